@@ -1,0 +1,68 @@
+"""Pick a back end. Each is imported when it is first used."""
+
+import warnings
+from functools import cache
+from importlib.util import find_spec
+
+import torch
+
+from harhmm.errors import InputError, require_choice
+from harhmm.inference._problem import Backend, Problem, Want
+
+BACKENDS = ("auto", "cpu", "triton", "torch")
+_TRITON_STATES = 128  # beyond this the transition matrix no longer fits in registers
+
+
+def choose(name: str, problem: Problem) -> Backend:
+    """The back end called `name`; for "auto", the best one for the problem's device."""
+    require_choice("backend", name, BACKENDS)
+    emissions = problem.log_emissions
+    if name == "auto":
+        # Apple's GPUs lack float64, which exactness needs, and share their memory with the CPU.
+        name = "cpu" if emissions.device.type in ("cpu", "mps") else "torch"
+        fits = emissions.shape[2] <= _TRITON_STATES
+        if emissions.is_cuda and fits and triton_works(emissions.device):
+            name = "triton"
+    return _load(name)
+
+
+@cache
+def _load(name: str) -> Backend:
+    if name == "cpu":
+        from harhmm.inference._cpu import backend
+
+        return backend
+    from harhmm.inference._device.backend import DeviceBackend
+
+    if name == "torch":
+        from harhmm.inference._device import torch_steps
+
+        return DeviceBackend(torch_steps)
+    if find_spec("triton") is None:
+        raise InputError(
+            'backend "triton" needs the triton package, which CUDA builds of torch bring'
+        )
+    from harhmm.inference._device import triton_steps
+
+    return DeviceBackend(triton_steps)
+
+
+@cache
+def triton_works(device: torch.device) -> bool:
+    """Run the Triton kernels once against the torch back end, and warn if they fail."""
+    scores = torch.arange(42.0, device=device).sin()
+    lengths = torch.tensor([5, 3], device=device)
+    problem = Problem(scores[:30].view(2, 5, 3), scores[30:39].view(3, 3), scores[39:], lengths)
+    try:
+        ours, plain = (
+            (*backend.sums(problem, Want.COUNTS), *backend.best_paths(problem))
+            for backend in (_load("triton"), _load("torch"))
+        )
+        torch.testing.assert_close(ours, plain, rtol=1e-4, atol=1e-5)
+    except Exception as error:  # a driver or compiler can fail in any way
+        cause = str(error).strip().partition("\n")[0]
+        warnings.warn(
+            f"Triton failed on {device} ({cause}); using the torch back end", stacklevel=2
+        )
+        return False
+    return True

@@ -1,0 +1,1 @@
+"""The CPU back end: Numba kernels with the states in vector lanes."""

@@ -1,0 +1,76 @@
+"""A transition matrix in the layouts that the kernels read."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from harhmm.inference._cpu.memory import aligned, padded
+from harhmm.inference._cpu.rows import Array
+from harhmm.inference._cpu.simd import EXP_CUTOFF, LANES
+
+# By item size: the log of the least ratio between two transitions at which `scaled` is exact.
+MIXING = {4: math.log(1e-9), 8: math.log(1e-60)}
+
+
+def mixes(log_transition: Array, dtype: Any) -> bool:
+    """Whether no path can fall so far behind that `dtype` loses it, and then win."""
+    lowest = log_transition.min()
+    return bool(lowest > -np.inf and lowest - log_transition.max() >= MIXING[dtype.itemsize])
+
+
+def both_directions(log_transition: Array, dtype: Any) -> Array:
+    """[direction, state, width] probabilities, from logs whose maximum is 0; zeros pad both axes."""
+    weights = np.exp(
+        log_transition, where=log_transition > EXP_CUTOFF[64], out=np.zeros(log_transition.shape)
+    )
+    states = len(weights)
+    out = aligned((2, max(LANES, states + states % 2), states + -states % LANES), dtype)
+    out[0, :states, :states], out[1, :states, :states] = weights, weights.T
+    return out
+
+
+class Edges(NamedTuple):
+    """The allowed transitions into each vector of states, a vector of edges at a time."""
+
+    bounds: Array  # [direction, vector + 1]: where each vector's edges start
+    sources: Array  # [edge]: the state that the sweep comes from
+    scores: Array  # [edge]: log transition; -inf where a state has fewer edges than its neighbour
+    pairs: Array  # [edge]: from * states + to
+
+
+def edges(log_transition: Array) -> Edges:
+    """List the allowed transitions of both directions."""
+    states = len(log_transition)
+    matrices = padded(np.stack([log_transition, log_transition.T]), np.float64, -np.inf)
+    by_vector = matrices.reshape(2, states, -1, LANES).transpose(0, 2, 1, 3)
+    forbidden = by_vector == -np.inf
+    degree = states - forbidden.sum(2).min(2)
+    direction, vector, _ = wanted = np.nonzero(np.arange(states) < degree[..., None])
+    order = np.argsort(forbidden, axis=2, kind="stable")
+    sources = order[wanted]
+    targets = np.minimum(vector[:, None] * LANES + np.arange(LANES), states - 1)
+    pairs = np.where(direction[:, None], targets * states + sources, sources * states + targets)
+    ends = LANES * degree.cumsum().reshape(degree.shape)
+    return Edges(
+        bounds=np.column_stack([[0, ends[0, -1]], ends]),
+        sources=sources.ravel().astype(np.int32),
+        scores=np.take_along_axis(by_vector, order, 2)[wanted].ravel(),
+        pairs=pairs.ravel(),
+    )
+
+
+NO_EDGES = edges(np.full((1, 1), -np.inf))
+
+
+def edge_pairs(log_transition: Array, dtype: Any) -> tuple[Array, Array, Array]:
+    """The allowed transitions into each state, filled up to an even number.
+
+    Returns where each state's edges start, `source * LANES`, and [edge, (score, source)].
+    """
+    incoming = np.vstack([log_transition, np.full(len(log_transition), -np.inf)]).T
+    listed = incoming > -np.inf
+    listed[:, -1] = listed.sum(1) % 2
+    sources = np.minimum(np.nonzero(listed)[1], len(incoming) - 1)
+    bounds = np.concatenate([[0], listed.sum(1).cumsum()])
+    return bounds, (sources * LANES).astype(np.int32), np.stack([incoming[listed], sources], 1).astype(dtype)
