@@ -19,7 +19,7 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_n
 def kernel(function: _Function) -> _Function:
     """Compile a function that Python calls, and keep it on disk where a folder is writable."""
     # Numba notices an edit to the kernel's own file alone, not to the helpers that it inlines.
-    function.__qualname__ += "_" + _digest(Path(inspect.getfile(function)).parent)
+    function.__qualname__ += "_" + source_digest(Path(inspect.getfile(function)).parent)
     try:
         return cast(_Function, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:
@@ -33,6 +33,7 @@ def helper(function: _Function) -> _Function:
 
 
 @cache
-def _digest(folder: Path) -> str:
+def source_digest(folder: Path) -> str:
+    """Changes when any module in the folder does."""
     sources = b"".join(path.read_bytes() for path in sorted(folder.glob("*.py")))
     return hashlib.sha256(sources).hexdigest()[:8]

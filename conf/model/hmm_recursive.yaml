@@ -1,0 +1,11 @@
+# Fitted to 200 windows, then updated window by window. states=1 is the paper's other layout.
+defaults:
+  - hmm_mle
+  - _self_
+
+states: 4
+recursive_after: 200
+emission:
+  shrinkage: 1.0
+em:
+  epochs: 0

@@ -1,0 +1,64 @@
+"""Settings from the YAML presets and a caller's changes, checked against their dataclass."""
+
+import dataclasses
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+from harhmm.errors import InputError, require_choice
+
+_Settings = TypeVar("_Settings")
+_HERE = Path(__file__).parent
+# The build maps `conf/` into the package; a checkout has it at the top.
+CONF = _HERE / "_conf" if (_HERE / "_conf" / "config.yaml").exists() else _HERE.parent / "conf"
+
+
+def presets(group: str) -> list[str]:
+    """The names of a group's files."""
+    return sorted(file.stem for file in (CONF / group).glob("*.yaml"))
+
+
+def preset(group: str, name: str) -> dict[str, Any]:
+    """One file's content, over that of the siblings which its `defaults` name."""
+    import yaml
+
+    require_choice(group, name, presets(group))
+    own = yaml.safe_load((CONF / group / f"{name}.yaml").read_text())
+    parents = [preset(group, parent) for parent in own.pop("defaults", []) if parent != "_self_"]
+    return merged(*parents, own)
+
+
+def merged(*layers: Mapping[str, Any]) -> dict[str, Any]:
+    """Later layers win. One that names another `_target_` does not inherit the old one's options."""
+    result: dict[str, Any] = {}
+    for layer in layers:
+        for key, value in layer.items():
+            old = result.get(key)
+            both = isinstance(old, dict) and isinstance(value, Mapping)
+            same_kind = both and value.get("_target_", old.get("_target_")) == old.get("_target_")  # type: ignore[union-attr]
+            result[key] = merged(old, value) if same_kind else value  # type: ignore[arg-type]
+    return result
+
+
+def settings(schema: type[_Settings], section: str, values: Mapping[str, Any]) -> _Settings:
+    """An instance of the dataclass; a wrong key or type gets a message that names it."""
+    from omegaconf import OmegaConf
+    from omegaconf.errors import OmegaConfBaseException
+
+    _check_keys(schema, section, values)
+    try:
+        config = OmegaConf.structured(schema, flags={"allow_objects": True})
+        config.merge_with(OmegaConf.create(dict(values), flags={"allow_objects": True}))
+        return cast(_Settings, OmegaConf.to_object(config))
+    except OmegaConfBaseException as error:
+        cause = re.sub(r" of type '\w+'", "", str(error).splitlines()[0])
+        raise InputError(f"{'.'.join(filter(None, [section, error.full_key]))}: {cause}") from None
+
+
+def _check_keys(schema: Any, section: str, values: Mapping[str, Any]) -> None:
+    fields = {field.name: field.type for field in dataclasses.fields(schema)}
+    for key, value in values.items():
+        require_choice(f"key of {section}" if section else "key", key, fields)
+        if dataclasses.is_dataclass(fields[key]) and isinstance(value, Mapping):
+            _check_keys(fields[key], f"{section}.{key}".lstrip("."), value)

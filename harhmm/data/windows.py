@@ -1,0 +1,92 @@
+"""The features of one recording's windows, with their times and labels."""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+
+from harhmm.data._clock import Clock
+from harhmm.data.recording import UNLABELLED, Array
+
+
+@dataclass(frozen=True, eq=False)
+class Windows:
+    """Every array has a row for each window, in time order.
+
+    Attributes:
+        source: the features [window, feature], or the `.npy` file that holds them.
+        starts: seconds on the recording's clock.
+        closes: NaN, but for the last window before a gap or the end: when the samples stop.
+        labels: the activity at the window's centre, as an index into `activities`, or -1.
+        visible: False for windows that are held out; training and adaptation pass over them.
+    """
+
+    source: Array | Path
+    starts: Array
+    closes: Array
+    labels: Array
+    visible: Array
+    activities: tuple[str, ...] = ()
+    subject: str = ""
+    name: str = ""
+    clock: Clock = field(default_factory=Clock)
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    @property
+    def features(self) -> Array:
+        """Mapped anew at each use, so that a corpus holds neither memory nor open files."""
+        return np.load(self.source, mmap_mode="r") if isinstance(self.source, Path) else self.source
+
+    @property
+    def lengths(self) -> Array:
+        """The number of windows in each stretch between gaps."""
+        return np.diff(np.flatnonzero(~np.isnan(self.closes)), prepend=-1)
+
+    @property
+    def runs(self) -> Array:
+        """A number for each window that rises wherever the label changes or a gap comes."""
+        changes = (np.diff(self.labels) != 0) | ~np.isnan(self.closes[:-1])
+        return np.concatenate([[0], changes.cumsum()])[: len(self)]
+
+    @property
+    def labelled(self) -> Array:
+        """Which windows are visible and have a label."""
+        mask: Array = self.visible & (self.labels != UNLABELLED)
+        return mask
+
+    def only(self, mask: Array) -> "Windows":
+        """Hold out the windows outside `mask`."""
+        return replace(self, visible=self.visible & mask)
+
+    def relabelled(self, activities: Sequence[str]) -> "Windows":
+        """Labels as indices into `activities`; any other activity becomes unlabelled."""
+        codes = {activity_key(name): code for code, name in enumerate(activities)}
+        table = [codes.get(activity_key(name), UNLABELLED) for name in self.activities]
+        return replace(self, labels=np.array([*table, UNLABELLED])[self.labels], activities=tuple(activities))
+
+
+def activity_key(name: str) -> str:
+    """Names that differ only in case, spaces or underscores mean one activity."""
+    return " ".join(name.replace("_", " ").casefold().split())
+
+
+def activities_in(corpus: Sequence[Windows]) -> tuple[str, ...]:
+    """The activities that occur among the visible windows, in the order of their lists."""
+    seen = {activity_key(w.activities[code]) for w in corpus for code in np.unique(w.labels[w.labelled])}
+    names: dict[str, str] = {}
+    for name in (name for windows in corpus for name in windows.activities):
+        names.setdefault(activity_key(name), name)
+    return tuple(name for key, name in names.items() if key in seen)
+
+
+def natural_order(names: Iterable[str]) -> list[str]:
+    """The distinct names, with "s2" before "s10"."""
+
+    def key(name: str) -> tuple[list[int | str], str]:
+        return [int(p) if n % 2 else p for n, p in enumerate(re.split(r"(\d+)", name))], name
+
+    return sorted(set(names), key=key)

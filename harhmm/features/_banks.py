@@ -1,0 +1,189 @@
+"""Feature banks: pure functions of one window at a time.
+
+No filter keeps state between windows, so training, prediction and streaming compute the same values.
+Each bank maps windows [window, channel, sample] in float64 to features [window, feature].
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy import fft
+
+from harhmm.data._units import triads
+from harhmm.data.recording import Array
+
+Bank = Callable[[Array, Sequence[str], float], Array]
+
+_NOISE_HZ, _GRAVITY_HZ = 20.0, 0.3
+_BAND_EDGES_HZ = (0.0, 0.6, 1.4, 2.2, 3.0, 4.5, 6.5, 10.0, 15.0)
+_QUIET = 1e-3  # g or rad/s: about a sensor's noise, below which differences mean nothing
+_TINY = 1e-12
+
+
+def _dot(left: Array, right: Array) -> Array:
+    product: Array = np.einsum("...i,...i->...", left, right)
+    return product
+
+
+def _loudness(amplitude: Array) -> Array:
+    """Amplitudes span orders of magnitude; their logarithms are close to Gaussian."""
+    scaled: Array = np.arcsinh(amplitude / (2 * _QUIET))
+    return scaled
+
+
+def _low_pass(spectrum: Array, cutoff_hz: float, rate_hz: float) -> Array:
+    """A third-order Butterworth filter, run both ways over the mirrored window, from its DCT."""
+    hertz = np.arange(spectrum.shape[-1]) * rate_hz / (2 * spectrum.shape[-1])
+    filtered: Array = fft.idct(spectrum / (1 + (hertz / cutoff_hz) ** 6))
+    return filtered
+
+
+def _magnitude(axes: Array) -> Array:
+    magnitude: Array = np.sqrt(np.einsum("wai,wai->wi", axes, axes))[:, None]
+    return magnitude
+
+
+def _correlations(axes: Array) -> Array:
+    centred = axes - axes.mean(-1, keepdims=True)
+    energy, following = _dot(centred, centred) + _TINY, [1, 2, 0]
+    correlations: Array = _dot(centred, centred[:, following]) / np.sqrt(energy * energy[:, following])
+    return correlations
+
+
+def _quantiles(signals: Array) -> list[Array]:
+    """Minimum, quartiles and maximum. A sort is several times faster than `np.quantile`."""
+    ordered = np.sort(signals, -1)
+    places = np.linspace(0, signals.shape[-1] - 1, 5)
+    pairs = ((ordered[..., int(at)], ordered[..., int(np.ceil(at))], at % 1) for at in places)
+    return [low + (high - low) * share for low, high, share in pairs]
+
+
+def _moments(centred: Array) -> tuple[Array, Array, Array]:
+    """Standard deviation, skewness and kurtosis."""
+    squares, count = centred * centred, centred.shape[-1]
+    variance = squares.sum(-1) / count
+    safe = variance + _TINY
+    return np.sqrt(variance), _dot(squares, centred) / count / safe**1.5, _dot(squares, squares) / count / safe**2
+
+
+def _autocorrelation(centred: Array, lag: int) -> Array:
+    share: Array = _dot(centred[..., lag:], centred[..., :-lag]) / (_dot(centred, centred) + _TINY)
+    return share
+
+
+def _reflections(centred: Array, order: int) -> list[Array]:
+    """The partial autocorrelations of an autoregression (Levinson-Durbin)."""
+    lags = [_autocorrelation(centred, lag) for lag in range(1, order + 1)]
+    weights: list[Array] = []
+    reflections, error = [], np.ones_like(lags[0])
+    for step, correlation in enumerate(lags):
+        explained = sum(weight * lags[step - 1 - i] for i, weight in enumerate(weights))
+        last = (correlation - explained) / (error + _TINY)
+        weights = [a - last * b for a, b in zip(weights, weights[::-1], strict=True)] + [last]
+        error = error * (1 - last * last)
+        reflections.append(last)
+    return reflections
+
+
+def _power(centred: Array, rate_hz: float) -> tuple[Array, Array]:
+    """The frequencies above zero, and the mean square that each holds."""
+    spectrum = fft.rfft(centred)[..., 1:]
+    count = centred.shape[-1]
+    return fft.rfftfreq(count, 1 / rate_hz)[1:], (spectrum.real**2 + spectrum.imag**2) * (2 / count**2)
+
+
+def _entropy(shares: Array) -> Array:
+    return -_dot(shares, np.log(shares + _TINY))
+
+
+def _shares(weights: Array) -> Array:
+    shares: Array = weights / (weights.sum(-1, keepdims=True) + _TINY**2)
+    return shares
+
+
+def _describe(signals: Array, rate_hz: float) -> list[Array]:
+    """Time and frequency features of each signal."""
+    mean = signals.mean(-1)
+    centred = signals - mean[..., None]
+    spread, skewness, kurtosis = _moments(centred)
+    low, lower, median, upper, high = _quantiles(centred)
+    half = signals.shape[-1] // 2
+    early, late = (_loudness(np.sqrt(_dot(part, part) / half)) for part in np.split(centred, [half], -1))
+    hertz, power = _power(centred, rate_hz)
+    shares = _shares(power)
+    centroid = _dot(shares, hertz)
+    edges = np.unique(np.searchsorted(hertz, [edge for edge in _BAND_EDGES_HZ if edge <= hertz[-1]]))
+    bands = _loudness(np.sqrt(np.add.reduceat(power, edges, -1)))
+    return [
+        mean, spread, *map(_loudness, (spread, np.abs(centred).mean(-1), upper - lower, high, -low)),
+        low, high, median, np.arcsinh(skewness), np.log1p(kurtosis), late - early,
+        *_reflections(centred, min(4, half)),
+        centroid, np.sqrt(np.maximum(_dot(shares, hertz**2) - centroid**2, 0)), _entropy(shares),
+        np.log(hertz[power.argmax(-1)]), shares.max(-1), bands,
+    ]  # fmt: skip
+
+
+def _posture(gravity: Array) -> list[Array]:
+    """Where gravity points, and how it turns during the window."""
+    mean, change = gravity.mean(-1), gravity[..., -1] - gravity[..., 0]
+    direction = mean / (np.linalg.norm(mean, axis=1, keepdims=True) + _TINY)
+    return [
+        mean, np.arcsin(direction.clip(-1, 1)), direction**2, direction * direction[:, [1, 2, 0]],
+        gravity.min(-1), gravity.max(-1), change, _loudness(gravity.std(-1)),
+    ]  # fmt: skip
+
+
+def _joined(features: list[Array]) -> Array:
+    return np.hstack([feature.reshape(len(feature), -1) for feature in features])
+
+
+def inertial(windows: Array, channels: Sequence[str], rate_hz: float) -> Array:
+    """Time and frequency features of motion, jerk and their magnitudes, after San-Segundo et al."""
+    spectrum = fft.dct(windows)
+    motion = _low_pass(spectrum, _NOISE_HZ, rate_hz)
+    sensors, features = triads(channels), []
+    for stem, axes in sensors.items():
+        if stem.rpartition("_")[2] == "acc":
+            gravity = _low_pass(spectrum[:, axes], _GRAVITY_HZ, rate_hz)
+            motion[:, axes] -= gravity
+            features += _posture(gravity)
+    jerk = np.diff(motion, prepend=motion[..., :1]) * (rate_hz / 50)  # in the change over 20 ms
+    vectors = [signal[:, axes] for axes in sensors.values() for signal in (motion, jerk)]
+    signals = np.concatenate([motion, jerk, *map(_magnitude, vectors)], 1)
+    return _joined([*features, *map(_correlations, vectors), *_describe(signals, rate_hz)])
+
+
+def basic(windows: Array, channels: Sequence[str], rate_hz: float) -> Array:
+    """Garcia-Ceja and Brena's 16 features for each sensor, after a moving average of 10 samples."""
+    span = min(10, windows.shape[-1] // 2)
+    sums = np.cumsum(np.insert(windows, 0, 0, -1), -1)
+    smooth = (sums[..., span:] - sums[..., :-span]) / span
+    features = [smooth.mean(-1), smooth.std(-1), smooth.max(-1)]
+    for axes in triads(channels).values():
+        size = _magnitude(smooth[:, axes])
+        features += [_correlations(smooth[:, axes]), size.mean(-1), size.std(-1)]
+        features += [np.abs(np.diff(size)).mean(-1), np.trapezoid(size) / rate_hz]
+    return _joined(features)
+
+
+def per_channel(windows: Array, _: Sequence[str], rate_hz: float) -> Array:
+    """Ponce et al.'s 12 time and 6 frequency features of each channel."""
+    mean = windows.mean(-1)
+    centred = windows - mean[..., None]
+    spread, skewness, kurtosis = _moments(centred)
+    hertz, power = _power(centred, rate_hz)
+    shares = _shares(power)
+    return _joined([
+        mean, spread, np.hypot(mean, spread), *_quantiles(windows),
+        np.diff(centred > 0).mean(-1), skewness, kurtosis, _autocorrelation(centred, 1),
+        _dot(shares, hertz), hertz[(shares.cumsum(-1) >= 0.5).argmax(-1)], _entropy(shares),
+        power.sum(-1), hertz[power.argmax(-1)], _dot(_shares(np.sqrt(power)), hertz),
+    ])  # fmt: skip
+
+
+def raw(windows: Array, *_: object) -> Array:
+    """The samples themselves, channel after channel, for a network that learns its own features."""
+    return _joined([windows])
+
+
+BANKS: dict[str, Bank] = {"inertial": inertial, "basic": basic, "per_channel": per_channel, "raw": raw}

@@ -1,0 +1,95 @@
+"""Cut samples, as they arrive, into windows on the model's grid."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from harhmm.data.recording import Array, longest_step
+from harhmm.features._resample import LOBES, resample
+
+_SHORTEST = 0.75  # of a window: a stretch this long is mirrored to fill one
+
+
+class Frames(NamedTuple):
+    """Consecutive windows of one stretch, a run of samples without a gap."""
+
+    windows: Array  # [window, channel, sample]
+    starts: Array  # [window], seconds
+    opens: bool  # whether the first is the stretch's first
+    closes_at: float | None  # when the stretch ended, if it did
+
+
+class Framer:
+    """The windows do not depend on how the samples are split among calls."""
+
+    def __init__(self, channels: int, source_hz: float, rate_hz: float, size: int, hop: int) -> None:
+        self._source_hz, self._rate_hz, self._size, self._hop = source_hz, rate_hz, size, hop
+        self._stretch = source_hz / rate_hz if source_hz > 1.05 * rate_hz else 1.0
+        self._reach = int(LOBES * self._stretch) + 2
+        self._times, self._samples = np.empty(0), np.empty((0, channels), np.float32)
+        self._grid = np.empty((0, channels))  # resampled, from the next window's start
+        self._origin, self._made, self._windows = 0.0, 0, 0
+
+    @property
+    def latency_s(self) -> float:
+        """How far the resampling filter looks ahead."""
+        return self._reach / self._source_hz
+
+    def push(self, times: Array, samples: Array) -> list[Frames]:
+        """Take later samples. Rows with a missing value count as absent."""
+        present = np.isfinite(samples).all(1)
+        times, samples = times[present], samples[present].astype(np.float32, copy=False)
+        steps = np.diff(times, prepend=self._times[-1] if len(self._times) else np.nan)
+        after_gaps = np.flatnonzero(steps > longest_step(self._source_hz))
+        frames = []
+        for index, part in enumerate(map(slice, [0, *after_gaps], [*after_gaps, len(times)])):
+            frames += self.close() if index else []
+            if len(times[part]):
+                self._origin = self._origin if len(self._times) else float(times[part][0])
+                self._times = np.concatenate([self._times, times[part]])
+                self._samples = np.concatenate([self._samples, samples[part]])
+                if len(self._times) > self._reach + 1:
+                    frames.append(self._advance(self._times[-1 - self._reach], None))
+        return frames
+
+    def close(self) -> list[Frames]:
+        """End the stretch."""
+        frames = []
+        if len(self._times) > 1:
+            last = float(self._times[-1])
+            frames = [self._advance(last + 0.25 / self._rate_hz, last + 1 / self._source_hz)]
+        self._times, self._samples, self._grid = self._times[:0], self._samples[:0], self._grid[:0]
+        self._made = self._windows = 0
+        return frames
+
+    def _advance(self, until: float, closes_at: float | None) -> Frames:
+        count = max(self._made, math.ceil((until - self._origin) * self._rate_hz))
+        grid = self._origin + np.arange(self._made, count + 1) / self._rate_hz
+        new = resample(self._times, self._samples, grid[:-1], self._stretch)
+        signal, self._made = np.concatenate([self._grid, new]), count
+        keep = max(0, int(np.searchsorted(self._times, grid[-1])) - self._reach - 1)
+        self._times, self._samples = self._times[keep:], self._samples[keep:]
+
+        if closes_at is not None and _SHORTEST * self._size <= count < self._size:
+            signal = np.pad(signal, ((0, self._size - count), (0, 0)), "reflect")
+        windows = np.empty((0, signal.shape[1], self._size))
+        if len(signal) >= self._size:
+            windows = sliding_window_view(signal, self._size, 0)[:: self._hop]
+        numbers = self._windows + np.arange(len(windows))
+        opens, self._windows = self._windows == 0, self._windows + len(windows)
+        self._grid = signal[len(windows) * self._hop :]
+        starts = self._origin + numbers * self._hop / self._rate_hz
+        return Frames(windows, starts, opens, closes_at if self._windows else None)
+
+    def state(self) -> dict[str, Array]:
+        """What `restore` needs."""
+        counters = np.array([self._origin, self._made, self._windows])
+        return {"times": self._times, "samples": self._samples, "grid": self._grid, "counters": counters}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """Go on from `state`."""
+        self._times, self._samples, self._grid = state["times"], state["samples"], state["grid"]
+        origin, made, windows = state["counters"].tolist()
+        self._origin, self._made, self._windows = origin, int(made), int(windows)

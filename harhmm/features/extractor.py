@@ -1,0 +1,230 @@
+"""From a recording to the features of its windows."""
+
+import hashlib
+import math
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import chain
+from pathlib import Path
+
+import numpy as np
+
+from harhmm._compile import source_digest
+from harhmm._files import cache_folder, replacing
+from harhmm._threads import run_all
+from harhmm.data import _units
+from harhmm.data.recording import UNLABELLED, Array, Recording, longest_step
+from harhmm.data.windows import Windows
+from harhmm.errors import InputError, require_choice, require_range
+from harhmm.features._banks import BANKS
+from harhmm.features._framer import Framer, Frames
+
+_CHUNK_VALUES = 50_000  # the samples that a bank sees at once: its temporaries fit in the cache
+_PUSH_VALUES = 2_000_000
+_WINDOW_SAMPLES = (8, 1_000_000)
+_MOST_UPSAMPLING = 10
+
+
+@dataclass
+class FeatureSettings:
+    """The `features` section of the configuration."""
+
+    bank: str = "inertial"
+    window_s: float = 2.56
+    overlap: float = 0.5
+    rate_hz: float | None = None  # by default the first recording's
+
+    def __post_init__(self) -> None:
+        require_choice("features.bank", self.bank, BANKS)
+        require_range("features.window_s", self.window_s, 1e-3, 1e6)
+        require_range("features.overlap", self.overlap, 0, 0.99)
+        require_range("features.rate_hz", 1 if self.rate_hz is None else self.rate_hz, 1e-3, 1e6)
+
+
+@dataclass(frozen=True)
+class Extractor:
+    """The input that a model expects, and how it becomes features.
+
+    Attributes:
+        bank: a key of `BANKS`, or None if the rows are features already.
+        size, hop: a window's length and the step between windows, in samples at `rate_hz`.
+        with_gravity: the accelerometers whose signal held gravity in training.
+    """
+
+    channels: tuple[str, ...]
+    units: tuple[str, ...]
+    rate_hz: float
+    bank: str | None
+    size: float
+    hop: int
+    with_gravity: tuple[str, ...] = ()
+
+    @classmethod
+    def like(cls, recording: Recording, settings: FeatureSettings) -> "Extractor":
+        """For recordings with the channels of this one."""
+        if recording.window_s is not None:
+            size = recording.window_s * recording.rate_hz
+            return cls(recording.channels, recording.units, recording.rate_hz, None, size, 1)
+        rate = settings.rate_hz or float(f"{recording.rate_hz:.3g}")
+        size = round(settings.window_s * rate)
+        require_range(f"the samples in features.window_s at {rate:g} Hz", size, *_WINDOW_SAMPLES)
+        units = tuple(map(_units.standard_unit, recording.channels, recording.units))
+        held = tuple(stem for stem, size in _gravity(recording).items() if size > 0.5)
+        hop = max(1, round(size * (1 - settings.overlap)))
+        return cls(recording.channels, units, rate, settings.bank, size, hop, held)
+
+    @property
+    def window_s(self) -> float:
+        """The length of a window."""
+        return self.size / self.rate_hz
+
+    @property
+    def hop_s(self) -> float:
+        """The time from one window to the next."""
+        return self.hop / self.rate_hz
+
+    def match(self, recording: Recording) -> tuple[list[int], Array]:
+        """The recording's columns that the model reads, and the factors that convert their units."""
+        name = recording.name
+        if missing := [channel for channel in self.channels if channel not in recording.channels]:
+            cause = ""
+            if any(channel.replace("acc_", "linacc_") in recording.channels for channel in missing):
+                cause = ": its acceleration has gravity removed"
+            raise InputError(f"{name}: lacks {_some(missing)}, which the model needs{cause}; it has {_some(recording.channels)}")
+        columns = [recording.channels.index(channel) for channel in self.channels]
+        factors = []
+        for channel, column, wanted in zip(self.channels, columns, self.units, strict=True):
+            factors.append(_units.factor(channel, recording.units[column], wanted))
+            if factors[-1] is None:
+                unit = recording.units[column] or "an unknown unit"
+                raise InputError(f"{name}: {channel} is in {unit}, and the model needs {wanted or 'it without a unit'}; say which with the option units")
+        for stem, size in _gravity(recording).items():
+            if stem in self.with_gravity and size < 0.35:
+                raise InputError(f"{name}: {stem} shows {size:.2f} g of gravity, which the model needs: either gravity was removed, or the unit is wrong")
+            if f"{stem}_x" in self.channels and (size > 3 or (size > 0.7 and stem not in self.with_gravity)):
+                expected = "1 g" if stem in self.with_gravity else "none"
+                raise InputError(f"{name}: {stem} shows {size:.2f} g of gravity, and the model was trained on {expected}; check the unit")
+        rates = f"{name}: its {recording.rate_hz:.4g} Hz is far below the model's {self.rate_hz:g} Hz"
+        if recording.rate_hz * _MOST_UPSAMPLING < self.rate_hz:
+            raise InputError(f"{rates}; if its times were misread, give the option time_unit")
+        if recording.rate_hz < 0.75 * self.rate_hz:
+            warnings.warn(f"{rates}, so expect more errors", stacklevel=2)
+        return columns, np.array(factors, np.float32)
+
+    def framer(self, source_hz: float) -> Framer:
+        """For samples at this rate."""
+        return Framer(len(self.channels), source_hz, self.rate_hz, int(self.size), self.hop)
+
+    def describe(self, windows: Array) -> Array:
+        """The float32 features of windows [window, channel, sample], in bounded chunks."""
+        bank = BANKS[self.bank or "raw"]
+        step = max(1, _CHUNK_VALUES // math.prod(windows.shape[1:]))
+        parts: dict[int, Array] = {}
+
+        def compute(at: int) -> None:
+            chunk = np.ascontiguousarray(windows[at : at + step], np.float64)
+            with np.errstate(over="ignore"):
+                parts[at] = bank(chunk, self.channels, self.rate_hz).astype(np.float32)
+
+        run_all(compute, range(0, len(windows), step))
+        return np.concatenate([parts[at] for at in sorted(parts)])
+
+    def blocks(self, pieces: Iterable[Recording]) -> Iterator[tuple[Array, Array, list[float]]]:
+        """For consecutive pieces of a recording: features, their starts, and the ends of stretches."""
+        pieces = iter(pieces)
+        first = next(pieces)
+        columns, factors = self.match(first)
+        if self.bank is None:
+            yield from (self._given(piece, columns) for piece in chain([first], pieces))
+            return
+        framer, step = self.framer(first.rate_hz), max(1, _PUSH_VALUES // len(columns))
+        for piece in chain([first], pieces):
+            for at in range(0, len(piece), step):
+                samples = piece.samples[at : at + step, columns] * factors
+                yield self._described(framer.push(piece.times[at : at + step], samples))
+        yield self._described(framer.close())
+
+    def _given(self, recording: Recording, columns: list[int]) -> tuple[Array, Array, list[float]]:
+        last = np.diff(recording.times, append=np.inf) > longest_step(recording.rate_hz)
+        closes = (recording.times[last] + self.window_s).tolist()
+        return recording.samples[:, columns].astype(np.float32), recording.times, closes
+
+    def _described(self, frames: list[Frames]) -> tuple[Array, Array, list[float]]:
+        closes = [frame.closes_at for frame in frames if frame.closes_at is not None]
+        frames = [frame for frame in frames if len(frame.starts)]
+        if not frames:
+            return np.empty((0, 0), np.float32), np.empty(0), closes
+        windows = np.concatenate([frame.windows for frame in frames]) if len(frames) > 1 else frames[0].windows
+        return self.describe(windows), np.concatenate([frame.starts for frame in frames]), closes
+
+    def windows(self, recording: Recording, *, cached: bool = False) -> Windows:
+        """The recording's windows; if `cached`, their features stay on disk, keyed by content."""
+        file = self._cache_file(recording) if cached else None
+        windows = None if file is None else _from_cache(file)
+        if windows is None:
+            windows = collect(self.blocks([recording]))
+            if file is not None and len(windows):
+                with suppress(InputError):  # a cache that cannot be written only costs time
+                    windows = _to_cache(file, windows)
+        if recording.labels is not None:
+            # The margin keeps rounding from moving a centre that lies on a sample to the next.
+            centres = windows.starts + (self.window_s / 2 if self.bank else 0) - 0.25 / recording.rate_hz
+            nearest = np.searchsorted(recording.times, centres).clip(0, len(recording) - 1)
+            windows = replace(windows, labels=recording.labels[nearest].astype(np.int64))
+        return replace(
+            windows, activities=recording.activities, subject=recording.subject,
+            name=recording.name, clock=recording.clock,
+        )  # fmt: skip
+
+    def _cache_file(self, recording: Recording) -> Path:
+        layout = (recording.channels, recording.units, recording.rate_hz, recording.samples.dtype)
+        key = hashlib.sha256(repr((self, layout, source_digest(Path(__file__).parent))).encode())
+        for array in (recording.times, recording.samples):
+            key.update(np.ascontiguousarray(array).data)
+        return cache_folder() / "features" / f"{key.hexdigest()[:32]}.npy"
+
+
+def collect(blocks: Iterable[tuple[Array, Array, list[float]]]) -> Windows:
+    """Join the output of `Extractor.blocks`, or whatever a function has made of its features."""
+    rows, times, ends = zip(*blocks, strict=True)
+    starts, closing = np.concatenate(times), np.concatenate(ends)
+    closes = np.full(len(starts), np.nan)
+    closes[np.searchsorted(starts, closing) - 1] = closing
+    return _unlabelled(np.concatenate([part for part in rows if len(part)] or rows[:1]), starts, closes)
+
+
+def _unlabelled(source: Array | Path, starts: Array, closes: Array) -> Windows:
+    return Windows(source, starts, closes, np.full(len(starts), UNLABELLED), np.ones(len(starts), bool))
+
+
+def _to_cache(file: Path, windows: Windows) -> Windows:
+    times = np.stack([windows.starts, windows.closes])
+    for path, array in ((file.with_suffix(".times.npy"), times), (file, windows.features)):
+        with replacing(path) as draft:
+            np.save(draft, array)
+    return replace(windows, source=file)
+
+
+def _from_cache(file: Path) -> Windows | None:
+    try:
+        windows = _unlabelled(file, *np.load(file.with_suffix(".times.npy")))
+        return windows if len(windows.features) == len(windows) else None
+    except (OSError, ValueError, EOFError):
+        return None
+
+
+def _gravity(recording: Recording) -> dict[str, float]:
+    """The size of gravity in g, for each accelerometer whose unit is known."""
+    sizes = {}
+    for stem, axes in _units.triads(recording.channels).items():
+        to_g = _units.factor(f"{stem}_x", recording.units[axes[0]], "g")
+        if _units.sensor_of(f"{stem}_x") == "acc" and to_g and len(recording):
+            sizes[stem] = to_g * _units.steady_size(recording.samples, axes, recording.rate_hz)
+    return sizes
+
+
+def _some(names: Iterable[str]) -> str:
+    names = list(names)
+    return ", ".join(names[:9]) + (f" and {len(names) - 9} more" if len(names) > 9 else "")

@@ -1,0 +1,146 @@
+"""The compiled loop of `RecursiveEstimator`."""
+
+import math
+
+from harhmm._compile import helper, kernel
+from harhmm.data.recording import Array
+
+_NEGLIGIBLE = 1e-9  # a responsibility that is not worth a factorisation
+
+
+@helper
+def _log_density(row: Array, means: Array, factors: Array, gaussian: int, white: Array) -> float:
+    """Up to a constant, by forward substitution."""
+    total, volume = 0.0, 0.0
+    for i in range(len(row)):
+        rest = row[i] - means[gaussian, i]
+        for j in range(i):
+            rest -= factors[gaussian, i, j] * white[j]
+        white[i] = rest / factors[gaussian, i, i]
+        total += white[i] * white[i]
+        volume += math.log(factors[gaussian, i, i])
+    return -0.5 * total - volume
+
+
+@helper
+def _absorb(row: Array, share: float, mean: Array, covariance: Array, step: Array) -> None:
+    """`share` is r / n'. Only the lower triangle is kept."""
+    for i in range(len(row)):
+        step[i] = row[i] - mean[i]
+        mean[i] += share * step[i]
+        for j in range(i + 1):
+            covariance[i, j] = (1 - share) * (covariance[i, j] + share * step[i] * step[j])
+
+
+@helper
+def _factorise(covariance: Array, floor: Array, factor: Array) -> None:
+    """Cholesky with a floor under each pivot, so the result is positive definite whatever comes."""
+    for i in range(len(floor)):
+        for j in range(i + 1):
+            rest = covariance[i, j]
+            for k in range(j):
+                rest -= factor[i, k] * factor[j, k]
+            factor[i, j] = math.sqrt(max(rest, floor[i])) if i == j else rest / factor[j, j]
+
+
+@helper
+def _total(values: Array) -> float:
+    total = 0.0
+    for index in range(len(values)):
+        total += values[index]
+    return total
+
+
+@helper
+def _softmax(values: Array) -> float:
+    """In place; returns the log-sum-exp."""
+    top = -math.inf
+    for index in range(len(values)):
+        top = max(top, values[index])
+    for index in range(len(values)):
+        values[index] = math.exp(values[index] - top)
+    total = _total(values)
+    for index in range(len(values)):
+        values[index] /= total
+    return top + math.log(total)
+
+
+@helper
+def _weights_as_prior(counts: Array, owner: Array, initial: Array, belief: Array) -> None:
+    """The paper's state weights, half and half with the start, so that no activity dies out."""
+    for state in range(len(owner)):
+        belief[state] = _total(counts[state])
+    total = _total(belief)
+    for state in range(len(owner)):
+        belief[state] = 0.5 * (belief[state] / total + initial[state])
+
+
+@kernel
+def recurse(
+    rows: Array,  # [window, feature]
+    opens: Array,  # [window]
+    labels: Array,  # [window]
+    owner: Array,  # [state]
+    excluded: Array,  # [activity]
+    transition: Array,  # [from, to]
+    initial: Array,  # [state]
+    floors: Array,  # [gaussian, feature]
+    counts: Array,  # [state, component]; this and the next four are updated
+    means: Array,  # [gaussian, feature]
+    covariances: Array,  # [gaussian, feature, feature]
+    factors: Array,  # the same
+    belief: Array,  # [state]: before the next window
+    scale: float,
+    retention: float,
+    min_confidence: float,
+    filtered: bool,
+    learn: bool,
+    scores: Array,  # out: [window, state]
+    posteriors: Array,  # out: [window, activity], zeros
+    within: Array,  # scratch: [state, component]
+    scratch: Array,  # [3, state or feature]
+) -> None:
+    """Predict each window, then learn from it."""
+    states, components = counts.shape
+    joint, shares = scratch[0, :states], scratch[1, :states]
+    for time in range(len(rows)):
+        row = rows[time]
+        present = not math.isnan(_total(row))
+        if not filtered:
+            _weights_as_prior(counts, owner, initial, belief)
+        for state in range(states):
+            if filtered and opens[time]:
+                belief[state] = initial[state]
+            for component in range(components):
+                gaussian = state * components + component
+                density = _log_density(row, means, factors, gaussian, scratch[2]) if present else 0.0
+                within[state, component] = density + math.log(counts[state, component] / _total(counts[state]))
+            score = _softmax(within[state])
+            scores[time, state] = -math.inf if excluded[owner[state]] else score
+            shares[state] = joint[state] = math.log(belief[state] + 1e-300) + scale * scores[time, state]
+        _softmax(joint)
+        best = 0
+        for state in range(states):
+            posteriors[time, owner[state]] += joint[state]
+            if posteriors[time, owner[state]] > posteriors[time, best]:
+                best = owner[state]
+            belief[state] = 0.0
+            for source in range(states):
+                belief[state] += joint[source] * transition[source, state]
+
+        label = labels[time]
+        if not (learn and present) or (label < 0 and posteriors[time, best] < min_confidence):
+            continue
+        if label >= 0 or min_confidence > 0:
+            for state in range(states):
+                if owner[state] != (label if label >= 0 else best):
+                    shares[state] = -math.inf
+        _softmax(shares)
+        for gaussian in range(states * components):
+            state, component = divmod(gaussian, components)
+            weight = shares[state] * within[state, component]
+            if weight > _NEGLIGIBLE:
+                counts[state, component] = counts[state, component] * retention**weight + weight
+                share = weight / counts[state, component]
+                _absorb(row, share, means[gaussian], covariances[gaussian], scratch[2])
+                _factorise(covariances[gaussian], floors[gaussian], factors[gaussian])

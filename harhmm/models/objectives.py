@@ -1,0 +1,35 @@
+"""What gradient training minimises. Each objective is a sum over a batch."""
+
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from harhmm.models._ragged import Ragged
+from harhmm.models.activity import ActivityModel, Batch
+
+
+class Objective(Protocol):
+    """A loss, summed over a batch."""
+
+    def __call__(self, model: ActivityModel, batch: Batch) -> Tensor: ...
+
+
+def likelihood(model: ActivityModel, batch: Batch) -> Tensor:
+    """-log p(features, labels): the sum over the paths that agree with the labels."""
+    scores = model(batch.features).masked_fill(model.contradicts(batch.labels), -torch.inf)
+    return -Ragged(batch.lengths).log_likelihood(scores, *model.chain()).sum()
+
+
+def mmie(model: ActivityModel, batch: Batch, scale: float = 1.0, boost: float = 0.0) -> Tensor:
+    """-log p(labels | features), exactly: all paths against those that agree with the labels.
+
+    `scale` multiplies the log emissions. `boost` is added to each wrong state's, so that windows
+    which are right by a small margin still have a gradient.
+    """
+    scores, wrong = scale * model(batch.features), model.contradicts(batch.labels)
+    # Both sums lose the same amount, and their difference keeps its precision.
+    scores = scores - scores.detach().amax(1, keepdim=True)
+    both = torch.cat([scores + boost * wrong, scores.masked_fill(wrong, -torch.inf)])
+    every, agreeing = Ragged(batch.lengths.repeat(2)).log_likelihood(both, *model.chain()).chunk(2)
+    return (every - agreeing).sum()

@@ -1,0 +1,1 @@
+"""Fit an activity model. Only `stage` and `runner` import Lightning, which takes seconds."""
