@@ -1,0 +1,52 @@
+"""Fast, exact, differentiable hidden Markov models for human activity recognition.
+
+The names below are imported when they are first used, so that `import harhmm` is instant.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from harhmm.errors import InputError
+
+if TYPE_CHECKING:
+    from harhmm.data import Recording, datasets
+    from harhmm.data.reading import read_recording, read_recordings
+    from harhmm.models import HMM, WOHMM
+    from harhmm.recognizer import Recognizer
+    from harhmm.recognizer.smoothing import smooth
+
+__version__ = "0.1.0"
+__all__ = [
+    "HMM",
+    "WOHMM",
+    "InputError",
+    "Recognizer",
+    "Recording",
+    "datasets",
+    "read_recording",
+    "read_recordings",
+    "smooth",
+]
+
+_HOMES = {
+    "HMM": "models",
+    "WOHMM": "models",
+    "Recognizer": "recognizer",
+    "Recording": "data",
+    "read_recording": "data.reading",
+    "read_recordings": "data.reading",
+    "smooth": "recognizer.smoothing",
+}
+_MODULES = {"datasets": "data.datasets", "emissions": "emissions", "inference": "inference"}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"harhmm.{_MODULES[name]}")
+    if name in _HOMES:
+        return getattr(import_module(f"harhmm.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'harhmm' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -7,6 +7,10 @@ class InputError(ValueError):
     """A file, argument or setting is wrong. The commands print the message without a traceback."""
 
 
+class NoSensorsError(InputError):
+    """A file is empty or about something else. Among the files of a folder it is passed over."""
+
+
 def require_choice(what: str, value: object, choices: Iterable[object]) -> None:
     """Raise an `InputError` that lists the choices, unless `value` is one of them."""
     choices = list(choices)

@@ -20,16 +20,21 @@ class Clock:
     """
 
     origin: int = 0
-    ticks: int = 1
+    ticks: float = 1
     notation: str = "number"
     shifts: tuple[tuple[float, float], ...] = ()
     zoned: bool = False
 
+    def shift(self, seconds: NDArray[Any]) -> NDArray[Any]:
+        """How far the file's clock is ahead at these moments."""
+        starts, amounts = np.array([(-np.inf, 0.0), *self.shifts]).T
+        ahead: NDArray[Any] = amounts[np.searchsorted(starts, seconds, "right") - 1]
+        return ahead
+
     def show(self, seconds: NDArray[Any], like: NDArray[Any] | None = None) -> NDArray[Any]:
         """Numbers in the file's unit, or ISO text. `like` says which moment's shift applies."""
         seconds = np.asarray(seconds, np.float64)
-        starts, amounts = np.array([(-np.inf, 0.0), *self.shifts]).T
-        shift = amounts[np.searchsorted(starts, seconds if like is None else like, "right") - 1]
+        shift = self.shift(seconds if like is None else like)
         if self.notation == "number":
             ticks = (seconds + shift) * self.ticks
             whole = self.ticks >= 10**6

@@ -73,5 +73,6 @@ class Recording:
     @property
     def gaps(self) -> list[tuple[float, float]]:
         """The times of the samples before and after each gap."""
-        before = np.flatnonzero(np.diff(self.times) > longest_step(self.rate_hz))
-        return list(zip(self.times[before].tolist(), self.times[before + 1].tolist(), strict=True))
+        times = self.times[np.isfinite(self.samples).any(1)]
+        before = np.flatnonzero(np.diff(times) > longest_step(self.rate_hz))
+        return list(zip(times[before].tolist(), times[before + 1].tolist(), strict=True))

@@ -75,12 +75,10 @@ def activity_key(name: str) -> str:
 
 
 def activities_in(corpus: Sequence[Windows]) -> tuple[str, ...]:
-    """The activities that occur among the visible windows, in the order of their lists."""
-    seen = {activity_key(w.activities[code]) for w in corpus for code in np.unique(w.labels[w.labelled])}
-    names: dict[str, str] = {}
-    for name in (name for windows in corpus for name in windows.activities):
-        names.setdefault(activity_key(name), name)
-    return tuple(name for key, name in names.items() if key in seen)
+    """The activities that occur among the visible windows, in the order of their names."""
+    seen = [w.activities[code] for w in corpus for code in np.unique(w.labels[w.labelled])]
+    names = {activity_key(name): name for name in reversed(seen)}
+    return tuple(names[key] for key in natural_order(names))
 
 
 def natural_order(names: Iterable[str]) -> list[str]:

@@ -85,15 +85,17 @@ class Extractor:
         """The time from one window to the next."""
         return self.hop / self.rate_hz
 
+    def columns(self, channels: tuple[str, ...], name: str) -> list[int]:
+        """Where the model's channels lie among these."""
+        if missing := [channel for channel in self.channels if channel not in channels]:
+            weightless = any(channel.replace("acc_", "linacc_") in channels for channel in missing)
+            cause = ": its acceleration has gravity removed" if weightless else ""
+            raise InputError(f"{name}: lacks {_some(missing)}, which the model needs{cause}; it has {_some(channels)}")
+        return [channels.index(channel) for channel in self.channels]
+
     def match(self, recording: Recording) -> tuple[list[int], Array]:
         """The recording's columns that the model reads, and the factors that convert their units."""
-        name = recording.name
-        if missing := [channel for channel in self.channels if channel not in recording.channels]:
-            cause = ""
-            if any(channel.replace("acc_", "linacc_") in recording.channels for channel in missing):
-                cause = ": its acceleration has gravity removed"
-            raise InputError(f"{name}: lacks {_some(missing)}, which the model needs{cause}; it has {_some(recording.channels)}")
-        columns = [recording.channels.index(channel) for channel in self.channels]
+        name, columns = recording.name, self.columns(recording.channels, recording.name)
         factors = []
         for channel, column, wanted in zip(self.channels, columns, self.units, strict=True):
             factors.append(_units.factor(channel, recording.units[column], wanted))

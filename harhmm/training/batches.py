@@ -7,7 +7,7 @@ import torch
 
 from harhmm.data.recording import UNLABELLED, Array
 from harhmm.data.windows import Windows
-from harhmm.models.activity import Batch
+from harhmm.models.activity import ActivityModel, Batch
 
 
 def pieces_of(corpus: Sequence[Windows], longest: int) -> Array:
@@ -67,3 +67,21 @@ class Batches:
             pieces = np.random.default_rng([self.seed, self.epoch]).permutation(pieces)
         for batch in np.array_split(pieces, self._count):
             yield read(self.corpus, batch[self.rank :: self.processes])
+
+
+def chunks(model: ActivityModel, features: Array) -> Iterator[torch.Tensor]:
+    """Features in bounded parts, on the model's device."""
+    for at in range(0, len(features), 4096):
+        yield torch.from_numpy(np.array(features[at : at + 4096])).to(model.calibration.device)
+
+
+@torch.no_grad()
+def log_emissions(model: ActivityModel, windows: Windows) -> torch.Tensor:
+    """[window, state] for a whole recording."""
+    return torch.cat([model(part) for part in chunks(model, windows.features)])
+
+
+@torch.no_grad()
+def projected(model: ActivityModel, windows: Windows) -> torch.Tensor:
+    """[window, feature] for a whole recording."""
+    return torch.cat([model.projection(part) for part in chunks(model, windows.features)])

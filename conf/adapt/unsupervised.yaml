@@ -1,0 +1,8 @@
+# map, on the model's own confident decoding.
+defaults:
+  - map
+  - _self_
+
+method: unsupervised
+min_confidence: 0.9
+rounds: 3

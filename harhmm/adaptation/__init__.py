@@ -1,0 +1,1 @@
+"""Fit a general model to one wearer. Every function leaves the model that it is given untouched."""

@@ -1,0 +1,199 @@
+"""What each column holds, judged by its name, or without a header by the lines above and its values."""
+
+import re
+import unicodedata
+from collections import Counter, defaultdict
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from harhmm.data._reader.cells import Cells
+from harhmm.data._reader.options import LONG_UNITS, TICKS, pairs
+from harhmm.data._units import SENSOR_UNITS, parse_unit
+from harhmm.errors import InputError
+
+_SENSORS = {
+    "gyro": r"gyr\w*|rot|rotation|rotational|angular|angvel|omega|giro\w*|drehrate",
+    "mag": r"mag|magn|magnet\w*|compass",
+    "gravity": r"grav|gravity",
+    "acc": r"acc|acce?l\w*|acel\w*|acce|beschleunigung\w*|gforce",
+}
+_INITIALS = {"a": "acc", "gf": "acc", "g": "gyro", "w": "gyro", "m": "mag", "b": "mag"}
+_LINEAR = r"lin|linear\w*|user|body|dynamic|free"
+_FILLER = r"axis|raw|data|value|values|sensor|rate|velocity|vel|field|total|calibrated|cal|attr|motion"
+_OTHER = r"q|quat\w*|orient\w*|euler|angle|vector|pos|position|bias|drift|offset|std|min|max"
+_ROLES = {
+    "subject": r"(subject|subj|user|participant|person|wearer|volunteer|patient)( id| no| code| name| number)?|pid|uid",
+    "activity": r"(activity|label|class|annotation|action|gt)( id| label| name| type| code)?|activities|labels",
+    "date": r"date|day|datum",
+    "time": r".*\b(time\w*|\w*stamp|datetime|epoch|epoc|elapsed|clock|zeit\w*|temps|tiempo|uptime|utc)\b.*"
+    r"|t|ts|t (s|ms|us|ns)|ms|s|secs?|seconds|millis\w*|micros\w*|nanos\w*",
+}
+_TIME_UNITS = {unit: unit for unit in (*TICKS, *LONG_UNITS)} | {
+    word: unit
+    for unit, words in {
+        "s": "sec secs second seconds",
+        "ms": "msec millis millisecond milliseconds",
+        "us": "μs usec micros microseconds",
+        "ns": "nsec nanos nanoseconds",
+        "min": "minutes",
+        "h": "hours",
+    }.items()
+    for word in words.split()
+}
+
+
+@dataclass(frozen=True)
+class Column:
+    """`role` is "axis", "extra", "time", "date", "subject", "activity", or "" for one to ignore."""
+
+    index: int
+    label: str  # as the file has it
+    role: str = ""
+    unit: str = ""
+    sensor: str = ""
+    axis: str = ""
+    place: str = ""
+
+    @property
+    def channel(self) -> str:
+        """The name by which models know it."""
+        return "_".join(filter(None, (self.place, self.sensor, self.axis)))
+
+
+def words(name: str) -> list[str]:
+    """Lower-case words without accents, split at humps, digits and punctuation."""
+    plain = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
+    return re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", plain).lower())
+
+
+def sensor_in(parts: list[str]) -> tuple[str, list[str]]:
+    """The sensor that some words name, if any, and the words that say something else."""
+    parts = [piece for part in parts for piece in re.sub(r"^(linear|lin|user|total|body)(?=acc)", r"\1 ", part).split()]
+    sensor = next((s for s, known in _SENSORS.items() if any(re.fullmatch(known, p) for p in parts)), "")
+    spent = [_FILLER, *_SENSORS.values()]
+    if sensor == "gravity" and any(re.fullmatch(_SENSORS["acc"], part) for part in parts):
+        # "acceleration including gravity", "acceleration without gravity"
+        without = {"without", "excluding", "minus", "no"} & set(parts)
+        sensor = "linacc" if without else "acc" if {"with", "including", "incl"} & set(parts) else sensor
+        spent.append("with|including|incl|without|excluding|minus|no")
+    if sensor == "acc" and any(re.fullmatch(_LINEAR, part) for part in parts):
+        sensor, spent = "linacc", [*spent, _LINEAR]
+    return sensor, [part for part in parts if not re.fullmatch("|".join(spent), part)]
+
+
+def _without_unit(label: str) -> tuple[str, str]:
+    """The name, and what it gives as a unit: in brackets, or as its last words."""
+    if found := re.search(r"[(\[{<]([^)\]}>]*)[)\]}>]\s*$", label):
+        return (label, "") if found[1].lower() in "xyz" and found[1] else (label[: found.start()], found[1].strip())
+    for cut in re.finditer(r"(?<=.)( in |[\s_/.,:-]+)", label):
+        if parse_unit(label[cut.end() :]) not in (None, "counts"):
+            return label[: cut.start()], label[cut.end() :]
+    return label, ""
+
+
+def column_named(index: int, label: str) -> Column:
+    """What a header cell says."""
+    name, unit = _without_unit(label)
+    parts = words(name)
+    for role, known in _ROLES.items():
+        if re.fullmatch(known, " ".join(parts)) and not {"zone", "timezone", "delta", "diff"} & set(parts):
+            spelled = [unicodedata.normalize("NFKC", unit).lower(), *parts[::-1]]
+            return Column(index, label, role, next((_TIME_UNITS[w] for w in spelled if w in _TIME_UNITS), ""))
+    stems = "|".join([*_SENSORS.values(), *_INITIALS, r"(?:lin|linear|user|total|body)acc\w*"])
+    if not {"x", "y", "z"} & set(parts):  # accx, ax, xacc
+        parts = " ".join(re.sub(rf"^({stems})([xyz])$|^([xyz])({stems}|axis)$", r"\1\4 \2\3", part) for part in parts).split()
+    axes = [part for part in parts if part in ("x", "y", "z")]
+    if len(axes) != 1 or any(re.fullmatch(_OTHER, part) for part in parts):
+        return Column(index, label, place="_".join(words(name)), unit=unit)
+    sensor, rest = sensor_in([part for part in parts if part != axes[0]])
+    if not sensor and (initials := "".join(rest)) in _INITIALS:
+        sensor, rest = _INITIALS[initials], []
+    elif not sensor and rest[-1:] and rest[-1] in _INITIALS:
+        sensor, rest = _INITIALS[rest[-1]], rest[:-1]
+    return Column(index, label, "axis", unit, sensor, axes[0], "_".join(rest))
+
+
+def named(labels: list[str], renames: object) -> list[Column]:
+    """From a header and the option `columns`. A name that the user gives is always read."""
+    given = pairs(renames) if renames is not None else {}
+    if isinstance(given, list):
+        if not len(labels) - 1 <= len(given) <= len(labels):
+            raise InputError(f"the option columns has {len(given)} names for {len(labels)} columns")
+        chosen = dict(enumerate(given))
+    else:
+        spelled = [label.strip().casefold() for label in labels]
+        if unknown := [old for old in given if old.casefold() not in spelled]:
+            raise InputError(f"has no column {unknown[0]!r}; it has {', '.join(labels[:20])}")
+        chosen = {spelled.index(old.casefold()): new for old, new in given.items()}
+    columns = [column_named(index, label) for index, label in enumerate(labels)]
+    for index, name in chosen.items():
+        new = column_named(index, name)
+        role = "" if name in ("", "-", "_") else new.role or "extra"
+        if role in _ROLES:  # it replaces the column that we would have taken
+            columns = [replace(c, role="") if c.role == role and c.index not in chosen else c for c in columns]
+        columns[index] = replace(new, role=role, unit=new.unit or columns[index].unit, label=labels[index] or name, place=new.place if role else "")
+    return columns
+
+
+def settle(columns: list[Column], context: str) -> list[Column]:
+    """Give each axis its sensor and a unique name. `context` is the file's name and first lines."""
+    axes = [column for column in columns if column.role == "axis"]
+    hinted = next(filter(None, (sensor_in(words(line))[0] for line in context.split("\n"))), "acc")
+    taken = {column.sensor for column in axes}
+    for n, column in enumerate(axes):
+        unit = parse_unit(column.unit) or ""
+        if unit == "mg" and column.sensor == "mag":
+            unit = "mgauss"
+        by_unit = [sensor for sensor, known in SENSOR_UNITS.items() if unit in known]
+        sensor = column.sensor or (by_unit[0] if by_unit and hinted not in by_unit else hinted)
+        if column.sensor == "gyro" and "gravity" in by_unit and len(words(_without_unit(column.label)[0])) <= 2:
+            sensor = "gravity" if "acc" in taken else "acc"  # gx in g
+        # An axis of something else, such as a position: only the file's one bare triad is a sensor.
+        stranger = not column.sensor and not by_unit and (sensor in taken or (column.place and len(axes) > 3))
+        unit = unit or ("" if column.unit.lower() in ("", "-", "float", "double") else column.unit)
+        axes[n] = replace(column, role="" if stranger else "axis", sensor=sensor, unit=unit)
+    axes = [column for column in axes if column.role]
+    if max(Counter((column.sensor, column.axis) for column in axes).values(), default=0) == 1:
+        axes = [replace(column, place="") for column in axes]
+    for name, count in Counter(column.channel for column in axes).items():
+        if count > 1:
+            both = " and ".join(repr(column.label) for column in axes if column.channel == name)
+            raise InputError(f"the columns {both} all seem to be {name}; name them with the option columns")
+    return sorted(axes, key=lambda c: (c.place, list(SENSOR_UNITS).index(c.sensor), c.axis))
+
+
+def from_preamble(preamble: list[list[str]], count: int) -> list[str] | None:
+    """Names for `count` columns, if the lines above describe them one after another."""
+    values = defaultdict(list)
+    for row in filter(None, preamble):
+        values[row[0].lower()].append(" ".join(row[1:]))
+    lists = {key: items for key, items in values.items() if len(items) == count}
+    units = next((items for key, items in lists.items() if "unit" in key), [""] * count)
+    for items in lists.values():
+        if sum(column_named(0, item).role == "axis" for item in items) >= 3:
+            return [f"{item} ({unit})" for item, unit in zip(items, units, strict=True)]
+    return None
+
+
+def from_values(cells: Cells, numeric: list[int]) -> list[str]:
+    """Names for columns of numbers that nothing describes: acceleration, then perhaps rotation."""
+    table = np.stack([cells.numbers(column, f"column {column + 1}")[:5000] for column in numeric[:6]], 1) if numeric else np.empty((0, 0))
+    table = table[np.isfinite(table).all(1)]
+
+    def weighs(axes: np.ndarray) -> bool:
+        sizes = np.linalg.norm(axes, axis=1)
+        return any(np.mean(np.abs(sizes / one - 1) < 0.25) > 0.4 for one in (1, 9.81, 1000))
+
+    def counts(values: np.ndarray) -> bool:
+        return bool((values >= 0).all() and (values % 1 == 0).all())
+
+    if len(table) and len(numeric) >= 3 and not any(map(counts, table[:, :3].T if len(numeric) > 3 else ())):
+        small = np.abs(table[:, :3]).max() < 2 and not weighs(table[:, :3])
+        names = [f"acc_{axis}" + " (g)" * bool(small) for axis in "xyz"]
+        turns = len(numeric) == 6 and not any(map(counts, table[:, 3:].T)) and not weighs(table[:, 3:])
+        if turns:
+            return names + [f"gyro_{axis}" for axis in "xyz"]
+        if len(numeric) == 3 or weighs(table[:, :3]):
+            return names + ["-"] * (len(numeric) - 3)
+    raise InputError("has no header, and its columns are not plain; name them with the option columns, such as time,acc_x,acc_y,acc_z")

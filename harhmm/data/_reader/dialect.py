@@ -1,0 +1,152 @@
+"""Find the table in a text: its separator, decimal mark, header, and the lines above it."""
+
+import csv
+import re
+from collections import Counter
+from dataclasses import dataclass
+from statistics import median_low
+
+from harhmm.data._reader.options import LONG_UNITS, TICKS, ReadOptions
+from harhmm.data._units import parse_unit
+from harhmm.errors import InputError, NoSensorsError
+
+MOST_COLUMNS = 4096
+MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "?", "-", "--")
+IGNORED_LINE = r'^(\s*(#|//|%).*|[\s,;|"=*\-\x1a]*)$'  # comments, rules and empty rows
+SPACE = " "  # as a separator: any run of white space
+
+_NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,']*|[.,]\d+)([eE][-+]?\d+)?")
+_MOMENT = re.compile(r"(?=.*\d[:/.-]\w+[:/.-]\d|.*\d:\d\d)[\w:./+\- ,]{5,40}")
+_NAMED_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": SPACE}
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """How to split a file's lines, and what stands above its data."""
+
+    separator: str
+    decimal: str
+    width: int
+    fewest: int  # cells that a row must have: past the last number, empty ones may be left out
+    first_line: int  # of the data, counted from 0
+    header_line: str | None
+    names: list[str] | None  # with the unit in brackets, if a row of units follows
+    preamble: list[list[str]]
+
+
+def split(line: str, separator: str) -> list[str]:
+    """One line's cells."""
+    line = line.strip(" ") if separator == ";" else line.strip(" ").removesuffix(";")
+    line = " ".join(line.split()) if separator == SPACE else line
+    try:
+        return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
+    except csv.Error:
+        return [line]
+
+
+def is_value(cell: str) -> bool:
+    """Whether the cell is a number, a date or a time."""
+    cell = cell.lstrip("'")
+    return bool(_NUMBER.fullmatch(cell) or (cell[:1].isdigit() and _MOMENT.fullmatch(cell) and not re.search(r",.*,|,\d+[. ]|\d \d+[.,]", cell)))
+
+
+def _separator(lines: list[str]) -> str:
+    """The one that leaves the most values in the last lines, and the least debris."""
+
+    def score(separator: str) -> tuple[float, int]:
+        rows = [split(line, separator) for line in lines[len(lines) // 2 :][-40:]]
+        values = median_low(sum(map(is_value, row)) for row in rows)
+        debris = median_low(sum(not is_value(c) and bool(re.search(r"\d[;|\t, ] ?[-\d]", c)) for c in row) for row in rows)
+        # A tab, semicolon or bar that every line has is no accident; a comma may be a decimal mark.
+        sure = separator in "\t;|" and min(map(len, rows[:-1] or rows)) > 1 and not debris
+        return (values > 0) * (2 * sure + (not debris)), values
+
+    return max(("\t", ";", "|", ",", SPACE), key=score)
+
+
+def _decimal(rows: list[list[str]]) -> str:
+    numbers = [cell for row in rows for cell in row if _NUMBER.fullmatch(cell)]
+    votes: Counter[str] = Counter()
+    for number in numbers:
+        marks = re.findall("[.,]", number)
+        # 1,234 may be a thousand; 0,234 and 1,23 cannot.
+        if marks and marks.count(marks[-1]) == 1 and not re.fullmatch(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", number):
+            votes[marks[-1]] += 1
+    if votes:
+        return votes.most_common(1)[0][0]
+    if doubtful := next((number for number in numbers if "," in number), None):
+        raise InputError(f"the comma in {doubtful} may mark decimals or thousands; give the option decimal")
+    return "."
+
+
+def _is_unit(cell: str) -> bool:
+    bare = cell.strip("()[] ")
+    return bool(parse_unit(bare)) or bare.lower() in (*TICKS, *LONG_UNITS, "sec", "seconds")
+
+
+def sniff(head: str, options: ReadOptions, separator: str | None = None) -> Dialect:
+    """From the first lines of a file."""
+    lines = head.split("\n")[: 3000 + (options.skip_rows or 0)]
+    live = [n for n in range(options.skip_rows or 0, len(lines)) if not re.match(IGNORED_LINE, lines[n])]
+    if not live:
+        raise NoSensorsError("is empty")
+    given = _NAMED_SEPARATORS.get(options.separator or "", options.separator)
+    separator = separator or given or _separator([lines[n] for n in live])
+    if len(separator) != 1:
+        raise InputError(f"the separator must be one character, tab or space, not {separator!r}")
+    if lines[live[-1]].count(separator) >= MOST_COLUMNS * (1 + 20 * (separator == SPACE)):
+        raise InputError(f"has more than {MOST_COLUMNS:,} columns")
+    rows = {n: split(lines[n], separator) for n in live}
+    late = [rows[n] for n in live[len(live) // 2 :][-200:]]
+    width = Counter(map(len, late)).most_common(1)[0][0]
+    numeric = {c for c in range(width) if 5 * sum(len(row) > c and is_value(row[c]) for row in late) > len(late)}
+
+    def is_data(row: list[str]) -> bool:
+        cells = [row[c] for c in numeric if c < len(row) and row[c].lower() not in MISSING]
+        counts_columns = len(row) > 2 and row == [str(n) for n in range(len(row))]  # pandas' header
+        return len(cells) >= min(2, len(numeric) or 2) and all(map(is_value, cells)) and len(row) > max(numeric) and not counts_columns
+
+    first = next((n for n in live if is_data(rows[n])), None)
+    if first is None:
+        raise NoSensorsError("has no rows of numbers" + (", only a header" if len(live) < 20 else ""))
+    header, unit_row = _header(lines, first, options.skip_rows or 0, separator, numeric)
+    names = None if header is None else split(lines[header].lstrip("#/% "), separator)
+    if names is not None and header is not None:
+        first = (unit_row or header) + 1
+        for column, unit in enumerate(split(lines[unit_row], separator)[: len(names)] if unit_row else ()):
+            names[column] += f" ({unit.strip('()[] ')})" if unit else ""
+        if separator == SPACE:  # a unit belongs to the name before it
+            names = re.findall(r"\S+(?: [(\[]\S+)?", " ".join(names))
+        if len(names) == width - 1 and separator == SPACE and ":" in late[0][1]:
+            names.insert(0, "date")
+        filled = max(len(row) - next((n for n, cell in enumerate(row[::-1]) if cell), 0) for row in late[:1] + late[len(late) // 2 :][:1])
+        if filled > len(names):
+            raise InputError(f"line {header + 1} names {len(names)} columns, but the rows have {filled}; are commas both the separator and the decimal mark?")
+        width = max(width, len(names))
+        names += [""] * (width - len(names))
+    above = lines[: first if header is None else header]
+    return Dialect(
+        separator,
+        options.decimal or _decimal([rows[n] for n in live if n >= first][:500]),
+        width,
+        max(c for c in numeric if c == min(numeric) or 10 * sum(len(row) > c for row in late) > 9 * len(late)) + 1,
+        first,
+        None if header is None else lines[header],
+        names,
+        [[cell for cell in split(line, separator) if cell] for line in above],
+    )
+
+
+def _header(lines: list[str], first: int, start: int, separator: str, numeric: set[int]) -> tuple[int | None, int | None]:
+    """The last line above the data that has a word over its numbers; and a row of units below it."""
+    unit_row = None
+    for number in reversed(range(max(start, first - 8), first)):
+        row = split(lines[number].lstrip("#/% "), separator)
+        over = [row[c] for c in numeric if c < len(row) and re.search(r"[^\W\d_]", row[c])]
+        if len(over) < max(1, len(numeric) - 1) or any(map(is_value, over)) or (len(over) < 2 and len(numeric) > 1):
+            continue
+        if unit_row is None and 2 * sum(map(_is_unit, over)) > len(over):
+            unit_row = number
+        else:
+            return number, unit_row
+    return None, None

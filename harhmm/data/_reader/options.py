@@ -1,0 +1,63 @@
+"""What a user can tell the reader when it cannot find out by itself."""
+
+import codecs
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from harhmm.errors import InputError, require_choice, require_range
+
+TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+LONG_UNITS = {"min": 60, "h": 3600, "days": 86400}
+DATE_ORDERS = ("dmy", "mdy", "ymd")
+
+
+def _option(text: str) -> Any:
+    return field(default=None, metadata={"help": text})
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """Each is also a flag of the commands and a key of `data=table`."""
+
+    encoding: str | None = _option("of the text, such as cp1250")
+    separator: str | None = _option("between columns: a character, tab or space")
+    decimal: str | None = _option("the decimal mark: . or ,")
+    skip_rows: int | None = _option("lines to pass over before the header or the data")
+    columns: Any = _option(
+        "a name for every column (time,acc_x,acc_y,acc_z,-,activity; - ignores one), "
+        "or for some (Zeit=time,Who=subject,HR=heart_rate)"
+    )
+    time_unit: str | None = _option("of a numeric time column: s, ms, us, ns, min, h or days")
+    date_order: str | None = _option("for dates such as 01/02/2024: dmy, mdy or ymd")
+    rate_hz: float | None = _option("the sampling rate, if the file has no times")
+    units: Any = _option("by sensor or channel, such as acc=m/s^2,gyro=deg/s")
+    subject: Any = _option("who wore the sensors; in a file of several, whom to read")
+    labels: Any = _option("a file of start,end,activity intervals")
+
+    def __post_init__(self) -> None:
+        require_choice("decimal mark", self.decimal or ".", (".", ","))
+        require_choice("time_unit", self.time_unit or "s", [*TICKS, *LONG_UNITS])
+        require_choice("date_order", self.date_order or "ymd", DATE_ORDERS)
+        require_range("skip_rows", self.skip_rows or 0, 0)
+        require_range("rate_hz", 1 if self.rate_hz is None else self.rate_hz, 1e-3, 1e6)
+        try:
+            codecs.lookup(self.encoding or "utf-8")
+        except LookupError:
+            raise InputError(f"unknown encoding {self.encoding!r}") from None
+
+    @classmethod
+    def of(cls, options: dict[str, Any]) -> "ReadOptions":
+        """From keywords, which are checked."""
+        for name in options:
+            require_choice("option", name, [option.name for option in fields(cls)])
+        return cls(**options)
+
+
+def pairs(value: Any) -> dict[str, str] | list[str]:
+    """An option that is given as a mapping, a list, or either of them as text."""
+    if hasattr(value, "items"):
+        return {str(key): str(item) for key, item in value.items()}
+    items = [str(item).strip() for item in (value.split(",") if isinstance(value, str) else value)]
+    if items and all("=" in item for item in items):
+        return {key.strip(): item.strip() for key, _, item in (i.rpartition("=") for i in items)}
+    return items

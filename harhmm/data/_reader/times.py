@@ -1,0 +1,208 @@
+"""Turn a time column, in any notation, into seconds."""
+
+import re
+from dataclasses import dataclass, replace
+from datetime import date
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from harhmm.data._clock import Clock
+from harhmm.data._reader.cells import Cells
+from harhmm.data._reader.options import LONG_UNITS, TICKS, ReadOptions
+from harhmm.data.recording import Array
+from harhmm.errors import InputError
+
+_DATE = r"\d{1,4}[-/. ]\s?\w{1,9}[-/. ]\s?\d{1,4}|[A-Za-z]{3,9} \d{1,2},? \d{4}|\d{8}"
+_MOMENT = (
+    rf"^(?:(?P<date>{_DATE})(?:[T_ ,-]+|$))?"
+    r"(?:(?P<hour>\d+):(?P<minute>\d\d?)(?::(?P<second>\d\d?))?(?:(?P<mark>[.,:])(?P<fraction>\d+))?)?"
+    r"\s*(?P<half>[AaPp][Mm])?\s*(?P<zone>(?:Z|UTC|GMT)?(?:[-+]\d\d?:?(?:\d\d)?)?)$"
+)
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_DAY_NS = 86_400 * 10**9
+_SLOWEST_STEP = 0.5  # seconds; a thousandth of it is the fastest, so only one unit fits a step
+_SPREADSHEET_EPOCH = 25_569  # 1970, in a spreadsheet's days
+
+
+def _day(text: str, order: str | None) -> int:
+    """Days since 1970. Raises ValueError if it is no date, and LookupError if it could be two."""
+    parts = re.findall(r"\d+|[A-Za-z]+", re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", text))
+    if named := [part for part in parts if part.isalpha()]:
+        order = "mdy" if parts[0] == named[0] else "dmy"
+    if len(parts[0]) == 4 and parts[0].isdigit():
+        order = "ymd"
+    numbers = [_MONTHS.index(p[:3].lower()) + 1 if p.isalpha() else int(p) for p in parts]
+    if order is None:
+        if "." not in text and max(numbers[:2]) <= 12 and numbers[0] != numbers[1]:
+            raise LookupError(text)
+        order = "mdy" if numbers[1] > 12 else "dmy"
+    field = dict(zip(order, numbers, strict=True))
+    return (date(field["y"] + 2000 * (field["y"] < 100), field["m"], field["d"]) - date(1970, 1, 1)).days
+
+
+def _order_of(dates: list[str]) -> str | None:
+    """The order that a number above 12, or the turn of a day, gives away."""
+    numbers = [[int(n) for n in found.groups()] for d in dates if (found := re.match(r"(\d\d?)\D+(\d\d?)\D", d))]
+    for place, order in enumerate(("dmy", "mdy")):
+        turns = len(numbers) > 1 and np.subtract(numbers[1], numbers[0]).tolist() == [1 - place, place]
+        if turns or any(pair[place] > 12 for pair in numbers):
+            return order
+    return None
+
+
+def _zone_seconds(text: str) -> int:
+    found = re.search(r"([-+])(\d\d?):?(\d\d)?$", text)
+    return 0 if found is None else int(found[1] + "60") * (60 * int(found[2]) + int(found[3] or 0))
+
+
+def _integers(strings: Any) -> Array:
+    return np.asarray(pc.utf8_lpad(strings, 1, "0").cast(pa.int64()))
+
+
+@dataclass
+class Moments:
+    """Reads dates and times of day. It keeps the date order once it knows it."""
+
+    date_order: str | None = None
+    dated: bool = False
+    zoned: bool = False
+
+    def read(self, cells: Cells, text: Any) -> tuple[Array, Array]:
+        """Nanoseconds, in UTC if a zone is given, and each zone's offset in seconds; no nulls."""
+        parts = pc.extract_regex(text, _MOMENT)
+        wrong = np.asarray(parts.is_null()) | (np.asarray(pc.binary_length(parts.field("hour"))) > 6)
+        if wrong.any():
+            raise cells.fault(int(wrong.argmax()), f"cannot read the time {str(text[wrong.argmax()])[:40]!r}")
+        hour, minute, second = (_integers(parts.field(name)) for name in ("hour", "minute", "second"))
+        digits, half = parts.field("fraction"), pc.ascii_lower(parts.field("half"))
+        hour = np.where(pc.equal(half, ""), hour, hour % 12 + 12 * np.asarray(pc.equal(half, "pm")))
+        # After a colon the digits count milliseconds: 10:25:02:50 is not half a second.
+        digits = pc.if_else(pc.equal(parts.field("mark"), ":"), pc.utf8_lpad(digits, 3, "0"), digits)
+        fraction = _integers(pc.utf8_slice_codeunits(pc.utf8_rpad(digits, 9, "0"), 0, 9))
+        no_hour = np.asarray(pc.and_(pc.equal(parts.field("second"), ""), pc.not_equal(parts.field("mark"), "")))
+        if (wrong := (minute > 59) | (second > 60)).any():
+            raise cells.fault(int(wrong.argmax()), f"{str(text[wrong.argmax()])!r} is not a time")
+        seconds = np.where(no_hour, 60 * hour + minute, 3600 * hour + 60 * minute + second)
+
+        zones, dates = parts.field("zone").dictionary_encode(), parts.field("date").dictionary_encode()
+        offsets = np.array([_zone_seconds(z) for z in zones.dictionary.to_pylist()], np.int64)[np.asarray(zones.indices)]
+        self.zoned |= any(zones.dictionary.to_pylist())
+        return (seconds - offsets) * 10**9 + fraction + self._days(cells, dates) * _DAY_NS, offsets
+
+    def _days(self, cells: Cells, dates: Any) -> Array:
+        distinct, days = dates.dictionary.to_pylist(), []
+        self.date_order = self.date_order or _order_of(distinct)
+        self.dated |= any(distinct)
+        for code, text in enumerate(distinct):
+            try:
+                days.append(_day(text, self.date_order) if text else 0)
+                cause = "the date is missing" if self.dated and not text else f"the date {text} is out of range" if abs(days[-1]) > 100_000 else ""
+            except LookupError:
+                cause = f"{text} may be day first or month first; give the option date_order"
+            except ValueError:
+                cause = f"cannot read the date {text!r}"
+            if cause:
+                raise cells.fault(pc.index(dates.indices, code).as_py(), cause)
+        numbers: Array = np.array(days, np.int64)[np.asarray(dates.indices)]
+        return numbers
+
+
+@dataclass
+class TimeColumn:
+    """Reads one column, or a date and a time column, block after block."""
+
+    index: int
+    label: str
+    unit: str | None  # None for text
+    moments: Moments
+    date_index: int | None = None
+    clock: Clock | None = None
+
+    def read(self, cells: Cells) -> tuple[Array, Array | None]:
+        """Seconds since the file's first time, NaN where there is none; and offsets from UTC."""
+        if self.unit is not None:
+            return self._numbers(cells.numbers(self.index, self.label, exact=True), self.unit), None
+        text = cells.text(self.index)
+        if self.date_index is not None:
+            text = pc.binary_join_element_wise(pc.replace_substring_regex(cells.text(self.date_index), "[T ]00:00:00.*", ""), text, " ")
+        present = np.asarray(text.is_valid())
+        nanoseconds, offsets = self.moments.read(replace(cells, rows=cells.rows[present]), text.drop_null())
+        if self.clock is None and len(nanoseconds):
+            self.clock = Clock(int(nanoseconds[0]), 10**9, "date" if self.moments.dated else "time", zoned=self.moments.zoned)
+        seconds, zones = np.full(len(cells), np.nan), np.zeros(len(cells))
+        seconds[present], zones[present] = (nanoseconds - (self.clock or Clock()).origin) / 1e9, offsets
+        return seconds, zones if self.moments.zoned else None
+
+    def _numbers(self, values: Array, unit: str) -> Array:
+        finite = values[np.isfinite(values)]
+        if self.clock is None and len(finite):
+            if unit == "days" and finite[0] > _SPREADSHEET_EPOCH:
+                self.clock = Clock((min(int(finite[0]), 100_000) - _SPREADSHEET_EPOCH) * _DAY_NS, 10**9, "date")
+            else:
+                self.clock = Clock(int(np.clip(finite[0], -9e18, 9e18)) if values.dtype.kind == "f" else int(finite[0]), TICKS.get(unit) or 1 / LONG_UNITS[unit])
+        clock = self.clock or Clock()
+        if clock.notation == "date":
+            return (values - (clock.origin // _DAY_NS + _SPREADSHEET_EPOCH)) * 86_400.0
+        return (values - clock.origin) / clock.ticks
+
+
+def typical_step(values: Array) -> float:
+    """The usual time from one row to the next, even if rows repeat a time or are out of order."""
+    ordered = np.sort(values[np.isfinite(values)])
+    span = max(1, min(len(ordered) // 4, 4 * len(ordered) // max(1, len(np.unique(ordered)))))
+    return float(np.median(ordered[span:] - ordered[:-span])) / span if len(ordered) > 1 else 0.0
+
+
+def epoch_unit(value: float) -> str | None:
+    """The unit in which `value` is a time since 1970, in this century's first half."""
+    return next((unit for unit, ticks in TICKS.items() if 9e8 < value / ticks < 2.6e9), None)
+
+
+def numeric_unit(values: Array, rate_hz: float | None) -> str | None:
+    """The unit under which the times are plausible; None if they may just count the rows."""
+    step, size = typical_step(values), float(np.nanmedian(values))
+    if rate_hz:
+        return next((unit for unit, ticks in TICKS.items() if 0.5 < step * rate_hz / ticks < 2), None)
+    if (unit := epoch_unit(size)) and 2e-4 < step / TICKS[unit] < 10:
+        return unit
+    if _SPREADSHEET_EPOCH < size < 80_000 and 0 < step < 1e-5:
+        return "days"
+    if step == 1 or step < _SLOWEST_STEP / 5000:
+        return None
+    return next((unit for unit, ticks in TICKS.items() if step / ticks < _SLOWEST_STEP), None)
+
+
+@dataclass(frozen=True)
+class Stated:
+    """What the lines above a table say about its time."""
+
+    rate_hz: float | None
+    date_order: str | None
+    start: str | None
+
+    @classmethod
+    def above(cls, preamble: list[list[str]], options: ReadOptions) -> "Stated":
+        """The options win over the text."""
+        lines = [" ".join(row) for row in preamble]
+        number = r"(\d+(?:[.,]\d+)?)"
+        named = re.search(rf"(?i)(?:sampl\w*[ _]?(?:rate|freq\w*)|measurement freq\w*|\brate|\bfs|\bfrequency)\W{{0,4}}(?:hz\W{{0,4}})?{number}\s*(k?)", "\n".join(lines))
+        bare = {found for line in lines if not re.search("(?i)filter|cut|band", line) or " at " in line for found in re.findall(rf"(?i){number}\s*hz", line)}
+        rate = float(named[1].replace(",", ".")) * (1000 if named[2] else 1) if named else float(bare.pop().replace(",", ".")) if len(bare) == 1 else None
+        pattern = re.search(r"(?i)\b([dmy])\1*[-/.]([dmy])\2*[-/.]([dmy])\3*\b", "\n".join(lines))
+        starts = " ".join(line for line in lines if re.search(r"(?i)\bstart|\bbegin", line))
+        day = re.search(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}", starts)
+        hour = re.search(r"\d\d?:\d\d:\d\d(?:[.:]\d+)?(?: ?[AP]M)?", starts)
+        order = "".join(pattern.groups()).lower() if pattern else None
+        start = " ".join(found[0] for found in (day, hour) if found) if hour else None
+        return cls(options.rate_hz or rate or None, options.date_order or order, start)
+
+    def clock(self) -> Clock:
+        """For rows without times."""
+        if self.start is None:
+            return Clock()
+        moments, text = Moments(self.date_order), pa.array([self.start])
+        nanoseconds, _ = moments.read(Cells([text], np.array(["of the start"])), text)
+        return Clock(int(nanoseconds[0]), 10**9, "date" if moments.dated else "time")

@@ -1,0 +1,63 @@
+"""Model and stream files: safetensors, with a versioned JSON description and a checksum."""
+
+import hashlib
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save
+
+from harhmm._files import PathLike, replacing
+from harhmm.errors import InputError
+
+VERSIONS = {"model": 1, "stream": 1}
+Tensors = dict[str, torch.Tensor]
+
+
+def checksum(tensors: Tensors, text: str) -> str:
+    """Of the description and of each tensor's name and bytes."""
+    digest = hashlib.sha256(text.encode())
+    for name in sorted(tensors):
+        digest.update(name.encode() + tensors[name].detach().cpu().numpy().tobytes())
+    return digest.hexdigest()
+
+
+def write(path: PathLike, kind: str, tensors: Tensors, description: dict[str, Any]) -> None:
+    """Atomically. The same content gives the same bytes."""
+    tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
+    try:
+        text = json.dumps(description, sort_keys=True)
+    except TypeError as error:
+        raise InputError(f"{path}: only plain numbers, text and lists can be stored as options ({error})") from None
+    header = {"kind": kind, "version": VERSIONS[kind], "sha256": checksum(tensors, text), "content": description}
+    content = save(tensors, {"harhmm": json.dumps(header, sort_keys=True)})
+    with replacing(path) as draft:
+        draft.write_bytes(content)
+
+
+@contextmanager
+def read(path: PathLike, kind: str) -> Iterator[tuple[Tensors, dict[str, Any]]]:
+    """The tensors and the description. What goes wrong while they are used is reported as the file's."""
+    if not Path(path).is_file():
+        raise InputError(f"{path}: no such {kind} file")
+    try:
+        with safe_open(path, "pt") as file:
+            if "harhmm" not in (file.metadata() or {}):
+                raise InputError(f"a safetensors file, but not a harhmm {kind}")
+            header = json.loads(file.metadata()["harhmm"])
+            if header["kind"] != kind:
+                raise InputError(f"a harhmm {header['kind']} file, not a {kind}")
+            if header["version"] > VERSIONS[kind]:
+                raise InputError(f"has format version {header['version']}, and this harhmm reads up to {VERSIONS[kind]}; upgrade harhmm")
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+        if checksum(tensors, json.dumps(header["content"], sort_keys=True)) != header["sha256"]:
+            raise InputError("is damaged: its content does not match its checksum")
+        yield tensors, header["content"]
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (SafetensorError, OSError, LookupError, TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"{path}: not a whole harhmm {kind} file ({str(error).partition(chr(10))[0][:120]})") from None

@@ -1,0 +1,133 @@
+"""Bring live samples into the model's channels and units, on a rising clock."""
+
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from harhmm.data._clock import Clock
+from harhmm.data._reader import tables, units
+from harhmm.data._reader.options import ReadOptions
+from harhmm.data._reader.order import rate_of
+from harhmm.data._reader.parser import Parser, blank_idle_rows
+from harhmm.data.recording import Array, Recording
+from harhmm.errors import InputError
+from harhmm.features.extractor import Extractor
+
+_JUMP_S = 2.0  # a clock that goes back by more has been set
+
+
+class Intake:
+    """Holds back the first half window, from which it learns the rate and the units.
+
+    Nothing that it does depends on how the samples are split among calls.
+    """
+
+    def __init__(self, extractor: Extractor, rate_hz: float | None) -> None:
+        self._extractor = extractor
+        self.rate_hz, self.clock = rate_hz, Clock()
+        self.factors: list[float] | None = None
+        self._marked = [""] * len(extractor.channels)
+        self._count, self._previous, self._latest = 0, -np.inf, -np.inf
+        self.times, self.samples = np.empty(0), np.empty((0, len(extractor.channels)), np.float32)
+        self._parser: Parser | None = None
+
+    def select(self, channels: tuple[str, ...], marked: list[str], samples: Array) -> Array:
+        """The model's channels, from a source that has these."""
+        columns = self._extractor.columns(channels, "stream")
+        self._marked = [marked[column] for column in columns]
+        return samples[:, columns]
+
+    def set_clock(self, clock: Clock, times: Array) -> Array:
+        """Times on `clock`, as times on the stream's: the first clock that it was given."""
+        if self._count == 0:
+            self.clock = clock
+        return times + (clock.origin / clock.ticks - self.clock.origin / self.clock.ticks if clock.ticks != self.clock.ticks else (clock.origin - self.clock.origin) / clock.ticks)
+
+    def read(self, data: Any, times: Any) -> tuple[Array | None, Array]:
+        """The times, if there are any, and the model's channels, from what `Stream.push` takes."""
+        if isinstance(data, Recording):
+            return self.set_clock(data.clock, data.times), self.select(data.channels, list(data.units), data.samples)
+        if hasattr(data, "columns") and len(data):
+            table = tables.memory_table(data)
+            cells = next(table.blocks)
+            if self._parser is None:
+                self._parser = Parser(cells, table.names, [], "stream", ReadOptions(rate_hz=self.rate_hz or self._extractor.rate_hz), live=True)
+            return self.parse(self._parser, cells, times)
+        try:
+            samples = np.array(data.detach().cpu() if hasattr(data, "detach") else data, np.float32, ndmin=2)
+            times = None if times is None else np.array(times, np.float64, ndmin=1)
+        except (TypeError, ValueError):
+            raise InputError("stream: samples and times must be numbers") from None
+        width = len(self._extractor.channels)
+        if samples.size and (samples.ndim != 2 or samples.shape[1] != width):
+            raise InputError(f"stream: expected [sample, {width}] with {', '.join(self._extractor.channels)}, not {list(samples.shape)}")
+        return times, samples.reshape(-1, width)
+
+    def parse(self, parser: Parser, cells: Any, times: Any = None) -> tuple[Array | None, Array]:
+        """The same, from the cells of a table."""
+        rows = parser.rows(cells)
+        if parser.time is not None or (times is None and parser.clock != Clock()):
+            zone = ((-np.inf, float(rows.zones[0])),) if parser.clock.zoned and len(rows.zones) else ()
+            times = self.set_clock(replace(parser.clock, shifts=zone), rows.times)
+        return None if times is None else np.asarray(times, np.float64), self.select(parser.channels, parser.marked, rows.samples)
+
+    def take(self, times: Array | None, samples: Array, closing: bool = False) -> list[tuple[Array, Array, bool]]:
+        """Runs of (times, converted samples, whether the clock was set back before them)."""
+        if times is None:
+            self.rate_hz = self.rate_hz or self._extractor.rate_hz
+            times = (self._count + np.arange(len(samples))) / self.rate_hz
+        if times.shape != samples.shape[:1] or not np.isfinite(times).all():
+            raise InputError(f"stream: expected {len(samples)} finite times, one for each sample")
+        self._count += len(samples)
+        samples = np.array(samples, np.float32)
+        blank_idle_rows(self._extractor.channels, samples)
+        present = np.isfinite(samples).all(1)
+        times, samples = np.concatenate([self.times, times[present]]), np.concatenate([self.samples, samples[present]])
+        if self.factors is None and not self._learn(times, samples, closing):
+            self.times, self.samples = times, samples
+            return []
+        self.times, self.samples = times[:0], samples[:0]
+        samples = samples * np.array(self.factors, np.float32)
+        resets = np.flatnonzero(np.diff(times, prepend=self._previous) < -_JUMP_S)
+        runs = []
+        for number, part in enumerate(map(slice, [0, *resets], [*resets, len(times)])):
+            highest = np.maximum.accumulate(np.concatenate([[-np.inf if number else self._latest], times[part]]))
+            rising = times[part] > highest[:-1]  # a late or repeated sample is dropped
+            runs.append((times[part][rising], samples[part][rising], number > 0))
+            self._latest = float(highest[-1])
+        self._previous = float(times[-1]) if len(times) else self._previous
+        return runs
+
+    def _learn(self, times: Array, samples: Array, closing: bool) -> bool:
+        enough = (np.abs(times - times[:1]) >= 0.5 * self._extractor.window_s) & (np.arange(len(times)) >= 8)
+        count = int(enough.argmax()) + 1 if enough.any() else len(times)
+        if not enough.any() and len(times) > 100 * self._extractor.size:
+            raise InputError("stream: the times do not advance; they must be seconds")
+        distinct, rows = np.unique(times[:count], return_index=True)
+        if not (enough.any() or closing) or len(distinct) < 2:
+            return False
+        if 2 * len(distinct) < count:
+            raise InputError("stream: most times repeat; leave them out, and give rate_hz")
+        rate, channels = self.rate_hz or rate_of(distinct), self._extractor.channels
+        found = units.settle(channels, self._marked, samples[rows], rate, None)
+        # A second of data may hide its unit; then it is taken to be the model's.
+        found = tuple(unit or usual for unit, usual in zip(found, self._extractor.units, strict=True))
+        start = Recording(samples[rows], distinct, rate, channels, found, name="stream")
+        self.factors, self.rate_hz = self._extractor.match(start)[1].tolist(), rate
+        return True
+
+    def description(self) -> dict[str, Any]:
+        """With `times` and `samples`, what `restore` needs."""
+        return {
+            "rate_hz": self.rate_hz, "clock": asdict(self.clock), "factors": self.factors, "marked": self._marked,
+            "count": self._count, "previous": self._previous, "latest": self._latest,
+        }  # fmt: skip
+
+    def restore(self, saved: dict[str, Any], times: Array, samples: Array) -> None:
+        """Go on from a description."""
+        clock = saved["clock"] | {"shifts": tuple(map(tuple, saved["clock"]["shifts"]))}
+        self.rate_hz, self.clock, self.factors = saved["rate_hz"], Clock(**clock), saved["factors"]
+        self._marked, self._count = saved["marked"], saved["count"]
+        self._previous, self._latest = saved["previous"], saved["latest"]
+        self.times, self.samples = times, samples

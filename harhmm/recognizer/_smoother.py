@@ -1,0 +1,38 @@
+"""Fixed-lag smoothing: each window is decided once `lag` more have come."""
+
+import torch
+from torch import Tensor
+
+from harhmm.inference import forward_backward, forward_filter
+
+_SLICE = 1024  # windows smoothed in one batch
+
+
+class FixedLag:
+    """Holds the last `lag` windows' log emissions and filtered posteriors, and the next prior."""
+
+    def __init__(self, log_transition: Tensor, log_initial: Tensor, lag: int) -> None:
+        self._transition, self._initial, self._lag = log_transition, log_initial, lag
+        self.scores = self.filtered = log_initial.new_empty(0, len(log_initial))
+        self.prior = log_initial
+
+    def push(self, scores: Tensor, closing: bool) -> Tensor:
+        """The posteriors [window, state] that are now due: all, if the sequence is `closing`."""
+        if len(scores):
+            filtered = forward_filter(scores[None], self._transition, self.prior).posteriors[0].log()
+            self.prior = (filtered[-1, :, None] + self._transition).logsumexp(0)
+            self.scores, self.filtered = torch.cat([self.scores, scores]), torch.cat([self.filtered, filtered])
+        waiting = len(self.scores)
+        due = waiting if closing else max(0, waiting - self._lag)
+        parts = [self.scores[:0]]
+        for at in range(0, due, _SLICE):
+            # A short chain for each window: its filtered posterior, then the emissions that follow.
+            first = torch.arange(at, min(due, at + _SLICE))
+            chains = self.scores[(first[:, None] + torch.arange(min(self._lag + 1, waiting))).clamp(max=waiting - 1)]
+            chains[:, 0] = self.filtered[first]
+            lengths = (waiting - first).clamp(max=self._lag + 1)
+            parts.append(forward_backward(chains, self._transition, torch.zeros_like(self.prior), lengths).posteriors[:, 0])
+        self.scores, self.filtered = self.scores[due:].clone(), self.filtered[due:].clone()
+        if closing:
+            self.prior = self._initial
+        return torch.cat(parts)

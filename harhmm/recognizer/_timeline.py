@@ -1,0 +1,56 @@
+"""Tables of decoded windows, and of the segments that they form."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from harhmm.data._clock import Clock
+from harhmm.data.recording import Array
+from harhmm.data.windows import Windows
+from harhmm.features.extractor import Extractor
+
+UNKNOWN = "unknown"
+
+
+class Decoded(NamedTuple):
+    """An activity for each window, -1 for unknown, and the chance that it is right."""
+
+    activities: Array
+    confidence: Array
+
+
+def table(clock: Clock, names: Sequence[str], starts: Array, ends: Array, decoded: Decoded) -> pd.DataFrame:
+    """Rows in the clock's own notation."""
+    return pd.DataFrame({
+        "start": clock.show(starts),
+        "end": clock.show(ends, like=ends - 1e-6),
+        "activity": np.array([*names, UNKNOWN], object)[decoded.activities],
+        "confidence": decoded.confidence.astype(np.float64).round(4),
+    })  # fmt: skip
+
+
+def window_table(windows: Windows, extractor: Extractor, names: Sequence[str], decoded: Decoded) -> pd.DataFrame:
+    """A row for each window, from its first sample to its end."""
+    return table(windows.clock, names, windows.starts, np.fmin(windows.starts + extractor.window_s, windows.closes), decoded)
+
+
+def spans(windows: Windows, extractor: Extractor, decoded: Decoded) -> tuple[Array, Array, Decoded]:
+    """The starts and ends of segments in seconds, with their activities and mean confidence.
+
+    A change lies midway between two windows' centres. Segments reach to a gap, and not across it.
+    """
+    last = ~np.isnan(windows.closes)
+    opens = np.roll(last, 1)
+    begins = windows.starts + np.where(opens, 0, (extractor.window_s - extractor.hop_s) / 2)
+    ends = np.where(last, windows.closes, np.roll(begins, -1))
+    firsts = np.flatnonzero(opens | (decoded.activities != np.roll(decoded.activities, 1)))
+    counts = np.diff(firsts, append=len(windows))
+    confidence = np.add.reduceat(decoded.confidence.astype(np.float64), firsts) / counts
+    return begins[firsts], ends[firsts + counts - 1], Decoded(decoded.activities[firsts], confidence)
+
+
+def segment_table(windows: Windows, extractor: Extractor, names: Sequence[str], decoded: Decoded) -> pd.DataFrame:
+    """A row for each run of one activity."""
+    return table(windows.clock, names, *spans(windows, extractor, decoded))
