@@ -1,11 +1,13 @@
-"""Progress bars on standard error."""
+"""Progress bars on standard error, and tables on standard output."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 
 from rich.console import Console
 from rich.markup import escape
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.table import Table
+from rich.text import Text
 
 
 @contextmanager
@@ -16,3 +18,11 @@ def progress(title: str, total: int | None, show: bool = True) -> Iterator[Calla
         task = bars.add_task(escape(title), total=total)
         yield lambda: bars.advance(task)
         bars.update(task, total=bars.tasks[0].completed)
+
+
+def print_table(title: str, rows: Mapping[str, str]) -> None:
+    """Names beside values, all as plain text."""
+    table = Table(show_header=False, box=None)
+    for name, value in rows.items():
+        table.add_row(Text(name), Text(value))
+    Console().print(Text(f"\n{title}", "bold"), table)

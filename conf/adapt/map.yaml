@@ -2,7 +2,6 @@
 method: map
 fraction: 0.5
 prior_weight: 15.0
-shift_weight: null
 solver: closed_form
 objective: auto
 parameters: [means]

@@ -5,4 +5,5 @@ defaults:
 
 method: unsupervised
 min_confidence: 0.9
-rounds: 3
+rounds: 5
+shift_weight: 15.0

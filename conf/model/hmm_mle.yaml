@@ -1,7 +1,7 @@
 # A Gaussian HMM for each activity, trained by Baum-Welch.
 states: 6
-emission_scale: 0.2
+emission_scale: 0.12
 emission:
   _target_: harhmm.emissions.Gaussian
-  covariance: full
-  shrinkage: 0.8
+  covariance: tied
+  shrinkage: 0.0

@@ -4,4 +4,6 @@ defaults:
   - _self_
 
 mmie:
-  epochs: 20
+  epochs: 16
+  patience: 8
+  noise: 2.0

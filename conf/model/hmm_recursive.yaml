@@ -5,7 +5,5 @@ defaults:
 
 states: 4
 recursive_after: 200
-emission:
-  shrinkage: 1.0
 em:
   epochs: 0

@@ -13,7 +13,7 @@ from harhmm.data.windows import Windows
 from harhmm.emissions import Emission, Examples, Trees
 from harhmm.emissions.base import kmeans
 from harhmm.errors import InputError
-from harhmm.models.activity import ActivityModel
+from harhmm.models.activity import FEWEST_LABELLED, ActivityModel
 from harhmm.training.start import sample
 
 _SILHOUETTE_WINDOWS = 600
@@ -81,7 +81,8 @@ class Community:
         if not is_gaussian(self.general):
             # An activity that the wearer has not shown would otherwise vanish with its weight.
             weights[~torch.isin(everything, labels)] = max(weight, len(labels) / len(self.labels))
-        return self._refitted(torch.cat([features, self.features[chosen]]), everything, weights, settings)
+        model = self._refitted(torch.cat([features, self.features[chosen]]), everything, weights, settings)
+        return model.anchor(self.general, labels.bincount(minlength=len(model.adapted)) >= FEWEST_LABELLED) if is_gaussian(model) else model
 
     @torch.no_grad()
     def user_dependent(self, features: Tensor, labels: Tensor, settings: AdaptSettings) -> ActivityModel:
@@ -90,7 +91,7 @@ class Community:
 
     def _refitted(self, features: Tensor, labels: Tensor, weights: Tensor, settings: AdaptSettings) -> ActivityModel:
         """Gaussians keep their covariances, and their means a prior: a few windows cannot fill them."""
-        model = self.general.clone()
+        model = self.general.unanchored()
         assert isinstance(model.emission, Emission)
         shares = model.emit(features).clamp(min=-1e30).masked_fill(model.contradicts(labels), -torch.inf).softmax(1)
         if is_gaussian(model):

@@ -13,7 +13,7 @@ from harhmm.data.windows import Windows
 from harhmm.emissions import Gaussian, GaussianMixture
 from harhmm.emissions.base import Statistics, accumulate, wide
 from harhmm.models import objectives
-from harhmm.models.activity import ActivityModel, Batch
+from harhmm.models.activity import FEWEST_GUESSED, FEWEST_LABELLED, ActivityModel, Batch
 from harhmm.models.recursive import gaussians_of
 from harhmm.training.batches import Batches, log_emissions
 from harhmm.training.recipe import Recipe
@@ -31,14 +31,15 @@ def is_gaussian(model: ActivityModel) -> bool:
 def move_means(model: ActivityModel, general: ActivityModel, statistics: Statistics, settings: AdaptSettings) -> None:
     """mean = (prior_weight * centre + sum of occupancy * x) / (prior_weight + sum of occupancy).
 
-    The centre is the general mean. With `shift_weight` it also moves by a shift that all states
-    share, so that activities without data follow; that shift's own prior counts so many windows.
+    The centre is the general mean. With `shift_weight` it first moves by a shift that all states
+    share, whose own prior counts for so many windows.
     """
     centres = wide(gaussians_of(general, "the closed form").offsets)
     counts, sums, weight = statistics["counts"], statistics["sums"], settings.prior_weight
     if settings.shift_weight is not None:
         trust = weight / (weight + counts)
-        centres = centres + (trust * (sums - counts * centres)).sum(0) / (settings.shift_weight + (trust * counts).sum(0))
+        pull = (trust * (sums - counts * centres)).sum(0)
+        centres = centres + pull / (settings.shift_weight + (trust * counts).sum(0))
     gaussians_of(model, "the closed form").offsets.copy_((weight * centres + sums) / (weight + counts))
 
 
@@ -80,13 +81,17 @@ def _fine_tuned(general: ActivityModel, batches: Batches, settings: AdaptSetting
     return model
 
 
-def with_labels(general: ActivityModel, corpus: Sequence[Windows], settings: AdaptSettings, recipe: Recipe, seed: int) -> ActivityModel:
+def with_labels(general: ActivityModel, corpus: Sequence[Windows], settings: AdaptSettings, recipe: Recipe, seed: int, fewest: int = FEWEST_LABELLED) -> ActivityModel:
     """The closed form where it applies and is wanted; else fine-tuning through Lightning."""
     labelled = [windows.only(windows.labelled) for windows in corpus]
     batches = Batches(labelled, recipe.piece_windows, recipe.batch_windows)
+    start = general.unanchored()
     if settings.solver == "closed_form" and settings.parameters == ["means"] and settings.objective != "mmie" and is_gaussian(general):
-        return _closed_form(general, batches, settings)
-    return _fine_tuned(general, batches, settings, recipe, seed)
+        model = _closed_form(start, batches, settings)
+    else:
+        model = _fine_tuned(start, batches, settings, recipe, seed)
+    labels = torch.cat([torch.from_numpy(windows.labels[windows.labelled]) for windows in corpus])
+    return model.anchor(general, labels.bincount(minlength=len(model.adapted)) >= fewest)
 
 
 def without_labels(general: ActivityModel, corpus: Sequence[Windows], settings: AdaptSettings, recipe: Recipe, seed: int) -> ActivityModel:
@@ -99,5 +104,5 @@ def without_labels(general: ActivityModel, corpus: Sequence[Windows], settings: 
             labels = answers.where(posteriors.amax(1) >= settings.min_confidence, UNLABELLED)
             guessed.append(replace(windows, labels=labels.numpy()))
         if any(windows.labelled.any() for windows in guessed):
-            model = with_labels(general, guessed, settings, recipe, seed)
+            model = with_labels(general, guessed, settings, recipe, seed, FEWEST_GUESSED)
     return model

@@ -14,7 +14,7 @@ from harhmm.training.batches import projected
 
 def estimator_for(general: ActivityModel, settings: AdaptSettings) -> RecursiveEstimator:
     """One that starts from the general model."""
-    return RecursiveEstimator(general, settings.prior_weight, settings.forgetting, settings.responsibilities, settings.min_confidence)
+    return RecursiveEstimator(general, settings.prior_weight, covariance_weight=settings.covariance_weight, forgetting=settings.forgetting, responsibilities=settings.responsibilities, min_confidence=settings.min_confidence, anchored=True)
 
 
 def online(general: ActivityModel, corpus: Sequence[Windows], settings: AdaptSettings, learn: bool = True) -> tuple[ActivityModel, list[Array]]:

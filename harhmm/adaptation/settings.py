@@ -16,7 +16,6 @@ class AdaptSettings:
 
     method: str = "none"
     fraction: float = 0.5
-    repeats: int = 1
     curves: dict[str, Any] = field(default_factory=dict)
 
     prior_weight: float = 15.0
@@ -29,6 +28,7 @@ class AdaptSettings:
 
     min_confidence: float = 0.9
     rounds: int = 3
+    covariance_weight: float | None = None
     forgetting: float = 0.0
     responsibilities: str = "filtered"
 
@@ -44,11 +44,11 @@ class AdaptSettings:
         require_groups("adapt.parameters", self.parameters)
         require_range("adapt.fraction", self.fraction, 1e-6, 0.99)
         require_range("adapt.prior_weight", self.prior_weight, 1e-3)
-        require_range("adapt.shift_weight", self.shift_weight or 0, 0)
+        require_range("adapt.shift_weight", 1 if self.shift_weight is None else self.shift_weight, 1e-3)
         require_range("adapt.min_confidence", self.min_confidence, 0, 1)
         require_range("adapt.decay", self.decay, 1e-6, 1)
         require_range("adapt.learning_rate", self.learning_rate, 1e-12)
-        for name in ("repeats", "epochs", "rounds", "max_clusters"):
+        for name in ("epochs", "rounds", "max_clusters"):
             require_range(f"adapt.{name}", getattr(self, name), 1)
         for name in self.curves:
             require_choice("key of adapt.curves", name, ("fraction", "prior_weight", "decay", "min_confidence"))

@@ -10,14 +10,16 @@ from itertools import chain, groupby
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from harhmm._files import PathLike
 from harhmm.data._archives import unpacked
 from harhmm.data._reader import source, tables
 from harhmm.data._reader.columns import sensor_in, words
 from harhmm.data._reader.labels import LABEL_WORDS, with_intervals
 from harhmm.data._reader.merge import merge, with_total_acceleration
-from harhmm.data._reader.options import ReadOptions
-from harhmm.data.recording import Recording
+from harhmm._options import ReadOptions
+from harhmm.data.recording import Recording, longest_step
 from harhmm.data.windows import natural_order
 from harhmm.errors import InputError, NoSensorsError
 
@@ -206,3 +208,29 @@ def read_recording(source: Any, **options: Any) -> Recording:
         advice = f" (subjects {subjects}); name one file, or give the option subject" if found else ""
         raise InputError(f"{name}: holds {len(found)} recordings{advice}")
     return found[0]
+
+
+def describe(pieces: Iterable[Recording]) -> dict[str, Any]:
+    """What `harhmm inspect` shows of one recording. Times are the file's own."""
+    count, bounds, gaps, last = 0, [], [], None
+    for piece in pieces:
+        present = piece.times[np.isfinite(piece.samples).any(1)]
+        if len(present) and last is not None and present[0] - last > longest_step(piece.rate_hz):
+            gaps.append((last, present[0]))
+        count, gaps, last = count + len(piece), gaps + piece.gaps, present[-1] if len(present) else last
+        bounds += [piece.times[0], piece.times[-1]]
+    start, end = piece.clock.show(np.array([bounds[0], bounds[-1]])).tolist()
+    shown = piece.clock.show(np.array(gaps).ravel()).reshape(-1, 2).tolist()
+    return {
+        "file": piece.name,
+        "subject": piece.subject,
+        "rate_hz": piece.rate_hz,
+        "n_samples": count,
+        "channels": list(piece.channels),
+        "units": dict(zip(piece.channels, piece.units, strict=True)),
+        "start": start,
+        "end": end,
+        "duration_s": round(bounds[-1] - bounds[0] + 1 / piece.rate_hz, 3),
+        "gaps": [{"start": a, "end": b, "seconds": round(gap[1] - gap[0], 3)} for (a, b), gap in zip(shown, gaps, strict=True)],
+        "activities": list(piece.activities),
+    }

@@ -4,6 +4,7 @@ import math
 
 from harhmm._compile import helper, kernel
 from harhmm.data.recording import Array
+from harhmm.models.activity import FEWEST_GUESSED
 
 _NEGLIGIBLE = 1e-9  # a responsibility that is not worth a factorisation
 
@@ -23,13 +24,13 @@ def _log_density(row: Array, means: Array, factors: Array, gaussian: int, white:
 
 
 @helper
-def _absorb(row: Array, share: float, mean: Array, covariance: Array, step: Array) -> None:
-    """`share` is r / n'. Only the lower triangle is kept."""
+def _absorb(row: Array, share: float, scatter_share: float, mean: Array, covariance: Array, step: Array) -> None:
+    """The shares are r / n' and r / m'. Only the lower triangle is kept."""
     for i in range(len(row)):
         step[i] = row[i] - mean[i]
         mean[i] += share * step[i]
         for j in range(i + 1):
-            covariance[i, j] = (1 - share) * (covariance[i, j] + share * step[i] * step[j])
+            covariance[i, j] = (1 - scatter_share) * covariance[i, j] + scatter_share * (1 - share) * step[i] * step[j]
 
 
 @helper
@@ -75,6 +76,18 @@ def _weights_as_prior(counts: Array, owner: Array, initial: Array, belief: Array
         belief[state] = 0.5 * (belief[state] / total + initial[state])
 
 
+@helper
+def _anchor(own: Array, seen: Array, owner: Array, scores: Array) -> None:
+    """`scores` holds the general emission's; as in `ActivityModel.emit`."""
+    best = usual = -math.inf
+    for state in range(len(owner)):
+        if seen[owner[state]] >= FEWEST_GUESSED:
+            best, usual = max(best, own[state]), max(usual, scores[state])
+    for state in range(len(owner)):
+        if seen[owner[state]] >= FEWEST_GUESSED:
+            scores[state] = own[state] - best + usual
+
+
 @kernel
 def recurse(
     rows: Array,  # [window, feature]
@@ -85,7 +98,9 @@ def recurse(
     transition: Array,  # [from, to]
     initial: Array,  # [state]
     floors: Array,  # [gaussian, feature]
-    counts: Array,  # [state, component]; this and the next four are updated
+    counts: Array,  # [state, component]; this and the next six are updated
+    scatter_counts: Array,  # the same
+    seen: Array,  # [activity]: the windows learned
     means: Array,  # [gaussian, feature]
     covariances: Array,  # [gaussian, feature, feature]
     factors: Array,  # the same
@@ -95,7 +110,7 @@ def recurse(
     min_confidence: float,
     filtered: bool,
     learn: bool,
-    scores: Array,  # out: [window, state]
+    scores: Array,  # [window, state]: in, those of the general emission; out, the adapted ones
     posteriors: Array,  # out: [window, activity], zeros
     within: Array,  # scratch: [state, component]
     scratch: Array,  # [3, state or feature]
@@ -115,8 +130,11 @@ def recurse(
                 gaussian = state * components + component
                 density = _log_density(row, means, factors, gaussian, scratch[2]) if present else 0.0
                 within[state, component] = density + math.log(counts[state, component] / _total(counts[state]))
-            score = _softmax(within[state])
-            scores[time, state] = -math.inf if excluded[owner[state]] else score
+            joint[state] = _softmax(within[state])
+        _anchor(joint, seen, owner, scores[time])
+        for state in range(states):
+            if excluded[owner[state]]:
+                scores[time, state] = -math.inf
             shares[state] = joint[state] = math.log(belief[state] + 1e-300) + scale * scores[time, state]
         _softmax(joint)
         best = 0
@@ -136,11 +154,13 @@ def recurse(
                 if owner[state] != (label if label >= 0 else best):
                     shares[state] = -math.inf
         _softmax(shares)
+        seen[label if label >= 0 else best] += 1
         for gaussian in range(states * components):
             state, component = divmod(gaussian, components)
             weight = shares[state] * within[state, component]
             if weight > _NEGLIGIBLE:
-                counts[state, component] = counts[state, component] * retention**weight + weight
-                share = weight / counts[state, component]
-                _absorb(row, share, means[gaussian], covariances[gaussian], scratch[2])
+                kept = retention**weight
+                count = counts[state, component] = counts[state, component] * kept + weight
+                scatter = scatter_counts[state, component] = scatter_counts[state, component] * kept + weight
+                _absorb(row, weight / count, weight / scatter, means[gaussian], covariances[gaussian], scratch[2])
                 _factorise(covariances[gaussian], floors[gaussian], factors[gaussian])

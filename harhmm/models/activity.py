@@ -16,6 +16,8 @@ from harhmm.models.novelty import NoveltyDetector
 
 DECODERS = ("posterior", "viterbi", "revise")
 REVISE_BELOW = 0.2
+# An activity counts as adapted from so many windows: with their labels, or with the model's own.
+FEWEST_LABELLED, FEWEST_GUESSED = 3, 10
 
 
 class Batch(NamedTuple):
@@ -24,6 +26,7 @@ class Batch(NamedTuple):
     features: Tensor  # [window, feature]; NaN throughout for a window that is held out
     labels: Tensor  # [window]: the activity, or -1
     lengths: Tensor  # [sequence]
+    draws: Tensor  # [window]: a random number that does not depend on which process has the window
 
 
 class ActivityModel(nn.Module):
@@ -33,10 +36,13 @@ class ActivityModel(nn.Module):
         emission_spec: what `emission` was built from, for saving.
         emission_scale: multiplies the log emissions. Windows overlap and features are not Gaussian,
             so unscaled they would overrule the transitions.
+        general: after adapting to some activities only, the emission from before; see `anchor`.
+        adapted: [activity] True for those that the adaptation data held.
         excluded: [activity] True for those that an adapted model never answers.
         calibration: confidence = sigmoid(calibration[0] * logit(posterior) + calibration[1]).
     """
 
+    adapted: Tensor
     excluded: Tensor
     calibration: Tensor
 
@@ -56,12 +62,35 @@ class ActivityModel(nn.Module):
         self.graph = graph
         self.emission_scale, self.decoder = emission_scale, decoder
         self.novelty = NoveltyDetector()
+        self.general: nn.Module | None = None
+        self.general_spec: Spec | None = None
+        self.register_buffer("adapted", torch.zeros(len(graph.states), dtype=torch.bool))
         self.register_buffer("excluded", torch.zeros(len(graph.states), dtype=torch.bool))
         self.register_buffer("calibration", torch.tensor([1.0, 0.0]))
 
     def clone(self) -> "ActivityModel":
         """An independent copy."""
         return copy.deepcopy(self)
+
+    def unanchored(self) -> "ActivityModel":
+        """A copy that scores by its emission alone."""
+        model = self.clone()
+        model.general = model.general_spec = None
+        return model
+
+    def anchor(self, before: "ActivityModel", seen: Tensor) -> "ActivityModel":
+        """Keep an adaptation from taking over the activities that it has not seen.
+
+        Adapted states fit everything that the wearer does better than general ones do. So whether a
+        window belongs to the adapted activities at all stays the general emission's decision, and
+        the adapted one only chooses among them. `seen` [activity] says which those are.
+        """
+        self.adapted.copy_(before.adapted | seen)
+        self.general = self.general_spec = None
+        if not (self.adapted | self.excluded).all():
+            self.general = copy.deepcopy(before.general or before.emission)
+            self.general_spec = before.general_spec or before.emission_spec
+        return self
 
     def forward(self, features: Tensor) -> Tensor:
         """Unscaled log emissions [window, state] of features [window, feature]."""
@@ -78,6 +107,10 @@ class ActivityModel(nn.Module):
                 f"{type(self.emission).__name__} must map [window, feature] to "
                 f"[window, {len(self.graph.owner)}], not to {list(scores.shape)}"
             )
+        if self.general is not None:
+            general, own = self.general(given), self.adapted[self.graph.owner]
+            best, usual = (s.masked_fill(~own, -torch.inf).amax(1, keepdim=True) for s in (scores, general))
+            scores = (scores + (usual - best).nan_to_num(0.0)).where(own, general)
         scores = scores.to(torch.promote_types(scores.dtype, torch.float32))
         return scores.masked_fill(absent, 0).masked_fill(self.excluded[self.graph.owner], -torch.inf)
 

@@ -10,7 +10,7 @@ from harhmm.emissions import Gaussian, GaussianMixture
 from harhmm.emissions.base import wide
 from harhmm.errors import InputError, require_choice, require_range
 from harhmm.models._recursion import recurse
-from harhmm.models.activity import ActivityModel
+from harhmm.models.activity import FEWEST_GUESSED, ActivityModel
 
 RESPONSIBILITIES = ("filtered", "independent")
 _NARROWEST = 0.3  # of a starting deviation: hours of stillness must not shrink a state to a point
@@ -35,6 +35,9 @@ class RecursiveEstimator:
     Args:
         prior_weight: the windows that each state's starting parameters count for; a number, or one
             for each state.
+        covariance_weight: the same for the covariances alone, whose many entries need more. They then
+            have their own count m, and cov' = (m cov + r (n / n') d d^T) / m'.
+        anchored: see `ActivityModel.anchor`.
         forgetting: n loses this share for each window that the Gaussian itself takes in, so those of
             absent activities forget nothing.
         responsibilities: "filtered" follows the transitions; "independent", the paper's, does not.
@@ -46,15 +49,20 @@ class RecursiveEstimator:
         self,
         model: ActivityModel,
         prior_weight: Any = 50.0,
+        *,
+        covariance_weight: float | None = None,
+        anchored: bool = False,
         forgetting: float = 0.0,
         responsibilities: str = "filtered",
         min_confidence: float = 0.9,
     ) -> None:
         require_choice("responsibilities", responsibilities, RESPONSIBILITIES)
         require_range("prior_weight", float(np.min(prior_weight)), 1e-3)
+        require_range("covariance_weight", 1 if covariance_weight is None else covariance_weight, 1e-3)
         require_range("forgetting", forgetting, 0, 0.5)
         require_range("min_confidence", min_confidence, 0, 1)
         self._model = model = model.clone().cpu()
+        self._anchored = anchored
         self._gaussians = gaussians = gaussians_of(model, "recursive estimation")
         self._settings = (model.emission_scale, 1 - forgetting, min_confidence, responsibilities == "filtered")
         with torch.no_grad():
@@ -64,6 +72,8 @@ class RecursiveEstimator:
         self._floors = (_NARROWEST * np.einsum("gii->gi", factors)) ** 2
         self._state = {
             "counts": np.reshape(prior_weight, (-1, 1)) * shares.clip(1e-6),
+            "scatter_counts": np.reshape(covariance_weight or prior_weight, (-1, 1)) * shares.clip(1e-6),
+            "seen": FEWEST_GUESSED * (model.adapted.double().numpy() if anchored else np.ones(len(model.adapted))),
             "means": gaussians.offsets.detach().double().numpy().copy(),
             "covariances": factors @ factors.mT,
             "factors": factors,
@@ -88,7 +98,9 @@ class RecursiveEstimator:
         rows = self._gaussians.standardise(projected.cpu()).contiguous().numpy()
         labels = np.full(len(rows), -1) if labels is None else labels.astype(np.int64)
         owner, excluded = self._model.graph.owner.numpy(), self._model.excluded.numpy()
-        scores, posteriors = np.empty((len(rows), len(owner))), np.zeros((len(rows), len(excluded)))
+        scores, posteriors = np.zeros((len(rows), len(owner))), np.zeros((len(rows), len(excluded)))
+        if self._anchored:
+            scores[:] = (self._model.general or self._model.emission)(projected.cpu()).numpy()
         recurse(
             rows, np.array(opens, bool), labels, owner, excluded, *self._chain, self._floors,
             *self._state.values(), *map(float, self._settings[:3]), self._settings[3], learn, scores, posteriors,
@@ -112,4 +124,6 @@ class RecursiveEstimator:
         else:
             model.emission = new
         model.emission_spec = model.emission_spec | {"covariance": "full"}
+        if self._anchored:
+            model.anchor(self._model, torch.from_numpy(self._state["seen"] >= FEWEST_GUESSED))
         return model.eval()

@@ -31,6 +31,7 @@ class WOHMM(nn.Module):
         super().__init__()
         require_choice("method", method, METHODS)
         self.method, self._given_confusion = method, confusion is not None
+        self._calibrated = not calibrate
         self.emission = WeightedObservation(n_activities, n_activities, calibrate=calibrate)
         self.transition_logits = nn.Parameter(torch.zeros(n_activities, n_activities))
         self.history: list[Tensor] = []
@@ -38,6 +39,14 @@ class WOHMM(nn.Module):
             counts = torch.as_tensor(confusion).double()
             shares = counts / counts.sum(-1, keepdim=True)
             self.emission.confusion.copy_(checked_probabilities("confusion", shares, self.emission.confusion))
+
+    @classmethod
+    def from_emission(cls, emission: WeightedObservation, *, method: str = "w_trans") -> Self:
+        """With the confusion and the calibration of a fitted emission; `fit` leaves both alone."""
+        model = cls(emission.n_states, emission.confusion, method=method, calibrate=emission.calibrate)
+        model.emission.sharpness.data.copy_(emission.sharpness)
+        model._calibrated = True
+        return model
 
     @property
     def transition(self) -> Tensor:
@@ -86,7 +95,7 @@ class WOHMM(nn.Module):
         """
         data = self._read(scores, lengths)
         known = self._labels(data, labels)
-        if self.emission.calibrate or not self._given_confusion:
+        if not (self._calibrated and self._given_confusion):
             self._fit_emission(data, known)
         self.transition_logits.data.zero_()
         optimizer = torch.optim.Adam([self.transition_logits], 0.1) if self.method == "gradient" else None

@@ -7,9 +7,9 @@ import numpy as np
 
 from harhmm.data._clock import Clock
 from harhmm.data._reader import tables, units
-from harhmm.data._reader.options import ReadOptions
+from harhmm._options import ReadOptions
 from harhmm.data._reader.order import rate_of
-from harhmm.data._reader.parser import Parser, blank_idle_rows
+from harhmm.data._reader.parser import Parser, Rows, blank_idle_rows
 from harhmm.data.recording import Array, Recording
 from harhmm.errors import InputError
 from harhmm.features.extractor import Extractor
@@ -31,6 +31,7 @@ class Intake:
         self._count, self._previous, self._latest = 0, -np.inf, -np.inf
         self.times, self.samples = np.empty(0), np.empty((0, len(extractor.channels)), np.float32)
         self._parser: Parser | None = None
+        self._given_units: Any = None
 
     def select(self, channels: tuple[str, ...], marked: list[str], samples: Array) -> Array:
         """The model's channels, from a source that has these."""
@@ -53,7 +54,10 @@ class Intake:
             cells = next(table.blocks)
             if self._parser is None:
                 self._parser = Parser(cells, table.names, [], "stream", ReadOptions(rate_hz=self.rate_hz or self._extractor.rate_hz), live=True)
-            return self.parse(self._parser, cells, times)
+            rate = self.rate_hz  # the parser's is only the fallback, which `take` has too
+            read = self.parsed(self._parser, self._parser.rows(cells), times)
+            self.rate_hz = rate
+            return read
         try:
             samples = np.array(data.detach().cpu() if hasattr(data, "detach") else data, np.float32, ndmin=2)
             times = None if times is None else np.array(times, np.float64, ndmin=1)
@@ -64,10 +68,13 @@ class Intake:
             raise InputError(f"stream: expected [sample, {width}] with {', '.join(self._extractor.channels)}, not {list(samples.shape)}")
         return times, samples.reshape(-1, width)
 
-    def parse(self, parser: Parser, cells: Any, times: Any = None) -> tuple[Array | None, Array]:
-        """The same, from the cells of a table."""
-        rows = parser.rows(cells)
-        if parser.time is not None or (times is None and parser.clock != Clock()):
+    def parsed(self, parser: Parser, rows: Rows, times: Any = None) -> tuple[Array | None, Array]:
+        """The same, from the rows of a table."""
+        self._given_units = parser.options.units
+        if parser.time is None:
+            self.rate_hz = self.rate_hz or parser.stated_rate
+            self.set_clock(parser.clock, rows.times)
+        else:
             zone = ((-np.inf, float(rows.zones[0])),) if parser.clock.zoned and len(rows.zones) else ()
             times = self.set_clock(replace(parser.clock, shifts=zone), rows.times)
         return None if times is None else np.asarray(times, np.float64), self.select(parser.channels, parser.marked, rows.samples)
@@ -110,7 +117,7 @@ class Intake:
         if 2 * len(distinct) < count:
             raise InputError("stream: most times repeat; leave them out, and give rate_hz")
         rate, channels = self.rate_hz or rate_of(distinct), self._extractor.channels
-        found = units.settle(channels, self._marked, samples[rows], rate, None)
+        found = units.settle(channels, self._marked, samples[rows], rate, self._given_units)
         # A second of data may hide its unit; then it is taken to be the model's.
         found = tuple(unit or usual for unit, usual in zip(found, self._extractor.units, strict=True))
         start = Recording(samples[rows], distinct, rate, channels, found, name="stream")

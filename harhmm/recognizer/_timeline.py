@@ -54,3 +54,10 @@ def spans(windows: Windows, extractor: Extractor, decoded: Decoded) -> tuple[Arr
 def segment_table(windows: Windows, extractor: Extractor, names: Sequence[str], decoded: Decoded) -> pd.DataFrame:
     """A row for each run of one activity."""
     return table(windows.clock, names, *spans(windows, extractor, decoded))
+
+
+def seconds_by_activity(extractor: Extractor, names: Sequence[str], windows: Windows, decoded: Decoded) -> dict[str, float]:
+    """The time that the segments cover."""
+    starts, ends, segments = spans(windows, extractor, decoded)
+    totals = pd.Series(ends - starts).groupby(segments.activities).sum()
+    return {[*names, UNKNOWN][code]: seconds for code, seconds in totals.items()}

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, replace
 from itertools import chain
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from harhmm._settings import merged, preset, settings
 from harhmm.adaptation import methods
 from harhmm.adaptation.community import Community
 from harhmm.adaptation.settings import METHODS, AdaptSettings
-from harhmm.data._reader.options import ReadOptions
+from harhmm._options import ReadOptions
 from harhmm.data.reading import read_all
 from harhmm.data.recording import Array, Recording
 from harhmm.data.windows import Windows, activities_in, activity_key
@@ -143,6 +144,7 @@ class Recognizer:
             "input": asdict(self._extractor),
             "recipe": asdict(recipe),
             "emission": _spec.described(self.model.emission_spec),
+            "general": self.model.general_spec and _spec.described(self.model.general_spec),
             "states": self.model.graph.states,
             "projected": matrix is not None,
         }
@@ -150,11 +152,17 @@ class Recognizer:
     @classmethod
     def load(cls, path: PathLike, classes: Iterable[type] = ()) -> "Recognizer":
         """Read a model file, which runs no code. `classes` are emission classes of your own."""
+        classes = list(classes)
+        path = Path(path, "model.safetensors") if Path(path).is_dir() else path
         with _container.read(path, "model") as (tensors, content):
             recipe = replace(settings(Recipe, "model", content["recipe"]), emission=_spec.resolved(content["emission"], classes))
             outputs = tensors["projection.matrix"].shape[1] if content["projected"] else None
+            projection = Projection(len(tensors["projection.mean"]), outputs)
             with torch.random.fork_rng([]):
-                model = assemble(recipe, content["states"], Projection(len(tensors["projection.mean"]), outputs))
+                model = assemble(recipe, content["states"], projection)
+                if content["general"]:
+                    model.general_spec = _spec.resolved(content["general"], classes)
+                    model.general = _spec.build(model.general_spec, len(model.graph.owner), projection.n_outputs)
             for name, buffer in list(model.named_buffers()):
                 if not buffer.numel() and name in tensors:  # its size came from the data
                     owner, _, attribute = name.rpartition(".")
@@ -232,7 +240,7 @@ class Recognizer:
         table.insert(2, "truth", names[np.where(windows.visible, windows.labels, -1)])
         table.insert(0, "recording", windows.name)
         table.insert(0, "subject", windows.subject)
-        return table.rename(columns={"activity": "predicted"}).assign(stretch=np.roll(~np.isnan(windows.closes), 1).cumsum(), seconds=windows.starts - windows.starts[0])
+        return table.rename(columns={"activity": "predicted"}).assign(stretch=np.roll(~np.isnan(windows.closes), 1).cumsum())
 
     def _corpus(self, data: Any, options: Mapping[str, Any] | None = None) -> list[Windows]:
         corpus = [self._extractor.windows(recording) for recording in _recordings(data, options)]

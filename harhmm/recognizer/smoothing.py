@@ -1,5 +1,6 @@
 """Smooth the output of anybody's classifier."""
 
+import csv
 import os
 from pathlib import Path
 from typing import Any
@@ -7,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from harhmm.data._reader import tables
+from harhmm.data._reader import source, tables
 from harhmm.data._reader.cells import Cells
 from harhmm.data._reader.columns import column_named, words
-from harhmm.data._reader.options import ReadOptions
+from harhmm._options import ReadOptions
 from harhmm.data.recording import Array
 from harhmm.data.windows import activity_key
 from harhmm.errors import InputError
@@ -42,6 +43,14 @@ def _codes(labels: Any, activities: list[str]) -> Array:
     return np.array([*(known[key] for key in keys), -1])[codes]
 
 
+def _lines(path: Any, count: int) -> list[str]:
+    """The last cell of each line; an empty line is a row without a label."""
+    with tables.naming(path):
+        text = "".join(source.text_blocks(Path(path), source.kind_of(Path(path)) == "gzip", None))
+    labels = [row[-1].strip() if row else "" for row in csv.reader(text.splitlines())]
+    return labels[1:] if len(labels) == count + 1 else labels
+
+
 def _confusion(data: Any, activities: list[str]) -> Array:
     """Rows are the truth. Where rows and columns have names, they may come in any order."""
     with tables.naming(_title(data, "confusion")):
@@ -67,7 +76,7 @@ def smooth(scores: Any, *, labels: Any = None, confusion: Any = None, decoder: s
         scores: a file, DataFrame or array with a column for each activity, of probabilities, logits
             or votes. A column `label` may hold some true labels; a column `recording` or `subject`
             starts a new sequence wherever it changes.
-        labels: the true activity of each row, None where it is not known.
+        labels: the true activity of each row, None where it is not known; or a file of them.
         confusion: [true, predicted] counts or shares, from predictions out of fold.
         decoder: "posterior", "viterbi", or "revise", which changes only answers of low confidence.
     """
@@ -86,6 +95,7 @@ def smooth(scores: Any, *, labels: Any = None, confusion: Any = None, decoder: s
             raise cells.fault(row, f"the score of {activities[column]} is missing or infinite")
         finite = values[np.isfinite(values)]
         values = values.clip(finite.min() - 1)  # the logarithm of a zero
+        labels = _lines(labels, len(values)) if isinstance(labels, str | os.PathLike) else labels
         labels = cells.text(truths[0]).to_pylist() if labels is None and truths else labels
         known = None if labels is None else _codes(labels, activities)
         if known is not None and len(known) != len(values):

@@ -25,20 +25,21 @@ def pieces_of(corpus: Sequence[Windows], longest: int) -> Array:
     return np.concatenate(pieces)
 
 
-def read(corpus: Sequence[Windows], pieces: Array) -> Batch:
+def read(corpus: Sequence[Windows], pieces: Array, salt: tuple[int, ...] = ()) -> Batch:
     """The pieces, grouped by recording. With none, one missing window, which counts for nothing."""
     if not len(pieces):
         nothing = torch.full((1, corpus[0].features.shape[1]), torch.nan)
-        return Batch(nothing, torch.tensor([UNLABELLED]), torch.tensor([1]))
+        return Batch(nothing, torch.tensor([UNLABELLED]), torch.tensor([1]), torch.tensor([0]))
     pieces = pieces[np.argsort(pieces[:, 0], kind="stable")]
-    features, labels = [], []
+    features, labels, draws = [], [], []
     for number in np.unique(pieces[:, 0]):
         windows, (_, first, end) = corpus[number], pieces[pieces[:, 0] == number].T
         rows = np.arange((end - first).sum()) + np.repeat(end - (end - first).cumsum(), end - first)
         visible = windows.visible[rows]
         features.append(np.where(visible[:, None], windows.features[rows], np.float32("nan")))
         labels.append(np.where(visible, windows.labels[rows], UNLABELLED))
-    arrays = np.concatenate(features), np.concatenate(labels), pieces[:, 2] - pieces[:, 1]
+        draws.append(rows + np.random.default_rng([number, *salt]).integers(2**31))
+    arrays = np.concatenate(features), np.concatenate(labels), pieces[:, 2] - pieces[:, 1], np.concatenate(draws)
     return Batch(*map(torch.from_numpy, arrays))
 
 
@@ -66,7 +67,7 @@ class Batches:
         if self.seed is not None:
             pieces = np.random.default_rng([self.seed, self.epoch]).permutation(pieces)
         for batch in np.array_split(pieces, self._count):
-            yield read(self.corpus, batch[self.rank :: self.processes])
+            yield read(self.corpus, batch[self.rank :: self.processes], (self.seed or 0, self.epoch))
 
 
 def chunks(model: ActivityModel, features: Array) -> Iterator[torch.Tensor]:

@@ -66,7 +66,7 @@ def _train(
     batches = partial(Batches, piece_windows=recipe.piece_windows, batch_windows=recipe.batch_windows)
     training, settings = batches(corpus, seed=seed), recipe.mmie
     descent = Descent(
-        partial(objectives.mmie, scale=settings.emission_scale, boost=settings.boost),
+        partial(objectives.mmie, scale=settings.emission_scale, boost=settings.boost, noise=settings.noise),
         lambda model, origin: settings.pull * training.n_labelled * squared_distance(model, origin),
         settings.parameters,
         settings.learning_rate,

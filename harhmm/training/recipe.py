@@ -51,14 +51,15 @@ class MmieSettings:
 
     epochs: int = 0
     patience: int = 4
-    learning_rate: float = 1e-3
-    emission_scale: float = 0.1
-    boost: float = 2.0
-    pull: float = 0.1
-    parameters: list[str] = field(default_factory=lambda: ["means", "projection"])
+    learning_rate: float = 0.01
+    emission_scale: float = 0.12
+    boost: float = 0.5
+    noise: float = 0.0
+    pull: float = 0.001
+    parameters: list[str] = field(default_factory=lambda: ["means"])
 
     def __post_init__(self) -> None:
-        for name in ("epochs", "boost", "pull"):
+        for name in ("epochs", "boost", "noise", "pull"):
             require_range(f"model.mmie.{name}", getattr(self, name), 0)
         require_range("model.mmie.patience", self.patience, 1)
         require_range("model.mmie.learning_rate", self.learning_rate, 1e-12)

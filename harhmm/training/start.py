@@ -107,7 +107,7 @@ def _recursively(model: ActivityModel, corpus: Sequence[Windows], examples: Exam
         model.emission.initialize(Examples(examples.features[few], examples.states[few], seed=examples.seed))
     weights = np.bincount(examples.states[few], minlength=len(model.graph.owner)).clip(1)
     estimator = RecursiveEstimator(model, weights)
-    for features, labels, lengths in Batches(corpus, recipe.piece_windows, recipe.batch_windows):
+    for features, labels, lengths, _ in Batches(corpus, recipe.piece_windows, recipe.batch_windows):
         opens = np.isin(np.arange(len(labels)), lengths.cumsum(0) - lengths)
         projected = model.projection(features).masked_fill(labels[:, None] < 0, torch.nan)
         estimator.run(projected, opens, labels.numpy())

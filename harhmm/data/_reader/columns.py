@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from harhmm.data._reader.cells import Cells
-from harhmm.data._reader.options import LONG_UNITS, TICKS, pairs
+from harhmm._options import LONG_UNITS, TICKS, pairs
 from harhmm.data._units import SENSOR_UNITS, parse_unit
 from harhmm.errors import InputError
 

@@ -6,7 +6,7 @@ from collections import Counter
 from dataclasses import dataclass
 from statistics import median_low
 
-from harhmm.data._reader.options import LONG_UNITS, TICKS, ReadOptions
+from harhmm._options import LONG_UNITS, TICKS, ReadOptions
 from harhmm.data._units import parse_unit
 from harhmm.errors import InputError, NoSensorsError
 

@@ -11,7 +11,7 @@ from harhmm.data._reader import source
 from harhmm.data._reader.cells import Cells, cut
 from harhmm.data._reader.columns import column_named, words
 from harhmm.data._reader.dialect import sniff
-from harhmm.data._reader.options import ReadOptions
+from harhmm._options import ReadOptions
 from harhmm.data._reader.tables import file_table
 from harhmm.data._reader.vocabulary import Vocabulary
 from harhmm.data._reader.times import Moments

@@ -16,7 +16,7 @@ from harhmm.data._reader.cells import Cells
 from harhmm.data._reader.columns import Column
 from harhmm.data._reader.vocabulary import Vocabulary
 from harhmm.data._reader.merge import merge
-from harhmm.data._reader.options import ReadOptions
+from harhmm._options import ReadOptions
 from harhmm.data._reader.order import Sequencer, rate_of
 from harhmm.data._reader.times import Moments, Stated, TimeColumn, epoch_unit, numeric_unit, typical_step
 from harhmm.data._units import SENSOR_UNITS, sensor_of, triads
@@ -47,7 +47,7 @@ class Parser:
     """Learns a table's layout from its first cells, and then converts any block of it."""
 
     def __init__(self, head: Cells, names: list[str] | None, preamble: list[list[str]], name: str, options: ReadOptions, inertial: bool = False, live: bool = False) -> None:
-        self.name, self._options, self._stated = name, options, Stated.above(preamble, options)
+        self.name, self.options, self._stated = name, options, Stated.above(preamble, options)
         self.activities, self.subjects = Vocabulary(), Vocabulary(same=str.casefold)
         self._count, self._found = 0, dict[int, tuple[Sequencer, Recording | None]]()
         if names is None and options.columns is None:
@@ -80,8 +80,8 @@ class Parser:
             try:
                 if head.is_numeric(column.index):
                     values = head.numbers(column.index, column.label, exact=True)
-                    unit = self._options.time_unit or column.unit or numeric_unit(values, self._stated.rate_hz) or (None if typical_step(values) == 1 else numeric_unit(values, None))
-                    if self._live and not (self._options.time_unit or column.unit):
+                    unit = self.options.time_unit or column.unit or numeric_unit(values, self._stated.rate_hz) or (None if typical_step(values) == 1 else numeric_unit(values, None))
+                    if self._live and not (self.options.time_unit or column.unit):
                         unit = epoch_unit(float(values[0])) or "s"
                     if unit is None:
                         trouble = trouble or InputError(f"cannot tell the unit of {column.label!r}; give the option time_unit, or rate_hz if it only counts rows")
@@ -177,7 +177,7 @@ class Parser:
             raise InputError("has fewer than two samples")
         recording = merge(parts) if apart else parts[0]
         blank_idle_rows(recording.channels, recording.samples)
-        settled = earlier.units if earlier else units.settle(recording.channels, list(recording.units), recording.samples, recording.rate_hz, self._options.units)
+        settled = earlier.units if earlier else units.settle(recording.channels, list(recording.units), recording.samples, recording.rate_hz, self.options.units)
         recording = replace(recording, units=settled)
         self._found[code] = sequencer, replace(recording, samples=recording.samples[:0].copy(), times=np.empty(0), labels=None)
         return recording

@@ -15,7 +15,7 @@ from harhmm.data._reader import source
 from harhmm.data._reader.cells import Cells, cut
 from harhmm.data._reader.dialect import MOST_COLUMNS, sniff
 from harhmm.data._reader.merge import merge
-from harhmm.data._reader.options import ReadOptions
+from harhmm._options import ReadOptions
 from harhmm.data._reader.parser import Parser, Rows
 from harhmm.data.recording import Recording
 from harhmm.errors import InputError, NoSensorsError

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from harhmm.data._clock import Clock
 from harhmm.data._reader.cells import Cells
-from harhmm.data._reader.options import LONG_UNITS, TICKS, ReadOptions
+from harhmm._options import LONG_UNITS, TICKS, ReadOptions
 from harhmm.data.recording import Array
 from harhmm.errors import InputError
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from harhmm.data._reader.options import pairs
+from harhmm._options import pairs
 from harhmm.data._units import SENSOR_UNITS, factor, parse_unit, seconds_of, sensor_of, steady_size, triads
 from harhmm.data.recording import Array
 from harhmm.errors import InputError

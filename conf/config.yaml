@@ -1,0 +1,26 @@
+# Each group has a folder here. `python train.py --cfg job` shows every key.
+defaults:
+  - schema
+  - _self_
+  - features: inertial
+  - data: watch
+  - model: hmm_mmie
+  - protocol: holdout
+  - adapt: none
+  - trainer: default
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+out: runs/${now:%Y-%m-%d_%H-%M-%S}
+seed: 0
+logger: csv
+cache: true
+
+hydra:
+  output_subdir: null
+  run:
+    dir: ${out}
+  sweep:
+    dir: ${out}
+    subdir: ${hydra.job.num}

@@ -1,0 +1,2 @@
+_target_: harhmm.data.datasets.watch
+path: null

@@ -1,0 +1,2 @@
+_target_: harhmm.data.datasets.wisdm
+path: null

@@ -1,0 +1,4 @@
+# Time and frequency features of motion, jerk and their magnitudes (San-Segundo et al.).
+bank: inertial
+window_s: 2.56
+overlap: 0.5

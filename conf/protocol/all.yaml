@@ -1,0 +1,2 @@
+# No test set: the model to deploy.
+name: all

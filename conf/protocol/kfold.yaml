@@ -1,0 +1,3 @@
+# Subjects, sorted and dealt round robin.
+name: kfold
+folds: 6

@@ -1,0 +1,4 @@
+accelerator: gpu
+devices: 2
+num_nodes: 1
+strategy: ddp

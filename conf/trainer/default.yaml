@@ -1,0 +1,3 @@
+# Any argument of lightning.Trainer may be given as trainer.NAME=VALUE.
+accelerator: cpu
+devices: 1

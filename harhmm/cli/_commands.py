@@ -1,0 +1,174 @@
+"""What each command does. Torch is imported only by those that need it."""
+
+import json
+import signal
+import sys
+from argparse import Namespace
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import fields
+from datetime import timedelta
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from harhmm._files import replacing
+from harhmm._options import ReadOptions
+from harhmm._progress import print_table, progress
+from harhmm.cli._main import report
+from harhmm.data._writing import write_csv
+from harhmm.data.reading import Session, describe, read_session, sessions
+from harhmm.errors import InputError, require_choice
+
+if TYPE_CHECKING:
+    from harhmm.recognizer import Recognizer
+
+
+def _options(arguments: Namespace) -> dict[str, Any]:
+    return {option.name: getattr(arguments, option.name) for option in fields(ReadOptions)}
+
+
+def _load(arguments: Namespace) -> "Recognizer":
+    from harhmm.models._spec import imported
+    from harhmm.recognizer import Recognizer
+
+    return Recognizer.load(arguments.model, map(imported, arguments.emission))
+
+
+def _refuse_overwriting(out: str, inputs: list[Any]) -> None:
+    if Path(out).is_file() and any(path and Path(path).exists() and Path(path).samefile(out) for path in inputs):
+        raise InputError(f"{out}: is an input too; write to another file")
+
+
+def _for_each(files: list[str], act: Callable[[Session], None], show: bool) -> int:
+    """A bad file is reported, and the others go on. Returns how many failed."""
+    found, failures = sessions(files), 0
+    with progress("files", len(found), show and len(found) > 1) as advance:
+        for session in found:
+            try:
+                act(session)
+            except InputError as error:
+                report("error", error)
+                failures += 1
+            advance()
+    return failures
+
+
+def inspect(arguments: Namespace) -> None:
+    options = ReadOptions(**_options(arguments))
+
+    def show(session: Session) -> None:
+        for facts in map(describe, read_session(session, options, whole=False)):
+            if arguments.json:
+                print(json.dumps(facts))
+                continue
+            gaps = [f"{gap['start']} to {gap['end']}" for gap in facts["gaps"]]
+            print_table(facts["file"], {
+                "subject": facts["subject"],
+                "samples": f"{facts['n_samples']:,} at {facts['rate_hz']:g} Hz",
+                "time": f"{facts['start']} to {facts['end']} ({timedelta(seconds=round(facts['duration_s']))})",
+                "channels": ", ".join(f"{name} ({unit or 'unit unknown'})" for name, unit in facts["units"].items()),
+                "gaps": "; ".join(gaps[:5]) + f"; and {len(gaps) - 5} more" * (len(gaps) > 5) or "none",
+                "activities": ", ".join(facts["activities"]) or "none",
+            })  # fmt: skip
+
+    if _for_each(arguments.files, show, show=False):
+        sys.exit(1)
+
+
+def predict(arguments: Namespace) -> None:
+    from harhmm.recognizer._timeline import seconds_by_activity
+
+    _refuse_overwriting(arguments.out, [*arguments.files, arguments.model])
+    if arguments.plot:
+        require_choice("kind of image", Path(arguments.plot).suffix.lower(), (".png", ".svg", ".pdf"))
+    recognizer, options = _load(arguments), ReadOptions(**_options(arguments))
+    results, totals = [], Counter[str]()
+
+    def decode(session: Session) -> None:
+        for pieces in read_session(session, options, whole=bool(arguments.plot), labelled=bool(arguments.plot)):
+            kept = list(pieces) if arguments.plot else None
+            results.append(recognizer._decode_pieces(kept or pieces, arguments.unknown))
+            totals.update(seconds_by_activity(recognizer._extractor, recognizer.activities, *results[-1]))
+            if kept:
+                _draw(recognizer._tabulate(results[-1:], False), kept[0], Path(arguments.plot), len(results))
+
+    failures = _for_each(arguments.files, decode, show=True)
+    if results or not failures:
+        write_csv(recognizer._tabulate(results, arguments.windows, several=bool(failures)), arguments.out)
+        whole = sum(totals.values())
+        print_table("Time in each activity", {name: f"{timedelta(seconds=round(s))}  {100 * s / whole:5.1f}%" for name, s in totals.most_common()})
+        print(f"Written: {arguments.out}")
+    if failures:
+        sys.exit(1)
+
+
+def _draw(segments: pd.DataFrame, recording: Any, path: Path, number: int) -> None:
+    from harhmm.evaluation import plots
+
+    with replacing(path if number == 1 else path.with_stem(f"{path.stem}_{number}")) as draft:
+        plots.timeline(segments, recording).savefig(draft, dpi=150, format=path.suffix[1:].lower())
+
+
+def adapt(arguments: Namespace) -> None:
+    _refuse_overwriting(arguments.out, arguments.files)
+    changes = {} if arguments.prior_weight is None else {"prior_weight": arguments.prior_weight}
+    general = _load(arguments)
+    general.adapt(arguments.files, arguments.method, community=arguments.community, read_options=_options(arguments), **changes).save(arguments.out)
+    print(f"Written: {arguments.out}")
+
+
+def stream(arguments: Namespace) -> None:
+    from harhmm.data._reader.live import live_rows
+
+    state = arguments.state
+    options = ReadOptions(**_options(arguments))
+    resume = state if state and Path(state).exists() else None
+    live = _load(arguments).stream(arguments.delay, rate_hz=options.rate_hz, adapt=arguments.adapt, unknown=arguments.unknown, resume=resume)
+    report("note", f"each answer comes within {live.delay:.2f} s")
+
+    def emit(table: pd.DataFrame) -> None:
+        sys.stdout.writelines(json.dumps(row) + "\n" for row in table.to_dict("records"))
+        sys.stdout.flush()
+
+    def chunks() -> Iterator[bytes]:
+        """Whatever has arrived. A signal ends the input, but only here, between two chunks."""
+        stopped, reading = [], False
+
+        def stop(*_: object) -> None:
+            stopped.append(True)
+            if reading:
+                raise EOFError
+
+        previous = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
+        try:
+            while True:
+                reading = True
+                chunk = b"" if stopped else sys.stdin.buffer.read1(1 << 20)  # type: ignore[union-attr]
+                reading = False
+                if not chunk:
+                    return
+                yield chunk
+        except EOFError:
+            return
+        finally:
+            for number, handler in previous.items():
+                signal.signal(number, handler)
+
+    try:
+        for parser, rows in live_rows(chunks(), options):
+            emit(live._advance(*live._intake.parsed(parser, rows)))
+    except InputError:
+        live.save(state) if state else emit(live.flush())  # what came before the fault is not lost
+        raise
+    live.save(state) if state else emit(live.flush())
+
+
+def smooth(arguments: Namespace) -> None:
+    from harhmm.recognizer import smoothing
+
+    _refuse_overwriting(arguments.out, [arguments.scores, arguments.labels, arguments.confusion])
+    table = smoothing.smooth(arguments.scores, labels=arguments.labels, confusion=arguments.confusion, decoder=arguments.decoder)
+    write_csv(table, arguments.out)
+    print(f"Written: {arguments.out} ({len(table):,} rows)")

@@ -1,0 +1,62 @@
+"""Entry points, and how errors and notes reach the terminal."""
+
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from harhmm.cli import _arguments
+from harhmm.errors import InputError
+
+
+def report(kind: str, message: object) -> None:
+    """One line on standard error, without a user's control characters."""
+    text = "".join(c if c.isprintable() else "?" for c in str(message))
+    print(f"{kind}: {text}", file=sys.stderr)
+
+
+@contextmanager
+def _politely() -> Iterator[None]:
+    """Bad input ends in one line and exit code 1, and warnings are one line each."""
+    sys.path.append(str(Path.cwd()))  # for a user's own emission or data set
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: report("note", message)
+        try:
+            yield
+        except InputError as error:
+            report("error", error)
+            sys.exit(1)
+        except KeyboardInterrupt:
+            sys.exit(130)
+        except BrokenPipeError:  # whoever read our output has seen enough
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _train(command: list[str], arguments: list[str], program: str) -> None:
+    if {"-h", "--help"} & set(arguments):
+        print(_arguments.train_help(program))
+        return
+    with _politely():
+        from harhmm.experiments import main as experiments
+
+        experiments.main(command, arguments)
+
+
+def train() -> None:
+    """`python train.py`."""
+    _train(sys.argv[:1], sys.argv[1:], "python train.py")
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """`harhmm`."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    if arguments[:1] == ["train"]:
+        _train([sys.argv[0], "train"], arguments[1:], "harhmm train")
+        return
+    parsed = _arguments.parser().parse_args(arguments or ["--help"])
+    with _politely():
+        from harhmm.cli import _commands
+
+        getattr(_commands, parsed.command)(parsed)

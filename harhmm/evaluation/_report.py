@@ -1,0 +1,58 @@
+"""One self-contained HTML page."""
+
+import base64
+from collections.abc import Iterable
+from html import escape
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from harhmm.evaluation import plots
+from harhmm.evaluation._metrics import Evaluation
+
+Section = tuple[str, str, Figure | pd.DataFrame | str]  # title, explanation, content
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1a202c; background: white; max-width: 920px; margin: 2em auto; padding: 0 1em }
+h1 { font-size: 1.5em } h2 { font-size: 1.15em; margin: 1.8em 0 0 }
+p { color: #4a5568; margin: .2em 0 .6em } img { max-width: 100% }
+pre { background: #f5f7fa; padding: 1em; overflow-x: auto; font-size: 13px }
+table { border-collapse: collapse; border: 0 }
+td, th { padding: .2em 1.5em .2em 0; text-align: left; border: 0; border-bottom: 1px solid #e2e8f0 }
+th { font-weight: 600 }
+"""
+
+
+def evaluation_sections(evaluation: Evaluation) -> list[Section]:
+    """What the predictions alone show."""
+    adapted = "arer_before" in evaluation.metrics
+    return [
+        (
+            "Results",
+            "ARER is the share of time that got the wrong activity. A segment counts as found if one of "
+            "its activity overlaps it by more than half of their union.",
+            pd.Series(evaluation.summary()).to_frame(""),
+        ),
+        ("Timelines", "From the best subject to the worst.", plots.timelines(evaluation)),
+        ("Error by subject", "Before and after adaptation, on the same windows." * adapted, plots.error_by_subject(evaluation)),
+        ("Error by activity", "", plots.error_by_activity(evaluation)),
+        ("Confusion", "", plots.confusion(evaluation)),
+    ]
+
+
+def _content(title: str, content: Figure | pd.DataFrame | str) -> str:
+    if isinstance(content, Figure):
+        image, width = base64.b64encode(plots.png(content)).decode(), round(content.get_figwidth() * 100)
+        return f'<img alt="{escape(title)}" width="{width}" src="data:image/png;base64,{image}">'
+    if isinstance(content, str):
+        return f"<pre>{escape(content)}</pre>"
+    return str(content.to_html(header=any(content.columns), float_format="{:.3f}".format))
+
+
+def page(title: str, sections: Iterable[Section]) -> str:
+    """All text is escaped."""
+    body = (f"<h2>{escape(name)}</h2>\n<p>{escape(text)}</p>\n{_content(name, content)}" for name, text, content in sections)
+    return (
+        f'<!doctype html>\n<html lang="en">\n<meta charset="utf-8">\n<meta name="viewport" content="width=device-width">\n'
+        f"<title>{escape(title)}</title>\n<style>{_STYLE}</style>\n<h1>{escape(title)}</h1>\n" + "\n".join(body) + "\n</html>\n"
+    )

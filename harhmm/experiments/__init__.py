@@ -1,0 +1,1 @@
+"""A configuration becomes folds, runs and result files. Only this package knows Hydra."""
