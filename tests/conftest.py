@@ -1,10 +1,62 @@
 import os
 
+import pytest
 import torch
 from hypothesis import settings
+from synthetic import wearer, write
+
+from harhmm import Recognizer
+from harhmm.cli import main
 
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _private_cache(tmp_path_factory):
+    os.environ["HARHMM_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(scope="session")
+def wearers():
+    return [wearer(number) for number in range(1, 6)]
+
+
+@pytest.fixture(scope="session")
+def recognizer(wearers):
+    return Recognizer.fit(wearers, "hmm_mle", states=2, windows_per_state=30)
+
+
+@pytest.fixture(scope="session")
+def model_file(recognizer, tmp_path_factory):
+    path = tmp_path_factory.mktemp("model") / "model.safetensors"
+    recognizer.save(path)
+    return path
+
+
+@pytest.fixture(scope="session")
+def folder(wearers, tmp_path_factory):
+    """The wearers as a user's CSV files."""
+    path = tmp_path_factory.mktemp("recordings")
+    for recording in wearers:
+        write(recording, path / f"subject{recording.subject}.csv")
+    return path
+
+
+@pytest.fixture
+def harhmm(capsys):
+    """Run a command in this process; returns its exit code, output and errors."""
+
+    def run(*arguments):
+        capsys.readouterr()
+        try:
+            main([str(argument) for argument in arguments])
+            code = 0
+        except SystemExit as stop:
+            code = stop.code
+        return code, *capsys.readouterr()
+
+    return run

@@ -10,7 +10,9 @@ from harhmm.emissions import Categorical, Emission, Examples, Gaussian, Gaussian
 from harhmm.emissions.base import checked_probabilities, kmeans, wide
 from harhmm.errors import InputError, require_choice, require_range
 from harhmm.models._sequences import Sequences
+from harhmm.models._spec import check_options
 
+_KINDS: dict[str, type[Emission]] = {"gaussian": Gaussian, "mixture": GaussianMixture, "categorical": Categorical}
 _START_STEPS = 20_000  # clustered to start a fit
 
 
@@ -39,7 +41,8 @@ class HMM(nn.Module):
         self._kind, self._options = emission if isinstance(emission, str) else None, options
         self.emission = None if isinstance(emission, str) else emission
         if self._kind is not None:
-            require_choice("emission", self._kind, ("gaussian", "mixture", "categorical"))
+            require_choice("emission", self._kind, _KINDS)
+            check_options(_KINDS[self._kind], options, "HMM", fixed=1 if self._kind == "categorical" else 2)
             self._new_emission(1, 1)  # so that a wrong option fails here
         elif options:
             raise InputError(f"give {', '.join(options)} to the emission module itself")
@@ -48,8 +51,7 @@ class HMM(nn.Module):
         with torch.random.fork_rng([]):
             if self._kind == "categorical":
                 return Categorical(self.n_states, **{"n_symbols": n_symbols} | self._options)
-            kind = Gaussian if self._kind == "gaussian" else GaussianMixture
-            return kind(self.n_states, n_features, **self._options)
+            return _KINDS[str(self._kind)](self.n_states, n_features, **self._options)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         # An unfitted model learns the size of its emission from what it loads.

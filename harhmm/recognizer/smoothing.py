@@ -2,6 +2,7 @@
 
 import csv
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -93,6 +94,8 @@ def smooth(scores: Any, *, labels: Any = None, confusion: Any = None, decoder: s
         if (wrong := np.isnan(values) | (values == np.inf) | np.isinf(values).all(1, keepdims=True)).any():
             row, column = np.argwhere(wrong)[0]
             raise cells.fault(row, f"the score of {activities[column]} is missing or infinite")
+        if (skipped := np.flatnonzero(np.diff(cells.rows) > 1)).size:
+            warnings.warn(f"line {cells.rows[skipped[0]] + 1} holds no scores; such lines get no row in the result", stacklevel=1)
         finite = values[np.isfinite(values)]
         values = values.clip(finite.min() - 1)  # the logarithm of a zero
         labels = _lines(labels, len(values)) if isinstance(labels, str | os.PathLike) else labels

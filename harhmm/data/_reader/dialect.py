@@ -15,7 +15,7 @@ MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "?", "-", "--
 IGNORED_LINE = r'^(\s*(#|//|%).*|[\s,;|"=*\-\x1a]*)$'  # comments, rules and empty rows
 SPACE = " "  # as a separator: any run of white space
 
-_NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,']*|[.,]\d+)([eE][-+]?\d+)?")
+_NUMBER = re.compile(r"[-+\u2212]?(\d+[.,]?\d*|[.,]\d+|[1-9]\d{0,2}([.,'\u00a0\u202f]\d{3})+([.,]\d+)?)([eE][-+]?\d+)?")
 _MOMENT = re.compile(r"(?=.*\d[:/.-]\w+[:/.-]\d|.*\d:\d\d)[\w:./+\- ,]{5,40}")
 _NAMED_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": SPACE}
 

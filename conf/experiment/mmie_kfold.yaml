@@ -1,0 +1,6 @@
+# @package _global_
+# San-Segundo et al., table 2: six folds by subject.
+defaults:
+  - override /data: uci_har
+  - override /model: hmm_mmie
+  - override /protocol: kfold

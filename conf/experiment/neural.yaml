@@ -1,0 +1,5 @@
+# @package _global_
+# A network trained through the chain. model.chain=false is the same network alone.
+defaults:
+  - override /data: hapt
+  - override /model: hmm_neural

@@ -1,0 +1,6 @@
+# @package _global_
+# MAP without labels.
+defaults:
+  - override /data: uci_har
+  - override /protocol: kfold
+  - override /adapt: unsupervised

@@ -1,0 +1,133 @@
+"""The back ends in the places where they run: other processes, other threads, other machines."""
+
+import os
+import subprocess
+import sys
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+from importlib.util import find_spec
+
+import numba
+import pytest
+import torch
+from torch.testing import assert_close
+
+from harhmm._compile import kernel
+from harhmm._threads import run_all
+from harhmm.inference import _choice, forward_backward, log_likelihood, viterbi
+from harhmm.inference._cpu import schedule
+
+needs_triton = pytest.mark.skipif(not find_spec("triton"), reason="Triton is for Linux")
+
+COMPILE = """
+import triton, triton.language as tl
+from triton.backends.compiler import GPUTarget
+from harhmm.inference._device import triton_kernels as kernels
+
+integers = {"lengths": "*i64", "paths": "*i64", "pointers": "*i32", "steps": "i32", "states": "i32", "runs": "i32"}
+for capability, fast, width in ((80, tl.float32, 32), (90, tl.float32, 8), (90, tl.float64, 32), (80, tl.float64, 2)):
+    for kernel, constants in (
+        (kernels.forward, {"FAST": fast, "BEST": False, "KEEP": True}),
+        (kernels.forward, {"FAST": fast, "BEST": True, "KEEP": False}),
+        (kernels.backward, {"FAST": fast, "COUNTS": True}),
+        (kernels.viterbi, {}),
+    ):
+        constants["WIDTH"] = width
+        if width == 2:  # a launch turns each integer that is 1 into a constant
+            constants |= {name: 1 for name in ("steps", "states", "runs") if name in kernel.arg_names}
+        kinds = integers | dict.fromkeys(("emissions", "posteriors"), f"*{fast}") | dict.fromkeys(constants, "constexpr")
+        signature = {name: kinds.get(name, "*fp64") for name in kernel.arg_names}
+        source = triton.compiler.ASTSource(kernel, signature, constants)
+        print(len(triton.compile(source, target=GPUTarget("cuda", capability, 32)).asm["cubin"]))
+"""
+
+
+def arrays(batch=16, steps=300, states=12):
+    generator = torch.Generator().manual_seed(0)
+    return [torch.randn(shape, generator=generator) for shape in ((batch, steps, states), (states, states), (states,))]
+
+
+@needs_triton
+def test_triton_kernels_compile_for_sm_80_and_sm_90(tmp_path):
+    environment = {k: v for k, v in os.environ.items() if k != "TRITON_INTERPRET"} | {"TRITON_CACHE_DIR": str(tmp_path)}
+    done = subprocess.run([sys.executable, "-c", COMPILE], env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr[-2000:]
+    assert [int(size) > 1000 for size in done.stdout.split()] == [True] * 16
+
+
+@needs_triton
+def test_auto_notices_a_triton_that_is_wrong(monkeypatch):
+    from harhmm.inference._device import triton_steps
+
+    device, check = torch.device("cuda" if torch.cuda.is_available() else "cpu"), _choice.triton_works.__wrapped__
+    assert check(device)
+    forward = triton_steps.forward
+    monkeypatch.setattr(triton_steps, "forward", lambda *arguments: forward(*arguments) + 1)
+    with pytest.warns(UserWarning, match="using the torch back end"):
+        assert not check(device)
+
+
+def test_the_torch_back_end_does_not_wait_for_the_host_at_each_step():
+    def waits(steps):
+        with torch.profiler.profile() as profile:
+            forward_backward(*arrays(2, steps, 70), transition_counts=True, backend="torch")
+            viterbi(*arrays(2, steps, 70), backend="torch")
+        return sum(event.count for event in profile.key_averages() if event.key in ("aten::item", "aten::nonzero"))
+
+    assert waits(40) == waits(10)
+
+
+class Scores(torch.utils.data.Dataset):
+    def __len__(self):
+        return 2
+
+    def __getitem__(self, index):
+        torch.set_num_threads(2)
+        return forward_backward(*arrays()).log_likelihood
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+def test_kernels_work_in_forked_workers_after_the_parent_used_them():
+    expected = forward_backward(*arrays()).log_likelihood
+    loader = torch.utils.data.DataLoader(Scores(), None, num_workers=1, timeout=120, multiprocessing_context="fork")
+    assert_close(list(loader), [expected] * 2)
+
+
+def test_callers_on_several_threads_do_not_disturb_each_other():
+    problems = [arrays(steps=200 + n) for n in range(8)]
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(lambda problem: forward_backward(*problem).posteriors, problems))
+    assert_close(results, [forward_backward(*problem).posteriors for problem in problems])
+
+
+@pytest.mark.parametrize("threads", [1, 5])
+def test_kernels_follow_torchs_threads(threads, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    assert schedule.thread_count(10**6, 8) == threads
+
+
+def test_a_failure_on_a_thread_reaches_the_caller():
+    with pytest.raises(ZeroDivisionError):
+        run_all(lambda share: 1 / share, [1, 2, 0, 3])
+
+
+def test_kernels_compile_where_nothing_can_be_cached(monkeypatch):
+    monkeypatch.setattr(numba.core.caching.CacheImpl, "_locator_classes", [])
+
+    def double(value):
+        return 2 * value
+
+    assert kernel(double)(4) == 8
+
+
+@pytest.mark.parametrize("shape", [(1, 3000, 500), (1, 300_000, 15)])
+@pytest.mark.parametrize("forbid", [False, True])
+def test_memory_grows_with_time_by_states(shape, forbid):
+    emissions, transition, initial = arrays(*shape)
+    transition[0, 1] = -torch.inf if forbid else 0
+    log_likelihood(emissions[:, :9], transition.requires_grad_(), initial)
+    tracemalloc.start()
+    log_likelihood(emissions.requires_grad_(), transition, initial).backward()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert emissions.nbytes <= peak < 4 * emissions.nbytes + 200 * transition.numel()

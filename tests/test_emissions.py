@@ -1,0 +1,140 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from scipy.stats import multivariate_normal
+from sklearn.ensemble import RandomForestClassifier
+from sklearn.linear_model import LogisticRegression
+from sklearn.svm import SVC
+from sklearn.tree import DecisionTreeClassifier
+from torch.testing import assert_close
+
+from harhmm import InputError, emissions
+from harhmm.emissions import Categorical, Examples, Gaussian, GaussianMixture
+
+each_covariance = pytest.mark.parametrize("covariance", ["diag", "full", "tied"])
+
+
+def blobs(classes=3, count=150, features=4, seed=0):
+    generator = torch.Generator().manual_seed(seed)
+    states = torch.arange(count) % classes
+    mixing = torch.randn(features, features, generator=generator, dtype=torch.float64)
+    noise = torch.randn(count, features, generator=generator, dtype=torch.float64)
+    centres = 3 * torch.randn(classes, features, generator=generator, dtype=torch.float64)
+    return Examples(centres[states] + noise @ mixing, states)
+
+
+def fitted(covariance, examples, **options):
+    gaussian = Gaussian(3, examples.features.shape[1], covariance, **options).to(examples.features.dtype)
+    gaussian.initialize(examples)
+    return gaussian
+
+
+def matrices(gaussian):
+    values = gaussian.covariances.detach()
+    return (values.diag_embed() if gaussian.covariance == "diag" else values).expand(3, -1, -1)
+
+
+def with_holes(features, share=0.3):
+    holes = torch.rand(features.shape, generator=torch.Generator().manual_seed(1)) < share
+    holes[0], holes[1] = True, False
+    return features.masked_fill(holes, math.nan)
+
+
+@each_covariance
+def test_scores_are_scipys_marginal_densities(covariance):
+    gaussian = fitted(covariance, blobs())
+    features = with_holes(blobs().features[:25])
+    scores = gaussian(features)
+    for row, own in zip(features, scores, strict=True):
+        seen = ~row.isnan()
+        expected = [
+            multivariate_normal(mean[seen], matrix[seen][:, seen]).logpdf(row[seen]) if seen.any() else 0.0
+            for mean, matrix in zip(gaussian.means.detach(), matrices(gaussian), strict=True)
+        ]
+        assert own.tolist() == pytest.approx(expected, abs=1e-8)
+    scores.sum().backward()
+    assert all(p.grad.isfinite().all() for p in gaussian.parameters() if p.numel())
+
+
+@each_covariance
+def test_em_with_missing_values_ends_where_the_gradient_is_zero(covariance):
+    features, states = with_holes(blobs().features, 0.2), blobs().states
+    gaussian, weights = fitted(covariance, Examples(features, states)), torch.eye(3).double()[states]
+    for _ in range(150):
+        gaussian.update(gaussian.statistics(features, weights))
+    (gaussian(features) * weights).sum().backward()
+    assert max(p.grad.abs().max() for p in gaussian.parameters() if p.numel()) < 1e-4
+
+
+@each_covariance
+def test_statistics_add_up_over_chunks(covariance, monkeypatch):
+    features, gaussian = with_holes(blobs().features), fitted(covariance, blobs())
+    weights = gaussian(features).softmax(1).detach()
+    whole = gaussian.statistics(features, weights), gaussian(features)
+    monkeypatch.setattr("harhmm.emissions.gaussian._CHUNK_VALUES", 1)
+    assert_close((gaussian.statistics(features, weights), gaussian(features)), whole)
+
+
+@each_covariance
+def test_a_large_offset_costs_no_precision(covariance):
+    far = (blobs().features + 1e6).float()
+    near, states = far - 1e6, blobs().states
+    assert_close(fitted(covariance, Examples(far, states))(far), fitted(covariance, Examples(near, states))(near))
+
+
+@each_covariance
+def test_samples_have_the_stated_moments(covariance):
+    gaussian = fitted(covariance, blobs())
+    drawn = gaussian.sample(torch.full((40_000,), 1), torch.Generator().manual_seed(0))
+    assert_close(drawn.mean(0), gaussian.means[1].detach(), atol=0.06, rtol=0)
+    assert_close(drawn.T.cov(), matrices(gaussian)[1], atol=0.2, rtol=0.03)
+
+
+def test_full_shrinkage_is_a_tied_covariance():
+    assert_close(matrices(fitted("full", blobs(), shrinkage=1)), matrices(fitted("tied", blobs())))
+
+
+def test_the_floor_holds_under_gradient_steps():
+    gaussian = Gaussian(1, 2, variance_floor=0.01)
+    gaussian.log_scales.data.fill_(-50)
+    assert_close(gaussian.covariances, torch.full((1, 2), 0.01))
+
+
+def test_a_mixture_is_the_weighted_sum_of_its_components():
+    examples, mixture = blobs(), GaussianMixture(3, 4, 2, "full").double()
+    mixture.initialize(examples)
+    densities = mixture.components(examples.features).exp().view(-1, 3, 2)
+    assert_close(mixture(examples.features), (densities * mixture.weights).sum(2).log())
+
+
+def test_categorical_marginalises_and_refuses():
+    emission = Categorical(2, 3)
+    emission.probabilities = [[0.5, 0.25, 0.25], [0.1, 0.1, 0.8]]
+    scores = emission(torch.tensor([[2.0], [math.nan], [-1.0]]))
+    assert_close(scores.exp(), torch.tensor([[0.25, 0.8], [1, 1], [1, 1]]))
+    with pytest.raises(InputError, match="from 0 to 2"):
+        emission(torch.tensor([[3]]))
+
+
+@pytest.mark.parametrize("classes", [2, 4])
+def test_classifiers_agree_with_scikit_learn(classes):
+    examples, probes = blobs(classes), blobs(classes, seed=1).features
+    arrays = examples.features.numpy(), examples.states.numpy()
+
+    def ours(kind, **options):
+        emission = kind(classes, 4, **options).double()
+        emission.initialize(examples)
+        return emission(probes).detach().numpy()
+
+    logistic = LogisticRegression(C=0.1, max_iter=300).fit(*arrays)
+    np.testing.assert_allclose(np.exp(ours(emissions.Logistic)), logistic.predict_proba(probes), atol=1e-8)
+    for trees, reference in ((1, DecisionTreeClassifier(random_state=0)), (7, RandomForestClassifier(7, random_state=0))):
+        shares = np.exp(ours(emissions.Trees, n_trees=trees)) - 1e-3
+        np.testing.assert_allclose(shares, reference.fit(*arrays).predict_proba(probes), atol=1e-8)
+    machine, votes = SVC().fit(*arrays), ours(emissions.SupportVectors)
+    if classes > 2:
+        np.testing.assert_allclose(votes, machine.decision_function(probes), atol=1e-8)
+    else:
+        np.testing.assert_array_equal(votes.argmax(1), machine.predict(probes))

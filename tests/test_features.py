@@ -1,0 +1,133 @@
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from scipy import linalg, signal, stats
+from sklearn.decomposition import PCA
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from synthetic import CHANNELS, wearer
+
+from harhmm import InputError, Recording
+from harhmm.features import _banks
+from harhmm.features._framer import Framer
+from harhmm.features.extractor import Extractor, FeatureSettings
+from harhmm.features.projection import Projection, relieff
+
+RANDOM = np.random.default_rng(0).normal(size=(5, 6, 128)).cumsum(-1)
+
+
+def test_statistics_match_scipy():
+    centred = RANDOM - RANDOM.mean(-1, keepdims=True)
+    expected = RANDOM.std(-1), stats.skew(RANDOM, -1), stats.kurtosis(RANDOM, -1, fisher=False)
+    np.testing.assert_allclose(_banks._moments(centred), expected, atol=1e-9)
+    np.testing.assert_allclose(_banks._quantiles(RANDOM), np.quantile(RANDOM, np.linspace(0, 1, 5), -1))
+    np.testing.assert_allclose(_banks._power(centred, 50)[1][..., :-1], signal.periodogram(RANDOM, scaling="spectrum")[1][..., 1:-1], atol=1e-9)
+    lags = np.correlate(centred[0, 0], centred[0, 0], "full")[127:]
+    partial = [linalg.solve_toeplitz(lags[:order], lags[1 : order + 1])[-1] for order in range(1, 5)]
+    np.testing.assert_allclose([r[0, 0] for r in _banks._reflections(centred, 4)], partial, atol=1e-8)
+
+
+def test_the_gravity_filter_is_a_butterworth_run_both_ways():
+    mirrored = np.tile(np.concatenate([RANDOM, RANDOM[..., ::-1]], -1), 21)
+    expected = signal.sosfiltfilt(signal.butter(3, 0.3, fs=50, output="sos"), mirrored)[..., 2560:2688]
+    np.testing.assert_allclose(_banks._low_pass(_banks.fft.dct(RANDOM), 0.3, 50), expected, atol=2e-3)
+
+
+@pytest.mark.parametrize(("bank", "count"), [("inertial", 532), ("basic", 32), ("per_channel", 108), ("raw", 768)])
+def test_banks_are_finite_and_treat_each_window_alone(bank, count):
+    windows = np.concatenate([RANDOM, np.zeros((1, 6, 128)), np.ones((1, 6, 128))])
+    features = _banks.BANKS[bank](windows, CHANNELS, 50.0)
+    assert features.shape == (7, count)
+    assert np.isfinite(features).all()
+    np.testing.assert_allclose(_banks.BANKS[bank](windows[2:3], CHANNELS, 50.0), features[2:3], atol=1e-9)
+
+
+@pytest.mark.parametrize("channels", [("pulse",), ("acc_x", "acc_y"), ("hip_acc_x", "hip_acc_y", "hip_acc_z", "light")])
+@pytest.mark.parametrize("rate", [4.0, 200.0])
+def test_any_channels_at_any_rate(channels, rate):
+    assert np.isfinite(_banks.inertial(RANDOM[:, : len(channels), :10], channels, rate)).all()
+
+
+@pytest.mark.parametrize("source_hz", [30.0, 50.0, 80.0, 200.0])
+def test_resampling_keeps_the_signal_and_stops_aliases(source_hz):
+    times = np.arange(int(20 * source_hz)) / source_hz
+    alias = np.sin(2 * np.pi * 36 * times) * (source_hz > 72)
+    framer = Framer(1, source_hz, 50.0, 128, 64)
+    frames = framer.push(times, (np.sin(2 * np.pi * 5 * times) + alias)[:, None])[0]
+    grid = frames.starts[1:, None] + np.arange(128) / 50
+    np.testing.assert_allclose(frames.windows[1:, 0], np.sin(2 * np.pi * 5 * grid), atol=0.02)
+
+
+def test_windows_stop_at_gaps_and_take_the_label_at_their_centre():
+    recording = wearer(1, runs=2, seconds=10)
+    recording = replace(recording, times=recording.times + 100 * (recording.times >= 12))
+    windows = Extractor.like(recording, FeatureSettings()).windows(recording)
+    assert windows.lengths.tolist() == [8, 5]
+    np.testing.assert_allclose(windows.starts[[0, 1, 8]], [0, 1.28, 112])
+    np.testing.assert_allclose(windows.closes[[7, 12]], [12, 120])
+    assert (windows.labels == recording.labels[0]).tolist() == [True] * 7 + [False] * 6
+
+
+def test_the_cache_is_keyed_by_content_and_settings_and_survives_damage():
+    recording = wearer(1, runs=2)
+    extractor = Extractor.like(recording, FeatureSettings())
+    first, plain = extractor.windows(recording, cached=True), extractor.windows(recording)
+    assert isinstance(first.features, np.memmap)
+    assert extractor.windows(replace(recording, name="renamed"), cached=True).source == first.source
+    assert extractor.windows(wearer(2, runs=2), cached=True).source != first.source
+    assert replace(extractor, hop=32).windows(recording, cached=True).source != first.source
+    first.source.write_bytes(first.source.read_bytes()[:500])
+    np.testing.assert_array_equal(extractor.windows(recording, cached=True).features, plain.features)
+
+
+def test_a_wild_time_stamp_creates_no_samples():
+    recording = wearer(1, runs=1)
+    times = np.append(recording.times[:-1], 1e12)
+    assert len(Extractor.like(recording, FeatureSettings()).windows(replace(recording, times=times))) == 10
+
+
+def labelled_points():
+    generator = torch.Generator().manual_seed(0)
+    classes = torch.arange(3000) % 3
+    points = torch.randn(3000, 6, generator=generator) @ torch.randn(6, 6, generator=generator)
+    return points + 2 * torch.randn(3, 6, generator=generator)[classes], classes
+
+
+@pytest.mark.parametrize("method", ["lda", "pca"])
+def test_projections_span_what_scikit_learns_do(method):
+    points, classes = labelled_points()
+    projection = Projection(6)
+    projection.fit_scaling(points, classes, warp=False)
+    scaled = projection.standardise(points)
+    projection.fit_matrix(scaled, classes, method, None, 0.0)
+    if method == "lda":
+        theirs = LinearDiscriminantAnalysis().fit(scaled, classes).scalings_
+    else:
+        fitted = PCA().fit(scaled)
+        theirs = fitted.components_[fitted.explained_variance_ > 1].T
+    assert projection.matrix.shape == theirs.shape
+    assert linalg.subspace_angles(projection.matrix.detach(), theirs).max() < 0.05
+
+
+def test_skewed_features_alone_are_warped_and_useless_ones_are_harmless():
+    points, classes = labelled_points()
+    points[:, 0], points[:, 1], points[:, 2] = (points[:, 0] / 2).exp(), 1e6, math.nan
+    projection = Projection(6)
+    projection.fit_scaling(points, classes, warp=True)
+    projection.fit_matrix(projection.standardise(points).nan_to_num(0.0), classes, "lda", None, 0.05)
+    assert (projection.width > 0).tolist() == [True] + [False] * 5
+    assert projection(points + 1).isfinite().all()
+    assert projection(torch.full((1, 6), math.nan)).isnan().all()
+
+
+def test_relieff_finds_features_that_matter_only_together():
+    points = torch.rand(600, 8, generator=torch.Generator().manual_seed(0))
+    classes = ((points[:, 2] > 0.5) ^ (points[:, 5] > 0.5)).long()
+    assert sorted(relieff(points, classes).topk(2).indices.tolist()) == [2, 5]
+
+
+def test_a_recording_must_be_consistent():
+    with pytest.raises(InputError, match="times must rise"):
+        Recording(np.zeros((2, 1)), np.zeros(2), 1.0, ("a",), ("",))
