@@ -1,5 +1,5 @@
 defaults:
-  - override /features: per_channel
+  - override /features@_global_.features: per_channel
 
 _target_: harhmm.data.datasets.dsads
 path: null

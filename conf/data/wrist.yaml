@@ -1,5 +1,5 @@
 defaults:
-  - override /features: basic
+  - override /features@_global_.features: basic
 
 _target_: harhmm.data.datasets.wrist
 path: null

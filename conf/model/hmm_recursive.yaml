@@ -4,6 +4,7 @@ defaults:
   - _self_
 
 states: 4
+emission_scale: 0.25
 recursive_after: 200
 em:
   epochs: 0

@@ -101,7 +101,9 @@ class Extractor:
             factors.append(_units.factor(channel, recording.units[column], wanted))
             if factors[-1] is None:
                 unit = recording.units[column] or "an unknown unit"
-                raise InputError(f"{name}: {channel} is in {unit}, and the model needs {wanted or 'it without a unit'}; say which with the option units")
+                unmarked = not recording.units[column] and channel[:-2] in self.with_gravity
+                hint = " (its values show no gravity; was that removed?)" * unmarked
+                raise InputError(f"{name}: {channel} is in {unit}{hint}, and the model needs {wanted or 'it without a unit'}; say which with the option units")
         for stem, size in _gravity(recording).items():
             if stem in self.with_gravity and size < 0.35:
                 raise InputError(f"{name}: {stem} shows {size:.2f} g of gravity, which the model needs: either gravity was removed, or the unit is wrong")

@@ -26,7 +26,7 @@ def table(clock: Clock, names: Sequence[str], starts: Array, ends: Array, decode
     return pd.DataFrame({
         "start": clock.show(starts),
         "end": clock.show(ends, like=ends - 1e-6),
-        "activity": np.array([*names, UNKNOWN], object)[decoded.activities],
+        "activity": pd.Series(np.array([*names, UNKNOWN], object)[decoded.activities], dtype=str),
         "confidence": decoded.confidence.astype(np.float64).round(4),
     })  # fmt: skip
 

@@ -52,7 +52,7 @@ class Stream:
         self._intake, self._smoother = Intake(self._extractor, rate_hz), FixedLag(*self._model.chain(), lag)
         self._framer: Framer | None = None
         self._waiting = np.empty((0, 2))  # the start and the novelty of each undecided window
-        self._nothing = self._table([])
+        self._nothing = (self._intake.clock, self._table([]))
 
     def __repr__(self) -> str:
         return f"<Stream: answers within {self.delay:.2f} s{', adapting' if self._estimator else ''}>"
@@ -81,7 +81,11 @@ class Stream:
                 answers += [self._decide(f) for f in frames if len(f.starts) or f.closes_at is not None]
         if closing and self._framer:
             answers += map(self._decide, self._framer.close())
-        return self._table(answers) if answers else self._nothing.copy()
+        if answers:
+            return self._table(answers)
+        if self._nothing[0] is not self._intake.clock:  # most calls decide nothing, and a copy is quick
+            self._nothing = (self._intake.clock, self._table([]))
+        return self._nothing[1].copy()
 
     def _decide(self, frames: Frames) -> _Answers:
         model, scores = self._model, self._smoother.scores[:0]

@@ -10,7 +10,7 @@ import numpy as np
 from harhmm.data._reader.cells import Cells
 from harhmm._options import LONG_UNITS, TICKS, pairs
 from harhmm.data._units import SENSOR_UNITS, parse_unit
-from harhmm.errors import InputError
+from harhmm.errors import InputError, NoSensorsError
 
 _SENSORS = {
     "gyro": r"gyr\w*|rot|rotation|rotational|angular|angvel|omega|giro\w*|drehrate",
@@ -102,6 +102,7 @@ def column_named(index: int, label: str) -> Column:
             return Column(index, label, role, next((_TIME_UNITS[w] for w in spelled if w in _TIME_UNITS), ""))
     stems = "|".join([*_SENSORS.values(), *_INITIALS, r"(?:lin|linear|user|total|body)acc\w*"])
     if not {"x", "y", "z"} & set(parts):  # accx, ax, xacc
+        parts = ["".join(parts)] if "".join(parts)[:-1] in _INITIALS else parts
         parts = " ".join(re.sub(rf"^({stems})([xyz])$|^([xyz])({stems}|axis)$", r"\1\4 \2\3", part) for part in parts).split()
     axes = [part for part in parts if part in ("x", "y", "z")]
     if len(axes) != 1 or any(re.fullmatch(_OTHER, part) for part in parts):
@@ -196,4 +197,5 @@ def from_values(cells: Cells, numeric: list[int]) -> list[str]:
             return names + [f"gyro_{axis}" for axis in "xyz"]
         if len(numeric) == 3 or weighs(table[:, :3]):
             return names + ["-"] * (len(numeric) - 3)
-    raise InputError("has no header, and its columns are not plain; name them with the option columns, such as time,acc_x,acc_y,acc_z")
+    kind = InputError if len(numeric) >= 3 else NoSensorsError
+    raise kind("has no header, and its columns are not plain; name them with the option columns, such as time,acc_x,acc_y,acc_z")

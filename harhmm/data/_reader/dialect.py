@@ -47,19 +47,19 @@ def split(line: str, separator: str) -> list[str]:
 def is_value(cell: str) -> bool:
     """Whether the cell is a number, a date or a time."""
     cell = cell.lstrip("'")
-    return bool(_NUMBER.fullmatch(cell) or (cell[:1].isdigit() and _MOMENT.fullmatch(cell) and not re.search(r",.*,|,\d+[. ]|\d \d+[.,]", cell)))
+    return bool(_NUMBER.fullmatch(cell) or (cell[:1].isdigit() and _MOMENT.fullmatch(cell) and not re.search(r",.*,|,\D|,\d+[. ]|\d \d+[.,]", cell)))
 
 
 def _separator(lines: list[str]) -> str:
     """The one that leaves the most values in the last lines, and the least debris."""
 
-    def score(separator: str) -> tuple[float, int]:
+    def score(separator: str) -> tuple[float, bool, int]:
         rows = [split(line, separator) for line in lines[len(lines) // 2 :][-40:]]
         values = median_low(sum(map(is_value, row)) for row in rows)
         debris = median_low(sum(not is_value(c) and bool(re.search(r"\d[;|\t, ] ?[-\d]", c)) for c in row) for row in rows)
         # A tab, semicolon or bar that every line has is no accident; a comma may be a decimal mark.
         sure = separator in "\t;|" and min(map(len, rows[:-1] or rows)) > 1 and not debris
-        return (values > 0) * (2 * sure + (not debris)), values
+        return (values > 0) * (2 * sure + (not debris)), separator != SPACE, values
 
     return max(("\t", ";", "|", ",", SPACE), key=score)
 
@@ -110,6 +110,9 @@ def sniff(head: str, options: ReadOptions, separator: str | None = None) -> Dial
     if first is None:
         raise NoSensorsError("has no rows of numbers" + (", only a header" if len(live) < 20 else ""))
     header, unit_row = _header(lines, first, options.skip_rows or 0, separator, numeric)
+    previous = live[max(0, live.index(first) - 1)]
+    if header is None and sum(bool(re.search(r"(?i)[xyz]\b", cell)) for cell in rows[previous]) > 2:
+        header = previous  # it names axes, although it does not fit the rows
     names = None if header is None else split(lines[header].lstrip("#/% "), separator)
     if names is not None and header is not None:
         first = (unit_row or header) + 1

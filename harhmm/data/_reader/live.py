@@ -8,6 +8,8 @@ from itertools import chain
 
 from harhmm._options import ReadOptions
 from harhmm.data._reader import source, tables
+from harhmm.data._reader.cells import cut
+from harhmm.data._reader.dialect import sniff
 from harhmm.data._reader.parser import Parser, Rows
 from harhmm.errors import InputError
 
@@ -54,10 +56,28 @@ def _with_head(blocks: Iterator[str]) -> Iterator[str]:
 
 
 def _rows(chunks: Iterator[bytes], options: ReadOptions) -> Iterator[tuple[Parser, Rows]]:
-    table, parser = tables.text_table(_with_head(_lines(chunks, options.encoding)), options), None
-    for cells in filter(len, table.blocks):
-        parser = parser or Parser(cells, table.names, table.preamble, NAME, options)
-        yield parser, parser.rows(cells)
+    blocks = _with_head(_lines(chunks, options.encoding))
+    head = next(blocks)
+    dialect = sniff(head.replace("\0", ""), options)
+    parser, before = Parser(cut(head, dialect, 0), dialect.names, dialect.preamble, NAME, options), 0
+
+    def parsed(text: str, before: int) -> Iterator[Rows]:
+        """A block with a fault is halved until the rows before the fault are out."""
+        try:
+            cells = cut(text, dialect, before)
+            rows = [parser.rows(cells)] if len(cells) else []
+        except InputError:
+            if not (middle := text.find("\n", 0, -1) + 1):
+                raise
+            middle = max(middle, text.rfind("\n", 0, len(text) // 2) + 1)
+            yield from parsed(text[:middle], before)
+            yield from parsed(text[middle:], before + text.count("\n", 0, middle))
+        else:
+            yield from rows
+
+    for block in chain([head], blocks):
+        yield from ((parser, rows) for rows in parsed(block, before))
+        before += block.count("\n")
 
 
 def live_rows(chunks: Iterator[bytes], options: ReadOptions) -> Iterator[tuple[Parser, Rows]]:

@@ -98,6 +98,7 @@ class Parser:
             finest = max(count for count, _ in candidates)
             return next(time for count, time in candidates if count >= 0.9 * finest)
         if self._stated.rate_hz is None:
+            trouble = InputError("has fewer than two samples") if len(head) < 2 else trouble
             raise trouble or InputError("has no time column and states no sampling rate; give the option rate_hz")
         return None
 

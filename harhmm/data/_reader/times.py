@@ -35,10 +35,14 @@ def _day(text: str, order: str | None) -> int:
     if len(parts[0]) == 4 and parts[0].isdigit():
         order = "ymd"
     numbers = [_MONTHS.index(p[:3].lower()) + 1 if p.isalpha() else int(p) for p in parts]
+    if len(numbers) != 3:
+        raise ValueError(text)
     if order is None:
         if "." not in text and max(numbers[:2]) <= 12 and numbers[0] != numbers[1]:
             raise LookupError(text)
         order = "mdy" if numbers[1] > 12 else "dmy"
+    if len(parts[order.index("y")]) not in (2, 4):
+        raise ValueError(text)
     field = dict(zip(order, numbers, strict=True))
     return (date(field["y"] + 2000 * (field["y"] < 100), field["m"], field["d"]) - date(1970, 1, 1)).days
 
