@@ -16,14 +16,14 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
 
-def kernel(function: _Function) -> _Function:
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that Python calls, and keep it on disk where a folder is writable."""
     # Numba notices an edit to the kernel's own file alone, not to the helpers that it inlines.
     function.__qualname__ += "_" + source_digest(Path(inspect.getfile(function)).parent)
     try:
-        return cast(_Function, numba.njit(cache=True, **_OPTIONS)(function))
+        return cast(Callable[..., Any], numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:
-        return cast(_Function, numba.njit(**_OPTIONS)(function))
+        return cast(Callable[..., Any], numba.njit(**_OPTIONS)(function))
 
 
 def helper(function: _Function) -> _Function:

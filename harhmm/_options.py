@@ -11,28 +11,41 @@ LONG_UNITS = {"min": 60, "h": 3600, "days": 86400}
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 
 
-def _option(text: str) -> Any:
-    return field(default=None, metadata={"help": text})
-
-
 @dataclass(frozen=True)
 class ReadOptions:
     """Each is also a flag of the commands and a key of `data=table`."""
 
-    encoding: str | None = _option("of the text, such as cp1250")
-    separator: str | None = _option("between columns: a character, tab or space")
-    decimal: str | None = _option("the decimal mark: . or ,")
-    skip_rows: int | None = _option("lines to pass over before the header or the data")
-    columns: Any = _option(
-        "a name for every column (time,acc_x,acc_y,acc_z,-,activity; - ignores one), "
-        "or for some (Zeit=time,Who=subject,HR=heart_rate)"
+    encoding: str | None = field(default=None, metadata={"help": "of the text, such as cp1250"})
+    separator: str | None = field(
+        default=None, metadata={"help": "between columns: a character, tab or space"}
     )
-    time_unit: str | None = _option("of a numeric time column: s, ms, us, ns, min, h or days")
-    date_order: str | None = _option("for dates such as 01/02/2024: dmy, mdy or ymd")
-    rate_hz: float | None = _option("the sampling rate, if the file has no times")
-    units: Any = _option("by sensor or channel, such as acc=m/s^2,gyro=deg/s")
-    subject: Any = _option("who wore the sensors; in a file of several, whom to read")
-    labels: Any = _option("a file of start,end,activity intervals")
+    decimal: str | None = field(default=None, metadata={"help": "the decimal mark: . or ,"})
+    skip_rows: int | None = field(
+        default=None, metadata={"help": "lines to pass over before the header or the data"}
+    )
+    columns: Any = field(
+        default=None,
+        metadata={
+            "help": "a name for every column (time,acc_x,acc_y,acc_z,-,activity; - ignores one), "
+            "or for some (Zeit=time,Who=subject,HR=heart_rate)"
+        },
+    )
+    time_unit: str | None = field(
+        default=None, metadata={"help": "of a numeric time column: s, ms, us, ns, min, h or days"}
+    )
+    date_order: str | None = field(
+        default=None, metadata={"help": "for dates such as 01/02/2024: dmy, mdy or ymd"}
+    )
+    rate_hz: float | None = field(
+        default=None, metadata={"help": "the sampling rate, if the file has no times"}
+    )
+    units: Any = field(
+        default=None, metadata={"help": "by sensor or channel, such as acc=m/s^2,gyro=deg/s"}
+    )
+    subject: Any = field(
+        default=None, metadata={"help": "who wore the sensors; in a file of several, whom to read"}
+    )
+    labels: Any = field(default=None, metadata={"help": "a file of start,end,activity intervals"})
 
     def __post_init__(self) -> None:
         require_choice("decimal mark", self.decimal or ".", (".", ","))

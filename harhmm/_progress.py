@@ -13,8 +13,15 @@ from rich.text import Text
 @contextmanager
 def progress(title: str, total: int | None, show: bool = True) -> Iterator[Callable[[], None]]:
     """Yield a function that advances a bar by one. The bar is full when the block has succeeded."""
-    columns = TextColumn("{task.description:<26}"), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
-    with Progress(*columns, console=Console(stderr=True), disable=not show, redirect_stdout=False) as bars:
+    columns = (
+        TextColumn("{task.description:<26}"),
+        BarColumn(),
+        MofNCompleteColumn(),
+        TimeElapsedColumn(),
+    )
+    with Progress(
+        *columns, console=Console(stderr=True), disable=not show, redirect_stdout=False
+    ) as bars:
         task = bars.add_task(escape(title), total=total)
         yield lambda: bars.advance(task)
         bars.update(task, total=bars.tasks[0].completed)

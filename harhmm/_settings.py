@@ -30,7 +30,9 @@ def preset(group: str, name: str) -> dict[str, Any]:
 
 
 def merged(*layers: Mapping[str, Any]) -> dict[str, Any]:
-    """Later layers win. One that names another `_target_` does not inherit the old one's options."""
+    """Later layers win. One that names another `_target_` does not inherit the
+    old one's options.
+    """
     result: dict[str, Any] = {}
     for layer in layers:
         for key, value in layer.items():

@@ -2,7 +2,8 @@
 
 After each of torch's parallel operations its OpenMP threads spin for milliseconds, and would take
 the cores from any other pool. So work goes to those very threads where they can be reached. GNU
-OpenMP hangs after a fork, as in a DataLoader worker; there, and on other systems, a plain pool serves.
+OpenMP hangs after a fork, as in a DataLoader worker; there, and on other systems, a plain pool
+serves.
 """
 
 import ctypes

@@ -8,7 +8,9 @@ from harhmm import Recording
 ACTIVITIES = ("lie", "run", "sit", "walk")
 CHANNELS = ("acc_x", "acc_y", "acc_z", "gyro_x", "gyro_y", "gyro_z")
 UNITS = ("g",) * 3 + ("rad/s",) * 3
-_TILT, _HERTZ, _SWING = np.array([[1.4, 0.1, 0.5, 0.0], [0.3, 2.8, 0.4, 1.8], [0.01, 0.5, 0.02, 0.2]])
+_TILT, _HERTZ, _SWING = np.array(
+    [[1.4, 0.1, 0.5, 0.0], [0.3, 2.8, 0.4, 1.8], [0.01, 0.5, 0.02, 0.2]]
+)
 
 
 def wearer(number, *, runs=8, seconds=15.0, rate=50.0, quirk=0.05, session=0, noise=0.02):
@@ -27,7 +29,15 @@ def wearer(number, *, runs=8, seconds=15.0, rate=50.0, quirk=0.05, session=0, no
     samples[:, 0] += np.sin(tilt)
     samples[:, 2] += np.cos(tilt)
     return Recording(
-        samples.astype(np.float32), times, rate, CHANNELS, UNITS, labels, ACTIVITIES, str(number), f"wearer{number}"
+        samples.astype(np.float32),
+        times,
+        rate,
+        CHANNELS,
+        UNITS,
+        labels,
+        ACTIVITIES,
+        str(number),
+        f"wearer{number}",
     )
 
 

@@ -29,59 +29,96 @@ def test_the_closed_form_is_the_usual_formula(simple):
     recording = wearer(**ODD)
     features, labels = examples(simple.model, simple._corpus(recording))
     members = torch.eye(4)[labels].T
-    expected = (7 * simple.model.emission.means + members @ features) / (7 + members.sum(1, keepdim=True))
-    assert_close(simple.adapt(recording, prior_weight=7).model.emission.means, expected, atol=1e-4, rtol=1e-4)
+    expected = (7 * simple.model.emission.means + members @ features) / (
+        7 + members.sum(1, keepdim=True)
+    )
+    assert_close(
+        simple.adapt(recording, prior_weight=7).model.emission.means, expected, atol=1e-4, rtol=1e-4
+    )
 
 
 def test_fine_tuning_on_the_likelihood_converges_to_the_closed_form(recognizer):
     recording = wearer(8)
     closed = recognizer.adapt(recording).model.emission.offsets
-    tuned = recognizer.adapt(recording, solver="gradient", objective="likelihood", epochs=250).model.emission.offsets
+    tuned = recognizer.adapt(
+        recording, solver="gradient", objective="likelihood", epochs=250
+    ).model.emission.offsets
     assert (tuned - closed).norm() < 0.02 * (recognizer.model.emission.offsets - closed).norm()
 
 
 @pytest.mark.parametrize("group", ["covariances", "projection", "transitions"])
 def test_fine_tuning_moves_the_chosen_parameters_alone(recognizer, group):
-    tuned = recognizer.adapt(wearer(**ODD), parameters=[group], objective="mmie", epochs=3).model.state_dict()
-    moved = {name for name, value in recognizer.model.named_parameters() if not torch.equal(value, tuned[name])}
-    assert moved == {
-        "covariances": {"emission.log_scales", "emission.lower"},
-        "projection": {"projection.matrix"},
-        "transitions": {"graph.inner_logits", "graph.switch_logits"},
-    }[group]
+    tuned = recognizer.adapt(
+        wearer(**ODD), parameters=[group], objective="mmie", epochs=3
+    ).model.state_dict()
+    moved = {
+        name
+        for name, value in recognizer.model.named_parameters()
+        if not torch.equal(value, tuned[name])
+    }
+    assert (
+        moved
+        == {
+            "covariances": {"emission.log_scales", "emission.lower"},
+            "projection": {"projection.matrix"},
+            "transitions": {"graph.inner_logits", "graph.switch_logits"},
+        }[group]
+    )
 
 
 @pytest.mark.parametrize("method", ["map", "unsupervised", "online", "community", "self_training"])
-def test_every_method_fits_the_wearer_and_leaves_the_general_model_alone(recognizer, wearers, method, tmp_path):
+def test_every_method_fits_the_wearer_and_leaves_the_general_model_alone(
+    recognizer, wearers, method, tmp_path
+):
     before = {name: value.clone() for name, value in recognizer.model.state_dict().items()}
-    personal, later = recognizer.adapt(wearer(8, quirk=0.12), method, community=wearers), wearer(8, quirk=0.12, session=1)
+    personal, later = (
+        recognizer.adapt(wearer(8, quirk=0.12), method, community=wearers),
+        wearer(8, quirk=0.12, session=1),
+    )
     assert_close(recognizer.model.state_dict(), before, rtol=0, atol=0)
     features, _ = examples(recognizer.model, recognizer._corpus(later))
-    assert personal.model.emission(features).amax(1).mean() > recognizer.model.emission(features).amax(1).mean()
+    assert (
+        personal.model.emission(features).amax(1).mean()
+        > recognizer.model.emission(features).amax(1).mean()
+    )
     personal.save(tmp_path / "model")
     assert Recognizer.load(tmp_path / "model").predict(later).equals(personal.predict(later))
 
 
-@pytest.mark.parametrize(("model", "method"), [("hmm_mle", "map"), ("hmm_neural", "map"), ("tree", "community")])
+@pytest.mark.parametrize(
+    ("model", "method"), [("hmm_mle", "map"), ("hmm_neural", "map"), ("tree", "community")]
+)
 def test_labels_help_an_unusual_wearer(wearers, model, method):
     general, later = Recognizer.fit(wearers, model, validation=0), wearer(**ODD, session=1)
-    assert error(general.adapt(wearer(**ODD), method, community=wearers), later) < 0.7 * error(general, later)
+    assert error(general.adapt(wearer(**ODD), method, community=wearers), later) < 0.7 * error(
+        general, later
+    )
 
 
 @pytest.mark.parametrize("method", ["map", "unsupervised", "online"])
 def test_absent_activities_keep_their_windows(recognizer, method, tmp_path):
     whole = wearer(8, quirk=0.12)
-    part = replace(whole, samples=np.where(np.isin(whole.labels, [0, 3])[:, None], whole.samples, np.nan))
+    part = replace(
+        whole, samples=np.where(np.isin(whole.labels, [0, 3])[:, None], whole.samples, np.nan)
+    )
     recognizer.adapt(part, method).save(tmp_path / "model")
-    personal, features = Recognizer.load(tmp_path / "model").model, torch.tensor(recognizer._corpus(whole)[0].features)
+    personal, features = (
+        Recognizer.load(tmp_path / "model").model,
+        torch.tensor(recognizer._corpus(whole)[0].features),
+    )
     assert personal.adapted.tolist() == [True, False, False, True]
-    absent = [~personal.adapted[personal.graph.owner[model(features).argmax(1)]] for model in (personal, recognizer.model)]
+    absent = [
+        ~personal.adapted[personal.graph.owner[model(features).argmax(1)]]
+        for model in (personal, recognizer.model)
+    ]
     assert torch.equal(*absent)
 
 
 def test_one_window_changes_no_answer(recognizer):
     whole = wearer(**ODD)
-    one = replace(whole, samples=whole.samples[:128], times=whole.times[:128], labels=whole.labels[:128])
+    one = replace(
+        whole, samples=whole.samples[:128], times=whole.times[:128], labels=whole.labels[:128]
+    )
     assert recognizer.adapt(one).predict(whole).equals(recognizer.predict(whole))
 
 
@@ -90,7 +127,11 @@ def test_one_window_changes_no_answer(recognizer):
     [
         ([], None, "no recording"),
         (wearer(8, runs=1, seconds=1), None, "shorter than the model's window"),
-        (replace(wearer(8), activities=("lie", "fly", "sit", "walk")), None, "does not know the activity 'fly'"),
+        (
+            replace(wearer(8), activities=("lie", "fly", "sit", "walk")),
+            None,
+            "does not know the activity 'fly'",
+        ),
         (replace(wearer(8), labels=None), "map", "no labelled window"),
         (wearer(8), "community", "other wearers"),
         (wearer(8), "magic", "choose from map"),
@@ -107,22 +148,41 @@ def test_the_community_gives_its_similar_cluster_and_pm2_drops_the_rest(simple):
     community = Community(simple.model, corpus, 10_000, 2, 0)
     features, labels = examples(simple.model, simple._corpus(wearer(9, quirk=0.0, noise=0.3)))
     own = features[labels == 0][2:8], labels[labels == 0][2:8]
-    chosen, noisy = community.similar(*own, drop_missing=False), torch.arange(len(community.labels)) >= sum(map(len, corpus[:3]))
+    chosen, noisy = (
+        community.similar(*own, drop_missing=False),
+        torch.arange(len(community.labels)) >= sum(map(len, corpus[:3])),
+    )
     assert chosen[community.labels != 0].all()
-    assert chosen[(community.labels == 0) & noisy].double().mean() > 0.8 > 0.2 > chosen[(community.labels == 0) & ~noisy].double().mean()
-    assert community.personalised(*own, AdaptSettings(drop_missing=True)).excluded.tolist() == [False, True, True, True]
+    assert (
+        chosen[(community.labels == 0) & noisy].double().mean()
+        > 0.8
+        > 0.2
+        > chosen[(community.labels == 0) & ~noisy].double().mean()
+    )
+    assert community.personalised(*own, AdaptSettings(drop_missing=True)).excluded.tolist() == [
+        False,
+        True,
+        True,
+        True,
+    ]
 
 
 def two_blobs(kind=Gaussian):
     torch.manual_seed(0)
-    model = ActivityModel(nn.Identity(), 3, {"_target_": kind, "covariance": "full"}, ActivityGraph([1, 1])).double()
+    model = ActivityModel(
+        nn.Identity(), 3, {"_target_": kind, "covariance": "full"}, ActivityGraph([1, 1])
+    ).double()
     if kind is Gaussian:
         model.emission.means = [[0, 0, 0], [8, 8, 8]]
     return model
 
 
 def test_recursive_updates_equal_the_batch_estimate():
-    model, points = two_blobs(), torch.randn(300, 3, dtype=torch.float64) @ torch.tensor([[2, 1, 0], [0, 1, 0], [0, 1, 3]]).double()
+    model, points = (
+        two_blobs(),
+        torch.randn(300, 3, dtype=torch.float64)
+        @ torch.tensor([[2, 1, 0], [0, 1, 0], [0, 1, 3]]).double(),
+    )
     model.emission.means = points[:20].mean(0).expand(2, -1)
     model.emission.covariances = points[:20].T.cov(correction=0).expand(2, -1, -1)
     estimator = RecursiveEstimator(model, 20)
@@ -148,7 +208,9 @@ def test_frozen_it_is_the_forward_filter_and_learning_comes_after_predicting(kin
     model, points = two_blobs(kind), 4 + torch.randn(50, 3, dtype=torch.float64)
     opens = np.arange(50) == 0
     frozen = RecursiveEstimator(model).run(points, opens, learn=False)[1]
-    assert_close(torch.tensor(frozen), forward_filter(model(points)[None], *model.chain()).posteriors[0])
+    assert_close(
+        torch.tensor(frozen), forward_filter(model(points)[None], *model.chain()).posteriors[0]
+    )
     learning = RecursiveEstimator(model, 1, min_confidence=0).run(points, opens)[1]
     np.testing.assert_array_equal(learning[0], frozen[0])
     assert np.abs(np.log(learning / frozen)).max() > 0.5
@@ -159,7 +221,9 @@ def test_frozen_it_is_the_forward_filter_and_learning_comes_after_predicting(kin
 def test_a_million_windows_of_one_activity_erase_nothing(responsibilities, spread):
     model = two_blobs()
     estimator = RecursiveEstimator(model, 5, forgetting=0.01, responsibilities=responsibilities)
-    estimator.run(spread * torch.randn(1_000_000, 1, dtype=torch.float64).expand(-1, 3), np.zeros(1_000_000))
+    estimator.run(
+        spread * torch.randn(1_000_000, 1, dtype=torch.float64).expand(-1, 3), np.zeros(1_000_000)
+    )
     after = estimator.model().emission
     assert torch.linalg.eigvalsh(after.covariances).min() > 1e-3
     assert_close(after.means[1], model.emission.means[1], atol=0.5, rtol=0)

@@ -24,8 +24,11 @@ import triton, triton.language as tl
 from triton.backends.compiler import GPUTarget
 from harhmm.inference._device import triton_kernels as kernels
 
-integers = {"lengths": "*i64", "paths": "*i64", "pointers": "*i32", "steps": "i32", "states": "i32", "runs": "i32"}
-for capability, fast, width in ((80, tl.float32, 32), (90, tl.float32, 8), (90, tl.float64, 32), (80, tl.float64, 2)):
+sizes = ("steps", "states", "runs")
+integers = {"lengths": "*i64", "paths": "*i64", "pointers": "*i32"} | dict.fromkeys(sizes, "i32")
+for capability, fast, width in (
+    (80, tl.float32, 32), (90, tl.float32, 8), (90, tl.float64, 32), (80, tl.float64, 2)
+):
     for kernel, constants in (
         (kernels.forward, {"FAST": fast, "BEST": False, "KEEP": True}),
         (kernels.forward, {"FAST": fast, "BEST": True, "KEEP": False}),
@@ -34,8 +37,9 @@ for capability, fast, width in ((80, tl.float32, 32), (90, tl.float32, 8), (90, 
     ):
         constants["WIDTH"] = width
         if width == 2:  # a launch turns each integer that is 1 into a constant
-            constants |= {name: 1 for name in ("steps", "states", "runs") if name in kernel.arg_names}
-        kinds = integers | dict.fromkeys(("emissions", "posteriors"), f"*{fast}") | dict.fromkeys(constants, "constexpr")
+            constants |= {name: 1 for name in sizes if name in kernel.arg_names}
+        kinds = integers | dict.fromkeys(("emissions", "posteriors"), f"*{fast}")
+        kinds |= dict.fromkeys(constants, "constexpr")
         signature = {name: kinds.get(name, "*fp64") for name in kernel.arg_names}
         source = triton.compiler.ASTSource(kernel, signature, constants)
         print(len(triton.compile(source, target=GPUTarget("cuda", capability, 32)).asm["cubin"]))
@@ -44,13 +48,20 @@ for capability, fast, width in ((80, tl.float32, 32), (90, tl.float32, 8), (90, 
 
 def arrays(batch=16, steps=300, states=12):
     generator = torch.Generator().manual_seed(0)
-    return [torch.randn(shape, generator=generator) for shape in ((batch, steps, states), (states, states), (states,))]
+    return [
+        torch.randn(shape, generator=generator)
+        for shape in ((batch, steps, states), (states, states), (states,))
+    ]
 
 
 @needs_triton
 def test_triton_kernels_compile_for_sm_80_and_sm_90(tmp_path):
-    environment = {k: v for k, v in os.environ.items() if k != "TRITON_INTERPRET"} | {"TRITON_CACHE_DIR": str(tmp_path)}
-    done = subprocess.run([sys.executable, "-c", COMPILE], env=environment, capture_output=True, text=True)
+    environment = {k: v for k, v in os.environ.items() if k != "TRITON_INTERPRET"} | {
+        "TRITON_CACHE_DIR": str(tmp_path)
+    }
+    done = subprocess.run(
+        [sys.executable, "-c", COMPILE], env=environment, capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stderr[-2000:]
     assert [int(size) > 1000 for size in done.stdout.split()] == [True] * 16
 
@@ -59,7 +70,10 @@ def test_triton_kernels_compile_for_sm_80_and_sm_90(tmp_path):
 def test_auto_notices_a_triton_that_is_wrong(monkeypatch):
     from harhmm.inference._device import triton_steps
 
-    device, check = torch.device("cuda" if torch.cuda.is_available() else "cpu"), _choice.triton_works.__wrapped__
+    device, check = (
+        torch.device("cuda" if torch.cuda.is_available() else "cpu"),
+        _choice.triton_works.__wrapped__,
+    )
     assert check(device)
     forward = triton_steps.forward
     monkeypatch.setattr(triton_steps, "forward", lambda *arguments: forward(*arguments) + 1)
@@ -72,7 +86,11 @@ def test_the_torch_back_end_does_not_wait_for_the_host_at_each_step():
         with torch.profiler.profile() as profile:
             forward_backward(*arrays(2, steps, 70), transition_counts=True, backend="torch")
             viterbi(*arrays(2, steps, 70), backend="torch")
-        return sum(event.count for event in profile.key_averages() if event.key in ("aten::item", "aten::nonzero"))
+        return sum(
+            event.count
+            for event in profile.key_averages()
+            if event.key in ("aten::item", "aten::nonzero")
+        )
 
     assert waits(40) == waits(10)
 
@@ -89,7 +107,9 @@ class Scores(torch.utils.data.Dataset):
 @pytest.mark.skipif(sys.platform != "linux", reason="forks")
 def test_kernels_work_in_forked_workers_after_the_parent_used_them():
     expected = forward_backward(*arrays()).log_likelihood
-    loader = torch.utils.data.DataLoader(Scores(), None, num_workers=1, timeout=120, multiprocessing_context="fork")
+    loader = torch.utils.data.DataLoader(
+        Scores(), None, num_workers=1, timeout=120, multiprocessing_context="fork"
+    )
     assert_close(list(loader), [expected] * 2)
 
 

@@ -16,12 +16,26 @@ from harhmm import Recognizer
 
 HARHMM = str(Path(sys.executable).with_name("harhmm"))
 # Three pieces in some batches and one in others, so that a process sometimes gets none.
-JOB = ["data=table", "model.states=2", "model.windows_per_state=30", "model.batch_windows=130", "model.mmie.epochs=4", "model.mmie.emission_scale=0.01"]
+JOB = [
+    "data=table",
+    "model.states=2",
+    "model.windows_per_state=30",
+    "model.batch_windows=130",
+    "model.mmie.epochs=4",
+    "model.mmie.emission_scale=0.01",
+]
 DDP = ["trainer=ddp", "trainer.accelerator=cpu"]
 
 
 def start(*arguments, cwd=None, **environment):
-    return subprocess.Popen([HARHMM, "train", *JOB, *arguments], cwd=cwd, env=os.environ | environment, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+    return subprocess.Popen(
+        [HARHMM, "train", *JOB, *arguments],
+        cwd=cwd,
+        env=os.environ | environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+    )
 
 
 def finish(process):
@@ -46,11 +60,21 @@ def alone(folder, tmp_path_factory):
 def assert_same_run(out, alone, tolerance):
     ours, theirs = (Recognizer.load(folder).model.state_dict() for folder in (out, alone))
     assert_close(ours, theirs, rtol=tolerance, atol=tolerance)
-    pd.testing.assert_frame_equal(*(pd.read_csv(folder / "predictions.csv") for folder in (out, alone)), atol=2e-3)
+    pd.testing.assert_frame_equal(
+        *(pd.read_csv(folder / "predictions.csv") for folder in (out, alone)), atol=2e-3
+    )
 
 
 def test_two_processes_give_one_processs_model(alone, folder, tmp_path):
-    output = finish(start(*DDP, "trainer.devices=2", f"data.path={folder}", f"out={tmp_path / 'a b=c'}", cwd=tmp_path))
+    output = finish(
+        start(
+            *DDP,
+            "trainer.devices=2",
+            f"data.path={folder}",
+            f"out={tmp_path / 'a b=c'}",
+            cwd=tmp_path,
+        )
+    )
     assert output.count("Results: ") == 1
     assert_same_run(tmp_path / "a b=c", alone, 2e-3)
 
@@ -59,8 +83,17 @@ def test_two_nodes_on_loopback(alone, folder, tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         port = str(free.getsockname()[1])
-    arguments = *DDP, "trainer.devices=1", "trainer.num_nodes=2", f"data.path={folder}", f"out={tmp_path}"
-    nodes = [start(*arguments, MASTER_ADDR="127.0.0.1", MASTER_PORT=port, NODE_RANK=rank) for rank in "01"]
+    arguments = (
+        *DDP,
+        "trainer.devices=1",
+        "trainer.num_nodes=2",
+        f"data.path={folder}",
+        f"out={tmp_path}",
+    )
+    nodes = [
+        start(*arguments, MASTER_ADDR="127.0.0.1", MASTER_PORT=port, NODE_RANK=rank)
+        for rank in "01"
+    ]
     assert ["Results: " in finish(node) for node in nodes] == [True, False]
     assert_same_run(tmp_path, alone, 2e-3)
 
@@ -68,7 +101,17 @@ def test_two_nodes_on_loopback(alone, folder, tmp_path):
 def test_the_slurm_presets_local_twin(alone, folder, tmp_path, harhmm):
     finish(start("--multirun", "hydra/launcher=local", f"data.path={folder}", f"out={tmp_path}"))
     assert_same_run(tmp_path / "0", alone, 2e-3)
-    out = harhmm("train", "hydra/launcher=slurm", "trainer=ddp", "trainer.devices=4", "--cfg", "hydra", "-p", "hydra.launcher", "--resolve")[1]
+    out = harhmm(
+        "train",
+        "hydra/launcher=slurm",
+        "trainer=ddp",
+        "trainer.devices=4",
+        "--cfg",
+        "hydra",
+        "-p",
+        "hydra.launcher",
+        "--resolve",
+    )[1]
     assert "SlurmLauncher" in out
     assert "tasks_per_node: 4" in out
 

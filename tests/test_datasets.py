@@ -59,7 +59,9 @@ def test_uci_har_from_a_folder_or_the_nested_archive(uci_archive, tmp_path):
 def serve_from(monkeypatch, tmp_path, port, sha256):
     monkeypatch.setenv("HARHMM_CACHE", str(tmp_path / "cache"))
     monkeypatch.setenv("NO_PROXY", "127.0.0.1")
-    source = replace(datasets._SOURCES["uci_har"], url=f"http://127.0.0.1:{port}/har.zip", sha256=sha256)
+    source = replace(
+        datasets._SOURCES["uci_har"], url=f"http://127.0.0.1:{port}/har.zip", sha256=sha256
+    )
     monkeypatch.setitem(datasets._SOURCES, "uci_har", source)
 
 
@@ -70,7 +72,12 @@ def test_a_download_is_checked_and_happens_once(uci_archive, tmp_path, monkeypat
         serve_from(monkeypatch, tmp_path, server.server_port, "0" * 64)
         with pytest.raises(InputError, match="checksum is wrong"):
             next(datasets.uci_har())
-        serve_from(monkeypatch, tmp_path, server.server_port, hashlib.sha256(uci_archive.read_bytes()).hexdigest())
+        serve_from(
+            monkeypatch,
+            tmp_path,
+            server.server_port,
+            hashlib.sha256(uci_archive.read_bytes()).hexdigest(),
+        )
         assert_is_uci(datasets.uci_har())
         server.shutdown()
     assert_is_uci(datasets.uci_har())
@@ -80,7 +87,9 @@ def test_offline_it_says_what_to_fetch_and_where_to_put_it(tmp_path, monkeypatch
     with socket.socket() as deaf:  # ours, and not listening
         deaf.bind(("127.0.0.1", 0))
         serve_from(monkeypatch, tmp_path, deaf.getsockname()[1], None)
-        with pytest.raises(InputError, match=r"Fetch http://127.*har\.zip and save it as .*downloads"):
+        with pytest.raises(
+            InputError, match=r"Fetch http://127.*har\.zip and save it as .*downloads"
+        ):
             next(datasets.uci_har())
 
 
@@ -92,7 +101,10 @@ def test_archives_stay_inside_their_folder_and_their_limit(tmp_path, monkeypatch
         archive.add(__file__, "data/planted")
     assert (_archives.unpacked(tmp_path / "link.tar") / "data" / "planted").is_file()
     assert not (tmp_path / "planted").exists()
-    for name, message in ((str(tmp_path / "planted"), "points outside"), ("large", "unpacks to more than")):
+    for name, message in (
+        (str(tmp_path / "planted"), "points outside"),
+        ("large", "unpacks to more than"),
+    ):
         with zipfile.ZipFile(tmp_path / "bad.zip", "w") as archive:
             archive.writestr(name, "x" * 2000)
         monkeypatch.setattr(_archives, "MOST_UNPACKED_BYTES", 1000)
@@ -115,7 +127,11 @@ def test_hapt_labels_count_from_one_and_include_their_end(tmp_path):
 def test_dsads_segments_stand_alone_and_their_zeros_are_missing(tmp_path):
     rows = 9 + RANDOM.normal(size=(125, 45))
     put(tmp_path / "data" / "a05" / "p2" / "s01.txt", rows, delimiter=",")
-    put(tmp_path / "data" / "a05" / "p2" / "s02.txt", rows * (np.arange(125) < 100)[:, None], delimiter=",")
+    put(
+        tmp_path / "data" / "a05" / "p2" / "s02.txt",
+        rows * (np.arange(125) < 100)[:, None],
+        delimiter=",",
+    )
     (recording,) = datasets.dsads(tmp_path)
     windows = Extractor.like(recording, FeatureSettings("per_channel", 5, 0)).windows(recording)
     assert (windows.features.shape, windows.lengths.tolist()) == ((2, 810), [1, 1])
@@ -127,25 +143,50 @@ def test_wisdm(tmp_path):
     header = '@relation r\n@attribute "UNIQUE_ID" numeric\n@attribute "user" {"3" , "1"} \n@attribute "X0" numeric\n@attribute class{ "Walking" , "Sitting" }\n\n@data\n'
     put(tmp_path / "WISDM_transformed.arff", header + "1,3,0.5,Walking\n2,3,?,Sitting\n")
     (recording,) = datasets.wisdm(tmp_path)
-    assert (recording.subject, recording.channels, recording.labels.tolist()) == ("3", ("X0",), [1, 0])
+    assert (recording.subject, recording.channels, recording.labels.tolist()) == (
+        "3",
+        ("X0",),
+        [1, 0],
+    )
     np.testing.assert_array_equal(recording.samples, [[0.5], [np.nan]])
 
 
 def test_chest_ignores_its_index_and_the_mixed_activities(tmp_path):
     put(tmp_path / "4.csv", "1e+05,1502,2215,2153,1\n1e+05,1,2,3,2\n1e+05,1,2,3,7\n1e+05,1,2,3,0\n")
     (recording,) = datasets.chest(tmp_path)
-    assert (recording.labels.tolist(), recording.samples[0].tolist()) == ([0, -1, 3, -1], [1502, 2215, 2153])
+    assert (recording.labels.tolist(), recording.samples[0].tolist()) == (
+        [0, -1, 3, -1],
+        [1502, 2215, 2153],
+    )
 
 
 def test_wrist_trains_on_trials_of_uneven_subjects(tmp_path, harhmm):
-    for activity, level in (("Walk", 20), ("Brush_teeth", 45), ("Walk_MODEL", 20), ("Eat_meat", 30)):
-        for trial, (subject, rows) in enumerate((("f1", 900), ("m2", 900), ("m3", 900), ("f1", 60))):
+    for activity, level in (
+        ("Walk", 20),
+        ("Brush_teeth", 45),
+        ("Walk_MODEL", 20),
+        ("Eat_meat", 30),
+    ):
+        for trial, (subject, rows) in enumerate(
+            (("f1", 900), ("m2", 900), ("m3", 900), ("f1", 60))
+        ):
             name = f"Accelerometer-2011-03-24-09-51-0{trial}-{activity.lower()}-{subject}.txt"
-            put(tmp_path / "HMP_Dataset" / activity / name, level + RANDOM.integers(5, size=(rows, 3)))
+            put(
+                tmp_path / "HMP_Dataset" / activity / name,
+                level + RANDOM.integers(5, size=(rows, 3)),
+            )
     recordings = list(datasets.wrist(tmp_path))
-    assert {(r.activities, r.subject) for r in recordings} == {((a,), s) for a in ("walk", "brush_teeth") for s in ("f1", "m2", "m3")}
+    assert {(r.activities, r.subject) for r in recordings} == {
+        ((a,), s) for a in ("walk", "brush_teeth") for s in ("f1", "m2", "m3")
+    }
     assert recordings[0].samples.min() == pytest.approx(-1.5 + 3 * 45 / 63)
-    code, out, _ = harhmm("train", "experiment=community_wrist", f"data.path={tmp_path}", "adapt.curves.fraction=[0.1]", f"out={tmp_path / 'run'}")
+    code, out, _ = harhmm(
+        "train",
+        "experiment=community_wrist",
+        f"data.path={tmp_path}",
+        "adapt.curves.fraction=[0.1]",
+        f"out={tmp_path / 'run'}",
+    )
     assert code == 0
     assert "100.00%" in out
 

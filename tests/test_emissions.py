@@ -26,7 +26,9 @@ def blobs(classes=3, count=150, features=4, seed=0):
 
 
 def fitted(covariance, examples, **options):
-    gaussian = Gaussian(3, examples.features.shape[1], covariance, **options).to(examples.features.dtype)
+    gaussian = Gaussian(3, examples.features.shape[1], covariance, **options).to(
+        examples.features.dtype
+    )
     gaussian.initialize(examples)
     return gaussian
 
@@ -50,7 +52,9 @@ def test_scores_are_scipys_marginal_densities(covariance):
     for row, own in zip(features, scores, strict=True):
         seen = ~row.isnan()
         expected = [
-            multivariate_normal(mean[seen], matrix[seen][:, seen]).logpdf(row[seen]) if seen.any() else 0.0
+            multivariate_normal(mean[seen], matrix[seen][:, seen]).logpdf(row[seen])
+            if seen.any()
+            else 0.0
             for mean, matrix in zip(gaussian.means.detach(), matrices(gaussian), strict=True)
         ]
         assert own.tolist() == pytest.approx(expected, abs=1e-8)
@@ -61,7 +65,10 @@ def test_scores_are_scipys_marginal_densities(covariance):
 @each_covariance
 def test_em_with_missing_values_ends_where_the_gradient_is_zero(covariance):
     features, states = with_holes(blobs().features, 0.2), blobs().states
-    gaussian, weights = fitted(covariance, Examples(features, states)), torch.eye(3).double()[states]
+    gaussian, weights = (
+        fitted(covariance, Examples(features, states)),
+        torch.eye(3).double()[states],
+    )
     for _ in range(150):
         gaussian.update(gaussian.statistics(features, weights))
     (gaussian(features) * weights).sum().backward()
@@ -81,7 +88,10 @@ def test_statistics_add_up_over_chunks(covariance, monkeypatch):
 def test_a_large_offset_costs_no_precision(covariance):
     far = (blobs().features + 1e6).float()
     near, states = far - 1e6, blobs().states
-    assert_close(fitted(covariance, Examples(far, states))(far), fitted(covariance, Examples(near, states))(near))
+    assert_close(
+        fitted(covariance, Examples(far, states))(far),
+        fitted(covariance, Examples(near, states))(near),
+    )
 
 
 @each_covariance
@@ -129,8 +139,13 @@ def test_classifiers_agree_with_scikit_learn(classes):
         return emission(probes).detach().numpy()
 
     logistic = LogisticRegression(C=0.1, max_iter=300).fit(*arrays)
-    np.testing.assert_allclose(np.exp(ours(emissions.Logistic)), logistic.predict_proba(probes), atol=1e-8)
-    for trees, reference in ((1, DecisionTreeClassifier(random_state=0)), (7, RandomForestClassifier(7, random_state=0))):
+    np.testing.assert_allclose(
+        np.exp(ours(emissions.Logistic)), logistic.predict_proba(probes), atol=1e-8
+    )
+    for trees, reference in (
+        (1, DecisionTreeClassifier(random_state=0)),
+        (7, RandomForestClassifier(7, random_state=0)),
+    ):
         shares = np.exp(ours(emissions.Trees, n_trees=trees)) - 1e-3
         np.testing.assert_allclose(shares, reference.fit(*arrays).predict_proba(probes), atol=1e-8)
     machine, votes = SVC().fit(*arrays), ours(emissions.SupportVectors)

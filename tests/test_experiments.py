@@ -23,20 +23,26 @@ GROUPS = ("model", "data", "features", "protocol", "adapt", "trainer", "experime
 
 @pytest.fixture
 def train(harhmm, folder, tmp_path, monkeypatch):
-    """Train on the made-up wearers; returns the metrics. Drawing is left to the tests of the report."""
+    """Train on the made-up wearers; returns the metrics. Drawing is left to the tests of the
+    report.
+    """
 
     def run(*overrides, out="run", path=folder, draw=False):
         with monkeypatch.context() as patch:
             if not draw:
                 patch.setattr(plots, "png", lambda _: b"")
-            code, _, errors = harhmm("train", "data=table", f"data.path={path}", f"out={tmp_path / out}", *overrides)
+            code, _, errors = harhmm(
+                "train", "data=table", f"data.path={path}", f"out={tmp_path / out}", *overrides
+            )
         assert code == 0, errors
         return json.loads((tmp_path / out / "metrics.json").read_text())
 
     return run
 
 
-@pytest.mark.parametrize("choice", [f"{group}={name}" for group in GROUPS for name in presets(group)])
+@pytest.mark.parametrize(
+    "choice", [f"{group}={name}" for group in GROUPS for name in presets(group)]
+)
 def test_every_preset_composes(harhmm, choice):
     code, out, _ = harhmm("train", choice, "--cfg", "job", "--resolve")
     assert code == 0
@@ -45,14 +51,29 @@ def test_every_preset_composes(harhmm, choice):
 
 def test_the_main_job_on_real_recordings(harhmm, tmp_path):
     code, out, errors = harhmm("train", "model=hmm_mmie", f"out={tmp_path}")
-    metrics, table = json.loads((tmp_path / "metrics.json").read_text()), pd.read_csv(tmp_path / "predictions.csv")
+    metrics, table = (
+        json.loads((tmp_path / "metrics.json").read_text()),
+        pd.read_csv(tmp_path / "predictions.csv"),
+    )
     assert (code, "GPU" in out + errors, f"{metrics['arer']:.2f}%" in out) == (0, False, True)
-    assert list(table) == ["subject", "recording", "start", "end", "truth", "predicted", "confidence"]
+    assert list(table) == [
+        "subject",
+        "recording",
+        "start",
+        "end",
+        "truth",
+        "predicted",
+        "confidence",
+    ]
     assert (list(metrics["per_subject"]), metrics["n_windows"]) == (["3", "6", "9"], len(table))
     assert metrics["arer"] == pytest.approx(100 * (table["truth"] != table["predicted"]).mean())
     assert metrics["arer"] < 16
-    expected = precision_recall_fscore_support(table["truth"], table["predicted"], average="macro")[:3]
-    assert [metrics[key] / 100 for key in ("precision", "recall", "f1")] == pytest.approx(expected, abs=1e-6)
+    expected = precision_recall_fscore_support(table["truth"], table["predicted"], average="macro")[
+        :3
+    ]
+    assert [metrics[key] / 100 for key in ("precision", "recall", "f1")] == pytest.approx(
+        expected, abs=1e-6
+    )
     report = (tmp_path / "report.html").read_text()
     assert (report.count('src="data:image/png'), "http" in report) == (6, False)
     assert (tmp_path / "logs" / "validation_mmie" / "metrics.csv").exists()
@@ -62,7 +83,9 @@ def test_the_same_seed_gives_the_same_files_whatever_the_path_holds(train, folde
     odd = tmp_path / "données, a=b (1) l'été"
     odd.symlink_to(folder)
     train(), train(out="ré, x=1", path=odd), train("seed=1", out="other")
-    first, again, other = ((tmp_path / name / "model.safetensors").read_bytes() for name in ("run", "ré, x=1", "other"))
+    first, again, other = (
+        (tmp_path / name / "model.safetensors").read_bytes() for name in ("run", "ré, x=1", "other")
+    )
     assert first == again != other
 
 
@@ -70,9 +93,16 @@ def test_test_subjects_decide_nothing(train, wearers, tmp_path):
     (changed := tmp_path / "changed").mkdir()
     for recording in wearers:
         tested = recording.subject == "3"
-        write(replace(wearer(77), subject="3", labels=recording.labels[::-1]) if tested else recording, changed / f"{recording.name}.csv")
+        write(
+            replace(wearer(77), subject="3", labels=recording.labels[::-1])
+            if tested
+            else recording,
+            changed / f"{recording.name}.csv",
+        )
     assert train()["arer"] < 10 < train(out="again", path=changed)["arer"]
-    assert (tmp_path / "run" / "model.safetensors").read_bytes() == (tmp_path / "again" / "model.safetensors").read_bytes()
+    assert (tmp_path / "run" / "model.safetensors").read_bytes() == (
+        tmp_path / "again" / "model.safetensors"
+    ).read_bytes()
 
 
 def test_folds_deal_sorted_subjects_round_robin(recognizer, wearers):
@@ -90,20 +120,36 @@ def test_folds_deal_sorted_subjects_round_robin(recognizer, wearers):
     for name, count in (("pooled", 1), ("within", 5)):
         planned = folds(corpus, Protocol(name), None, 0)
         assert len(planned) == count
-        assert all((a.visible ^ b.visible).all() for fold in planned for a, b in zip(*fold[1:], strict=True))
-        assert np.mean([w.visible for fold in planned for w in fold.test]) == pytest.approx(0.3, abs=0.01)
+        assert all(
+            (a.visible ^ b.visible).all()
+            for fold in planned
+            for a, b in zip(*fold[1:], strict=True)
+        )
+        assert np.mean([w.visible for fold in planned for w in fold.test]) == pytest.approx(
+            0.3, abs=0.01
+        )
 
 
-@pytest.mark.parametrize(("protocol", "windows", "models"), [("kfold protocol.folds=2", 460, 2), ("pooled", 138, 1), ("within", 140, 5), ("all", 0, 1)])
+@pytest.mark.parametrize(
+    ("protocol", "windows", "models"),
+    [("kfold protocol.folds=2", 460, 2), ("pooled", 138, 1), ("within", 140, 5), ("all", 0, 1)],
+)
 def test_protocols(train, tmp_path, protocol, windows, models):
     metrics = train("model=hmm_mle", *f"protocol={protocol}".split())
-    assert (metrics["n_windows"], len(list(tmp_path.rglob("model.safetensors")))) == (windows, models)
+    assert (metrics["n_windows"], len(list(tmp_path.rglob("model.safetensors")))) == (
+        windows,
+        models,
+    )
     assert metrics.get("arer", 0) < 15
 
 
 def test_adaptation_data_and_scored_windows_never_meet(recognizer):
     corpus = recognizer._corpus([wearer(1, runs=12), wearer(1, runs=4, session=1)])
-    for given, scored in (split_runs(corpus, 0.5, 0), split_runs(corpus, 0.1, 0), split_windows(corpus, 0.1, 0, True)):
+    for given, scored in (
+        split_runs(corpus, 0.5, 0),
+        split_runs(corpus, 0.1, 0),
+        split_windows(corpus, 0.1, 0, True),
+    ):
         assert not any((a.visible & b.visible).any() for a, b in zip(given, scored, strict=True))
     (half, rest), (_, same) = split_runs(corpus, 0.5, 0), split_runs(corpus, 0.2, 0)
     assert all((a.visible == b.visible).all() for a, b in zip(rest, same, strict=True))
@@ -113,14 +159,35 @@ def test_adaptation_data_and_scored_windows_never_meet(recognizer):
 
 @pytest.mark.parametrize("method", presets("adapt"))
 def test_adaptation_is_reported_before_and_after(train, tmp_path, method):
-    model = "tree" if method in ("community", "self_training") else "hmm_recursive" if method == "online" else "hmm_mle"
-    metrics = train(f"model={model}", f"adapt={method}", "protocol.test_subjects=[2,4]", "adapt.curves.fraction=[0.2,0.4]")
+    model = (
+        "tree"
+        if method in ("community", "self_training")
+        else "hmm_recursive"
+        if method == "online"
+        else "hmm_mle"
+    )
+    metrics = train(
+        f"model={model}",
+        f"adapt={method}",
+        "protocol.test_subjects=[2,4]",
+        "adapt.curves.fraction=[0.2,0.4]",
+    )
     table = pd.read_csv(tmp_path / "run" / "predictions.csv")
-    assert ("predicted_before" in table, "predicted_user" in table) == (method != "none", method == "community")
+    assert ("predicted_before" in table, "predicted_user" in table) == (
+        method != "none",
+        method == "community",
+    )
     assert pd.read_csv(tmp_path / "run" / "curves.csv")["value"].tolist() == [0.2, 0.4]
     if method != "none":
-        assert metrics["arer_before"] == pytest.approx(100 * (table["truth"] != table["predicted_before"]).mean())
-        assert Recognizer.load(tmp_path / "run" / "adapted" / "4.safetensors").activities == ("lie", "run", "sit", "walk")
+        assert metrics["arer_before"] == pytest.approx(
+            100 * (table["truth"] != table["predicted_before"]).mean()
+        )
+        assert Recognizer.load(tmp_path / "run" / "adapted" / "4.safetensors").activities == (
+            "lie",
+            "run",
+            "sit",
+            "walk",
+        )
     assert (len(table) == 184) == (method in ("none", "unsupervised", "online"))
 
 
@@ -136,7 +203,16 @@ def test_the_w_trans_study(train, monkeypatch):
 
 
 def test_a_sweep_with_tensorboard(harhmm, folder, tmp_path):
-    code, _, errors = harhmm("train", "model=lda,hmm_mle", "-m", "data=table", f"data.path={folder}", "logger=tensorboard", "protocol=all", f"out={tmp_path}")
+    code, _, errors = harhmm(
+        "train",
+        "model=lda,hmm_mle",
+        "-m",
+        "data=table",
+        f"data.path={folder}",
+        "logger=tensorboard",
+        "protocol=all",
+        f"out={tmp_path}",
+    )
     assert code == 0, errors
     assert [path.parent.name for path in sorted(tmp_path.glob("*/model.safetensors"))] == ["0", "1"]
     assert list(tmp_path.glob("1/logs/em/events.*"))
@@ -170,7 +246,11 @@ def test_a_mistake_gets_one_line_with_the_choices(harhmm, tmp_path, overrides, m
 
 
 def scored(truth, predicted):
-    return Evaluation(pd.DataFrame({"subject": "s", "truth": list(truth), "predicted": list(predicted), "confidence": 0.9}))
+    return Evaluation(
+        pd.DataFrame(
+            {"subject": "s", "truth": list(truth), "predicted": list(predicted), "confidence": 0.9}
+        )
+    )
 
 
 def test_event_level_figures():
@@ -184,5 +264,12 @@ def test_text_from_users_stays_text_in_the_report():
     from harhmm.evaluation._report import evaluation_sections, page
 
     evaluation = scored(["<script>", r"$\oops$"], ["<script>"] * 2)
-    html = page("<script>", [*evaluation_sections(evaluation), ("<script>", "<script>", "<script>"), ("", "", evaluation.confusion)])
+    html = page(
+        "<script>",
+        [
+            *evaluation_sections(evaluation),
+            ("<script>", "<script>", "<script>"),
+            ("", "", evaluation.confusion),
+        ],
+    )
     assert "<script>" not in html

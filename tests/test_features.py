@@ -10,7 +10,9 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from synthetic import CHANNELS, wearer
 
 from harhmm import InputError, Recording
+from harhmm.data.windows import with_copies
 from harhmm.features import _banks
+from harhmm.features._augment import variants
 from harhmm.features._framer import Framer
 from harhmm.features.extractor import Extractor, FeatureSettings
 from harhmm.features.projection import Projection, relieff
@@ -22,29 +24,49 @@ def test_statistics_match_scipy():
     centred = RANDOM - RANDOM.mean(-1, keepdims=True)
     expected = RANDOM.std(-1), stats.skew(RANDOM, -1), stats.kurtosis(RANDOM, -1, fisher=False)
     np.testing.assert_allclose(_banks._moments(centred), expected, atol=1e-9)
-    np.testing.assert_allclose(_banks._quantiles(RANDOM), np.quantile(RANDOM, np.linspace(0, 1, 5), -1))
-    np.testing.assert_allclose(_banks._power(centred, 50)[1][..., :-1], signal.periodogram(RANDOM, scaling="spectrum")[1][..., 1:-1], atol=1e-9)
+    np.testing.assert_allclose(
+        _banks._quantiles(RANDOM), np.quantile(RANDOM, np.linspace(0, 1, 5), -1)
+    )
+    np.testing.assert_allclose(
+        _banks._power(centred, 50)[1][..., :-1],
+        signal.periodogram(RANDOM, scaling="spectrum")[1][..., 1:-1],
+        atol=1e-9,
+    )
     lags = np.correlate(centred[0, 0], centred[0, 0], "full")[127:]
-    partial = [linalg.solve_toeplitz(lags[:order], lags[1 : order + 1])[-1] for order in range(1, 5)]
-    np.testing.assert_allclose([r[0, 0] for r in _banks._reflections(centred, 4)], partial, atol=1e-8)
+    partial = [
+        linalg.solve_toeplitz(lags[:order], lags[1 : order + 1])[-1] for order in range(1, 5)
+    ]
+    np.testing.assert_allclose(
+        [r[0, 0] for r in _banks._reflections(centred, 4)], partial, atol=1e-8
+    )
 
 
 def test_the_gravity_filter_is_a_butterworth_run_both_ways():
     mirrored = np.tile(np.concatenate([RANDOM, RANDOM[..., ::-1]], -1), 21)
-    expected = signal.sosfiltfilt(signal.butter(3, 0.3, fs=50, output="sos"), mirrored)[..., 2560:2688]
-    np.testing.assert_allclose(_banks._low_pass(_banks.fft.dct(RANDOM), 0.3, 50), expected, atol=2e-3)
+    expected = signal.sosfiltfilt(signal.butter(3, 0.3, fs=50, output="sos"), mirrored)[
+        ..., 2560:2688
+    ]
+    np.testing.assert_allclose(
+        _banks._low_pass(_banks.fft.dct(RANDOM), 0.3, 50), expected, atol=2e-3
+    )
 
 
-@pytest.mark.parametrize(("bank", "count"), [("inertial", 532), ("basic", 32), ("per_channel", 108), ("raw", 768)])
+@pytest.mark.parametrize(
+    ("bank", "count"), [("inertial", 620), ("basic", 32), ("per_channel", 108), ("raw", 768)]
+)
 def test_banks_are_finite_and_treat_each_window_alone(bank, count):
     windows = np.concatenate([RANDOM, np.zeros((1, 6, 128)), np.ones((1, 6, 128))])
     features = _banks.BANKS[bank](windows, CHANNELS, 50.0)
     assert features.shape == (7, count)
     assert np.isfinite(features).all()
-    np.testing.assert_allclose(_banks.BANKS[bank](windows[2:3], CHANNELS, 50.0), features[2:3], atol=1e-9)
+    np.testing.assert_allclose(
+        _banks.BANKS[bank](windows[2:3], CHANNELS, 50.0), features[2:3], atol=1e-9
+    )
 
 
-@pytest.mark.parametrize("channels", [("pulse",), ("acc_x", "acc_y"), ("hip_acc_x", "hip_acc_y", "hip_acc_z", "light")])
+@pytest.mark.parametrize(
+    "channels", [("pulse",), ("acc_x", "acc_y"), ("hip_acc_x", "hip_acc_y", "hip_acc_z", "light")]
+)
 @pytest.mark.parametrize("rate", [4.0, 200.0])
 def test_any_channels_at_any_rate(channels, rate):
     assert np.isfinite(_banks.inertial(RANDOM[:, : len(channels), :10], channels, rate)).all()
@@ -79,13 +101,35 @@ def test_the_cache_is_keyed_by_content_and_settings_and_survives_damage():
     assert extractor.windows(wearer(2, runs=2), cached=True).source != first.source
     assert replace(extractor, hop=32).windows(recording, cached=True).source != first.source
     first.source.write_bytes(first.source.read_bytes()[:500])
-    np.testing.assert_array_equal(extractor.windows(recording, cached=True).features, plain.features)
+    np.testing.assert_array_equal(
+        extractor.windows(recording, cached=True).features, plain.features
+    )
+
+
+def test_copies_keep_the_physics_and_hide_what_the_original_hides():
+    recording = wearer(1, runs=4)
+    (turned, stretch), _ = variants(recording, 2, 12.0, 0.08)
+    products = [
+        np.einsum("ti,ti->t", r.samples[:, :3], r.samples[:, 3:]) for r in (recording, turned)
+    ]
+    np.testing.assert_allclose(*products, atol=1e-5)
+    assert np.abs(turned.samples - recording.samples).max() > 0.05
+    assert turned.times[-1] == recording.times[-1] * stretch
+    settings = FeatureSettings(copies=2)
+    windows = Extractor.like(recording, settings).training_windows(
+        recording, settings, cached=False
+    )
+    _, *copies = with_copies([windows.only(windows.labels != 1)])
+    assert [(copy.visible == (copy.labels != 1)).mean() > 0.95 for copy in copies] == [True, True]
 
 
 def test_a_wild_time_stamp_creates_no_samples():
     recording = wearer(1, runs=1)
     times = np.append(recording.times[:-1], 1e12)
-    assert len(Extractor.like(recording, FeatureSettings()).windows(replace(recording, times=times))) == 10
+    assert (
+        len(Extractor.like(recording, FeatureSettings()).windows(replace(recording, times=times)))
+        == 10
+    )
 
 
 def labelled_points():
@@ -116,7 +160,9 @@ def test_skewed_features_alone_are_warped_and_useless_ones_are_harmless():
     points[:, 0], points[:, 1], points[:, 2] = (points[:, 0] / 2).exp(), 1e6, math.nan
     projection = Projection(6)
     projection.fit_scaling(points, classes, warp=True)
-    projection.fit_matrix(projection.standardise(points).nan_to_num(0.0), classes, "lda", None, 0.05)
+    projection.fit_matrix(
+        projection.standardise(points).nan_to_num(0.0), classes, "lda", None, 0.05
+    )
     assert (projection.width > 0).tolist() == [True] + [False] * 5
     assert projection(points + 1).isfinite().all()
     assert projection(torch.full((1, 6), math.nan)).isnan().all()

@@ -27,12 +27,24 @@ def data(steps=500):
 @pytest.mark.parametrize("covariance", ["diag", "full", "tied"])
 def test_agrees_with_hmmlearn_before_and_after_em(covariance):
     ours, features = known(covariance), data()
-    theirs = hmmlearn.GaussianHMM(3, covariance, init_params="", n_iter=4, tol=0, covars_prior=0, covars_weight=0)
-    theirs.startprob_, theirs.transmat_, theirs.means_ = ours.initial.detach().numpy(), TRANSITION, MEANS
+    theirs = hmmlearn.GaussianHMM(
+        3, covariance, init_params="", n_iter=4, tol=0, covars_prior=0, covars_weight=0
+    )
+    theirs.startprob_, theirs.transmat_, theirs.means_ = (
+        ours.initial.detach().numpy(),
+        TRANSITION,
+        MEANS,
+    )
     theirs.covars_ = ours.emission.covariances.detach().numpy()
     for _ in range(2):
-        assert ours.score(features, LENGTHS) == pytest.approx(theirs.score(features, LENGTHS), rel=1e-10)
-        np.testing.assert_allclose(ours.predict_proba(features, LENGTHS), theirs.predict_proba(features, LENGTHS), atol=1e-8)
+        assert ours.score(features, LENGTHS) == pytest.approx(
+            theirs.score(features, LENGTHS), rel=1e-10
+        )
+        np.testing.assert_allclose(
+            ours.predict_proba(features, LENGTHS),
+            theirs.predict_proba(features, LENGTHS),
+            atol=1e-8,
+        )
         score, states = ours.decode(features, LENGTHS)
         assert score == pytest.approx(theirs.decode(features, LENGTHS)[0], rel=1e-10)
         np.testing.assert_array_equal(states, theirs.predict(features, LENGTHS))
@@ -50,7 +62,9 @@ def test_categorical_em_agrees_with_hmmlearn():
     theirs.startprob_, theirs.transmat_ = np.full(3, 1 / 3), TRANSITION
     theirs.emissionprob_ = ours.emission.probabilities.detach().numpy()
     ours.fit(symbols, LENGTHS, max_iter=5, tol=0)
-    np.testing.assert_allclose(ours.emission.probabilities.detach(), theirs.fit(symbols, LENGTHS).emissionprob_, atol=1e-8)
+    np.testing.assert_allclose(
+        ours.emission.probabilities.detach(), theirs.fit(symbols, LENGTHS).emissionprob_, atol=1e-8
+    )
 
 
 @pytest.mark.parametrize("method", ["em", "gradient"])
@@ -61,7 +75,14 @@ def test_recovers_the_model_that_made_the_data(method):
     np.testing.assert_allclose(model.transition[order][:, order].detach(), TRANSITION, atol=0.04)
 
 
-@pytest.mark.parametrize("options", [{"emission": "mixture"}, {"emission": "mixture", "covariance": "full"}, {"emission": "categorical"}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"emission": "mixture"},
+        {"emission": "mixture", "covariance": "full"},
+        {"emission": "categorical"},
+    ],
+)
 def test_em_never_lowers_the_likelihood(options):
     features = data() if options["emission"] == "mixture" else data()[:, 0].round().clip(0)
     features[::7] = math.nan
@@ -74,7 +95,11 @@ def test_every_form_of_input_gives_the_same():
     model, features = known(), data()
     parts = np.split(features, np.cumsum(LENGTHS)[:-1])
     padded = torch.nn.utils.rnn.pad_sequence([torch.tensor(part) for part in parts], True, math.nan)
-    flat, listed, batched = model.predict(features, LENGTHS), model.predict(parts), model.predict(padded, LENGTHS)
+    flat, listed, batched = (
+        model.predict(features, LENGTHS),
+        model.predict(parts),
+        model.predict(padded, LENGTHS),
+    )
     np.testing.assert_array_equal(np.concatenate(listed), flat)
     assert batched[batched >= 0].tolist() == flat.tolist()
     assert_close(model(parts), torch.cat([model(part) for part in parts]))
@@ -95,10 +120,14 @@ def hard_cases():
 
 @pytest.mark.parametrize("covariance", ["diag", "full", "tied"])
 @pytest.mark.parametrize("emission", ["gaussian", "mixture"])
-@pytest.mark.parametrize(("case", "features"), list(hard_cases()), ids=[case for case, _ in hard_cases()])
+@pytest.mark.parametrize(
+    ("case", "features"), list(hard_cases()), ids=[case for case, _ in hard_cases()]
+)
 def test_degenerate_data_leaves_a_proper_model(case, features, emission, covariance):
     wide = features.shape[1] > 100
-    model = HMM(2 if wide else 5, emission, covariance=covariance).fit(features.astype(np.float32), max_iter=2 if wide else 8)
+    model = HMM(2 if wide else 5, emission, covariance=covariance).fit(
+        features.astype(np.float32), max_iter=2 if wide else 8
+    )
     assert all(parameter.isfinite().all() for parameter in model.parameters())
     assert_close(model.transition.sum(1), torch.ones(model.n_states))
     assert math.isfinite(model.score(features))

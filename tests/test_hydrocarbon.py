@@ -28,10 +28,15 @@ def test_the_printed_algorithm_on_the_papers_appendix():
     assert_close(compound.centres.float(), (bounds[:-1] + bounds[1:]) / 2)
     assert [molecule.n_hydrogens for molecule in compound.molecules] == [3, 2, 3]
     owners = compound.gates(SAMPLES).argmax(1)
-    assert [((owners == n).nonzero()[:, 0] + 1).tolist() for n in (0, 2)] == [[9, 12, 13], [17, 18, 19, 20]]
+    assert [((owners == n).nonzero()[:, 0] + 1).tolist() for n in (0, 2)] == [
+        [9, 12, 13],
+        [17, 18, 19, 20],
+    ]
     assert_close(compound(SAMPLES).round(), LABELS)
     energy = 0.5 * (compound(SAMPLES) - LABELS).square().sum().item()
-    assert (moved - DISTANCES)[:, 0].tolist() == pytest.approx([0, 0.1 * energy, -0.1 * energy], abs=1e-8)
+    assert (moved - DISTANCES)[:, 0].tolist() == pytest.approx(
+        [0, 0.1 * energy, -0.1 * energy], abs=1e-8
+    )
 
 
 @pytest.mark.parametrize("hydrogens", [2, 3])
@@ -60,9 +65,16 @@ def test_regression_by_least_squares_and_then_by_gradient():
 
 @pytest.mark.parametrize(("model", "changes"), [("ahn", {"chain": False}), ("hmm_mle", {})])
 def test_an_activity_that_was_never_seen_is_unknown(model, changes):
-    without_running = [replace(r, labels=np.where(r.labels == 1, -1, r.labels)) for r in map(wearer, range(6))]
-    trained, stranger = Recognizer.fit(without_running, model, projection={"method": "pca"}, **changes), wearer(9, quirk=0.0)
+    without_running = [
+        replace(r, labels=np.where(r.labels == 1, -1, r.labels)) for r in map(wearer, range(6))
+    ]
+    trained, stranger = (
+        Recognizer.fit(without_running, model, projection={"method": "pca"}, **changes),
+        wearer(9, quirk=0.0),
+    )
     answers = trained.predict(stranger, windows=True, unknown=True)
     running = stranger.labels[(50 * answers["start"]).round().astype(int) + 64] == 1
-    assert (answers["activity"][running] == "unknown").mean() > (answers["activity"][~running] == "unknown").mean() + 0.4
+    assert (answers["activity"][running] == "unknown").mean() > (
+        answers["activity"][~running] == "unknown"
+    ).mean() + 0.4
     assert "unknown" not in set(trained.predict(stranger)["activity"])

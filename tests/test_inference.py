@@ -139,7 +139,9 @@ def plain_results(arrays, monkeypatch):
 )
 @pytest.mark.parametrize("batch", [1, 5, 43])
 def test_cpu_kernels_match_the_plain_recursion(dtype, states, kind, batch, monkeypatch):
-    """A batch of one is swept from both ends at once, and a large one has a sequence in each lane."""
+    """A batch of one is swept from both ends at once, and a large one has a
+    sequence in each lane.
+    """
     monkeypatch.setattr("harhmm.inference._cpu.schedule._WORTH_A_THREAD", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     arrays = problem(states, batch, 193 if batch < 9 else 67, states, dtype=dtype, **kind)

@@ -30,7 +30,10 @@ def table(labelled=False):
 
 
 def moments(pattern, start=START, times=CLEAN.times):
-    return [(start + timedelta(seconds=round(time, 3))).strftime(pattern).replace("000#", "") for time in times]
+    return [
+        (start + timedelta(seconds=round(time, 3))).strftime(pattern).replace("000#", "")
+        for time in times
+    ]
 
 
 def saved(tmp_path, content, name="file.csv"):
@@ -45,11 +48,16 @@ def assert_clean(recording, channels=6, units=UNITS, scale=1.0):
     assert recording.units[:channels] == units[:channels]
     assert recording.rate_hz == 50
     np.testing.assert_allclose(recording.times - recording.times[0], CLEAN.times, atol=1e-3)
-    np.testing.assert_allclose(recording.samples[:, :channels] / scale, CLEAN.samples[:, :channels], atol=2e-5)
+    np.testing.assert_allclose(
+        recording.samples[:, :channels] / scale, CLEAN.samples[:, :channels], atol=2e-5
+    )
 
 
 def activities(recording):
-    return [name and name.lower() for name in np.array([*recording.activities, None], object)[recording.labels]]
+    return [
+        name and name.lower()
+        for name in np.array([*recording.activities, None], object)[recording.labels]
+    ]
 
 
 TIMES = {
@@ -89,7 +97,12 @@ def test_results_are_in_the_files_own_time(notation, second, tmp_path):
 
 @pytest.mark.parametrize("rate", [30, 80, 90, 128, 400])
 def test_times_rounded_to_the_millisecond(rate, tmp_path):
-    assert read_recording(saved(tmp_path, table().assign(time=(np.arange(400) / rate).round(3)))).rate_hz == rate
+    assert (
+        read_recording(
+            saved(tmp_path, table().assign(time=(np.arange(400) / rate).round(3)))
+        ).rate_hz
+        == rate
+    )
 
 
 @settings(max_examples=150)
@@ -98,18 +111,30 @@ def test_times_rounded_to_the_millisecond(rate, tmp_path):
     marks=st.sampled_from([",.", ";.", ";,", "\t.", "\t,", "|.", ",,"]),
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]),
     newline=st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
-    title=st.sampled_from(["", "\n", "Export für Müller\n", "# logger 3.1\n# 2 sensors\n", "Serial,1234\n,,\n"]),
+    title=st.sampled_from(
+        ["", "\n", "Export für Müller\n", "# logger 3.1\n# 2 sensors\n", "Serial,1234\n,,\n"]
+    ),
     order=st.permutations(range(9)),
     case=st.sampled_from([str, str.upper, str.title]),
     flags=st.sets(st.sampled_from(["gzip", "trailing", "quoted", "padded"])),
 )
-def test_any_way_of_saving_gives_the_clean_recording(tmp_path_factory, notation, marks, encoding, newline, title, order, case, flags):
+def test_any_way_of_saving_gives_the_clean_recording(
+    tmp_path_factory, notation, marks, encoding, newline, title, order, case, flags
+):
     content = table(labelled=True).assign(time=TIMES[notation]).iloc[:, order].rename(columns=case)
-    lines = content.to_csv(index=False, sep=marks[0], decimal=marks[1], quoting=int("quoted" in flags)).splitlines()
+    lines = content.to_csv(
+        index=False, sep=marks[0], decimal=marks[1], quoting=int("quoted" in flags)
+    ).splitlines()
     padded = "padded" in flags and marks != ",,"
-    lines = [(line.replace(marks[0], f"{marks[0]} ") if padded else line) + marks[0] * ("trailing" in flags) for line in lines]
+    lines = [
+        (line.replace(marks[0], f"{marks[0]} ") if padded else line)
+        + marks[0] * ("trailing" in flags)
+        for line in lines
+    ]
     data = (title + "\n".join(lines) + "\n").replace("\n", newline).encode(encoding)
-    recording = read_recording(saved(tmp_path_factory.mktemp("any"), gzip.compress(data) if "gzip" in flags else data))
+    recording = read_recording(
+        saved(tmp_path_factory.mktemp("any"), gzip.compress(data) if "gzip" in flags else data)
+    )
     assert_clean(recording)
     assert (recording.subject, activities(recording)) == ("1", activities(CLEAN))
 
@@ -120,14 +145,23 @@ def test_damage_gives_right_rows_or_a_clean_error(tmp_path_factory, data, notati
     lines = table().assign(time=TIMES[notation]).to_csv(index=False).splitlines()
     at = data.draw(st.integers(0, 400))
     cells, column = lines[at].split(","), data.draw(st.integers(0, 6))
-    junk = data.draw(st.sampled_from(["", "oops", "1.2.3", "inf", "1e999", '"', "\0", "--5", "12:xx", "=1+1", "1,5", "é"]))
+    junk = data.draw(
+        st.sampled_from(
+            ["", "oops", "1.2.3", "inf", "1e999", '"', "\0", "--5", "12:xx", "=1+1", "1,5", "é"]
+        )
+    )
     lines[at] = data.draw(
-        st.sampled_from([
-            ",".join([*cells[:column], junk, *cells[column + 1 :]]),
-            ",".join(cells[:column] + cells[column + 1 :]),
-            lines[at] + lines[at - 1], lines[at] + "\n" + lines[at], lines[at] + "\n" + lines[0], junk,
-        ])
-    )  # fmt: skip
+        st.sampled_from(
+            [
+                ",".join([*cells[:column], junk, *cells[column + 1 :]]),
+                ",".join(cells[:column] + cells[column + 1 :]),
+                lines[at] + lines[at - 1],
+                lines[at] + "\n" + lines[at],
+                lines[at] + "\n" + lines[0],
+                junk,
+            ]
+        )
+    )
     path = saved(tmp_path_factory.mktemp("damage"), "\n".join(lines) + "\n")
     message = None
     try:
@@ -138,7 +172,9 @@ def test_damage_gives_right_rows_or_a_clean_error(tmp_path_factory, data, notati
         assert message.startswith(f"{path}: ")
         assert "\n" not in message
         return
-    rows = np.round((recording.times - recording.times[0]) * 50).astype(int) + (len(recording) < 400 and at == 1)
+    rows = np.round((recording.times - recording.times[0]) * 50).astype(int) + (
+        len(recording) < 400 and at == 1
+    )
     expected = CLEAN.samples[rows][:, [CHANNELS.index(name) for name in recording.channels]]
     assert len(recording) >= 399
     assert (np.isnan(recording.samples) | np.isclose(recording.samples, expected, atol=2e-5)).all()
@@ -147,23 +183,48 @@ def test_damage_gives_right_rows_or_a_clean_error(tmp_path_factory, data, notati
 @pytest.mark.parametrize(
     ("label", "channel", "unit"),
     [
-        ("Acceleration x (m/s^2)", "acc_x", "m/s^2"), ("Linear Acceleration y (m/s²)", "linacc_y", "m/s^2"),
-        ("Gyroscope z (rad/s)", "gyro_z", "rad/s"), ("Accelerometer X", "acc_x", ""), ("ax", "acc_x", ""),
-        ("GyrY [°/s]", "gyro_y", "deg/s"), ("wz", "gyro_z", ""), ("gFx", "acc_x", ""), ("x-axis (g)", "acc_x", "g"),
-        ("x-axis (deg/s)", "gyro_x", "deg/s"), ("accelerometerAccelerationX(G)", "acc_x", "g"),
-        ("motionUserAccelerationX(G)", "linacc_x", "g"), ("rotationRate.x", "gyro_x", ""), ("ACCX", "acc_x", ""),
-        ("acc_x_mg", "acc_x", "mg"), ("gyro_x_dps", "gyro_x", "deg/s"), ("Mag Z (µT)", "mag_z", "uT"),
-        ("X_ACC", "acc_x", ""), ("Accel[Y]", "acc_y", ""), ("angular_velocity_z", "gyro_z", ""), ("gravity.y", "gravity_y", ""),
-        ("Acc X in m/s2", "acc_x", "m/s^2"), ("accelerationIncludingGravity_x", "acc_x", ""), ("gx", "gyro_x", ""),
+        ("Acceleration x (m/s^2)", "acc_x", "m/s^2"),
+        ("Linear Acceleration y (m/s²)", "linacc_y", "m/s^2"),
+        ("Gyroscope z (rad/s)", "gyro_z", "rad/s"),
+        ("Accelerometer X", "acc_x", ""),
+        ("ax", "acc_x", ""),
+        ("GyrY [°/s]", "gyro_y", "deg/s"),
+        ("wz", "gyro_z", ""),
+        ("gFx", "acc_x", ""),
+        ("x-axis (g)", "acc_x", "g"),
+        ("x-axis (deg/s)", "gyro_x", "deg/s"),
+        ("accelerometerAccelerationX(G)", "acc_x", "g"),
+        ("motionUserAccelerationX(G)", "linacc_x", "g"),
+        ("rotationRate.x", "gyro_x", ""),
+        ("ACCX", "acc_x", ""),
+        ("acc_x_mg", "acc_x", "mg"),
+        ("gyro_x_dps", "gyro_x", "deg/s"),
+        ("Mag Z (µT)", "mag_z", "uT"),
+        ("X_ACC", "acc_x", ""),
+        ("Accel[Y]", "acc_y", ""),
+        ("angular_velocity_z", "gyro_z", ""),
+        ("gravity.y", "gravity_y", ""),
+        ("Acc X in m/s2", "acc_x", "m/s^2"),
+        ("accelerationIncludingGravity_x", "acc_x", ""),
+        ("gx", "gyro_x", ""),
     ],
-)  # fmt: skip
+)
 def test_column_names(label, channel, unit):
     assert [(c.channel, c.unit) for c in settle(named([label], None), "")] == [(channel, unit)]
 
 
 def test_several_sensors_keep_their_places_and_other_axes_are_ignored():
-    labels = ["wrist_acc_x", "Ankle Acc X", "quaternion_x", "position_x", "Absolute acceleration (m/s^2)"]
-    assert [column.channel for column in settle(named(labels, None), "")] == ["ankle_acc_x", "wrist_acc_x"]
+    labels = [
+        "wrist_acc_x",
+        "Ankle Acc X",
+        "quaternion_x",
+        "position_x",
+        "Absolute acceleration (m/s^2)",
+    ]
+    assert [column.channel for column in settle(named(labels, None), "")] == [
+        "ankle_acc_x",
+        "wrist_acc_x",
+    ]
 
 
 def test_unmarked_units_are_noticed(tmp_path):
@@ -171,20 +232,38 @@ def test_unmarked_units_are_noticed(tmp_path):
     content = table()
     content[list(CHANNELS)] *= scale
     with pytest.warns(UserWarning, match="has no unit; its values show"):
-        assert_clean(read_recording(saved(tmp_path, content)), units=("m/s^2",) * 3 + ("deg/s",) * 3, scale=scale)
+        assert_clean(
+            read_recording(saved(tmp_path, content)),
+            units=("m/s^2",) * 3 + ("deg/s",) * 3,
+            scale=scale,
+        )
     assert read_recording(saved(tmp_path, content), units="gyro=rad/s").units[3] == "rad/s"
 
 
 def test_rate_start_and_date_order_above_the_header(tmp_path):
     above = "---- Made by Logger v6.13.3 date format d/M/yyyy at 50 Hz  Filter Normal ----,,\nSerial Number: A1,,\nStart Time 08:58:00,,\nStart Date 2/3/2019,,\nDownload Date 5/3/2019,,\n-----,,\n"
-    recording = read_recording(saved(tmp_path, above + table().iloc[:, 1:4].to_csv(index=False, header=[f"Accelerometer {a}" for a in "XYZ"])))
+    recording = read_recording(
+        saved(
+            tmp_path,
+            above
+            + table()
+            .iloc[:, 1:4]
+            .to_csv(index=False, header=[f"Accelerometer {a}" for a in "XYZ"]),
+        )
+    )
     assert_clean(recording, 3)
     assert recording.clock.show(recording.times)[0] == "2019-03-02T08:58:00.000"
 
 
 def test_columns_described_one_after_another_above_the_data(tmp_path):
-    sensors = [(f"MEMS accelerometer {axis}-axis", "g") for axis in "xyz"] + [("Photodiode", "lux"), ("Button", ""), ("Thermistor", "deg. C")]
-    above = "Device,Band\0\0\n\nMeasurement Frequency,50 Hz\nHeight,178\n" + "".join(f"Sensor type,{n}\nRange,-8 to 8\nUnits,{u}  \n" for n, u in sensors)
+    sensors = [(f"MEMS accelerometer {axis}-axis", "g") for axis in "xyz"] + [
+        ("Photodiode", "lux"),
+        ("Button", ""),
+        ("Thermistor", "deg. C"),
+    ]
+    above = "Device,Band\0\0\n\nMeasurement Frequency,50 Hz\nHeight,178\n" + "".join(
+        f"Sensor type,{n}\nRange,-8 to 8\nUnits,{u}  \n" for n, u in sensors
+    )
     content = table().iloc[:, :4].assign(time=TIMES["colon"], light=48, button=0, warmth=24.5)
     recording = read_recording(saved(tmp_path, above + content.to_csv(index=False, header=False)))
     assert_clean(recording, 3)
@@ -194,7 +273,12 @@ def test_columns_described_one_after_another_above_the_data(tmp_path):
 @pytest.mark.parametrize("separator", [",", " "])
 @pytest.mark.parametrize("notation", ["seconds", "colon"])
 def test_no_header(notation, separator, tmp_path):
-    text = table().assign(time=TIMES[notation]).to_csv(index=False, header=False).replace(",", separator)
+    text = (
+        table()
+        .assign(time=TIMES[notation])
+        .to_csv(index=False, header=False)
+        .replace(",", separator)
+    )
     with pytest.warns(UserWarning, match="taken for .*time,acc_x,acc_y,acc_z,gyro_x"):
         assert_clean(read_recording(saved(tmp_path, text)))
 
@@ -210,7 +294,9 @@ def test_typed_tables_and_arrays(tmp_path):
     content.to_parquet(tmp_path / "a.parquet")
     with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
         content.to_excel(book, startrow=2, index=False)
-        pd.DataFrame({"property": ["version"], "value": ["one"]}).to_excel(book, sheet_name="Metadata")
+        pd.DataFrame({"property": ["version"], "value": ["one"]}).to_excel(
+            book, sheet_name="Metadata"
+        )
     for source in (tmp_path / "a.parquet", tmp_path / "a.xlsx", content, content.set_index("time")):
         recording = read_recording(source)
         assert_clean(recording)
@@ -222,7 +308,9 @@ def test_typed_tables_and_arrays(tmp_path):
 
 def sensor_file(recording, columns, scale=1.0, first=0):
     times = (recording.times * 1e9).round().astype(np.int64) + 1_700_000_000 * 10**9
-    values = pd.DataFrame(scale * recording.samples[:, columns][:, ::-1].astype(float), columns=list("zyx"))
+    values = pd.DataFrame(
+        scale * recording.samples[:, columns][:, ::-1].astype(float), columns=list("zyx")
+    )
     return values.assign(time=times, seconds_elapsed=recording.times).iloc[first:]
 
 
@@ -230,7 +318,9 @@ def sensor_file(recording, columns, scale=1.0, first=0):
 def test_a_file_for_each_sensor_without_gravity_in_the_accelerometers(packed, tmp_path):
     gravity = sensor_file(CLEAN, [0, 1, 2]).assign(x=0.0, y=0.0, z=G)
     files = {
-        "Accelerometer.csv": sensor_file(wearer(1, runs=4, seconds=2), [0, 1, 2], G).assign(z=lambda t: t.z - G),
+        "Accelerometer.csv": sensor_file(wearer(1, runs=4, seconds=2), [0, 1, 2], G).assign(
+            z=lambda t: t.z - G
+        ),
         "Gravity.csv": gravity,
         "Gyroscope.csv": sensor_file(CLEAN, [3, 4, 5]),
         "Magnetometer.csv": "",
@@ -244,7 +334,9 @@ def test_a_file_for_each_sensor_without_gravity_in_the_accelerometers(packed, tm
             archive.write(tmp_path / "export" / name, name)
     recording = read_recording(tmp_path / ("export.zip" if packed else "export"))
     columns = [recording.channels.index(name) for name in CHANNELS]
-    np.testing.assert_allclose(recording.samples[:, columns] / np.repeat([G, 1], 3), CLEAN.samples, atol=1e-5)
+    np.testing.assert_allclose(
+        recording.samples[:, columns] / np.repeat([G, 1], 3), CLEAN.samples, atol=1e-5
+    )
     assert recording.units[columns[0]] == "m/s^2"
 
 
@@ -255,16 +347,28 @@ def test_sensors_at_different_rates_and_starts_meet_on_one_clock(layout, tmp_pat
     if layout == "files":
         source = [saved(tmp_path, acc, "run_acc.csv"), saved(tmp_path, gyro, "run_gyro.csv")]
     elif layout == "rows":
-        source = saved(tmp_path, pd.concat([acc.assign(sensor="ACC"), gyro.assign(sensor="Gyroscope")]).sort_values("time"))
+        source = saved(
+            tmp_path,
+            pd.concat([acc.assign(sensor="ACC"), gyro.assign(sensor="Gyroscope")]).sort_values(
+                "time"
+            ),
+        )
     else:
-        parts = [part.rename(columns={a: f"{name}_{a}" for a in "xyz"}) for name, part in (("acc", acc), ("gyro", gyro))]
+        parts = [
+            part.rename(columns={a: f"{name}_{a}" for a in "xyz"})
+            for name, part in (("acc", acc), ("gyro", gyro))
+        ]
         source = saved(tmp_path, pd.concat(parts).sort_values("time"))
     recording = read_recording(source)
     assert (recording.channels, recording.rate_hz, len(recording)) == (CHANNELS, 100, 748)
-    np.testing.assert_allclose(recording.samples, fast.samples[50:798], atol=0.1 * np.abs(fast.samples[:, 3:]).max())
+    np.testing.assert_allclose(
+        recording.samples, fast.samples[50:798], atol=0.1 * np.abs(fast.samples[:, 3:]).max()
+    )
 
 
-@pytest.mark.parametrize("disorder", ["shuffled", "reversed", "swapped blocks", "repeated", "all twice"])
+@pytest.mark.parametrize(
+    "disorder", ["shuffled", "reversed", "swapped blocks", "repeated", "all twice"]
+)
 def test_rows_out_of_order(disorder, tmp_path):
     rows = np.arange(400)
     rows = {
@@ -281,18 +385,28 @@ def test_rows_out_of_order(disorder, tmp_path):
 @pytest.mark.parametrize("zoned", [False, True])
 def test_summer_time_loses_and_doubles_nothing(hours, zoned, tmp_path):
     before = moments("%Y-%m-%d %H:%M:%S.%f" + "+02:00" * zoned, datetime(2024, 10, 27, 2, 59, 56))
-    after = moments("%Y-%m-%d %H:%M:%S.%f" + f"+0{2 + hours}:00" * zoned, datetime(2024, 10, 27, 2 + hours, 59, 56))
+    after = moments(
+        "%Y-%m-%d %H:%M:%S.%f" + f"+0{2 + hours}:00" * zoned,
+        datetime(2024, 10, 27, 2 + hours, 59, 56),
+    )
     recording = read_recording(saved(tmp_path, table().assign(time=before[:200] + after[200:])))
     assert_clean(recording)
-    assert recording.clock.show(recording.times)[200] == f"2024-10-27T0{3 + hours}:00:00.000" + f"+0{2 + hours}:00" * zoned
+    assert (
+        recording.clock.show(recording.times)[200]
+        == f"2024-10-27T0{3 + hours}:00:00.000" + f"+0{2 + hours}:00" * zoned
+    )
 
 
 def test_a_clock_that_starts_again_keeps_both_parts(tmp_path):
     with pytest.warns(UserWarning, match="clock goes back"):
-        recording = read_recording(saved(tmp_path, table().assign(time=np.tile(CLEAN.times[:200], 2))))
+        recording = read_recording(
+            saved(tmp_path, table().assign(time=np.tile(CLEAN.times[:200], 2)))
+        )
     np.testing.assert_allclose(recording.samples, CLEAN.samples, atol=2e-5)
     assert len(recording.gaps) == 1
-    np.testing.assert_allclose(recording.clock.show(recording.times)[200:], CLEAN.times[:200], atol=1e-6)
+    np.testing.assert_allclose(
+        recording.clock.show(recording.times)[200:], CLEAN.times[:200], atol=1e-6
+    )
 
 
 def test_zeros_are_a_gap_and_stillness_is_not(tmp_path):
@@ -304,8 +418,18 @@ def test_zeros_are_a_gap_and_stillness_is_not(tmp_path):
 @pytest.mark.parametrize("lost", [2, 30])
 def test_a_cut_last_line_is_left_out_with_a_warning(lost, tmp_path):
     with pytest.warns(UserWarning, match="line 401, the last, is cut off"):
-        assert len(read_recording(saved(tmp_path, table().to_csv(index=False, float_format="%.5f")[:-lost]))) == 399
-    assert len(read_recording(saved(tmp_path, table().to_csv(index=False, float_format="%.5f")[:-1]))) == 400
+        assert (
+            len(
+                read_recording(
+                    saved(tmp_path, table().to_csv(index=False, float_format="%.5f")[:-lost])
+                )
+            )
+            == 399
+        )
+    assert (
+        len(read_recording(saved(tmp_path, table().to_csv(index=False, float_format="%.5f")[:-1])))
+        == 400
+    )
 
 
 def test_labels_that_differ_in_case_or_spaces(tmp_path):
@@ -318,18 +442,36 @@ def test_labels_that_differ_in_case_or_spaces(tmp_path):
 @pytest.mark.parametrize("notation", ["seconds", "epoch ms", "iso", "zoned"])
 def test_labels_as_intervals_in_a_second_file(notation, tmp_path):
     times, names = list(TIMES[notation]), activities(CLEAN)
-    intervals = pd.DataFrame({"start": [times[0], times[200]], "end": [times[100], times[300]], "activity": [names[0], names[200]]})
-    path, _ = saved(tmp_path, table().assign(time=times), "walk.csv"), saved(tmp_path, intervals, "walk_labels.csv")
+    intervals = pd.DataFrame(
+        {
+            "start": [times[0], times[200]],
+            "end": [times[100], times[300]],
+            "activity": [names[0], names[200]],
+        }
+    )
+    path, _ = (
+        saved(tmp_path, table().assign(time=times), "walk.csv"),
+        saved(tmp_path, intervals, "walk_labels.csv"),
+    )
     expected = names[:100] + [None] * 100 + names[200:300] + [None] * 100
     assert activities(read_recording(path)) == expected
     assert [activities(recording) for recording in read_recordings(tmp_path)] == [expected]
 
 
 def test_subjects_come_from_a_column_or_the_path(tmp_path):
-    both = saved(tmp_path, pd.concat([table(labelled=True), table(labelled=True).assign(subject="ann")]), "both.csv")
+    both = saved(
+        tmp_path,
+        pd.concat([table(labelled=True), table(labelled=True).assign(subject="ann")]),
+        "both.csv",
+    )
     saved(tmp_path, table(), "user07_walk.csv")
     saved(tmp_path, table(), "bo/monday.csv")
-    assert sorted(recording.subject for recording in read_recordings(tmp_path)) == ["1", "7", "ann", "bo"]
+    assert sorted(recording.subject for recording in read_recordings(tmp_path)) == [
+        "1",
+        "7",
+        "ann",
+        "bo",
+    ]
     assert_clean(read_recording(both, subject="Ann"))
     with pytest.raises(InputError, match=r"holds 2 recordings \(subjects 1, ann\)"):
         read_recording(both)
@@ -337,14 +479,21 @@ def test_subjects_come_from_a_column_or_the_path(tmp_path):
 
 def test_a_long_file_in_pieces_is_the_whole_file(tmp_path, monkeypatch):
     long = frame(wearer(1, runs=16), labelled=False)
-    before, after = (moments("%Y-%m-%d %H:%M:%S.%f", datetime(2024, 10, 27, hour, 58), long["time"]) for hour in (2, 1))
+    before, after = (
+        moments("%Y-%m-%d %H:%M:%S.%f", datetime(2024, 10, 27, hour, 58), long["time"])
+        for hour in (2, 1)
+    )
     path = saved(tmp_path, long.assign(time=before[:6000] + after[6000:]))
     monkeypatch.setattr("harhmm.data._reader.tables.PIECE_VALUES", 1)
     monkeypatch.setattr("harhmm.data._reader.source._BLOCK", 200_000)
     pieces = [piece for pieces in read_all(path, ReadOptions(), whole=False) for piece in pieces]
     assert len(pieces) > 3
-    np.testing.assert_allclose(np.concatenate([piece.times for piece in pieces]), long["time"], atol=1e-6)
-    np.testing.assert_array_equal(np.concatenate([piece.samples for piece in pieces]), read_recording(path).samples)
+    np.testing.assert_allclose(
+        np.concatenate([piece.times for piece in pieces]), long["time"], atol=1e-6
+    )
+    np.testing.assert_array_equal(
+        np.concatenate([piece.samples for piece in pieces]), read_recording(path).samples
+    )
 
 
 def with_line(number, text):
@@ -369,7 +518,9 @@ BAD = {
     "line 5: acc_x is infinite": with_line(5, "0.06,1e99,0,1,0,0,0"),
     "give the option rate_hz": table().drop(columns="time"),
     "give the option time_unit": table().assign(time=range(400)),
-    "01/02/2024 may be day first or month first; give the option date_order": table().assign(time=moments("01/02/2024 %H:%M:%S.%f")),
+    "01/02/2024 may be day first or month first; give the option date_order": table().assign(
+        time=moments("01/02/2024 %H:%M:%S.%f")
+    ),
     "name them with the option columns": table(labelled=True).to_csv(header=False),
     "all seem to be acc_x": table().rename(columns={"gyro_x": "AccX"}),
     "commas both the separator and the decimal mark": table().to_csv(index=False).replace(".", ","),
@@ -398,10 +549,21 @@ def test_options_settle_what_is_ambiguous(tmp_path):
     counted = saved(tmp_path, table().assign(time=range(400)))
     assert_clean(read_recording(counted, rate_hz=50))
     dated = saved(tmp_path, table().assign(time=moments("01/02/2024 %H:%M:%S.%f")))
-    assert read_recording(dated, date_order="mdy").clock.show(np.zeros(1))[0].startswith("2024-01-02")
-    foreign = saved(tmp_path, table().rename(columns={"time": "czas", "acc_x": "przód"}).assign(tętno=70).to_csv(index=False).encode("cp1250"))
+    assert (
+        read_recording(dated, date_order="mdy").clock.show(np.zeros(1))[0].startswith("2024-01-02")
+    )
+    foreign = saved(
+        tmp_path,
+        table()
+        .rename(columns={"time": "czas", "acc_x": "przód"})
+        .assign(tętno=70)
+        .to_csv(index=False)
+        .encode("cp1250"),
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        recording = read_recording(foreign, encoding="cp1250", columns="czas=time,przód=acc_x,tętno=pulse")
+        recording = read_recording(
+            foreign, encoding="cp1250", columns="czas=time,przód=acc_x,tętno=pulse"
+        )
     assert_clean(recording)
     assert recording.channels[6:] == ("pulse",)

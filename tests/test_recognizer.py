@@ -23,7 +23,9 @@ def test_segments_tile_the_recording_and_follow_the_truth(recognizer):
     assert list(segments) == ["start", "end", "activity", "confidence"]
     assert (segments["start"].iloc[0], segments["end"].iloc[-1]) == (0, 120)
     np.testing.assert_array_equal(segments["start"][1:], segments["end"][:-1])
-    answers = segments["activity"].to_numpy()[np.searchsorted(segments["end"], STRANGER.times, "right")]
+    answers = segments["activity"].to_numpy()[
+        np.searchsorted(segments["end"], STRANGER.times, "right")
+    ]
     assert (answers == np.array(STRANGER.activities)[STRANGER.labels]).mean() > 0.93
 
 
@@ -33,33 +35,54 @@ def test_another_rate_other_units_and_another_order_give_the_same(recognizer, ra
     other = frame(wearer(9, rate=rate), labelled=False)
     other[list(CHANNELS)] *= np.repeat([9.80665, 180 / np.pi], 3)
     other["time"] += np.random.default_rng(0).uniform(0, 0.2 / rate, len(other))
-    ours, theirs = (recognizer.predict(data, windows=True)["activity"] for data in (STRANGER, other.iloc[:, ::-1]))
+    ours, theirs = (
+        recognizer.predict(data, windows=True)["activity"]
+        for data in (STRANGER, other.iloc[:, ::-1])
+    )
     assert (ours == theirs).mean() > 0.96
 
 
 def test_gaps_stay_gaps(recognizer):
-    segments = recognizer.predict(replace(STRANGER, times=STRANGER.times + 600 * (STRANGER.times >= 50)))
+    segments = recognizer.predict(
+        replace(STRANGER, times=STRANGER.times + 600 * (STRANGER.times >= 50))
+    )
     assert (segments["end"] - segments["start"]).sum() == pytest.approx(120)
     assert not ((segments["start"] < 649) & (segments["end"] > 51)).any()
 
 
 def test_an_hour_of_stillness_is_an_activity(recognizer):
     still = np.tile(np.float32([1, 0, 0, 0, 0, 0]), (180_000, 1))
-    assert recognizer.predict(still, rate_hz=50, columns=CHANNELS)[["start", "end"]].to_numpy().tolist() == [[0, 3600]]
+    assert recognizer.predict(still, rate_hz=50, columns=CHANNELS)[
+        ["start", "end"]
+    ].to_numpy().tolist() == [[0, 3600]]
 
 
 def weightless(table):
-    return table.assign(**{name: table[name] - table[name].rolling(50, 1, center=True).mean() for name in CHANNELS[:3]})
+    return table.assign(
+        **{
+            name: table[name] - table[name].rolling(50, 1, center=True).mean()
+            for name in CHANNELS[:3]
+        }
+    )
 
 
 @pytest.mark.parametrize(
     ("change", "message"),
     [
         (lambda t: t.iloc[:, :4], "lacks gyro_x, gyro_y, gyro_z, which the model needs"),
-        (lambda t: t.rename(columns=lambda name: name.replace("acc", "linear acc")), "gravity removed"),
+        (
+            lambda t: t.rename(columns=lambda name: name.replace("acc", "linear acc")),
+            "gravity removed",
+        ),
         (weightless, "gravity"),
-        (lambda t: weightless(t).rename(columns={"acc_x": "acc_x (g)"}), "either gravity was removed"),
-        (lambda t: t.assign(acc_z=t["acc_z"] * 9.8).rename(columns={"acc_x": "acc_x (g)"}), "check the unit"),
+        (
+            lambda t: weightless(t).rename(columns={"acc_x": "acc_x (g)"}),
+            "either gravity was removed",
+        ),
+        (
+            lambda t: t.assign(acc_z=t["acc_z"] * 9.8).rename(columns={"acc_x": "acc_x (g)"}),
+            "check the unit",
+        ),
         (lambda t: t.rename(columns={"gyro_x": "gyro_x (furlongs)"}), "gyro_x is in furlongs"),
         (lambda t: t.iloc[:50], "shorter than the model's window of 2.56 s"),
         (lambda t: t.iloc[::20], "far below the model's 50 Hz"),
@@ -73,23 +96,47 @@ def test_a_recording_that_does_not_fit_is_refused(recognizer, change, message):
 def test_a_new_process_predicts_the_same_without_lightning(recognizer, model_file, tmp_path):
     path = write(STRANGER, tmp_path / "a.csv")
     code = "import sys; from harhmm.cli import main; main(); assert 'lightning' not in sys.modules"
-    done = subprocess.run([sys.executable, "-c", code, "predict", model_file, path, "--windows", "--out", tmp_path / "out.csv"], capture_output=True, text=True)
+    done = subprocess.run(
+        [
+            sys.executable,
+            "-c",
+            code,
+            "predict",
+            model_file,
+            path,
+            "--windows",
+            "--out",
+            tmp_path / "out.csv",
+        ],
+        capture_output=True,
+        text=True,
+    )
     assert (done.returncode, done.stderr) == (0, "")
     assert "walk" in done.stdout
-    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "out.csv"), recognizer.predict(STRANGER, windows=True))
+    pd.testing.assert_frame_equal(
+        pd.read_csv(tmp_path / "out.csv"), recognizer.predict(STRANGER, windows=True)
+    )
 
 
-@pytest.mark.parametrize(("flag", "text"), [("--help", "harhmm predict"), ("--version", __version__), ("train --help", "hmm_mmie")])
+@pytest.mark.parametrize(
+    ("flag", "text"),
+    [("--help", "harhmm predict"), ("--version", __version__), ("train --help", "hmm_mmie")],
+)
 def test_help_imports_nothing_heavy(flag, text):
     code = "import atexit, sys; atexit.register(lambda: print(sorted({'torch', 'numpy'} & set(sys.modules)))); from harhmm.cli import main; main()"
-    done = subprocess.run([sys.executable, "-c", code, *flag.split()], capture_output=True, text=True, check=True)
+    done = subprocess.run(
+        [sys.executable, "-c", code, *flag.split()], capture_output=True, text=True, check=True
+    )
     assert text in done.stdout
     assert done.stdout.endswith("[]\n")
 
 
 def rewritten(source, target, **changes):
     with safe_open(source, "pt") as file:
-        header, tensors = json.loads(file.metadata()["harhmm"]), {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
+        header, tensors = (
+            json.loads(file.metadata()["harhmm"]),
+            {key: file.get_tensor(key) for key in file.offset_keys()},
+        )
     save_file(tensors, target, {"harhmm": json.dumps(header | changes)})
 
 
@@ -134,7 +181,17 @@ def test_an_interrupted_write_leaves_the_old_file(recognizer, tmp_path, monkeypa
 def test_a_bad_file_does_not_lose_the_others(harhmm, model_file, tmp_path):
     good, bad = write(STRANGER, tmp_path / "good.csv"), tmp_path / "bad.csv"
     bad.write_text("time,acc_x\n")
-    code, _, errors = harhmm("predict", model_file, bad, good, tmp_path / "absent.csv", "--out", tmp_path / "out.csv", "--plot", tmp_path / "t.png")
+    code, _, errors = harhmm(
+        "predict",
+        model_file,
+        bad,
+        good,
+        tmp_path / "absent.csv",
+        "--out",
+        tmp_path / "out.csv",
+        "--plot",
+        tmp_path / "t.png",
+    )
     assert code == 1
     assert f"error: {bad}: has no rows" in errors
     assert "absent.csv: no such file" in errors
@@ -144,22 +201,44 @@ def test_a_bad_file_does_not_lose_the_others(harhmm, model_file, tmp_path):
 
 
 def test_a_label_cannot_become_a_formula(harhmm, recognizer, tmp_path):
-    Recognizer(recognizer._extractor, recognizer.model, ["=1+1", "@a", "-b", "[/bold]"], recognizer._recipe).save(tmp_path / "model")
-    code, out, _ = harhmm("predict", tmp_path / "model", write(STRANGER, tmp_path / "a.csv"), "--out", tmp_path / "out.csv")
+    Recognizer(
+        recognizer._extractor, recognizer.model, ["=1+1", "@a", "-b", "[/bold]"], recognizer._recipe
+    ).save(tmp_path / "model")
+    code, out, _ = harhmm(
+        "predict",
+        tmp_path / "model",
+        write(STRANGER, tmp_path / "a.csv"),
+        "--out",
+        tmp_path / "out.csv",
+    )
     assert (code, "[/bold]" in out) == (0, True)
     assert set(pd.read_csv(tmp_path / "out.csv")["activity"]) == {"'=1+1", "'@a", "'-b", "[/bold]"}
 
 
 def test_inspect(harhmm, tmp_path):
-    path = write(replace(STRANGER, times=STRANGER.times + 600 * (STRANGER.times >= 50)), tmp_path / "a.csv")
+    path = write(
+        replace(STRANGER, times=STRANGER.times + 600 * (STRANGER.times >= 50)), tmp_path / "a.csv"
+    )
     facts = json.loads(harhmm("inspect", path, "--json")[1])
     assert (facts["rate_hz"], facts["n_samples"], facts["channels"]) == (50, 6000, list(CHANNELS))
-    assert (facts["units"]["gyro_x"], facts["gaps"]) == ("rad/s", [{"start": 49.98, "end": 650.0, "seconds": 600.02}])
+    assert (facts["units"]["gyro_x"], facts["gaps"]) == (
+        "rad/s",
+        [{"start": 49.98, "end": 650.0, "seconds": 600.02}],
+    )
     assert "6,000 at 50 Hz" in harhmm("inspect", path)[1]
 
 
 @pytest.mark.parametrize(("labelled", "method"), [(True, "map"), (False, "unsupervised")])
 def test_the_adapt_command(harhmm, recognizer, model_file, tmp_path, labelled, method):
-    assert harhmm("adapt", model_file, write(STRANGER, tmp_path / "a.csv", labelled), "--out", tmp_path / "mine")[0] == 0
+    assert (
+        harhmm(
+            "adapt",
+            model_file,
+            write(STRANGER, tmp_path / "a.csv", labelled),
+            "--out",
+            tmp_path / "mine",
+        )[0]
+        == 0
+    )
     expected = recognizer.adapt(STRANGER, method).model.emission.offsets
     torch.testing.assert_close(Recognizer.load(tmp_path / "mine").model.emission.offsets, expected)

@@ -31,7 +31,9 @@ def test_the_graph_is_a_distribution_and_learns_its_switches(topology, bigram):
     expected = [15 / 16, 1 / 16, 0] if bigram else [10 / 11, 1 / 22, 1 / 22]
     assert between[0].tolist() == pytest.approx(expected, abs=1e-3)
     allowed = graph.log_transition().isfinite()
-    assert allowed[1].tolist() == ([True] * 6 if topology == "ergodic" else [False, True, True, True, True, False])
+    assert allowed[1].tolist() == (
+        [True] * 6 if topology == "ergodic" else [False, True, True, True, True, False]
+    )
 
 
 def test_a_fixed_switch_probability_stays():
@@ -45,7 +47,10 @@ def test_objectives_match_enumeration():
     model = ActivityModel(nn.Identity(), 2, {"_target_": Gaussian}, ActivityGraph([2, 1])).double()
     labels = torch.tensor([0, -1, 1, 0])
     batch = Batch(torch.randn(4, 2).double(), labels, torch.tensor([4]), torch.arange(4))
-    paths, (transition, initial) = torch.tensor(list(itertools.product(range(3), repeat=4))), model.chain()
+    paths, (transition, initial) = (
+        torch.tensor(list(itertools.product(range(3), repeat=4))),
+        model.chain(),
+    )
     emitted = model(batch.features)[torch.arange(4), paths].sum(1)
     moved = initial[paths[:, 0]] + transition[paths[:, :-1], paths[:, 1:]].sum(1)
     wrong = ((model.graph.owner[paths] != labels) & (labels >= 0)).sum(1)
@@ -53,7 +58,12 @@ def test_objectives_match_enumeration():
     expected = (scaled + 1.5 * wrong).logsumexp(0) - scaled[wrong == 0].logsumexp(0)
     ours = objectives.mmie(model, batch, scale=0.3, boost=1.5)
     assert_close(ours, expected)
-    assert_close(*(torch.autograd.grad(loss, model.emission.offsets, retain_graph=True) for loss in (ours, expected)))
+    assert_close(
+        *(
+            torch.autograd.grad(loss, model.emission.offsets, retain_graph=True)
+            for loss in (ours, expected)
+        )
+    )
     assert_close(objectives.likelihood(model, batch), -(emitted + moved)[wrong == 0].logsumexp(0))
 
 
@@ -68,7 +78,9 @@ def test_processes_share_every_window_exactly_once(recognizer, wearers, processe
         assert len(own) == len(batches) == 5
         assert max(batch.lengths.max() for batch in own) <= 40
         seen += [batch.features[batch.labels >= 0, 0] for batch in own]
-    assert sorted(torch.cat(seen).tolist()) == sorted(np.concatenate([w.features[:, 0] for w in corpus]).tolist())
+    assert sorted(torch.cat(seen).tolist()) == sorted(
+        np.concatenate([w.features[:, 0] for w in corpus]).tolist()
+    )
 
 
 def test_validation_takes_whole_subjects_if_it_can(recognizer, wearers):
@@ -85,7 +97,11 @@ def test_every_model_learns_saves_and_loads(model, wearers, tmp_path):
     trained, stranger = Recognizer.fit(wearers, model), wearer(9)
     assert error(trained, stranger) < (15 if model == "tree" else 8)
     trained.save(tmp_path / "model")
-    assert Recognizer.load(tmp_path / "model").predict(stranger, unknown=True).equals(trained.predict(stranger, unknown=True))
+    assert (
+        Recognizer.load(tmp_path / "model")
+        .predict(stranger, unknown=True)
+        .equals(trained.predict(stranger, unknown=True))
+    )
 
 
 @pytest.mark.parametrize(
@@ -94,7 +110,13 @@ def test_every_model_learns_saves_and_loads(model, wearers, tmp_path):
         {"topology": "left_to_right", "states": {"Walk": 3, "run": 2}, "bigram": True},
         {"states": [1, 2, 1, 2], "emission": {"_target_": "harhmm.emissions.GaussianMixture"}},
         {"projection": {"method": "pca"}, "emission": {"covariance": "full", "shrinkage": 0.9}},
-        {"mmie": {"parameters": ["emission", "projection", "transitions"], "learning_rate": 1e-4}, "refit": False},
+        {
+            "mmie": {
+                "parameters": ["emission", "projection", "transitions"],
+                "learning_rate": 1e-4,
+            },
+            "refit": False,
+        },
         {"trainer": {"precision": "bf16-mixed", "gradient_clip_val": 1.0, "max_epochs": 2}},
         {"features": {"window_s": 2, "rate_hz": 25}, "em": {"unlabelled_weight": 1}},
     ],
@@ -110,7 +132,12 @@ def test_baum_welch_climbs_and_mmie_descends(recognizer, wearers):
     from harhmm.training.runner import Runner
 
     recipe = recognizer._recipe
-    recipe = replace(recipe, validation=0, em=replace(recipe.em, epochs=4), mmie=replace(recipe.mmie, epochs=5, emission_scale=0.02))
+    recipe = replace(
+        recipe,
+        validation=0,
+        em=replace(recipe.em, epochs=4),
+        mmie=replace(recipe.mmie, epochs=5, emission_scale=0.02),
+    )
     history = fit(recognizer._corpus(wearers), recipe, 0, Runner())[2]
     for stage in ("em", "mmie"):
         losses = [row["loss"] for row in history[stage]]
@@ -129,7 +156,9 @@ def test_calibration_makes_confidence_honest(recognizer, monkeypatch):
     logits = 6 * torch.rand(20_000, generator=generator)
     right = torch.rand(20_000, generator=generator) < (0.5 * logits - 0.3).sigmoid()
     monkeypatch.setattr(validation, "outcomes", lambda *_: (right, logits.sigmoid(), logits))
-    assert validation.calibrate(recognizer.model, [None]).tolist() == pytest.approx([0.5, -0.3], abs=0.06)
+    assert validation.calibrate(recognizer.model, [None]).tolist() == pytest.approx(
+        [0.5, -0.3], abs=0.06
+    )
 
 
 class Convolution(nn.Module):
@@ -145,13 +174,24 @@ class Convolution(nn.Module):
 
 
 def test_a_users_network_trains_with_the_transitions_and_loads(wearers, tmp_path):
-    trained = Recognizer.fit(wearers, "hmm_neural", features="raw", emission=Convolution, validation=0, mmie={"learning_rate": 0.02})
+    trained = Recognizer.fit(
+        wearers,
+        "hmm_neural",
+        features="raw",
+        emission=Convolution,
+        validation=0,
+        mmie={"learning_rate": 0.02},
+    )
     assert error(trained, wearer(9)) < 10
     assert trained.model.graph.switch_logits.sigmoid().item() != pytest.approx(0.05, abs=0.005)
     trained.save(tmp_path / "model")
     with pytest.raises(InputError, match="needs the emission class Convolution"):
         Recognizer.load(tmp_path / "model")
-    assert Recognizer.load(tmp_path / "model", [Convolution]).predict(wearer(9)).equals(trained.predict(wearer(9)))
+    assert (
+        Recognizer.load(tmp_path / "model", [Convolution])
+        .predict(wearer(9))
+        .equals(trained.predict(wearer(9)))
+    )
 
 
 @pytest.mark.parametrize(

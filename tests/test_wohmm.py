@@ -31,7 +31,18 @@ def classified(form, classes=6, seed=0, shortest=4, longest=25, rows=4000):
 
 
 @pytest.mark.parametrize("classes", [3, 6, 12])
-@pytest.mark.parametrize("form", ["probabilities", "overconfident", "timid", "logits", "pairwise votes", "forest votes", "one vote"])
+@pytest.mark.parametrize(
+    "form",
+    [
+        "probabilities",
+        "overconfident",
+        "timid",
+        "logits",
+        "pairwise votes",
+        "forest votes",
+        "one vote",
+    ],
+)
 def test_smoothing_removes_two_thirds_of_the_errors(form, classes):
     scores, truth = classified(form, classes)
     assert (smooth(scores)["activity"] != truth).mean() <= (scores.argmax(1) != truth).mean() / 3
@@ -55,19 +66,28 @@ def test_the_papers_emission_and_its_case_of_equal_scores():
 def test_w_trans_is_equation_18():
     scores = classified("probabilities", 3, rows=60)[0]
     model = WOHMM(3, np.eye(3) + 0.1, calibrate=False).double().fit(scores, max_iter=2)
-    emitted, old = model.emission(torch.tensor(scores)).exp().detach().numpy(), model.history[0].numpy()
+    emitted, old = (
+        model.emission(torch.tensor(scores)).exp().detach().numpy(),
+        model.history[0].numpy(),
+    )
     forward, backward = [emitted[0] / 3], [np.ones(3)]
     for step in range(1, 60):
         forward.append(forward[-1] @ old * emitted[step])
         backward.insert(0, old @ (emitted[-step] * backward[0]))
-    counts = sum(np.outer(forward[t], emitted[t + 1] * backward[t + 1]) * old for t in range(59)) / forward[-1].sum()
+    counts = (
+        sum(np.outer(forward[t], emitted[t + 1] * backward[t + 1]) * old for t in range(59))
+        / forward[-1].sum()
+    )
     counts += 0.5 / 3
     np.testing.assert_allclose(model.history[1], counts / counts.sum(1, keepdims=True), rtol=1e-8)
 
 
 def test_the_gradient_finds_what_w_trans_finds():
     scores = classified("probabilities")[0]
-    learned = [WOHMM(6, method=method).fit(scores, max_iter=30).transition for method in ("w_trans", "gradient")]
+    learned = [
+        WOHMM(6, method=method).fit(scores, max_iter=30).transition
+        for method in ("w_trans", "gradient")
+    ]
     assert_close(*learned, atol=0.01, rtol=0)
 
 
@@ -77,7 +97,9 @@ def test_revising_changes_only_doubted_labels():
     revised, posteriors = model.decode(scores, decoder="revise")
     doubted = posteriors[np.arange(len(scores)), scores.argmax(1)] < 0.2
     assert doubted.any()
-    np.testing.assert_array_equal(revised, np.where(doubted, posteriors.argmax(1), scores.argmax(1)))
+    np.testing.assert_array_equal(
+        revised, np.where(doubted, posteriors.argmax(1), scores.argmax(1))
+    )
 
 
 def test_the_confusion_comes_from_out_of_fold():
@@ -89,7 +111,10 @@ def test_the_confusion_comes_from_out_of_fold():
 
 def test_labels_or_a_confusion_matrix_mend_a_biased_classifier(harhmm, tmp_path):
     scores, truth = classified("logits")
-    table, names = pd.DataFrame(scores[:, [1, 0, 2, 3, 4, 5]], columns=NAMES), np.array(NAMES, object)[truth]
+    table, names = (
+        pd.DataFrame(scores[:, [1, 0, 2, 3, 4, 5]], columns=NAMES),
+        np.array(NAMES, object)[truth],
+    )
     labels = np.where(np.arange(len(truth)) % 8 == 0, names, None)
     confusion = pd.crosstab(names, table.idxmax(axis=1).to_numpy())
     assert (smooth(table)["activity"] != names).mean() > 0.25
@@ -98,7 +123,11 @@ def test_labels_or_a_confusion_matrix_mend_a_biased_classifier(harhmm, tmp_path)
     table.assign(label=labels).to_csv(tmp_path / "labelled.csv", sep=";", decimal=",", index=False)
     pd.Series(labels, name="activity").to_csv(tmp_path / "labels.csv", index=False)
     confusion.to_csv(tmp_path / "confusion.csv")
-    for arguments in (["labelled.csv"], ["scores.csv", "--labels", "labels.csv"], ["scores.csv", "--confusion", "confusion.csv"]):
+    for arguments in (
+        ["labelled.csv"],
+        ["scores.csv", "--labels", "labels.csv"],
+        ["scores.csv", "--confusion", "confusion.csv"],
+    ):
         paths = [a if a.startswith("-") else tmp_path / a for a in arguments]
         assert harhmm("smooth", *paths, "--out", tmp_path / "out.csv")[0] == 0
         written = pd.read_csv(tmp_path / "out.csv")

@@ -5,5 +5,6 @@ defaults:
 
 method: unsupervised
 min_confidence: 0.9
-rounds: 5
-shift_weight: 15.0
+rounds: 3
+prior_weight: 8.0
+shift_weight: 10.0

@@ -2,3 +2,5 @@
 bank: inertial
 window_s: 2.56
 overlap: 0.5
+# Training also sees copies of each recording, with the device turned and the pace changed.
+copies: 2

@@ -18,7 +18,6 @@ from harhmm.training.start import sample
 
 _SILHOUETTE_WINDOWS = 600
 _FOREST_TREES = 100
-_FAINTEST = 1e-6  # weight; below it a tree's sums would lose the community altogether
 
 
 def _best_clusters(points: Tensor, most: int, seed: int) -> Tensor:
@@ -26,11 +25,16 @@ def _best_clusters(points: Tensor, most: int, seed: int) -> Tensor:
     from sklearn.metrics import silhouette_score
 
     best, chosen = -2.0, points.mean(0, keepdim=True)
-    probes = torch.randperm(len(points), generator=torch.Generator().manual_seed(seed))[:_SILHOUETTE_WINDOWS]
+    probes = torch.randperm(len(points), generator=torch.Generator().manual_seed(seed))[
+        :_SILHOUETTE_WINDOWS
+    ]
     distances = torch.cdist(points[probes], points[probes]).fill_diagonal_(0).numpy()
     for count in range(2, min(most, len(probes) - 1) + 1):
         centres, members = kmeans(points, count, seed)
-        if len(members[probes].unique()) > 1 and (score := silhouette_score(distances, members[probes], metric="precomputed")) > best:
+        if (
+            len(members[probes].unique()) > 1
+            and (score := silhouette_score(distances, members[probes], metric="precomputed")) > best
+        ):
             best, chosen = score, centres
     return chosen
 
@@ -39,19 +43,38 @@ class Community:
     """Other wearers' labelled windows, in the general model's projection, clustered by activity."""
 
     @torch.no_grad()
-    def __init__(self, general: ActivityModel, corpus: Sequence[Windows], size: int, max_clusters: int, seed: int) -> None:
+    def __init__(
+        self,
+        general: ActivityModel,
+        corpus: Sequence[Windows],
+        size: int,
+        max_clusters: int,
+        seed: int,
+    ) -> None:
         if not any(windows.labelled.any() for windows in corpus):
             raise InputError("the community has no labelled window")
-        refits = isinstance(general.emission, Emission) and type(general.emission).initialize is not Emission.initialize
+        refits = (
+            isinstance(general.emission, Emission)
+            and type(general.emission).initialize is not Emission.initialize
+        )
         if not refits:
-            raise InputError(f"{type(general.emission).__name__} cannot be fitted to weighted windows; use map")
+            raise InputError(
+                f"{type(general.emission).__name__} cannot be fitted to weighted windows; use map"
+            )
         examples = sample(corpus, size, seed)[0]
         self.general, self.seed = general, seed
-        self.features, self.labels = general.projection(examples.features).nan_to_num(0.0), examples.states
-        self.centres = {a: _best_clusters(self.features[self.labels == a], max_clusters, seed) for a in self.labels.unique().tolist()}
+        self.features, self.labels = (
+            general.projection(examples.features).nan_to_num(0.0),
+            examples.states,
+        )
+        self.centres = {
+            a: _best_clusters(self.features[self.labels == a], max_clusters, seed)
+            for a in self.labels.unique().tolist()
+        }
 
     def similar(self, features: Tensor, labels: Tensor, drop_missing: bool) -> Tensor:
-        """Which of the community's windows share a cluster with most of the wearer's of their activity.
+        """Which of the community's windows share a cluster with most of the wearer's of their
+        activity.
 
         The number of clusters was chosen on the community alone, once; here the wearer's windows
         join in, and k-means goes on from those centres.
@@ -71,33 +94,70 @@ class Community:
         return chosen
 
     @torch.no_grad()
-    def personalised(self, features: Tensor, labels: Tensor, settings: AdaptSettings) -> ActivityModel:
-        """From the wearer's projected, labelled windows: theirs weigh 1 - (1 - r)^n, the others the rest."""
+    def personalised(
+        self, features: Tensor, labels: Tensor, settings: AdaptSettings
+    ) -> ActivityModel:
+        """From the wearer's projected, labelled windows: the community's weigh (1 - decay)^n,
+        theirs the rest.
+        """
         features = features.nan_to_num(0.0)
         chosen = self.similar(features, labels, settings.drop_missing)
-        weight = max((1 - settings.decay) ** len(labels), _FAINTEST)
-        weights = torch.cat([torch.full((len(labels),), 1 - weight), torch.full((int(chosen.sum()),), weight)])
+        weight = max((1 - settings.decay) ** len(labels), settings.least_weight)
+        weights = torch.cat(
+            [torch.full((len(labels),), 1 - weight), torch.full((int(chosen.sum()),), weight)]
+        )
         everything = torch.cat([labels, self.labels[chosen]])
         if not is_gaussian(self.general):
             # An activity that the wearer has not shown would otherwise vanish with its weight.
             weights[~torch.isin(everything, labels)] = max(weight, len(labels) / len(self.labels))
-        model = self._refitted(torch.cat([features, self.features[chosen]]), everything, weights, settings)
-        return model.anchor(self.general, labels.bincount(minlength=len(model.adapted)) >= FEWEST_LABELLED) if is_gaussian(model) else model
+        model = self._refitted(
+            torch.cat([features, self.features[chosen]]), everything, weights, settings
+        )
+        return (
+            model.anchor(
+                self.general, labels.bincount(minlength=len(model.adapted)) >= FEWEST_LABELLED
+            )
+            if is_gaussian(model)
+            else model
+        )
 
     @torch.no_grad()
-    def user_dependent(self, features: Tensor, labels: Tensor, settings: AdaptSettings) -> ActivityModel:
+    def user_dependent(
+        self, features: Tensor, labels: Tensor, settings: AdaptSettings
+    ) -> ActivityModel:
         """From the wearer's windows alone, for comparison."""
-        return self._refitted(features.nan_to_num(0.0), labels, torch.ones(len(labels)), replace(settings, prior_weight=1e-3))
+        return self._refitted(
+            features.nan_to_num(0.0),
+            labels,
+            torch.ones(len(labels)),
+            replace(settings, prior_weight=1e-3),
+        )
 
-    def _refitted(self, features: Tensor, labels: Tensor, weights: Tensor, settings: AdaptSettings) -> ActivityModel:
-        """Gaussians keep their covariances, and their means a prior: a few windows cannot fill them."""
+    def _refitted(
+        self, features: Tensor, labels: Tensor, weights: Tensor, settings: AdaptSettings
+    ) -> ActivityModel:
+        """Gaussians keep their covariances, and their means a prior: a few windows cannot fill
+        them.
+        """
         model = self.general.unanchored()
         assert isinstance(model.emission, Emission)
-        shares = model.emit(features).clamp(min=-1e30).masked_fill(model.contradicts(labels), -torch.inf).softmax(1)
+        shares = (
+            model.emit(features)
+            .clamp(min=-1e30)
+            .masked_fill(model.contradicts(labels), -torch.inf)
+            .softmax(1)
+        )
         if is_gaussian(model):
-            move_means(model, self.general, model.emission.statistics(features, shares * weights[:, None]), settings)
+            move_means(
+                model,
+                self.general,
+                model.emission.statistics(features, shares * weights[:, None]),
+                settings,
+            )
         elif len(labels.unique()) > 1:
-            model.emission.initialize(Examples(features, shares.argmax(1), weights / weights.mean(), seed=self.seed))
+            model.emission.initialize(
+                Examples(features, shares.argmax(1), weights / weights.mean(), seed=self.seed)
+            )
         model.excluded.copy_(labels.bincount(minlength=len(model.excluded)) == 0)
         return model
 

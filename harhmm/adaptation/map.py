@@ -1,25 +1,25 @@
-"""Maximum a posteriori adaptation, with the wearer's labels or with the model's own."""
+"""Maximum a posteriori adaptation to labelled windows."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
 from harhmm.adaptation.settings import AdaptSettings
-from harhmm.data.recording import UNLABELLED
 from harhmm.data.windows import Windows
 from harhmm.emissions import Gaussian, GaussianMixture
 from harhmm.emissions.base import Statistics, accumulate, wide
 from harhmm.models import objectives
-from harhmm.models.activity import FEWEST_GUESSED, FEWEST_LABELLED, ActivityModel, Batch
+from harhmm.models.activity import FEWEST_LABELLED, ActivityModel, Batch
 from harhmm.models.recursive import gaussians_of
-from harhmm.training.batches import Batches, log_emissions
+from harhmm.training.batches import Batches
 from harhmm.training.recipe import Recipe
 
 _ALIGNMENTS = 3
-_OTHER_PRIOR = 100.0  # beside the means, a step of 0.1 in a parameter costs as much as one deviation
+_OTHER_PRIOR = (
+    100.0  # beside the means, a step of 0.1 in a parameter costs as much as one deviation
+)
 
 
 def is_gaussian(model: ActivityModel) -> bool:
@@ -28,7 +28,9 @@ def is_gaussian(model: ActivityModel) -> bool:
 
 
 @torch.no_grad()
-def move_means(model: ActivityModel, general: ActivityModel, statistics: Statistics, settings: AdaptSettings) -> None:
+def move_means(
+    model: ActivityModel, general: ActivityModel, statistics: Statistics, settings: AdaptSettings
+) -> None:
     """mean = (prior_weight * centre + sum of occupancy * x) / (prior_weight + sum of occupancy).
 
     The centre is the general mean. With `shift_weight` it first moves by a shift that all states
@@ -40,10 +42,14 @@ def move_means(model: ActivityModel, general: ActivityModel, statistics: Statist
         trust = weight / (weight + counts)
         pull = (trust * (sums - counts * centres)).sum(0)
         centres = centres + pull / (settings.shift_weight + (trust * counts).sum(0))
-    gaussians_of(model, "the closed form").offsets.copy_((weight * centres + sums) / (weight + counts))
+    gaussians_of(model, "the closed form").offsets.copy_(
+        (weight * centres + sums) / (weight + counts)
+    )
 
 
-def _closed_form(general: ActivityModel, batches: Iterable[Batch], settings: AdaptSettings) -> ActivityModel:
+def _closed_form(
+    general: ActivityModel, batches: Iterable[Batch], settings: AdaptSettings
+) -> ActivityModel:
     model = general.clone()
     for _ in range(_ALIGNMENTS):
         total = Statistics()
@@ -57,52 +63,62 @@ def _prior(weight: float, model: ActivityModel, general: ActivityModel) -> Tenso
     """-log prior: for a Gaussian's mean, that of `weight` windows at the general mean."""
     means = gaussians_of(model, "") if is_gaussian(model) else None
     pairs = zip(model.parameters(), general.parameters(), strict=True)
-    moved = [(new - old).square().sum() for new, old in pairs if new.requires_grad and (means is None or new is not means.offsets)]
+    moved = [
+        (new - old).square().sum()
+        for new, old in pairs
+        if new.requires_grad and (means is None or new is not means.offsets)
+    ]
     total = 0.5 * _OTHER_PRIOR * sum(moved, torch.zeros(()))
     return weight * (total if means is None else total + means.distance(gaussians_of(general, "")))
 
 
-def _fine_tuned(general: ActivityModel, batches: Batches, settings: AdaptSettings, recipe: Recipe, seed: int) -> ActivityModel:
+def _fine_tuned(
+    general: ActivityModel, batches: Batches, settings: AdaptSettings, recipe: Recipe, seed: int
+) -> ActivityModel:
     from harhmm.training.runner import Runner
     from harhmm.training.stage import Data, Descent, Stage
 
     gaussian, model = is_gaussian(general), general.clone()
-    discriminative = settings.objective == "mmie" or (settings.objective == "auto" and (recipe.mmie.epochs > 0 or not gaussian))
+    discriminative = settings.objective == "mmie" or (
+        settings.objective == "auto" and (recipe.mmie.epochs > 0 or not gaussian)
+    )
     scale = recipe.mmie.emission_scale if discriminative else 1.0
     own_means = gaussian or settings.parameters != ["means"]
     descent = Descent(
-        partial(objectives.mmie, scale=scale, boost=recipe.mmie.boost) if discriminative else objectives.likelihood,
+        partial(objectives.mmie, scale=scale, boost=recipe.mmie.boost)
+        if discriminative
+        else objectives.likelihood,
         partial(_prior, settings.prior_weight * scale * (1 if gaussian else 1 / _OTHER_PRIOR)),
         settings.parameters if own_means else ["emission"],
-        settings.learning_rate if settings.parameters == ["means"] and gaussian else min(settings.learning_rate, recipe.mmie.learning_rate),
+        settings.learning_rate
+        if settings.parameters == ["means"] and gaussian
+        else min(settings.learning_rate, recipe.mmie.learning_rate),
         anneal=True,
     )
     Runner().run(Stage(model, descent, Data(batches), settings.epochs, seed), "adapt")
     return model
 
 
-def with_labels(general: ActivityModel, corpus: Sequence[Windows], settings: AdaptSettings, recipe: Recipe, seed: int, fewest: int = FEWEST_LABELLED) -> ActivityModel:
+def with_labels(
+    general: ActivityModel,
+    corpus: Sequence[Windows],
+    settings: AdaptSettings,
+    recipe: Recipe,
+    seed: int,
+    fewest: int = FEWEST_LABELLED,
+) -> ActivityModel:
     """The closed form where it applies and is wanted; else fine-tuning through Lightning."""
     labelled = [windows.only(windows.labelled) for windows in corpus]
     batches = Batches(labelled, recipe.piece_windows, recipe.batch_windows)
     start = general.unanchored()
-    if settings.solver == "closed_form" and settings.parameters == ["means"] and settings.objective != "mmie" and is_gaussian(general):
+    if (
+        settings.solver == "closed_form"
+        and settings.parameters == ["means"]
+        and settings.objective != "mmie"
+        and is_gaussian(general)
+    ):
         model = _closed_form(start, batches, settings)
     else:
         model = _fine_tuned(start, batches, settings, recipe, seed)
     labels = torch.cat([torch.from_numpy(windows.labels[windows.labelled]) for windows in corpus])
     return model.anchor(general, labels.bincount(minlength=len(model.adapted)) >= fewest)
-
-
-def without_labels(general: ActivityModel, corpus: Sequence[Windows], settings: AdaptSettings, recipe: Recipe, seed: int) -> ActivityModel:
-    """Decode, adapt the general model to the confident windows, and decode again with the result."""
-    model = general.clone()
-    for _ in range(settings.rounds):
-        guessed = []
-        for windows in corpus:
-            answers, posteriors = model.decode(log_emissions(model, windows), torch.from_numpy(windows.lengths))
-            labels = answers.where(posteriors.amax(1) >= settings.min_confidence, UNLABELLED)
-            guessed.append(replace(windows, labels=labels.numpy()))
-        if any(windows.labelled.any() for windows in guessed):
-            model = with_labels(general, guessed, settings, recipe, seed, FEWEST_GUESSED)
-    return model

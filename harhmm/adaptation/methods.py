@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from harhmm.adaptation import map as map_adaptation
 from harhmm.adaptation.community import Community
+from harhmm.adaptation.map import with_labels
 from harhmm.adaptation.online import online
 from harhmm.adaptation.settings import AdaptSettings
+from harhmm.adaptation.unsupervised import without_labels
 from harhmm.data.recording import UNLABELLED
 from harhmm.data.windows import Windows
 from harhmm.errors import InputError
@@ -21,15 +22,19 @@ NEED_LABELS = ("map", "community")
 NEED_COMMUNITY = ("community", "self_training")
 
 
-def without_labels(corpus: Sequence[Windows]) -> list[Windows]:
+def unlabelled(corpus: Sequence[Windows]) -> list[Windows]:
     """The same windows, unlabelled."""
     return [replace(windows, labels=np.full(len(windows), UNLABELLED)) for windows in corpus]
 
 
-def examples(model: ActivityModel, corpus: Sequence[Windows], labelled: bool = True) -> tuple[torch.Tensor, torch.Tensor]:
+def examples(
+    model: ActivityModel, corpus: Sequence[Windows], labelled: bool = True
+) -> tuple[torch.Tensor, torch.Tensor]:
     """The projected features and the labels of the visible windows."""
     masks = [windows.labelled if labelled else windows.visible for windows in corpus]
-    features = [projected(model, windows)[mask] for windows, mask in zip(corpus, masks, strict=True)]
+    features = [
+        projected(model, windows)[mask] for windows, mask in zip(corpus, masks, strict=True)
+    ]
     labels = [windows.labels[mask] for windows, mask in zip(corpus, masks, strict=True)]
     return torch.cat(features), torch.from_numpy(np.concatenate(labels))
 
@@ -48,16 +53,20 @@ def adapted(
     if not corpus:
         raise InputError("there is no window to adapt to")
     if method in NEED_LABELS and not any(windows.labelled.any() for windows in corpus):
-        raise InputError(f"{corpus[0].name}: has no labelled window, which {method} needs; try unsupervised")
+        raise InputError(
+            f"{corpus[0].name}: has no labelled window, which {method} needs; try unsupervised"
+        )
     if method in ("map", "unsupervised"):
         if general.excluded.any() and method == "map":  # new labels may bring an activity back
             general = general.clone()
             general.excluded[examples(general, corpus)[1]] = False
-        adapt = map_adaptation.with_labels if method == "map" else map_adaptation.without_labels
+        adapt = with_labels if method == "map" else without_labels
         return adapt(general, corpus, settings, recipe, seed)
     if method == "online":
         return online(general, corpus, settings)[0]
     if community is None:
         raise InputError(f"{method} needs the recordings of other wearers: give community")
     features, labels = examples(general, corpus, labelled=method == "community")
-    return community.personalised(features, labels if method == "community" else community.guess(features), settings)
+    return community.personalised(
+        features, labels if method == "community" else community.guess(features), settings
+    )

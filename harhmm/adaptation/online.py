@@ -14,10 +14,20 @@ from harhmm.training.batches import projected
 
 def estimator_for(general: ActivityModel, settings: AdaptSettings) -> RecursiveEstimator:
     """One that starts from the general model."""
-    return RecursiveEstimator(general, settings.prior_weight, covariance_weight=settings.covariance_weight, forgetting=settings.forgetting, responsibilities=settings.responsibilities, min_confidence=settings.min_confidence, anchored=True)
+    return RecursiveEstimator(
+        general,
+        settings.prior_weight,
+        covariance_weight=settings.covariance_weight,
+        forgetting=settings.forgetting,
+        responsibilities=settings.responsibilities,
+        min_confidence=settings.min_confidence,
+        anchored=True,
+    )
 
 
-def online(general: ActivityModel, corpus: Sequence[Windows], settings: AdaptSettings, learn: bool = True) -> tuple[ActivityModel, list[Array]]:
+def online(
+    general: ActivityModel, corpus: Sequence[Windows], settings: AdaptSettings, learn: bool = True
+) -> tuple[ActivityModel, list[Array]]:
     """The model at the end, and each recording's posteriors [window, activity].
 
     Each window's posterior is from before it was learned; unless `learn`, none is.
@@ -25,5 +35,7 @@ def online(general: ActivityModel, corpus: Sequence[Windows], settings: AdaptSet
     estimator, posteriors = estimator_for(general, settings), []
     for windows in corpus:
         opens = np.roll(~np.isnan(windows.closes), 1)
-        posteriors.append(estimator.run(projected(general, windows), opens, windows.labels, learn)[1])
+        posteriors.append(
+            estimator.run(projected(general, windows), opens, windows.labels, learn)[1]
+        )
     return estimator.model(), posteriors

@@ -32,7 +32,8 @@ class AdaptSettings:
     forgetting: float = 0.0
     responsibilities: str = "filtered"
 
-    decay: float = 0.2
+    decay: float = 0.5
+    least_weight: float = 0.01
     max_clusters: int = 5
     drop_missing: bool = False
 
@@ -44,11 +45,17 @@ class AdaptSettings:
         require_groups("adapt.parameters", self.parameters)
         require_range("adapt.fraction", self.fraction, 1e-6, 0.99)
         require_range("adapt.prior_weight", self.prior_weight, 1e-3)
-        require_range("adapt.shift_weight", 1 if self.shift_weight is None else self.shift_weight, 1e-3)
+        require_range(
+            "adapt.shift_weight", 1 if self.shift_weight is None else self.shift_weight, 1e-3
+        )
         require_range("adapt.min_confidence", self.min_confidence, 0, 1)
+        require_range("adapt.least_weight", self.least_weight, 1e-9, 0.5)
         require_range("adapt.decay", self.decay, 1e-6, 1)
+        require_range("adapt.rounds", self.rounds, 0)
         require_range("adapt.learning_rate", self.learning_rate, 1e-12)
-        for name in ("epochs", "rounds", "max_clusters"):
+        for name in ("epochs", "max_clusters"):
             require_range(f"adapt.{name}", getattr(self, name), 1)
         for name in self.curves:
-            require_choice("key of adapt.curves", name, ("fraction", "prior_weight", "decay", "min_confidence"))
+            require_choice(
+                "key of adapt.curves", name, ("fraction", "prior_weight", "decay", "min_confidence")
+            )

@@ -22,7 +22,12 @@ def train_help(program: str) -> str:
     import textwrap
 
     groups = ("model", "data", "features", "protocol", "adapt", "trainer", "experiment")
-    choices = (textwrap.fill(", ".join(presets(g)), 100, initial_indent=f"  {g:<12}", subsequent_indent=" " * 14) for g in groups)
+    choices = (
+        textwrap.fill(
+            ", ".join(presets(g)), 100, initial_indent=f"  {g:<12}", subsequent_indent=" " * 14
+        )
+        for g in groups
+    )
     return f"""usage: {program} [KEY=VALUE ...] [--multirun] [--cfg job]
 
 Train a recognizer, test it on subjects that it never saw, and write a report.
@@ -40,51 +45,132 @@ examples:
 
 def parser() -> argparse.ArgumentParser:
     """For every command but `train`, whose arguments are Hydra's."""
-    top = argparse.ArgumentParser("harhmm", description="Recognise activities in recordings from wearable sensors.", epilog=_EXAMPLES, formatter_class=argparse.RawDescriptionHelpFormatter)
+    top = argparse.ArgumentParser(
+        "harhmm",
+        description="Recognise activities in recordings from wearable sensors.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
     top.add_argument("--version", action="version", version=f"harhmm {__version__}")
     commands = top.add_subparsers(dest="command", metavar="COMMAND", required=True)
     commands.add_parser("train", help="train and test a recognizer")
 
     def command(name: str, text: str, *, model: bool, files: bool) -> argparse.ArgumentParser:
         example = next(line for line in _EXAMPLES.splitlines() if f"harhmm {name}" in line)
-        own = commands.add_parser(name, help=text, description=text, epilog=f"example:\n{example}", formatter_class=argparse.RawDescriptionHelpFormatter)
+        own = commands.add_parser(
+            name,
+            help=text,
+            description=text,
+            epilog=f"example:\n{example}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
         if model:
-            own.add_argument("model", metavar="MODEL", help="a model.safetensors, or a run's folder")
-            own.add_argument("--emission", metavar="MODULE.CLASS", action="append", default=[], help="your own emission class, if the model has one")
+            own.add_argument(
+                "model", metavar="MODEL", help="a model.safetensors, or a run's folder"
+            )
+            own.add_argument(
+                "--emission",
+                metavar="MODULE.CLASS",
+                action="append",
+                default=[],
+                help="your own emission class, if the model has one",
+            )
         if files:
-            own.add_argument("files", metavar="FILE", nargs="+", help="sensor files, or folders or zip archives of them")
+            own.add_argument(
+                "files",
+                metavar="FILE",
+                nargs="+",
+                help="sensor files, or folders or zip archives of them",
+            )
         if model or files:
             group = own.add_argument_group("reading, for what a file does not make clear")
             for option in fields(ReadOptions):
-                flags = [f"--{option.name.replace('_', '-')}", *["--rate"] * (option.name == "rate_hz")]
-                group.add_argument(*flags, type={"rate_hz": float, "skip_rows": int}.get(option.name, str), metavar="X", help=option.metadata["help"])
+                flags = [
+                    f"--{option.name.replace('_', '-')}",
+                    *["--rate"] * (option.name == "rate_hz"),
+                ]
+                group.add_argument(
+                    *flags,
+                    type={"rate_hz": float, "skip_rows": int}.get(option.name, str),
+                    metavar="X",
+                    help=option.metadata["help"],
+                )
         return own
 
     inspect = command("inspect", "show how sensor files are read", model=False, files=True)
     inspect.add_argument("--json", action="store_true", help="an object a line")
 
-    predict = command("predict", "write the activity segments of recordings", model=True, files=True)
-    predict.add_argument("--out", metavar="CSV", required=True, help="start,end,activity,confidence")
+    predict = command(
+        "predict", "write the activity segments of recordings", model=True, files=True
+    )
+    predict.add_argument(
+        "--out", metavar="CSV", required=True, help="start,end,activity,confidence"
+    )
     predict.add_argument("--windows", action="store_true", help="a row for each window instead")
-    predict.add_argument("--plot", metavar="IMAGE", help="draw the timeline over the signal: .png, .svg or .pdf")
+    predict.add_argument(
+        "--plot", metavar="IMAGE", help="draw the timeline over the signal: .png, .svg or .pdf"
+    )
 
-    adapt = command("adapt", "fit a model to one wearer, with labels or without", model=True, files=True)
+    adapt = command(
+        "adapt", "fit a model to one wearer, with labels or without", model=True, files=True
+    )
     adapt.add_argument("--out", metavar="MODEL", required=True)
-    adapt.add_argument("--method", choices=[name for name in presets("adapt") if name != "none"], help="by default map if there are labels, else unsupervised")
-    adapt.add_argument("--prior-weight", type=float, metavar="WINDOWS", help="how much the general model counts")
-    adapt.add_argument("--community", metavar="FILE", nargs="+", help="other wearers' labelled files")
+    adapt.add_argument(
+        "--method",
+        choices=[name for name in presets("adapt") if name != "none"],
+        help="by default map if there are labels, else unsupervised",
+    )
+    adapt.add_argument(
+        "--prior-weight", type=float, metavar="WINDOWS", help="how much the general model counts"
+    )
+    adapt.add_argument(
+        "--community", metavar="FILE", nargs="+", help="other wearers' labelled files"
+    )
 
-    stream = command("stream", "CSV rows on standard input, JSON lines on standard output", model=True, files=False)
-    stream.add_argument("--delay", type=float, default=5.0, metavar="SECONDS", help="the longest wait for an answer (5)")
+    stream = command(
+        "stream",
+        "CSV rows on standard input, JSON lines on standard output",
+        model=True,
+        files=False,
+    )
+    stream.add_argument(
+        "--delay",
+        type=float,
+        default=5.0,
+        metavar="SECONDS",
+        help="the longest wait for an answer (5)",
+    )
     stream.add_argument("--adapt", action="store_true", help="adapt online")
-    stream.add_argument("--state", metavar="FILE", help="go on from this file if it exists, and save to it at the end instead of deciding the last windows")
+    stream.add_argument(
+        "--state",
+        metavar="FILE",
+        help="go on from this file if it exists; at the end, save to it instead of flushing",
+    )
     for own in (predict, stream):
-        own.add_argument("--unknown", action="store_true", help='answer "unknown" far from all training data')
+        own.add_argument(
+            "--unknown", action="store_true", help='answer "unknown" far from all training data'
+        )
 
-    smooth = command("smooth", "improve any classifier's output by its order in time", model=False, files=False)
-    smooth.add_argument("scores", metavar="SCORES", help="a column of probabilities, logits or votes for each activity")
-    smooth.add_argument("--out", metavar="CSV", required=True, help="activity,confidence, row for row")
-    smooth.add_argument("--labels", metavar="CSV", help="a header, then each row's true activity, or an empty line")
-    smooth.add_argument("--confusion", metavar="CSV", help="counts: a row for each true activity, a column for each answer")
-    smooth.add_argument("--decoder", choices=["posterior", "viterbi", "revise"], default="posterior")
+    smooth = command(
+        "smooth", "improve any classifier's output by its order in time", model=False, files=False
+    )
+    smooth.add_argument(
+        "scores",
+        metavar="SCORES",
+        help="a column of probabilities, logits or votes for each activity",
+    )
+    smooth.add_argument(
+        "--out", metavar="CSV", required=True, help="activity,confidence, row for row"
+    )
+    smooth.add_argument(
+        "--labels", metavar="CSV", help="a header, then each row's true activity, or an empty line"
+    )
+    smooth.add_argument(
+        "--confusion",
+        metavar="CSV",
+        help="counts: a row for each true activity, a column for each answer",
+    )
+    smooth.add_argument(
+        "--decoder", choices=["posterior", "viterbi", "revise"], default="posterior"
+    )
     return top

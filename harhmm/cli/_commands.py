@@ -37,7 +37,9 @@ def _load(arguments: Namespace) -> "Recognizer":
 
 
 def _refuse_overwriting(out: str, inputs: list[Any]) -> None:
-    if Path(out).is_file() and any(path and Path(path).exists() and Path(path).samefile(out) for path in inputs):
+    if Path(out).is_file() and any(
+        path and Path(path).exists() and Path(path).samefile(out) for path in inputs
+    ):
         raise InputError(f"{out}: is an input too; write to another file")
 
 
@@ -64,14 +66,21 @@ def inspect(arguments: Namespace) -> None:
                 print(json.dumps(facts))
                 continue
             gaps = [f"{gap['start']} to {gap['end']}" for gap in facts["gaps"]]
-            print_table(facts["file"], {
-                "subject": facts["subject"],
-                "samples": f"{facts['n_samples']:,} at {facts['rate_hz']:g} Hz",
-                "time": f"{facts['start']} to {facts['end']} ({timedelta(seconds=round(facts['duration_s']))})",
-                "channels": ", ".join(f"{name} ({unit or 'unit unknown'})" for name, unit in facts["units"].items()),
-                "gaps": "; ".join(gaps[:5]) + f"; and {len(gaps) - 5} more" * (len(gaps) > 5) or "none",
-                "activities": ", ".join(facts["activities"]) or "none",
-            })  # fmt: skip
+            print_table(
+                facts["file"],
+                {
+                    "subject": facts["subject"],
+                    "samples": f"{facts['n_samples']:,} at {facts['rate_hz']:g} Hz",
+                    "time": f"{facts['start']} to {facts['end']} ({timedelta(seconds=round(facts['duration_s']))})",
+                    "channels": ", ".join(
+                        f"{name} ({unit or 'unit unknown'})"
+                        for name, unit in facts["units"].items()
+                    ),
+                    "gaps": "; ".join(gaps[:5]) + f"; and {len(gaps) - 5} more" * (len(gaps) > 5)
+                    or "none",
+                    "activities": ", ".join(facts["activities"]) or "none",
+                },
+            )
 
     if _for_each(arguments.files, show, show=False):
         sys.exit(1)
@@ -82,23 +91,42 @@ def predict(arguments: Namespace) -> None:
 
     _refuse_overwriting(arguments.out, [*arguments.files, arguments.model])
     if arguments.plot:
-        require_choice("kind of image", Path(arguments.plot).suffix.lower(), (".png", ".svg", ".pdf"))
+        require_choice(
+            "kind of image", Path(arguments.plot).suffix.lower(), (".png", ".svg", ".pdf")
+        )
     recognizer, options = _load(arguments), ReadOptions(**_options(arguments))
     results, totals = [], Counter[str]()
 
     def decode(session: Session) -> None:
-        for pieces in read_session(session, options, whole=bool(arguments.plot), labelled=bool(arguments.plot)):
+        for pieces in read_session(
+            session, options, whole=bool(arguments.plot), labelled=bool(arguments.plot)
+        ):
             kept = list(pieces) if arguments.plot else None
             results.append(recognizer._decode_pieces(kept or pieces, arguments.unknown))
-            totals.update(seconds_by_activity(recognizer._extractor, recognizer.activities, *results[-1]))
+            totals.update(
+                seconds_by_activity(recognizer._extractor, recognizer.activities, *results[-1])
+            )
             if kept:
-                _draw(recognizer._tabulate(results[-1:], False), kept[0], Path(arguments.plot), len(results))
+                _draw(
+                    recognizer._tabulate(results[-1:], False),
+                    kept[0],
+                    Path(arguments.plot),
+                    len(results),
+                )
 
     failures = _for_each(arguments.files, decode, show=True)
     if results or not failures:
-        write_csv(recognizer._tabulate(results, arguments.windows, several=bool(failures)), arguments.out)
+        write_csv(
+            recognizer._tabulate(results, arguments.windows, several=bool(failures)), arguments.out
+        )
         whole = sum(totals.values())
-        print_table("Time in each activity", {name: f"{timedelta(seconds=round(s))}  {100 * s / whole:5.1f}%" for name, s in totals.most_common()})
+        print_table(
+            "Time in each activity",
+            {
+                name: f"{timedelta(seconds=round(s))}  {100 * s / whole:5.1f}%"
+                for name, s in totals.most_common()
+            },
+        )
         print(f"Written: {arguments.out}")
     if failures:
         sys.exit(1)
@@ -115,7 +143,13 @@ def adapt(arguments: Namespace) -> None:
     _refuse_overwriting(arguments.out, arguments.files)
     changes = {} if arguments.prior_weight is None else {"prior_weight": arguments.prior_weight}
     general = _load(arguments)
-    general.adapt(arguments.files, arguments.method, community=arguments.community, read_options=_options(arguments), **changes).save(arguments.out)
+    general.adapt(
+        arguments.files,
+        arguments.method,
+        community=arguments.community,
+        read_options=_options(arguments),
+        **changes,
+    ).save(arguments.out)
     print(f"Written: {arguments.out}")
 
 
@@ -125,7 +159,13 @@ def stream(arguments: Namespace) -> None:
     state = arguments.state
     options = ReadOptions(**_options(arguments))
     resume = state if state and Path(state).exists() else None
-    live = _load(arguments).stream(arguments.delay, rate_hz=options.rate_hz, adapt=arguments.adapt, unknown=arguments.unknown, resume=resume)
+    live = _load(arguments).stream(
+        arguments.delay,
+        rate_hz=options.rate_hz,
+        adapt=arguments.adapt,
+        unknown=arguments.unknown,
+        resume=resume,
+    )
     report("note", f"each answer comes within {live.delay:.2f} s")
 
     def emit(table: pd.DataFrame) -> None:
@@ -141,7 +181,9 @@ def stream(arguments: Namespace) -> None:
             if reading:
                 raise EOFError
 
-        previous = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
+        previous = {
+            number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)
+        }
         try:
             while True:
                 reading = True
@@ -169,6 +211,11 @@ def smooth(arguments: Namespace) -> None:
     from harhmm.recognizer import smoothing
 
     _refuse_overwriting(arguments.out, [arguments.scores, arguments.labels, arguments.confusion])
-    table = smoothing.smooth(arguments.scores, labels=arguments.labels, confusion=arguments.confusion, decoder=arguments.decoder)
+    table = smoothing.smooth(
+        arguments.scores,
+        labels=arguments.labels,
+        confusion=arguments.confusion,
+        decoder=arguments.decoder,
+    )
     write_csv(table, arguments.out)
     print(f"Written: {arguments.out} ({len(table):,} rows)")

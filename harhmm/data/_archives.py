@@ -70,7 +70,9 @@ def _download(source: Source) -> Path:
         ) from None
     if not (zipfile.is_zipfile(target) or tarfile.is_tarfile(target)):
         target.unlink()  # a login page, say, which would otherwise stay cached
-        raise InputError(f"{source.url} did not return an archive; fetch it and save it as {target}")
+        raise InputError(
+            f"{source.url} did not return an archive; fetch it and save it as {target}"
+        )
     return target
 
 

@@ -35,15 +35,20 @@ class Clock:
         """Numbers in the file's unit, or ISO text. `like` says which moment's shift applies."""
         seconds = np.asarray(seconds, np.float64)
         shift = self.shift(seconds if like is None else like)
-        if self.notation == "number":
-            ticks = (seconds + shift) * self.ticks
-            whole = self.ticks >= 10**6
-            return np.round(ticks).astype(np.int64) + self.origin if whole else np.round(ticks + self.origin, 6 if self.origin < 1e8 else 3)
-        millis = (np.round((seconds + shift) * 1e9).astype(np.int64) + self.origin + 500_000) // 10**6
-        text = np.datetime_as_string(millis.astype("datetime64[ms]"))
+        if self.notation != "number":
+            return self._dates(seconds + shift, shift)
+        ticks = (seconds + shift) * self.ticks
+        if self.ticks >= 10**6:  # float64 cannot hold nanoseconds since 1970
+            return np.asarray(np.round(ticks).astype(np.int64) + self.origin)
+        return np.asarray(np.round(ticks + self.origin, 6 if self.origin < 1e8 else 3))
+
+    def _dates(self, seconds: NDArray[Any], shift: NDArray[Any]) -> NDArray[Any]:
+        millis = (np.round(seconds * 1e9).astype(np.int64) + self.origin + 500_000) // 10**6
+        text: NDArray[Any] = np.datetime_as_string(millis.astype("datetime64[ms]"))
         if self.notation == "time":
-            return np.array([moment[11:] for moment in text])
+            return np.array([moment[11:] for moment in text], str)
         if not self.zoned:
             return text
-        zones = [f"{'-' if m < 0 else '+'}{abs(m) // 60:02}:{abs(m) % 60:02}" for m in np.round(shift / 60).astype(int)]
+        minutes = np.round(shift / 60).astype(int)
+        zones = [f"{'-' if m < 0 else '+'}{abs(m) // 60:02}:{abs(m) % 60:02}" for m in minutes]
         return np.strings.add(text, np.array(zones, str))

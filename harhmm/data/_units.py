@@ -1,4 +1,6 @@
-"""Units of the inertial sensors: their spellings, their sizes, and what the values themselves say."""
+"""Units of the inertial sensors: their spellings, their sizes, and what the
+values themselves say.
+"""
 
 import math
 import re
@@ -10,7 +12,12 @@ import numpy as np
 from harhmm.data.recording import Array
 
 STANDARD_GRAVITY = 9.80665
-_ACCELERATION = {"g": 1.0, "m/s^2": 1 / STANDARD_GRAVITY, "mg": 1e-3, "ft/s^2": 0.3048 / STANDARD_GRAVITY}
+_ACCELERATION = {
+    "g": 1.0,
+    "m/s^2": 1 / STANDARD_GRAVITY,
+    "mg": 1e-3,
+    "ft/s^2": 0.3048 / STANDARD_GRAVITY,
+}
 _ROTATION = {"rad/s": 1.0, "deg/s": math.pi / 180, "mdeg/s": math.pi / 180e3, "rpm": math.tau / 60}
 _FIELD = {"uT": 1.0, "nT": 1e-3, "mT": 1e3, "T": 1e6, "gauss": 100.0, "mgauss": 0.1}
 # For each sensor its units, the standard one first.
@@ -80,7 +87,7 @@ def seconds_of(samples: Array, axes: list[int], rate_hz: float) -> Array:
     """[second, sample, axis]: up to 2,000 whole seconds from all over a recording."""
     size = min(len(samples), max(2, round(rate_hz)))
     starts = np.unique(np.linspace(0, len(samples) // size - 1, 2000).astype(int)) * size
-    return samples[starts[:, None] + np.arange(size)][..., axes].astype(np.float64)
+    return np.asarray(samples[starts[:, None] + np.arange(size)][..., axes], np.float64)
 
 
 def steady_size(samples: Array, axes: list[int], rate_hz: float) -> float:

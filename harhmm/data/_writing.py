@@ -19,6 +19,8 @@ def _as_text(cell: object) -> object:
 def write_csv(table: pd.DataFrame, path: PathLike) -> None:
     """Atomically, in UTF-8, without the index."""
     words = [name for name, kind in table.dtypes.items() if not pd.api.types.is_numeric_dtype(kind)]
-    safe = table.assign(**{name: table[name].map(_as_text) for name in words}).rename(columns=_as_text)
+    safe = table.assign(**{name: table[name].map(_as_text) for name in words}).rename(
+        columns=_as_text
+    )
     with replacing(path) as draft:
         safe.to_csv(draft, index=False, lineterminator="\n")

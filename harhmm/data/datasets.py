@@ -30,7 +30,9 @@ _SOURCES = {
         "c00b803081a5c797cd5e4b83700a9810b38d53d9d84e01917e090e1fdbc81031",
     ),
     "hapt": Source(
-        "hapt", "acc_exp*_user*.txt", _UCI + "ml/machine-learning-databases/00341/HAPT%20Data%20Set.zip"
+        "hapt",
+        "acc_exp*_user*.txt",
+        _UCI + "ml/machine-learning-databases/00341/HAPT%20Data%20Set.zip",
     ),
     "dsads": Source(
         "dsads",
@@ -100,7 +102,9 @@ def _names(path: Path) -> tuple[str, ...]:
 def _codes(path: Path, numbers: Array, count: int) -> Array:
     """Labels that count from 1, as indices."""
     if (wrong := ~np.isin(numbers, np.arange(1, count + 1))).any():
-        raise InputError(f"{path}: row {wrong.argmax() + 1} has the unknown label {numbers[wrong][0]:g}")
+        raise InputError(
+            f"{path}: row {wrong.argmax() + 1} has the unknown label {numbers[wrong][0]:g}"
+        )
     return numbers.astype(np.int64) - 1
 
 
@@ -117,16 +121,22 @@ def watch(path: PathLike | None = None) -> Iterator[Recording]:
     try:
         file = path or importlib.metadata.distribution("seglearn").locate_file("seglearn/data")
     except importlib.metadata.PackageNotFoundError:
-        raise InputError("the watch data comes with seglearn: pip install seglearn==1.2.5") from None
+        raise InputError(
+            "the watch data comes with seglearn: pip install seglearn==1.2.5"
+        ) from None
     file = Path(str(file))
     file = file if file.is_file() else _one(file, "watch_dataset.npy")
     content = file.read_bytes()
     if hashlib.sha256(content).hexdigest() != _WATCH_SHA256:
-        raise InputError(f"{file}: not the file of seglearn 1.2.5; it is a pickle, so it stays shut")
+        raise InputError(
+            f"{file}: not the file of seglearn 1.2.5; it is a pickle, so it stays shut"
+        )
     sets = np.load(io.BytesIO(content), allow_pickle=True).item()
     random = np.random.default_rng(0)
     for subject, side in sorted(set(zip(sets["subject"], sets["side"], strict=True))):
-        order = random.permutation(np.flatnonzero((sets["subject"] == subject) & (sets["side"] == side)))
+        order = random.permutation(
+            np.flatnonzero((sets["subject"] == subject) & (sets["side"] == side))
+        )
         yield _regular(
             np.concatenate([sets["X"][index] for index in order]),
             50.0,
@@ -199,7 +209,9 @@ def dsads(path: PathLike | None = None) -> Iterator[Recording]:
     units = tuple(sensors[channel.split("_")[-2]] for channel in channels)
     for folder in sorted({file.parent for file in files}):
         segments = [_numbers(file, len(channels), ",") for file in find(folder, "s[0-9]*.txt")]
-        times = np.concatenate([6.0 * n + np.arange(len(rows)) / 25 for n, rows in enumerate(segments)])
+        times = np.concatenate(
+            [6.0 * n + np.arange(len(rows)) / 25 for n, rows in enumerate(segments)]
+        )
         samples = np.concatenate(segments).astype(np.float32)
         samples[~samples.any(1)] = np.nan
         number = np.full(len(times), int(folder.parent.name[1:]))
@@ -234,7 +246,9 @@ def wisdm(path: PathLike | None = None) -> Iterator[Recording]:
         )
 
 
-def chest(path: PathLike | None = None, labels: tuple[int, ...] = (1, 3, 4, 7)) -> Iterator[Recording]:
+def chest(
+    path: PathLike | None = None, labels: tuple[int, ...] = (1, 3, 4, 7)
+) -> Iterator[Recording]:
     """Uncalibrated chest accelerometer, 15 subjects, 52 Hz (Casale et al. 2012).
 
     Only `labels` count as labelled: by default the simple ones that Garcia-Ceja and Brena kept.

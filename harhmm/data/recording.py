@@ -53,7 +53,8 @@ class Recording:
         shape = (len(self.times), len(self.channels))
         if self.samples.shape != shape or len(self.units) != shape[1]:
             raise InputError(
-                f"{self.name}: samples of shape {self.samples.shape} do not match {shape[0]} times, "
+                f"{self.name}: samples of shape {self.samples.shape} do not match {shape[0]} "
+                "times, "
                 f"{shape[1]} channels and {len(self.units)} units"
             )
         if self.labels is not None and self.labels.shape != shape[:1]:

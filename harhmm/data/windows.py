@@ -21,6 +21,8 @@ class Windows:
         closes: NaN, but for the last window before a gap or the end: when the samples stop.
         labels: the activity at the window's centre, as an index into `activities`, or -1.
         visible: False for windows that are held out; training and adaptation pass over them.
+        copies: the windows of altered copies of the recording, for training.
+        origins: in such a copy, the original's window that is nearest to each.
     """
 
     source: Array | Path
@@ -32,6 +34,8 @@ class Windows:
     subject: str = ""
     name: str = ""
     clock: Clock = field(default_factory=Clock)
+    copies: tuple["Windows", ...] = ()
+    origins: Array | None = None
 
     def __len__(self) -> int:
         return len(self.starts)
@@ -66,7 +70,26 @@ class Windows:
         """Labels as indices into `activities`; any other activity becomes unlabelled."""
         codes = {activity_key(name): code for code, name in enumerate(activities)}
         table = [codes.get(activity_key(name), UNLABELLED) for name in self.activities]
-        return replace(self, labels=np.array([*table, UNLABELLED])[self.labels], activities=tuple(activities))
+        return replace(
+            self, labels=np.array([*table, UNLABELLED])[self.labels], activities=tuple(activities)
+        )
+
+
+def with_copies(corpus: Sequence[Windows]) -> list[Windows]:
+    """Each recording and its copies, with the same activities and the same windows held out."""
+    copies = (
+        copy.relabelled(w.activities).only(w.visible[copy.origins])
+        for w in corpus
+        for copy in w.copies
+    )
+    return [*corpus, *copies]
+
+
+def per_recording(corpus: Sequence[Windows], values: Array) -> list[tuple[Windows, Array]]:
+    """Each recording with its part of `values`, which has a row for every window of the corpus."""
+    return list(
+        zip(corpus, np.split(values, np.cumsum([len(w) for w in corpus])[:-1]), strict=True)
+    )
 
 
 def activity_key(name: str) -> str:

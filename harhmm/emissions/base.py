@@ -64,12 +64,18 @@ def wide(tensor: Tensor) -> Tensor:
 def checked_probabilities(name: str, value: Any, like: Tensor) -> Tensor:
     """`value` as a tensor like `like`, if its last axis holds distributions."""
     tensor = torch.as_tensor(value, dtype=like.dtype, device=like.device).detach()
-    if tensor.shape != like.shape or (tensor < 0).any() or not ((tensor.sum(-1) - 1).abs() < 1e-4).all():
+    if (
+        tensor.shape != like.shape
+        or (tensor < 0).any()
+        or not ((tensor.sum(-1) - 1).abs() < 1e-4).all()
+    ):
         raise InputError(f"{name} must be of shape {list(like.shape)}, with rows that sum to 1")
     return tensor
 
 
-def kmeans(points: Tensor, count: int, seed: int, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
+def kmeans(
+    points: Tensor, count: int, seed: int, weights: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     """At most `count` centres, none of them empty, and each point's; NaN counts as the median."""
     from sklearn.cluster import KMeans
 
@@ -79,5 +85,7 @@ def kmeans(points: Tensor, count: int, seed: int, weights: Tensor | None = None)
         warnings.simplefilter("ignore")  # about fewer distinct points than clusters
         model = KMeans(min(count, len(array)), n_init=3, random_state=seed % 2**32)
         model.fit(array, sample_weight=None if weights is None else weights.cpu().numpy())
-    used, labels = torch.as_tensor(model.labels_, device=points.device).long().unique(return_inverse=True)
+    used, labels = (
+        torch.as_tensor(model.labels_, device=points.device).long().unique(return_inverse=True)
+    )
     return torch.as_tensor(model.cluster_centers_).to(points)[used] + origin, labels

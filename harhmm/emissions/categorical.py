@@ -53,7 +53,9 @@ class Categorical(Emission):
 
     def initialize(self, examples: Examples) -> None:
         """Count the examples, smoothed so that EM can still move every symbol to every state."""
-        counts = self.statistics(examples.features, one_hot(examples.states, self.n_states))["counts"]
+        counts = self.statistics(examples.features, one_hot(examples.states, self.n_states))[
+            "counts"
+        ]
         self.update({"counts": counts + 0.25 * counts.mean(0) + 0.01})
 
     def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:

@@ -64,7 +64,12 @@ class Trees(Emission):
     shares: Tensor
 
     def __init__(
-        self, n_states: int, n_features: int, n_trees: int = 1, min_leaf: int = 1, min_gain: float = 0.0
+        self,
+        n_states: int,
+        n_features: int,
+        n_trees: int = 1,
+        min_leaf: int = 1,
+        min_gain: float = 0.0,
     ) -> None:
         super().__init__(n_states, n_features)
         require_range("n_trees", n_trees, 1)
@@ -97,7 +102,9 @@ class Trees(Emission):
             "random_state": examples.seed % 2**32,
         }
         forest = RandomForestClassifier(self.n_trees, n_jobs=torch.get_num_threads(), **options)
-        fitted = (forest if self.n_trees > 1 else DecisionTreeClassifier(**options)).fit(*_arrays(examples))
+        fitted = (forest if self.n_trees > 1 else DecisionTreeClassifier(**options)).fit(
+            *_arrays(examples)
+        )
         trees = [estimator.tree_ for estimator in getattr(fitted, "estimators_", [fitted])]
         sizes = [tree.node_count for tree in trees]
         roots = np.cumsum([0, *sizes[:-1]])
@@ -108,8 +115,12 @@ class Trees(Emission):
         shares = np.zeros((len(values), self.n_states))
         shares[:, fitted.classes_] = values / values.sum(1, keepdims=True)
         like = examples.features
-        self.roots, self.branches = (torch.as_tensor(a, device=like.device) for a in (roots, children))
-        self.columns = torch.as_tensor(np.concatenate([t.feature for t in trees]).clip(0), device=like.device)
+        self.roots, self.branches = (
+            torch.as_tensor(a, device=like.device) for a in (roots, children)
+        )
+        self.columns = torch.as_tensor(
+            np.concatenate([t.feature for t in trees]).clip(0), device=like.device
+        )
         self.thresholds = torch.as_tensor(np.concatenate([t.threshold for t in trees])).to(like)
         self.shares = torch.as_tensor(shares).to(like)
 
@@ -133,7 +144,10 @@ class SupportVectors(Emission):
     def forward(self, features: Tensor) -> Tensor:
         """[..., feature] to [..., state]."""
         rows = features.reshape(-1, self.n_features).nan_to_num(0.0)
-        kernels = (torch.cdist(part, self.vectors).square().mul(-self.gamma).exp() for part in rows.split(2048))
+        kernels = (
+            torch.cdist(part, self.vectors).square().mul(-self.gamma).exp()
+            for part in rows.split(2048)
+        )
         margins = torch.cat([kernel @ self.coefficients for kernel in kernels]) + self.intercepts
         votes = (margins.sign() @ self.sides + self.sides.abs().sum(0)) / 2
         total = margins @ self.sides
@@ -153,7 +167,8 @@ class SupportVectors(Emission):
         identity = np.eye(self.n_states)[fitted.classes_]
         arrays = {
             "vectors": fitted.support_vectors_,
-            "coefficients": dual[:, second - 1] * (owner == first) + dual[:, first] * (owner == second),
+            "coefficients": dual[:, second - 1] * (owner == first)
+            + dual[:, first] * (owner == second),
             "intercepts": sign * fitted.intercept_,
             "sides": identity[first] - identity[second],
             "gamma": [gamma],
@@ -165,7 +180,9 @@ class SupportVectors(Emission):
 class ExtremeLearningMachine(Emission):
     """A random sigmoid layer, and ridge regression from it to the one-hot classes."""
 
-    def __init__(self, n_states: int, n_features: int, hidden: int = 500, ridge: float = 0.1) -> None:
+    def __init__(
+        self, n_states: int, n_features: int, hidden: int = 500, ridge: float = 0.1
+    ) -> None:
         super().__init__(n_states, n_features)
         require_range("hidden", hidden, 1)
         require_range("ridge", ridge, 1e-9)

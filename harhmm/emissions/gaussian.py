@@ -20,7 +20,9 @@ _NO_DATA = 1e-8  # a state with less occupancy keeps its parameters
 class _Completion(NamedTuple):
     """The missing features of each window under each state, given those that are there."""
 
-    residuals: Tensor  # [window, state, feature]: from the mean, with the missing at their best guess
+    residuals: (
+        Tensor  # [window, state, feature]: from the mean, with the missing at their best guess
+    )
     columns: Tensor  # [window, slot]: the missing features, then others as filler
     real: Tensor  # [window, 1, slot, slot]: where both slots are missing features
     factor: Tensor  # [window, state or 1, slot, slot]: Cholesky factor of their precision
@@ -95,7 +97,9 @@ class Gaussian(Emission):
         self._store(value / (unit**2 if diagonal else unit[:, None] * unit))
 
     def _assigned(self, name: str, value: Any, shape: torch.Size) -> Tensor:
-        tensor = torch.as_tensor(value, dtype=wide(self.unit).dtype, device=self.unit.device).detach()
+        tensor = torch.as_tensor(
+            value, dtype=wide(self.unit).dtype, device=self.unit.device
+        ).detach()
         if tensor.shape != shape or not tensor.isfinite().all():
             raise InputError(f"{name} must be finite, and of shape {list(shape)}")
         return tensor
@@ -117,7 +121,9 @@ class Gaussian(Emission):
         """Features in the units of the parameters."""
         return (wide(features) - wide(self.origin)) / wide(self.unit)
 
-    def _chunks(self, features: Tensor, values_a_row: int) -> Iterator[tuple[slice, Tensor, Tensor | None]]:
+    def _chunks(
+        self, features: Tensor, values_a_row: int
+    ) -> Iterator[tuple[slice, Tensor, Tensor | None]]:
         """Rows, their standardised features with 0 for the missing, and which those are, if any."""
         step = max(64, (_CHUNK_VALUES if features.is_cpu else _CHUNK_VALUES << 7) // values_a_row)
         holes = bool(features.sum().isnan())
@@ -127,20 +133,28 @@ class Gaussian(Emission):
         for at in range(0, max(1, len(features)), step):
             rows = self.standardise(features[at : at + step])
             missing = rows.isnan() if holes else None
-            yield slice(at, at + step), rows if missing is None else rows.masked_fill(missing, 0), missing
+            yield (
+                slice(at, at + step),
+                rows if missing is None else rows.masked_fill(missing, 0),
+                missing,
+            )
 
     def forward(self, features: Tensor) -> Tensor:
         """[..., feature] to [..., state]."""
         if features.shape[-1] != self.n_features:
             raise InputError(f"expected {self.n_features} features, not {features.shape[-1]}")
         score = self._diagonal_scores if self.covariance == "diag" else self._full_scores
-        parts = [part.to(self.offsets.dtype) for part in score(features.reshape(-1, self.n_features))]
+        parts = [
+            part.to(self.offsets.dtype) for part in score(features.reshape(-1, self.n_features))
+        ]
         return torch.cat(parts).view(*features.shape[:-1], self.n_states)
 
     def _diagonal_scores(self, features: Tensor) -> Iterator[Tensor]:
         scales, means = self._scales(), wide(self.offsets)
         linear, quadratic = (means / scales**2).T, (-0.5 / scales**2).T
-        constant = -(0.5 * (means / scales) ** 2 + (scales * wide(self.unit)).log() + _LOG_TAU / 2).T
+        constant = -(
+            0.5 * (means / scales) ** 2 + (scales * wide(self.unit)).log() + _LOG_TAU / 2
+        ).T
         for _, rows, missing in self._chunks(features, self.n_features + self.n_states):
             base = constant.sum(0) if missing is None else (~missing).to(rows.dtype) @ constant
             yield torch.addmm(base, rows, linear).addmm_(rows * rows, quadratic)
@@ -150,10 +164,16 @@ class Gaussian(Emission):
         centres = (whitener @ means[..., None])[..., 0]
         per_feature = wide(self.unit).log() + _LOG_TAU / 2
         constant = -self._scales().log().sum(1) - per_feature.sum()
-        for _, rows, missing in self._chunks(features, len(whitener) * self.n_features + self.n_states):
+        for _, rows, missing in self._chunks(
+            features, len(whitener) * self.n_features + self.n_states
+        ):
             if self.covariance == "tied":
                 white = rows @ whitener[0].T
-                distances = white.square().sum(1, keepdim=True) - 2 * white @ centres.T + centres.square().sum(1)
+                distances = (
+                    white.square().sum(1, keepdim=True)
+                    - 2 * white @ centres.T
+                    + centres.square().sum(1)
+                )
             else:
                 white = torch.addmm(-centres.flatten(), rows, whitener.flatten(0, 1).T)
                 distances = white.square().view(len(rows), *centres.shape).sum(2)
@@ -188,22 +208,36 @@ class Gaussian(Emission):
     def statistics(self, features: Tensor, posteriors: Tensor) -> Statistics:
         """Counts [state, feature], and the sums of the standardised features and their squares."""
         diagonal, total = self.covariance == "diag", Statistics()
-        size = self.n_states * self.n_features if self.covariance == "full" else self.n_states + self.n_features
+        size = (
+            self.n_states * self.n_features
+            if self.covariance == "full"
+            else self.n_states + self.n_features
+        )
         for at, rows, missing in self._chunks(features, size):
             weights = wide(posteriors[at])
             if missing is not None and not diagonal:
                 partial = missing.any(1) & ~missing.all(1)
                 if partial.any():
-                    total = accumulate(total, self._expected(rows[partial], missing[partial], weights[partial]))
+                    total = accumulate(
+                        total, self._expected(rows[partial], missing[partial], weights[partial])
+                    )
                 weights, missing = weights * ~missing.any(1, keepdim=True), None
-            counts = weights.sum(0)[:, None].expand(-1, self.n_features) if missing is None else weights.T @ wide(~missing)
+            counts = (
+                weights.sum(0)[:, None].expand(-1, self.n_features)
+                if missing is None
+                else weights.T @ wide(~missing)
+            )
             if diagonal:
                 squares = weights.T @ (rows * rows)
             elif self.covariance == "tied":
                 squares = ((rows * weights.sum(1, keepdim=True)).T @ rows)[None]
             else:
-                squares = ((weights[..., None] * rows[:, None]).flatten(1).T @ rows).view(self.lower.shape)
-            total = accumulate(total, {"counts": counts, "sums": weights.T @ rows, "squares": squares})
+                squares = ((weights[..., None] * rows[:, None]).flatten(1).T @ rows).view(
+                    self.lower.shape
+                )
+            total = accumulate(
+                total, {"counts": counts, "sums": weights.T @ rows, "squares": squares}
+            )
         return total
 
     def _expected(self, rows: Tensor, missing: Tensor, weights: Tensor) -> Statistics:
@@ -211,7 +245,9 @@ class Gaussian(Emission):
         values = filled.residuals + wide(self.offsets)
         weighted = values * weights[..., None]
         doubt = torch.cholesky_inverse(filled.factor) * filled.real * weights[..., None, None]
-        cells = (filled.columns[:, :, None] * self.n_features + filled.columns[:, None, :]).flatten()
+        cells = (
+            filled.columns[:, :, None] * self.n_features + filled.columns[:, None, :]
+        ).flatten()
         squares = torch.einsum("wsi,wsj->sij", weighted, values).contiguous()
         squares.view(self.n_states, -1).index_add_(1, cells, doubt.transpose(0, 1).flatten(1))
         return {
@@ -229,7 +265,11 @@ class Gaussian(Emission):
         if self.covariance == "diag":
             scatter, old = scatter - sums * means, self._scales() ** 2
         else:
-            explained, counts, factor = sums[..., None] * means[:, None], counts[:, :1, None], self.factor()
+            explained, counts, factor = (
+                sums[..., None] * means[:, None],
+                counts[:, :1, None],
+                self.factor(),
+            )
             if self.covariance == "tied":
                 explained, counts = explained.sum(0, keepdim=True), counts.sum(0, keepdim=True)
             scatter, old = scatter - explained, factor @ factor.mT

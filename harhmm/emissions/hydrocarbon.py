@@ -61,7 +61,9 @@ class Compound(nn.Module):
     by softmax(-sharpness * distance^2), so that the centres have a gradient.
     """
 
-    def __init__(self, n_features: int, n_outputs: int, n_molecules: int, hard: bool = False) -> None:
+    def __init__(
+        self, n_features: int, n_outputs: int, n_molecules: int, hard: bool = False
+    ) -> None:
         super().__init__()
         require_range("n_molecules", n_molecules, 2)
         hydrogens = [_DEGREE, *[_DEGREE - 1] * (n_molecules - 2), _DEGREE]
@@ -84,35 +86,56 @@ class Compound(nn.Module):
     def forward(self, features: Tensor) -> Tensor:
         """[window, feature] to [window, output]."""
         powers = _powers(features)
-        stacked = torch.stack([pad(c, (0, 0, 0, powers.shape[1] - len(c))) for c in self.molecules.parameters()], 1)
+        stacked = torch.stack(
+            [pad(c, (0, 0, 0, powers.shape[1] - len(c))) for c in self.molecules.parameters()], 1
+        )
         answers = (powers @ stacked.flatten(1)).view(len(powers), *stacked.shape[1:])
         return (self.gates(features)[..., None] * answers).sum(1)
 
     @torch.no_grad()
-    def fit(self, features: Tensor, targets: Tensor, weights: Tensor, ridge: float, seed: int) -> None:
-        """Centres by k-means; then one batched ridge regression, around a linear fit of all windows."""
+    def fit(
+        self, features: Tensor, targets: Tensor, weights: Tensor, ridge: float, seed: int
+    ) -> None:
+        """Centres by k-means; then one batched ridge regression, around a linear fit of all
+        windows.
+        """
         centres = kmeans(features, len(self.centres), seed, weights)[0]
         self.centres.copy_(centres[torch.arange(len(self.centres)) % len(centres)])
-        spread = self._squared_distances(features).amin(1).mean().clamp(min=1e-6 * features.var() + 1e-12)
+        spread = (
+            self._squared_distances(features)
+            .amin(1)
+            .mean()
+            .clamp(min=1e-6 * features.var() + 1e-12)
+        )
         self.log_sharpness.copy_(-spread.log())
 
-        powers, targets, weights = _powers(wide(features)), wide(targets), wide(weights / weights.mean())
+        powers, targets, weights = (
+            _powers(wide(features)),
+            wide(targets),
+            wide(weights / weights.mean()),
+        )
         sizes = powers.square().mean(0).sqrt().clamp(min=1e-12)
         powers, linear = powers / sizes, 1 + features.shape[1]
         penalty = torch.full_like(sizes, ridge)
         penalty[0] = 1e-6
         weighted = (powers * weights[:, None])[:, :linear].T
-        shared = torch.linalg.solve(weighted @ powers[:, :linear] + penalty[:linear].diag(), weighted @ targets)
+        shared = torch.linalg.solve(
+            weighted @ powers[:, :linear] + penalty[:linear].diag(), weighted @ targets
+        )
         shared = pad(shared, (0, 0, 0, len(sizes) - linear))
         rest, terms = targets - powers @ shared, torch.arange(len(sizes), device=sizes.device)
         grams, sums = [], []
-        for gate, coefficients in zip(wide(self.gates(features)).T, self.molecules.parameters(), strict=True):
+        for gate, coefficients in zip(
+            wide(self.gates(features)).T, self.molecules.parameters(), strict=True
+        ):
             near = gate > 1e-4
             own = powers[near] * (terms < len(coefficients))
             weighted = (own * (gate * weights)[near, None]).T
             grams.append(weighted @ own + penalty.diag())
             sums.append(weighted @ rest[near])
-        solved = (shared + torch.linalg.solve(torch.stack(grams), torch.stack(sums))) / sizes[:, None]
+        solved = (shared + torch.linalg.solve(torch.stack(grams), torch.stack(sums))) / sizes[
+            :, None
+        ]
         for coefficients, values in zip(self.molecules.parameters(), solved, strict=True):
             coefficients.copy_(values[: len(coefficients)])
 
@@ -132,19 +155,32 @@ class Compound(nn.Module):
         distances after their last update.
         """
         low, high = features.amin(0), features.amax(0)
-        powers, targets, best, kept = _powers(wide(features)), wide(targets), math.inf, self.state_dict()
+        powers, targets, best, kept = (
+            _powers(wide(features)),
+            wide(targets),
+            math.inf,
+            self.state_dict(),
+        )
         for _ in range(max_iter):
             bounds = torch.vstack([low, (low + distances.cumsum(0))[:-1].clamp(low, high), high])
             self.centres.copy_((bounds[:-1] + bounds[1:]) / 2)
             owners, energies = self._squared_distances(features).argmin(1), [0.0]
             for number, coefficients in enumerate(self.molecules.parameters()):
-                own, wanted = powers[owners == number, : len(coefficients)], targets[owners == number]
+                own, wanted = (
+                    powers[owners == number, : len(coefficients)],
+                    targets[owners == number],
+                )
                 solved = torch.linalg.pinv(own) @ wanted
                 coefficients.copy_(solved)
                 energies.append(0.5 * float((own @ solved - wanted).square().sum()))
             if sum(energies) < best:
-                best, kept = sum(energies), {name: t.clone() for name, t in self.state_dict().items()}
-            distances = distances + learning_rate * torch.tensor(energies).diff().to(distances)[:, None]
+                best, kept = (
+                    sum(energies),
+                    {name: t.clone() for name, t in self.state_dict().items()},
+                )
+            distances = (
+                distances + learning_rate * torch.tensor(energies).diff().to(distances)[:, None]
+            )
             if best <= tolerance:
                 break
         self.load_state_dict(kept)
@@ -178,7 +214,9 @@ class Mixture(nn.Module):
         require_range("n_compounds", n_compounds, 1)
         require_range("ridge", ridge, 1e-9)
         self.printed, self.ridge = algorithm == "printed", ridge
-        self.compounds = nn.ModuleList(Compound(n_features, n_outputs, n_molecules, self.printed) for _ in range(n_compounds))
+        self.compounds = nn.ModuleList(
+            Compound(n_features, n_outputs, n_molecules, self.printed) for _ in range(n_compounds)
+        )
         self.stoichiometry = nn.Parameter(torch.full((n_compounds,), 1 / n_compounds))
         self.register_buffer("origin", torch.zeros(n_features))
         self.register_buffer("scale", torch.ones(()))
@@ -189,25 +227,42 @@ class Mixture(nn.Module):
     @property
     def centres(self) -> Tensor:
         """[molecule, feature], of all compounds, in the units of the features."""
-        return torch.cat([c.get_parameter("centres") for c in self.compounds]) * self.scale + self.origin
+        return (
+            torch.cat([c.get_parameter("centres") for c in self.compounds]) * self.scale
+            + self.origin
+        )
 
     def forward(self, features: Tensor) -> Tensor:
         """[window, feature] to [window, output]."""
         inputs = self._inputs(features)
-        return torch.stack([compound(inputs) for compound in self.compounds], -1) @ self.stoichiometry
+        return (
+            torch.stack([compound(inputs) for compound in self.compounds], -1) @ self.stoichiometry
+        )
 
     @torch.no_grad()
-    def fit(self, features: Tensor, targets: Tensor, weights: Tensor | None = None, seed: int = 0) -> "Mixture":
+    def fit(
+        self, features: Tensor, targets: Tensor, weights: Tensor | None = None, seed: int = 0
+    ) -> "Mixture":
         """Fit to targets [window, output]. Gradient descent can go on from here."""
         targets = targets.reshape(len(features), -1)
         weights = features.new_ones(len(features)) if weights is None else weights.to(features)
         self.origin.copy_(features.nanmean(0).nan_to_num(0.0))
-        self.scale.copy_((features - self.origin).square().nanmean(0).nan_to_num(0.0).max().sqrt().clamp(min=1e-12))
+        self.scale.copy_(
+            (features - self.origin)
+            .square()
+            .nanmean(0)
+            .nan_to_num(0.0)
+            .max()
+            .sqrt()
+            .clamp(min=1e-12)
+        )
         inputs = self._inputs(features)
         for number, compound in enumerate(self.compounds):
             assert isinstance(compound, Compound)
             if self.printed:
-                drawn = torch.rand(compound.centres.shape, generator=torch.Generator().manual_seed(seed + number))
+                drawn = torch.rand(
+                    compound.centres.shape, generator=torch.Generator().manual_seed(seed + number)
+                )
                 shares = (drawn / drawn.sum(0)).to(inputs)
                 compound.fit_as_printed(inputs, targets, shares * (inputs.amax(0) - inputs.amin(0)))
             else:
@@ -233,7 +288,9 @@ class Hydrocarbon(Emission):
     ) -> None:
         super().__init__(n_states, n_features)
         outputs = 1 if algorithm == "printed" else n_states
-        self.mixture = Mixture(n_features, outputs, n_molecules or max(2, n_states), n_compounds, algorithm, ridge)
+        self.mixture = Mixture(
+            n_features, outputs, n_molecules or max(2, n_states), n_compounds, algorithm, ridge
+        )
         self.log_gain = nn.Parameter(torch.tensor(8.0).log())
 
     @property
@@ -247,7 +304,9 @@ class Hydrocarbon(Emission):
         if self.mixture.printed:
             labels = torch.arange(1, self.n_states + 1, device=outputs.device)
             outputs = -(outputs.clamp(1, self.n_states) - labels).abs()
-        return (self.log_gain.exp() * outputs).log_softmax(1).view(*features.shape[:-1], self.n_states)
+        return (
+            (self.log_gain.exp() * outputs).log_softmax(1).view(*features.shape[:-1], self.n_states)
+        )
 
     def initialize(self, examples: Examples) -> None:
         """Least squares on the labels."""

@@ -27,7 +27,9 @@ class GaussianMixture(Emission):
     ) -> None:
         super().__init__(n_states, n_features)
         require_range("n_components", n_components, 1)
-        self.components = Gaussian(n_states * n_components, n_features, covariance, variance_floor, shrinkage)
+        self.components = Gaussian(
+            n_states * n_components, n_features, covariance, variance_floor, shrinkage
+        )
         self.logits = nn.Parameter(torch.zeros(n_states, n_components))
 
     @property
@@ -41,7 +43,9 @@ class GaussianMixture(Emission):
         return (scores + self.logits.log_softmax(1)).mT.contiguous()
 
     def _step(self, features: Tensor) -> int:
-        return max(64, (_CHUNK_VALUES if features.is_cpu else _CHUNK_VALUES << 7) // self.logits.numel())
+        return max(
+            64, (_CHUNK_VALUES if features.is_cpu else _CHUNK_VALUES << 7) // self.logits.numel()
+        )
 
     def forward(self, features: Tensor) -> Tensor:
         """[..., feature] to [..., state]."""
@@ -55,7 +59,9 @@ class GaussianMixture(Emission):
         total, step = Statistics(), self._step(features)
         for rows, weights in zip(features.split(step), posteriors.split(step), strict=True):
             shares = wide(self._joint(rows).softmax(-2) * weights[:, None]).mT.flatten(1)
-            total = accumulate(total, self.components.statistics(rows, shares) | {"occupancy": shares.sum(0)})
+            total = accumulate(
+                total, self.components.statistics(rows, shares) | {"occupancy": shares.sum(0)}
+            )
         return total
 
     @torch.no_grad()
@@ -73,10 +79,14 @@ class GaussianMixture(Emission):
             own = examples.states == state
             chosen[own] += kmeans(examples.features[own], count, examples.seed)[1]
         self.components.initialize(examples._replace(states=chosen))
-        self.logits.copy_((chosen.bincount(minlength=self.logits.numel()) + 1).log().view_as(self.logits))
+        self.logits.copy_(
+            (chosen.bincount(minlength=self.logits.numel()) + 1).log().view_as(self.logits)
+        )
 
     @torch.no_grad()
     def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
         """Draw a component for each of the states [window], and features from it."""
         picks = torch.multinomial(self.weights[states].cpu(), 1, generator=generator)[:, 0]
-        return self.components.sample(states * self.logits.shape[1] + picks.to(states.device), generator)
+        return self.components.sample(
+            states * self.logits.shape[1] + picks.to(states.device), generator
+        )

@@ -9,7 +9,9 @@ from harhmm.errors import require_range
 class Perceptron(Emission):
     """Log probabilities from one hidden layer, with dropout before and after it."""
 
-    def __init__(self, n_states: int, n_features: int, hidden: int = 256, dropout: float = 0.3) -> None:
+    def __init__(
+        self, n_states: int, n_features: int, hidden: int = 256, dropout: float = 0.3
+    ) -> None:
         super().__init__(n_states, n_features)
         require_range("hidden", hidden, 1)
         require_range("dropout", dropout, 0, 0.99)

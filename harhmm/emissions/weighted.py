@@ -36,7 +36,9 @@ class WeightedObservation(Emission):
     ) -> None:
         super().__init__(n_states, n_features)
         if classifier is None and n_features != n_states:
-            raise InputError(f"without a classifier there must be {n_states} scores, not {n_features}")
+            raise InputError(
+                f"without a classifier there must be {n_states} scores, not {n_features}"
+            )
         self.classifier = nn.Identity() if classifier is None else classifier(n_states, n_features)
         self.calibrate = calibrate
         self.sharpness = nn.Parameter(torch.ones(()))
@@ -71,19 +73,32 @@ class WeightedObservation(Emission):
         by_subject = groups is not None and len(groups.unique()) > 1
         # Without subjects, blocks of each class: neighbouring windows overlap.
         rank = one_hot(states).cumsum(0)[order, states] - 1
-        folds = groups.unique(return_inverse=True)[1] % _FOLDS if groups is not None and by_subject else rank * _FOLDS // states.bincount()[states]
+        folds = (
+            groups.unique(return_inverse=True)[1] % _FOLDS
+            if groups is not None and by_subject
+            else rank * _FOLDS // states.bincount()[states]
+        )
         scores = features.new_zeros(len(states), self.n_states)
         for fold in folds.unique():
             rest = folds != fold
             if len(states[rest].unique()) > 1:
-                self.classifier.initialize(Examples(features[rest], states[rest], None if weights is None else weights[rest], seed=seed))
+                self.classifier.initialize(
+                    Examples(
+                        features[rest],
+                        states[rest],
+                        None if weights is None else weights[rest],
+                        seed=seed,
+                    )
+                )
                 scores[~rest] = self.classifier(features[~rest])
         self.classifier.initialize(examples)
         return scores
 
     @torch.no_grad()
     def observe(self, scores: Tensor, truth: Tensor) -> None:
-        """Fit the confusion and the sharpness to scores, given shares [window, state] of the truth."""
+        """Fit the confusion and the sharpness to scores, given shares [window,
+        state] of the truth.
+        """
         counts = truth.T @ one_hot(scores.argmax(1), self.n_states).to(truth)
         prior = torch.eye(self.n_states).to(counts) + 0.5 / self.n_states
         self.confusion.copy_(normalize(counts + prior, p=1, dim=1))
@@ -91,12 +106,16 @@ class WeightedObservation(Emission):
 
 
 def _best_sharpness(scores: Tensor, truth: Tensor) -> Tensor:
-    """Maximum likelihood, by bisection on the slope, in units of the usual lead of the best class."""
+    """Maximum likelihood, by bisection on the slope, in units of the usual lead
+    of the best class.
+    """
     best = scores.topk(min(2, scores.shape[1])).values
     lead = (best[:, 0] - best[:, -1]).mean().clamp(min=1e-12)
     low, high = (0.1 / lead).log(), (100 / lead).log()
     for _ in range(14):
         middle = (low + high) / 2
-        rising = ((truth - truth.sum(1, keepdim=True) * (middle.exp() * scores).softmax(1)) * scores).sum() > 0
+        rising = (
+            (truth - truth.sum(1, keepdim=True) * (middle.exp() * scores).softmax(1)) * scores
+        ).sum() > 0
         low, high = middle.where(rising, low), high.where(rising, middle)
     return low.exp()

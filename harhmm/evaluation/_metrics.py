@@ -41,7 +41,9 @@ class Evaluation:
         self.predictions = windows[windows["truth"].notna()].reset_index(drop=True)
         if self.predictions.empty:
             raise InputError("there is no labelled window to score")
-        self.activities = natural_order([*self.predictions["truth"].unique(), *self.predictions["predicted"].unique()])
+        self.activities = natural_order(
+            [*self.predictions["truth"].unique(), *self.predictions["predicted"].unique()]
+        )
 
     def _codes(self, column: str) -> Array:
         return np.asarray(pd.Index(self.activities).get_indexer(self.predictions[column]))
@@ -61,14 +63,27 @@ class Evaluation:
         answers, truth = torch.tensor(self._codes("predicted")), torch.tensor(self._codes("truth"))
         classes = max(2, len(self.activities))
         by_class = {
-            name: 100 * measure(answers, truth, classes, average=None)[: len(self.activities)].double()
-            for name, measure in (("precision", measures.multiclass_precision), ("recall", measures.multiclass_recall), ("f1", measures.multiclass_f1_score))
+            name: 100
+            * measure(answers, truth, classes, average=None)[: len(self.activities)].double()
+            for name, measure in (
+                ("precision", measures.multiclass_precision),
+                ("recall", measures.multiclass_recall),
+                ("f1", measures.multiclass_f1_score),
+            )
         }
-        errors = pd.DataFrame({
-            "arer" + (f"_{RIVALS[column]}" if column in RIVALS else ""): 100.0 * (table[column] != table["truth"])
-            for column in ("predicted", *RIVALS) if column in table
-        })  # fmt: skip
-        subjects = errors.groupby(table["subject"]).mean().assign(n_windows=table["subject"].value_counts())
+        errors = pd.DataFrame(
+            {
+                "arer" + (f"_{RIVALS[column]}" if column in RIVALS else ""): 100.0
+                * (table[column] != table["truth"])
+                for column in ("predicted", *RIVALS)
+                if column in table
+            }
+        )
+        subjects = (
+            errors.groupby(table["subject"])
+            .mean()
+            .assign(n_windows=table["subject"].value_counts())
+        )
         subjects = subjects.loc[natural_order(subjects.index)]
         confidence = torch.tensor(table["confidence"].to_numpy())
         result = errors.mean().to_dict() | {
@@ -76,15 +91,21 @@ class Evaluation:
             "accuracy": 100 - float(errors["arer"].mean()),
             **{name: float(values.mean()) for name, values in by_class.items()},
             **_events(table, truth.numpy(), answers.numpy()),
-            "calibration_error": 100 * float(measures.binary_calibration_error(confidence, (answers == truth).long())),
+            "calibration_error": 100
+            * float(measures.binary_calibration_error(confidence, (answers == truth).long())),
             "n_windows": len(table),
             "per_subject": subjects.to_dict("index"),
             "per_activity": {
-                name: {measure: float(values[code]) for measure, values in by_class.items()} | {"n_windows": int((truth == code).sum())}
+                name: {measure: float(values[code]) for measure, values in by_class.items()}
+                | {"n_windows": int((truth == code).sum())}
                 for code, name in enumerate(self.activities)
             },
         }
-        rivals = {name: _paired(subjects["arer"], subjects[f"arer_{name}"]) for name in RIVALS.values() if f"arer_{name}" in subjects}
+        rivals = {
+            name: _paired(subjects["arer"], subjects[f"arer_{name}"])
+            for name in RIVALS.values()
+            if f"arer_{name}" in subjects
+        }
         return dict(result | ({"paired_tests": rivals} if rivals else {}))
 
     def summary(self) -> dict[str, str]:
@@ -96,9 +117,13 @@ class Evaluation:
         rows["fragmentation"] = f"{metrics['fragmentation']:.2f} pieces a segment"
         for name, tests in metrics.get("paired_tests", {}).items():
             if tests["t_test_p"] is not None:
-                rows[f"against {name.replace('_', '-')}"] = "p = {t_test_p:.2g} (paired t), {wilcoxon_p:.2g} (Wilcoxon)".format(**tests)
+                rows[f"against {name.replace('_', '-')}"] = (
+                    "p = {t_test_p:.2g} (paired t), {wilcoxon_p:.2g} (Wilcoxon)".format(**tests)
+                )
         count = len(metrics["per_subject"])
-        return rows | {"scored": f"{metrics['n_windows']:,} windows of {count} subject{'s' * (count > 1)}"}
+        return rows | {
+            "scored": f"{metrics['n_windows']:,} windows of {count} subject{'s' * (count > 1)}"
+        }
 
     def __repr__(self) -> str:
         return "\n".join(f"{title:<28}{text}" for title, text in self.summary().items())
@@ -112,7 +137,9 @@ def _interval(subjects: pd.DataFrame) -> list[float] | None:
     if len(subjects) < 2:
         return None
     drawn = np.random.default_rng(0).integers(len(subjects), size=(_RESAMPLES, len(subjects)))
-    pooled = np.average(subjects["arer"].to_numpy()[drawn], 1, subjects["n_windows"].to_numpy()[drawn])
+    pooled = np.average(
+        subjects["arer"].to_numpy()[drawn], 1, subjects["n_windows"].to_numpy()[drawn]
+    )
     return [float(bound) for bound in np.quantile(pooled, [0.025, 0.975])]
 
 
@@ -120,19 +147,31 @@ def _paired(ours: pd.Series, theirs: pd.Series) -> dict[str, float | None]:
     """Two-sided p values over subjects."""
     from scipy import stats
 
-    tests = {"t_test_p": stats.ttest_rel, "wilcoxon_p": stats.wilcoxon, "mann_whitney_p": stats.mannwhitneyu}
+    tests = {
+        "t_test_p": stats.ttest_rel,
+        "wilcoxon_p": stats.wilcoxon,
+        "mann_whitney_p": stats.mannwhitneyu,
+    }
     varied = (ours - theirs).nunique() > 1
-    return {name: float(test(ours, theirs).pvalue) if varied else None for name, test in tests.items()}
+    return {
+        name: float(test(ours, theirs).pvalue) if varied else None for name, test in tests.items()
+    }
 
 
 def _events(table: pd.DataFrame, truth: Array, answers: Array) -> dict[str, float]:
     """Over the scored windows. A segment is found if one of its activity overlaps it by more than
-    `OVERLAP` of their union; fragmentation is how many answers follow each other within a true one."""
+    `OVERLAP` of their union; fragmentation is how many answers follow each other within a true
+    one."""
     chains = table[[key for key in ("subject", "recording", "stretch") if key in table]]
     breaks = chains.ne(chains.shift()).any(axis=1).to_numpy()
-    true, given = ((breaks | (codes != np.roll(codes, 1))).cumsum() - 1 for codes in (truth, answers))
+    true, given = (
+        (breaks | (codes != np.roll(codes, 1))).cumsum() - 1 for codes in (truth, answers)
+    )
     firsts = np.flatnonzero(np.diff(true + given, prepend=-1))
     shared = np.diff(firsts, append=len(truth))
     union = np.bincount(true)[true[firsts]] + np.bincount(given)[given[firsts]] - shared
     found = ((truth[firsts] == answers[firsts]) & (shared > OVERLAP * union)).sum()
-    return {"segment_f1": float(200 * found / (true[-1] + given[-1] + 2)), "fragmentation": float(len(firsts) / (true[-1] + 1))}
+    return {
+        "segment_f1": float(200 * found / (true[-1] + given[-1] + 2)),
+        "fragmentation": float(len(firsts) / (true[-1] + 1)),
+    }

@@ -13,7 +13,8 @@ from harhmm.evaluation._metrics import Evaluation
 Section = tuple[str, str, Figure | pd.DataFrame | str]  # title, explanation, content
 
 _STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1a202c; background: white; max-width: 920px; margin: 2em auto; padding: 0 1em }
+body { font: 15px/1.5 system-ui, sans-serif; color: #1a202c; background: white;
+       max-width: 920px; margin: 2em auto; padding: 0 1em }
 h1 { font-size: 1.5em } h2 { font-size: 1.15em; margin: 1.8em 0 0 }
 p { color: #4a5568; margin: .2em 0 .6em } img { max-width: 100% }
 pre { background: #f5f7fa; padding: 1em; overflow-x: auto; font-size: 13px }
@@ -29,12 +30,17 @@ def evaluation_sections(evaluation: Evaluation) -> list[Section]:
     return [
         (
             "Results",
-            "ARER is the share of time that got the wrong activity. A segment counts as found if one of "
+            "ARER is the share of time that got the wrong activity. A segment counts as found if "
+            "one of "
             "its activity overlaps it by more than half of their union.",
             pd.Series(evaluation.summary()).to_frame(""),
         ),
         ("Timelines", "From the best subject to the worst.", plots.timelines(evaluation)),
-        ("Error by subject", "Before and after adaptation, on the same windows." * adapted, plots.error_by_subject(evaluation)),
+        (
+            "Error by subject",
+            "Before and after adaptation, on the same windows." * adapted,
+            plots.error_by_subject(evaluation),
+        ),
         ("Error by activity", "", plots.error_by_activity(evaluation)),
         ("Confusion", "", plots.confusion(evaluation)),
     ]
@@ -42,7 +48,10 @@ def evaluation_sections(evaluation: Evaluation) -> list[Section]:
 
 def _content(title: str, content: Figure | pd.DataFrame | str) -> str:
     if isinstance(content, Figure):
-        image, width = base64.b64encode(plots.png(content)).decode(), round(content.get_figwidth() * 100)
+        image, width = (
+            base64.b64encode(plots.png(content)).decode(),
+            round(content.get_figwidth() * 100),
+        )
         return f'<img alt="{escape(title)}" width="{width}" src="data:image/png;base64,{image}">'
     if isinstance(content, str):
         return f"<pre>{escape(content)}</pre>"
@@ -51,8 +60,14 @@ def _content(title: str, content: Figure | pd.DataFrame | str) -> str:
 
 def page(title: str, sections: Iterable[Section]) -> str:
     """All text is escaped."""
-    body = (f"<h2>{escape(name)}</h2>\n<p>{escape(text)}</p>\n{_content(name, content)}" for name, text, content in sections)
+    body = (
+        f"<h2>{escape(name)}</h2>\n<p>{escape(text)}</p>\n{_content(name, content)}"
+        for name, text, content in sections
+    )
     return (
-        f'<!doctype html>\n<html lang="en">\n<meta charset="utf-8">\n<meta name="viewport" content="width=device-width">\n'
-        f"<title>{escape(title)}</title>\n<style>{_STYLE}</style>\n<h1>{escape(title)}</h1>\n" + "\n".join(body) + "\n</html>\n"
+        '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">\n<meta name="viewport" '
+        'content="width=device-width">\n'
+        f"<title>{escape(title)}</title>\n<style>{_STYLE}</style>\n<h1>{escape(title)}</h1>\n"
+        + "\n".join(body)
+        + "\n</html>\n"
     )

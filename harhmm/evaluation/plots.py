@@ -1,4 +1,6 @@
-"""Plots of predictions and models. Each function returns a matplotlib figure, and needs no screen."""
+"""Plots of predictions and models. Each function returns a matplotlib figure,
+and needs no screen.
+"""
 
 import io
 from collections.abc import Callable, Mapping, Sequence
@@ -18,7 +20,16 @@ from harhmm.data.recording import Array, Recording, longest_step
 from harhmm.data.windows import natural_order
 from harhmm.evaluation._metrics import Evaluation
 
-__all__ = ["confusion", "curves", "error_by_activity", "error_by_subject", "timeline", "timelines", "training", "transitions"]
+__all__ = [
+    "confusion",
+    "curves",
+    "error_by_activity",
+    "error_by_subject",
+    "timeline",
+    "timelines",
+    "training",
+    "transitions",
+]
 
 _Arguments = ParamSpec("_Arguments")
 _STYLE: Any = {
@@ -31,7 +42,11 @@ _STYLE: Any = {
     "legend.frameon": False,
 }
 _WIDTH = 9.0
-_ERRORS = {"arer_user_dependent": ("wearer's data alone", "#e0b080"), "arer_before": ("before", "#b8bec6"), "arer": ("after", "#2b6cb0")}
+_ERRORS = {
+    "arer_user_dependent": ("wearer's data alone", "#e0b080"),
+    "arer_before": ("before", "#b8bec6"),
+    "arer": ("after", "#2b6cb0"),
+}
 
 
 class _Shown(Figure):
@@ -67,13 +82,21 @@ def _short(names: Sequence[str]) -> list[str]:
 
 def _colours(activities: Sequence[str]) -> dict[str, Any]:
     palette = mpl.colormaps["tab20"]
-    colours = {name: palette((2 * n + n // 10) % 20) for n, name in enumerate(a for a in activities if a != "unknown")}
+    colours = {
+        name: palette((2 * n + n // 10) % 20)
+        for n, name in enumerate(a for a in activities if a != "unknown")
+    }
     return colours | {"unknown": "#333333"} if "unknown" in activities else colours
 
 
 def _legend(figure: Figure, colours: Mapping[str, Any]) -> None:
     columns = max(2, min(len(colours), 105 // (max(map(len, _short(list(colours)))) + 7)))
-    figure.legend([Patch(color=colour) for colour in colours.values()], _short(list(colours)), loc="outside lower center", ncols=columns)
+    figure.legend(
+        [Patch(color=colour) for colour in colours.values()],
+        _short(list(colours)),
+        loc="outside lower center",
+        ncols=columns,
+    )
 
 
 def _matrix(shares: pd.DataFrame, rows: str, columns: str) -> Figure:
@@ -85,8 +108,18 @@ def _matrix(shares: pd.DataFrame, rows: str, columns: str) -> Figure:
     for (row, column), share in np.ndenumerate(shares.to_numpy()):
         if share >= 0.05 and count <= 30:
             text = f"{share:.1f}" if share < 9.95 else f"{share:.0f}"
-            axes.text(column, row, text, ha="center", va="center", size=8, color="white" if share > 40 else "black")
-    axes.set_xticks(range(count), _short(shares.columns), rotation=45, ha="right", rotation_mode="anchor")
+            axes.text(
+                column,
+                row,
+                text,
+                ha="center",
+                va="center",
+                size=8,
+                color="white" if share > 40 else "black",
+            )
+    axes.set_xticks(
+        range(count), _short(shares.columns), rotation=45, ha="right", rotation_mode="anchor"
+    )
     axes.set_yticks(range(count), _short(shares.index))
     axes.set(xlabel=columns, ylabel=rows)
     return figure
@@ -96,7 +129,9 @@ def _matrix(shares: pd.DataFrame, rows: str, columns: str) -> Figure:
 def confusion(evaluation: Evaluation) -> Figure:
     """Each true activity's windows, in percent, by the answer that they got."""
     counts = evaluation.confusion
-    return _matrix(100 * counts.div(counts.sum(axis=1).clip(lower=1), axis=0), "truth", "answer (% of the row)")
+    return _matrix(
+        100 * counts.div(counts.sum(axis=1).clip(lower=1), axis=0), "truth", "answer (% of the row)"
+    )
 
 
 @_styled
@@ -113,9 +148,19 @@ def error_by_subject(evaluation: Evaluation) -> Figure:
     figure = _figure(2.8, min(_WIDTH, 3.5 + 0.3 * len(table) * len(shown)))
     axes, width = figure.subplots(), 0.8 / len(shown)
     for number, key in enumerate(shown):
-        axes.bar(np.arange(len(table)) + (number + 0.5) * width - 0.4, table[key], width, label=_ERRORS[key][0], color=_ERRORS[key][1])
-    axes.axhline(evaluation.metrics["arer"], color="black", linewidth=0.8, linestyle="--", label="pooled")
-    axes.set_xticks(range(len(table)), _short(table.index), rotation=90 * (sum(map(len, table.index)) > 75))
+        axes.bar(
+            np.arange(len(table)) + (number + 0.5) * width - 0.4,
+            table[key],
+            width,
+            label=_ERRORS[key][0],
+            color=_ERRORS[key][1],
+        )
+    axes.axhline(
+        evaluation.metrics["arer"], color="black", linewidth=0.8, linestyle="--", label="pooled"
+    )
+    axes.set_xticks(
+        range(len(table)), _short(table.index), rotation=90 * (sum(map(len, table.index)) > 75)
+    )
     axes.set(xlabel="subject", ylabel="error (%)", ylim=(0, None))
     figure.legend(loc="outside upper right", ncols=4)
     return figure
@@ -128,16 +173,35 @@ def error_by_activity(evaluation: Evaluation) -> Figure:
     figure = _figure(0.9 + 0.22 * len(table), 6.5)
     axes = figure.subplots()
     bars = axes.barh(range(len(table)), 100 - table["recall"], color=_ERRORS["arer"][1])
-    axes.bar_label(bars, [f"{100 - r:.1f}% of {n:,.0f}" for r, n in zip(table["recall"], table["n_windows"], strict=True)], padding=3, size=8)
+    axes.bar_label(
+        bars,
+        [
+            f"{100 - r:.1f}% of {n:,.0f}"
+            for r, n in zip(table["recall"], table["n_windows"], strict=True)
+        ],
+        padding=3,
+        size=8,
+    )
     axes.set_yticks(range(len(table)), _short(table.index))
-    axes.set(xlabel="error (%)", ylim=(len(table) - 0.4, -0.6), xlim=(0, max(1, 1.35 * (100 - table["recall"].min()))))
+    axes.set(
+        xlabel="error (%)",
+        ylim=(len(table) - 0.4, -0.6),
+        xlim=(0, max(1, 1.35 * (100 - table["recall"].min()))),
+    )
     return figure
 
 
-def _band(axes: Axes, starts: Array, ends: Array, names: Array, colours: Mapping[str, Any], row: float) -> None:
+def _band(
+    axes: Axes, starts: Array, ends: Array, names: Array, colours: Mapping[str, Any], row: float
+) -> None:
     for name, colour in colours.items():
         own = names == name
-        axes.broken_barh(list(zip(starts[own], (ends - starts)[own], strict=True)), (row - 0.42, 0.84), color=colour, linewidth=0)
+        axes.broken_barh(
+            list(zip(starts[own], (ends - starts)[own], strict=True)),
+            (row - 0.42, 0.84),
+            color=colour,
+            linewidth=0,
+        )
 
 
 @_styled
@@ -150,16 +214,24 @@ def timelines(evaluation: Evaluation, count: int = 4) -> Figure:
     chosen = errors.iloc[np.unique(np.linspace(0, len(errors) - 1, count).round().astype(int))]
     columns = {"truth": "truth", "predicted_before": "before", "predicted": "answer"}
     columns = {key: title for key, title in columns.items() if key in evaluation.windows}
-    colours = _colours(natural_order([*evaluation.activities, *evaluation.windows["predicted"].unique()]))
+    colours = _colours(
+        natural_order([*evaluation.activities, *evaluation.windows["predicted"].unique()])
+    )
     figure = _figure(0.7 + len(colours) / 22 + len(chosen) * (0.55 + 0.22 * len(columns)))
-    for axes, (subject, error) in zip(figure.subplots(len(chosen), squeeze=False)[:, 0], chosen.items(), strict=True):
+    for axes, (subject, error) in zip(
+        figure.subplots(len(chosen), squeeze=False)[:, 0], chosen.items(), strict=True
+    ):
         table = evaluation.windows[evaluation.windows["subject"] == subject]
         for row, column in enumerate(columns):
             names = table[column].fillna("").to_numpy()
             firsts = np.flatnonzero(np.concatenate([[True], names[1:] != names[:-1]]))
             _band(axes, firsts, np.append(firsts[1:], len(names)), names[firsts], colours, row)
         axes.set_yticks(range(len(columns)), list(columns.values()))
-        axes.set(title=f"subject {subject}: {error:.1f}% wrong", xlim=(0, len(table)), ylim=(len(columns) - 0.5, -0.5))
+        axes.set(
+            title=f"subject {subject}: {error:.1f}% wrong",
+            xlim=(0, len(table)),
+            ylim=(len(columns) - 0.5, -0.5),
+        )
         axes.spines["left"].set_visible(False)
     axes.set_xlabel("window (white: not scored)")
     _legend(figure, colours)
@@ -172,7 +244,9 @@ def _seconds(times: pd.Series, recording: Recording) -> Array:
     if clock.notation == "number":
         shown = (times.to_numpy() - clock.origin) / clock.ticks
     else:
-        moments = pd.to_datetime(times if clock.notation == "date" else "1970-01-01T" + times, utc=True)
+        moments = pd.to_datetime(
+            times if clock.notation == "date" else "1970-01-01T" + times, utc=True
+        )
         shown = (moments - pd.Timestamp(clock.origin, tz="UTC")).dt.total_seconds().to_numpy()
     if clock.notation == "time":
         shown = np.unwrap(np.concatenate([[0], shown]), period=86_400)[1:]
@@ -182,7 +256,9 @@ def _seconds(times: pd.Series, recording: Recording) -> Array:
     seconds = np.array(shown, np.float64)
     done = 0
     for start, shift in clock.shifts:
-        past = np.flatnonzero((seconds[done:] >= start) | (np.diff(seconds, prepend=-np.inf)[done:] < 0))
+        past = np.flatnonzero(
+            (seconds[done:] >= start) | (np.diff(seconds, prepend=-np.inf)[done:] < 0)
+        )
         done += past[0] if len(past) else len(seconds)
         seconds[done:] = shown[done:] - shift
     return seconds
@@ -192,30 +268,56 @@ def _seconds(times: pd.Series, recording: Recording) -> Array:
 def timeline(segments: pd.DataFrame, recording: Recording) -> Figure:
     """Segments from `Recognizer.predict`, over the signal, and over the labels if there are any."""
     span = recording.times[-1] - recording.times[0]
-    unit, size = ("hours", 3600) if span > 3 * 3600 else ("minutes", 60) if span > 180 else ("seconds", 1)
-    rows = {"answer": (*(_seconds(segments[key], recording) for key in ("start", "end")), segments["activity"].to_numpy())}
+    unit, size = (
+        ("hours", 3600) if span > 3 * 3600 else ("minutes", 60) if span > 180 else ("seconds", 1)
+    )
+    rows = {
+        "answer": (
+            *(_seconds(segments[key], recording) for key in ("start", "end")),
+            segments["activity"].to_numpy(),
+        )
+    }
     gap = np.diff(recording.times, prepend=-np.inf) > longest_step(recording.rate_hz)
     if recording.labels is not None:
         firsts = np.flatnonzero(gap | (recording.labels != np.roll(recording.labels, 1)))
         names = np.array([*recording.activities, ""], object)[recording.labels[firsts]]
-        rows["truth"] = recording.times[firsts], recording.times[np.append(firsts[1:], len(recording)) - 1], names
+        rows["truth"] = (
+            recording.times[firsts],
+            recording.times[np.append(firsts[1:], len(recording)) - 1],
+            names,
+        )
     colours = _colours(natural_order(name for *_, names in rows.values() for name in names if name))
     figure = _figure(2.7 + 0.25 * len(rows) + len(colours) / 22)
     bands, signal = figure.subplots(2, sharex=True, height_ratios=[len(rows), 6])
     for row, (starts, ends, names) in enumerate(rows.values()):
-        _band(bands, (starts - recording.times[0]) / size, (ends - recording.times[0]) / size, names, colours, row)
+        _band(
+            bands,
+            (starts - recording.times[0]) / size,
+            (ends - recording.times[0]) / size,
+            names,
+            colours,
+            row,
+        )
     bands.set_yticks(range(len(rows)), list(rows))
     bands.set(title=recording.name[-90:], ylim=(len(rows) - 0.5, -0.5))
     bands.spines[:].set_visible(False)
     bands.tick_params(length=0)
 
     # The range of each of some thousand bins draws any length at once.
-    firsts = np.union1d(np.linspace(0, len(recording), 2500, endpoint=False).astype(int), np.flatnonzero(gap))
+    firsts = np.union1d(
+        np.linspace(0, len(recording), 2500, endpoint=False).astype(int), np.flatnonzero(gap)
+    )
     moments = np.repeat(recording.times[firsts] - recording.times[0], 2) / size
-    for column, shade in zip(range(len(recording.channels)), ("#1a202c", "#718096", "#b8c2cf"), strict=False):
-        ranges = np.stack([f.reduceat(recording.samples[:, column], firsts) for f in (np.fmin, np.fmax)], 1)
+    for column, shade in zip(
+        range(len(recording.channels)), ("#1a202c", "#718096", "#b8c2cf"), strict=False
+    ):
+        ranges = np.stack(
+            [f.reduceat(recording.samples[:, column], firsts) for f in (np.fmin, np.fmax)], 1
+        )
         ranges[gap[firsts], 0] = np.nan
-        signal.plot(moments, ranges.ravel(), color=shade, linewidth=0.5, label=recording.channels[column])
+        signal.plot(
+            moments, ranges.ravel(), color=shade, linewidth=0.5, label=recording.channels[column]
+        )
     signal.set(xlabel=unit, ylabel=recording.units[0], xlim=(0, span / size))
     signal.legend(loc="upper right", ncols=3, fontsize=8)
     signal.margins(y=0.15)
@@ -225,7 +327,9 @@ def timeline(segments: pd.DataFrame, recording: Recording) -> Figure:
 
 @_styled
 def training(history: Mapping[str, Sequence[Mapping[str, float]]]) -> Figure:
-    """For each stage the loss of a window by epoch, and the error on validation data if there is any."""
+    """For each stage the loss of a window by epoch, and the error on validation data if there is
+    any.
+    """
     panels = {
         f"{stage.replace('_', ' ')}: {title}": table.set_index("epoch")[key].dropna()
         for stage, table in ((stage, pd.DataFrame(rows)) for stage, rows in history.items())
@@ -235,7 +339,9 @@ def training(history: Mapping[str, Sequence[Mapping[str, float]]]) -> Figure:
     columns = min(3, len(panels))
     figure = _figure(2.1 * -(-len(panels) // columns), 3 * columns)
     for number, (title, values) in enumerate(panels.items(), 1):
-        axes = figure.add_subplot(-(-len(panels) // columns), columns, number, title=title, xlabel="epoch")
+        axes = figure.add_subplot(
+            -(-len(panels) // columns), columns, number, title=title, xlabel="epoch"
+        )
         axes.plot(values, marker=".", color=_ERRORS["arer"][1])
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
         axes.ticklabel_format(useOffset=False)
@@ -250,7 +356,9 @@ def curves(panels: Mapping[str, pd.DataFrame]) -> Figure:
     figure = _figure(0.4 + 2.6 * lines, min(_WIDTH, 4.2 * columns))
     for number, (title, table) in enumerate(panels.items(), 1):
         axes = figure.add_subplot(lines, columns, number, title=title, xlabel=table.index.name)
-        axes.plot(table, marker=".", label=list(table.columns) if table.shape[1] > 1 else table.columns[0])
+        axes.plot(
+            table, marker=".", label=list(table.columns) if table.shape[1] > 1 else table.columns[0]
+        )
         if table.index.min() > 0 and table.index.max() > 50 * table.index.min():
             axes.set_xscale("log")
             axes.set_xticks(table.index, [f"{value:g}" for value in table.index])

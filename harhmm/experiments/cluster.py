@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 from lightning.fabric import Fabric
-from lightning.fabric.strategies import DDPStrategy
+from lightning.fabric.strategies.ddp import DDPStrategy
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 
 from harhmm.errors import InputError
@@ -18,17 +18,26 @@ from harhmm.training.runner import quiet
 
 def is_helper() -> bool:
     """Whether a launcher has started this process as another than the first."""
-    return any(os.environ.get(key, "0") != "0" for key in ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID"))
+    return any(
+        os.environ.get(key, "0") != "0"
+        for key in ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")
+    )
 
 
 @contextmanager
 def processes(trainer: dict[str, Any], command: list[str]) -> Iterator[None]:
-    """Join the process group, once for all stages and folds, and leave it clean for a sweep's next run.
+    """Join the process group, once for all stages and folds, and leave it clean for a sweep's next
+    run.
 
-    Unless a launcher has done so, Lightning starts the other processes with `command` as `sys.argv`.
+    Unless a launcher has done so, Lightning starts the other processes with `command` as
+    `sys.argv`.
     """
     where = {key: trainer[key] for key in ("accelerator", "devices", "num_nodes") if key in trainer}
-    if where.get("devices", 1) == 1 and where.get("num_nodes", 1) == 1 and "ddp" not in str(trainer.get("strategy")):
+    if (
+        where.get("devices", 1) == 1
+        and where.get("num_nodes", 1) == 1
+        and "ddp" not in str(trainer.get("strategy"))
+    ):
         yield
         return
     if trainer.get("strategy", "auto") not in ("auto", "ddp"):

@@ -29,10 +29,18 @@ ConfigStore.instance().store("schema", Config)
 def main(command: list[str], arguments: list[str]) -> None:
     """Run with Hydra's `arguments`. `command` is what came before them in `sys.argv`."""
     arguments, original = prepared(arguments), sys.argv
-    flags = [a for a in arguments if ("=" not in a or a.startswith("-")) and a not in ("-m", "--multirun")]
+    flags = [
+        a
+        for a in arguments
+        if ("=" not in a or a.startswith("-")) and a not in ("-m", "--multirun")
+    ]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors arrive here
     # Hydra wants its flags before the overrides.
-    sys.argv = [command[0], *(a for a in arguments if a in flags or "=" not in a), *(a for a in arguments if a not in flags and "=" in a)]
+    sys.argv = [
+        command[0],
+        *(a for a in arguments if a in flags or "=" not in a),
+        *(a for a in arguments if a not in flags and "=" in a),
+    ]
 
     def task(composed: DictConfig) -> None:
         _job(composed, [*command, *flags])
@@ -41,9 +49,17 @@ def main(command: list[str], arguments: list[str]) -> None:
         hydra.main(str(CONF), "config", version_base="1.3")(task)()
     except MissingConfigException as error:
         group, _, name = (error.missing_cfg_file or "").rpartition("/")
-        raise InputError(f"unknown {group} {name!r}; choose from {', '.join(error.options)}" if error.options else str(error).splitlines()[0]) from None
+        raise InputError(
+            f"unknown {group} {name!r}; choose from {', '.join(error.options)}"
+            if error.options
+            else str(error).splitlines()[0]
+        ) from None
     except (HydraException, OmegaConfBaseException) as error:
-        lines = [str(cause).strip().splitlines()[0] for cause in (error, error.__cause__) if cause and str(cause).strip()]
+        lines = [
+            str(cause).strip().splitlines()[0]
+            for cause in (error, error.__cause__)
+            if cause and str(cause).strip()
+        ]
         raise InputError(re.sub(r" of type '\w+'", "", ": ".join(dict.fromkeys(lines)))) from None
     except OSError as error:
         raise InputError(f"{error.filename}: {error.strerror}") from None
@@ -81,12 +97,16 @@ def _job(composed: DictConfig, command: list[str]) -> None:
         outcome: run.Outcome | None = getattr(studies, config.study)(config, corpus, out)
     else:
         again = [*command, *hydra_config.overrides.task, f"out={quoted(str(out))}"]
-        outcome = run.train_and_test(config, extractor, corpus, out, trainer, cluster.processes(trainer, again))
+        outcome = run.train_and_test(
+            config, extractor, corpus, out, trainer, cluster.processes(trainer, again)
+        )
     if outcome is None:
         return
     title = f"{choices['model']} on {choices['data']}, {config.study or config.protocol.name}"
     title += f", adapt={config.adapt.method}" * (config.adapt.method != "none")
     write_text(out / "metrics.json", json.dumps(outcome.metrics, indent=1, allow_nan=False))
-    write_text(out / "report.html", page(title, [*outcome.sections, ("Configuration", "", resolved)]))
+    write_text(
+        out / "report.html", page(title, [*outcome.sections, ("Configuration", "", resolved)])
+    )
     print_table(title, outcome.summary)
     print(f"Results: {out}")

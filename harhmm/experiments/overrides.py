@@ -17,7 +17,9 @@ _TEXT = ("data.columns", "data.units", "data.separator", "data.decimal")
 
 def quoted(text: str) -> str:
     """As one string in Hydra's grammar, whatever it holds."""
-    return "'" + re.sub(r"(\\*)('|$)", lambda found: 2 * found[1] + "\\'" * bool(found[2]), text) + "'"
+    return (
+        "'" + re.sub(r"(\\*)('|$)", lambda found: 2 * found[1] + "\\'" * bool(found[2]), text) + "'"
+    )
 
 
 def prepared(arguments: list[str]) -> list[str]:
@@ -30,9 +32,17 @@ def prepared(arguments: list[str]) -> list[str]:
             _check(name)
             # In a sweep, commas separate the choices, unless the whole is a path that exists.
             one_path = name in _PATHS and not (sweep and name != "out" and not Path(value).exists())
-            if (one_path or name in _TEXT) and value != "null" and not value.startswith(("'", '"', "[", "{", "$")):
+            if (
+                (one_path or name in _TEXT)
+                and value != "null"
+                and not value.startswith(("'", '"', "[", "{", "$"))
+            ):
                 value = quoted(value)
-            argument = f"{'++' + name if name.startswith(_OPEN) else name if '.' in name or name == 'experiment' else key}={value}"
+            if name.startswith(_OPEN):
+                key = f"++{name}"
+            elif "." in name or name == "experiment":
+                key = name  # it exists already, so a + would be refused
+            argument = f"{key}={value}"
         result.append(argument)
     return result
 
@@ -44,6 +54,18 @@ def _check(name: str) -> None:
         if not dataclasses.is_dataclass(schema):
             return
         fields = {field.name: field.type for field in dataclasses.fields(schema)}
-        groups = [] if depth else [folder.name for folder in CONF.iterdir() if folder.is_dir() and folder.name != "hydra"]
-        require_choice(f"key of {'.'.join(parts[:depth])}" if depth else "key", part, dict.fromkeys([*fields, *groups]))
+        groups = (
+            []
+            if depth
+            else [
+                folder.name
+                for folder in CONF.iterdir()
+                if folder.is_dir() and folder.name != "hydra"
+            ]
+        )
+        require_choice(
+            f"key of {'.'.join(parts[:depth])}" if depth else "key",
+            part,
+            dict.fromkeys([*fields, *groups]),
+        )
         schema = fields.get(part)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from harhmm.data.windows import Windows, natural_order
+from harhmm.data.windows import Windows, natural_order, per_recording
 from harhmm.errors import InputError, require_choice, require_range
 
 PROTOCOLS = ("holdout", "kfold", "loso", "pooled", "within", "all")
@@ -50,35 +50,61 @@ def matching(wanted: Any, subjects: Sequence[str], key: str) -> list[str]:
 
 def _by_subject(name: str, corpus: Sequence[Windows], tested: Iterable[str]) -> Fold:
     tested = set(tested)
-    return Fold(name, [w for w in corpus if w.subject not in tested], [w for w in corpus if w.subject in tested])
+    return Fold(
+        name,
+        [w for w in corpus if w.subject not in tested],
+        [w for w in corpus if w.subject in tested],
+    )
 
 
 def _by_window(name: str, corpus: Sequence[Windows], fraction: float, seed: int) -> Fold:
     labelled = np.concatenate([windows.labelled for windows in corpus])
     tested = np.zeros_like(labelled)
-    tested[np.random.default_rng(seed).permutation(np.flatnonzero(labelled))[: round(fraction * labelled.sum())]] = True
-    pairs = list(zip(corpus, np.split(tested, np.cumsum([len(w) for w in corpus])[:-1]), strict=True))
-    return Fold(name, [w.only(~mask) for w, mask in pairs], [w.only(mask) for w, mask in pairs if mask.any()])
+    tested[
+        np.random.default_rng(seed).permutation(np.flatnonzero(labelled))[
+            : round(fraction * labelled.sum())
+        ]
+    ] = True
+    pairs = per_recording(corpus, tested)
+    return Fold(
+        name,
+        [w.only(~mask) for w, mask in pairs],
+        [w.only(mask) for w, mask in pairs if mask.any()],
+    )
 
 
 def folds(corpus: Sequence[Windows], protocol: Protocol, published: Any, seed: int) -> list[Fold]:
     """`published` are the data set's own test subjects, if it has any."""
     subjects = natural_order(windows.subject for windows in corpus if windows.labelled.any())
     if not subjects:
-        raise InputError("no window has a label; add a column activity, or a file of start,end,activity")
+        raise InputError(
+            "no window has a label; add a column activity, or a file of start,end,activity"
+        )
     if protocol.name == "all":
         return [Fold("all", list(corpus), [])]
     if protocol.name == "pooled":
         return [_by_window("pooled", corpus, protocol.test_fraction, seed)]
     if protocol.name == "within":
-        return [_by_window(f"fold_{n}", [w for w in corpus if w.subject == s], protocol.test_fraction, seed + n) for n, s in enumerate(subjects)]
+        return [
+            _by_window(
+                f"fold_{n}", [w for w in corpus if w.subject == s], protocol.test_fraction, seed + n
+            )
+            for n, s in enumerate(subjects)
+        ]
     count = {"holdout": 2, "kfold": protocol.folds, "loso": max(2, len(subjects))}[protocol.name]
     if len(subjects) < count:
-        raise InputError(f"protocol={protocol.name} needs {count} labelled subjects, and there are {len(subjects)}; try protocol=pooled or protocol=all")
+        raise InputError(
+            f"protocol={protocol.name} needs {count} labelled subjects, and there are "
+            f"{len(subjects)}; try protocol=pooled or protocol=all"
+        )
     if protocol.name != "holdout":
         return [_by_subject(f"fold_{n}", corpus, subjects[n::count]) for n in range(count)]
     named = protocol.test_subjects if protocol.test_subjects is not None else published
-    tested = subjects[2::3] or subjects[-1:] if named is None else matching(named, subjects, "protocol.test_subjects")
+    tested = (
+        subjects[2::3] or subjects[-1:]
+        if named is None
+        else matching(named, subjects, "protocol.test_subjects")
+    )
     if not 0 < len(set(tested)) < len(subjects):
         raise InputError("protocol.test_subjects must name some of the subjects, and not all")
     return [_by_subject("holdout", corpus, tested)]

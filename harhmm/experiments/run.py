@@ -30,7 +30,16 @@ from harhmm.recognizer.recognizer import Recognizer, extract
 from harhmm.training.fit import History, fit
 from harhmm.training.runner import Runner, is_first_process
 
-PREDICTION_COLUMNS = ("subject", "recording", "start", "end", "truth", "predicted", "confidence", *RIVALS)
+PREDICTION_COLUMNS = (
+    "subject",
+    "recording",
+    "start",
+    "end",
+    "truth",
+    "predicted",
+    "confidence",
+    *RIVALS,
+)
 _ABOUT_SUBJECTS = ("subjects", "test_subjects")
 
 
@@ -46,7 +55,9 @@ class Outcome:
 def load(config: Config, show: bool) -> tuple[Extractor, list[Windows]]:
     """The windows of the configured data set, a recording at a time."""
     reader = imported(config.data.get(TARGET))
-    options = {key: value for key, value in config.data.items() if key not in (TARGET, *_ABOUT_SUBJECTS)}
+    options = {
+        key: value for key, value in config.data.items() if key not in (TARGET, *_ABOUT_SUBJECTS)
+    }
     check_options(reader, options, "data")
     options["path"] = None if options.get("path") is None else str(options["path"])
     with progress("recordings", None, show) as advance:
@@ -60,12 +71,21 @@ def load(config: Config, show: bool) -> tuple[Extractor, list[Windows]]:
     if not corpus:
         raise InputError(f"every recording is shorter than a window of {extractor.window_s:g} s")
     if (wanted := config.data.get("subjects")) is not None:
-        chosen = matching(wanted, natural_order(windows.subject for windows in corpus), "data.subjects")
+        chosen = matching(
+            wanted, natural_order(windows.subject for windows in corpus), "data.subjects"
+        )
         corpus = [windows for windows in corpus if windows.subject in chosen]
     return extractor, corpus
 
 
-def train_and_test(config: Config, extractor: Extractor, corpus: list[Windows], out: Path, trainer: dict[str, Any], processes: AbstractContextManager[None]) -> Outcome | None:
+def train_and_test(
+    config: Config,
+    extractor: Extractor,
+    corpus: list[Windows],
+    out: Path,
+    trainer: dict[str, Any],
+    processes: AbstractContextManager[None],
+) -> Outcome | None:
     """All processes train; the first alone tests, writes, and returns an outcome."""
     planned = folds(corpus, config.protocol, config.data.get("test_subjects"), config.seed)
     several = len(planned) > 1
@@ -91,9 +111,16 @@ def train_and_test(config: Config, extractor: Extractor, corpus: list[Windows], 
     if not tables:
         for stale in ("predictions.csv", "curves.csv"):
             (out / stale).unlink(missing_ok=True)
-        return Outcome({"n_windows": 0}, recognizer._facts(), [("Model", "No data was held out for a test.", repr(recognizer)), *about])
+        return Outcome(
+            {"n_windows": 0},
+            recognizer._facts(),
+            [("Model", "No data was held out for a test.", repr(recognizer)), *about],
+        )
     evaluation = Evaluation(pd.concat(tables, ignore_index=True))
-    write_csv(evaluation.predictions[[c for c in PREDICTION_COLUMNS if c in evaluation.predictions]], out / "predictions.csv")
+    write_csv(
+        evaluation.predictions[[c for c in PREDICTION_COLUMNS if c in evaluation.predictions]],
+        out / "predictions.csv",
+    )
     outcome = Outcome(evaluation.metrics, evaluation.summary(), evaluation_sections(evaluation))
     if errors:
         _add_curves(outcome, errors, out)
@@ -101,7 +128,13 @@ def train_and_test(config: Config, extractor: Extractor, corpus: list[Windows], 
     return outcome
 
 
-def _test(recognizer: Recognizer, fold: Fold, config: Config, folder: Path, errors: dict[tuple[str, float], list[pd.DataFrame]]) -> list[pd.DataFrame]:
+def _test(
+    recognizer: Recognizer,
+    fold: Fold,
+    config: Config,
+    folder: Path,
+    errors: dict[tuple[str, float], list[pd.DataFrame]],
+) -> list[pd.DataFrame]:
     tester, tables = Tester(recognizer, fold, config.adapt, config.seed), []
     for subject, adapted, table in tester.wearers():
         tables.append(table)
@@ -111,25 +144,47 @@ def _test(recognizer: Recognizer, fold: Fold, config: Config, folder: Path, erro
         for value in values:
             for _, _, table in tester.wearers(**{key: value}):
                 scored = table[table["truth"].notna()]
-                errors[key, value].append(scored.filter(regex="^predicted").ne(scored["truth"], axis=0))
+                errors[key, value].append(
+                    scored.filter(regex="^predicted").ne(scored["truth"], axis=0)
+                )
     return tables
 
 
-def _add_curves(outcome: Outcome, errors: dict[tuple[str, float], list[pd.DataFrame]], out: Path) -> None:
+def _add_curves(
+    outcome: Outcome, errors: dict[tuple[str, float], list[pd.DataFrame]], out: Path
+) -> None:
     names = {"predicted": "arer"} | {column: f"arer_{name}" for column, name in RIVALS.items()}
     rows = {point: 100 * pd.concat(parts).mean() for point, parts in errors.items()}
     table = pd.DataFrame(rows).T.rename(columns=names).rename_axis(["key", "value"]).reset_index()
     write_csv(table, out / "curves.csv")
-    titles = {"arer": "adapted", "arer_before": "general", "arer_user_dependent": "wearer's data alone"}
-    panels = {f"error (%) by {key}": part.drop(columns="key").set_index("value").rename_axis(key).rename(columns=titles) for key, part in table.groupby("key")}
+    titles = {
+        "arer": "adapted",
+        "arer_before": "general",
+        "arer_user_dependent": "wearer's data alone",
+    }
+    panels = {
+        f"error (%) by {key}": part.drop(columns="key")
+        .set_index("value")
+        .rename_axis(key)
+        .rename(columns=titles)
+        for key, part in table.groupby("key")
+    }
     outcome.sections.append(("Adaptation curves", "", plots.curves(panels)))
 
 
 def _model_sections(recognizer: Recognizer, history: History, note: str) -> list[Section]:
     sections: list[Section] = []
     if recognizer.model.graph.chain:
-        sections.append(("Transitions", f"From one window to the next.{note}", plots.transitions(recognizer.transition)))
+        sections.append(
+            (
+                "Transitions",
+                f"From one window to the next.{note}",
+                plots.transitions(recognizer.transition),
+            )
+        )
     if history:
-        text = f"Stages named validation leave some training data out; the others use all of it.{note}"
+        text = (
+            f"Stages named validation leave some training data out; the others use all of it.{note}"
+        )
         sections.append(("Training", text, plots.training(history)))
     return sections

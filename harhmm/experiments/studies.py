@@ -42,10 +42,14 @@ def rebuilt(labels: Array, run: int, size: int, random: np.random.Generator) -> 
 
 @torch.no_grad()
 def w_trans(config: Config, corpus: list[Windows], out: Path) -> Outcome:
-    """Wang et al.'s comparison with Baum-Welch, on sequences rebuilt from the test subjects' windows."""
+    """Wang et al.'s comparison with Baum-Welch, on sequences rebuilt from the test subjects'
+    windows.
+    """
     fold = folds(corpus, config.protocol, config.data.get("test_subjects"), config.seed)[0]
     activities, rows = activities_in(fold.training), []
-    training, test = ([w.relabelled(activities) for w in part] for part in (fold.training, fold.test))
+    training, test = (
+        [w.relabelled(activities) for w in part] for part in (fold.training, fold.test)
+    )
     if not test or len(activities_in(test)) < len(activities):
         raise InputError("study=w_trans needs test windows of every activity")
     examples, count = sample(test, config.model.sample_windows, config.seed)[0], len(activities)
@@ -56,34 +60,71 @@ def w_trans(config: Config, corpus: list[Windows], out: Path) -> Outcome:
             assert isinstance(model.emission, WeightedObservation)
             scores = model.emission.classifier(model.projection(examples.features))
             for run in _RUN_LENGTHS:
-                chosen = rebuilt(examples.states.numpy(), run, _REBUILT_WINDOWS, np.random.default_rng([config.seed, run]))
+                chosen = rebuilt(
+                    examples.states.numpy(),
+                    run,
+                    _REBUILT_WINDOWS,
+                    np.random.default_rng([config.seed, run]),
+                )
                 sequence, truth = scores[chosen], examples.states[chosen]
-                actual = torch.full((count, count), 1 / (run * (count - 1))).fill_diagonal_(1 - 1 / run)
+                actual = torch.full((count, count), 1 / (run * (count - 1))).fill_diagonal_(
+                    1 - 1 / run
+                )
                 for method, title in _METHODS.items():
-                    smoother = WOHMM.from_emission(model.emission, method=method).fit(sequence, max_iter=_ITERATIONS)
+                    smoother = WOHMM.from_emission(model.emission, method=method).fit(
+                        sequence, max_iter=_ITERATIONS
+                    )
                     for iteration, learned in enumerate(list(smoother.history), 1):
                         smoother.transition_logits.copy_(learned.log())
-                        rows.append({
-                            "classifier": name, "method": title, "run": run, "iteration": iteration,
-                            "cosine": float(torch.cosine_similarity(learned.flatten(), actual.flatten(), 0)),
-                            "distance": float((learned - actual).norm()),
-                            "unsmoothed": 100 * float((sequence.argmax(1) == truth).double().mean()),
-                            "accuracy": 100 * float((smoother.decode(sequence, decoder="viterbi")[0] == truth).double().mean()),
-                        })  # fmt: skip
+                        rows.append(
+                            {
+                                "classifier": name,
+                                "method": title,
+                                "run": run,
+                                "iteration": iteration,
+                                "cosine": float(
+                                    torch.cosine_similarity(learned.flatten(), actual.flatten(), 0)
+                                ),
+                                "distance": float((learned - actual).norm()),
+                                "unsmoothed": 100
+                                * float((sequence.argmax(1) == truth).double().mean()),
+                                "accuracy": 100
+                                * float(
+                                    (smoother.decode(sequence, decoder="viterbi")[0] == truth)
+                                    .double()
+                                    .mean()
+                                ),
+                            }
+                        )
                 advance()
     table = pd.DataFrame(rows)
     write_csv(table, out / "curves.csv")
     final = table[table["iteration"] == _USUAL_ITERATIONS]
     views = {"iteration": table[table["run"] == _USUAL_RUN], "run": final}
     panels = {
-        f"{measure} by {key}": view.assign(line=view["classifier"] + ", " + view["method"]).pivot(index=key, columns="line", values=measure)
+        f"{measure} by {key}": view.assign(line=view["classifier"] + ", " + view["method"]).pivot(
+            index=key, columns="line", values=measure
+        )
         for key, view in views.items()
         for measure in ("cosine", "distance", "accuracy")
     }
-    usual = final[final["run"] == _USUAL_RUN].set_index(["classifier", "method"]).drop(columns=["run", "iteration"])
-    summary = {", ".join(key): f"distance {row.distance:.3f}, accuracy {row.unsmoothed:.1f}% to {row.accuracy:.1f}%" for key, row in usual.iterrows()}
-    text = f"Runs of {_USUAL_RUN} windows and {_USUAL_ITERATIONS} iterations, where the axis does not say otherwise."
-    return Outcome({"rows": final.to_dict("records")}, summary, [("Results", text, usual), ("Curves", text, plots.curves(panels))])
+    usual = (
+        final[final["run"] == _USUAL_RUN]
+        .set_index(["classifier", "method"])
+        .drop(columns=["run", "iteration"])
+    )
+    summary = {
+        ", ".join(
+            key
+        ): f"distance {row.distance:.3f}, accuracy {row.unsmoothed:.1f}% to {row.accuracy:.1f}%"
+        for key, row in usual.iterrows()
+    }
+    text = f"Runs of {_USUAL_RUN} windows and {_USUAL_ITERATIONS} iterations, unless varied."
+    return Outcome(
+        {"rows": final.to_dict("records")},
+        summary,
+        [("Results", text, usual), ("Curves", text, plots.curves(panels))],
+    )
 
 
 @torch.no_grad()
@@ -93,17 +134,30 @@ def unknown_activities(config: Config, corpus: list[Windows], out: Path) -> Outc
     for name in (*_KNOWN, *_UNKNOWN):
         require_choice("activity", name, everything)
     fold = folds(corpus, Protocol("pooled"), None, config.seed)[0]
-    training = [w for w in (windows.relabelled(_KNOWN) for windows in fold.training) if w.labelled.any()]
+    training = [
+        w for w in (windows.relabelled(_KNOWN) for windows in fold.training) if w.labelled.any()
+    ]
     model, columns = start(training, config.model, config.seed), {}
     for centres, title in (("emission", "AHN"), ("kmeans", "k-means")):
         fit_novelty(model, training, replace(config.model, unknown_centres=centres), config.seed)
         shares = {}
         for name in (*_KNOWN, *_UNKNOWN):
-            own = [windows.relabelled([name]) for windows in (fold.test if name in _KNOWN else corpus)]
-            novel = model.novelty(model.projection(sample(own, config.model.sample_windows, config.seed)[0].features))
+            own = [
+                windows.relabelled([name]) for windows in (fold.test if name in _KNOWN else corpus)
+            ]
+            novel = model.novelty(
+                model.projection(sample(own, config.model.sample_windows, config.seed)[0].features)
+            )
             shares[name] = 100 * float((novel == (name in _UNKNOWN)).double().mean())
         columns[title] = shares
     table = pd.DataFrame(columns).rename_axis("activity")
     table.insert(0, "target", ["known"] * len(_KNOWN) + ["unknown"] * len(_UNKNOWN))
-    summary = {f"{name} ({row['target']})": f"AHN {row['AHN']:.1f}%, k-means {row['k-means']:.1f}%" for name, row in table.iterrows()}
-    return Outcome({"rows": table.reset_index().to_dict("records")}, summary, [("Results", "The share of windows that are judged rightly, in percent.", table)])
+    summary = {
+        f"{name} ({row['target']})": f"AHN {row['AHN']:.1f}%, k-means {row['k-means']:.1f}%"
+        for name, row in table.iterrows()
+    }
+    return Outcome(
+        {"rows": table.reset_index().to_dict("records")},
+        summary,
+        [("Results", "The share of windows that are judged rightly, in percent.", table)],
+    )

@@ -13,7 +13,7 @@ from harhmm.adaptation.community import Community
 from harhmm.adaptation.online import online
 from harhmm.adaptation.settings import AdaptSettings
 from harhmm.data.recording import Array
-from harhmm.data.windows import Windows, natural_order
+from harhmm.data.windows import Windows, natural_order, per_recording
 from harhmm.experiments.protocols import Fold
 from harhmm.models.activity import ActivityModel
 from harhmm.recognizer import Recognizer
@@ -30,27 +30,45 @@ def _places(groups: Array, random: np.random.Generator) -> Array:
 
 
 def _each(corpus: Sequence[Windows], mask: Array) -> list[Windows]:
-    parts = np.split(mask, np.cumsum([len(windows) for windows in corpus])[:-1])
-    return [windows.only(part) for windows, part in zip(corpus, parts, strict=True)]
+    return [windows.only(part) for windows, part in per_recording(corpus, mask)]
 
 
-def split_runs(corpus: Sequence[Windows], fraction: float, seed: int) -> tuple[list[Windows], list[Windows]]:
+def split_runs(
+    corpus: Sequence[Windows], fraction: float, seed: int
+) -> tuple[list[Windows], list[Windows]]:
     """Runs to adapt on, and runs to score; each activity's are shared between the two.
 
-    Up to one half the scored runs stay the same, so that amounts of adaptation data can be compared.
+    Up to one half the scored runs stay the same, so that amounts of adaptation data can be
+    compared.
     """
     offsets = np.cumsum([0, *(len(windows) for windows in corpus)])
-    runs = np.concatenate([windows.runs + offset for windows, offset in zip(corpus, offsets, strict=False)])
+    runs = np.concatenate(
+        [windows.runs + offset for windows, offset in zip(corpus, offsets, strict=False)]
+    )
     labels = np.concatenate([np.where(windows.labelled, windows.labels, -1) for windows in corpus])
     numbers, firsts = np.unique(runs[labels >= 0], return_index=True)
     order = numbers[np.argsort(_places(labels[labels >= 0][firsts], np.random.default_rng(seed)))]
-    used, unscored = (min(len(order) - 1, max(1, round(share * len(order)))) for share in (fraction, max(fraction, 0.5)))
-    return _each(corpus, np.isin(runs, order[:used])), _each(corpus, np.isin(runs, order[unscored:]))
+    used, unscored = (
+        min(len(order) - 1, max(1, round(share * len(order))))
+        for share in (fraction, max(fraction, 0.5))
+    )
+    return _each(corpus, np.isin(runs, order[:used])), _each(
+        corpus, np.isin(runs, order[unscored:])
+    )
 
 
-def split_windows(corpus: Sequence[Windows], fraction: float, seed: int, stratified: bool) -> tuple[list[Windows], list[Windows]]:
-    """A random share of the windows, and the rest. If `stratified`, at least one of each activity."""
-    groups = np.concatenate([np.where(w.labelled, w.labels, -1) if stratified else np.where(w.visible, 0, -1) for w in corpus])
+def split_windows(
+    corpus: Sequence[Windows], fraction: float, seed: int, stratified: bool
+) -> tuple[list[Windows], list[Windows]]:
+    """A random share of the windows, and the rest. If `stratified`, at least
+    one of each activity.
+    """
+    groups = np.concatenate(
+        [
+            np.where(w.labelled, w.labels, -1) if stratified else np.where(w.visible, 0, -1)
+            for w in corpus
+        ]
+    )
     chosen, random = np.zeros(len(groups), bool), np.random.default_rng(seed)
     for group in np.unique(groups[groups >= 0]):
         members = random.permutation(np.flatnonzero(groups == group))
@@ -67,7 +85,13 @@ class Tester:
     @cached_property
     def _community(self) -> Community:
         corpus = [windows.relabelled(self._general.activities) for windows in self._fold.training]
-        return Community(self._general.model, corpus, self._general._recipe.sample_windows, self._settings.max_clusters, self._seed)
+        return Community(
+            self._general.model,
+            corpus,
+            self._general._recipe.sample_windows,
+            self._settings.max_clusters,
+            self._seed,
+        )
 
     def wearers(self, **changes: float) -> Iterator[tuple[str, Recognizer, pd.DataFrame]]:
         """Each test subject, the recognizer adapted to them, and its predictions."""
@@ -78,25 +102,40 @@ class Tester:
             model, scored, decoders = self._adapt(corpus, settings, seed)
             tables = []
             for number, windows in enumerate(scored):
-                table, *rivals = (self._general._scored(windows, decode(number)) for decode in decoders)
+                table, *rivals = (
+                    self._general._scored(windows, decode(number)) for decode in decoders
+                )
                 names = ("predicted_before", "predicted_user")
-                tables.append(table.assign(**{name: r["predicted"] for name, r in zip(names, rivals, strict=False)}))
+                tables.append(
+                    table.assign(
+                        **{name: r["predicted"] for name, r in zip(names, rivals, strict=False)}
+                    )
+                )
             yield subject, self._general._with(model), pd.concat(tables, ignore_index=True)
 
-    def _adapt(self, corpus: list[Windows], settings: AdaptSettings, seed: int) -> tuple[ActivityModel, list[Windows], list[Callable[[int], Decoded]]]:
-        """The adapted model, the windows to score, and decoders: after, before, and the wearer's own."""
+    def _adapt(
+        self, corpus: list[Windows], settings: AdaptSettings, seed: int
+    ) -> tuple[ActivityModel, list[Windows], list[Callable[[int], Decoded]]]:
+        """The adapted model, the windows to score, and decoders: after, before, and the wearer's
+        own.
+        """
         general, method = self._general, settings.method
 
         def offline(model: ActivityModel) -> Callable[[int], Decoded]:
             return lambda number: general._with(model)._decode_windows(corpus[number])
 
         def causal(posteriors: list[Array]) -> Callable[[int], Decoded]:
-            return lambda n: general._decoded(torch.tensor(posteriors[n].argmax(1)), torch.tensor(posteriors[n]))
+            return lambda n: general._decoded(
+                torch.tensor(posteriors[n].argmax(1)), torch.tensor(posteriors[n])
+            )
 
         if method == "none":
             return general.model, corpus, [offline(general.model)]
         if method == "online":
-            passes = [online(general.model, methods.without_labels(corpus), settings, learn) for learn in (True, False)]
+            passes = [
+                online(general.model, methods.unlabelled(corpus), settings, learn)
+                for learn in (True, False)
+            ]
             return passes[0][0], corpus, [causal(posteriors) for _, posteriors in passes]
         given, scored = corpus, corpus
         if method == "map":
@@ -104,11 +143,21 @@ class Tester:
         elif method in methods.NEED_COMMUNITY:
             given, scored = split_windows(corpus, settings.fraction, seed, method == "community")
         given = [windows.relabelled(general.activities) for windows in given]
-        given = given if method in methods.NEED_LABELS else methods.without_labels(given)
+        given = given if method in methods.NEED_LABELS else methods.unlabelled(given)
         community = self._community if method in methods.NEED_COMMUNITY else None
-        usable = any((w.labelled if method in methods.NEED_LABELS else w.visible).any() for w in given)
-        model = methods.adapted(general.model, given, settings, general._recipe, self._seed, community) if usable else general.model
+        usable = any(
+            (w.labelled if method in methods.NEED_LABELS else w.visible).any() for w in given
+        )
+        model = (
+            methods.adapted(general.model, given, settings, general._recipe, self._seed, community)
+            if usable
+            else general.model
+        )
         models = [model, general.model]
         if method == "community":
-            models.append(self._community.user_dependent(*methods.examples(general.model, given), settings) if usable else model)
+            models.append(
+                self._community.user_dependent(*methods.examples(general.model, given), settings)
+                if usable
+                else model
+            )
         return model, scored, [offline(model) for model in models]

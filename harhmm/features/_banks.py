@@ -1,7 +1,7 @@
 """Feature banks: pure functions of one window at a time.
 
-No filter keeps state between windows, so training, prediction and streaming compute the same values.
-Each bank maps windows [window, channel, sample] in float64 to features [window, feature].
+No filter keeps state between windows, so training, prediction and streaming compute the same
+values. Each bank maps windows [window, channel, sample] in float64 to features [window, feature].
 """
 
 from collections.abc import Callable, Sequence
@@ -16,6 +16,7 @@ Bank = Callable[[Array, Sequence[str], float], Array]
 
 _NOISE_HZ, _GRAVITY_HZ = 20.0, 0.3
 _BAND_EDGES_HZ = (0.0, 0.6, 1.4, 2.2, 3.0, 4.5, 6.5, 10.0, 15.0)
+_SLICES = 8
 _QUIET = 1e-3  # g or rad/s: about a sensor's noise, below which differences mean nothing
 _TINY = 1e-12
 
@@ -46,7 +47,9 @@ def _magnitude(axes: Array) -> Array:
 def _correlations(axes: Array) -> Array:
     centred = axes - axes.mean(-1, keepdims=True)
     energy, following = _dot(centred, centred) + _TINY, [1, 2, 0]
-    correlations: Array = _dot(centred, centred[:, following]) / np.sqrt(energy * energy[:, following])
+    correlations: Array = _dot(centred, centred[:, following]) / np.sqrt(
+        energy * energy[:, following]
+    )
     return correlations
 
 
@@ -63,7 +66,11 @@ def _moments(centred: Array) -> tuple[Array, Array, Array]:
     squares, count = centred * centred, centred.shape[-1]
     variance = squares.sum(-1) / count
     safe = variance + _TINY
-    return np.sqrt(variance), _dot(squares, centred) / count / safe**1.5, _dot(squares, squares) / count / safe**2
+    return (
+        np.sqrt(variance),
+        _dot(squares, centred) / count / safe**1.5,
+        _dot(squares, squares) / count / safe**2,
+    )
 
 
 def _autocorrelation(centred: Array, lag: int) -> Array:
@@ -89,7 +96,9 @@ def _power(centred: Array, rate_hz: float) -> tuple[Array, Array]:
     """The frequencies above zero, and the mean square that each holds."""
     spectrum = fft.rfft(centred)[..., 1:]
     count = centred.shape[-1]
-    return fft.rfftfreq(count, 1 / rate_hz)[1:], (spectrum.real**2 + spectrum.imag**2) * (2 / count**2)
+    return fft.rfftfreq(count, 1 / rate_hz)[1:], (spectrum.real**2 + spectrum.imag**2) * (
+        2 / count**2
+    )
 
 
 def _entropy(shares: Array) -> Array:
@@ -108,19 +117,34 @@ def _describe(signals: Array, rate_hz: float) -> list[Array]:
     spread, skewness, kurtosis = _moments(centred)
     low, lower, median, upper, high = _quantiles(centred)
     half = signals.shape[-1] // 2
-    early, late = (_loudness(np.sqrt(_dot(part, part) / half)) for part in np.split(centred, [half], -1))
+    early, late = (
+        _loudness(np.sqrt(_dot(part, part) / half)) for part in np.split(centred, [half], -1)
+    )
     hertz, power = _power(centred, rate_hz)
     shares = _shares(power)
     centroid = _dot(shares, hertz)
-    edges = np.unique(np.searchsorted(hertz, [edge for edge in _BAND_EDGES_HZ if edge <= hertz[-1]]))
+    edges = np.unique(
+        np.searchsorted(hertz, [edge for edge in _BAND_EDGES_HZ if edge <= hertz[-1]])
+    )
     bands = _loudness(np.sqrt(np.add.reduceat(power, edges, -1)))
     return [
-        mean, spread, *map(_loudness, (spread, np.abs(centred).mean(-1), upper - lower, high, -low)),
-        low, high, median, np.arcsinh(skewness), np.log1p(kurtosis), late - early,
+        mean,
+        spread,
+        *map(_loudness, (spread, np.abs(centred).mean(-1), upper - lower, high, -low)),
+        low,
+        high,
+        median,
+        np.arcsinh(skewness),
+        np.log1p(kurtosis),
+        late - early,
         *_reflections(centred, min(4, half)),
-        centroid, np.sqrt(np.maximum(_dot(shares, hertz**2) - centroid**2, 0)), _entropy(shares),
-        np.log(hertz[power.argmax(-1)]), shares.max(-1), bands,
-    ]  # fmt: skip
+        centroid,
+        np.sqrt(np.maximum(_dot(shares, hertz**2) - centroid**2, 0)),
+        _entropy(shares),
+        np.log(hertz[power.argmax(-1)]),
+        shares.max(-1),
+        bands,
+    ]
 
 
 def _posture(gravity: Array) -> list[Array]:
@@ -133,6 +157,34 @@ def _posture(gravity: Array) -> list[Array]:
     ]  # fmt: skip
 
 
+def _slices(signals: Array) -> Array:
+    """The mean of each eighth of the window."""
+    return np.stack([part.mean(-1) for part in np.array_split(signals, _SLICES, -1)], -1)
+
+
+def _course(axes: Array, is_accelerometer: bool) -> list[Array]:
+    """When in the window things happen: its label is that of its centre."""
+    means = _slices(axes)
+    moving = np.diff(axes, prepend=axes[..., :1]) if is_accelerometer else axes
+    levels = means - means.mean(-1, keepdims=True) if is_accelerometer else np.arcsinh(10 * means)
+    return [levels, _loudness(np.sqrt(_slices((moving * moving).sum(1))))]
+
+
+def _coupling(motion: Array) -> list[Array]:
+    """How each pair of a unit's axes moves: together, or one ahead of the other, which is a
+    rotation.
+    """
+
+    def unit(signals: Array) -> Array:
+        scaled: Array = signals / np.sqrt(_dot(signals, signals) + _TINY)[..., None]
+        return scaled
+
+    centred = unit(motion - motion.mean(-1, keepdims=True))
+    first, second = np.triu_indices(motion.shape[1], 1)
+    leads = (centred[..., 1:] + centred[..., :-1]) @ unit(np.diff(centred)).mT
+    return [(centred @ centred.mT)[:, first, second], leads[:, first, second]]
+
+
 def _joined(features: list[Array]) -> Array:
     return np.hstack([feature.reshape(len(feature), -1) for feature in features])
 
@@ -142,15 +194,21 @@ def inertial(windows: Array, channels: Sequence[str], rate_hz: float) -> Array:
     spectrum = fft.dct(windows)
     motion = _low_pass(spectrum, _NOISE_HZ, rate_hz)
     sensors, features = triads(channels), []
+    units: dict[str, list[int]] = {}
     for stem, axes in sensors.items():
-        if stem.rpartition("_")[2] == "acc":
+        place, _, sensor = stem.rpartition("_")
+        units[place] = units.get(place, []) + axes
+        features += _course(windows[:, axes], sensor == "acc")
+        if sensor == "acc":
             gravity = _low_pass(spectrum[:, axes], _GRAVITY_HZ, rate_hz)
             motion[:, axes] -= gravity
             features += _posture(gravity)
     jerk = np.diff(motion, prepend=motion[..., :1]) * (rate_hz / 50)  # in the change over 20 ms
     vectors = [signal[:, axes] for axes in sensors.values() for signal in (motion, jerk)]
     signals = np.concatenate([motion, jerk, *map(_magnitude, vectors)], 1)
-    return _joined([*features, *map(_correlations, vectors), *_describe(signals, rate_hz)])
+    features += [part for axes in units.values() for part in _coupling(motion[:, axes])]
+    features += [_correlations(jerk[:, axes]) for axes in sensors.values()]
+    return _joined([*features, *_describe(signals, rate_hz)])
 
 
 def basic(windows: Array, channels: Sequence[str], rate_hz: float) -> Array:
@@ -186,4 +244,9 @@ def raw(windows: Array, *_: object) -> Array:
     return _joined([windows])
 
 
-BANKS: dict[str, Bank] = {"inertial": inertial, "basic": basic, "per_channel": per_channel, "raw": raw}
+BANKS: dict[str, Bank] = {
+    "inertial": inertial,
+    "basic": basic,
+    "per_channel": per_channel,
+    "raw": raw,
+}

@@ -24,7 +24,9 @@ class Frames(NamedTuple):
 class Framer:
     """The windows do not depend on how the samples are split among calls."""
 
-    def __init__(self, channels: int, source_hz: float, rate_hz: float, size: int, hop: int) -> None:
+    def __init__(
+        self, channels: int, source_hz: float, rate_hz: float, size: int, hop: int
+    ) -> None:
         self._source_hz, self._rate_hz, self._size, self._hop = source_hz, rate_hz, size, hop
         self._stretch = source_hz / rate_hz if source_hz > 1.05 * rate_hz else 1.0
         self._reach = int(LOBES * self._stretch) + 2
@@ -86,7 +88,12 @@ class Framer:
     def state(self) -> dict[str, Array]:
         """What `restore` needs."""
         counters = np.array([self._origin, self._made, self._windows])
-        return {"times": self._times, "samples": self._samples, "grid": self._grid, "counters": counters}
+        return {
+            "times": self._times,
+            "samples": self._samples,
+            "grid": self._grid,
+            "counters": counters,
+        }
 
     def restore(self, state: dict[str, Any]) -> None:
         """Go on from `state`."""

@@ -41,10 +41,14 @@ def resample(times: Array, samples: Array, grid: Array, stretch: float) -> Array
     fractions = (grid - times[before]) / (times[before + 1] - times[before])
     nearest = fractions.round()
     on_a_sample = np.abs(fractions - nearest) < 1e-3
-    exact: Array = samples[(before + nearest.astype(int)).clip(0, len(times) - 1)].astype(np.float64)
+    exact: Array = samples[(before + nearest.astype(int)).clip(0, len(times) - 1)].astype(
+        np.float64
+    )
     todo = ~on_a_sample if stretch == 1 else np.ones(len(grid), bool)
     if todo.any():
         out = np.zeros((todo.sum(), samples.shape[1]))
-        _convolve(np.array(samples, order="C"), before[todo], fractions[todo], stretch, _LANCZOS, out)
+        _convolve(
+            np.array(samples, order="C"), before[todo], fractions[todo], stretch, _LANCZOS, out
+        )
         exact[todo] = out
     return exact

@@ -18,6 +18,7 @@ from harhmm.data import _units
 from harhmm.data.recording import UNLABELLED, Array, Recording, longest_step
 from harhmm.data.windows import Windows
 from harhmm.errors import InputError, require_choice, require_range
+from harhmm.features._augment import variants
 from harhmm.features._banks import BANKS
 from harhmm.features._framer import Framer, Frames
 
@@ -35,10 +36,16 @@ class FeatureSettings:
     window_s: float = 2.56
     overlap: float = 0.5
     rate_hz: float | None = None  # by default the first recording's
+    copies: int = 0  # of each training recording, turned and paced at random by these deviations:
+    turn_deg: float = 12.0
+    pace: float = 0.08
 
     def __post_init__(self) -> None:
         require_choice("features.bank", self.bank, BANKS)
         require_range("features.window_s", self.window_s, 1e-3, 1e6)
+        require_range("features.copies", self.copies, 0, 100)
+        require_range("features.turn_deg", self.turn_deg, 0, 180)
+        require_range("features.pace", self.pace, 0, 0.3)
         require_range("features.overlap", self.overlap, 0, 0.99)
         require_range("features.rate_hz", 1 if self.rate_hz is None else self.rate_hz, 1e-3, 1e6)
 
@@ -90,11 +97,16 @@ class Extractor:
         if missing := [channel for channel in self.channels if channel not in channels]:
             weightless = any(channel.replace("acc_", "linacc_") in channels for channel in missing)
             cause = ": its acceleration has gravity removed" if weightless else ""
-            raise InputError(f"{name}: lacks {_some(missing)}, which the model needs{cause}; it has {_some(channels)}")
+            raise InputError(
+                f"{name}: lacks {_some(missing)}, which the model needs{cause}; it has "
+                f"{_some(channels)}"
+            )
         return [channels.index(channel) for channel in self.channels]
 
     def match(self, recording: Recording) -> tuple[list[int], Array]:
-        """The recording's columns that the model reads, and the factors that convert their units."""
+        """The recording's columns that the model reads, and the factors that
+        convert their units.
+        """
         name, columns = recording.name, self.columns(recording.channels, recording.name)
         factors = []
         for channel, column, wanted in zip(self.channels, columns, self.units, strict=True):
@@ -103,14 +115,27 @@ class Extractor:
                 unit = recording.units[column] or "an unknown unit"
                 unmarked = not recording.units[column] and channel[:-2] in self.with_gravity
                 hint = " (its values show no gravity; was that removed?)" * unmarked
-                raise InputError(f"{name}: {channel} is in {unit}{hint}, and the model needs {wanted or 'it without a unit'}; say which with the option units")
+                raise InputError(
+                    f"{name}: {channel} is in {unit}{hint}, and the model needs "
+                    f"{wanted or 'it without a unit'}; say which with the option units"
+                )
         for stem, size in _gravity(recording).items():
             if stem in self.with_gravity and size < 0.35:
-                raise InputError(f"{name}: {stem} shows {size:.2f} g of gravity, which the model needs: either gravity was removed, or the unit is wrong")
-            if f"{stem}_x" in self.channels and (size > 3 or (size > 0.7 and stem not in self.with_gravity)):
+                raise InputError(
+                    f"{name}: {stem} shows {size:.2f} g of gravity, which the model needs: either "
+                    "gravity was removed, or the unit is wrong"
+                )
+            if f"{stem}_x" in self.channels and (
+                size > 3 or (size > 0.7 and stem not in self.with_gravity)
+            ):
                 expected = "1 g" if stem in self.with_gravity else "none"
-                raise InputError(f"{name}: {stem} shows {size:.2f} g of gravity, and the model was trained on {expected}; check the unit")
-        rates = f"{name}: its {recording.rate_hz:.4g} Hz is far below the model's {self.rate_hz:g} Hz"
+                raise InputError(
+                    f"{name}: {stem} shows {size:.2f} g of gravity, and the model was trained on "
+                    f"{expected}; check the unit"
+                )
+        rates = (
+            f"{name}: its {recording.rate_hz:.4g} Hz is far below the model's {self.rate_hz:g} Hz"
+        )
         if recording.rate_hz * _MOST_UPSAMPLING < self.rate_hz:
             raise InputError(f"{rates}; if its times were misread, give the option time_unit")
         if recording.rate_hz < 0.75 * self.rate_hz:
@@ -136,7 +161,9 @@ class Extractor:
         return np.concatenate([parts[at] for at in sorted(parts)])
 
     def blocks(self, pieces: Iterable[Recording]) -> Iterator[tuple[Array, Array, list[float]]]:
-        """For consecutive pieces of a recording: features, their starts, and the ends of stretches."""
+        """For consecutive pieces of a recording: features, their starts, and
+        the ends of stretches.
+        """
         pieces = iter(pieces)
         first = next(pieces)
         columns, factors = self.match(first)
@@ -160,7 +187,11 @@ class Extractor:
         frames = [frame for frame in frames if len(frame.starts)]
         if not frames:
             return np.empty((0, 0), np.float32), np.empty(0), closes
-        windows = np.concatenate([frame.windows for frame in frames]) if len(frames) > 1 else frames[0].windows
+        windows = (
+            np.concatenate([frame.windows for frame in frames])
+            if len(frames) > 1
+            else frames[0].windows
+        )
         return self.describe(windows), np.concatenate([frame.starts for frame in frames]), closes
 
     def windows(self, recording: Recording, *, cached: bool = False) -> Windows:
@@ -174,13 +205,30 @@ class Extractor:
                     windows = _to_cache(file, windows)
         if recording.labels is not None:
             # The margin keeps rounding from moving a centre that lies on a sample to the next.
-            centres = windows.starts + (self.window_s / 2 if self.bank else 0) - 0.25 / recording.rate_hz
+            centres = (
+                windows.starts + (self.window_s / 2 if self.bank else 0) - 0.25 / recording.rate_hz
+            )
             nearest = np.searchsorted(recording.times, centres).clip(0, len(recording) - 1)
             windows = replace(windows, labels=recording.labels[nearest].astype(np.int64))
         return replace(
             windows, activities=recording.activities, subject=recording.subject,
             name=recording.name, clock=recording.clock,
         )  # fmt: skip
+
+    def training_windows(
+        self, recording: Recording, settings: FeatureSettings, cached: bool
+    ) -> Windows:
+        """The same, with the copies that `settings` ask for."""
+        windows, copies = self.windows(recording, cached=cached), []
+        wanted = settings.copies if self.bank and windows.labelled.any() else 0
+        for variant, stretch in variants(recording, wanted, settings.turn_deg, settings.pace):
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # the original has had its notes
+                copy = self.windows(variant, cached=cached)
+            moments = (copy.starts + self.window_s / 2) / stretch - (self.window_s + self.hop_s) / 2
+            origins = np.searchsorted(windows.starts, moments).clip(0, len(windows) - 1)
+            copies += [replace(copy, origins=origins)] * bool(len(copy))
+        return replace(windows, copies=tuple(copies))
 
     def _cache_file(self, recording: Recording) -> Path:
         layout = (recording.channels, recording.units, recording.rate_hz, recording.samples.dtype)
@@ -196,11 +244,15 @@ def collect(blocks: Iterable[tuple[Array, Array, list[float]]]) -> Windows:
     starts, closing = np.concatenate(times), np.concatenate(ends)
     closes = np.full(len(starts), np.nan)
     closes[np.searchsorted(starts, closing) - 1] = closing
-    return _unlabelled(np.concatenate([part for part in rows if len(part)] or rows[:1]), starts, closes)
+    return _unlabelled(
+        np.concatenate([part for part in rows if len(part)] or rows[:1]), starts, closes
+    )
 
 
 def _unlabelled(source: Array | Path, starts: Array, closes: Array) -> Windows:
-    return Windows(source, starts, closes, np.full(len(starts), UNLABELLED), np.ones(len(starts), bool))
+    return Windows(
+        source, starts, closes, np.full(len(starts), UNLABELLED), np.ones(len(starts), bool)
+    )
 
 
 def _to_cache(file: Path, windows: Windows) -> Windows:

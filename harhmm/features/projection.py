@@ -27,7 +27,9 @@ class Projection(nn.Module):
         super().__init__()
         for name, value in (("anchor", 0.0), ("width", 0.0), ("mean", 0.0), ("deviation", 1.0)):
             self.register_buffer(name, torch.full((n_features,), value))
-        self.matrix = None if n_outputs is None else nn.Parameter(torch.zeros(n_features, n_outputs))
+        self.matrix = (
+            None if n_outputs is None else nn.Parameter(torch.zeros(n_features, n_outputs))
+        )
 
     @property
     def n_outputs(self) -> int:
@@ -63,7 +65,10 @@ class Projection(nn.Module):
         if warp:
             every = len(features) // _WARP_WINDOWS + 1
             sample = features[::every]
-            self._fit_warp(sample.where(sample.isfinite(), sample.nanmedian(0).values).nan_to_num(0.0), classes[::every])
+            self._fit_warp(
+                sample.where(sample.isfinite(), sample.nanmedian(0).values).nan_to_num(0.0),
+                classes[::every],
+            )
         warped = self._warp(features)
         warped = warped.where(warped.isfinite(), torch.nan)
         self.mean = warped.nanmean(0, dtype=torch.float64).nan_to_num(0.0).to(warped.dtype)
@@ -83,7 +88,10 @@ class Projection(nn.Module):
                 score = fit(spread.asinh()) - width.log() - 0.5 * spread.square().log1p().mean(0)
                 better = score > best
                 best = score.where(better, best)
-                self.anchor, self.width = end.where(better, self.anchor), width.where(better, self.width)
+                self.anchor, self.width = (
+                    end.where(better, self.anchor),
+                    width.where(better, self.width),
+                )
 
     def fit_matrix(
         self, scaled: Tensor, classes: Tensor, method: str, components: int | None, shrinkage: float
@@ -96,12 +104,16 @@ class Projection(nn.Module):
             variances, vectors = torch.linalg.eigh(_scatter(scaled))
             matrix = vectors.flip(1)[:, : components or max(1, int((variances > 1).sum()))]
         elif method == "relieff":
-            best = relieff(scaled, classes).argsort(descending=True, stable=True)[: components or 30]
+            best = relieff(scaled, classes).argsort(descending=True, stable=True)[
+                : components or 30
+            ]
             matrix = one_hot(best, scaled.shape[1]).T
         else:
             return
         matrix = matrix[:, :components]
-        signs = matrix.gather(0, matrix.abs().argmax(0, keepdim=True)).sign()  # LAPACK's are arbitrary
+        signs = matrix.gather(
+            0, matrix.abs().argmax(0, keepdim=True)
+        ).sign()  # LAPACK's are arbitrary
         self.matrix = nn.Parameter((matrix * signs).to(scaled.dtype).contiguous())
 
 

@@ -87,6 +87,7 @@ def impossible(problem: Problem, scores: Tensor) -> Tensor | None:
         if wrong.any():
             step, state = wrong.nonzero()[0].tolist()
             raise InputError(
-                f"log_emissions holds NaN or +inf in sequence {sequence}, step {step}, state {state}"
+                f"log_emissions holds NaN or +inf in sequence {sequence}, step {step}, state "
+                f"{state}"
             )
     return suspects

@@ -24,13 +24,17 @@ def _log_density(row: Array, means: Array, factors: Array, gaussian: int, white:
 
 
 @helper
-def _absorb(row: Array, share: float, scatter_share: float, mean: Array, covariance: Array, step: Array) -> None:
+def _absorb(
+    row: Array, share: float, scatter_share: float, mean: Array, covariance: Array, step: Array
+) -> None:
     """The shares are r / n' and r / m'. Only the lower triangle is kept."""
     for i in range(len(row)):
         step[i] = row[i] - mean[i]
         mean[i] += share * step[i]
         for j in range(i + 1):
-            covariance[i, j] = (1 - scatter_share) * covariance[i, j] + scatter_share * (1 - share) * step[i] * step[j]
+            covariance[i, j] = (1 - scatter_share) * covariance[i, j] + scatter_share * (
+                1 - share
+            ) * step[i] * step[j]
 
 
 @helper
@@ -128,14 +132,20 @@ def recurse(
                 belief[state] = initial[state]
             for component in range(components):
                 gaussian = state * components + component
-                density = _log_density(row, means, factors, gaussian, scratch[2]) if present else 0.0
-                within[state, component] = density + math.log(counts[state, component] / _total(counts[state]))
+                density = (
+                    _log_density(row, means, factors, gaussian, scratch[2]) if present else 0.0
+                )
+                within[state, component] = density + math.log(
+                    counts[state, component] / _total(counts[state])
+                )
             joint[state] = _softmax(within[state])
         _anchor(joint, seen, owner, scores[time])
         for state in range(states):
             if excluded[owner[state]]:
                 scores[time, state] = -math.inf
-            shares[state] = joint[state] = math.log(belief[state] + 1e-300) + scale * scores[time, state]
+            shares[state] = joint[state] = (
+                math.log(belief[state] + 1e-300) + scale * scores[time, state]
+            )
         _softmax(joint)
         best = 0
         for state in range(states):
@@ -161,6 +171,15 @@ def recurse(
             if weight > _NEGLIGIBLE:
                 kept = retention**weight
                 count = counts[state, component] = counts[state, component] * kept + weight
-                scatter = scatter_counts[state, component] = scatter_counts[state, component] * kept + weight
-                _absorb(row, weight / count, weight / scatter, means[gaussian], covariances[gaussian], scratch[2])
+                scatter = scatter_counts[state, component] = (
+                    scatter_counts[state, component] * kept + weight
+                )
+                _absorb(
+                    row,
+                    weight / count,
+                    weight / scatter,
+                    means[gaussian],
+                    covariances[gaussian],
+                    scratch[2],
+                )
                 _factorise(covariances[gaussian], floors[gaussian], factors[gaussian])

@@ -14,7 +14,9 @@ def _tensor(value: Any) -> Tensor:
     try:
         return value if isinstance(value, Tensor) else torch.from_numpy(np.array(value, order="C"))
     except (TypeError, ValueError):
-        raise InputError("sequences must hold numbers, the same number of them at each step") from None
+        raise InputError(
+            "sequences must hold numbers, the same number of them at each step"
+        ) from None
 
 
 class Sequences:
@@ -22,8 +24,10 @@ class Sequences:
     [batch, time, feature], padded past `lengths`."""
 
     def __init__(self, data: Any, lengths: Any = None) -> None:
-        self._is_list = isinstance(data, list | tuple) and len(data) > 0 and (
-            getattr(data[0], "ndim", 0) > 0 or np.ndim(data[0]) > 1
+        self._is_list = (
+            isinstance(data, list | tuple)
+            and len(data) > 0
+            and (getattr(data[0], "ndim", 0) > 0 or np.ndim(data[0]) > 1)
         )
         self._numpy = not isinstance(data[0] if self._is_list else data, Tensor)
         self._mask: Tensor | None = None
@@ -57,7 +61,9 @@ class Sequences:
 
     def to(self, like: Tensor) -> "Sequences":
         """Move to a model's device. Floating-point data keeps its own precision."""
-        dtype = self.steps.dtype if self.steps.is_floating_point() and not like.is_mps else like.dtype
+        dtype = (
+            self.steps.dtype if self.steps.is_floating_point() and not like.is_mps else like.dtype
+        )
         self.steps = self.steps.to(like.device, dtype)
         self.ragged = Ragged(self.ragged.lengths.to(like.device))
         return self

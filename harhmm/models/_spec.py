@@ -1,7 +1,7 @@
 """Emissions as plain data: a mapping with the class under `_target_`, and its options.
 
-In a configuration the class is a dotted name to import. A model file holds only its bare name, under
-`kind`, and that is looked up among classes that are already there: loading imports nothing.
+In a configuration the class is a dotted name to import. A model file holds only its bare name,
+under `kind`, and that is looked up among classes that are already there: loading imports nothing.
 """
 
 import importlib
@@ -71,6 +71,11 @@ def resolved(description: Spec, classes: Iterable[type] = ()) -> Spec:
     known |= {f"custom:{kind.__name__}": kind for kind in classes}
     if (kind := known.get(description["kind"])) is None or not issubclass(kind, nn.Module):
         name = str(description["kind"]).removeprefix("custom:")
-        raise InputError(f"it needs the emission class {name}: pass classes=[{name}], or --emission MODULE.{name}")
+        raise InputError(
+            f"it needs the emission class {name}: pass classes=[{name}], or --emission "
+            f"MODULE.{name}"
+        )
     options = description["options"].items()
-    return {TARGET: kind} | {k: resolved(v, classes) if _is_spec(v, "kind") else v for k, v in options if k != TARGET}
+    return {TARGET: kind} | {
+        k: resolved(v, classes) if _is_spec(v, "kind") else v for k, v in options if k != TARGET
+    }

@@ -58,7 +58,10 @@ class ActivityModel(nn.Module):
         super().__init__()
         require_choice("decoder", decoder, DECODERS)
         self.projection = projection
-        self.emission_spec, self.emission = emission_spec, build(emission_spec, len(graph.owner), n_projected)
+        self.emission_spec, self.emission = (
+            emission_spec,
+            build(emission_spec, len(graph.owner), n_projected),
+        )
         self.graph = graph
         self.emission_scale, self.decoder = emission_scale, decoder
         self.novelty = NoveltyDetector()
@@ -100,7 +103,9 @@ class ActivityModel(nn.Module):
         """The same, of projected features. A missing window favours no state."""
         absent = projected.isnan().all(-1, keepdim=True)
         # A network of the user's knows nothing of NaN.
-        given = projected.masked_fill(absent if isinstance(self.emission, Emission) else projected.isnan(), 0)
+        given = projected.masked_fill(
+            absent if isinstance(self.emission, Emission) else projected.isnan(), 0
+        )
         scores: Tensor = self.emission(given)
         if scores.shape != (len(projected), len(self.graph.owner)):
             raise InputError(
@@ -109,17 +114,23 @@ class ActivityModel(nn.Module):
             )
         if self.general is not None:
             general, own = self.general(given), self.adapted[self.graph.owner]
-            best, usual = (s.masked_fill(~own, -torch.inf).amax(1, keepdim=True) for s in (scores, general))
+            best, usual = (
+                s.masked_fill(~own, -torch.inf).amax(1, keepdim=True) for s in (scores, general)
+            )
             scores = (scores + (usual - best).nan_to_num(0.0)).where(own, general)
         scores = scores.to(torch.promote_types(scores.dtype, torch.float32))
-        return scores.masked_fill(absent, 0).masked_fill(self.excluded[self.graph.owner], -torch.inf)
+        return scores.masked_fill(absent, 0).masked_fill(
+            self.excluded[self.graph.owner], -torch.inf
+        )
 
     def chain(self) -> tuple[Tensor, Tensor]:
         """The log transition matrix and the log start."""
         return self.graph.log_transition(), self.graph.log_initial()
 
     def contradicts(self, labels: Tensor) -> Tensor:
-        """[window, state]: True where the window has a label and the state is of another activity."""
+        """[window, state]: True where the window has a label and the state is
+        of another activity.
+        """
         return (labels[:, None] != self.graph.owner) & (labels[:, None] >= 0)
 
     @torch.no_grad()
@@ -130,11 +141,17 @@ class ActivityModel(nn.Module):
 
     @torch.no_grad()
     def statistics(self, batch: Batch, unlabelled_weight: float = 1.0) -> Statistics:
-        """The E step of Baum-Welch; `unlabelled_weight` scales such windows' share in the emission."""
+        """The E step of Baum-Welch; `unlabelled_weight` scales such windows'
+        share in the emission.
+        """
         projected = self.projection(batch.features)
         scores, posteriors, moves = self.align(projected, batch)
         weights = torch.where(batch.labels >= 0, 1.0, unlabelled_weight)[:, None]
-        own = self.emission.statistics(projected, posteriors * weights) if isinstance(self.emission, Emission) else {}
+        own = (
+            self.emission.statistics(projected, posteriors * weights)
+            if isinstance(self.emission, Emission)
+            else {}
+        )
         return own | {"moves": wide(moves), "log_likelihood": wide(scores).sum()}
 
     def update(self, statistics: Statistics) -> None:
@@ -145,8 +162,16 @@ class ActivityModel(nn.Module):
 
     @torch.no_grad()
     def decode(self, scores: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        """Each window's activity, and the posteriors [window, activity], from unscaled log emissions."""
-        return decode(scores * self.emission_scale, lengths, *self.chain(), self.graph.membership(), self.decoder)
+        """Each window's activity, and the posteriors [window, activity], from unscaled log
+        emissions.
+        """
+        return decode(
+            scores * self.emission_scale,
+            lengths,
+            *self.chain(),
+            self.graph.membership(),
+            self.decoder,
+        )
 
     def confidence(self, posterior: Tensor) -> Tensor:
         """The calibrated chance that an answer with this posterior is right."""
@@ -154,13 +179,18 @@ class ActivityModel(nn.Module):
 
 
 def decode(
-    scores: Tensor, lengths: Tensor, transition: Tensor, initial: Tensor, membership: Tensor, decoder: str
+    scores: Tensor,
+    lengths: Tensor,
+    transition: Tensor,
+    initial: Tensor,
+    membership: Tensor,
+    decoder: str,
 ) -> tuple[Tensor, Tensor]:
     """Each window's activity, and the posteriors [window, activity].
 
-    "posterior" takes each window's likeliest activity, which minimises the expected error; "viterbi"
-    takes the likeliest path; "revise" keeps a window's own best activity unless its posterior is
-    below `REVISE_BELOW`, and only then takes the likeliest.
+    "posterior" takes each window's likeliest activity, which minimises the expected error;
+    "viterbi" takes the likeliest path; "revise" keeps a window's own best activity unless its
+    posterior is below `REVISE_BELOW`, and only then takes the likeliest.
     """
     ragged = Ragged(lengths)
     posteriors = ragged.smooth(scores, transition, initial)[1] @ membership.to(scores.dtype)
@@ -170,4 +200,6 @@ def decode(
     if decoder == "posterior":
         return best.indices, posteriors
     own = membership.argmax(1)[scores.argmax(1)]
-    return own.where(posteriors.gather(1, own[:, None])[:, 0] >= REVISE_BELOW, best.indices), posteriors
+    return own.where(
+        posteriors.gather(1, own[:, None])[:, 0] >= REVISE_BELOW, best.indices
+    ), posteriors

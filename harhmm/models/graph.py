@@ -52,7 +52,8 @@ class ActivityGraph(nn.Module):
         self.successor_logits = nn.Parameter(torch.zeros(count, count))
 
     def extra_repr(self) -> str:
-        return f"states={self.states}, topology={self.topology}, bigram={self.bigram}, chain={self.chain}"
+        shown = ("states", "topology", "bigram", "chain")
+        return ", ".join(f"{name}={getattr(self, name)}" for name in shown)
 
     def membership(self) -> Tensor:
         """[state, activity]: 1 where the state belongs to the activity."""
@@ -74,11 +75,15 @@ class ActivityGraph(nn.Module):
         inner = self.inner_logits.masked_fill(~allowed, -torch.inf).log_softmax(1)
         if len(self.states) == 1:
             return inner
-        switch = self.switch_logits if self.switch_probability is None else self.switch_logits.detach()
+        switch = (
+            self.switch_logits if self.switch_probability is None else self.switch_logits.detach()
+        )
         switch = switch.expand(len(self.states))[self.owner, None]
         itself = torch.eye(len(self.states), dtype=torch.bool, device=same.device)
         successor = self.successor_logits if self.bigram else self.successor_logits.detach()
-        successor = successor.masked_fill(itself, -torch.inf).log_softmax(1)[self.owner][:, self.owner]
+        successor = successor.masked_fill(itself, -torch.inf).log_softmax(1)[self.owner][
+            :, self.owner
+        ]
         log_sigmoid = nn.functional.logsigmoid
         return (log_sigmoid(-switch) + inner).where(same, log_sigmoid(switch) + successor + entry)
 
@@ -90,7 +95,9 @@ class ActivityGraph(nn.Module):
 
     @torch.no_grad()
     def update(self, moves: Tensor) -> None:
-        """Maximise the expected log-likelihood of transition counts [from, to], lightly smoothed."""
+        """Maximise the expected log-likelihood of transition counts [from, to],
+        lightly smoothed.
+        """
         self.inner_logits.copy_((moves + _PSEUDO_COUNT).log())
         member = self.membership().to(moves)
         between = member.T @ moves @ member

@@ -12,7 +12,11 @@ from harhmm.errors import InputError, require_choice, require_range
 from harhmm.models._sequences import Sequences
 from harhmm.models._spec import check_options
 
-_KINDS: dict[str, type[Emission]] = {"gaussian": Gaussian, "mixture": GaussianMixture, "categorical": Categorical}
+_KINDS: dict[str, type[Emission]] = {
+    "gaussian": Gaussian,
+    "mixture": GaussianMixture,
+    "categorical": Categorical,
+}
 _START_STEPS = 20_000  # clustered to start a fit
 
 
@@ -31,7 +35,14 @@ class HMM(nn.Module):
         options: for the emission that `fit` builds, such as `covariance` or `n_components`.
     """
 
-    def __init__(self, n_states: int, emission: str | nn.Module = "gaussian", *, seed: int = 0, **options: Any) -> None:
+    def __init__(
+        self,
+        n_states: int,
+        emission: str | nn.Module = "gaussian",
+        *,
+        seed: int = 0,
+        **options: Any,
+    ) -> None:
         super().__init__()
         require_range("n_states", n_states, 1)
         self.n_states, self.seed = n_states, seed
@@ -42,7 +53,9 @@ class HMM(nn.Module):
         self.emission = None if isinstance(emission, str) else emission
         if self._kind is not None:
             require_choice("emission", self._kind, _KINDS)
-            check_options(_KINDS[self._kind], options, "HMM", fixed=1 if self._kind == "categorical" else 2)
+            check_options(
+                _KINDS[self._kind], options, "HMM", fixed=1 if self._kind == "categorical" else 2
+            )
             self._new_emission(1, 1)  # so that a wrong option fails here
         elif options:
             raise InputError(f"give {', '.join(options)} to the emission module itself")
@@ -72,7 +85,9 @@ class HMM(nn.Module):
 
     @initial.setter
     def initial(self, value: Any) -> None:
-        self.initial_logits.data.copy_(checked_probabilities("initial", value, self.initial_logits).log())
+        self.initial_logits.data.copy_(
+            checked_probabilities("initial", value, self.initial_logits).log()
+        )
 
     @property
     def transition(self) -> Tensor:
@@ -81,9 +96,13 @@ class HMM(nn.Module):
 
     @transition.setter
     def transition(self, value: Any) -> None:
-        self.transition_logits.data.copy_(checked_probabilities("transition", value, self.transition_logits).log())
+        self.transition_logits.data.copy_(
+            checked_probabilities("transition", value, self.transition_logits).log()
+        )
 
-    def _arrays(self, data: Sequences, labels: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
+    def _arrays(
+        self, data: Sequences, labels: Tensor | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
         if self.emission is None:
             raise InputError("this HMM has no emission yet: call fit, or pass an emission module")
         scores = self.emission(data.steps.to(_dtype(self.emission, data.steps)))
@@ -165,10 +184,16 @@ class HMM(nn.Module):
             self._start(sequences, known)
         if method == "em" and not isinstance(self.emission, Emission):
             raise InputError('this emission has no EM update; use method="gradient"')
-        optimizer = torch.optim.Adam(self.parameters(), learning_rate) if method == "gradient" else None
+        optimizer = (
+            torch.optim.Adam(self.parameters(), learning_rate) if method == "gradient" else None
+        )
         self.history = []
         for _ in range(max_iter):
-            self.history.append(self._em_step(sequences, known) if optimizer is None else self._gradient_step(sequences, known, optimizer))
+            self.history.append(
+                self._em_step(sequences, known)
+                if optimizer is None
+                else self._gradient_step(sequences, known, optimizer)
+            )
             before = self.history[-2] if len(self.history) > 1 else -math.inf
             if abs(self.history[-1] - before) < tol * len(sequences.steps):
                 break
@@ -177,7 +202,9 @@ class HMM(nn.Module):
     @torch.no_grad()
     def _start(self, data: Sequences, labels: Tensor | None) -> None:
         steps = data.steps
-        emission = self._new_emission(steps.shape[1], int(steps.nan_to_num(0).max().clamp(0, 1e7)) + 1)
+        emission = self._new_emission(
+            steps.shape[1], int(steps.nan_to_num(0).max().clamp(0, 1e7)) + 1
+        )
         dtype = torch.promote_types(steps.dtype, self.initial_logits.dtype)
         emission.to(steps.device, dtype)
         generator = torch.Generator().manual_seed(self.seed)
@@ -189,7 +216,10 @@ class HMM(nn.Module):
             sample = steps[chosen[:_START_STEPS]].to(dtype)
             if self._kind == "categorical":  # symbols have no distance; deal them out
                 symbols = sample[:, 0].nan_to_num(-1).unique(return_inverse=True)[1]
-                states = torch.randperm(int(symbols.max()) + 1, generator=generator).to(symbols)[symbols] % self.n_states
+                states = (
+                    torch.randperm(int(symbols.max()) + 1, generator=generator).to(symbols)[symbols]
+                    % self.n_states
+                )
             else:
                 states = kmeans(sample, self.n_states, self.seed)[1]
         emission.initialize(Examples(sample, states, seed=self.seed))
@@ -205,11 +235,15 @@ class HMM(nn.Module):
         for logits, counts in ((self.initial_logits, starts), (self.transition_logits, moves)):
             # A count that underflowed must not forbid its transition for good.
             shares = (counts / counts.sum(-1, keepdim=True)).clamp(min=1e-30).log()
-            logits.copy_(shares.where((counts.sum(-1, keepdim=True) > 0) & (logits > -torch.inf), logits))
+            logits.copy_(
+                shares.where((counts.sum(-1, keepdim=True) > 0) & (logits > -torch.inf), logits)
+            )
         self.emission.update(self.emission.statistics(data.steps, posteriors))
         return total
 
-    def _gradient_step(self, data: Sequences, labels: Tensor | None, optimizer: torch.optim.Optimizer) -> float:
+    def _gradient_step(
+        self, data: Sequences, labels: Tensor | None, optimizer: torch.optim.Optimizer
+    ) -> float:
         optimizer.zero_grad()
         scores = data.ragged.log_likelihood(*self._arrays(data, labels))
         total = _total(scores.detach())

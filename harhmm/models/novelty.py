@@ -20,7 +20,9 @@ class NoveltyDetector(nn.Module):
 
     @torch.no_grad()
     def fit(self, features: Tensor, centres: Tensor, deviations: float = 1.5) -> None:
-        """The radius is the mean distance to the nearest centre, plus so many standard deviations."""
+        """The radius is the mean distance to the nearest centre, plus so many
+        standard deviations.
+        """
         self.centres = centres.detach().to(features, copy=True)
         distances = self._distances(features)
         self.radius = distances.mean() + deviations * distances.std(correction=0)

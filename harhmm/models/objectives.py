@@ -27,12 +27,15 @@ def _noise_table(width: int, device: torch.device) -> Tensor:
     return torch.randn(8191, width, generator=torch.Generator().manual_seed(0)).to(device)
 
 
-def mmie(model: ActivityModel, batch: Batch, scale: float = 1.0, boost: float = 0.0, noise: float = 0.0) -> Tensor:
+def mmie(
+    model: ActivityModel, batch: Batch, scale: float = 1.0, boost: float = 0.0, noise: float = 0.0
+) -> Tensor:
     """-log p(labels | features), exactly: all paths against those that agree with the labels.
 
     `scale` multiplies the log emissions. `boost` is added to each wrong state's, so that windows
-    which are right by a small margin still have a gradient. `noise` is the deviation of Gaussian noise
-    on the projected features: they were fitted to these very windows, and new wearers' scatter more.
+    which are right by a small margin still have a gradient. `noise` is the deviation of Gaussian
+    noise on the projected features: they were fitted to these very windows, and new wearers'
+    scatter more.
     """
     projected = model.projection(batch.features)
     if noise:

@@ -21,7 +21,9 @@ def gaussians_of(model: ActivityModel, purpose: str) -> Gaussian:
     emission = model.emission
     found = emission.components if isinstance(emission, GaussianMixture) else emission
     if not isinstance(found, Gaussian):
-        raise InputError(f"{purpose} needs Gaussian emissions, and this model has {type(emission).__name__}")
+        raise InputError(
+            f"{purpose} needs Gaussian emissions, and this model has {type(emission).__name__}"
+        )
     return found
 
 
@@ -35,14 +37,14 @@ class RecursiveEstimator:
     Args:
         prior_weight: the windows that each state's starting parameters count for; a number, or one
             for each state.
-        covariance_weight: the same for the covariances alone, whose many entries need more. They then
-            have their own count m, and cov' = (m cov + r (n / n') d d^T) / m'.
+        covariance_weight: the same for the covariances alone, whose many entries need more. They
+            then have their own count m, and cov' = (m cov + r (n / n') d d^T) / m'.
         anchored: see `ActivityModel.anchor`.
-        forgetting: n loses this share for each window that the Gaussian itself takes in, so those of
-            absent activities forget nothing.
+        forgetting: n loses this share for each window that the Gaussian itself takes in, so those
+            of absent activities forget nothing.
         responsibilities: "filtered" follows the transitions; "independent", the paper's, does not.
-        min_confidence: an unlabelled window is learned only if its best activity is this likely, and
-            only by that activity. At 0 every Gaussian takes its share, as in the paper.
+        min_confidence: an unlabelled window is learned only if its best activity is this likely,
+            and only by that activity. At 0 every Gaussian takes its share, as in the paper.
     """
 
     def __init__(
@@ -58,22 +60,35 @@ class RecursiveEstimator:
     ) -> None:
         require_choice("responsibilities", responsibilities, RESPONSIBILITIES)
         require_range("prior_weight", float(np.min(prior_weight)), 1e-3)
-        require_range("covariance_weight", 1 if covariance_weight is None else covariance_weight, 1e-3)
+        require_range(
+            "covariance_weight", 1 if covariance_weight is None else covariance_weight, 1e-3
+        )
         require_range("forgetting", forgetting, 0, 0.5)
         require_range("min_confidence", min_confidence, 0, 1)
         self._model = model = model.clone().cpu()
         self._anchored = anchored
         self._gaussians = gaussians = gaussians_of(model, "recursive estimation")
-        self._settings = (model.emission_scale, 1 - forgetting, min_confidence, responsibilities == "filtered")
+        self._settings = (
+            model.emission_scale,
+            1 - forgetting,
+            min_confidence,
+            responsibilities == "filtered",
+        )
         with torch.no_grad():
             factors = gaussians.factor().expand(gaussians.n_states, -1, -1).numpy().copy()
-            shares = model.emission.weights.double().numpy() if isinstance(model.emission, GaussianMixture) else np.ones((gaussians.n_states, 1))
+            shares = (
+                model.emission.weights.double().numpy()
+                if isinstance(model.emission, GaussianMixture)
+                else np.ones((gaussians.n_states, 1))
+            )
             self._chain = tuple(wide(part).exp().contiguous().numpy() for part in model.chain())
         self._floors = (_NARROWEST * np.einsum("gii->gi", factors)) ** 2
         self._state = {
             "counts": np.reshape(prior_weight, (-1, 1)) * shares.clip(1e-6),
-            "scatter_counts": np.reshape(covariance_weight or prior_weight, (-1, 1)) * shares.clip(1e-6),
-            "seen": FEWEST_GUESSED * (model.adapted.double().numpy() if anchored else np.ones(len(model.adapted))),
+            "scatter_counts": np.reshape(covariance_weight or prior_weight, (-1, 1))
+            * shares.clip(1e-6),
+            "seen": FEWEST_GUESSED
+            * (model.adapted.double().numpy() if anchored else np.ones(len(model.adapted))),
             "means": gaussians.offsets.detach().double().numpy().copy(),
             "covariances": factors @ factors.mT,
             "factors": factors,
@@ -90,7 +105,9 @@ class RecursiveEstimator:
             array[...] = state[name]
 
     @torch.no_grad()
-    def run(self, projected: torch.Tensor, opens: Array, labels: Array | None = None, learn: bool = True) -> tuple[Array, Array]:
+    def run(
+        self, projected: torch.Tensor, opens: Array, labels: Array | None = None, learn: bool = True
+    ) -> tuple[Array, Array]:
         """Each window's log emissions and activity posteriors, from before it was learned.
 
         `opens` marks the windows that start a sequence. Labels steer learning, not the results.
@@ -102,10 +119,22 @@ class RecursiveEstimator:
         if self._anchored:
             scores[:] = (self._model.general or self._model.emission)(projected.cpu()).numpy()
         recurse(
-            rows, np.array(opens, bool), labels, owner, excluded, *self._chain, self._floors,
-            *self._state.values(), *map(float, self._settings[:3]), self._settings[3], learn, scores, posteriors,
-            np.empty(self._state["counts"].shape), np.empty((3, max(len(owner), rows.shape[1]))),
-        )  # fmt: skip
+            rows,
+            np.array(opens, bool),
+            labels,
+            owner,
+            excluded,
+            *self._chain,
+            self._floors,
+            *self._state.values(),
+            *map(float, self._settings[:3]),
+            self._settings[3],
+            learn,
+            scores,
+            posteriors,
+            np.empty(self._state["counts"].shape),
+            np.empty((3, max(len(owner), rows.shape[1]))),
+        )
         return scores, posteriors
 
     @torch.no_grad()

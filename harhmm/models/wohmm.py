@@ -17,7 +17,8 @@ _FEWEST_LABELS = 30  # for each activity; with fewer, the model's own posteriors
 
 
 class WOHMM(nn.Module):
-    """An HMM with a state for each activity, over scores [time, activity] in any form that `HMM` takes.
+    """An HMM with a state for each activity, over scores [time, activity] in any form that `HMM`
+    takes.
 
     Args:
         confusion: [true, predicted] counts or shares, from predictions out of fold. If it is not
@@ -27,7 +28,14 @@ class WOHMM(nn.Module):
         calibrate: see `WeightedObservation`.
     """
 
-    def __init__(self, n_activities: int, confusion: Any = None, *, method: str = "w_trans", calibrate: bool = True) -> None:
+    def __init__(
+        self,
+        n_activities: int,
+        confusion: Any = None,
+        *,
+        method: str = "w_trans",
+        calibrate: bool = True,
+    ) -> None:
         super().__init__()
         require_choice("method", method, METHODS)
         self.method, self._given_confusion = method, confusion is not None
@@ -38,12 +46,16 @@ class WOHMM(nn.Module):
         if confusion is not None:
             counts = torch.as_tensor(confusion).double()
             shares = counts / counts.sum(-1, keepdim=True)
-            self.emission.confusion.copy_(checked_probabilities("confusion", shares, self.emission.confusion))
+            self.emission.confusion.copy_(
+                checked_probabilities("confusion", shares, self.emission.confusion)
+            )
 
     @classmethod
     def from_emission(cls, emission: WeightedObservation, *, method: str = "w_trans") -> Self:
         """With the confusion and the calibration of a fitted emission; `fit` leaves both alone."""
-        model = cls(emission.n_states, emission.confusion, method=method, calibrate=emission.calibrate)
+        model = cls(
+            emission.n_states, emission.confusion, method=method, calibrate=emission.calibrate
+        )
         model.emission.sharpness.data.copy_(emission.sharpness)
         model._calibrated = True
         return model
@@ -56,7 +68,9 @@ class WOHMM(nn.Module):
     def _read(self, scores: Any, lengths: Any) -> Sequences:
         data = Sequences(scores, lengths).to(self.transition_logits)
         if data.steps.shape[1] != self.emission.n_states:
-            raise InputError(f"expected {self.emission.n_states} scores a row, not {data.steps.shape[1]}")
+            raise InputError(
+                f"expected {self.emission.n_states} scores a row, not {data.steps.shape[1]}"
+            )
         if (missing := data.steps.isnan().any(1)).any():
             raise InputError(f"the scores of step {int(missing.nonzero()[0, 0])} hold NaN")
         steps = data.steps
@@ -67,7 +81,9 @@ class WOHMM(nn.Module):
         data.steps = steps.to(self.transition_logits.dtype)
         return data
 
-    def _arrays(self, scores: Tensor, labels: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
+    def _arrays(
+        self, scores: Tensor, labels: Tensor | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
         if self.method == "baum_welch":
             emissions = (self.emission.confusion.T[scores.argmax(1)] + 1e-6).log()
         else:
@@ -75,10 +91,16 @@ class WOHMM(nn.Module):
         if labels is not None:
             others = labels[:, None] != torch.arange(scores.shape[1], device=labels.device)
             emissions = emissions.masked_fill(others & (labels[:, None] >= 0), -torch.inf)
-        return emissions, self.transition_logits.log_softmax(1), torch.zeros_like(scores[0]).log_softmax(0)
+        return (
+            emissions,
+            self.transition_logits.log_softmax(1),
+            torch.zeros_like(scores[0]).log_softmax(0),
+        )
 
     def _labels(self, data: Sequences, labels: Any) -> Tensor:
-        known = torch.full_like(data.steps[:, 0], -1).long() if labels is None else data.labels(labels)
+        known = (
+            torch.full_like(data.steps[:, 0], -1).long() if labels is None else data.labels(labels)
+        )
         if not -1 <= known.min() <= known.max() < self.emission.n_states:
             raise InputError(f"labels must lie between -1 and {self.emission.n_states - 1}")
         return known
@@ -88,7 +110,9 @@ class WOHMM(nn.Module):
         data = self._read(scores, lengths)
         return data.ragged.log_likelihood(*self._arrays(data.steps))
 
-    def fit(self, scores: Any, lengths: Any = None, *, labels: Any = None, max_iter: int = 10) -> Self:
+    def fit(
+        self, scores: Any, lengths: Any = None, *, labels: Any = None, max_iter: int = 10
+    ) -> Self:
         """Learn the transitions, from uniform ones. `labels` holds -1 where they are not known.
 
         `history` holds the transition matrix after each iteration; for "gradient" that is 20 steps.
@@ -98,7 +122,9 @@ class WOHMM(nn.Module):
         if not (self._calibrated and self._given_confusion):
             self._fit_emission(data, known)
         self.transition_logits.data.zero_()
-        optimizer = torch.optim.Adam([self.transition_logits], 0.1) if self.method == "gradient" else None
+        optimizer = (
+            torch.optim.Adam([self.transition_logits], 0.1) if self.method == "gradient" else None
+        )
         self.history = []
         for _ in range(max_iter):
             if optimizer is None:
@@ -106,7 +132,9 @@ class WOHMM(nn.Module):
             for _ in range(0 if optimizer is None else 20):
                 assert optimizer is not None
                 self.zero_grad()
-                torch.autograd.backward(-data.ragged.log_likelihood(*self._arrays(data.steps, known)).sum())
+                torch.autograd.backward(
+                    -data.ragged.log_likelihood(*self._arrays(data.steps, known)).sum()
+                )
                 optimizer.step()
             self.history.append(self.transition.detach())
         return self
@@ -129,9 +157,17 @@ class WOHMM(nn.Module):
             allowed, itself = (truth + (labels < 0)[:, None]).log(), torch.eye(count).to(truth)
             accuracy, stay = 0.95, 0.5
             for _ in range(30):
-                confusion = given + 1e-6 if self._given_confusion else itself * accuracy + (1 - itself) * (1 - accuracy) / others
+                confusion = (
+                    given + 1e-6
+                    if self._given_confusion
+                    else itself * accuracy + (1 - itself) * (1 - accuracy) / others
+                )
                 transition = itself * stay + (1 - itself) * (1 - stay) / others
-                arrays = (best @ confusion.T).log() + allowed, transition.log(), truth.new_zeros(count)
+                arrays = (
+                    (best @ confusion.T).log() + allowed,
+                    transition.log(),
+                    truth.new_zeros(count),
+                )
                 _, truth, moves = data.ragged.smooth(*arrays, counts=True)
                 accuracy = float(((truth * best).sum() + 4) / (len(truth) + 5))
                 stay = float((moves.trace() + 1) / (moves.sum() + 2))
@@ -140,14 +176,19 @@ class WOHMM(nn.Module):
             self.emission.confusion.copy_(given)
 
     @torch.no_grad()
-    def decode(self, scores: Any, lengths: Any = None, *, labels: Any = None, decoder: str = "posterior") -> tuple[Any, Any]:
+    def decode(
+        self, scores: Any, lengths: Any = None, *, labels: Any = None, decoder: str = "posterior"
+    ) -> tuple[Any, Any]:
         """Each window's activity, and the posteriors [time, activity].
 
-        `decoder` is "posterior", "viterbi", or "revise", which changes only labels of low confidence.
+        `decoder` is "posterior", "viterbi", or "revise", which changes only labels of low
+        confidence.
         """
         require_choice("decoder", decoder, DECODERS)
         data = self._read(scores, lengths)
         emissions, transition, initial = self._arrays(data.steps, self._labels(data, labels))
         member = torch.eye(len(initial)).to(initial)
-        activities, posteriors = decode(emissions, data.ragged.lengths, transition, initial, member, decoder)
+        activities, posteriors = decode(
+            emissions, data.ragged.lengths, transition, initial, member, decoder
+        )
         return data.like_input(activities, -1), data.like_input(posteriors, 0)

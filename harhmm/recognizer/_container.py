@@ -32,8 +32,15 @@ def write(path: PathLike, kind: str, tensors: Tensors, description: dict[str, An
     try:
         text = json.dumps(description, sort_keys=True)
     except TypeError as error:
-        raise InputError(f"{path}: only plain numbers, text and lists can be stored as options ({error})") from None
-    header = {"kind": kind, "version": VERSIONS[kind], "sha256": checksum(tensors, text), "content": description}
+        raise InputError(
+            f"{path}: only plain numbers, text and lists can be stored as options ({error})"
+        ) from None
+    header = {
+        "kind": kind,
+        "version": VERSIONS[kind],
+        "sha256": checksum(tensors, text),
+        "content": description,
+    }
     content = save(tensors, {"harhmm": json.dumps(header, sort_keys=True)})
     with replacing(path) as draft:
         draft.write_bytes(content)
@@ -41,7 +48,9 @@ def write(path: PathLike, kind: str, tensors: Tensors, description: dict[str, An
 
 @contextmanager
 def read(path: PathLike, kind: str) -> Iterator[tuple[Tensors, dict[str, Any]]]:
-    """The tensors and the description. What goes wrong while they are used is reported as the file's."""
+    """The tensors and the description. What goes wrong while they are used is reported as the
+    file's.
+    """
     if not Path(path).is_file():
         raise InputError(f"{path}: no such {kind} file")
     try:
@@ -52,12 +61,17 @@ def read(path: PathLike, kind: str) -> Iterator[tuple[Tensors, dict[str, Any]]]:
             if header["kind"] != kind:
                 raise InputError(f"a harhmm {header['kind']} file, not a {kind}")
             if header["version"] > VERSIONS[kind]:
-                raise InputError(f"has format version {header['version']}, and this harhmm reads up to {VERSIONS[kind]}; upgrade harhmm")
-            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+                raise InputError(
+                    f"has format version {header['version']}, and this harhmm reads up to "
+                    f"{VERSIONS[kind]}; upgrade harhmm"
+                )
+            tensors = {name: file.get_tensor(name).clone() for name in file.offset_keys()}
         if checksum(tensors, json.dumps(header["content"], sort_keys=True)) != header["sha256"]:
             raise InputError("is damaged: its content does not match its checksum")
         yield tensors, header["content"]
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except (SafetensorError, OSError, LookupError, TypeError, ValueError, RuntimeError) as error:
-        raise InputError(f"{path}: not a whole harhmm {kind} file ({str(error).partition(chr(10))[0][:120]})") from None
+        raise InputError(
+            f"{path}: not a whole harhmm {kind} file ({str(error).partition(chr(10))[0][:120]})"
+        ) from None

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from harhmm._options import ReadOptions
 from harhmm.data._clock import Clock
 from harhmm.data._reader import tables, units
-from harhmm._options import ReadOptions
 from harhmm.data._reader.order import rate_of
 from harhmm.data._reader.parser import Parser, Rows, blank_idle_rows
 from harhmm.data.recording import Array, Recording
@@ -43,29 +43,47 @@ class Intake:
         """Times on `clock`, as times on the stream's: the first clock that it was given."""
         if self._count == 0:
             self.clock = clock
-        return times + (clock.origin / clock.ticks - self.clock.origin / self.clock.ticks if clock.ticks != self.clock.ticks else (clock.origin - self.clock.origin) / clock.ticks)
+        return times + (
+            clock.origin / clock.ticks - self.clock.origin / self.clock.ticks
+            if clock.ticks != self.clock.ticks
+            else (clock.origin - self.clock.origin) / clock.ticks
+        )
 
     def read(self, data: Any, times: Any) -> tuple[Array | None, Array]:
         """The times, if there are any, and the model's channels, from what `Stream.push` takes."""
         if isinstance(data, Recording):
-            return self.set_clock(data.clock, data.times), self.select(data.channels, list(data.units), data.samples)
+            return self.set_clock(data.clock, data.times), self.select(
+                data.channels, list(data.units), data.samples
+            )
         if hasattr(data, "columns") and len(data):
             table = tables.memory_table(data)
             cells = next(table.blocks)
             if self._parser is None:
-                self._parser = Parser(cells, table.names, [], "stream", ReadOptions(rate_hz=self.rate_hz or self._extractor.rate_hz), live=True)
+                self._parser = Parser(
+                    cells,
+                    table.names,
+                    [],
+                    "stream",
+                    ReadOptions(rate_hz=self.rate_hz or self._extractor.rate_hz),
+                    live=True,
+                )
             rate = self.rate_hz  # the parser's is only the fallback, which `take` has too
             read = self.parsed(self._parser, self._parser.rows(cells), times)
             self.rate_hz = rate
             return read
         try:
-            samples = np.array(data.detach().cpu() if hasattr(data, "detach") else data, np.float32, ndmin=2)
+            samples = np.array(
+                data.detach().cpu() if hasattr(data, "detach") else data, np.float32, ndmin=2
+            )
             times = None if times is None else np.array(times, np.float64, ndmin=1)
         except (TypeError, ValueError):
             raise InputError("stream: samples and times must be numbers") from None
         width = len(self._extractor.channels)
         if samples.size and (samples.ndim != 2 or samples.shape[1] != width):
-            raise InputError(f"stream: expected [sample, {width}] with {', '.join(self._extractor.channels)}, not {list(samples.shape)}")
+            raise InputError(
+                f"stream: expected [sample, {width}] with {', '.join(self._extractor.channels)}, "
+                f"not {list(samples.shape)}"
+            )
         return times, samples.reshape(-1, width)
 
     def parsed(self, parser: Parser, rows: Rows, times: Any = None) -> tuple[Array | None, Array]:
@@ -75,11 +93,17 @@ class Intake:
             self.rate_hz = self.rate_hz or parser.stated_rate
             self.set_clock(parser.clock, rows.times)
         else:
-            zone = ((-np.inf, float(rows.zones[0])),) if parser.clock.zoned and len(rows.zones) else ()
+            zone = (
+                ((-np.inf, float(rows.zones[0])),) if parser.clock.zoned and len(rows.zones) else ()
+            )
             times = self.set_clock(replace(parser.clock, shifts=zone), rows.times)
-        return None if times is None else np.asarray(times, np.float64), self.select(parser.channels, parser.marked, rows.samples)
+        return None if times is None else np.asarray(times, np.float64), self.select(
+            parser.channels, parser.marked, rows.samples
+        )
 
-    def take(self, times: Array | None, samples: Array, closing: bool = False) -> list[tuple[Array, Array, bool]]:
+    def take(
+        self, times: Array | None, samples: Array, closing: bool = False
+    ) -> list[tuple[Array, Array, bool]]:
         """Runs of (times, converted samples, whether the clock was set back before them)."""
         if times is None:
             self.rate_hz = self.rate_hz or self._extractor.rate_hz
@@ -90,7 +114,10 @@ class Intake:
         samples = np.array(samples, np.float32)
         blank_idle_rows(self._extractor.channels, samples)
         present = np.isfinite(samples).all(1)
-        times, samples = np.concatenate([self.times, times[present]]), np.concatenate([self.samples, samples[present]])
+        times, samples = (
+            np.concatenate([self.times, times[present]]),
+            np.concatenate([self.samples, samples[present]]),
+        )
         if self.factors is None and not self._learn(times, samples, closing):
             self.times, self.samples = times, samples
             return []
@@ -99,7 +126,9 @@ class Intake:
         resets = np.flatnonzero(np.diff(times, prepend=self._previous) < -_JUMP_S)
         runs = []
         for number, part in enumerate(map(slice, [0, *resets], [*resets, len(times)])):
-            highest = np.maximum.accumulate(np.concatenate([[-np.inf if number else self._latest], times[part]]))
+            highest = np.maximum.accumulate(
+                np.concatenate([[-np.inf if number else self._latest], times[part]])
+            )
             rising = times[part] > highest[:-1]  # a late or repeated sample is dropped
             runs.append((times[part][rising], samples[part][rising], number > 0))
             self._latest = float(highest[-1])
@@ -107,7 +136,9 @@ class Intake:
         return runs
 
     def _learn(self, times: Array, samples: Array, closing: bool) -> bool:
-        enough = (np.abs(times - times[:1]) >= 0.5 * self._extractor.window_s) & (np.arange(len(times)) >= 8)
+        enough = (np.abs(times - times[:1]) >= 0.5 * self._extractor.window_s) & (
+            np.arange(len(times)) >= 8
+        )
         count = int(enough.argmax()) + 1 if enough.any() else len(times)
         if not enough.any() and len(times) > 100 * self._extractor.size:
             raise InputError("stream: the times do not advance; they must be seconds")
@@ -119,7 +150,9 @@ class Intake:
         rate, channels = self.rate_hz or rate_of(distinct), self._extractor.channels
         found = units.settle(channels, self._marked, samples[rows], rate, self._given_units)
         # A second of data may hide its unit; then it is taken to be the model's.
-        found = tuple(unit or usual for unit, usual in zip(found, self._extractor.units, strict=True))
+        found = tuple(
+            unit or usual for unit, usual in zip(found, self._extractor.units, strict=True)
+        )
         start = Recording(samples[rows], distinct, rate, channels, found, name="stream")
         self.factors, self.rate_hz = self._extractor.match(start)[1].tolist(), rate
         return True
@@ -127,9 +160,14 @@ class Intake:
     def description(self) -> dict[str, Any]:
         """With `times` and `samples`, what `restore` needs."""
         return {
-            "rate_hz": self.rate_hz, "clock": asdict(self.clock), "factors": self.factors, "marked": self._marked,
-            "count": self._count, "previous": self._previous, "latest": self._latest,
-        }  # fmt: skip
+            "rate_hz": self.rate_hz,
+            "clock": asdict(self.clock),
+            "factors": self.factors,
+            "marked": self._marked,
+            "count": self._count,
+            "previous": self._previous,
+            "latest": self._latest,
+        }
 
     def restore(self, saved: dict[str, Any], times: Array, samples: Array) -> None:
         """Go on from a description."""

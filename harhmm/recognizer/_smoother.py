@@ -19,19 +19,30 @@ class FixedLag:
     def push(self, scores: Tensor, closing: bool) -> Tensor:
         """The posteriors [window, state] that are now due: all, if the sequence is `closing`."""
         if len(scores):
-            filtered = forward_filter(scores[None], self._transition, self.prior).posteriors[0].log()
+            filtered = (
+                forward_filter(scores[None], self._transition, self.prior).posteriors[0].log()
+            )
             self.prior = (filtered[-1, :, None] + self._transition).logsumexp(0)
-            self.scores, self.filtered = torch.cat([self.scores, scores]), torch.cat([self.filtered, filtered])
+            self.scores, self.filtered = (
+                torch.cat([self.scores, scores]),
+                torch.cat([self.filtered, filtered]),
+            )
         waiting = len(self.scores)
         due = waiting if closing else max(0, waiting - self._lag)
         parts = [self.scores[:0]]
         for at in range(0, due, _SLICE):
             # A short chain for each window: its filtered posterior, then the emissions that follow.
             first = torch.arange(at, min(due, at + _SLICE))
-            chains = self.scores[(first[:, None] + torch.arange(min(self._lag + 1, waiting))).clamp(max=waiting - 1)]
+            chains = self.scores[
+                (first[:, None] + torch.arange(min(self._lag + 1, waiting))).clamp(max=waiting - 1)
+            ]
             chains[:, 0] = self.filtered[first]
             lengths = (waiting - first).clamp(max=self._lag + 1)
-            parts.append(forward_backward(chains, self._transition, torch.zeros_like(self.prior), lengths).posteriors[:, 0])
+            parts.append(
+                forward_backward(
+                    chains, self._transition, torch.zeros_like(self.prior), lengths
+                ).posteriors[:, 0]
+            )
         self.scores, self.filtered = self.scores[due:].clone(), self.filtered[due:].clone()
         if closing:
             self.prior = self._initial

@@ -21,7 +21,9 @@ class Decoded(NamedTuple):
     confidence: Array
 
 
-def table(clock: Clock, names: Sequence[str], starts: Array, ends: Array, decoded: Decoded) -> pd.DataFrame:
+def table(
+    clock: Clock, names: Sequence[str], starts: Array, ends: Array, decoded: Decoded
+) -> pd.DataFrame:
     """Rows in the clock's own notation."""
     return pd.DataFrame({
         "start": clock.show(starts),
@@ -31,9 +33,17 @@ def table(clock: Clock, names: Sequence[str], starts: Array, ends: Array, decode
     })  # fmt: skip
 
 
-def window_table(windows: Windows, extractor: Extractor, names: Sequence[str], decoded: Decoded) -> pd.DataFrame:
+def window_table(
+    windows: Windows, extractor: Extractor, names: Sequence[str], decoded: Decoded
+) -> pd.DataFrame:
     """A row for each window, from its first sample to its end."""
-    return table(windows.clock, names, windows.starts, np.fmin(windows.starts + extractor.window_s, windows.closes), decoded)
+    return table(
+        windows.clock,
+        names,
+        windows.starts,
+        np.fmin(windows.starts + extractor.window_s, windows.closes),
+        decoded,
+    )
 
 
 def spans(windows: Windows, extractor: Extractor, decoded: Decoded) -> tuple[Array, Array, Decoded]:
@@ -48,15 +58,23 @@ def spans(windows: Windows, extractor: Extractor, decoded: Decoded) -> tuple[Arr
     firsts = np.flatnonzero(opens | (decoded.activities != np.roll(decoded.activities, 1)))
     counts = np.diff(firsts, append=len(windows))
     confidence = np.add.reduceat(decoded.confidence.astype(np.float64), firsts) / counts
-    return begins[firsts], ends[firsts + counts - 1], Decoded(decoded.activities[firsts], confidence)
+    return (
+        begins[firsts],
+        ends[firsts + counts - 1],
+        Decoded(decoded.activities[firsts], confidence),
+    )
 
 
-def segment_table(windows: Windows, extractor: Extractor, names: Sequence[str], decoded: Decoded) -> pd.DataFrame:
+def segment_table(
+    windows: Windows, extractor: Extractor, names: Sequence[str], decoded: Decoded
+) -> pd.DataFrame:
     """A row for each run of one activity."""
     return table(windows.clock, names, *spans(windows, extractor, decoded))
 
 
-def seconds_by_activity(extractor: Extractor, names: Sequence[str], windows: Windows, decoded: Decoded) -> dict[str, float]:
+def seconds_by_activity(
+    extractor: Extractor, names: Sequence[str], windows: Windows, decoded: Decoded
+) -> dict[str, float]:
     """The time that the segments cover."""
     starts, ends, segments = spans(windows, extractor, decoded)
     totals = pd.Series(ends - starts).groupby(segments.activities).sum()

@@ -9,21 +9,36 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from harhmm._options import ReadOptions
 from harhmm.data._reader import source, tables
 from harhmm.data._reader.cells import Cells
 from harhmm.data._reader.columns import column_named, words
-from harhmm._options import ReadOptions
 from harhmm.data.recording import Array
 from harhmm.data.windows import activity_key
 from harhmm.errors import InputError
 from harhmm.models.wohmm import WOHMM
 
 _TRUTH = {"label", "labels", "truth", "true", "target", "y", "y true", "true label"}
-_BESIDE = {"", "index", "id", "window", "start", "end", "row", "unnamed 0", "predicted", "prediction"}
+_BESIDE = {
+    "",
+    "index",
+    "id",
+    "window",
+    "start",
+    "end",
+    "row",
+    "unnamed 0",
+    "predicted",
+    "prediction",
+}
 
 
 def _cells(data: Any) -> tuple[list[str], Cells]:
-    table = tables.file_table(Path(data), ReadOptions()) if isinstance(data, str | os.PathLike) else tables.memory_table(data)
+    table = (
+        tables.file_table(Path(data), ReadOptions())
+        if isinstance(data, str | os.PathLike)
+        else tables.memory_table(data)
+    )
     cells = Cells.joined(list(table.blocks))
     if not len(cells):
         raise InputError("has no rows")
@@ -37,11 +52,15 @@ def _title(data: Any, otherwise: str) -> str:
 def _codes(labels: Any, activities: list[str]) -> Array:
     """Names, or positions among the columns; the missing become -1."""
     codes, names = pd.factorize(pd.Series(list(labels), dtype=object))
-    known = {str(n): n for n in range(len(activities))} | {"": -1, "-1": -1} | {activity_key(a): n for n, a in enumerate(activities)}
+    known = (
+        {str(n): n for n in range(len(activities))}
+        | {"": -1, "-1": -1}
+        | {activity_key(a): n for n, a in enumerate(activities)}
+    )
     keys = [activity_key(str(name)).removesuffix(".0") for name in names]
     if unknown := [name for name, key in zip(names, keys, strict=True) if key not in known]:
         raise InputError(f"the label {unknown[0]!r} is none of {', '.join(activities)}")
-    return np.array([*(known[key] for key in keys), -1])[codes]
+    return np.asarray(np.array([*(known[key] for key in keys), -1])[codes])
 
 
 def _lines(path: Any, count: int) -> list[str]:
@@ -55,22 +74,32 @@ def _lines(path: Any, count: int) -> list[str]:
 def _confusion(data: Any, activities: list[str]) -> Array:
     """Rows are the truth. Where rows and columns have names, they may come in any order."""
     with tables.naming(_title(data, "confusion")):
-        names, cells = _cells(data if isinstance(data, str | os.PathLike | pd.DataFrame) else np.asarray(data))
+        names, cells = _cells(
+            data if isinstance(data, str | os.PathLike | pd.DataFrame) else np.asarray(data)
+        )
         columns = [n for n in range(len(names)) if cells.is_numeric(n)][-len(activities) :]
         if len(columns) != len(activities) or len(cells) != len(activities):
-            raise InputError(f"must have a row and a column for each of the {len(activities)} activities")
+            raise InputError(
+                f"must have a row and a column for each of the {len(activities)} activities"
+            )
         matrix = np.stack([cells.numbers(n, names[n]) for n in columns], 1)
         across = down = _codes([names[n] for n in columns], activities)
         if columns[0] > 0:
             down = _codes(cells.text(0).to_pylist(), activities)
         elif isinstance(data, pd.DataFrame) and not isinstance(data.index, pd.RangeIndex):
             down = _codes(data.index, activities)
-        if not ((matrix >= 0).all() and (matrix.sum(1) > 0).all()) or {*across} != {*down} or len({*down}) != len(down):
+        if (
+            not ((matrix >= 0).all() and (matrix.sum(1) > 0).all())
+            or {*across} != {*down}
+            or len({*down}) != len(down)
+        ):
             raise InputError("needs counts or shares, with some in the row of each activity")
         return matrix[np.argsort(down)][:, np.argsort(across)]
 
 
-def smooth(scores: Any, *, labels: Any = None, confusion: Any = None, decoder: str = "posterior") -> pd.DataFrame:
+def smooth(
+    scores: Any, *, labels: Any = None, confusion: Any = None, decoder: str = "posterior"
+) -> pd.DataFrame:
     """Improve a classifier's answers by their order in time: `activity, confidence`, row for row.
 
     Args:
@@ -83,19 +112,36 @@ def smooth(scores: Any, *, labels: Any = None, confusion: Any = None, decoder: s
     """
     with tables.naming(_title(scores, "scores")):
         names, cells = _cells(np.asarray(scores) if isinstance(scores, list) else scores)
-        plain, roles = [" ".join(words(name)) for name in names], [column_named(0, name).role for name in names]
+        plain, roles = (
+            [" ".join(words(name)) for name in names],
+            [column_named(0, name).role for name in names],
+        )
         truths = [n for n, name in enumerate(plain) if name in _TRUTH]
-        groups = [n for n, name in enumerate(plain) if name in ("recording", "sequence") or roles[n] == "subject"]
-        columns = [n for n, name in enumerate(plain) if n not in truths + groups and name not in _BESIDE and roles[n] not in ("time", "date")]
+        groups = [
+            n
+            for n, name in enumerate(plain)
+            if name in ("recording", "sequence") or roles[n] == "subject"
+        ]
+        columns = [
+            n
+            for n, name in enumerate(plain)
+            if n not in truths + groups and name not in _BESIDE and roles[n] not in ("time", "date")
+        ]
         if len(columns) < 2:
             raise InputError("needs a column of scores for each of two or more activities")
         activities = [names[n] for n in columns]
         values = np.stack([cells.numbers(n, names[n]) for n in columns], 1)
-        if (wrong := np.isnan(values) | (values == np.inf) | np.isinf(values).all(1, keepdims=True)).any():
+        if (
+            wrong := np.isnan(values) | (values == np.inf) | np.isinf(values).all(1, keepdims=True)
+        ).any():
             row, column = np.argwhere(wrong)[0]
             raise cells.fault(row, f"the score of {activities[column]} is missing or infinite")
         if (skipped := np.flatnonzero(np.diff(cells.rows) > 1)).size:
-            warnings.warn(f"line {cells.rows[skipped[0]] + 1} holds no scores; such lines get no row in the result", stacklevel=1)
+            warnings.warn(
+                f"line {cells.rows[skipped[0]] + 1} holds no scores; such lines get no row in the "
+                "result",
+                stacklevel=1,
+            )
         finite = values[np.isfinite(values)]
         values = values.clip(finite.min() - 1)  # the logarithm of a zero
         labels = _lines(labels, len(values)) if isinstance(labels, str | os.PathLike) else labels
@@ -106,7 +152,9 @@ def smooth(scores: Any, *, labels: Any = None, confusion: Any = None, decoder: s
     changes = sum((np.diff(cells.words(n)[0]) != 0 for n in groups), np.zeros(len(values) - 1))
     lengths = np.diff([0, *(np.flatnonzero(changes) + 1), len(values)])
     model = WOHMM(len(activities), None if confusion is None else _confusion(confusion, activities))
-    answers, posteriors = model.fit(values, lengths, labels=known).decode(values, lengths, labels=known, decoder=decoder)
+    answers, posteriors = model.fit(values, lengths, labels=known).decode(
+        values, lengths, labels=known, decoder=decoder
+    )
     framed = isinstance(scores, pd.DataFrame)
     numbered = activities == [str(n) for n in range(len(activities))]
     return pd.DataFrame(

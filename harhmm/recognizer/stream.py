@@ -34,13 +34,24 @@ class Stream:
         delay: the most seconds from a moment to the answer for it: no more than was asked for.
     """
 
-    def __init__(self, recognizer: "Recognizer", delay: float, rate_hz: float | None, online: AdaptSettings | None, unknown: bool) -> None:
+    def __init__(
+        self,
+        recognizer: "Recognizer",
+        delay: float,
+        rate_hz: float | None,
+        online: AdaptSettings | None,
+        unknown: bool,
+    ) -> None:
         self._recognizer, self._extractor = recognizer, recognizer._extractor
         if self._extractor.bank is None:
-            raise InputError("this model reads ready-made features, not samples, so it cannot stream")
+            raise InputError(
+                "this model reads ready-made features, not samples, so it cannot stream"
+            )
         # A window answers for the hop around its centre, and resampling looks a little ahead.
         hop = self._extractor.hop_s
-        least = (self._extractor.window_s + hop) / 2 + self._extractor.framer(0.75 * self._extractor.rate_hz).latency_s
+        least = (self._extractor.window_s + hop) / 2 + self._extractor.framer(
+            0.75 * self._extractor.rate_hz
+        ).latency_s
         require_range("delay", delay, math.ceil(least * 100) / 100, 3600)
         require_range("rate_hz", 1 if rate_hz is None else rate_hz, 1e-3, 1e6)
         lag = int((delay - least) / hop)
@@ -49,20 +60,26 @@ class Stream:
         # In float64 the size of a batch changes no digit that is shown.
         self._model = recognizer.model.clone().cpu().double().requires_grad_(False)
         self._estimator = online and estimator_for(self._model, online)
-        self._intake, self._smoother = Intake(self._extractor, rate_hz), FixedLag(*self._model.chain(), lag)
+        self._intake, self._smoother = (
+            Intake(self._extractor, rate_hz),
+            FixedLag(*self._model.chain(), lag),
+        )
         self._framer: Framer | None = None
         self._waiting = np.empty((0, 2))  # the start and the novelty of each undecided window
         self._nothing = (self._intake.clock, self._table([]))
 
     def __repr__(self) -> str:
-        return f"<Stream: answers within {self.delay:.2f} s{', adapting' if self._estimator else ''}>"
+        return (
+            f"<Stream: answers within {self.delay:.2f} s{', adapting' if self._estimator else ''}>"
+        )
 
     def push(self, samples: Any, times: Any = None) -> pd.DataFrame:
-        """Take more samples, and return a row `start, end, activity, confidence` for each window now decided.
+        """Take more samples, and return a row `start, end, activity, confidence` for each window
+        now decided.
 
         Args:
-            samples: an array [sample, channel] in the order of `Recognizer.channels`; or a DataFrame
-                or a `Recording`, whose channels are matched by name.
+            samples: an array [sample, channel] in the order of `Recognizer.channels`; or a
+                DataFrame or a `Recording`, whose channels are matched by name.
             times: in seconds, unless the samples bring theirs. Without any, no gap can be seen.
         """
         return self._advance(*self._intake.read(samples, times))
@@ -72,18 +89,26 @@ class Stream:
         return self._advance(np.empty(0), self._intake.samples[:0], closing=True)
 
     def _advance(self, times: Array | None, samples: Array, closing: bool = False) -> pd.DataFrame:
-        answers = []
+        answers: list[_Answers] = []
         for own_times, own, reset in self._intake.take(times, samples, closing):
-            framer = self._framer = self._framer or self._extractor.framer(self._intake.rate_hz or 1)
+            framer = self._framer = self._framer or self._extractor.framer(
+                self._intake.rate_hz or 1
+            )
             answers += map(self._decide, framer.close() if reset else ())
             for at in range(0, len(own), _PUSH_SAMPLES):
-                frames = framer.push(own_times[at : at + _PUSH_SAMPLES], own[at : at + _PUSH_SAMPLES])
-                answers += [self._decide(f) for f in frames if len(f.starts) or f.closes_at is not None]
+                frames = framer.push(
+                    own_times[at : at + _PUSH_SAMPLES], own[at : at + _PUSH_SAMPLES]
+                )
+                answers += [
+                    self._decide(f) for f in frames if len(f.starts) or f.closes_at is not None
+                ]
         if closing and self._framer:
             answers += map(self._decide, self._framer.close())
         if answers:
             return self._table(answers)
-        if self._nothing[0] is not self._intake.clock:  # most calls decide nothing, and a copy is quick
+        if (
+            self._nothing[0] is not self._intake.clock
+        ):  # most calls decide nothing, and a copy is quick
             self._nothing = (self._intake.clock, self._table([]))
         return self._nothing[1].copy()
 
@@ -100,32 +125,60 @@ class Stream:
             self._waiting = np.concatenate([self._waiting, np.stack([frames.starts, novel], 1)])
         states = self._smoother.push(scores * model.emission_scale, frames.closes_at is not None)
         best = (states @ model.graph.membership()).max(1)
-        (starts, novel), self._waiting = self._waiting[: len(states)].T, self._waiting[len(states) :]
-        return starts, np.where(novel, -1, best.indices), np.where(novel, 0, model.confidence(best.values))
+        (starts, novel), self._waiting = (
+            self._waiting[: len(states)].T,
+            self._waiting[len(states) :],
+        )
+        return (
+            starts,
+            np.where(novel, -1, best.indices),
+            np.where(novel, 0, model.confidence(best.values)),
+        )
 
     def _table(self, answers: list[_Answers]) -> pd.DataFrame:
         nothing = (np.empty(0), np.empty(0, int), np.empty(0))
         starts, activities, confidence = map(np.concatenate, zip(nothing, *answers, strict=True))
-        return table(self._intake.clock, self._recognizer.activities, starts, starts + self._extractor.window_s, Decoded(activities, confidence))
+        return table(
+            self._intake.clock,
+            self._recognizer.activities,
+            starts,
+            starts + self._extractor.window_s,
+            Decoded(activities, confidence),
+        )
 
     def adapted(self) -> "Recognizer":
         """The recognizer as online adaptation has left it so far."""
-        return self._recognizer._with(self._estimator.model().float()) if self._estimator else self._recognizer
+        return (
+            self._recognizer._with(self._estimator.model().float())
+            if self._estimator
+            else self._recognizer
+        )
 
     def _model_checksum(self) -> str:
-        return _container.checksum(self._recognizer.model.state_dict(), json.dumps(self._recognizer.activities))
+        return _container.checksum(
+            self._recognizer.model.state_dict(), json.dumps(self._recognizer.activities)
+        )
 
     def save(self, path: PathLike) -> None:
         """Write the state, from which `Recognizer.stream(resume=path)` goes on exactly."""
         parts: dict[str, dict[str, Any]] = {
             "intake": {"times": self._intake.times, "samples": self._intake.samples},
             "framer": self._framer.state() if self._framer else {},
-            "smoother": {name: getattr(self._smoother, name) for name in ("scores", "filtered", "prior")},
+            "smoother": {
+                name: getattr(self._smoother, name) for name in ("scores", "filtered", "prior")
+            },
             "online": self._estimator.state() if self._estimator else {},
             "windows": {"waiting": self._waiting},
         }
-        tensors = {f"{part}.{name}": torch.as_tensor(array) for part, own in parts.items() for name, array in own.items()}
-        description = self._settings | {"model": self._model_checksum(), "intake": self._intake.description()}
+        tensors = {
+            f"{part}.{name}": torch.as_tensor(array)
+            for part, own in parts.items()
+            for name, array in own.items()
+        }
+        description = self._settings | {
+            "model": self._model_checksum(),
+            "intake": self._intake.description(),
+        }
         _container.write(path, "stream", tensors, description)
 
     @classmethod
@@ -133,9 +186,19 @@ class Stream:
         with _container.read(path, "stream") as (tensors, saved):
 
             def part(name: str) -> dict[str, Array]:
-                return {key.partition(".")[2]: t.numpy() for key, t in tensors.items() if key.startswith(f"{name}.")}
+                return {
+                    key.partition(".")[2]: t.numpy()
+                    for key, t in tensors.items()
+                    if key.startswith(f"{name}.")
+                }
 
-            stream = cls(recognizer, saved["delay"], None, saved["online"] and AdaptSettings(**saved["online"]), saved["unknown"])
+            stream = cls(
+                recognizer,
+                saved["delay"],
+                None,
+                saved["online"] and AdaptSettings(**saved["online"]),
+                saved["unknown"],
+            )
             if saved["model"] != stream._model_checksum():
                 raise InputError("is the state of a stream with another model")
             stream._intake.restore(saved["intake"], **part("intake"))

@@ -21,7 +21,9 @@ def pieces_of(corpus: Sequence[Windows], longest: int) -> Array:
         offset = (lengths.cumsum() - lengths)[stretch]
         first, end = (offset + lengths[stretch] * at // cuts[stretch] for at in (place, place + 1))
         seen = np.concatenate([[0], windows.visible.cumsum()])
-        pieces.append(np.stack([np.full(len(first), number), first, end], 1)[seen[end] > seen[first]])
+        pieces.append(
+            np.stack([np.full(len(first), number), first, end], 1)[seen[end] > seen[first]]
+        )
     return np.concatenate(pieces)
 
 
@@ -39,7 +41,12 @@ def read(corpus: Sequence[Windows], pieces: Array, salt: tuple[int, ...] = ()) -
         features.append(np.where(visible[:, None], windows.features[rows], np.float32("nan")))
         labels.append(np.where(visible, windows.labels[rows], UNLABELLED))
         draws.append(rows + np.random.default_rng([number, *salt]).integers(2**31))
-    arrays = np.concatenate(features), np.concatenate(labels), pieces[:, 2] - pieces[:, 1], np.concatenate(draws)
+    arrays = (
+        np.concatenate(features),
+        np.concatenate(labels),
+        pieces[:, 2] - pieces[:, 1],
+        np.concatenate(draws),
+    )
     return Batch(*map(torch.from_numpy, arrays))
 
 
@@ -50,7 +57,13 @@ class Batches:
     steps that one process would: no piece is repeated to even out the shares, and none is dropped.
     """
 
-    def __init__(self, corpus: Sequence[Windows], piece_windows: int, batch_windows: int, seed: int | None = None) -> None:
+    def __init__(
+        self,
+        corpus: Sequence[Windows],
+        piece_windows: int,
+        batch_windows: int,
+        seed: int | None = None,
+    ) -> None:
         self.corpus, self.seed = corpus, seed
         self.rank, self.processes, self.epoch = 0, 1, 0
         self.n_windows = sum(int(windows.visible.sum()) for windows in corpus)
@@ -67,7 +80,9 @@ class Batches:
         if self.seed is not None:
             pieces = np.random.default_rng([self.seed, self.epoch]).permutation(pieces)
         for batch in np.array_split(pieces, self._count):
-            yield read(self.corpus, batch[self.rank :: self.processes], (self.seed or 0, self.epoch))
+            yield read(
+                self.corpus, batch[self.rank :: self.processes], (self.seed or 0, self.epoch)
+            )
 
 
 def chunks(model: ActivityModel, features: Array) -> Iterator[torch.Tensor]:

@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from harhmm.data.windows import Windows, activities_in
+from harhmm.data.windows import Windows, activities_in, with_copies
 from harhmm.errors import InputError
 from harhmm.models import objectives
 from harhmm.models.activity import ActivityModel
@@ -25,10 +25,15 @@ History = dict[str, list[dict[str, float]]]
 def squared_distance(model: ActivityModel, origin: ActivityModel) -> Tensor:
     """Half the sum of squares by which the parameters in training have moved."""
     pairs = zip(model.parameters(), origin.parameters(), strict=True)
-    return 0.5 * torch.stack([(new - old).square().sum() for new, old in pairs if new.requires_grad]).sum()
+    return (
+        0.5
+        * torch.stack([(new - old).square().sum() for new, old in pairs if new.requires_grad]).sum()
+    )
 
 
-def fit(corpus: Sequence[Windows], recipe: Recipe, seed: int, runner: Runner) -> tuple[ActivityModel, tuple[str, ...], History]:
+def fit(
+    corpus: Sequence[Windows], recipe: Recipe, seed: int, runner: Runner
+) -> tuple[ActivityModel, tuple[str, ...], History]:
     """The model, its activities, and each stage's figures by epoch.
 
     A first pass leaves validation data out, to find how long MMIE helps and to calibrate the
@@ -38,13 +43,17 @@ def fit(corpus: Sequence[Windows], recipe: Recipe, seed: int, runner: Runner) ->
     activities = activities_in(corpus)
     if len(activities) < 2:
         found = f"only {activities[0]!r}" if activities else "none"
-        raise InputError(f"training needs labelled windows of two activities or more, and there is {found}")
+        raise InputError(
+            f"training needs labelled windows of two activities or more, and there is {found}"
+        )
     corpus = [windows.relabelled(activities) for windows in corpus]
     history: History = {}
     epochs, calibration = recipe.mmie.epochs, None
     if parts := validation.split(corpus, recipe.validation, seed):
         model, epochs = _train(*parts, recipe, epochs, seed, runner, history)
-        calibration = validation.calibrate(model, Batches(parts[1], recipe.piece_windows, recipe.batch_windows))
+        calibration = validation.calibrate(
+            model, Batches(parts[1], recipe.piece_windows, recipe.batch_windows)
+        )
     if not parts or recipe.refit:
         model, _ = _train(corpus, None, recipe, epochs, seed, runner, history)
     if calibration is not None:
@@ -62,11 +71,19 @@ def _train(
     runner: Runner,
     history: History,
 ) -> tuple[ActivityModel, int]:
+    corpus = with_copies(corpus)
     model: ActivityModel = runner.from_first(partial(start, corpus, recipe, seed))
-    batches = partial(Batches, piece_windows=recipe.piece_windows, batch_windows=recipe.batch_windows)
+    batches = partial(
+        Batches, piece_windows=recipe.piece_windows, batch_windows=recipe.batch_windows
+    )
     training, settings = batches(corpus, seed=seed), recipe.mmie
     descent = Descent(
-        partial(objectives.mmie, scale=settings.emission_scale, boost=settings.boost, noise=settings.noise),
+        partial(
+            objectives.mmie,
+            scale=settings.emission_scale,
+            boost=settings.boost,
+            noise=settings.noise,
+        ),
         lambda model, origin: settings.pull * training.n_labelled * squared_distance(model, origin),
         settings.parameters,
         settings.learning_rate,
@@ -78,20 +95,31 @@ def _train(
         ("mmie", descent, Data(training, batches(held) if held else None), mmie_epochs),
     ):
         if epochs:
-            stage, title = Stage(model, rule, data, epochs, seed), f"validation_{name}" if held else name
+            stage, title = (
+                Stage(model, rule, data, epochs, seed),
+                f"validation_{name}" if held else name,
+            )
             runner.run(stage, title, f"{fingerprint}-{epochs}")
             history[title], best_epoch = stage.progress["history"], stage.progress["best_epoch"]
     return model, best_epoch
 
 
 def _fingerprint(corpus: Sequence[Windows], recipe: Recipe, seed: int, runner: Runner) -> str:
-    """Changes with whatever would change the result, so that no other run's checkpoint is resumed."""
+    """Changes with whatever would change the result, so that no other run's
+    checkpoint is resumed.
+    """
     if runner.folder is None:
         return ""
     where = ("accelerator", "devices", "num_nodes", "strategy", "callbacks", "logger", "plugins")
     trainer = sorted(item for item in runner.trainer.items() if item[0] not in where)
     digest = hashlib.sha256(repr((recipe, seed, trainer)).encode())
     for windows in corpus:
-        digest.update(windows.source.name.encode() if isinstance(windows.source, Path) else windows.source.tobytes())
-        digest.update(windows.subject.encode() + windows.labels.tobytes() + windows.visible.tobytes())
+        digest.update(
+            windows.source.name.encode()
+            if isinstance(windows.source, Path)
+            else windows.source.tobytes()
+        )
+        digest.update(
+            windows.subject.encode() + windows.labels.tobytes() + windows.visible.tobytes()
+        )
     return digest.hexdigest()[:16]

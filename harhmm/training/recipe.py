@@ -13,7 +13,7 @@ PARAMETER_GROUPS = ("means", "covariances", "emission", "projection", "transitio
 
 def require_groups(key: str, groups: list[str]) -> None:
     """Check a list of parameter groups."""
-    for group in groups or [None]:
+    for group in groups or [""]:
         require_choice(f"group in {key}", group, PARAMETER_GROUPS)
 
 
@@ -29,7 +29,9 @@ class ProjectionSettings:
     def __post_init__(self) -> None:
         require_choice("model.projection.method", self.method, METHODS)
         require_range("model.projection.shrinkage", self.shrinkage, 0, 1)
-        require_range("model.projection.components", 1 if self.components is None else self.components, 1)
+        require_range(
+            "model.projection.components", 1 if self.components is None else self.components, 1
+        )
 
 
 @dataclass
@@ -101,5 +103,10 @@ class Recipe:
         for name in ("windows_per_state", "sample_windows", "piece_windows", "batch_windows"):
             require_range(f"model.{name}", getattr(self, name), 1)
         counts = list(self.states.values()) if isinstance(self.states, dict) else self.states
-        if not all(isinstance(n, int) and n > 0 for n in (counts if isinstance(counts, list) else [counts])):
-            raise InputError(f"model.states must be a positive number, or a list or mapping of them, not {self.states!r}")
+        if not all(
+            isinstance(n, int) and n > 0 for n in (counts if isinstance(counts, list) else [counts])
+        ):
+            raise InputError(
+                "model.states must be a positive number, or a list or mapping of them, not "
+                f"{self.states!r}"
+            )

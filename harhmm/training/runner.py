@@ -21,7 +21,12 @@ from harhmm.training.stage import Stage
 
 CHECKPOINT_VERSION = 1
 LOGGERS = {"csv": CSVLogger, "tensorboard": TensorBoardLogger, "none": None}
-_GRADIENT_ONLY = ("gradient_clip_val", "gradient_clip_algorithm", "accumulate_grad_batches", "precision")
+_GRADIENT_ONLY = (
+    "gradient_clip_val",
+    "gradient_clip_algorithm",
+    "accumulate_grad_batches",
+    "precision",
+)
 
 
 @contextmanager
@@ -102,9 +107,16 @@ class Runner:
 
             def after_epoch() -> None:
                 if file and is_first_process():
-                    state = {"model": stage.model.state_dict(), "progress": stage.progress, "optimizer": stage.optimizer_state}
+                    state = {
+                        "model": stage.model.state_dict(),
+                        "progress": stage.progress,
+                        "optimizer": stage.optimizer_state,
+                    }
                     with replacing(file) as draft:
-                        torch.save({"version": CHECKPOINT_VERSION, "fingerprint": fingerprint, **state}, draft)
+                        torch.save(
+                            {"version": CHECKPOINT_VERSION, "fingerprint": fingerprint, **state},
+                            draft,
+                        )
                 advance()
 
             stage.after_epoch = after_epoch
@@ -120,13 +132,27 @@ class Runner:
         return most if isinstance(most, int) and most > 0 else None
 
     def _fit(self, stage: Stage, name: str) -> None:
-        options = {"accelerator": "cpu", "devices": 1, "default_root_dir": self.folder, "logger": False}
-        options |= dict.fromkeys(("enable_checkpointing", "enable_model_summary", "enable_progress_bar"), False)
+        options = {
+            "accelerator": "cpu",
+            "devices": 1,
+            "default_root_dir": self.folder,
+            "logger": False,
+        }
+        options |= dict.fromkeys(
+            ("enable_checkpointing", "enable_model_summary", "enable_progress_bar"), False
+        )
         try:
             if self.folder and (logger := LOGGERS[self.logger]):
                 options["logger"] = logger(self.folder, "logs", name)
-            options |= {k: v for k, v in self.trainer.items() if stage.automatic_optimization or k not in _GRADIENT_ONLY}
-            options |= {"max_epochs": stage.epochs - stage.epochs_done, "use_distributed_sampler": False}
+            options |= {
+                k: v
+                for k, v in self.trainer.items()
+                if stage.automatic_optimization or k not in _GRADIENT_ONLY
+            }
+            options |= {
+                "max_epochs": stage.epochs - stage.epochs_done,
+                "use_distributed_sampler": False,
+            }
             trainer = pl.Trainer(**options)  # type: ignore[arg-type]
         except (MisconfigurationException, ValueError, TypeError, ModuleNotFoundError) as error:
             raise InputError(f"trainer: {str(error).strip().splitlines()[0]}") from None

@@ -20,7 +20,9 @@ from harhmm.training.validation import outcomes
 
 _GROUPS = {
     "means": lambda name: name.startswith("emission.") and name.endswith("offsets"),
-    "covariances": lambda name: name.startswith("emission.") and name.endswith(("log_scales", "lower")),
+    "covariances": lambda name: (
+        name.startswith("emission.") and name.endswith(("log_scales", "lower"))
+    ),
     "emission": lambda name: name.startswith("emission."),
     "projection": lambda name: name.startswith("projection."),
     "transitions": lambda name: name.startswith("graph."),
@@ -32,7 +34,10 @@ def chosen_parameters(model: ActivityModel, groups: list[str]) -> dict[str, nn.P
     named = ((name, p) for name, p in model.named_parameters() if p.requires_grad and p.numel())
     chosen = {name: p for name, p in named if any(_GROUPS[group](name) for group in groups)}
     if not chosen:
-        raise InputError(f"a model with {type(model.emission).__name__} emissions has no parameters in {', '.join(groups)}")
+        raise InputError(
+            f"a model with {type(model.emission).__name__} emissions has no parameters in "
+            f"{', '.join(groups)}"
+        )
     return chosen
 
 
@@ -71,7 +76,14 @@ class Stage(pl.LightningModule):
     `progress` and the optimizer are all that a resumed stage needs beside the parameters.
     """
 
-    def __init__(self, model: ActivityModel, rule: BaumWelchSettings | Descent, data: Data, epochs: int, seed: int) -> None:
+    def __init__(
+        self,
+        model: ActivityModel,
+        rule: BaumWelchSettings | Descent,
+        data: Data,
+        epochs: int,
+        seed: int,
+    ) -> None:
         super().__init__()
         self.model, self.rule, self.data, self.epochs, self.seed = model, rule, data, epochs, seed
         self.progress: dict[str, Any] = {"history": [], "best_epoch": 0, "best_model": None}
@@ -83,7 +95,9 @@ class Stage(pl.LightningModule):
         self._origin = [model.clone().requires_grad_(False)]  # in a list, to stay out of the state
         if isinstance(rule, Descent):
             trained = {id(p) for p in chosen_parameters(model, rule.groups).values()}
-            self._frozen = [p for p in model.parameters() if p.requires_grad and id(p) not in trained]
+            self._frozen = [
+                p for p in model.parameters() if p.requires_grad and id(p) not in trained
+            ]
 
     @property
     def epochs_done(self) -> int:
@@ -91,7 +105,11 @@ class Stage(pl.LightningModule):
 
     @property
     def finished(self) -> bool:
-        patience = self.rule.patience if isinstance(self.rule, Descent) and self.data.validation else math.inf
+        patience = (
+            self.rule.patience
+            if isinstance(self.rule, Descent) and self.data.validation
+            else math.inf
+        )
         return bool(self.epochs_done >= min(self.epochs, self.progress["best_epoch"] + patience))
 
     def setup(self, stage: str) -> None:
@@ -109,7 +127,9 @@ class Stage(pl.LightningModule):
     def configure_optimizers(self) -> torch.optim.Optimizer | None:
         if not isinstance(self.rule, Descent):
             return None
-        optimizer = torch.optim.Adam([p for p in self.model.parameters() if p.requires_grad], self.rule.learning_rate)
+        optimizer = torch.optim.Adam(
+            [p for p in self.model.parameters() if p.requires_grad], self.rule.learning_rate
+        )
         if self.optimizer_state is not None:
             optimizer.load_state_dict(self.optimizer_state)
         return optimizer
@@ -135,7 +155,9 @@ class Stage(pl.LightningModule):
         if not isinstance(self.rule, Descent):
             if not self.rule.use_labels:
                 batch = batch._replace(labels=torch.full_like(batch.labels, -1))
-            self._sums = accumulate(self._sums, self.model.statistics(batch, self.rule.unlabelled_weight))
+            self._sums = accumulate(
+                self._sums, self.model.statistics(batch, self.rule.unlabelled_weight)
+            )
             return None
         loss = self.rule.objective(self.model, batch)
         self._sums = accumulate(self._sums, {"loss": loss.detach()})
@@ -157,7 +179,9 @@ class Stage(pl.LightningModule):
             loss = -float(sums["log_likelihood"]) / self.data.training.n_windows
             self.model.update(sums)
         if not math.isfinite(loss):
-            raise InputError(f"training diverged in epoch {self.epochs_done + 1}; lower the learning rate")
+            raise InputError(
+                f"training diverged in epoch {self.epochs_done + 1}; lower the learning rate"
+            )
         self._record({"epoch": self.epochs_done + 1, "loss": loss})
         self._log(self.progress["history"][-1])
         if self.trainer.optimizers and isinstance(self.rule, Descent):
@@ -171,7 +195,9 @@ class Stage(pl.LightningModule):
         if self.data.validation:
             row |= self._validate(self.data.validation)
             if all(row["expected_error"] < earlier["expected_error"] for earlier in history):
-                state = {name: t.cpu() for name, t in copy.deepcopy(self.model.state_dict()).items()}
+                state = {
+                    name: t.cpu() for name, t in copy.deepcopy(self.model.state_dict()).items()
+                }
                 self.progress |= {"best_epoch": row["epoch"], "best_model": state}
         history.append(row)
 

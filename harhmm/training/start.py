@@ -22,8 +22,17 @@ _CLUSTERED_WINDOWS = 4000  # suffice to place the centres for unknown activities
 
 def assemble(recipe: Recipe, states: Sequence[int], projection: Projection) -> ActivityModel:
     """The modules that a recipe describes, not yet fitted."""
-    graph = ActivityGraph(states, recipe.topology, recipe.switch_probability, recipe.bigram, recipe.chain)
-    return ActivityModel(projection, projection.n_outputs, recipe.emission, graph, recipe.emission_scale, recipe.decoder)
+    graph = ActivityGraph(
+        states, recipe.topology, recipe.switch_probability, recipe.bigram, recipe.chain
+    )
+    return ActivityModel(
+        projection,
+        projection.n_outputs,
+        recipe.emission,
+        graph,
+        recipe.emission_scale,
+        recipe.decoder,
+    )
 
 
 def fair_sample(labels: np.ndarray, size: int, seed: int) -> np.ndarray:
@@ -37,18 +46,28 @@ def fair_sample(labels: np.ndarray, size: int, seed: int) -> np.ndarray:
 def sample(corpus: Sequence[Windows], size: int, seed: int) -> tuple[Examples, Tensor]:
     """Labelled windows, with activities for states; and how far through its run each one is."""
     rows = [np.flatnonzero(windows.labelled) for windows in corpus]
-    labels = np.concatenate([windows.labels[own] for windows, own in zip(corpus, rows, strict=True)])
+    labels = np.concatenate(
+        [windows.labels[own] for windows, own in zip(corpus, rows, strict=True)]
+    )
     taken = np.zeros(len(labels), bool)
     taken[fair_sample(labels, size, seed)] = True
     subjects = np.unique([windows.subject for windows in corpus], return_inverse=True)[1]
     features, groups, phases = [], [], []
-    for windows, own, chosen, subject in zip(corpus, rows, np.split(taken, np.cumsum([len(own) for own in rows])[:-1]), subjects, strict=True):
+    for windows, own, chosen, subject in zip(
+        corpus,
+        rows,
+        np.split(taken, np.cumsum([len(own) for own in rows])[:-1]),
+        subjects,
+        strict=True,
+    ):
         picked, runs = own[chosen], windows.runs
         first, end = (np.searchsorted(runs, runs[picked], side) for side in ("left", "right"))
         features.append(windows.features[picked])
         groups.append(np.full(len(picked), subject))
         phases.append((picked - first) / (end - first))
-    values, owners, through = (torch.from_numpy(np.concatenate(parts)) for parts in (features, groups, phases))
+    values, owners, through = (
+        torch.from_numpy(np.concatenate(parts)) for parts in (features, groups, phases)
+    )
     return Examples(values, torch.from_numpy(labels[taken]), groups=owners, seed=seed), through
 
 
@@ -77,7 +96,8 @@ def start(corpus: Sequence[Windows], recipe: Recipe, seed: int) -> ActivityModel
     projection.fit_scaling(examples.features, labels, warp=settings.warp)
     scaled = projection.standardise(examples.features).nan_to_num_(0.0)
 
-    counts = _state_counts(recipe, activities, labels.bincount().tolist())
+    real = np.concatenate([w.labels[w.labelled] for w in corpus if w.origins is None])
+    counts = _state_counts(recipe, activities, np.bincount(real).tolist())
     states = torch.tensor([0, *counts]).cumsum(0)[labels]
     for activity, count in enumerate(counts):
         own = labels == activity
@@ -99,12 +119,16 @@ def start(corpus: Sequence[Windows], recipe: Recipe, seed: int) -> ActivityModel
     return model
 
 
-def _recursively(model: ActivityModel, corpus: Sequence[Windows], examples: Examples, recipe: Recipe) -> ActivityModel:
+def _recursively(
+    model: ActivityModel, corpus: Sequence[Windows], examples: Examples, recipe: Recipe
+) -> ActivityModel:
     """Fit to a few windows, then take the labelled windows one at a time."""
     size = max(recipe.recursive_after or 0, len(model.graph.owner))
     few = fair_sample(examples.states.numpy(), size, examples.seed)
     if isinstance(model.emission, Emission):
-        model.emission.initialize(Examples(examples.features[few], examples.states[few], seed=examples.seed))
+        model.emission.initialize(
+            Examples(examples.features[few], examples.states[few], seed=examples.seed)
+        )
     weights = np.bincount(examples.states[few], minlength=len(model.graph.owner)).clip(1)
     estimator = RecursiveEstimator(model, weights)
     for features, labels, lengths, _ in Batches(corpus, recipe.piece_windows, recipe.batch_windows):
@@ -121,5 +145,7 @@ def fit_novelty(model: ActivityModel, corpus: Sequence[Windows], recipe: Recipe,
     if recipe.unknown_centres == "kmeans":
         centres = kmeans(projected, len(model.graph.owner), seed)[0]
     elif (centres := getattr(model.emission, "centres", None)) is None:  # type: ignore[assignment]
-        raise InputError(f"model.unknown_centres=emission, but {type(model.emission).__name__} has no centres")
+        raise InputError(
+            f"model.unknown_centres=emission, but {type(model.emission).__name__} has no centres"
+        )
     model.novelty.fit(projected, centres, recipe.unknown_deviations)

@@ -12,7 +12,9 @@ from harhmm.models.activity import ActivityModel, Batch
 _BLOCK_WINDOWS = 20
 
 
-def split(corpus: Sequence[Windows], share: float, seed: int) -> tuple[list[Windows], list[Windows]] | None:
+def split(
+    corpus: Sequence[Windows], share: float, seed: int
+) -> tuple[list[Windows], list[Windows]] | None:
     """Training and validation data, or None if nothing can be spared.
 
     Whole subjects are set aside. With fewer than three, or if that would take all of an activity,
@@ -28,10 +30,17 @@ def split(corpus: Sequence[Windows], share: float, seed: int) -> tuple[list[Wind
         if len(activities_in(rest)) == len(everything):
             return rest, [windows for windows in corpus if windows.subject in aside]
     period = round(1 / share)
-    masks = [(np.arange(len(w)) // _BLOCK_WINDOWS + random.integers(period)) % period == 0 for w in corpus]
+    masks = [
+        (np.arange(len(w)) // _BLOCK_WINDOWS + random.integers(period)) % period == 0
+        for w in corpus
+    ]
     rest = [windows.only(~mask) for windows, mask in zip(corpus, masks, strict=True)]
     held = [windows.only(mask) for windows, mask in zip(corpus, masks, strict=True)]
-    return (rest, held) if len(activities_in(rest)) == len(everything) and activities_in(held) else None
+    return (
+        (rest, held)
+        if len(activities_in(rest)) == len(everything) and activities_in(held)
+        else None
+    )
 
 
 @torch.no_grad()
@@ -45,12 +54,17 @@ def outcomes(model: ActivityModel, batch: Batch) -> tuple[Tensor, Tensor, Tensor
 
 def calibrate(model: ActivityModel, batches: Iterable[Batch]) -> Tensor:
     """Platt's slope and intercept for `ActivityModel.calibration`, by Newton's method."""
-    right, posterior, _ = (torch.cat(parts) for parts in zip(*(outcomes(model, b) for b in batches), strict=True))
+    right, posterior, _ = (
+        torch.cat(parts) for parts in zip(*(outcomes(model, b) for b in batches), strict=True)
+    )
     inputs = torch.stack([posterior.logit(1e-6), torch.ones_like(posterior)], 1).double()
     # Softened targets and a small ridge keep the fit finite when every answer is right.
     hits, misses = right.sum(), (~right).sum()
     targets = torch.where(right, (hits + 1) / (hits + 2), 1 / (misses + 2)).double()
-    weights, ridge = torch.zeros(2, dtype=torch.float64), torch.diag(torch.tensor([1.0, 0.01])).double()
+    weights, ridge = (
+        torch.zeros(2, dtype=torch.float64),
+        torch.diag(torch.tensor([1.0, 0.01])).double(),
+    )
     for _ in range(30):
         chance = (inputs @ weights).sigmoid()
         curvature = inputs.T @ (inputs * (chance * (1 - chance))[:, None]) + ridge

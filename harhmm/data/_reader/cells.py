@@ -32,14 +32,18 @@ class Cells:
     @classmethod
     def of_table(cls, table: Any, before: int) -> "Cells":
         """From an Arrow table or batch that follows so many rows."""
-        columns = [c.combine_chunks() if isinstance(c, pa.ChunkedArray) else c for c in table.columns]
+        columns = [
+            c.combine_chunks() if isinstance(c, pa.ChunkedArray) else c for c in table.columns
+        ]
         columns = [c.dictionary_decode() if pa.types.is_dictionary(c.type) else c for c in columns]
         return cls(columns, before + 1 + np.arange(table.num_rows), row_word="row")
 
     @classmethod
     def joined(cls, blocks: list["Cells"]) -> "Cells":
         """One after another."""
-        columns = [pa.concat_arrays(parts) for parts in zip(*(b.columns for b in blocks), strict=True)]
+        columns = [
+            pa.concat_arrays(parts) for parts in zip(*(b.columns for b in blocks), strict=True)
+        ]
         return replace(blocks[0], columns=columns, rows=np.concatenate([b.rows for b in blocks]))
 
     def fault(self, row: int, cause: str) -> InputError:
@@ -51,19 +55,29 @@ class Cells:
         try:
             cells = pc.utf8_trim(self.columns[column].cast(pa.string()), " \t\u00a0'\"")
         except pa.ArrowException:
-            raise InputError(f"column {column + 1} holds {self.columns[column].type}, not numbers or text") from None
+            raise InputError(
+                f"column {column + 1} holds {self.columns[column].type}, not numbers or text"
+            ) from None
         return pc.if_else(pc.is_in(pc.ascii_lower(cells), pa.array(MISSING)), None, cells)
 
     def words(self, column: int) -> tuple[Array, list[str]]:
         """A code for each row, or -1, and the distinct strings."""
         encoded = self.text(column).dictionary_encode()
-        names = [re.sub(r"^(-?\d+)[.,]0+$", r"\1", " ".join(n.split())) for n in encoded.dictionary.to_pylist()]
+        names = [
+            re.sub(r"^(-?\d+)[.,]0+$", r"\1", " ".join(n.split()))
+            for n in encoded.dictionary.to_pylist()
+        ]
         return encoded.indices.fill_null(-1).to_numpy(), names
 
     def _number_text(self, column: int) -> Any:
         cells, other = self.text(column), "." if self.decimal == "," else ","
-        grouped = pc.match_substring_regex(cells, rf"^[-+]?[1-9]\d{{0,2}}([{other} '\x{{a0}}\x{{202f}}]\d{{3}})+(\{self.decimal}\d*)?$")
-        plain = pc.if_else(grouped, pc.replace_substring_regex(cells, rf"[{other} '\x{{a0}}\x{{202f}}]", ""), cells)
+        grouped = pc.match_substring_regex(
+            cells,
+            rf"^[-+]?[1-9]\d{{0,2}}([{other} '\x{{a0}}\x{{202f}}]\d{{3}})+(\{self.decimal}\d*)?$",
+        )
+        plain = pc.if_else(
+            grouped, pc.replace_substring_regex(cells, rf"[{other} '\x{{a0}}\x{{202f}}]", ""), cells
+        )
         if self.decimal == ",":  # a point that is left is not ours to interpret
             plain = pc.replace_substring(pc.replace_substring(plain, ".", "_"), ",", ".")
         return pc.replace_substring(plain, "\u2212", "-")
@@ -93,7 +107,9 @@ class Cells:
         if (numbers := cast(cells)) is not None:
             return numbers
         row = max(0, pc.index(pc.match_substring_regex(cells, _FLOAT), False).as_py())
-        raise self.fault(row, f"{name} holds {str(self.columns[column][row])[:40]!r}, which is not a number")
+        raise self.fault(
+            row, f"{name} holds {str(self.columns[column][row])[:40]!r}, which is not a number"
+        )
 
     def is_numeric(self, column: int) -> bool:
         """Whether most of the first cells are numbers."""
@@ -108,8 +124,12 @@ def cut(block: str, dialect: Dialect, lines_before: int) -> Cells:
     lines = pc.split_pattern(pa.array([block.replace("\0", "")], pa.string()), "\n").flatten()
     numbers = lines_before + 1 + np.arange(len(lines))
     if (longest := pc.binary_length(lines).to_numpy()).max() > MOST_LINE_CHARS:
-        raise InputError(f"line {numbers[longest.argmax()]}: has more than {MOST_LINE_CHARS:,} characters")
-    keep = (numbers > dialect.first_line) & ~np.asarray(pc.match_substring_regex(lines, IGNORED_LINE))
+        raise InputError(
+            f"line {numbers[longest.argmax()]}: has more than {MOST_LINE_CHARS:,} characters"
+        )
+    keep = (numbers > dialect.first_line) & ~np.asarray(
+        pc.match_substring_regex(lines, IGNORED_LINE)
+    )
     if dialect.header_line:  # where files were joined
         keep &= ~np.asarray(pc.equal(pc.utf8_ltrim(lines, "\ufeff"), dialect.header_line))
     if keep[-1] and _is_cut(lines.filter(keep)[-200:].to_pylist(), dialect):
@@ -118,11 +138,15 @@ def cut(block: str, dialect: Dialect, lines_before: int) -> Cells:
     lines, numbers = lines.filter(keep), numbers[keep]
 
     if '"' in block:
-        rows = pa.array([split(line, dialect.separator) for line in lines.to_pylist()], pa.list_(pa.string()))
+        rows = pa.array(
+            [split(line, dialect.separator) for line in lines.to_pylist()], pa.list_(pa.string())
+        )
     elif dialect.separator == SPACE:
         rows = pc.utf8_split_whitespace(pc.utf8_trim(lines, " \t;"))
     else:
-        rows = pc.split_pattern(lines if dialect.separator == ";" else pc.utf8_rtrim(lines, "; "), dialect.separator)
+        rows = pc.split_pattern(
+            lines if dialect.separator == ";" else pc.utf8_rtrim(lines, "; "), dialect.separator
+        )
     counts, firsts, flat = np.diff(rows.offsets), np.asarray(rows.offsets)[:-1], rows.values
     columns = [flat.take(pa.array(firsts + c, mask=counts <= c)) for c in range(dialect.width)]
     cells = Cells(columns, numbers, dialect.decimal)
@@ -132,11 +156,15 @@ def cut(block: str, dialect: Dialect, lines_before: int) -> Cells:
         wrong |= np.asarray(pc.binary_length(pc.utf8_trim_whitespace(spill))) > 0
     if wrong.any():
         row = int(wrong.argmax())
-        raise cells.fault(row, f"has {counts[row]} cells, and the table has {dialect.width} columns")
+        raise cells.fault(
+            row, f"has {counts[row]} cells, and the table has {dialect.width} columns"
+        )
     return cells
 
 
 def _is_cut(lines: list[str], dialect: Dialect) -> bool:
     """Whether the last line has fewer cells, or a shorter last one, than all before it."""
-    *before, last = ((len(row), len(row[-1])) for row in (split(line, dialect.separator) for line in lines))
+    *before, last = (
+        (len(row), len(row[-1])) for row in (split(line, dialect.separator) for line in lines)
+    )
     return last < min(before, default=(dialect.fewest, 0))

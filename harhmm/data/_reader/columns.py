@@ -1,4 +1,6 @@
-"""What each column holds, judged by its name, or without a header by the lines above and its values."""
+"""What each column holds, judged by its name, or without a header by the lines above and its
+values.
+"""
 
 import re
 import unicodedata
@@ -7,8 +9,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from harhmm.data._reader.cells import Cells
 from harhmm._options import LONG_UNITS, TICKS, pairs
+from harhmm.data._reader.cells import Cells
 from harhmm.data._units import SENSOR_UNITS, parse_unit
 from harhmm.errors import InputError, NoSensorsError
 
@@ -20,13 +22,18 @@ _SENSORS = {
 }
 _INITIALS = {"a": "acc", "gf": "acc", "g": "gyro", "w": "gyro", "m": "mag", "b": "mag"}
 _LINEAR = r"lin|linear\w*|user|body|dynamic|free"
-_FILLER = r"axis|raw|data|value|values|sensor|rate|velocity|vel|field|total|calibrated|cal|attr|motion"
+_FILLER = (
+    r"axis|raw|data|value|values|sensor|rate|velocity|vel|field|total|calibrated|cal|attr|motion"
+)
 _OTHER = r"q|quat\w*|orient\w*|euler|angle|vector|pos|position|bias|drift|offset|std|min|max"
 _ROLES = {
-    "subject": r"(subject|subj|user|participant|person|wearer|volunteer|patient)( id| no| code| name| number)?|pid|uid",
-    "activity": r"(activity|label|class|annotation|action|gt)( id| label| name| type| code)?|activities|labels",
+    "subject": r"(subject|subj|user|participant|person|wearer|volunteer|patient)"
+    r"( id| no| code| name| number)?|pid|uid",
+    "activity": r"(activity|label|class|annotation|action|gt)( id| label| name| type| code)?"
+    r"|activities|labels",
     "date": r"date|day|datum",
-    "time": r".*\b(time\w*|\w*stamp|datetime|epoch|epoc|elapsed|clock|zeit\w*|temps|tiempo|uptime|utc)\b.*"
+    "time": r".*\b(time\w*|\w*stamp|datetime|epoch|epoc|elapsed|clock"
+    r"|zeit\w*|temps|tiempo|uptime|utc)\b.*"
     r"|t|ts|t (s|ms|us|ns)|ms|s|secs?|seconds|millis\w*|micros\w*|nanos\w*",
 }
 _TIME_UNITS = {unit: unit for unit in (*TICKS, *LONG_UNITS)} | {
@@ -64,18 +71,29 @@ class Column:
 def words(name: str) -> list[str]:
     """Lower-case words without accents, split at humps, digits and punctuation."""
     plain = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
-    return re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", plain).lower())
+    return re.findall(
+        r"[^\W\d_]+|\d+",
+        re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", plain).lower(),
+    )
 
 
 def sensor_in(parts: list[str]) -> tuple[str, list[str]]:
     """The sensor that some words name, if any, and the words that say something else."""
-    parts = [piece for part in parts for piece in re.sub(r"^(linear|lin|user|total|body)(?=acc)", r"\1 ", part).split()]
-    sensor = next((s for s, known in _SENSORS.items() if any(re.fullmatch(known, p) for p in parts)), "")
+    parts = [
+        piece
+        for part in parts
+        for piece in re.sub(r"^(linear|lin|user|total|body)(?=acc)", r"\1 ", part).split()
+    ]
+    sensor = next(
+        (s for s, known in _SENSORS.items() if any(re.fullmatch(known, p) for p in parts)), ""
+    )
     spent = [_FILLER, *_SENSORS.values()]
     if sensor == "gravity" and any(re.fullmatch(_SENSORS["acc"], part) for part in parts):
         # "acceleration including gravity", "acceleration without gravity"
         without = {"without", "excluding", "minus", "no"} & set(parts)
-        sensor = "linacc" if without else "acc" if {"with", "including", "incl"} & set(parts) else sensor
+        sensor = (
+            "linacc" if without else "acc" if {"with", "including", "incl"} & set(parts) else sensor
+        )
         spent.append("with|including|incl|without|excluding|minus|no")
     if sensor == "acc" and any(re.fullmatch(_LINEAR, part) for part in parts):
         sensor, spent = "linacc", [*spent, _LINEAR]
@@ -85,7 +103,11 @@ def sensor_in(parts: list[str]) -> tuple[str, list[str]]:
 def _without_unit(label: str) -> tuple[str, str]:
     """The name, and what it gives as a unit: in brackets, or as its last words."""
     if found := re.search(r"[(\[{<]([^)\]}>]*)[)\]}>]\s*$", label):
-        return (label, "") if found[1].lower() in "xyz" and found[1] else (label[: found.start()], found[1].strip())
+        return (
+            (label, "")
+            if found[1].lower() in "xyz" and found[1]
+            else (label[: found.start()], found[1].strip())
+        )
     for cut in re.finditer(r"(?<=.)( in |[\s_/.,:-]+)", label):
         if parse_unit(label[cut.end() :]) not in (None, "counts"):
             return label[: cut.start()], label[cut.end() :]
@@ -97,13 +119,20 @@ def column_named(index: int, label: str) -> Column:
     name, unit = _without_unit(label)
     parts = words(name)
     for role, known in _ROLES.items():
-        if re.fullmatch(known, " ".join(parts)) and not {"zone", "timezone", "delta", "diff"} & set(parts):
+        if re.fullmatch(known, " ".join(parts)) and not {"zone", "timezone", "delta", "diff"} & set(
+            parts
+        ):
             spelled = [unicodedata.normalize("NFKC", unit).lower(), *parts[::-1]]
-            return Column(index, label, role, next((_TIME_UNITS[w] for w in spelled if w in _TIME_UNITS), ""))
+            return Column(
+                index, label, role, next((_TIME_UNITS[w] for w in spelled if w in _TIME_UNITS), "")
+            )
     stems = "|".join([*_SENSORS.values(), *_INITIALS, r"(?:lin|linear|user|total|body)acc\w*"])
     if not {"x", "y", "z"} & set(parts):  # accx, ax, xacc
         parts = ["".join(parts)] if "".join(parts)[:-1] in _INITIALS else parts
-        parts = " ".join(re.sub(rf"^({stems})([xyz])$|^([xyz])({stems}|axis)$", r"\1\4 \2\3", part) for part in parts).split()
+        parts = " ".join(
+            re.sub(rf"^({stems})([xyz])$|^([xyz])({stems}|axis)$", r"\1\4 \2\3", part)
+            for part in parts
+        ).split()
     axes = [part for part in parts if part in ("x", "y", "z")]
     if len(axes) != 1 or any(re.fullmatch(_OTHER, part) for part in parts):
         return Column(index, label, place="_".join(words(name)), unit=unit)
@@ -132,8 +161,17 @@ def named(labels: list[str], renames: object) -> list[Column]:
         new = column_named(index, name)
         role = "" if name in ("", "-", "_") else new.role or "extra"
         if role in _ROLES:  # it replaces the column that we would have taken
-            columns = [replace(c, role="") if c.role == role and c.index not in chosen else c for c in columns]
-        columns[index] = replace(new, role=role, unit=new.unit or columns[index].unit, label=labels[index] or name, place=new.place if role else "")
+            columns = [
+                replace(c, role="") if c.role == role and c.index not in chosen else c
+                for c in columns
+            ]
+        columns[index] = replace(
+            new,
+            role=role,
+            unit=new.unit or columns[index].unit,
+            label=labels[index] or name,
+            place=new.place if role else "",
+        )
     return columns
 
 
@@ -148,10 +186,18 @@ def settle(columns: list[Column], context: str) -> list[Column]:
             unit = "mgauss"
         by_unit = [sensor for sensor, known in SENSOR_UNITS.items() if unit in known]
         sensor = column.sensor or (by_unit[0] if by_unit and hinted not in by_unit else hinted)
-        if column.sensor == "gyro" and "gravity" in by_unit and len(words(_without_unit(column.label)[0])) <= 2:
+        if (
+            column.sensor == "gyro"
+            and "gravity" in by_unit
+            and len(words(_without_unit(column.label)[0])) <= 2
+        ):
             sensor = "gravity" if "acc" in taken else "acc"  # gx in g
         # An axis of something else, such as a position: only the file's one bare triad is a sensor.
-        stranger = not column.sensor and not by_unit and (sensor in taken or (column.place and len(axes) > 3))
+        stranger = (
+            not column.sensor
+            and not by_unit
+            and (sensor in taken or (column.place and len(axes) > 3))
+        )
         unit = unit or ("" if column.unit.lower() in ("", "-", "float", "double") else column.unit)
         axes[n] = replace(column, role="" if stranger else "axis", sensor=sensor, unit=unit)
     axes = [column for column in axes if column.role]
@@ -160,7 +206,9 @@ def settle(columns: list[Column], context: str) -> list[Column]:
     for name, count in Counter(column.channel for column in axes).items():
         if count > 1:
             both = " and ".join(repr(column.label) for column in axes if column.channel == name)
-            raise InputError(f"the columns {both} all seem to be {name}; name them with the option columns")
+            raise InputError(
+                f"the columns {both} all seem to be {name}; name them with the option columns"
+            )
     return sorted(axes, key=lambda c: (c.place, list(SENSOR_UNITS).index(c.sensor), c.axis))
 
 
@@ -179,7 +227,13 @@ def from_preamble(preamble: list[list[str]], count: int) -> list[str] | None:
 
 def from_values(cells: Cells, numeric: list[int]) -> list[str]:
     """Names for columns of numbers that nothing describes: acceleration, then perhaps rotation."""
-    table = np.stack([cells.numbers(column, f"column {column + 1}")[:5000] for column in numeric[:6]], 1) if numeric else np.empty((0, 0))
+    table = (
+        np.stack(
+            [cells.numbers(column, f"column {column + 1}")[:5000] for column in numeric[:6]], 1
+        )
+        if numeric
+        else np.empty((0, 0))
+    )
     table = table[np.isfinite(table).all(1)]
 
     def weighs(axes: np.ndarray) -> bool:
@@ -189,13 +243,22 @@ def from_values(cells: Cells, numeric: list[int]) -> list[str]:
     def counts(values: np.ndarray) -> bool:
         return bool((values >= 0).all() and (values % 1 == 0).all())
 
-    if len(table) and len(numeric) >= 3 and not any(map(counts, table[:, :3].T if len(numeric) > 3 else ())):
+    if (
+        len(table)
+        and len(numeric) >= 3
+        and not any(map(counts, table[:, :3].T if len(numeric) > 3 else ()))
+    ):
         small = np.abs(table[:, :3]).max() < 2 and not weighs(table[:, :3])
         names = [f"acc_{axis}" + " (g)" * bool(small) for axis in "xyz"]
-        turns = len(numeric) == 6 and not any(map(counts, table[:, 3:].T)) and not weighs(table[:, 3:])
+        turns = (
+            len(numeric) == 6 and not any(map(counts, table[:, 3:].T)) and not weighs(table[:, 3:])
+        )
         if turns:
             return names + [f"gyro_{axis}" for axis in "xyz"]
         if len(numeric) == 3 or weighs(table[:, :3]):
             return names + ["-"] * (len(numeric) - 3)
     kind = InputError if len(numeric) >= 3 else NoSensorsError
-    raise kind("has no header, and its columns are not plain; name them with the option columns, such as time,acc_x,acc_y,acc_z")
+    raise kind(
+        "has no header, and its columns are not plain; name them with the option columns, such as "
+        "time,acc_x,acc_y,acc_z"
+    )

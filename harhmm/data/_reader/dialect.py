@@ -15,7 +15,10 @@ MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "?", "-", "--
 IGNORED_LINE = r'^(\s*(#|//|%).*|[\s,;|"=*\-\x1a]*)$'  # comments, rules and empty rows
 SPACE = " "  # as a separator: any run of white space
 
-_NUMBER = re.compile(r"[-+\u2212]?(\d+[.,]?\d*|[.,]\d+|[1-9]\d{0,2}([.,'\u00a0\u202f]\d{3})+([.,]\d+)?)([eE][-+]?\d+)?")
+_NUMBER = re.compile(
+    r"[-+\u2212]?(\d+[.,]?\d*|[.,]\d+|"
+    r"[1-9]\d{0,2}([.,'\u00a0\u202f]\d{3})+([.,]\d+)?)([eE][-+]?\d+)?"
+)
 _MOMENT = re.compile(r"(?=.*\d[:/.-]\w+[:/.-]\d|.*\d:\d\d)[\w:./+\- ,]{5,40}")
 _NAMED_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": SPACE}
 
@@ -39,7 +42,10 @@ def split(line: str, separator: str) -> list[str]:
     line = line.strip(" ") if separator == ";" else line.strip(" ").removesuffix(";")
     line = " ".join(line.split()) if separator == SPACE else line
     try:
-        return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
+        return [
+            cell.strip()
+            for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+        ]
     except csv.Error:
         return [line]
 
@@ -47,7 +53,14 @@ def split(line: str, separator: str) -> list[str]:
 def is_value(cell: str) -> bool:
     """Whether the cell is a number, a date or a time."""
     cell = cell.lstrip("'")
-    return bool(_NUMBER.fullmatch(cell) or (cell[:1].isdigit() and _MOMENT.fullmatch(cell) and not re.search(r",.*,|,\D|,\d+[. ]|\d \d+[.,]", cell)))
+    return bool(
+        _NUMBER.fullmatch(cell)
+        or (
+            cell[:1].isdigit()
+            and _MOMENT.fullmatch(cell)
+            and not re.search(r",.*,|,\D|,\d+[. ]|\d \d+[.,]", cell)
+        )
+    )
 
 
 def _separator(lines: list[str]) -> str:
@@ -56,7 +69,10 @@ def _separator(lines: list[str]) -> str:
     def score(separator: str) -> tuple[float, bool, int]:
         rows = [split(line, separator) for line in lines[len(lines) // 2 :][-40:]]
         values = median_low(sum(map(is_value, row)) for row in rows)
-        debris = median_low(sum(not is_value(c) and bool(re.search(r"\d[;|\t, ] ?[-\d]", c)) for c in row) for row in rows)
+        debris = median_low(
+            sum(not is_value(c) and bool(re.search(r"\d[;|\t, ] ?[-\d]", c)) for c in row)
+            for row in rows
+        )
         # A tab, semicolon or bar that every line has is no accident; a comma may be a decimal mark.
         sure = separator in "\t;|" and min(map(len, rows[:-1] or rows)) > 1 and not debris
         return (values > 0) * (2 * sure + (not debris)), separator != SPACE, values
@@ -70,12 +86,18 @@ def _decimal(rows: list[list[str]]) -> str:
     for number in numbers:
         marks = re.findall("[.,]", number)
         # 1,234 may be a thousand; 0,234 and 1,23 cannot.
-        if marks and marks.count(marks[-1]) == 1 and not re.fullmatch(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", number):
+        if (
+            marks
+            and marks.count(marks[-1]) == 1
+            and not re.fullmatch(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", number)
+        ):
             votes[marks[-1]] += 1
     if votes:
         return votes.most_common(1)[0][0]
     if doubtful := next((number for number in numbers if "," in number), None):
-        raise InputError(f"the comma in {doubtful} may mark decimals or thousands; give the option decimal")
+        raise InputError(
+            f"the comma in {doubtful} may mark decimals or thousands; give the option decimal"
+        )
     return "."
 
 
@@ -87,7 +109,9 @@ def _is_unit(cell: str) -> bool:
 def sniff(head: str, options: ReadOptions, separator: str | None = None) -> Dialect:
     """From the first lines of a file."""
     lines = head.split("\n")[: 3000 + (options.skip_rows or 0)]
-    live = [n for n in range(options.skip_rows or 0, len(lines)) if not re.match(IGNORED_LINE, lines[n])]
+    live = [
+        n for n in range(options.skip_rows or 0, len(lines)) if not re.match(IGNORED_LINE, lines[n])
+    ]
     if not live:
         raise NoSensorsError("is empty")
     given = _NAMED_SEPARATORS.get(options.separator or "", options.separator)
@@ -99,16 +123,27 @@ def sniff(head: str, options: ReadOptions, separator: str | None = None) -> Dial
     rows = {n: split(lines[n], separator) for n in live}
     late = [rows[n] for n in live[len(live) // 2 :][-200:]]
     width = Counter(map(len, late)).most_common(1)[0][0]
-    numeric = {c for c in range(width) if 5 * sum(len(row) > c and is_value(row[c]) for row in late) > len(late)}
+    numeric = {
+        c
+        for c in range(width)
+        if 5 * sum(len(row) > c and is_value(row[c]) for row in late) > len(late)
+    }
 
     def is_data(row: list[str]) -> bool:
         cells = [row[c] for c in numeric if c < len(row) and row[c].lower() not in MISSING]
         counts_columns = len(row) > 2 and row == [str(n) for n in range(len(row))]  # pandas' header
-        return len(cells) >= min(2, len(numeric) or 2) and all(map(is_value, cells)) and len(row) > max(numeric) and not counts_columns
+        return (
+            len(cells) >= min(2, len(numeric) or 2)
+            and all(map(is_value, cells))
+            and len(row) > max(numeric)
+            and not counts_columns
+        )
 
     first = next((n for n in live if is_data(rows[n])), None)
     if first is None:
-        raise NoSensorsError("has no rows of numbers" + (", only a header" if len(live) < 20 else ""))
+        raise NoSensorsError(
+            "has no rows of numbers" + (", only a header" if len(live) < 20 else "")
+        )
     header, unit_row = _header(lines, first, options.skip_rows or 0, separator, numeric)
     previous = live[max(0, live.index(first) - 1)]
     if header is None and sum(bool(re.search(r"(?i)[xyz]\b", cell)) for cell in rows[previous]) > 2:
@@ -116,15 +151,23 @@ def sniff(head: str, options: ReadOptions, separator: str | None = None) -> Dial
     names = None if header is None else split(lines[header].lstrip("#/% "), separator)
     if names is not None and header is not None:
         first = (unit_row or header) + 1
-        for column, unit in enumerate(split(lines[unit_row], separator)[: len(names)] if unit_row else ()):
+        for column, unit in enumerate(
+            split(lines[unit_row], separator)[: len(names)] if unit_row else ()
+        ):
             names[column] += f" ({unit.strip('()[] ')})" if unit else ""
         if separator == SPACE:  # a unit belongs to the name before it
             names = re.findall(r"\S+(?: [(\[]\S+)?", " ".join(names))
         if len(names) == width - 1 and separator == SPACE and ":" in late[0][1]:
             names.insert(0, "date")
-        filled = max(len(row) - next((n for n, cell in enumerate(row[::-1]) if cell), 0) for row in late[:1] + late[len(late) // 2 :][:1])
+        filled = max(
+            len(row) - next((n for n, cell in enumerate(row[::-1]) if cell), 0)
+            for row in late[:1] + late[len(late) // 2 :][:1]
+        )
         if filled > len(names):
-            raise InputError(f"line {header + 1} names {len(names)} columns, but the rows have {filled}; are commas both the separator and the decimal mark?")
+            raise InputError(
+                f"line {header + 1} names {len(names)} columns, but the rows have {filled}; are "
+                "commas both the separator and the decimal mark?"
+            )
         width = max(width, len(names))
         names += [""] * (width - len(names))
     above = lines[: first if header is None else header]
@@ -132,7 +175,12 @@ def sniff(head: str, options: ReadOptions, separator: str | None = None) -> Dial
         separator,
         options.decimal or _decimal([rows[n] for n in live if n >= first][:500]),
         width,
-        max(c for c in numeric if c == min(numeric) or 10 * sum(len(row) > c for row in late) > 9 * len(late)) + 1,
+        max(
+            c
+            for c in numeric
+            if c == min(numeric) or 10 * sum(len(row) > c for row in late) > 9 * len(late)
+        )
+        + 1,
         first,
         None if header is None else lines[header],
         names,
@@ -140,13 +188,21 @@ def sniff(head: str, options: ReadOptions, separator: str | None = None) -> Dial
     )
 
 
-def _header(lines: list[str], first: int, start: int, separator: str, numeric: set[int]) -> tuple[int | None, int | None]:
-    """The last line above the data that has a word over its numbers; and a row of units below it."""
+def _header(
+    lines: list[str], first: int, start: int, separator: str, numeric: set[int]
+) -> tuple[int | None, int | None]:
+    """The last line above the data that has a word over its numbers; and a row
+    of units below it.
+    """
     unit_row = None
     for number in reversed(range(max(start, first - 8), first)):
         row = split(lines[number].lstrip("#/% "), separator)
         over = [row[c] for c in numeric if c < len(row) and re.search(r"[^\W\d_]", row[c])]
-        if len(over) < max(1, len(numeric) - 1) or any(map(is_value, over)) or (len(over) < 2 and len(numeric) > 1):
+        if (
+            len(over) < max(1, len(numeric) - 1)
+            or any(map(is_value, over))
+            or (len(over) < 2 and len(numeric) > 1)
+        ):
             continue
         if unit_row is None and 2 * sum(map(_is_unit, over)) > len(over):
             unit_row = number

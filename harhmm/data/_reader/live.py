@@ -25,7 +25,9 @@ def _lines(chunks: Iterator[bytes], encoding: str | None) -> Iterator[str]:
         if len(start := start + chunk) >= 64:
             break
     name, errors = source.decoding(start[:64], encoding)
-    decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(name)(errors), translate=True)
+    decoder = io.IncrementalNewlineDecoder(
+        codecs.getincrementaldecoder(name)(errors), translate=True
+    )
     rest = ""
     for chunk in chain([start], chunks, [b""]):
         try:
@@ -59,7 +61,10 @@ def _rows(chunks: Iterator[bytes], options: ReadOptions) -> Iterator[tuple[Parse
     blocks = _with_head(_lines(chunks, options.encoding))
     head = next(blocks)
     dialect = sniff(head.replace("\0", ""), options)
-    parser, before = Parser(cut(head, dialect, 0), dialect.names, dialect.preamble, NAME, options), 0
+    parser, before = (
+        Parser(cut(head, dialect, 0), dialect.names, dialect.preamble, NAME, options),
+        0,
+    )
 
     def parsed(text: str, before: int) -> Iterator[Rows]:
         """A block with a fault is halved until the rows before the fault are out."""

@@ -37,7 +37,10 @@ def _weightless(recording: Recording) -> Recording:
     to_g = factor("acc_x", recording.units[axes[0]], "g")
     if size > 0.6 * moving and to_g and size * to_g > 0.6:
         return recording
-    return replace(recording, channels=tuple(f"lin{c}" if c.startswith("acc_") else c for c in recording.channels))
+    return replace(
+        recording,
+        channels=tuple(f"lin{c}" if c.startswith("acc_") else c for c in recording.channels),
+    )
 
 
 def merge(parts: list[Recording]) -> Recording:
@@ -45,22 +48,32 @@ def merge(parts: list[Recording]) -> Recording:
     stems = [stem for part in parts for stem in triads(part.channels)]
     if "gravity" in stems or stems.count("acc") > 1:
         unit = next((p.units[0] for p in parts if p.channels[0] == "gravity_x"), "")
-        parts = [replace(p, units=(unit,) * 3) if unit and p.channels[0] == "acc_x" and len(p.channels) == 3 and not p.units[0] else p for p in parts]
+        parts = [
+            replace(p, units=(unit,) * 3)
+            if unit and p.channels[0] == "acc_x" and len(p.channels) == 3 and not p.units[0]
+            else p
+            for p in parts
+        ]
         parts = [_weightless(part) for part in parts]
     kept: list[Recording] = []
     for part in parts:
         if any(set(part.channels) & set(other.channels) for other in kept):
-            warnings.warn(f"{part.name} repeats channels of another file, and was left out", stacklevel=1)
+            warnings.warn(
+                f"{part.name} repeats channels of another file, and was left out", stacklevel=1
+            )
         else:
             kept.append(part)
     base = max(kept, key=lambda part: part.rate_hz * (1.05 if "acc_x" in part.channels else 1))
-    columns, labelled = {}, base
+    columns, labelled = dict[str, tuple[Array, str]](), base
     for part in kept:
         moved = replace(part, times=part.times + (_origin_s(part) - _origin_s(base)))
         values = base.samples if part is base else _at(moved, base.times)
         if np.isnan(values).all():
             raise InputError(f"{part.name} and {base.name} do not overlap in time")
-        columns |= {name: (column, unit) for name, column, unit in zip(part.channels, values.T, part.units, strict=True)}
+        columns |= {
+            name: (column, unit)
+            for name, column, unit in zip(part.channels, values.T, part.units, strict=True)
+        }
         labelled = moved if labelled.labels is None else labelled
     labels = labelled.labels
     if labels is not None and labelled is not base:
@@ -73,10 +86,14 @@ def merge(parts: list[Recording]) -> Recording:
     covered = np.isfinite(samples[:, [sensor_of(name) in ("acc", "gyro") for name in names]]).all(1)
     span = slice(covered.argmax(), len(covered) - covered[::-1].argmax())
     return replace(
-        base, samples=samples[span], times=base.times[span], channels=tuple(names),
-        units=tuple(columns[name][1] for name in names), labels=None if labels is None else labels[span],
+        base,
+        samples=samples[span],
+        times=base.times[span],
+        channels=tuple(names),
+        units=tuple(columns[name][1] for name in names),
+        labels=None if labels is None else labels[span],
         activities=labelled.activities,
-    )  # fmt: skip
+    )
 
 
 def with_total_acceleration(recording: Recording) -> Recording:
@@ -92,6 +109,8 @@ def with_total_acceleration(recording: Recording) -> Recording:
     scale = factor("linacc_x", recording.units[linear[0]] or unit, unit) or 1.0
     total = recording.samples[:, linear] * np.float32(scale) + recording.samples[:, gravity]
     return replace(
-        recording, samples=np.hstack([total, recording.samples]),
-        channels=("acc_x", "acc_y", "acc_z", *recording.channels), units=(unit,) * 3 + recording.units,
-    )  # fmt: skip
+        recording,
+        samples=np.hstack([total, recording.samples]),
+        channels=("acc_x", "acc_y", "acc_z", *recording.channels),
+        units=(unit,) * 3 + recording.units,
+    )

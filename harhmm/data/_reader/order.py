@@ -34,7 +34,11 @@ class Sequencer:
     def order(self, times: Array, samples: Array) -> tuple[Array, Array]:
         """The rows to keep, in order, and their times."""
         times = self._continuous(times + self._added, samples)
-        rows = np.arange(len(times)) if (np.diff(times) >= 0).all() else np.argsort(times, kind="stable")
+        rows = (
+            np.arange(len(times))
+            if (np.diff(times) >= 0).all()
+            else np.argsort(times, kind="stable")
+        )
         times = times[rows]
         repeats = np.flatnonzero(np.diff(times) == 0)
         differing = np.nan_to_num(samples[rows[repeats]] - samples[rows[repeats + 1]]).any(1).sum()
@@ -47,28 +51,45 @@ class Sequencer:
         return rows[keep], times[keep]
 
     def _continuous(self, times: Array, samples: Array) -> Array:
-        """Move each run of rows that the clock's change would lay over, or an hour past, the rest."""
+        """Move each run of rows that the clock's change would lay over, or an
+        hour past, the rest.
+        """
         steps = np.diff(times, prepend=self._latest if np.isfinite(self._latest) else times[0])
         jumps = np.flatnonzero((steps < -_JUMP_S) | (np.abs(steps - _HOUR) < _JUMP_S))
         if not 0 < len(jumps) <= _MOST_RUNS:
             return times
         step = typical_step(times[: max(jumps[0], 5000)][-5000:])
-        for first, end in zip(jumps, [*jumps[1:], len(times)], strict=True):
+        for first, end in zip(jumps.tolist(), [*jumps[1:], len(times)], strict=True):
             jump = steps[first]
             before = times[first] - jump
             if self.wraps and abs(jump + _DAY) < _DAY / 2:
                 shift, shown = _DAY, False
             elif self._is_summer_time(times[first], jump - step):
                 shift, shown = -np.sign(jump) * _HOUR, True
-            elif jump < 0 and end - first >= _SHORTEST_RUN and self._overlaps(times, samples, first, end, step):
-                warnings.warn(f"the clock goes back by {-jump:g} s once; what follows is read as later, after a gap", stacklevel=1)
-                shift, shown = max(before, times[:first].max(initial=before)) - times[first] + 10 * max(step, 1), True
+            elif (
+                jump < 0
+                and end - first >= _SHORTEST_RUN
+                and self._overlaps(times, samples, first, end, step)
+            ):
+                warnings.warn(
+                    f"the clock goes back by {-jump:g} s once; what follows is read as later, "
+                    "after a gap",
+                    stacklevel=1,
+                )
+                shift, shown = (
+                    max(before, times[:first].max(initial=before))
+                    - times[first]
+                    + 10 * max(step, 1),
+                    True,
+                )
             else:
                 continue
             times[first:] += shift
             self._added += shift
             if shown:
-                self.shifts.append((times[first], (self.shifts[-1][1] if self.shifts else 0) - shift))
+                self.shifts.append(
+                    (times[first], (self.shifts[-1][1] if self.shifts else 0) - shift)
+                )
         return times
 
     def _is_summer_time(self, after: float, jump: float) -> bool:
@@ -78,16 +99,22 @@ class Sequencer:
         return jump < 0 or (after - self._added + self.hour_phase) % _HOUR < 1
 
     def _overlaps(self, times: Array, samples: Array, first: int, end: int, step: float) -> bool:
-        """Whether other samples already hold these times. Rows that were only moved leave a hole."""
+        """Whether other samples already hold these times. Rows that were only
+        moved leave a hole.
+        """
         probes = np.arange(first, min(end, first + 200))
         if np.median(times[probes]) < self._latest:
             return True
         earlier = np.argsort(times[:first], kind="stable")
         if not len(earlier):
             return False
-        nearest = earlier[np.searchsorted(times[earlier], times[probes] - step / 2).clip(0, first - 1)]
+        nearest = earlier[
+            np.searchsorted(times[earlier], times[probes] - step / 2).clip(0, first - 1)
+        ]
         taken = np.abs(times[nearest] - times[probes]) <= step
-        copied = (np.nan_to_num(samples[nearest] - samples[probes]) == 0).all(1) & (times[nearest] == times[probes])
+        copied = (np.nan_to_num(samples[nearest] - samples[probes]) == 0).all(1) & (
+            times[nearest] == times[probes]
+        )
         return bool(taken.mean() > 0.5 and copied.mean() < 0.9)
 
 
@@ -95,7 +122,9 @@ def _spread(times: Array) -> Array:
     """Rows that share a stamp are spaced evenly up to the next one."""
     stamps, firsts, counts = np.unique(times, return_index=True, return_counts=True)
     if len(stamps) < 3:
-        raise InputError("its times hardly change; ignore them with the option columns, and give rate_hz")
+        raise InputError(
+            "its times hardly change; ignore them with the option columns, and give rate_hz"
+        )
     spans = np.diff(stamps)
     regular = spans[1:] <= 2.5 * np.median(spans)
     step = spans[1:][regular].sum() / counts[1:-1][regular].sum()
@@ -109,7 +138,9 @@ def _spread(times: Array) -> Array:
 
 
 def rate_of(times: Array) -> float:
-    """The mean rate outside gaps: a median would read times rounded to 12 and 13 ms as 83 or 77 Hz."""
+    """The mean rate outside gaps: a median would read times rounded to 12 and
+    13 ms as 83 or 77 Hz.
+    """
     steps = np.diff(times)
     ratios = steps / np.median(steps)
     # Dropped samples stand apart from the other steps; jitter does not.

@@ -31,7 +31,10 @@ _MARKS = (
 def _as_windows(error: UnicodeError) -> tuple[str, int]:
     """Bytes that are not UTF-8 are most often a unit's or a label's letters in Windows-1252."""
     assert isinstance(error, UnicodeDecodeError)
-    warnings.warn("text that is not UTF-8 was read as Windows-1252; the option encoding changes that", stacklevel=1)
+    warnings.warn(
+        "text that is not UTF-8 was read as Windows-1252; the option encoding changes that",
+        stacklevel=1,
+    )
     return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
 
 
@@ -90,7 +93,10 @@ def _blocks(text: IO[str], room: int) -> Iterator[str]:
         if len(rest) == MOST_LINE_CHARS:
             raise InputError(f"has a line of more than {MOST_LINE_CHARS:,} characters")
         if room < 0:
-            raise InputError(f"unpacks to more than {MOST_EXPANSION} times its size, or {MOST_TEXT_CHARS >> 30} GiB")
+            raise InputError(
+                f"unpacks to more than {MOST_EXPANSION} times its size, or {MOST_TEXT_CHARS >> 30} "
+                "GiB"
+            )
         yield block + rest
 
 
@@ -110,8 +116,12 @@ def sheets(path: Path) -> list[tuple[str, str]]:
     import openpyxl
 
     with zipfile.ZipFile(path) as archive:
-        if sum(entry.file_size for entry in archive.infolist()) > min(MOST_SHEET_BYTES, (64 << 20) + 100 * path.stat().st_size):
-            raise InputError(f"unpacks to more than 100 times its size, or {MOST_SHEET_BYTES >> 30} GiB")
+        if sum(entry.file_size for entry in archive.infolist()) > min(
+            MOST_SHEET_BYTES, (64 << 20) + 100 * path.stat().st_size
+        ):
+            raise InputError(
+                f"unpacks to more than 100 times its size, or {MOST_SHEET_BYTES >> 30} GiB"
+            )
     found = []
     try:
         with path.open("rb") as file, warnings.catch_warnings():

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from harhmm._options import ReadOptions
 from harhmm.data._reader import source
 from harhmm.data._reader.cells import Cells, cut
 from harhmm.data._reader.dialect import MOST_COLUMNS, sniff
 from harhmm.data._reader.merge import merge
-from harhmm._options import ReadOptions
 from harhmm.data._reader.parser import Parser, Rows
 from harhmm.data.recording import Recording
 from harhmm.errors import InputError, NoSensorsError
@@ -39,11 +39,15 @@ def naming(name: object) -> Iterator[None]:
             warnings.simplefilter("always")
             yield
     except InputError as error:
-        raise type(error)(str(error) if str(error).startswith(f"{name}") else f"{name}: {error}") from None
+        raise type(error)(
+            str(error) if str(error).startswith(f"{name}") else f"{name}: {error}"
+        ) from None
     except OSError as error:
         raise InputError(f"{name}: {(error.strerror or str(error)).lower()}") from None
     for message in dict.fromkeys(str(w.message) for w in caught if w.category is UserWarning):
-        warnings.warn(message if message.startswith(f"{name}") else f"{name}: {message}", stacklevel=1)
+        warnings.warn(
+            message if message.startswith(f"{name}") else f"{name}: {message}", stacklevel=1
+        )
 
 
 def named(name: object, items: Iterator[Any]) -> Iterator[Any]:
@@ -84,19 +88,26 @@ def arrow_table(batches: Iterable[Any], has_names: bool = True) -> Table:
             yield Cells.of_table(batch, before)
             before += batch.num_rows
 
-    names = ["time" if name == "__index_level_0__" and pa.types.is_temporal(kind) else name for name, kind in zip(first.schema.names, first.schema.types, strict=True)]
+    names = [
+        "time" if name == "__index_level_0__" and pa.types.is_temporal(kind) else name
+        for name, kind in zip(first.schema.names, first.schema.types, strict=True)
+    ]
     return Table(names if has_names else None, [], cells())
 
 
 def file_table(path: Path, options: ReadOptions, may_be_cut: bool = False) -> Table:
-    """From a file; of a workbook, its first sheet. If it `may_be_cut`, a short last line is dropped."""
+    """From a file; of a workbook, its first sheet. If it `may_be_cut`, a short last line is
+    dropped.
+    """
     kind = source.kind_of(path)
     if kind == "parquet":
         return arrow_table(source.parquet_batches(path))
     if kind == "xlsx":
         return text_table((text for _, text in source.sheets(path)[:1]), options, "\t")
     blocks = source.text_blocks(path, kind == "gzip", options.encoding)
-    return text_table(blocks if may_be_cut else (b.removesuffix("\n") + "\n" for b in blocks), options)
+    return text_table(
+        blocks if may_be_cut else (b.removesuffix("\n") + "\n" for b in blocks), options
+    )
 
 
 def memory_table(data: Any) -> Table:
@@ -106,7 +117,10 @@ def memory_table(data: Any) -> Table:
     if not isinstance(data, pd.DataFrame):
         array = np.asarray(data.detach().cpu() if hasattr(data, "detach") else data)
         if array.ndim != 2:
-            raise InputError(f"expected a file, a DataFrame or an array [sample, column], not the shape {array.shape}")
+            raise InputError(
+                "expected a file, a DataFrame or an array [sample, column], not the shape "
+                f"{array.shape}"
+            )
         data = pd.DataFrame(array)
     has_names = not all(isinstance(name, int) for name in data.columns)
     if data.index.name is not None or data.index.dtype.kind in "mM":
@@ -115,12 +129,20 @@ def memory_table(data: Any) -> Table:
     for name, column in data.items():
         elapsed = column.dtype.kind == "m"
         names.append(f"{name} (s)" if elapsed else str(name))
-        column = column.dt.total_seconds() if elapsed else column.astype("string") if column.dtype == object else column
+        column = (
+            column.dt.total_seconds()
+            if elapsed
+            else column.astype("string")
+            if column.dtype == object
+            else column
+        )
         arrays.append(pa.array(column, from_pandas=True))
     return arrow_table([pa.Table.from_arrays(arrays, names)], has_names)
 
 
-def recordings(table: Table, name: str, options: ReadOptions, whole: bool = True, inertial: bool = False) -> Iterator[Recording]:
+def recordings(
+    table: Table, name: str, options: ReadOptions, whole: bool = True, inertial: bool = False
+) -> Iterator[Recording]:
     """A recording for each subject; unless `whole`, a long one comes in pieces."""
     head = next((cells for cells in table.blocks if len(cells)), None)
     if head is None:
@@ -144,21 +166,32 @@ def recordings(table: Table, name: str, options: ReadOptions, whole: bool = True
         raise InputError("has fewer than two samples")
 
 
-def file_recordings(path: Path, options: ReadOptions, whole: bool = True, inertial: bool = False) -> Iterator[Recording]:
+def file_recordings(
+    path: Path, options: ReadOptions, whole: bool = True, inertial: bool = False
+) -> Iterator[Recording]:
     """The same for a file. With `inertial`, one without such sensors raises `NoSensorsError`."""
     if source.kind_of(path) == "xlsx":
         yield from _workbook(path, options)
     else:
-        yield from recordings(file_table(path, options, may_be_cut=True), str(path), options, whole, inertial)
+        yield from recordings(
+            file_table(path, options, may_be_cut=True), str(path), options, whole, inertial
+        )
 
 
 def _workbook(path: Path, options: ReadOptions) -> list[Recording]:
-    """Sheets with different sensors are one recording; sheets about other things are passed over."""
-    found, sheets = [], source.sheets(path)
+    """Sheets with different sensors are one recording; sheets about other
+    things are passed over.
+    """
+    found, sheets = list[Recording](), source.sheets(path)
     for title, text in sheets:
         try:
             with naming(f"sheet {title}"):
-                found += recordings(text_table(iter([text]), options, "\t"), f"{path.name} {title}", options, inertial=len(sheets) > 1)
+                found += recordings(
+                    text_table(iter([text]), options, "\t"),
+                    f"{path.name} {title}",
+                    options,
+                    inertial=len(sheets) > 1,
+                )
         except NoSensorsError:
             if len(sheets) == 1:
                 raise
@@ -166,4 +199,6 @@ def _workbook(path: Path, options: ReadOptions) -> list[Recording]:
         raise NoSensorsError("has no sheet with sensor columns")
     if len(found) > 1 and len({recording.channels for recording in found}) > 1:
         found = [merge(found)]
-    return [replace(r, name=str(path) if len({f.name for f in found}) == 1 else r.name) for r in found]
+    return [
+        replace(r, name=str(path) if len({f.name for f in found}) == 1 else r.name) for r in found
+    ]

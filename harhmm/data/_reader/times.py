@@ -9,11 +9,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from harhmm._options import LONG_UNITS, TICKS, ReadOptions
 from harhmm.data._clock import Clock
 from harhmm.data._reader.cells import Cells
-from harhmm._options import LONG_UNITS, TICKS, ReadOptions
 from harhmm.data.recording import Array
-from harhmm.errors import InputError
 
 _DATE = r"\d{1,4}[-/. ]\s?\w{1,9}[-/. ]\s?\d{1,4}|[A-Za-z]{3,9} \d{1,2},? \d{4}|\d{8}"
 _MOMENT = (
@@ -44,14 +43,23 @@ def _day(text: str, order: str | None) -> int:
     if len(parts[order.index("y")]) not in (2, 4):
         raise ValueError(text)
     field = dict(zip(order, numbers, strict=True))
-    return (date(field["y"] + 2000 * (field["y"] < 100), field["m"], field["d"]) - date(1970, 1, 1)).days
+    return (
+        date(field["y"] + 2000 * (field["y"] < 100), field["m"], field["d"]) - date(1970, 1, 1)
+    ).days
 
 
 def _order_of(dates: list[str]) -> str | None:
     """The order that a number above 12, or the turn of a day, gives away."""
-    numbers = [[int(n) for n in found.groups()] for d in dates if (found := re.match(r"(\d\d?)\D+(\d\d?)\D", d))]
+    numbers = [
+        [int(n) for n in found.groups()]
+        for d in dates
+        if (found := re.match(r"(\d\d?)\D+(\d\d?)\D", d))
+    ]
     for place, order in enumerate(("dmy", "mdy")):
-        turns = len(numbers) > 1 and np.subtract(numbers[1], numbers[0]).tolist() == [1 - place, place]
+        turns = len(numbers) > 1 and np.subtract(numbers[1], numbers[0]).tolist() == [
+            1 - place,
+            place,
+        ]
         if turns or any(pair[place] > 12 for pair in numbers):
             return order
     return None
@@ -77,22 +85,37 @@ class Moments:
     def read(self, cells: Cells, text: Any) -> tuple[Array, Array]:
         """Nanoseconds, in UTC if a zone is given, and each zone's offset in seconds; no nulls."""
         parts = pc.extract_regex(text, _MOMENT)
-        wrong = np.asarray(parts.is_null()) | (np.asarray(pc.binary_length(parts.field("hour"))) > 6)
+        wrong = np.asarray(parts.is_null()) | (
+            np.asarray(pc.binary_length(parts.field("hour"))) > 6
+        )
         if wrong.any():
-            raise cells.fault(int(wrong.argmax()), f"cannot read the time {str(text[wrong.argmax()])[:40]!r}")
-        hour, minute, second = (_integers(parts.field(name)) for name in ("hour", "minute", "second"))
+            raise cells.fault(
+                int(wrong.argmax()), f"cannot read the time {str(text[wrong.argmax()])[:40]!r}"
+            )
+        hour, minute, second = (
+            _integers(parts.field(name)) for name in ("hour", "minute", "second")
+        )
         digits, half = parts.field("fraction"), pc.ascii_lower(parts.field("half"))
         hour = np.where(pc.equal(half, ""), hour, hour % 12 + 12 * np.asarray(pc.equal(half, "pm")))
         # After a colon the digits count milliseconds: 10:25:02:50 is not half a second.
-        digits = pc.if_else(pc.equal(parts.field("mark"), ":"), pc.utf8_lpad(digits, 3, "0"), digits)
+        digits = pc.if_else(
+            pc.equal(parts.field("mark"), ":"), pc.utf8_lpad(digits, 3, "0"), digits
+        )
         fraction = _integers(pc.utf8_slice_codeunits(pc.utf8_rpad(digits, 9, "0"), 0, 9))
-        no_hour = np.asarray(pc.and_(pc.equal(parts.field("second"), ""), pc.not_equal(parts.field("mark"), "")))
+        no_hour = np.asarray(
+            pc.and_(pc.equal(parts.field("second"), ""), pc.not_equal(parts.field("mark"), ""))
+        )
         if (wrong := (minute > 59) | (second > 60)).any():
             raise cells.fault(int(wrong.argmax()), f"{str(text[wrong.argmax()])!r} is not a time")
         seconds = np.where(no_hour, 60 * hour + minute, 3600 * hour + 60 * minute + second)
 
-        zones, dates = parts.field("zone").dictionary_encode(), parts.field("date").dictionary_encode()
-        offsets = np.array([_zone_seconds(z) for z in zones.dictionary.to_pylist()], np.int64)[np.asarray(zones.indices)]
+        zones, dates = (
+            parts.field("zone").dictionary_encode(),
+            parts.field("date").dictionary_encode(),
+        )
+        offsets = np.array([_zone_seconds(z) for z in zones.dictionary.to_pylist()], np.int64)[
+            np.asarray(zones.indices)
+        ]
         self.zoned |= any(zones.dictionary.to_pylist())
         return (seconds - offsets) * 10**9 + fraction + self._days(cells, dates) * _DAY_NS, offsets
 
@@ -103,7 +126,13 @@ class Moments:
         for code, text in enumerate(distinct):
             try:
                 days.append(_day(text, self.date_order) if text else 0)
-                cause = "the date is missing" if self.dated and not text else f"the date {text} is out of range" if abs(days[-1]) > 100_000 else ""
+                cause = (
+                    "the date is missing"
+                    if self.dated and not text
+                    else f"the date {text} is out of range"
+                    if abs(days[-1]) > 100_000
+                    else ""
+                )
             except LookupError:
                 cause = f"{text} may be day first or month first; give the option date_order"
             except ValueError:
@@ -131,26 +160,47 @@ class TimeColumn:
             return self._numbers(cells.numbers(self.index, self.label, exact=True), self.unit), None
         text = cells.text(self.index)
         if self.date_index is not None:
-            text = pc.binary_join_element_wise(pc.replace_substring_regex(cells.text(self.date_index), "[T ]00:00:00.*", ""), text, " ")
+            text = pc.binary_join_element_wise(
+                pc.replace_substring_regex(cells.text(self.date_index), "[T ]00:00:00.*", ""),
+                text,
+                " ",
+            )
         present = np.asarray(text.is_valid())
-        nanoseconds, offsets = self.moments.read(replace(cells, rows=cells.rows[present]), text.drop_null())
+        nanoseconds, offsets = self.moments.read(
+            replace(cells, rows=cells.rows[present]), text.drop_null()
+        )
         if self.clock is None and len(nanoseconds):
-            self.clock = Clock(int(nanoseconds[0]), 10**9, "date" if self.moments.dated else "time", zoned=self.moments.zoned)
+            self.clock = Clock(
+                int(nanoseconds[0]),
+                10**9,
+                "date" if self.moments.dated else "time",
+                zoned=self.moments.zoned,
+            )
         seconds, zones = np.full(len(cells), np.nan), np.zeros(len(cells))
-        seconds[present], zones[present] = (nanoseconds - (self.clock or Clock()).origin) / 1e9, offsets
+        seconds[present], zones[present] = (
+            (nanoseconds - (self.clock or Clock()).origin) / 1e9,
+            offsets,
+        )
         return seconds, zones if self.moments.zoned else None
 
     def _numbers(self, values: Array, unit: str) -> Array:
         finite = values[np.isfinite(values)]
         if self.clock is None and len(finite):
             if unit == "days" and finite[0] > _SPREADSHEET_EPOCH:
-                self.clock = Clock((min(int(finite[0]), 100_000) - _SPREADSHEET_EPOCH) * _DAY_NS, 10**9, "date")
+                self.clock = Clock(
+                    (min(int(finite[0]), 100_000) - _SPREADSHEET_EPOCH) * _DAY_NS, 10**9, "date"
+                )
             else:
-                self.clock = Clock(int(np.clip(finite[0], -9e18, 9e18)) if values.dtype.kind == "f" else int(finite[0]), TICKS.get(unit) or 1 / LONG_UNITS[unit])
+                self.clock = Clock(
+                    int(np.clip(finite[0], -9e18, 9e18))
+                    if values.dtype.kind == "f"
+                    else int(finite[0]),
+                    TICKS.get(unit) or 1 / LONG_UNITS[unit],
+                )
         clock = self.clock or Clock()
         if clock.notation == "date":
-            return (values - (clock.origin // _DAY_NS + _SPREADSHEET_EPOCH)) * 86_400.0
-        return (values - clock.origin) / clock.ticks
+            return np.asarray((values - (clock.origin // _DAY_NS + _SPREADSHEET_EPOCH)) * 86_400.0)
+        return np.asarray((values - clock.origin) / clock.ticks)
 
 
 def typical_step(values: Array) -> float:
@@ -169,7 +219,9 @@ def numeric_unit(values: Array, rate_hz: float | None) -> str | None:
     """The unit under which the times are plausible; None if they may just count the rows."""
     step, size = typical_step(values), float(np.nanmedian(values))
     if rate_hz:
-        return next((unit for unit, ticks in TICKS.items() if 0.5 < step * rate_hz / ticks < 2), None)
+        return next(
+            (unit for unit, ticks in TICKS.items() if 0.5 < step * rate_hz / ticks < 2), None
+        )
     if (unit := epoch_unit(size)) and 2e-4 < step / TICKS[unit] < 10:
         return unit
     if _SPREADSHEET_EPOCH < size < 80_000 and 0 < step < 1e-5:
@@ -192,9 +244,24 @@ class Stated:
         """The options win over the text."""
         lines = [" ".join(row) for row in preamble]
         number = r"(\d+(?:[.,]\d+)?)"
-        named = re.search(rf"(?i)(?:sampl\w*[ _]?(?:rate|freq\w*)|measurement freq\w*|\brate|\bfs|\bfrequency)\W{{0,4}}(?:hz\W{{0,4}})?{number}\s*(k?)", "\n".join(lines))
-        bare = {found for line in lines if not re.search("(?i)filter|cut|band", line) or " at " in line for found in re.findall(rf"(?i){number}\s*hz", line)}
-        rate = float(named[1].replace(",", ".")) * (1000 if named[2] else 1) if named else float(bare.pop().replace(",", ".")) if len(bare) == 1 else None
+        named = re.search(
+            r"(?i)(?:sampl\w*[ _]?(?:rate|freq\w*)|measurement freq\w*|\brate|\bfs|"
+            rf"\bfrequency)\W{{0,4}}(?:hz\W{{0,4}})?{number}\s*(k?)",
+            "\n".join(lines),
+        )
+        bare = {
+            found
+            for line in lines
+            if not re.search("(?i)filter|cut|band", line) or " at " in line
+            for found in re.findall(rf"(?i){number}\s*hz", line)
+        }
+        rate = (
+            float(named[1].replace(",", ".")) * (1000 if named[2] else 1)
+            if named
+            else float(bare.pop().replace(",", "."))
+            if len(bare) == 1
+            else None
+        )
         pattern = re.search(r"(?i)\b([dmy])\1*[-/.]([dmy])\2*[-/.]([dmy])\3*\b", "\n".join(lines))
         starts = " ".join(line for line in lines if re.search(r"(?i)\bstart|\bbegin", line))
         day = re.search(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}", starts)

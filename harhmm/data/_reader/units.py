@@ -6,7 +6,15 @@ from typing import Any
 import numpy as np
 
 from harhmm._options import pairs
-from harhmm.data._units import SENSOR_UNITS, factor, parse_unit, seconds_of, sensor_of, steady_size, triads
+from harhmm.data._units import (
+    SENSOR_UNITS,
+    factor,
+    parse_unit,
+    seconds_of,
+    sensor_of,
+    steady_size,
+    triads,
+)
 from harhmm.data.recording import Array
 from harhmm.errors import InputError
 
@@ -19,22 +27,34 @@ def _given(channels: tuple[str, ...], option: Any) -> dict[int, str]:
     if isinstance(named, list) and len(named) == len(channels):
         named = dict(zip(channels, named, strict=True))
     elif isinstance(named, list):  # each unit is for the sensors that it can measure
-        named = {s: unit for unit in named for s, known in SENSOR_UNITS.items() if parse_unit(unit) in (None, "counts", *known)}
+        named = {
+            s: unit
+            for unit in named
+            for s, known in SENSOR_UNITS.items()
+            if parse_unit(unit) in (None, "counts", *known)
+        }
     units = {}
     for key, text in named.items():
         if key not in SENSOR_UNITS and key not in channels and key not in triads(channels):
-            raise InputError(f"the option units names {key!r}, which is none of {', '.join(channels)}")
+            raise InputError(
+                f"the option units names {key!r}, which is none of {', '.join(channels)}"
+            )
         for index, channel in enumerate(channels):
             if key in (channel, channel[:-2], sensor_of(channel)):
                 units[index] = parse_unit(text) or text
                 known = [*SENSOR_UNITS.get(sensor_of(channel), [units[index]]), "counts"]
                 if units[index] not in known:
-                    raise InputError(f"unknown unit {text!r} for {channel}; choose from {', '.join(known)}")
+                    raise InputError(
+                        f"unknown unit {text!r} for {channel}; choose from {', '.join(known)}"
+                    )
     return units
 
 
 def _acceleration(size: float) -> str:
-    return next((unit for unit, one in (("g", 1), ("m/s^2", 9.81), ("mg", 1000)) if 0.6 < size / one < 1.4), "")
+    return next(
+        (unit for unit, one in (("g", 1), ("m/s^2", 9.81), ("mg", 1000)) if 0.6 < size / one < 1.4),
+        "",
+    )
 
 
 def _rotation(samples: Array, axes: list[int], still: Array | None, rate_hz: float) -> str:
@@ -44,11 +64,16 @@ def _rotation(samples: Array, axes: list[int], still: Array | None, rate_hz: flo
     if np.nanmax(speeds) > 5000:
         return "counts"
     resting = speeds[still] if still is not None and still.mean() > 0.2 else np.zeros(1)
-    degrees = np.nanquantile(speeds, 0.99) > _FASTEST_RAD_S or np.quantile(np.nan_to_num(resting), 0.25) > _STILLEST_DEG_S
+    degrees = (
+        np.nanquantile(speeds, 0.99) > _FASTEST_RAD_S
+        or np.quantile(np.nan_to_num(resting), 0.25) > _STILLEST_DEG_S
+    )
     return "deg/s" if degrees else "rad/s"
 
 
-def settle(channels: tuple[str, ...], marked: list[str], samples: Array, rate_hz: float, option: Any) -> tuple[str, ...]:
+def settle(
+    channels: tuple[str, ...], marked: list[str], samples: Array, rate_hz: float, option: Any
+) -> tuple[str, ...]:
     """A unit for each channel; empty where the values do not tell."""
     given = _given(channels, option)
     units = [given.get(index, unit) for index, unit in enumerate(marked)]
@@ -62,9 +87,17 @@ def settle(channels: tuple[str, ...], marked: list[str], samples: Array, rate_hz
                 if wanted == "gyro":
                     unit = _rotation(samples, axes, still, rate_hz)
                 else:  # without gravity, another sensor of the file must tell
-                    unit = (_acceleration(steady_size(samples, axes, rate_hz)) if wanted != "linacc" else "") or usual
+                    unit = (
+                        _acceleration(steady_size(samples, axes, rate_hz))
+                        if wanted != "linacc"
+                        else ""
+                    ) or usual
                 if unit not in ("", "g", "rad/s"):
-                    warnings.warn(f"{stem} has no unit; its values show {unit} (the option units overrides this)", stacklevel=1)
+                    warnings.warn(
+                        f"{stem} has no unit; its values show {unit} (the option units overrides "
+                        "this)",
+                        stacklevel=1,
+                    )
             for axis in axes:
                 units[axis] = units[axis] or unit
             if wanted != "gyro" and (to_g := factor(f"{stem}_x", unit, "g")):

@@ -142,7 +142,11 @@ def best_paths(problem: Problem) -> tuple[Tensor, Tensor]:
     scores = np.zeros(batch)
 
     def in_lanes(start: Array, edges: tuple[Array, ...], groups: Array) -> None:
-        rows = [(lengths[groups[0, 0]], pointer), (2, start.dtype), (BLOCK + LANES, emissions.dtype)]
+        rows = [
+            (lengths[groups[0, 0]], pointer),
+            (2, start.dtype),
+            (BLOCK + LANES, emissions.dtype),
+        ]
         scratch = borrowed(*(((count, states, LANES), dtype) for count, dtype in rows))
         best_path.decode_in_lanes(
             groups, lengths, emissions, start, *edges, paths, scores, *scratch, *_lane_scratch()
@@ -163,7 +167,10 @@ def best_paths(problem: Problem) -> tuple[Tensor, Tensor]:
     )
     if len(order) and (groups := schedule.lane_groups(order, lengths, count)) is not None:
         dtype = emissions.dtype if graph.mixes(transition, emissions.dtype) else np.float64
-        run_all(partial(in_lanes, start.astype(dtype), graph.edge_pairs(transition, dtype)), schedule.deal(groups, count))
+        run_all(
+            partial(in_lanes, start.astype(dtype), graph.edge_pairs(transition, dtype)),
+            schedule.deal(groups, count),
+        )
     else:
         sparse = _SPARSE * np.isfinite(transition).sum(0).max() <= states
         edges = graph.edges(transition) if sparse else graph.NO_EDGES

@@ -22,7 +22,6 @@ from harhmm.inference._cpu.simd import (
 )
 from harhmm.inference._cpu.tiles import interleave
 
-
 _LOWEST = -1e30  # stands in for a maximum of -inf, which cannot be subtracted
 
 

@@ -20,7 +20,9 @@ def mixes(log_transition: Array, dtype: Any) -> bool:
 
 
 def both_directions(log_transition: Array, dtype: Any) -> Array:
-    """[direction, state, width] probabilities, from logs whose maximum is 0; zeros pad both axes."""
+    """[direction, state, width] probabilities, from logs whose maximum is 0;
+    zeros pad both axes.
+    """
     weights = np.exp(
         log_transition, where=log_transition > EXP_CUTOFF[64], out=np.zeros(log_transition.shape)
     )
@@ -73,4 +75,8 @@ def edge_pairs(log_transition: Array, dtype: Any) -> tuple[Array, Array, Array]:
     listed[:, -1] = listed.sum(1) % 2
     sources = np.minimum(np.nonzero(listed)[1], len(incoming) - 1)
     bounds = np.concatenate([[0], listed.sum(1).cumsum()])
-    return bounds, (sources * LANES).astype(np.int32), np.stack([incoming[listed], sources], 1).astype(dtype)
+    return (
+        bounds,
+        (sources * LANES).astype(np.int32),
+        np.stack([incoming[listed], sources], 1).astype(dtype),
+    )

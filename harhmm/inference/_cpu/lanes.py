@@ -43,7 +43,9 @@ def seat(
     sizes: Array,
     numbers: Array,
 ) -> tuple[int, Vec]:
-    """Note where each lane's emissions start and how many they are; returns the longest length, and all."""
+    """Note where each lane's emissions start and how many they are; returns the longest length, and
+    all.
+    """
     keep_loops_short()
     steps, states = emissions.shape[1:]
     for lane in range(LANES):
@@ -125,7 +127,9 @@ def _backward(
     posteriors: Array, starts: Array, sizes: Array, lengths: Vec, steps: int, weights: Array,
     likelihoods: Array, forward: Array, arriving: Array, smoothed: Array, pairs: Array,
 ) -> None:  # fmt: skip
-    """Write the posteriors, and add to `pairs` the counts before their weights, unless it is empty."""
+    """Write the posteriors, and add to `pairs` the counts before their weights,
+    unless it is empty.
+    """
     keep_loops_short()
     states = posteriors.shape[2]
     size = states * LANES

@@ -88,7 +88,9 @@ def add_outer_products(
 def unpad(
     fixed: Fixed, rows: Array, row: int, count: int, step: int, out: Array, time: int
 ) -> None:
-    """Copy `count` rows to the steps `time`, `time + step`, ... of `out`, counted over its batch."""
+    """Copy `count` rows to the steps `time`, `time + step`, ... of `out`,
+    counted over its batch.
+    """
     keep_loops_short()
     width, states = row_width(fixed, rows), out.shape[-1]
     if step < 0:

@@ -2,7 +2,8 @@
 
 If no transition is below p times the largest, each state is reached with a share of at least p at
 every step. Flushing an emission below e times the step's best then changes the likelihood by a
-share of at most e / p^2 for each state, whatever comes later. `graph.MIXING` keeps that below rounding.
+share of at most e / p^2 for each state, whatever comes later. `graph.MIXING` keeps that below
+rounding.
 """
 
 import math

@@ -132,7 +132,9 @@ def _row_times_panel(vectors: int) -> Any:
 def _weighted(
     weights: _Place, pitch: Any, vectors: _Place, stride: Any, count: Any, columns: int
 ) -> list[Any]:
-    """For each column, the sum over i < count of `weights[i pitch + column] * vectors[i stride]`."""
+    """For each column, the sum over i < count of `weights[i pitch + column] *
+    vectors[i stride]`.
+    """
 
     def factors(index: Any) -> list[tuple[Any, Any]]:
         vector, row = vectors.moved(index, stride).vector(), weights.moved(index, pitch)
@@ -270,7 +272,9 @@ def _each_lane(
 def interleave(
     _: Any, batch: Any, starts: Any, sizes: Any, offset: Any, out: Any, to: Any
 ) -> Typed:
-    """Copy `LANES` elements of each lane's sequence to `out[to:]` [element, lane]; 0 past its end."""
+    """Copy `LANES` elements of each lane's sequence to `out[to:]` [element,
+    lane]; 0 past its end.
+    """
 
     def write(
         builder: Any,

@@ -111,7 +111,9 @@ class _Chunks:
         self.rows = (self.emissions, self.transition, self.start.flatten(0, 1).contiguous())
 
     def _transfer(self, steps: Steps, best: bool) -> Tensor:
-        """[batch, chunk, from, to]: from a chunk's first step to the next chunk's, or to the end."""
+        """[batch, chunk, from, to]: from a chunk's first step to the next
+        chunk's, or to the end.
+        """
         rows, _, states = self.emissions.shape
         identity = torch.eye(states, dtype=torch.float64, device=self.emissions.device).log()
         starts = identity.expand(rows, states, states).contiguous()

@@ -1,0 +1,1 @@
+"""Measurements for the docs. Run each as a module: `python -m benchmarks.inference`."""

@@ -1,0 +1,202 @@
+"""EM, feature extraction, online updates, growth with size, and the first call."""
+
+import logging
+import os
+import subprocess
+import sys
+import tempfile
+import threading
+import tracemalloc
+from functools import partial
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+import torch
+
+from benchmarks import peers
+from benchmarks.inference import case
+from benchmarks.publish import publish, race, table
+from harhmm import HMM, Recognizer, datasets
+from harhmm._settings import preset, settings
+from harhmm.adaptation.online import estimator_for
+from harhmm.adaptation.settings import AdaptSettings
+from harhmm.features.extractor import Extractor, FeatureSettings
+from harhmm.training.batches import projected
+
+FIRST_CALL = """
+import time, torch
+from harhmm.inference import forward_backward, viterbi
+transition = torch.zeros(12, 12); transition[0, 1] = {}
+started = time.perf_counter()
+{}(torch.zeros({}, 9, 12), transition, torch.zeros(12))
+print(time.perf_counter() - started)
+"""
+
+
+def em() -> None:
+    """One iteration on 100 sequences of 1,000 steps, 30 features and 18 states, in float64."""
+    from hmmlearn import hmm
+
+    logging.getLogger("hmmlearn").setLevel(logging.ERROR)
+    random, lengths, rows = np.random.default_rng(0), [1000] * 100, []
+    path = (random.random(100_000) < 0.05).cumsum() * 7 % 18
+    data = random.normal(size=(18, 30))[path] + random.normal(size=(100_000, 30))
+    for title, covariance, components in (
+        ("Gaussian, diagonal", "diag", 0),
+        ("Gaussian, full", "full", 0),
+        ("mixture of 3, diagonal", "diag", 3),
+    ):
+        mixed: dict[str, Any] = (
+            {"emission": "mixture", "n_components": components} if components else {}
+        )
+        ours = HMM(18, covariance=covariance, **mixed).fit(data, lengths, max_iter=2)
+        runners: dict[str, Any] = {"harhmm": partial(ours.fit, data, lengths, max_iter=1)}
+        for implementation in ("scaling", "log"):
+            kind = partial(hmm.GMMHMM, n_mix=components) if components else hmm.GaussianHMM
+            theirs = kind(
+                18,
+                covariance_type=covariance,
+                n_iter=1,
+                implementation=implementation,
+                random_state=0,
+            ).fit(data[:20_000])
+
+            # Its E and M steps alone: `fit` would cluster the data again.
+            def iterate(model: Any = theirs) -> None:
+                model._do_mstep(model._do_estep(data, lengths)[0])
+
+            runners[implementation] = iterate
+        seconds = race(runners, budget_s=4)
+        best = min(seconds["scaling"], seconds["log"])
+        rows.append(
+            [
+                title,
+                f"{1e3 * seconds['harhmm']:,.0f}",
+                f"{1e3 * best:,.0f}",
+                f"**{best / seconds['harhmm']:.0f}x**",
+            ]
+        )
+    publish("performance.md", "em", table(["emission", "harhmm, ms", "hmmlearn, ms", "lead"], rows))
+
+
+def features() -> None:
+    """Values a second, on six channels in windows of 128 samples."""
+    import tsfel
+
+    recording = next(datasets.watch())
+    extractor, chosen = (
+        Extractor.like(recording, FeatureSettings()),
+        tsfel.get_features_by_domain(["statistical", "temporal", "spectral"]),
+    )
+    theirs = partial(
+        tsfel.time_series_features_extractor,
+        chosen,
+        recording.samples[:2560],
+        fs=50,
+        window_size=128,
+        overlap=0.5,
+        verbose=0,
+        n_jobs=torch.get_num_threads(),
+    )
+    sizes = {"harhmm": extractor.windows(recording).features.size, "TSFEL": theirs().size}
+    seconds = race({"harhmm": partial(extractor.windows, recording), "TSFEL": theirs}, budget_s=8)
+    ours, other = (sizes[name] / seconds[name] for name in sizes)
+    publish(
+        "performance.md",
+        "features",
+        f"harhmm computes {ours:,.0f} values a second and TSFEL {other:,.0f}: a lead of "
+        f"**{ours / other:.0f}x**.",
+    )
+
+
+def online() -> None:
+    """Predicting and then learning one window."""
+    recordings = list(datasets.watch())
+    recognizer = Recognizer.fit(recordings[:-2], "hmm_recursive", windows_per_state=50)
+    windows = projected(recognizer.model, recognizer._corpus(recordings[-1])[0]).repeat(20, 1)
+    estimator = estimator_for(
+        recognizer.model, settings(AdaptSettings, "adapt", preset("adapt", "online"))
+    )
+    estimator.run(windows, np.zeros(len(windows)))
+    seconds = race(
+        {
+            "many": partial(estimator.run, windows, np.zeros(len(windows))),
+            "one": partial(estimator.run, windows[:1], np.zeros(1)),
+        }
+    )
+    size = f"{len(recognizer.model.graph.owner)} states and {windows.shape[1]} features"
+    publish(
+        "performance.md",
+        "online",
+        f"With {size}, a window takes **{1e3 * seconds['many'] / len(windows):.3f} ms** in a run "
+        f"of them, and {1e3 * seconds['one']:.2f} ms in a call of its own.",
+    )
+
+
+def growth() -> None:
+    """Ten times the length, and ten times the batch."""
+    rows = []
+    for title, shapes in (
+        ("length", ((32, 10_000, 18), (32, 100_000, 18))),
+        ("length, one sequence", ((1, 1_000_000, 6), (1, 10_000_000, 6))),
+        ("batch", ((320, 1000, 18), (3200, 1000, 18))),
+    ):
+        small, large = (peers.harhmm(case(*shape)) for shape in shapes)
+        cells = []
+        for operation in peers.OPERATIONS:
+            ways, peaks = {"small": small[operation][0], "large": large[operation][0]}, []
+            seconds = race(ways)
+            for way in ways.values():
+                with _without_kept_scratch():
+                    tracemalloc.start()
+                    way()
+                    peaks.append(tracemalloc.get_traced_memory()[1])
+                    tracemalloc.stop()
+            cells.append(f"{seconds['large'] / seconds['small']:.1f}x, {peaks[1] / peaks[0]:.1f}x")
+        rows.append([f"{title}, from {shapes[0]}", *cells])
+    publish(
+        "performance.md",
+        "growth",
+        table(["ten times the", *(f"{op}: time, memory" for op in peers.OPERATIONS)], rows),
+    )
+
+
+def _without_kept_scratch() -> Any:
+    """So that the buffer which the kernels keep between calls is counted."""
+    return patch("harhmm.inference._cpu.memory._local", threading.local())
+
+
+def first_call() -> None:
+    """In a new process, with an empty cache and with a filled one."""
+    rows = []
+    for title, arguments in (
+        ("forward-backward, a batch", (0, "forward_backward", 16)),
+        ("forward-backward, one sequence", (0, "forward_backward", 1)),
+        ("forward-backward, forbidden transitions", ("-torch.inf", "forward_backward", 1)),
+        ("Viterbi", (0, "viterbi", 16)),
+    ):
+        with tempfile.TemporaryDirectory() as cache:
+            command, environment = (
+                [sys.executable, "-c", FIRST_CALL.format(*arguments)],
+                os.environ | {"NUMBA_CACHE_DIR": cache},
+            )
+            rows.append(
+                [
+                    title,
+                    *(
+                        f"{float(subprocess.check_output(command, env=environment)):.1f} s"
+                        for _ in range(2)
+                    ),
+                ]
+            )
+    publish(
+        "performance.md",
+        "first call",
+        table(["first call of", "compiling", "from the cache"], rows),
+    )
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or ["em", "features", "online", "growth", "first_call"]:
+        globals()[name]()

@@ -1,0 +1,174 @@
+"""Posteriors, the log-likelihood with its gradient, and Viterbi, beside three other libraries."""
+
+import sys
+from collections.abc import Callable
+from importlib.metadata import version
+from statistics import geometric_mean
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+
+from benchmarks import peers
+from benchmarks.peers import OPERATIONS, Case
+from benchmarks.publish import DOCS, machine, publish, race, table
+
+SHAPES = [(32, 400, 18), (256, 1000, 8), (64, 1000, 32), (1, 500_000, 6), (16, 1000, 128)]
+NEARBY = [(27, 450, 21), (300, 900, 5), (50, 1200, 37), (2, 200_000, 9), (12, 800, 100)]
+PEERS = ("dynamax", "hmmlearn", "pomegranate")
+
+
+def case(batch: int, steps: int, states: int, kind: str = "dense") -> Case:
+    """Random scores; "ragged" has uneven lengths; "sharp" is a left-to-right chain that is
+    followed.
+    """
+    random = np.random.default_rng(0)
+    emissions, transition = (
+        2 * random.normal(size=(batch, steps, states)),
+        random.dirichlet(np.ones(states), states),
+    )
+    lengths = (
+        random.integers(steps // 10, steps + 1, batch)
+        if kind == "ragged"
+        else np.full(batch, steps)
+    )
+    initial = np.full(states, 1 / states)
+    if kind == "sharp":
+        transition = 0.95 * np.eye(states) + 0.05 * np.roll(np.eye(states), 1, 1)
+        means, path = (
+            2 * random.normal(size=(states, 30)),
+            (random.random((batch, steps)) < 0.05).cumsum(1) % states,
+        )
+        # Unit Gaussians in 30 dimensions, on a wearer whose features scatter more than they expect.
+        features = means[path] + 4 * random.normal(size=(batch, steps, 30))
+        emissions = features @ means.T - 0.5 * (means**2).sum(1)
+        emissions -= emissions.max(2, keepdims=True)
+    emissions[np.arange(steps) >= lengths[:, None]] = 0
+    with np.errstate(divide="ignore"):
+        return Case(
+            emissions.astype("f"),
+            np.log(transition).astype("f"),
+            np.log(initial).astype("f"),
+            lengths,
+        )
+
+
+def agrees(way: Callable[[], Any], exact: list[Any], operation: str) -> bool:
+    """Loosely, since the peers sum float32 logs: shares within 0.05, and 97% of a path."""
+    try:
+        result = way()
+    except ValueError:  # hmmlearn's scaled recursion underflowed
+        return False
+    result = result.cpu().numpy() if isinstance(result, torch.Tensor) else result
+    gaps = np.concatenate(
+        [
+            np.abs(np.asarray(own)[: len(truth)] - truth)
+            for own, truth in zip(result, exact, strict=True)
+        ]
+    )
+    return bool((gaps == 0).mean() > 0.97 if operation == "viterbi" else gaps.max() < 0.05)
+
+
+def measure(own: Case, sharp: bool) -> dict[str, dict[str, tuple[float, bool]]]:
+    """For each operation and library the best seconds, and whether that answer is right."""
+    oracle = peers.hmmlearn(own, log_only=True)
+    exact = {"posteriors": oracle["posteriors"][0](), "viterbi": oracle["viterbi"][0]()}
+    libraries = {
+        "harhmm": peers.harhmm(own),
+        "dynamax": peers.dynamax(own),
+        "hmmlearn": peers.hmmlearn(own, sharp),
+        "pomegranate": peers.pomegranate(own),
+    }
+    if torch.cuda.is_available():
+        libraries["harhmm on CUDA"] = peers.harhmm(own, "cuda")
+    results = {}
+    for operation in OPERATIONS:
+        truth = exact["viterbi" if operation == "viterbi" else "posteriors"]
+        ours = libraries["harhmm"][operation][0]().numpy()
+        for mine, theirs in zip(ours, truth, strict=True):
+            wrong = (
+                (mine[: len(theirs)] != theirs).mean()
+                if operation == "viterbi"
+                else np.abs(mine[: len(theirs)] - theirs).max()
+            )
+            assert wrong < 1e-4, f"harhmm's {operation} is off by {wrong}"
+        ways = {
+            f"{name}#{n}": way
+            for name, own_ways in libraries.items()
+            for n, way in enumerate(own_ways[operation])
+        }
+        right = {key: agrees(way, truth, operation) for key, way in ways.items()}  # also warms up
+        seconds = race(ways)
+        results[operation] = {
+            name: min((seconds[k], right[k]) for k in ways if k.startswith(f"{name}#"))
+            for name in libraries
+        }
+    return results
+
+
+def compare(name: str, cases: dict[str, Case]) -> dict[str, dict[str, float]]:
+    """Publish a table, and return harhmm's lead over the fastest peer, right or not."""
+    rows, leads = [], {}
+    for title, own in cases.items():
+        print(title, file=sys.stderr)
+        results = measure(own, "left to right" in title)
+        leads[title] = {
+            op: min(r[peer][0] for peer in PEERS) / r["harhmm"][0] for op, r in results.items()
+        }
+        for operation, result in results.items():
+            cells = [
+                f"{1e3 * s:,.1f}" + ("" if right else " (wrong)") for s, right in result.values()
+            ]
+            rows.append([title, operation, *cells, f"**{leads[title][operation]:.1f}x**"])
+    ratios = [ratio for lead in leads.values() for ratio in lead.values()]
+    summary = f"Geometric mean **{geometric_mean(ratios):.1f}x**, least {min(ratios):.1f}x."
+    publish(
+        "performance.md",
+        name,
+        table(["batch, time, states", "milliseconds for", *result, "lead"], rows)
+        + f"\n\n{summary}",
+    )
+    return leads
+
+
+def chart(leads: dict[str, dict[str, float]]) -> None:
+    """Bars of the lead for each shape."""
+    figure = Figure((8, 3), layout="constrained")
+    axes = figure.subplots()
+    for number, (operation, colour) in enumerate(
+        zip(OPERATIONS, ("#2b6cb0", "#63b3ed", "#ed8936"), strict=True)
+    ):
+        bars = axes.bar(
+            np.arange(len(leads)) + 0.27 * (number - 1),
+            [lead[operation] for lead in leads.values()],
+            0.27,
+            label=operation,
+            color=colour,
+        )
+        axes.bar_label(bars, fmt="%.1f", size=8)
+    axes.axhline(1, color="black", linewidth=0.8)
+    axes.set_xticks(range(len(leads)), list(leads))
+    axes.set(xlabel="batch, time, states", ylabel="times the fastest peer's speed")
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    figure.savefig(DOCS / "images" / "speed.png", dpi=110)
+
+
+def main() -> None:
+    """Rewrite the tables and the chart in `docs/performance.md`."""
+    versions = ", ".join(f"{name} {version(name)}" for name in ("torch", "numba", "jax", *PEERS))
+    publish("performance.md", "machine", f"Measured on: {machine()}; {versions}.")
+    chart(compare("inference", {str(shape)[1:-1]: case(*shape) for shape in SHAPES}))
+    compare("nearby", {str(shape)[1:-1]: case(*shape) for shape in NEARBY})
+    compare(
+        "special",
+        {
+            "64, 1000, 32, ragged": case(64, 1000, 32, "ragged"),
+            "32, 1000, 18, left to right": case(32, 1000, 18, "sharp"),
+        },
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,157 @@
+"""Each library's fastest way to the same three results, from log emissions."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from harhmm import inference
+from harhmm.data.recording import Array
+
+OPERATIONS = ("posteriors", "gradient", "viterbi")
+# For each operation the ways to do it. Each returns [batch, time, state] shares or [batch, time]
+# states.
+Ways = dict[str, list[Callable[[], Any]]]
+
+
+class Case(NamedTuple):
+    """float32 logs; the emissions are 0 past each length, which changes no posterior."""
+
+    emissions: Array
+    transition: Array
+    initial: Array
+    lengths: Array
+
+
+def harhmm(case: Case, device: str = "cpu") -> Ways:
+    """The gradient is taken for the emissions, the transitions and the start."""
+    *arrays, lengths = (torch.tensor(part, device=device) for part in case)
+    leaves = [array.clone().requires_grad_() for array in arrays]
+
+    def done(result: torch.Tensor) -> torch.Tensor:
+        if result.is_cuda:
+            torch.cuda.synchronize()
+        return result
+
+    def gradient() -> torch.Tensor:
+        total = inference.log_likelihood(leaves[0], leaves[1], leaves[2], lengths).sum()
+        return done(torch.autograd.grad(total, leaves)[0])
+
+    emissions, transition, initial = arrays
+    return {
+        "posteriors": [
+            lambda: done(
+                inference.forward_backward(emissions, transition, initial, lengths).posteriors
+            )
+        ],
+        "gradient": [gradient],
+        "viterbi": [
+            lambda: done(inference.viterbi(emissions, transition, initial, lengths).states)
+        ],
+    }
+
+
+def dynamax(case: Case) -> Ways:
+    """Under jit and vmap, with unused results dropped. It has no lengths, so it runs on the
+    padding.
+    """
+    import jax
+    from dynamax.hidden_markov_model import inference as theirs
+
+    arrays = [
+        jax.numpy.asarray(part)
+        for part in (np.exp(case.initial), np.exp(case.transition), case.emissions)
+    ]
+
+    def way(function: Callable[..., Any], pick: Callable[[Any], Any]) -> Callable[[], Any]:
+        compiled = jax.jit(function)
+        return lambda: pick(jax.block_until_ready(compiled(*arrays)))
+
+    def batched(function: Callable[..., Any], *fields: str) -> Callable[..., Any]:
+        def one(*arguments: Any) -> Any:
+            result = function(*arguments)
+            return [getattr(result, field) for field in fields] if fields else [result]
+
+        return jax.vmap(one, (None, None, 0))  # type: ignore[no-any-return]
+
+    def total(*arguments: Any) -> Any:
+        return batched(theirs.hmm_filter, "marginal_loglik")(*arguments)[0].sum()
+
+    smoothers = (theirs.hmm_smoother, theirs.hmm_two_filter_smoother)
+    return {
+        "posteriors": [way(batched(s, "smoothed_probs"), lambda r: r[0]) for s in smoothers],
+        # By autodiff, or from the expected counts, which are the gradient too.
+        "gradient": [
+            way(jax.value_and_grad(total, (0, 1, 2)), lambda r: r[1][2]),
+            *(
+                way(batched(s, "smoothed_probs", "trans_probs", "marginal_loglik"), lambda r: r[0])
+                for s in smoothers
+            ),
+        ],
+        "viterbi": [way(batched(theirs.hmm_posterior_mode), lambda r: r[0])],
+    }
+
+
+def hmmlearn(case: Case, log_only: bool = False) -> Ways:
+    """Its C++ kernels in float64: the scaled ones, which are faster, and those in logs."""
+    from hmmlearn import _hmmc as kernels
+
+    initial, transition = np.exp(case.initial, dtype=float), np.exp(case.transition, dtype=float)
+    sequences = [
+        own[:length].astype(float) for own, length in zip(case.emissions, case.lengths, strict=True)
+    ]
+
+    def scaled(logs: Array, counts: bool) -> Array:
+        likelihoods = np.exp(logs)
+        _, forward, scaling = kernels.forward_scaling(initial, transition, likelihoods)
+        backward = kernels.backward_scaling(initial, transition, likelihoods, scaling)
+        if counts:
+            kernels.compute_scaling_xi_sum(forward, transition, backward, likelihoods)
+        shares: Array = forward * backward / scaling[:, None]
+        return shares
+
+    def in_logs(logs: Array, counts: bool) -> Array:
+        total, forward = kernels.forward_log(initial, transition, logs)
+        backward = kernels.backward_log(initial, transition, logs)
+        if counts:
+            kernels.compute_log_xi_sum(forward, transition, backward, logs)
+        shares: Array = np.exp(forward + backward - total)
+        return shares
+
+    def way(smooth: Callable[[Array, bool], Array], counts: bool) -> Callable[[], Any]:
+        return lambda: [smooth(logs, counts) for logs in sequences]
+
+    forms = [in_logs] if log_only else [scaled]
+    return {
+        "posteriors": [way(form, False) for form in forms],
+        "gradient": [way(form, True) for form in forms],
+        "viterbi": [lambda: [kernels.viterbi(initial, transition, logs)[1] for logs in sequences]],
+    }
+
+
+def pomegranate(case: Case) -> Ways:
+    """Its dense HMM, which has no lengths either."""
+    from pomegranate.distributions import Normal
+    from pomegranate.hmm import DenseHMM
+
+    count = len(case.initial)
+    model = DenseHMM(
+        [Normal([0.0], [[1.0]]) for _ in range(count)],
+        np.exp(case.transition),
+        np.exp(case.initial),
+        torch.ones(count) / count,
+    )
+    emissions = torch.tensor(case.emissions)
+
+    def posteriors() -> torch.Tensor:
+        joint: torch.Tensor = model.forward(emissions=emissions) + model.backward(
+            emissions=emissions
+        )
+        return joint.softmax(2)
+
+    return {
+        "posteriors": [posteriors],
+        "gradient": [lambda: model.forward_backward(emissions=emissions)[1].exp()],
+        "viterbi": [lambda: model.viterbi(emissions=emissions)],
+    }

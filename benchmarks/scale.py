@@ -1,0 +1,135 @@
+"""Long files and large corpora: `python -m benchmarks.scale [FOLDER_WITH_HAPT]`. Needs 4 GB of
+disk.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyarrow import csv
+
+from benchmarks.publish import publish, table
+from harhmm import Recognizer, Recording, datasets
+
+DAY = 86_400 * 50
+# A child's peak would otherwise start from that of the process that forked it.
+MEASURED = """
+from harhmm.cli import main
+main()
+print(open("/proc/self/status").read().partition("VmHWM:")[2].split()[0])
+"""
+
+
+def command(*arguments: object, cache: str) -> tuple[float, float]:
+    """The seconds and peak gigabytes of one `harhmm` process, on Linux."""
+    started = time.perf_counter()
+    output = subprocess.check_output(
+        [sys.executable, "-c", MEASURED, *map(str, arguments)],
+        env=os.environ | {"HARHMM_CACHE": cache},
+    )
+    return time.perf_counter() - started, int(output.split()[-1]) * 1024 / 1e9
+
+
+def write_days(path: Path, days: int) -> None:
+    """The watch recordings, over and over."""
+    recordings = list(datasets.watch())
+    samples = np.resize(
+        np.concatenate([r.samples for r in recordings]).astype(float).round(5), (DAY, 6)
+    )
+    with path.open("wb") as file:
+        file.write(",".join(["time", *recordings[0].channels]).encode() + b"\n")
+        for day in range(days):
+            columns = [(day * DAY + np.arange(DAY)) / 50, *samples.T]
+            csv.write_csv(
+                pa.table(columns, list("abcdefg")), file, csv.WriteOptions(include_header=False)
+            )
+
+
+def long_files(folder: Path) -> None:
+    """From CSV to segments, with the start of Python."""
+    Recognizer.fit(datasets.watch()).save(folder / "model")
+    rows, costs = [], []
+    for days in (1, 10):
+        write_days(path := folder / "long.csv", days)
+        if days == 1:
+            started = time.perf_counter()
+            pd.read_csv(path)
+            reading = time.perf_counter() - started
+        seconds, peak = command(
+            "predict", folder / "model", path, "--out", folder / "out.csv", cache=str(folder)
+        )
+        costs.append(seconds)
+        against = (
+            f"**{seconds / reading:.1f}x** `pandas.read_csv`"
+            if days == 1
+            else f"**{seconds / costs[0]:.1f}x** one day"
+        )
+        rows.append(
+            [
+                f"{days} day{'s' * (days > 1)}, {path.stat().st_size / 1e9:.1f} GB",
+                f"{seconds:.0f} s",
+                against,
+                f"{peak:.2f} GB",
+            ]
+        )
+        path.unlink()
+    publish(
+        "performance.md",
+        "long files",
+        table(["six channels at 50 Hz", "time", "against", "peak memory"], rows),
+    )
+
+
+def copies(path: str, count: int) -> Iterator[Recording]:
+    """A data set: HAPT so many times, each with its own noise and subjects."""
+    for recording in datasets.hapt(path):
+        for copy in range(count):
+            noise = (
+                np.random.default_rng(copy).normal(0, 0.002, recording.samples.shape).astype("f")
+            )
+            subject = str(int(recording.subject) + 100 * copy)
+            yield replace(
+                recording,
+                samples=recording.samples + noise,
+                subject=subject,
+                name=f"{recording.name}_{copy}",
+            )
+
+
+def large_corpus(folder: Path, hapt: str) -> None:
+    """The whole training run."""
+    rows = []
+    for count in (1, 10):
+        data = (
+            "data=hapt",
+            "data._target_=benchmarks.scale.copies",
+            f"data.path={hapt}",
+            f"data.count={count}",
+        )
+        seconds, peak = command(
+            "train", *data, f"out={folder / 'run'}", cache=str(folder / str(count))
+        )
+        size = sum(file.stat().st_size for file in (folder / str(count) / "features").iterdir())
+        rows.append(
+            [f"{count}x HAPT", f"{size / 1e9:.2f} GB", f"{seconds:.0f} s", f"{peak:.2f} GB"]
+        )
+    publish(
+        "performance.md",
+        "large corpus",
+        table(["corpus", "features on disk", "time", "peak memory"], rows),
+    )
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        long_files(Path(scratch))
+        if len(sys.argv) > 1:
+            large_corpus(Path(scratch), sys.argv[1])
