@@ -60,14 +60,14 @@ def em() -> None:
                 n_iter=1,
                 implementation=implementation,
                 random_state=0,
-            ).fit(data[:20_000])
+            ).fit(data[:3000])
 
             # Its E and M steps alone: `fit` would cluster the data again.
             def iterate(model: Any = theirs) -> None:
                 model._do_mstep(model._do_estep(data, lengths)[0])
 
             runners[implementation] = iterate
-        seconds = race(runners, budget_s=4)
+        seconds = race(runners, budget_s=2)
         best = min(seconds["scaling"], seconds["log"])
         rows.append(
             [
@@ -100,7 +100,7 @@ def features() -> None:
         n_jobs=torch.get_num_threads(),
     )
     sizes = {"harhmm": extractor.windows(recording).features.size, "TSFEL": theirs().size}
-    seconds = race({"harhmm": partial(extractor.windows, recording), "TSFEL": theirs}, budget_s=8)
+    seconds = race({"harhmm": partial(extractor.windows, recording), "TSFEL": theirs}, budget_s=4)
     ours, other = (sizes[name] / seconds[name] for name in sizes)
     publish(
         "performance.md",
@@ -146,7 +146,7 @@ def growth() -> None:
         cells = []
         for operation in peers.OPERATIONS:
             ways, peaks = {"small": small[operation][0], "large": large[operation][0]}, []
-            seconds = race(ways)
+            seconds = race(ways, budget_s=1.5)
             for way in ways.values():
                 with _without_kept_scratch():
                     tracemalloc.start()

@@ -80,6 +80,8 @@ def measure(own: Case, sharp: bool) -> dict[str, dict[str, tuple[float, bool]]]:
         "hmmlearn": peers.hmmlearn(own, sharp),
         "pomegranate": peers.pomegranate(own),
     }
+    if own.emissions.shape[1] > 10_000:  # its loop in Python needs most of a minute for each call
+        del libraries["pomegranate"]
     if torch.cuda.is_available():
         libraries["harhmm on CUDA"] = peers.harhmm(own, "cuda")
     results = {}
@@ -99,7 +101,7 @@ def measure(own: Case, sharp: bool) -> dict[str, dict[str, tuple[float, bool]]]:
             for n, way in enumerate(own_ways[operation])
         }
         right = {key: agrees(way, truth, operation) for key, way in ways.items()}  # also warms up
-        seconds = race(ways)
+        seconds = race(ways, rounds=5, budget_s=0.4)
         results[operation] = {
             name: min((seconds[k], right[k]) for k in ways if k.startswith(f"{name}#"))
             for name in libraries
@@ -114,19 +116,31 @@ def compare(name: str, cases: dict[str, Case]) -> dict[str, dict[str, float]]:
         print(title, file=sys.stderr)
         results = measure(own, "left to right" in title)
         leads[title] = {
-            op: min(r[peer][0] for peer in PEERS) / r["harhmm"][0] for op, r in results.items()
+            op: min(r[peer][0] for peer in PEERS if peer in r) / r["harhmm"][0]
+            for op, r in results.items()
         }
         for operation, result in results.items():
             cells = [
                 f"{1e3 * s:,.1f}" + ("" if right else " (wrong)") for s, right in result.values()
             ]
+            cells[3:3] = [] if "pomegranate" in result else ["not timed"]
             rows.append([title, operation, *cells, f"**{leads[title][operation]:.1f}x**"])
     ratios = [ratio for lead in leads.values() for ratio in lead.values()]
     summary = f"Geometric mean **{geometric_mean(ratios):.1f}x**, least {min(ratios):.1f}x."
     publish(
         "performance.md",
         name,
-        table(["batch, time, states", "milliseconds for", *result, "lead"], rows)
+        table(
+            [
+                "batch, time, states",
+                "milliseconds for",
+                "harhmm",
+                *PEERS,
+                *["CUDA"] * torch.cuda.is_available(),
+                "lead",
+            ],
+            rows,
+        )
         + f"\n\n{summary}",
     )
     return leads

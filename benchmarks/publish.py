@@ -2,6 +2,7 @@
 
 import platform
 import re
+import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -9,6 +10,7 @@ from pathlib import Path
 import torch
 
 DOCS = Path(__file__).parent.parent / "docs"
+_WRITING = threading.Lock()
 
 
 def race(
@@ -47,5 +49,6 @@ def publish(page: str, name: str, text: str) -> None:
     """Print `text`, and put it between the page's two marks `<!-- name -->`."""
     print(f"\n{name}\n{text}", flush=True)
     mark = f"<!-- {name} -->"
-    before, _, after = (DOCS / page).read_text().split(mark)
-    (DOCS / page).write_text(f"{before}{mark}\n{text}\n{mark}{after}")
+    with _WRITING:
+        before, _, after = (DOCS / page).read_text().split(mark)
+        (DOCS / page).write_text(f"{before}{mark}\n{text}\n{mark}{after}")

@@ -89,7 +89,10 @@ def test_every_method_fits_the_wearer_and_leaves_the_general_model_alone(
     ("model", "method"), [("hmm_mle", "map"), ("hmm_neural", "map"), ("tree", "community")]
 )
 def test_labels_help_an_unusual_wearer(wearers, model, method):
-    general, later = Recognizer.fit(wearers, model, validation=0), wearer(**ODD, session=1)
+    general, later = (
+        Recognizer.fit(wearers, model, features={}, validation=0),
+        wearer(**ODD, session=1),
+    )
     assert error(general.adapt(wearer(**ODD), method, community=wearers), later) < 0.7 * error(
         general, later
     )

@@ -13,16 +13,18 @@ import pytest
 from torch.testing import assert_close
 
 from harhmm import Recognizer
+from harhmm.cli import main
+from harhmm.training.runner import read_checkpoint
 
 HARHMM = str(Path(sys.executable).with_name("harhmm"))
-# Three pieces in some batches and one in others, so that a process sometimes gets none.
+# Two pieces in some batches and one in others, so that a process sometimes gets none.
 JOB = [
     "data=table",
     "model.states=2",
     "model.windows_per_state=30",
     "model.batch_windows=130",
     "model.mmie.epochs=4",
-    "model.mmie.emission_scale=0.01",
+    "model.mmie.emission_scale=0.0002",
 ]
 DDP = ["trainer=ddp", "trainer.accelerator=cpu"]
 
@@ -47,18 +49,24 @@ def finish(process):
     return output
 
 
+def last_epoch(out):
+    return read_checkpoint(out / "checkpoints" / "validation_mmie.ckpt")
+
+
 @pytest.fixture(scope="module")
 def alone(folder, tmp_path_factory):
-    from harhmm.cli import main
-
     out = tmp_path_factory.mktemp("alone")
     main(["train", *JOB, f"data.path={folder}", f"out={out}"])
-    assert (out / "checkpoints" / "mmie.ckpt").exists()
+    history = last_epoch(out)["progress"]["history"]
+    assert history[-1]["loss"] < history[1]["loss"]
     return out
 
 
 def assert_same_run(out, alone, tolerance):
     ours, theirs = (Recognizer.load(folder).model.state_dict() for folder in (out, alone))
+    assert_close(ours, theirs, rtol=tolerance, atol=tolerance)
+    # Early stopping may have gone back to the start; this is where the gradient led.
+    ours, theirs = (last_epoch(folder)["model"] for folder in (out, alone))
     assert_close(ours, theirs, rtol=tolerance, atol=tolerance)
     pd.testing.assert_frame_equal(
         *(pd.read_csv(folder / "predictions.csv") for folder in (out, alone)), atol=2e-3

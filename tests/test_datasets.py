@@ -140,7 +140,10 @@ def test_dsads_segments_stand_alone_and_their_zeros_are_missing(tmp_path):
 
 
 def test_wisdm(tmp_path):
-    header = '@relation r\n@attribute "UNIQUE_ID" numeric\n@attribute "user" {"3" , "1"} \n@attribute "X0" numeric\n@attribute class{ "Walking" , "Sitting" }\n\n@data\n'
+    header = (
+        '@relation r\n@attribute "UNIQUE_ID" numeric\n@attribute "user" {"3" , "1"} \n'
+        '@attribute "X0" numeric\n@attribute class{ "Walking" , "Sitting" }\n\n@data\n'
+    )
     put(tmp_path / "WISDM_transformed.arff", header + "1,3,0.5,Walking\n2,3,?,Sitting\n")
     (recording,) = datasets.wisdm(tmp_path)
     assert (recording.subject, recording.channels, recording.labels.tolist()) == (

@@ -241,7 +241,11 @@ def test_unmarked_units_are_noticed(tmp_path):
 
 
 def test_rate_start_and_date_order_above_the_header(tmp_path):
-    above = "---- Made by Logger v6.13.3 date format d/M/yyyy at 50 Hz  Filter Normal ----,,\nSerial Number: A1,,\nStart Time 08:58:00,,\nStart Date 2/3/2019,,\nDownload Date 5/3/2019,,\n-----,,\n"
+    above = (
+        "---- Made by Logger v6.13.3 date format d/M/yyyy at 50 Hz  Filter Normal ----,,\n"
+        "Serial Number: A1,,\nStart Time 08:58:00,,\nStart Date 2/3/2019,,\n"
+        "Download Date 5/3/2019,,\n-----,,\n"
+    )
     recording = read_recording(
         saved(
             tmp_path,

@@ -123,7 +123,11 @@ def test_a_new_process_predicts_the_same_without_lightning(recognizer, model_fil
     [("--help", "harhmm predict"), ("--version", __version__), ("train --help", "hmm_mmie")],
 )
 def test_help_imports_nothing_heavy(flag, text):
-    code = "import atexit, sys; atexit.register(lambda: print(sorted({'torch', 'numpy'} & set(sys.modules)))); from harhmm.cli import main; main()"
+    code = (
+        "import atexit, sys; "
+        "atexit.register(lambda: print(sorted({'torch', 'numpy'} & set(sys.modules)))); "
+        "from harhmm.cli import main; main()"
+    )
     done = subprocess.run(
         [sys.executable, "-c", code, *flag.split()], capture_output=True, text=True, check=True
     )

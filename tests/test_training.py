@@ -136,7 +136,7 @@ def test_baum_welch_climbs_and_mmie_descends(recognizer, wearers):
         recipe,
         validation=0,
         em=replace(recipe.em, epochs=4),
-        mmie=replace(recipe.mmie, epochs=5, emission_scale=0.02),
+        mmie=replace(recipe.mmie, epochs=5, emission_scale=0.0002),
     )
     history = fit(recognizer._corpus(wearers), recipe, 0, Runner())[2]
     for stage in ("em", "mmie"):

@@ -4,7 +4,7 @@ defaults:
   - _self_
 
 method: unsupervised
-min_confidence: 0.9
+min_confidence: 0.5
 rounds: 3
 prior_weight: 8.0
 shift_weight: 10.0

@@ -5,4 +5,5 @@ defaults:
 
 emission:
   n_trees: 100
+  min_leaf: 1
   min_gain: 0.0

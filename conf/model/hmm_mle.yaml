@@ -1,6 +1,6 @@
 # A Gaussian HMM for each activity, trained by Baum-Welch.
 states: 6
-emission_scale: 0.12
+emission_scale: 0.1
 emission:
   _target_: harhmm.emissions.Gaussian
   covariance: tied

@@ -8,12 +8,12 @@ projection:
 em:
   epochs: 0
 mmie:
-  epochs: 60
-  patience: 15
+  epochs: 20
+  patience: 6
   learning_rate: 0.002
   emission_scale: 1.0
   boost: 2.0
   pull: 0.0
   parameters: [emission, transitions]
 piece_windows: 64
-batch_windows: 512
+batch_windows: 1024

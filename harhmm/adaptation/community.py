@@ -107,9 +107,6 @@ class Community:
             [torch.full((len(labels),), 1 - weight), torch.full((int(chosen.sum()),), weight)]
         )
         everything = torch.cat([labels, self.labels[chosen]])
-        if not is_gaussian(self.general):
-            # An activity that the wearer has not shown would otherwise vanish with its weight.
-            weights[~torch.isin(everything, labels)] = max(weight, len(labels) / len(self.labels))
         model = self._refitted(
             torch.cat([features, self.features[chosen]]), everything, weights, settings
         )

@@ -66,12 +66,13 @@ def inspect(arguments: Namespace) -> None:
                 print(json.dumps(facts))
                 continue
             gaps = [f"{gap['start']} to {gap['end']}" for gap in facts["gaps"]]
+            length = timedelta(seconds=round(facts["duration_s"]))
             print_table(
                 facts["file"],
                 {
                     "subject": facts["subject"],
                     "samples": f"{facts['n_samples']:,} at {facts['rate_hz']:g} Hz",
-                    "time": f"{facts['start']} to {facts['end']} ({timedelta(seconds=round(facts['duration_s']))})",
+                    "time": f"{facts['start']} to {facts['end']} ({length})",
                     "channels": ", ".join(
                         f"{name} ({unit or 'unit unknown'})"
                         for name, unit in facts["units"].items()

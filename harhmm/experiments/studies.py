@@ -40,6 +40,21 @@ def rebuilt(labels: Array, run: int, size: int, random: np.random.Generator) -> 
     return chosen
 
 
+def w_trans_panels(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """The paper's curves, from the table that `w_trans` writes."""
+    views = {
+        "iteration": table[table["run"] == _USUAL_RUN],
+        "run": table[table["iteration"] == _USUAL_ITERATIONS],
+    }
+    return {
+        f"{measure} by {key}": view.assign(line=view["classifier"] + ", " + view["method"]).pivot(
+            index=key, columns="line", values=measure
+        )
+        for key, view in views.items()
+        for measure in ("cosine", "distance", "accuracy")
+    }
+
+
 @torch.no_grad()
 def w_trans(config: Config, corpus: list[Windows], out: Path) -> Outcome:
     """Wang et al.'s comparison with Baum-Welch, on sequences rebuilt from the test subjects'
@@ -100,14 +115,6 @@ def w_trans(config: Config, corpus: list[Windows], out: Path) -> Outcome:
     table = pd.DataFrame(rows)
     write_csv(table, out / "curves.csv")
     final = table[table["iteration"] == _USUAL_ITERATIONS]
-    views = {"iteration": table[table["run"] == _USUAL_RUN], "run": final}
-    panels = {
-        f"{measure} by {key}": view.assign(line=view["classifier"] + ", " + view["method"]).pivot(
-            index=key, columns="line", values=measure
-        )
-        for key, view in views.items()
-        for measure in ("cosine", "distance", "accuracy")
-    }
     usual = (
         final[final["run"] == _USUAL_RUN]
         .set_index(["classifier", "method"])
@@ -123,7 +130,7 @@ def w_trans(config: Config, corpus: list[Windows], out: Path) -> Outcome:
     return Outcome(
         {"rows": final.to_dict("records")},
         summary,
-        [("Results", text, usual), ("Curves", text, plots.curves(panels))],
+        [("Results", text, usual), ("Curves", text, plots.curves(w_trans_panels(table)))],
     )
 
 

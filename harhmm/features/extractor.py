@@ -37,8 +37,8 @@ class FeatureSettings:
     overlap: float = 0.5
     rate_hz: float | None = None  # by default the first recording's
     copies: int = 0  # of each training recording, turned and paced at random by these deviations:
-    turn_deg: float = 12.0
-    pace: float = 0.08
+    turn_deg: float = 20.0
+    pace: float = 0.12
 
     def __post_init__(self) -> None:
         require_choice("features.bank", self.bank, BANKS)

@@ -54,7 +54,7 @@ class MmieSettings:
     epochs: int = 0
     patience: int = 4
     learning_rate: float = 0.01
-    emission_scale: float = 0.12
+    emission_scale: float = 0.1
     boost: float = 0.5
     noise: float = 0.0
     pull: float = 0.001

@@ -116,6 +116,20 @@ def _step_in_lanes(
     return best, source
 
 
+@helper
+def _trace_lanes(
+    members: Array, lengths: Array, states: Array, pointers: Array, paths: Array
+) -> None:
+    """Follow the pointers back from `states`. The lanes take turns, so that their loads overlap."""
+    size, steps, flat = pointers.shape[1] * LANES, paths.shape[1], paths.flat
+    for time in range(lengths[0] - 1, -1, -1):
+        for lane in range(LANES):
+            if time < item(lengths, lane):
+                state = item(states, lane)
+                flat[item(members, lane) * steps + time] = state
+                states[lane] = item(pointers, time * size + state * LANES + lane)
+
+
 @kernel
 def decode_in_lanes(
     groups: Array,  # [group, lane]: sequences, longest first; -1 for an idle lane
@@ -170,8 +184,7 @@ def decode_in_lanes(
         store(starts, 0, source)
         for lane in range(LANES):
             member = groups[group, lane]
+            sizes[lane] = lengths[member] if member >= 0 else 0
             if member >= 0:
-                scores[member], current = numbers[lane], starts[lane]
-                for time in range(lengths[member] - 1, -1, -1):
-                    paths[member, time] = current
-                    current = item(pointers, time * size + current * LANES + lane)
+                scores[member] = numbers[lane]
+        _trace_lanes(groups[group], sizes, starts, pointers, paths)
