@@ -128,7 +128,6 @@ def adaptation(runs: Runs) -> None:
         "experiment=unsupervised": "",
         "experiment=online": "",
         "experiment=recursive": "",
-        "experiment=recursive model.states=1": "",
         "experiment=recursive_printed": "",
     }
     runs.start(*commands)
@@ -165,7 +164,7 @@ def community(runs: Runs) -> None:
     others = [
         "data=wisdm model=tree protocol=loso adapt=community model.validation=0 "
         "adapt.drop_missing=true",
-        "experiment=mmie_kfold adapt=community",
+        "experiment=mmie_holdout adapt=community",
     ]
     runs.start(
         *(f"experiment=community_{name}" for name in reversed(COMMUNITY)),
@@ -203,7 +202,7 @@ def community(runs: Runs) -> None:
             "labelled share"
         )[list(names)].rename(columns=names)
     for title, command in zip(
-        ("`wisdm`, 10%, PM-2", "`uci_har`, 10%, `hmm_mmie`, six folds"), others, strict=True
+        ("`wisdm`, 10%, PM-2", "`uci_har`, 10%, `hmm_mmie`, published split"), others, strict=True
     ):
         rows.append(row(title, runs.metrics(command), runs.metrics(command)["paired_tests"]))
     for name, paper in self_training.items():
@@ -242,7 +241,11 @@ def w_trans(runs: Runs) -> None:
         (ours["distance"] < theirs["distance"]).sum(),
         (ours["accuracy"] >= theirs["accuracy"]).sum(),
     )
-    verdict = f"Of the {len(ours)} pairs of a classifier and a run length from 3 to 15, W-Trans is nearer by cosine in {wins[0]} and by distance in {wins[1]}, and smooths at least as well in {wins[2]}."
+    verdict = (
+        f"Of the {len(ours)} pairs of a classifier and a run length from 3 to 15, W-Trans is "
+        f"nearer by cosine in {wins[0]} and by distance in {wins[1]}, and smooths at least as "
+        f"well in {wins[2]}."
+    )
     header = ["W-Trans / Baum-Welch", "classifier alone, %", "cosine", "distance", "smoothed, %"]
     publish("results.md", "w-trans", f"{table(header, rows)}\n\n{verdict}")
     _save("w_trans.png", w_trans_panels(curves))
@@ -302,12 +305,7 @@ def hydrocarbons(runs: Runs) -> None:
 
 def other_emissions(runs: Runs) -> None:
     """Networks and classifiers in the chain."""
-    models = (
-        "model=hmm_mmie",
-        "model=hmm_neural",
-        "model=hmm_neural model.chain=false",
-        "model=wohmm",
-    )
+    models = ("model=hmm_mmie", "model=hmm_neural", "model=hmm_neural model.chain=false")
     sets = {"HAPT": "experiment=mmie_hapt", "watch": "data=watch"}
     runs.start(*(f"{data} {model}" for data in sets.values() for model in models))
     rows = [

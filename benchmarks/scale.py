@@ -113,6 +113,8 @@ def large_corpus(folder: Path, hapt: str) -> None:
             "data._target_=benchmarks.scale.copies",
             f"data.path={hapt}",
             f"data.count={count}",
+            "features.copies=0",
+            "model.mmie.epochs=2",
         )
         seconds, peak = command(
             "train", *data, f"out={folder / 'run'}", cache=str(folder / str(count))

@@ -12,7 +12,9 @@ from harhmm.models._ragged import Ragged
 
 def _tensor(value: Any) -> Tensor:
     try:
-        return value if isinstance(value, Tensor) else torch.from_numpy(np.array(value, order="C"))
+        return (
+            value if isinstance(value, Tensor) else torch.from_numpy(np.require(value, None, "CW"))
+        )
     except (TypeError, ValueError):
         raise InputError(
             "sequences must hold numbers, the same number of them at each step"
@@ -53,7 +55,7 @@ class Sequences:
         if (sizes < 0).any() or sizes.sum() != len(self.steps):
             raise InputError(f"lengths must add up to the {len(self.steps)} steps")
         self.ragged = Ragged(sizes.to(self.steps.device))
-        if (wrong := self.steps.isinf().any(1)).any():
+        if not self.steps.sum().isfinite() and (wrong := self.steps.isinf().any(1)).any():
             step = wrong.nonzero()[0, 0]
             sequence = int((self.ragged.firsts <= step).sum()) - 1
             at = f"sequence {sequence}, step {int(step - self.ragged.firsts[sequence])}"

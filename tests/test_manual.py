@@ -1,0 +1,127 @@
+"""The examples in the README and the docs, the notebooks, and the wheel."""
+
+import io
+import os
+import re
+import shlex
+import subprocess
+import sys
+import sysconfig
+import venv
+from pathlib import Path
+from types import SimpleNamespace
+
+import nbformat
+import numpy as np
+import pandas as pd
+import pytest
+from nbclient import NotebookClient
+from synthetic import wearer, write
+
+ROOT = Path(__file__).parent.parent
+# The first of the docs trains the model that the others load.
+PAGES = [
+    ROOT / "README.md",
+    *sorted((ROOT / "docs").glob("*.md"), key=lambda page: page.stem != "your-data"),
+]
+
+
+def test_examples_run(harhmm, folder, tmp_path, monkeypatch):
+    """Blocks of `python` and `sh` run, and those with `file=` are saved; `console` ones are not
+    run.
+    """
+    monkeypatch.chdir(tmp_path)
+    Path("recordings").symlink_to(folder)
+    write(wearer(9), "walk.csv")
+    pd.DataFrame(np.random.default_rng(0).random((50, 2)), columns=["a", "b"]).to_csv(
+        "scores.csv", index=False
+    )
+    blocks = [
+        block
+        for page in PAGES
+        for block in re.findall(r"```(\w+)(?: file=(\S+))?\n(.*?)```", page.read_text(), re.DOTALL)
+    ]
+    assert len(blocks) > 15
+    for language, file, text in blocks:
+        if file:
+            Path(file).parent.mkdir(parents=True, exist_ok=True)
+            Path(file).write_text(text)
+        elif language == "python":
+            exec(text, {})
+        for line in text.splitlines() if language == "sh" else ():
+            command, _, given = line.partition(" < ")
+            if given:
+                monkeypatch.setattr(
+                    sys, "stdin", SimpleNamespace(buffer=io.BytesIO(Path(given).read_bytes()))
+                )
+            program, *arguments = shlex.split(command, comments=True)
+            code, _, errors = harhmm(*arguments)
+            assert (program, code) == ("harhmm", 0), errors
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            assert anchor in [
+                title.lower().replace(" ", "-")
+                for title in re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
+            ]
+
+
+@pytest.mark.parametrize(
+    "notebook", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
+)
+def test_notebooks_run(notebook, tmp_path):
+    executed = NotebookClient(
+        nbformat.read(notebook, 4), timeout=300, resources={"metadata": {"path": tmp_path}}
+    ).execute()
+    shown = {
+        kind
+        for cell in executed.cells
+        for output in cell.get("outputs", ())
+        for kind in output.get("data", ())
+    }
+    assert ("image/png" if notebook.stem.startswith("1") else "text/plain") in shown
+
+
+def test_the_wheel_trains_and_predicts_outside_the_checkout(tmp_path):
+    def run(*command):
+        environment = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"}
+        done = subprocess.run(
+            command, cwd=tmp_path, env=environment, capture_output=True, text=True
+        )
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    run(sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT)
+    venv.create(tmp_path / "new")
+    python = tmp_path / "new" / "bin" / "python"
+    run(
+        sys.executable,
+        "-m",
+        "pip",
+        "--python",
+        python,
+        "install",
+        "--no-deps",
+        "--no-index",
+        *tmp_path.glob("*.whl"),
+    )
+    # The dependencies are borrowed; the editable harhmm among them is not, as its .pth is not read.
+    (site,) = tmp_path.glob("new/lib/*/site-packages")
+    (site / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    assert run(python, "-c", "import harhmm; print(harhmm.__file__)").startswith(str(site))
+    assert (site / "harhmm" / "py.typed").exists()
+    assert "error (ARER)" in run(python.with_name("harhmm"), "train", "model=hmm_mmie", "out=run")
+    run(
+        python.with_name("harhmm"),
+        "predict",
+        "run/model.safetensors",
+        write(wearer(1), tmp_path / "a.csv"),
+        "--out",
+        "out.csv",
+    )
+    assert pd.read_csv(tmp_path / "out.csv")["end"].iloc[-1] == 120
