@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 from harhmm import Recognizer, read_recording
+from harhmm.models.novelty import NoveltyDetector
 from harhmm.training.runner import read_checkpoint
 
 V1 = Path(__file__).parent / "formats" / "v1"
@@ -36,6 +37,7 @@ def test_a_stream_of_version_1():
 def test_a_checkpoint_of_version_1():
     checkpoint = read_checkpoint(V1 / "mmie.ckpt")
     model = Recognizer.load(V1 / "hmm_mmie.safetensors").model
-    assert not model.load_state_dict(checkpoint["model"], strict=False).unexpected_keys
+    model.novelty = NoveltyDetector()  # fitted only after the last stage
+    model.load_state_dict(checkpoint["model"])
     assert [row["epoch"] for row in checkpoint["progress"]["history"]] == [1, 2]
     assert checkpoint["optimizer"]["state"][0]["exp_avg"].shape == model.emission.offsets.shape

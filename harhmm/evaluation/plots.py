@@ -152,7 +152,7 @@ def error_by_subject(evaluation: Evaluation) -> Figure:
             np.arange(len(table)) + (number + 0.5) * width - 0.4,
             table[key],
             width,
-            label=_ERRORS[key][0],
+            label=_ERRORS[key][0] if len(shown) > 1 else None,
             color=_ERRORS[key][1],
         )
     axes.axhline(
