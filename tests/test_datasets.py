@@ -171,7 +171,7 @@ def test_wrist_trains_on_trials_of_uneven_subjects(tmp_path, harhmm):
         ("Eat_meat", 30),
     ):
         for trial, (subject, rows) in enumerate(
-            (("f1", 900), ("m2", 900), ("m3", 900), ("f1", 60))
+            (("f1", 3000), ("m2", 3000), ("m3", 3000), ("f1", 60))
         ):
             name = f"Accelerometer-2011-03-24-09-51-0{trial}-{activity.lower()}-{subject}.txt"
             put(

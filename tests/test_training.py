@@ -180,6 +180,7 @@ def test_a_users_network_trains_with_the_transitions_and_loads(wearers, tmp_path
         features="raw",
         emission=Convolution,
         validation=0,
+        batch_windows=128,
         mmie={"learning_rate": 0.02},
     )
     assert error(trained, wearer(9)) < 10
