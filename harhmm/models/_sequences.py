@@ -13,7 +13,9 @@ from harhmm.models._ragged import Ragged
 def _tensor(value: Any) -> Tensor:
     try:
         return (
-            value if isinstance(value, Tensor) else torch.from_numpy(np.require(value, None, "CW"))
+            value
+            if isinstance(value, Tensor)
+            else torch.from_numpy(np.require(value, None, ["C", "W"]))
         )
     except (TypeError, ValueError):
         raise InputError(
