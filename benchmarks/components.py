@@ -18,11 +18,11 @@ from benchmarks import peers
 from benchmarks.inference import case
 from benchmarks.publish import publish, race, table
 from harhmm import HMM, Recognizer, datasets
-from harhmm._settings import preset, settings
-from harhmm.adaptation.online import estimator_for
-from harhmm.adaptation.settings import AdaptSettings
-from harhmm.features.extractor import Extractor, FeatureSettings
-from harhmm.training.batches import projected
+from harhmm._settings import from_preset
+from harhmm.adaptation._online import estimator_for
+from harhmm.adaptation._settings import AdaptSettings
+from harhmm.features._extractor import Extractor, FeatureSettings
+from harhmm.training._batches import projected
 
 FIRST_CALL = """
 import time, torch
@@ -39,7 +39,9 @@ def em() -> None:
     from hmmlearn import hmm
 
     logging.getLogger("hmmlearn").setLevel(logging.ERROR)
-    random, lengths, rows = np.random.default_rng(0), [1000] * 100, []
+    random = np.random.default_rng(0)
+    lengths = [1000] * 100
+    rows = []
     path = (random.random(100_000) < 0.05).cumsum() * 7 % 18
     data = random.normal(size=(18, 30))[path] + random.normal(size=(100_000, 30))
     for title, covariance, components in (
@@ -86,10 +88,8 @@ def features() -> None:
     import tsfel
 
     recording = next(datasets.watch())
-    extractor, chosen = (
-        Extractor.like(recording, FeatureSettings()),
-        tsfel.get_features_by_domain(["statistical", "temporal", "spectral"]),
-    )
+    extractor = Extractor.like(recording, FeatureSettings())
+    chosen = tsfel.get_features_by_domain(["statistical", "temporal", "spectral"])
     theirs = partial(
         tsfel.time_series_features_extractor,
         chosen,
@@ -114,11 +114,9 @@ def features() -> None:
 def online() -> None:
     """Predicting and then learning one window."""
     recordings = list(datasets.watch())
-    recognizer = Recognizer.fit(recordings[:-2], "hmm_recursive", windows_per_state=50)
-    windows = projected(recognizer.model, recognizer._corpus(recordings[-1])[0]).repeat(20, 1)
-    estimator = estimator_for(
-        recognizer.model, settings(AdaptSettings, "adapt", preset("adapt", "online"))
-    )
+    pipeline = Recognizer.fit(recordings[:-2], "hmm_recursive", windows_per_state=50)._pipeline
+    windows = projected(pipeline.model, pipeline.corpus(recordings[-1:])[0]).repeat(20, 1)
+    estimator = estimator_for(pipeline.model, from_preset(AdaptSettings, "adapt", "online"))
     estimator.run(windows, np.zeros(len(windows)))
     seconds = race(
         {
@@ -126,7 +124,7 @@ def online() -> None:
             "one": partial(estimator.run, windows[:1], np.zeros(1)),
         }
     )
-    size = f"{len(recognizer.model.graph.owner)} states and {windows.shape[1]} features"
+    size = f"{len(pipeline.model.graph.owner)} states and {windows.shape[1]} features"
     publish(
         "performance.md",
         "online",
@@ -178,10 +176,8 @@ def first_call() -> None:
         ("Viterbi", (0, "viterbi", 16)),
     ):
         with tempfile.TemporaryDirectory() as cache:
-            command, environment = (
-                [sys.executable, "-c", FIRST_CALL.format(*arguments)],
-                os.environ | {"NUMBA_CACHE_DIR": cache},
-            )
+            command = [sys.executable, "-c", FIRST_CALL.format(*arguments)]
+            environment = os.environ | {"NUMBA_CACHE_DIR": cache}
             rows.append(
                 [
                     title,

@@ -14,7 +14,7 @@ from scipy.signal import resample_poly
 
 from benchmarks.publish import publish, table
 from harhmm import Recognizer, Recording, datasets
-from harhmm.data.recording import Array
+from harhmm.data._recording import Array
 
 METHODS = ("map", "unsupervised", "online")
 CASES = ("half of the activities", "a single window", "another recording")
@@ -42,7 +42,8 @@ def _part(recording: Recording, rows: Array) -> Recording:
 def _poor_data(recording: Recording, seed: int) -> Iterator[Recording]:
     """One for each of `CASES`."""
     assert recording.labels is not None
-    random, count = np.random.default_rng(seed), len(recording.activities)
+    random = np.random.default_rng(seed)
+    count = len(recording.activities)
     yield _part(recording, np.isin(recording.labels, random.permutation(count)[: count // 2]))
     centre = random.choice(np.flatnonzero(recording.labels[64:-64] >= 0)) + 64
     yield _part(recording, np.arange(centre - 64, centre + 64))
@@ -57,7 +58,8 @@ def no_harm(folders: dict[str, Path], data: str | None) -> None:
     """Adapt on each test recording, and score the same person's next one."""
     rows = []
     for name, folder in folders.items():
-        general, recordings = Recognizer.load(folder), _tested(folder, name, data)
+        general = Recognizer.load(folder)
+        recordings = _tested(folder, name, data)
         before, after = np.zeros(2), np.zeros((len(METHODS), len(CASES), 2))
         for seed, given in enumerate(recordings):
             own = [recording for recording in recordings if recording.subject == given.subject]
@@ -97,7 +99,8 @@ def own_files(folder: Path, data: str | None, work: Path) -> None:
         frame.assign(activity=np.array([*recording.activities, ""])[recording.labels]).to_csv(
             files / f"{recording.name}.csv", index=False
         )
-    published, out = json.loads((folder / "metrics.json").read_text()), work / "table"
+    published = json.loads((folder / "metrics.json").read_text())
+    out = work / "table"
     subjects = f"protocol.test_subjects=[{','.join(published['per_subject'])}]"
     subprocess.run(
         [
@@ -121,7 +124,8 @@ def own_files(folder: Path, data: str | None, work: Path) -> None:
         ],
     ]
 
-    recognizer, totals = Recognizer.load(out), dict[str, Array]()
+    recognizer = Recognizer.load(out)
+    totals = dict[str, Array]()
     for recording in _tested(folder, "hapt", data):
         fast = resample_poly(recording.samples, 2, 1, padtype="edge") * np.repeat([9.80665, 1], 3)
         other = pd.DataFrame(fast, columns=recording.channels).assign(

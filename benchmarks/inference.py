@@ -20,14 +20,10 @@ PEERS = ("dynamax", "hmmlearn", "pomegranate")
 
 
 def case(batch: int, steps: int, states: int, kind: str = "dense") -> Case:
-    """Random scores; "ragged" has uneven lengths; "sharp" is a left-to-right chain that is
-    followed.
-    """
+    """Random scores; "ragged" has uneven lengths, and "sharp" follows a left-to-right chain."""
     random = np.random.default_rng(0)
-    emissions, transition = (
-        2 * random.normal(size=(batch, steps, states)),
-        random.dirichlet(np.ones(states), states),
-    )
+    emissions = 2 * random.normal(size=(batch, steps, states))
+    transition = random.dirichlet(np.ones(states), states)
     lengths = (
         random.integers(steps // 10, steps + 1, batch)
         if kind == "ragged"
@@ -36,10 +32,8 @@ def case(batch: int, steps: int, states: int, kind: str = "dense") -> Case:
     initial = np.full(states, 1 / states)
     if kind == "sharp":
         transition = 0.95 * np.eye(states) + 0.05 * np.roll(np.eye(states), 1, 1)
-        means, path = (
-            2 * random.normal(size=(states, 30)),
-            (random.random((batch, steps)) < 0.05).cumsum(1) % states,
-        )
+        means = 2 * random.normal(size=(states, 30))
+        path = (random.random((batch, steps)) < 0.05).cumsum(1) % states
         # Unit Gaussians in 30 dimensions, on a wearer whose features scatter more than they expect.
         features = means[path] + 4 * random.normal(size=(batch, steps, 30))
         emissions = features @ means.T - 0.5 * (means**2).sum(1)

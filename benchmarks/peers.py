@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from harhmm import inference
-from harhmm.data.recording import Array
+from harhmm.data._recording import Array
 
 OPERATIONS = ("posteriors", "gradient", "viterbi")
 # For each operation the ways to do it. Each returns [batch, time, state] shares or [batch, time]
@@ -53,9 +53,7 @@ def harhmm(case: Case, device: str = "cpu") -> Ways:
 
 
 def dynamax(case: Case) -> Ways:
-    """Under jit and vmap, with unused results dropped. It has no lengths, so it runs on the
-    padding.
-    """
+    """Under jit and vmap, with unused results dropped. It has no lengths, so padding counts."""
     import jax
     from dynamax.hidden_markov_model import inference as theirs
 

@@ -19,7 +19,7 @@ import pandas as pd
 from benchmarks.in_use import no_harm, own_files
 from benchmarks.publish import DOCS, publish, table
 from harhmm.evaluation import plots
-from harhmm.experiments.studies import w_trans_panels
+from harhmm.experiments._studies import w_trans_panels
 
 SETS = {
     "UCI HAR, published split": "experiment=mmie_holdout",
@@ -190,10 +190,8 @@ def community(runs: Runs) -> None:
         ]
 
     for name, paper in COMMUNITY.items():
-        curves, metrics = (
-            runs.curves(f"experiment=community_{name}"),
-            runs.metrics(f"experiment=community_{name}"),
-        )
+        curves = runs.curves(f"experiment=community_{name}")
+        metrics = runs.metrics(f"experiment=community_{name}")
         rows += [
             row(f"`{name}`, mean over 1-30%", curves[list(names)].mean(), {}, paper),
             row(f"`{name}`, 10%", metrics, metrics["paired_tests"]),

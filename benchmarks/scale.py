@@ -1,6 +1,4 @@
-"""Long files and large corpora: `python -m benchmarks.scale [FOLDER_WITH_HAPT]`. Needs 4 GB of
-disk.
-"""
+"""Long files and large corpora: `python -m benchmarks.scale [HAPT]`. Needs 4 GB of disk."""
 
 import os
 import subprocess

@@ -6,14 +6,14 @@ The names below are imported when they are first used, so that `import harhmm` i
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from harhmm.errors import InputError
+from harhmm._errors import InputError
 
 if TYPE_CHECKING:
     from harhmm.data import Recording, datasets
-    from harhmm.data.reading import read_recording, read_recordings
+    from harhmm.data._reading import read_recording, read_recordings
     from harhmm.models import HMM, WOHMM
     from harhmm.recognizer import Recognizer
-    from harhmm.recognizer.smoothing import smooth
+    from harhmm.recognizer._smoothing import smooth
 
 __version__ = "0.1.0"
 __all__ = [
@@ -33,9 +33,9 @@ _HOMES = {
     "WOHMM": "models",
     "Recognizer": "recognizer",
     "Recording": "data",
-    "read_recording": "data.reading",
-    "read_recordings": "data.reading",
-    "smooth": "recognizer.smoothing",
+    "read_recording": "data._reading",
+    "read_recordings": "data._reading",
+    "smooth": "recognizer._smoothing",
 }
 _MODULES = {"datasets": "data.datasets", "emissions": "emissions", "inference": "inference"}
 

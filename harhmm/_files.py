@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from harhmm.errors import InputError
+from harhmm._errors import InputError
 
 PathLike = str | os.PathLike[str]
 

@@ -4,7 +4,7 @@ import codecs
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from harhmm.errors import InputError, require_choice, require_range
+from harhmm._errors import InputError, require_choice, require_range
 
 TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 LONG_UNITS = {"min": 60, "h": 3600, "days": 86400}

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
-from harhmm.errors import InputError, require_choice
+from harhmm._errors import InputError, require_choice
 
 _Settings = TypeVar("_Settings")
 _HERE = Path(__file__).parent
@@ -30,16 +30,15 @@ def preset(group: str, name: str) -> dict[str, Any]:
 
 
 def merged(*layers: Mapping[str, Any]) -> dict[str, Any]:
-    """Later layers win. One that names another `_target_` does not inherit the
-    old one's options.
-    """
+    """Later layers win. A new `_target_` does not inherit the old one's options."""
     result: dict[str, Any] = {}
     for layer in layers:
         for key, value in layer.items():
             old = result.get(key)
-            both = isinstance(old, dict) and isinstance(value, Mapping)
-            same_kind = both and value.get("_target_", old.get("_target_")) == old.get("_target_")  # type: ignore[union-attr]
-            result[key] = merged(old, value) if same_kind else value  # type: ignore[arg-type]
+            result[key] = value
+            if isinstance(old, dict) and isinstance(value, Mapping):
+                kind = old.get("_target_")
+                result[key] = merged(old, value) if value.get("_target_", kind) == kind else value
     return result
 
 
@@ -56,6 +55,13 @@ def settings(schema: type[_Settings], section: str, values: Mapping[str, Any]) -
     except OmegaConfBaseException as error:
         cause = re.sub(r" of type '\w+'", "", str(error).splitlines()[0])
         raise InputError(f"{'.'.join(filter(None, [section, error.full_key]))}: {cause}") from None
+
+
+def from_preset(
+    schema: type[_Settings], group: str, name: str, changes: Mapping[str, Any] | None = None
+) -> _Settings:
+    """The settings of one file in `conf`, with a caller's changes."""
+    return settings(schema, group, merged(preset(group, name), changes or {}))
 
 
 def _check_keys(schema: Any, section: str, values: Mapping[str, Any]) -> None:

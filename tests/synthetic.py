@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from harhmm import Recording
+from harhmm import Recording, read_recordings
 
 ACTIVITIES = ("lie", "run", "sit", "walk")
 CHANNELS = ("acc_x", "acc_y", "acc_z", "gyro_x", "gyro_y", "gyro_z")
@@ -57,3 +57,7 @@ def write(recording, path, labelled=True):
 
 def error(recognizer, recording):
     return recognizer.evaluate(recording).metrics["arer"]
+
+
+def corpus_of(recognizer, data):
+    return recognizer._pipeline.corpus(read_recordings(data))

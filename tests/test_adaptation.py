@@ -3,19 +3,19 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from synthetic import error, wearer
+from synthetic import corpus_of, error, wearer
 from torch import nn
 from torch.testing import assert_close
 
 from harhmm import InputError, Recognizer
-from harhmm.adaptation.community import Community
-from harhmm.adaptation.methods import examples
-from harhmm.adaptation.settings import AdaptSettings
+from harhmm.adaptation._community import Community
+from harhmm.adaptation._methods import examples
+from harhmm.adaptation._settings import AdaptSettings
 from harhmm.emissions import Gaussian, GaussianMixture
 from harhmm.inference import forward_filter
-from harhmm.models.activity import ActivityModel
-from harhmm.models.graph import ActivityGraph
-from harhmm.models.recursive import RecursiveEstimator
+from harhmm.models._activity import ActivityModel
+from harhmm.models._graph import ActivityGraph
+from harhmm.models._recursive import RecursiveEstimator
 
 ODD = {"number": 14, "quirk": 0.6, "runs": 12}
 
@@ -27,7 +27,7 @@ def simple(wearers):
 
 def test_the_closed_form_is_the_usual_formula(simple):
     recording = wearer(**ODD)
-    features, labels = examples(simple.model, simple._corpus(recording))
+    features, labels = examples(simple.model, corpus_of(simple, recording))
     members = torch.eye(4)[labels].T
     expected = (7 * simple.model.emission.means + members @ features) / (
         7 + members.sum(1, keepdim=True)
@@ -71,12 +71,10 @@ def test_every_method_fits_the_wearer_and_leaves_the_general_model_alone(
     recognizer, wearers, method, tmp_path
 ):
     before = {name: value.clone() for name, value in recognizer.model.state_dict().items()}
-    personal, later = (
-        recognizer.adapt(wearer(8, quirk=0.12), method, community=wearers),
-        wearer(8, quirk=0.12, session=1),
-    )
+    personal = recognizer.adapt(wearer(8, quirk=0.12), method, community=wearers)
+    later = wearer(8, quirk=0.12, session=1)
     assert_close(recognizer.model.state_dict(), before, rtol=0, atol=0)
-    features, _ = examples(recognizer.model, recognizer._corpus(later))
+    features, _ = examples(recognizer.model, corpus_of(recognizer, later))
     assert (
         personal.model.emission(features).amax(1).mean()
         > recognizer.model.emission(features).amax(1).mean()
@@ -89,10 +87,8 @@ def test_every_method_fits_the_wearer_and_leaves_the_general_model_alone(
     ("model", "method"), [("hmm_mle", "map"), ("hmm_neural", "map"), ("tree", "community")]
 )
 def test_labels_help_an_unusual_wearer(wearers, model, method):
-    general, later = (
-        Recognizer.fit(wearers, model, features={}, validation=0),
-        wearer(**ODD, session=1),
-    )
+    general = Recognizer.fit(wearers, model, features={}, validation=0)
+    later = wearer(**ODD, session=1)
     assert error(general.adapt(wearer(**ODD), method, community=wearers), later) < 0.7 * error(
         general, later
     )
@@ -105,10 +101,8 @@ def test_absent_activities_keep_their_windows(recognizer, method, tmp_path):
         whole, samples=np.where(np.isin(whole.labels, [0, 3])[:, None], whole.samples, np.nan)
     )
     recognizer.adapt(part, method).save(tmp_path / "model")
-    personal, features = (
-        Recognizer.load(tmp_path / "model").model,
-        torch.tensor(recognizer._corpus(whole)[0].features),
-    )
+    personal = Recognizer.load(tmp_path / "model").model
+    features = torch.tensor(corpus_of(recognizer, whole)[0].features)
     assert personal.adapted.tolist() == [True, False, False, True]
     absent = [
         ~personal.adapted[personal.graph.owner[model(features).argmax(1)]]
@@ -147,14 +141,12 @@ def test_bad_adaptation_data(recognizer, recording, method, message):
 
 def test_the_community_gives_its_similar_cluster_and_pm2_drops_the_rest(simple):
     others = [wearer(number, quirk=0.0, noise=0.02 if number < 3 else 0.3) for number in range(5)]
-    corpus = simple._corpus(others)
+    corpus = corpus_of(simple, others)
     community = Community(simple.model, corpus, 10_000, 2, 0)
-    features, labels = examples(simple.model, simple._corpus(wearer(9, quirk=0.0, noise=0.3)))
+    features, labels = examples(simple.model, corpus_of(simple, wearer(9, quirk=0.0, noise=0.3)))
     own = features[labels == 0][2:8], labels[labels == 0][2:8]
-    chosen, noisy = (
-        community.similar(*own, drop_missing=False),
-        torch.arange(len(community.labels)) >= sum(map(len, corpus[:3])),
-    )
+    chosen = community.similar(*own, drop_missing=False)
+    noisy = torch.arange(len(community.labels)) >= sum(map(len, corpus[:3]))
     assert chosen[community.labels != 0].all()
     assert (
         chosen[(community.labels == 0) & noisy].double().mean()
@@ -181,10 +173,10 @@ def two_blobs(kind=Gaussian):
 
 
 def test_recursive_updates_equal_the_batch_estimate():
-    model, points = (
-        two_blobs(),
+    model = two_blobs()
+    points = (
         torch.randn(300, 3, dtype=torch.float64)
-        @ torch.tensor([[2, 1, 0], [0, 1, 0], [0, 1, 3]]).double(),
+        @ torch.tensor([[2, 1, 0], [0, 1, 0], [0, 1, 3]]).double()
     )
     model.emission.means = points[:20].mean(0).expand(2, -1)
     model.emission.covariances = points[:20].T.cov(correction=0).expand(2, -1, -1)
@@ -196,7 +188,8 @@ def test_recursive_updates_equal_the_batch_estimate():
 
 
 def test_soft_responsibilities_follow_the_papers_equations():
-    model, point = two_blobs(), torch.full((1, 3), 4.02, dtype=torch.float64)
+    model = two_blobs()
+    point = torch.full((1, 3), 4.02, dtype=torch.float64)
     estimator = RecursiveEstimator(model, 10, responsibilities="independent", min_confidence=0)
     estimator.run(point, np.ones(1))
     shares = model.emission(point).softmax(1).T
@@ -208,7 +201,8 @@ def test_soft_responsibilities_follow_the_papers_equations():
 
 @pytest.mark.parametrize("kind", [Gaussian, GaussianMixture])
 def test_frozen_it_is_the_forward_filter_and_learning_comes_after_predicting(kind):
-    model, points = two_blobs(kind), 4 + torch.randn(50, 3, dtype=torch.float64)
+    model = two_blobs(kind)
+    points = 4 + torch.randn(50, 3, dtype=torch.float64)
     opens = np.arange(50) == 0
     frozen = RecursiveEstimator(model).run(points, opens, learn=False)[1]
     assert_close(

@@ -70,10 +70,8 @@ def test_triton_kernels_compile_for_sm_80_and_sm_90(tmp_path):
 def test_auto_notices_a_triton_that_is_wrong(monkeypatch):
     from harhmm.inference._device import triton_steps
 
-    device, check = (
-        torch.device("cuda" if torch.cuda.is_available() else "cpu"),
-        _choice.triton_works.__wrapped__,
-    )
+    device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    check = _choice.triton_works.__wrapped__
     assert check(device)
     forward = triton_steps.forward
     monkeypatch.setattr(triton_steps, "forward", lambda *arguments: forward(*arguments) + 1)

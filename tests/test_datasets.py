@@ -15,7 +15,7 @@ import pytest
 
 from harhmm import InputError, datasets
 from harhmm.data import _archives
-from harhmm.features.extractor import Extractor, FeatureSettings
+from harhmm.features._extractor import Extractor, FeatureSettings
 
 RANDOM = np.random.default_rng(0)
 

@@ -64,11 +64,10 @@ def test_scores_are_scipys_marginal_densities(covariance):
 
 @each_covariance
 def test_em_with_missing_values_ends_where_the_gradient_is_zero(covariance):
-    features, states = with_holes(blobs().features, 0.2), blobs().states
-    gaussian, weights = (
-        fitted(covariance, Examples(features, states)),
-        torch.eye(3).double()[states],
-    )
+    features = with_holes(blobs().features, 0.2)
+    states = blobs().states
+    gaussian = fitted(covariance, Examples(features, states))
+    weights = torch.eye(3).double()[states]
     for _ in range(150):
         gaussian.update(gaussian.statistics(features, weights))
     (gaussian(features) * weights).sum().backward()
@@ -77,10 +76,11 @@ def test_em_with_missing_values_ends_where_the_gradient_is_zero(covariance):
 
 @each_covariance
 def test_statistics_add_up_over_chunks(covariance, monkeypatch):
-    features, gaussian = with_holes(blobs().features), fitted(covariance, blobs())
+    features = with_holes(blobs().features)
+    gaussian = fitted(covariance, blobs())
     weights = gaussian(features).softmax(1).detach()
     whole = gaussian.statistics(features, weights), gaussian(features)
-    monkeypatch.setattr("harhmm.emissions.gaussian._CHUNK_VALUES", 1)
+    monkeypatch.setattr("harhmm.emissions._gaussian._CHUNK_VALUES", 1)
     assert_close((gaussian.statistics(features, weights), gaussian(features)), whole)
 
 
@@ -113,7 +113,8 @@ def test_the_floor_holds_under_gradient_steps():
 
 
 def test_a_mixture_is_the_weighted_sum_of_its_components():
-    examples, mixture = blobs(), GaussianMixture(3, 4, 2, "full").double()
+    examples = blobs()
+    mixture = GaussianMixture(3, 4, 2, "full").double()
     mixture.initialize(examples)
     densities = mixture.components(examples.features).exp().view(-1, 3, 2)
     assert_close(mixture(examples.features), (densities * mixture.weights).sum(2).log())
@@ -130,7 +131,8 @@ def test_categorical_marginalises_and_refuses():
 
 @pytest.mark.parametrize("classes", [2, 4])
 def test_classifiers_agree_with_scikit_learn(classes):
-    examples, probes = blobs(classes), blobs(classes, seed=1).features
+    examples = blobs(classes)
+    probes = blobs(classes, seed=1).features
     arrays = examples.features.numpy(), examples.states.numpy()
 
     def ours(kind, **options):
@@ -148,8 +150,9 @@ def test_classifiers_agree_with_scikit_learn(classes):
     ):
         shares = np.exp(ours(emissions.Trees, n_trees=trees)) - 1e-3
         np.testing.assert_allclose(shares, reference.fit(*arrays).predict_proba(probes), atol=1e-8)
-    machine, votes = SVC().fit(*arrays), ours(emissions.SupportVectors)
-    if classes > 2:
-        np.testing.assert_allclose(votes, machine.decision_function(probes), atol=1e-8)
-    else:
-        np.testing.assert_array_equal(votes.argmax(1), machine.predict(probes))
+    decisions = SVC(decision_function_shape="ovo").fit(*arrays).decision_function(probes)
+    decisions = decisions if classes > 2 else -decisions[:, None]
+    margins = np.full((len(probes), classes, classes), np.inf)
+    first, second = np.triu_indices(classes, 1)
+    margins[:, first, second], margins[:, second, first] = decisions, -decisions
+    np.testing.assert_allclose(ours(emissions.SupportVectors), margins.min(2), atol=1e-8)

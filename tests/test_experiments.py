@@ -8,24 +8,22 @@ import pandas as pd
 import pytest
 import yaml
 from sklearn.metrics import precision_recall_fscore_support
-from synthetic import wearer, write
+from synthetic import corpus_of, wearer, write
 
 from harhmm import Recognizer
 from harhmm._settings import presets, settings
 from harhmm.evaluation import Evaluation, plots
-from harhmm.experiments.config import Config
-from harhmm.experiments.protocols import Protocol, folds
-from harhmm.experiments.studies import rebuilt
-from harhmm.experiments.testing import split_runs, split_windows
+from harhmm.experiments._config import Config
+from harhmm.experiments._protocols import Protocol, folds
+from harhmm.experiments._studies import rebuilt
+from harhmm.experiments._testing import split_runs, split_windows
 
 GROUPS = ("model", "data", "features", "protocol", "adapt", "trainer", "experiment")
 
 
 @pytest.fixture
 def train(harhmm, folder, tmp_path, monkeypatch):
-    """Train on the made-up wearers; returns the metrics. Drawing is left to the tests of the
-    report.
-    """
+    """Train on the made-up wearers, without drawing; returns the metrics."""
 
     def run(*overrides, out="run", path=folder, draw=False):
         with monkeypatch.context() as patch:
@@ -51,10 +49,8 @@ def test_every_preset_composes(harhmm, choice):
 
 def test_the_main_job_on_real_recordings(harhmm, tmp_path):
     code, out, errors = harhmm("train", "model=hmm_mmie", f"out={tmp_path}")
-    metrics, table = (
-        json.loads((tmp_path / "metrics.json").read_text()),
-        pd.read_csv(tmp_path / "predictions.csv"),
-    )
+    metrics = json.loads((tmp_path / "metrics.json").read_text())
+    table = pd.read_csv(tmp_path / "predictions.csv")
     assert (code, "GPU" in out + errors, f"{metrics['arer']:.2f}%" in out) == (0, False, True)
     assert list(table) == [
         "subject",
@@ -106,7 +102,7 @@ def test_test_subjects_decide_nothing(train, wearers, tmp_path):
 
 
 def test_folds_deal_sorted_subjects_round_robin(recognizer, wearers):
-    windows = recognizer._corpus(wearers[0])[0]
+    windows = corpus_of(recognizer, wearers[0])[0]
     corpus = [replace(windows, subject=name) for name in ("10", "02", "1", "9", "3")]
 
     def tested(**options):
@@ -144,7 +140,7 @@ def test_protocols(train, tmp_path, protocol, windows, models):
 
 
 def test_adaptation_data_and_scored_windows_never_meet(recognizer):
-    corpus = recognizer._corpus([wearer(1, runs=12), wearer(1, runs=4, session=1)])
+    corpus = corpus_of(recognizer, [wearer(1, runs=12), wearer(1, runs=4, session=1)])
     for given, scored in (
         split_runs(corpus, 0.5, 0),
         split_runs(corpus, 0.1, 0),
@@ -195,8 +191,8 @@ def test_the_w_trans_study(train, monkeypatch):
     labels = np.arange(30) % 3
     sequence = labels[rebuilt(labels, 4, 400, np.random.default_rng(0))]
     assert np.flatnonzero(np.diff(sequence)).tolist() == list(range(3, 399, 4))
-    monkeypatch.setattr("harhmm.experiments.studies._RUN_LENGTHS", [5])
-    monkeypatch.setattr("harhmm.experiments.studies._REBUILT_WINDOWS", 2000)
+    monkeypatch.setattr("harhmm.experiments._studies._RUN_LENGTHS", [5])
+    monkeypatch.setattr("harhmm.experiments._studies._REBUILT_WINDOWS", 2000)
     rows = train("model=wohmm", "study=w_trans")["rows"]
     assert len(rows) == 4
     assert max(row["distance"] for row in rows) < 0.15

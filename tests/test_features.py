@@ -10,12 +10,12 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from synthetic import CHANNELS, wearer
 
 from harhmm import InputError, Recording
-from harhmm.data.windows import with_copies
+from harhmm.data._windows import with_copies
 from harhmm.features import _banks
 from harhmm.features._augment import variants
+from harhmm.features._extractor import Extractor, FeatureSettings
 from harhmm.features._framer import Framer
-from harhmm.features.extractor import Extractor, FeatureSettings
-from harhmm.features.projection import Projection, relieff
+from harhmm.features._projection import Projection, relieff
 
 RANDOM = np.random.default_rng(0).normal(size=(5, 6, 128)).cumsum(-1)
 
@@ -157,7 +157,9 @@ def test_projections_span_what_scikit_learns_do(method):
 
 def test_skewed_features_alone_are_warped_and_useless_ones_are_harmless():
     points, classes = labelled_points()
-    points[:, 0], points[:, 1], points[:, 2] = (points[:, 0] / 2).exp(), 1e6, math.nan
+    points[:, 0] = (points[:, 0] / 2).exp()
+    points[:, 1] = 1e6
+    points[:, 2] = math.nan
     projection = Projection(6)
     projection.fit_scaling(points, classes, warp=True)
     projection.fit_matrix(

@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 from harhmm import Recognizer, read_recording
-from harhmm.models.novelty import NoveltyDetector
-from harhmm.training.runner import read_checkpoint
+from harhmm.models._novelty import NoveltyDetector
+from harhmm.training._runner import read_checkpoint
 
 V1 = Path(__file__).parent / "formats" / "v1"
 EXPECTED = pd.read_csv(V1 / "expected.csv")

@@ -30,11 +30,9 @@ def test_agrees_with_hmmlearn_before_and_after_em(covariance):
     theirs = hmmlearn.GaussianHMM(
         3, covariance, init_params="", n_iter=4, tol=0, covars_prior=0, covars_weight=0
     )
-    theirs.startprob_, theirs.transmat_, theirs.means_ = (
-        ours.initial.detach().numpy(),
-        TRANSITION,
-        MEANS,
-    )
+    theirs.startprob_ = ours.initial.detach().numpy()
+    theirs.transmat_ = TRANSITION
+    theirs.means_ = MEANS
     theirs.covars_ = ours.emission.covariances.detach().numpy()
     for _ in range(2):
         assert ours.score(features, LENGTHS) == pytest.approx(
@@ -59,7 +57,8 @@ def test_categorical_em_agrees_with_hmmlearn():
     ours.transition = TRANSITION
     symbols = ours.sample(500, seed=0)[0].numpy()
     theirs = hmmlearn.CategoricalHMM(3, init_params="", n_iter=5, tol=0)
-    theirs.startprob_, theirs.transmat_ = np.full(3, 1 / 3), TRANSITION
+    theirs.startprob_ = np.full(3, 1 / 3)
+    theirs.transmat_ = TRANSITION
     theirs.emissionprob_ = ours.emission.probabilities.detach().numpy()
     ours.fit(symbols, LENGTHS, max_iter=5, tol=0)
     np.testing.assert_allclose(
@@ -95,11 +94,9 @@ def test_every_form_of_input_gives_the_same():
     model, features = known(), data()
     parts = np.split(features, np.cumsum(LENGTHS)[:-1])
     padded = torch.nn.utils.rnn.pad_sequence([torch.tensor(part) for part in parts], True, math.nan)
-    flat, listed, batched = (
-        model.predict(features, LENGTHS),
-        model.predict(parts),
-        model.predict(padded, LENGTHS),
-    )
+    flat = model.predict(features, LENGTHS)
+    listed = model.predict(parts)
+    batched = model.predict(padded, LENGTHS)
     np.testing.assert_array_equal(np.concatenate(listed), flat)
     assert batched[batched >= 0].tolist() == flat.tolist()
     assert_close(model(parts), torch.cat([model(part) for part in parts]))
@@ -166,7 +163,8 @@ def test_any_module_trains_by_gradient():
 
 
 def test_a_state_dict_loads_into_an_unfitted_model():
-    fitted, fresh = HMM(3, covariance="full").fit(data(), max_iter=3), HMM(3, covariance="full")
+    fitted = HMM(3, covariance="full").fit(data(), max_iter=3)
+    fresh = HMM(3, covariance="full")
     fresh.load_state_dict(fitted.state_dict())
     assert fresh.score(data()) == fitted.score(data())
 

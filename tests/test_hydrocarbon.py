@@ -42,7 +42,8 @@ def test_the_printed_algorithm_on_the_papers_appendix():
 @pytest.mark.parametrize("hydrogens", [2, 3])
 def test_carbon_and_hydrogen_values_rebuild_the_molecule(hydrogens):
     torch.manual_seed(0)
-    molecule, points = Molecule(4, 2, hydrogens).double(), torch.randn(9, 4, dtype=torch.float64)
+    molecule = Molecule(4, 2, hydrogens).double()
+    points = torch.randn(9, 4, dtype=torch.float64)
     molecule.coefficients.data.normal_()
     rebuilt = (molecule.carbon * (points[:, None, :, None] - molecule.hydrogen).prod(3)).sum(2)
     assert_close(rebuilt.real, molecule(points))
@@ -52,7 +53,8 @@ def test_regression_by_least_squares_and_then_by_gradient():
     points = 6 * torch.rand(600, 2, generator=torch.Generator().manual_seed(0))
     targets = (points[:, :1] * 1.5).sin() + 0.2 * points[:, :1] * points[:, 1:]
     mixture = Mixture(2, n_molecules=10, n_compounds=2, ridge=0.01).fit(points, targets)
-    first, centres = (mixture(points) - targets).square().mean(), mixture.centres.detach()
+    first = (mixture(points) - targets).square().mean()
+    centres = mixture.centres.detach()
     assert first < 0.02 * targets.var()
     optimizer = torch.optim.Adam(mixture.parameters(), 0.003)
     for _ in range(60):
@@ -68,10 +70,8 @@ def test_an_activity_that_was_never_seen_is_unknown(model, changes):
     without_running = [
         replace(r, labels=np.where(r.labels == 1, -1, r.labels)) for r in map(wearer, range(6))
     ]
-    trained, stranger = (
-        Recognizer.fit(without_running, model, projection={"method": "pca"}, **changes),
-        wearer(9, quirk=0.0),
-    )
+    trained = Recognizer.fit(without_running, model, projection={"method": "pca"}, **changes)
+    stranger = wearer(9, quirk=0.0)
     answers = trained.predict(stranger, windows=True, unknown=True)
     running = stranger.labels[(50 * answers["start"]).round().astype(int) + 64] == 1
     assert (answers["activity"][running] == "unknown").mean() > (

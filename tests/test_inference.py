@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
-from harhmm.errors import InputError
+from harhmm._errors import InputError
 from harhmm.inference import forward_backward, forward_filter, log_likelihood, viterbi
 from harhmm.inference._device import backend as device_backend
 
@@ -139,9 +139,7 @@ def plain_results(arrays, monkeypatch):
 )
 @pytest.mark.parametrize("batch", [1, 5, 43])
 def test_cpu_kernels_match_the_plain_recursion(dtype, states, kind, batch, monkeypatch):
-    """A batch of one is swept from both ends at once, and a large one has a
-    sequence in each lane.
-    """
+    """A batch of one is swept from both ends at once; a large one has a sequence in each lane."""
     monkeypatch.setattr("harhmm.inference._cpu.schedule._WORTH_A_THREAD", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     arrays = problem(states, batch, 193 if batch < 9 else 67, states, dtype=dtype, **kind)
@@ -201,7 +199,8 @@ def test_a_million_steps_in_float32(place, graph):
 @everywhere
 def test_a_ragged_batch_equals_separate_calls(place):
     emissions, transition, initial, _ = problem(5, 1, 33, 4)
-    emissions, lengths = emissions.view(3, 11, 4), torch.tensor([11, 5, 1])
+    emissions = emissions.view(3, 11, 4)
+    lengths = torch.tensor([11, 5, 1])
     emissions[torch.arange(11) >= lengths[:, None]] = math.nan
     leaves = [array.requires_grad_() for array in (emissions, transition, initial)]
     together = call(log_likelihood, place, *leaves, lengths)

@@ -27,9 +27,7 @@ PAGES = [
 
 
 def test_examples_run(harhmm, folder, tmp_path, monkeypatch):
-    """Blocks of `python` and `sh` run, and those with `file=` are saved; `console` ones are not
-    run.
-    """
+    """Blocks of `python` and `sh` run, those with `file=` are saved, `console` ones are left."""
     monkeypatch.chdir(tmp_path)
     Path("recordings").symlink_to(folder)
     write(wearer(9), "walk.csv")

@@ -16,7 +16,7 @@ from synthetic import CHANNELS, UNITS, frame, wearer
 from harhmm import InputError, read_recording, read_recordings
 from harhmm._options import ReadOptions
 from harhmm.data._reader.columns import named, settle
-from harhmm.data.reading import read_all
+from harhmm.data._reading import read_all
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -144,7 +144,8 @@ def test_any_way_of_saving_gives_the_clean_recording(
 def test_damage_gives_right_rows_or_a_clean_error(tmp_path_factory, data, notation):
     lines = table().assign(time=TIMES[notation]).to_csv(index=False).splitlines()
     at = data.draw(st.integers(0, 400))
-    cells, column = lines[at].split(","), data.draw(st.integers(0, 6))
+    cells = lines[at].split(",")
+    column = data.draw(st.integers(0, 6))
     junk = data.draw(
         st.sampled_from(
             ["", "oops", "1.2.3", "inf", "1e999", '"', "\0", "--5", "12:xx", "=1+1", "1,5", "é"]
@@ -453,10 +454,8 @@ def test_labels_as_intervals_in_a_second_file(notation, tmp_path):
             "activity": [names[0], names[200]],
         }
     )
-    path, _ = (
-        saved(tmp_path, table().assign(time=times), "walk.csv"),
-        saved(tmp_path, intervals, "walk_labels.csv"),
-    )
+    path = saved(tmp_path, table().assign(time=times), "walk.csv")
+    _ = saved(tmp_path, intervals, "walk_labels.csv")
     expected = names[:100] + [None] * 100 + names[200:300] + [None] * 100
     assert activities(read_recording(path)) == expected
     assert [activities(recording) for recording in read_recordings(tmp_path)] == [expected]

@@ -14,6 +14,7 @@ from safetensors.torch import save_file
 from synthetic import CHANNELS, frame, wearer, write
 
 from harhmm import InputError, Recognizer, __version__
+from harhmm.recognizer import _model_file
 
 STRANGER = wearer(9)
 
@@ -137,10 +138,8 @@ def test_help_imports_nothing_heavy(flag, text):
 
 def rewritten(source, target, **changes):
     with safe_open(source, "pt") as file:
-        header, tensors = (
-            json.loads(file.metadata()["harhmm"]),
-            {key: file.get_tensor(key) for key in file.offset_keys()},
-        )
+        header = json.loads(file.metadata()["harhmm"])
+        tensors = {key: file.get_tensor(key) for key in file.offset_keys()}
     save_file(tensors, target, {"harhmm": json.dumps(header | changes)})
 
 
@@ -162,8 +161,9 @@ def test_a_cut_foreign_or_newer_model(model_file, tmp_path, spoil, message):
 
 
 def test_a_model_file_cannot_name_a_class_to_import(recognizer, tmp_path, monkeypatch):
-    description = recognizer._description() | {"emission": {"kind": "this.s", "options": {}}}
-    monkeypatch.setattr(Recognizer, "_description", lambda _: description)
+    description = _model_file._description(recognizer._pipeline)
+    description["emission"] = {"kind": "this.s", "options": {}}
+    monkeypatch.setattr(_model_file, "_description", lambda _: description)
     recognizer.save(tmp_path / "model")
     with pytest.raises(InputError, match="needs the emission class"):
         Recognizer.load(tmp_path / "model")
@@ -183,7 +183,8 @@ def test_an_interrupted_write_leaves_the_old_file(recognizer, tmp_path, monkeypa
 
 
 def test_a_bad_file_does_not_lose_the_others(harhmm, model_file, tmp_path):
-    good, bad = write(STRANGER, tmp_path / "good.csv"), tmp_path / "bad.csv"
+    good = write(STRANGER, tmp_path / "good.csv")
+    bad = tmp_path / "bad.csv"
     bad.write_text("time,acc_x\n")
     code, _, errors = harhmm(
         "predict",
@@ -205,9 +206,8 @@ def test_a_bad_file_does_not_lose_the_others(harhmm, model_file, tmp_path):
 
 
 def test_a_label_cannot_become_a_formula(harhmm, recognizer, tmp_path):
-    Recognizer(
-        recognizer._extractor, recognizer.model, ["=1+1", "@a", "-b", "[/bold]"], recognizer._recipe
-    ).save(tmp_path / "model")
+    names = ("=1+1", "@a", "-b", "[/bold]")
+    Recognizer(replace(recognizer._pipeline, activities=names)).save(tmp_path / "model")
     code, out, _ = harhmm(
         "predict",
         tmp_path / "model",

@@ -43,16 +43,16 @@ def test_every_chunking_gives_the_same_answers(recognizer, cuts, adapt):
 
 
 def test_with_a_long_delay_it_is_the_offline_result(recognizer):
-    live, offline = (
-        run(recognizer.stream(100), LIVE.samples, LIVE.times),
-        recognizer.predict(LIVE, windows=True),
-    )
+    live = run(recognizer.stream(100), LIVE.samples, LIVE.times)
+    offline = recognizer.predict(LIVE, windows=True)
     pd.testing.assert_frame_equal(live, offline, atol=2e-4, check_exact=False)
 
 
 @pytest.mark.parametrize("delay", [2.5, 5.0])
 def test_the_delay_is_as_stated_and_the_memory_constant(recognizer, delay, tmp_path):
-    stream, waits, sizes = recognizer.stream(delay, adapt=True), [], []
+    stream = recognizer.stream(delay, adapt=True)
+    waits = []
+    sizes = []
     for time, sample in zip(LIVE.times, LIVE.samples, strict=True):
         waits += [time - (start + 0.64) for start in stream.push(sample)["start"]]
         if round(time * 50) in (640, 1920):
@@ -64,7 +64,8 @@ def test_the_delay_is_as_stated_and_the_memory_constant(recognizer, delay, tmp_p
 
 @pytest.mark.parametrize("at", [10, 777, 2100])
 def test_a_saved_stream_goes_on_exactly(recognizer, model_file, at, tmp_path):
-    (samples, times), stream = rough(), recognizer.stream(adapt=True, unknown=True)
+    (samples, times) = rough()
+    stream = recognizer.stream(adapt=True, unknown=True)
     first = stream.push(samples[:at], times[:at])
     stream.save(tmp_path / "state")
     rest = run(
@@ -88,7 +89,8 @@ def test_online_adaptation_in_a_stream_is_that_of_adapt(recognizer):
 
 
 def test_data_frames_are_matched_by_name(recognizer):
-    table, stream = frame(LIVE).iloc[:, ::-1], recognizer.stream()
+    table = frame(LIVE).iloc[:, ::-1]
+    stream = recognizer.stream()
     answers = [stream.push(table.iloc[a:b]) for a, b in ((0, 1), (1, 1), (1, 900), (900, 2000))]
     expected = run(recognizer.stream(), LIVE.samples, LIVE.times)
     pd.testing.assert_frame_equal(
@@ -118,7 +120,8 @@ def test_the_command_in_any_chunks_and_in_two_sittings(
     table = frame(LIVE).assign(
         time=pd.Timestamp("2024-05-06 07:00") + pd.to_timedelta(LIVE.times, "s").round("ms")
     )
-    text, stream = table.to_csv(index=False, sep=";", decimal=","), recognizer.stream()
+    text = table.to_csv(index=False, sep=";", decimal=",")
+    stream = recognizer.stream()
     expected = pd.concat([stream.push(table), stream.flush()]).to_dict("records")
     assert expected[1]["start"] == "2024-05-06T07:00:01.280"
     for size in (997, 10**6):

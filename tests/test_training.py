@@ -4,18 +4,18 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from synthetic import error, wearer
+from synthetic import corpus_of, error, wearer
 from torch import nn
 from torch.testing import assert_close
 
 from harhmm import InputError, Recognizer
 from harhmm._settings import presets
 from harhmm.emissions import Gaussian
-from harhmm.models import objectives
-from harhmm.models.activity import ActivityModel, Batch
-from harhmm.models.graph import ActivityGraph
-from harhmm.training import validation
-from harhmm.training.batches import Batches
+from harhmm.models import _objectives
+from harhmm.models._activity import ActivityModel, Batch
+from harhmm.models._graph import ActivityGraph
+from harhmm.training import _validation
+from harhmm.training._batches import Batches
 
 
 @pytest.mark.parametrize("topology", ["ergodic", "left_to_right"])
@@ -47,16 +47,14 @@ def test_objectives_match_enumeration():
     model = ActivityModel(nn.Identity(), 2, {"_target_": Gaussian}, ActivityGraph([2, 1])).double()
     labels = torch.tensor([0, -1, 1, 0])
     batch = Batch(torch.randn(4, 2).double(), labels, torch.tensor([4]), torch.arange(4))
-    paths, (transition, initial) = (
-        torch.tensor(list(itertools.product(range(3), repeat=4))),
-        model.chain(),
-    )
+    paths = torch.tensor(list(itertools.product(range(3), repeat=4)))
+    (transition, initial) = model.chain()
     emitted = model(batch.features)[torch.arange(4), paths].sum(1)
     moved = initial[paths[:, 0]] + transition[paths[:, :-1], paths[:, 1:]].sum(1)
     wrong = ((model.graph.owner[paths] != labels) & (labels >= 0)).sum(1)
     scaled = 0.3 * emitted + moved
     expected = (scaled + 1.5 * wrong).logsumexp(0) - scaled[wrong == 0].logsumexp(0)
-    ours = objectives.mmie(model, batch, scale=0.3, boost=1.5)
+    ours = _objectives.mmie(model, batch, scale=0.3, boost=1.5)
     assert_close(ours, expected)
     assert_close(
         *(
@@ -64,12 +62,12 @@ def test_objectives_match_enumeration():
             for loss in (ours, expected)
         )
     )
-    assert_close(objectives.likelihood(model, batch), -(emitted + moved)[wrong == 0].logsumexp(0))
+    assert_close(_objectives.likelihood(model, batch), -(emitted + moved)[wrong == 0].logsumexp(0))
 
 
 @pytest.mark.parametrize("processes", [1, 3, 40])
 def test_processes_share_every_window_exactly_once(recognizer, wearers, processes):
-    corpus = recognizer._corpus(wearers)
+    corpus = corpus_of(recognizer, wearers)
     seen = []
     for rank in range(processes):
         batches = Batches(corpus, 40, 100, seed=1)
@@ -84,17 +82,18 @@ def test_processes_share_every_window_exactly_once(recognizer, wearers, processe
 
 
 def test_validation_takes_whole_subjects_if_it_can(recognizer, wearers):
-    corpus = recognizer._corpus(wearers)
-    rest, held = validation.split(corpus, 0.2, 0)
+    corpus = corpus_of(recognizer, wearers)
+    rest, held = _validation.split(corpus, 0.2, 0)
     assert len(held) == 1
     assert held[0].subject not in {windows.subject for windows in rest}
-    rest, held = validation.split(corpus[:1], 0.2, 0)
+    rest, held = _validation.split(corpus[:1], 0.2, 0)
     assert (rest[0].visible ^ held[0].visible).all()
 
 
 @pytest.mark.parametrize("model", presets("model"))
 def test_every_model_learns_saves_and_loads(model, wearers, tmp_path):
-    trained, stranger = Recognizer.fit(wearers, model), wearer(9)
+    trained = Recognizer.fit(wearers, model)
+    stranger = wearer(9)
     assert error(trained, stranger) < (15 if model == "tree" else 8)
     trained.save(tmp_path / "model")
     assert (
@@ -128,17 +127,17 @@ def test_options_train_on_partly_labelled_data(changes, wearers):
 
 
 def test_baum_welch_climbs_and_mmie_descends(recognizer, wearers):
-    from harhmm.training.fit import fit
-    from harhmm.training.runner import Runner
+    from harhmm.training._fit import fit
+    from harhmm.training._runner import Runner
 
-    recipe = recognizer._recipe
+    recipe = recognizer._pipeline.recipe
     recipe = replace(
         recipe,
         validation=0,
         em=replace(recipe.em, epochs=4),
         mmie=replace(recipe.mmie, epochs=5, emission_scale=0.0002),
     )
-    history = fit(recognizer._corpus(wearers), recipe, 0, Runner())[2]
+    history = fit(corpus_of(recognizer, wearers), recipe, 0, Runner())[2]
     for stage in ("em", "mmie"):
         losses = [row["loss"] for row in history[stage]]
         assert np.diff(losses).max() < 1e-3
@@ -155,8 +154,8 @@ def test_calibration_makes_confidence_honest(recognizer, monkeypatch):
     generator = torch.Generator().manual_seed(0)
     logits = 6 * torch.rand(20_000, generator=generator)
     right = torch.rand(20_000, generator=generator) < (0.5 * logits - 0.3).sigmoid()
-    monkeypatch.setattr(validation, "outcomes", lambda *_: (right, logits.sigmoid(), logits))
-    assert validation.calibrate(recognizer.model, [None]).tolist() == pytest.approx(
+    monkeypatch.setattr(_validation, "outcomes", lambda *_: (right, logits.sigmoid(), logits))
+    assert _validation.calibrate(recognizer.model, [None]).tolist() == pytest.approx(
         [0.5, -0.3], abs=0.06
     )
 

@@ -16,7 +16,8 @@ def classified(form, classes=6, seed=0, shortest=4, longest=25, rows=4000):
     random = np.random.default_rng(seed)
     order = random.integers(1, classes, rows).cumsum() % classes
     truth = np.repeat(order, random.integers(shortest, longest + 1, rows))[:rows]
-    noise, hot = random.normal(size=(rows, classes)), np.eye(classes)[truth]
+    noise = random.normal(size=(rows, classes))
+    hot = np.eye(classes)[truth]
     lead = np.quantile((noise - 99 * hot).max(1) - noise[hot > 0], 0.85)
     logits = noise + lead * hot
     return {
@@ -66,10 +67,8 @@ def test_the_papers_emission_and_its_case_of_equal_scores():
 def test_w_trans_is_equation_18():
     scores = classified("probabilities", 3, rows=60)[0]
     model = WOHMM(3, np.eye(3) + 0.1, calibrate=False).double().fit(scores, max_iter=2)
-    emitted, old = (
-        model.emission(torch.tensor(scores)).exp().detach().numpy(),
-        model.history[0].numpy(),
-    )
+    emitted = model.emission(torch.tensor(scores)).exp().detach().numpy()
+    old = model.history[0].numpy()
     forward, backward = [emitted[0] / 3], [np.ones(3)]
     for step in range(1, 60):
         forward.append(forward[-1] @ old * emitted[step])
@@ -111,10 +110,8 @@ def test_the_confusion_comes_from_out_of_fold():
 
 def test_labels_or_a_confusion_matrix_mend_a_biased_classifier(harhmm, tmp_path):
     scores, truth = classified("logits")
-    table, names = (
-        pd.DataFrame(scores[:, [1, 0, 2, 3, 4, 5]], columns=NAMES),
-        np.array(NAMES, object)[truth],
-    )
+    table = pd.DataFrame(scores[:, [1, 0, 2, 3, 4, 5]], columns=NAMES)
+    names = np.array(NAMES, object)[truth]
     labels = np.where(np.arange(len(truth)) % 8 == 0, names, None)
     confusion = pd.crosstab(names, table.idxmax(axis=1).to_numpy())
     assert (smooth(table)["activity"] != names).mean() > 0.25

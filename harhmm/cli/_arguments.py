@@ -136,9 +136,8 @@ def parser() -> argparse.ArgumentParser:
     stream.add_argument(
         "--delay",
         type=float,
-        default=5.0,
         metavar="SECONDS",
-        help="the longest wait for an answer (5)",
+        help="the longest wait for an answer (5, or what longer windows need)",
     )
     stream.add_argument("--adapt", action="store_true", help="adapt online")
     stream.add_argument(

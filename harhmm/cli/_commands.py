@@ -1,11 +1,10 @@
 """What each command does. Torch is imported only by those that need it."""
 
 import json
-import signal
 import sys
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import fields
 from datetime import timedelta
 from pathlib import Path
@@ -13,27 +12,29 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from harhmm._errors import InputError, require_choice
 from harhmm._files import replacing
 from harhmm._options import ReadOptions
 from harhmm._progress import print_table, progress
 from harhmm.cli._main import report
+from harhmm.cli._stdin import arriving
+from harhmm.data._reading import describe, read_session
+from harhmm.data._sessions import Session, sessions
 from harhmm.data._writing import write_csv
-from harhmm.data.reading import Session, describe, read_session, sessions
-from harhmm.errors import InputError, require_choice
 
 if TYPE_CHECKING:
-    from harhmm.recognizer import Recognizer
+    from harhmm.recognizer._pipeline import Pipeline
 
 
 def _options(arguments: Namespace) -> dict[str, Any]:
     return {option.name: getattr(arguments, option.name) for option in fields(ReadOptions)}
 
 
-def _load(arguments: Namespace) -> "Recognizer":
+def _load(arguments: Namespace) -> "Pipeline":
     from harhmm.models._spec import imported
-    from harhmm.recognizer import Recognizer
+    from harhmm.recognizer._model_file import load
 
-    return Recognizer.load(arguments.model, map(imported, arguments.emission))
+    return load(arguments.model, map(imported, arguments.emission))
 
 
 def _refuse_overwriting(out: str, inputs: list[Any]) -> None:
@@ -95,30 +96,26 @@ def predict(arguments: Namespace) -> None:
         require_choice(
             "kind of image", Path(arguments.plot).suffix.lower(), (".png", ".svg", ".pdf")
         )
-    recognizer, options = _load(arguments), ReadOptions(**_options(arguments))
+    pipeline = _load(arguments)
+    options = ReadOptions(**_options(arguments))
     results, totals = [], Counter[str]()
 
     def decode(session: Session) -> None:
-        for pieces in read_session(
-            session, options, whole=bool(arguments.plot), labelled=bool(arguments.plot)
-        ):
-            kept = list(pieces) if arguments.plot else None
-            results.append(recognizer._decode_pieces(kept or pieces, arguments.unknown))
+        drawn = bool(arguments.plot)
+        for pieces in read_session(session, options, whole=drawn, labelled=drawn):
+            kept = list(pieces) if drawn else None
+            results.append(pipeline.decode_pieces(kept or pieces, arguments.unknown))
             totals.update(
-                seconds_by_activity(recognizer._extractor, recognizer.activities, *results[-1])
+                seconds_by_activity(pipeline.extractor, pipeline.activities, *results[-1])
             )
             if kept:
-                _draw(
-                    recognizer._tabulate(results[-1:], False),
-                    kept[0],
-                    Path(arguments.plot),
-                    len(results),
-                )
+                segments = pipeline.timeline(results[-1:], by_window=False)
+                _draw(segments, kept[0], Path(arguments.plot), len(results))
 
     failures = _for_each(arguments.files, decode, show=True)
     if results or not failures:
         write_csv(
-            recognizer._tabulate(results, arguments.windows, several=bool(failures)), arguments.out
+            pipeline.timeline(results, arguments.windows, named=bool(failures)), arguments.out
         )
         whole = sum(totals.values())
         print_table(
@@ -141,9 +138,11 @@ def _draw(segments: pd.DataFrame, recording: Any, path: Path, number: int) -> No
 
 
 def adapt(arguments: Namespace) -> None:
+    from harhmm.recognizer import Recognizer
+
     _refuse_overwriting(arguments.out, arguments.files)
     changes = {} if arguments.prior_weight is None else {"prior_weight": arguments.prior_weight}
-    general = _load(arguments)
+    general = Recognizer(_load(arguments))
     general.adapt(
         arguments.files,
         arguments.method,
@@ -156,11 +155,12 @@ def adapt(arguments: Namespace) -> None:
 
 def stream(arguments: Namespace) -> None:
     from harhmm.data._reader.live import live_rows
+    from harhmm.recognizer import Recognizer
 
     state = arguments.state
     options = ReadOptions(**_options(arguments))
     resume = state if state and Path(state).exists() else None
-    live = _load(arguments).stream(
+    live = Recognizer(_load(arguments)).stream(
         arguments.delay,
         rate_hz=options.rate_hz,
         adapt=arguments.adapt,
@@ -173,46 +173,26 @@ def stream(arguments: Namespace) -> None:
         sys.stdout.writelines(json.dumps(row) + "\n" for row in table.to_dict("records"))
         sys.stdout.flush()
 
-    def chunks() -> Iterator[bytes]:
-        """Whatever has arrived. A signal ends the input, but only here, between two chunks."""
-        stopped, reading = [], False
-
-        def stop(*_: object) -> None:
-            stopped.append(True)
-            if reading:
-                raise EOFError
-
-        previous = {
-            number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)
-        }
-        try:
-            while True:
-                reading = True
-                chunk = b"" if stopped else sys.stdin.buffer.read1(1 << 20)  # type: ignore[union-attr]
-                reading = False
-                if not chunk:
-                    return
-                yield chunk
-        except EOFError:
-            return
-        finally:
-            for number, handler in previous.items():
-                signal.signal(number, handler)
+    def finish() -> None:
+        if state:
+            live.save(state)
+        else:
+            emit(live.flush())
 
     try:
-        for parser, rows in live_rows(chunks(), options):
-            emit(live._advance(*live._intake.parsed(parser, rows)))
+        for rows in live_rows(arriving(), options):
+            emit(live.push(rows))
     except InputError:
-        live.save(state) if state else emit(live.flush())  # what came before the fault is not lost
+        finish()  # what came before the fault is not lost
         raise
-    live.save(state) if state else emit(live.flush())
+    finish()
 
 
 def smooth(arguments: Namespace) -> None:
-    from harhmm.recognizer import smoothing
+    from harhmm.recognizer import _smoothing
 
     _refuse_overwriting(arguments.out, [arguments.scores, arguments.labels, arguments.confusion])
-    table = smoothing.smooth(
+    table = _smoothing.smooth(
         arguments.scores,
         labels=arguments.labels,
         confusion=arguments.confusion,

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from harhmm._errors import InputError
 from harhmm.cli import _arguments
-from harhmm.errors import InputError
 
 
 def report(kind: str, message: object) -> None:
@@ -39,9 +39,9 @@ def _train(command: list[str], arguments: list[str], program: str) -> None:
         print(_arguments.train_help(program))
         return
     with _politely():
-        from harhmm.experiments import main as experiments
+        from harhmm.experiments._main import main as experiment
 
-        experiments.main(command, arguments)
+        experiment(command, arguments)
 
 
 def train() -> None:

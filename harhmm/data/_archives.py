@@ -13,8 +13,8 @@ from pathlib import Path, PurePosixPath
 from typing import IO
 from urllib.parse import unquote
 
+from harhmm._errors import InputError
 from harhmm._files import PathLike, cache_folder
-from harhmm.errors import InputError
 
 MOST_UNPACKED_BYTES = 16 << 30
 MOST_MEMBERS = 200_000

@@ -1,6 +1,4 @@
-"""Units of the inertial sensors: their spellings, their sizes, and what the
-values themselves say.
-"""
+"""Units of the inertial sensors: their spellings, their sizes, and what the values say of them."""
 
 import math
 import re
@@ -9,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from harhmm.data.recording import Array
+from harhmm.data._recording import Array
 
 STANDARD_GRAVITY = 9.80665
 _ACCELERATION = {

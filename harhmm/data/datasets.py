@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from harhmm._errors import InputError
 from harhmm._files import PathLike
 from harhmm.data._archives import Source, find, locate
-from harhmm.data.recording import UNLABELLED, Array, Recording
-from harhmm.errors import InputError
+from harhmm.data._recording import UNLABELLED, Array, Recording
 
 __all__ = ["chest", "dsads", "hapt", "uci_har", "watch", "wisdm", "wrist"]
 

@@ -1,13 +1,13 @@
 """Modules that map features [..., feature] to log scores [..., state]."""
 
-from harhmm.emissions.base import Emission, Examples
-from harhmm.emissions.categorical import Categorical
-from harhmm.emissions.classifiers import ExtremeLearningMachine, Logistic, SupportVectors, Trees
-from harhmm.emissions.gaussian import Gaussian
-from harhmm.emissions.hydrocarbon import Hydrocarbon
-from harhmm.emissions.mixture import GaussianMixture
-from harhmm.emissions.neural import Perceptron
-from harhmm.emissions.weighted import WeightedObservation
+from harhmm.emissions._base import Emission, Examples
+from harhmm.emissions._categorical import Categorical
+from harhmm.emissions._classifiers import ExtremeLearningMachine, Logistic, SupportVectors, Trees
+from harhmm.emissions._gaussian import Gaussian
+from harhmm.emissions._hydrocarbon import Hydrocarbon
+from harhmm.emissions._mixture import GaussianMixture
+from harhmm.emissions._neural import Perceptron
+from harhmm.emissions._weighted import WeightedObservation
 
 __all__ = [
     "Categorical",

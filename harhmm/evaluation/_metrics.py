@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import torch
 
-from harhmm.data.recording import Array
-from harhmm.data.windows import natural_order
-from harhmm.errors import InputError
+from harhmm._errors import InputError
+from harhmm.data._recording import Array
+from harhmm.data._windows import natural_order
 
 OVERLAP = 0.5
 _RESAMPLES = 2000
@@ -159,9 +159,11 @@ def _paired(ours: pd.Series, theirs: pd.Series) -> dict[str, float | None]:
 
 
 def _events(table: pd.DataFrame, truth: Array, answers: Array) -> dict[str, float]:
-    """Over the scored windows. A segment is found if one of its activity overlaps it by more than
-    `OVERLAP` of their union; fragmentation is how many answers follow each other within a true
-    one."""
+    """Segment F1 and fragmentation, over the scored windows.
+
+    A segment is found if one of its activity overlaps it by more than `OVERLAP` of their union.
+    Fragmentation is how many answers follow each other within a true segment.
+    """
     chains = table[[key for key in ("subject", "recording", "stretch") if key in table]]
     breaks = chains.ne(chains.shift()).any(axis=1).to_numpy()
     true, given = (

@@ -48,10 +48,8 @@ def evaluation_sections(evaluation: Evaluation) -> list[Section]:
 
 def _content(title: str, content: Figure | pd.DataFrame | str) -> str:
     if isinstance(content, Figure):
-        image, width = (
-            base64.b64encode(plots.png(content)).decode(),
-            round(content.get_figwidth() * 100),
-        )
+        image = base64.b64encode(plots.png(content)).decode()
+        width = round(content.get_figwidth() * 100)
         return f'<img alt="{escape(title)}" width="{width}" src="data:image/png;base64,{image}">'
     if isinstance(content, str):
         return f"<pre>{escape(content)}</pre>"

@@ -1,6 +1,4 @@
-"""Plots of predictions and models. Each function returns a matplotlib figure,
-and needs no screen.
-"""
+"""Plots of predictions and models. Each function returns a matplotlib figure, without a screen."""
 
 import io
 from collections.abc import Callable, Mapping, Sequence
@@ -16,8 +14,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from harhmm.data.recording import Array, Recording, longest_step
-from harhmm.data.windows import natural_order
+from harhmm.data._recording import Array, Recording, longest_step
+from harhmm.data._windows import natural_order
 from harhmm.evaluation._metrics import Evaluation
 
 __all__ = [
@@ -327,9 +325,7 @@ def timeline(segments: pd.DataFrame, recording: Recording) -> Figure:
 
 @_styled
 def training(history: Mapping[str, Sequence[Mapping[str, float]]]) -> Figure:
-    """For each stage the loss of a window by epoch, and the error on validation data if there is
-    any.
-    """
+    """For each stage the loss of a window by epoch, and the error on any validation data."""
     panels = {
         f"{stage.replace('_', ' ')}: {title}": table.set_index("epoch")[key].dropna()
         for stage, table in ((stage, pd.DataFrame(rows)) for stage, rows in history.items())

@@ -1,0 +1,1 @@
+"""From samples to windows, their features, and the projection that a model learns of them."""

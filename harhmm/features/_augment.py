@@ -1,6 +1,4 @@
-"""Copies of a recording as another wearer might have made it: the device
-turned, the pace changed.
-"""
+"""A recording as another wearer might have made it: the device turned, the pace changed."""
 
 import zlib
 from collections.abc import Iterator
@@ -9,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from harhmm.data._recording import Array, Recording
 from harhmm.data._units import SENSOR_UNITS, sensor_of, triads
-from harhmm.data.recording import Array, Recording
 
 
 def variants(
@@ -28,7 +26,8 @@ def variants(
         [len(recording), zlib.crc32(recording.subject.lstrip("0").encode()), int(changes.sum())]
     )
     for _ in range(count):
-        samples, turns = recording.samples.copy(), dict[str, Array]()
+        samples = recording.samples.copy()
+        turns = dict[str, Array]()
         for stem, axes in triads(recording.channels).items():
             units = {recording.units[axis] for axis in axes}
             # Raw counts have an offset, and would not turn about the origin.

@@ -9,8 +9,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import fft
 
+from harhmm.data._recording import Array
 from harhmm.data._units import triads
-from harhmm.data.recording import Array
 
 Bank = Callable[[Array, Sequence[str], float], Array]
 
@@ -46,7 +46,8 @@ def _magnitude(axes: Array) -> Array:
 
 def _correlations(axes: Array) -> Array:
     centred = axes - axes.mean(-1, keepdims=True)
-    energy, following = _dot(centred, centred) + _TINY, [1, 2, 0]
+    energy = _dot(centred, centred) + _TINY
+    following = [1, 2, 0]
     correlations: Array = _dot(centred, centred[:, following]) / np.sqrt(
         energy * energy[:, following]
     )
@@ -96,9 +97,8 @@ def _power(centred: Array, rate_hz: float) -> tuple[Array, Array]:
     """The frequencies above zero, and the mean square that each holds."""
     spectrum = fft.rfft(centred)[..., 1:]
     count = centred.shape[-1]
-    return fft.rfftfreq(count, 1 / rate_hz)[1:], (spectrum.real**2 + spectrum.imag**2) * (
-        2 / count**2
-    )
+    power = (spectrum.real**2 + spectrum.imag**2) * (2 / count**2)
+    return fft.rfftfreq(count, 1 / rate_hz)[1:], power
 
 
 def _entropy(shares: Array) -> Array:
@@ -149,7 +149,8 @@ def _describe(signals: Array, rate_hz: float) -> list[Array]:
 
 def _posture(gravity: Array) -> list[Array]:
     """Where gravity points, and how it turns during the window."""
-    mean, change = gravity.mean(-1), gravity[..., -1] - gravity[..., 0]
+    mean = gravity.mean(-1)
+    change = gravity[..., -1] - gravity[..., 0]
     direction = mean / (np.linalg.norm(mean, axis=1, keepdims=True) + _TINY)
     return [
         mean, np.arcsin(direction.clip(-1, 1)), direction**2, direction * direction[:, [1, 2, 0]],
@@ -171,9 +172,7 @@ def _course(axes: Array, is_accelerometer: bool) -> list[Array]:
 
 
 def _coupling(motion: Array) -> list[Array]:
-    """How each pair of a unit's axes moves: together, or one ahead of the other, which is a
-    rotation.
-    """
+    """How each pair of a unit's axes moves: together, or one ahead, which is a rotation."""
 
     def unit(signals: Array) -> Array:
         scaled: Array = signals / np.sqrt(_dot(signals, signals) + _TINY)[..., None]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from harhmm.data.recording import Array, longest_step
+from harhmm.data._recording import Array, longest_step
 from harhmm.features._resample import LOBES, resample
 
 _SHORTEST = 0.75  # of a window: a stretch this long is mirrored to fill one
@@ -42,7 +42,8 @@ class Framer:
     def push(self, times: Array, samples: Array) -> list[Frames]:
         """Take later samples. Rows with a missing value count as absent."""
         present = np.isfinite(samples).all(1)
-        times, samples = times[present], samples[present].astype(np.float32, copy=False)
+        times = times[present]
+        samples = samples[present].astype(np.float32, copy=False)
         steps = np.diff(times, prepend=self._times[-1] if len(self._times) else np.nan)
         after_gaps = np.flatnonzero(steps > longest_step(self._source_hz))
         frames = []
@@ -70,7 +71,8 @@ class Framer:
         count = max(self._made, math.ceil((until - self._origin) * self._rate_hz))
         grid = self._origin + np.arange(self._made, count + 1) / self._rate_hz
         new = resample(self._times, self._samples, grid[:-1], self._stretch)
-        signal, self._made = np.concatenate([self._grid, new]), count
+        signal = np.concatenate([self._grid, new])
+        self._made = count
         keep = max(0, int(np.searchsorted(self._times, grid[-1])) - self._reach - 1)
         self._times, self._samples = self._times[keep:], self._samples[keep:]
 
@@ -80,7 +82,8 @@ class Framer:
         if len(signal) >= self._size:
             windows = sliding_window_view(signal, self._size, 0)[:: self._hop]
         numbers = self._windows + np.arange(len(windows))
-        opens, self._windows = self._windows == 0, self._windows + len(windows)
+        opens = self._windows == 0
+        self._windows = self._windows + len(windows)
         self._grid = signal[len(windows) * self._hop :]
         starts = self._origin + numbers * self._hop / self._rate_hz
         return Frames(windows, starts, opens, closes_at if self._windows else None)
@@ -99,4 +102,6 @@ class Framer:
         """Go on from `state`."""
         self._times, self._samples, self._grid = state["times"], state["samples"], state["grid"]
         origin, made, windows = state["counters"].tolist()
-        self._origin, self._made, self._windows = origin, int(made), int(windows)
+        self._origin = origin
+        self._made = int(made)
+        self._windows = int(windows)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from harhmm._compile import kernel
-from harhmm.data.recording import Array
+from harhmm.data._recording import Array
 
 LOBES = 8
 _STEPS = 512  # entries of the table for each lobe

@@ -6,7 +6,7 @@ from importlib.util import find_spec
 
 import torch
 
-from harhmm.errors import InputError, require_choice
+from harhmm._errors import InputError, require_choice
 from harhmm.inference._problem import Backend, Problem, Want
 
 BACKENDS = ("auto", "cpu", "triton", "torch")

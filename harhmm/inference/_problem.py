@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from harhmm.errors import InputError
+from harhmm._errors import InputError
 
 
 class Problem(NamedTuple):

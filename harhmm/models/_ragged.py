@@ -57,7 +57,8 @@ class Ragged:
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Log-likelihoods [sequence], posteriors [step, state] and, if asked, counts [from, to]."""
         scores = scores.to(torch.promote_types(scores.dtype, torch.float32))
-        total, posteriors = scores.new_empty(len(self.lengths)), torch.empty_like(scores)
+        total = scores.new_empty(len(self.lengths))
+        posteriors = torch.empty_like(scores)
         moves = scores.new_zeros(transition.shape)
         for members, padded, steps in self._batches(scores):
             result = inference.forward_backward(

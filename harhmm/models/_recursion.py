@@ -3,8 +3,8 @@
 import math
 
 from harhmm._compile import helper, kernel
-from harhmm.data.recording import Array
-from harhmm.models.activity import FEWEST_GUESSED
+from harhmm.data._recording import Array
+from harhmm.models._activity import FEWEST_GUESSED
 
 _NEGLIGIBLE = 1e-9  # a responsibility that is not worth a factorisation
 
@@ -32,9 +32,8 @@ def _absorb(
         step[i] = row[i] - mean[i]
         mean[i] += share * step[i]
         for j in range(i + 1):
-            covariance[i, j] = (1 - scatter_share) * covariance[i, j] + scatter_share * (
-                1 - share
-            ) * step[i] * step[j]
+            scatter = (1 - share) * step[i] * step[j]
+            covariance[i, j] = (1 - scatter_share) * covariance[i, j] + scatter_share * scatter
 
 
 @helper

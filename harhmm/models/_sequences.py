@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from harhmm.errors import InputError
+from harhmm._errors import InputError
 from harhmm.models._ragged import Ragged
 
 
@@ -23,9 +23,18 @@ def _tensor(value: Any) -> Tensor:
         ) from None
 
 
+def under_labels(scores: Tensor, labels: Tensor) -> Tensor:
+    """Scores [step, state] that forbid all other states wherever the label is not -1."""
+    others = labels[:, None] != torch.arange(scores.shape[1], device=labels.device)
+    return scores.masked_fill(others & (labels[:, None] >= 0), -torch.inf)
+
+
 class Sequences:
-    """One of: [time] or [time, feature], cut by `lengths` as in hmmlearn; a list of such arrays; or
-    [batch, time, feature], padded past `lengths`."""
+    """Steps end to end, from any of three forms.
+
+    Those are [time] or [time, feature], cut by `lengths` as in hmmlearn; a list of such arrays; and
+    [batch, time, feature], padded past `lengths`.
+    """
 
     def __init__(self, data: Any, lengths: Any = None) -> None:
         self._is_list = (
@@ -40,7 +49,8 @@ class Sequences:
             parts = [part[:, None] if part.ndim == 1 else part for part in map(_tensor, data)]
             if len({part.shape[1:] for part in parts}) > 1 or parts[0].ndim != 2:
                 raise InputError("each sequence must be [time, feature], with the same features")
-            self.steps, sizes = torch.cat(parts), torch.tensor([len(part) for part in parts])
+            self.steps = torch.cat(parts)
+            sizes = torch.tensor([len(part) for part in parts])
         elif (array := _tensor(data)).ndim == 3:
             sizes = torch.full(array.shape[:1], array.shape[1]) if sizes is None else sizes
             if len(sizes) != len(array) or (sizes > array.shape[1]).any():
@@ -72,14 +82,17 @@ class Sequences:
         self.ragged = Ragged(self.ragged.lengths.to(like.device))
         return self
 
-    def labels(self, labels: Any) -> Tensor:
-        """[step], from a value for each step in the form of the data."""
+    def labels(self, labels: Any, n_states: int) -> Tensor:
+        """[step], from a state or -1 for each step in the form of the data."""
         flat = torch.cat([_tensor(part) for part in labels]) if self._is_list else _tensor(labels)
         if self._mask is not None and flat.shape == self._mask.shape:
             flat = flat[self._mask.to(flat.device)]
         if flat.shape != self.steps.shape[:1]:
             raise InputError(f"expected a label for each of the {len(self.steps)} steps")
-        return flat.nan_to_num(-1).long().to(self.steps.device)
+        flat = flat.nan_to_num(-1)
+        if not -1 <= flat.min() <= flat.max() < n_states or (flat != flat.long()).any():
+            raise InputError(f"labels must lie between -1 and {n_states - 1}, and be whole")
+        return flat.long().to(self.steps.device)
 
     def like_input(self, values: Tensor, padding: int) -> Any:
         """[step, ...] in the form of the data."""

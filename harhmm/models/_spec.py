@@ -13,7 +13,7 @@ from typing import Any
 from torch import nn
 
 from harhmm import emissions
-from harhmm.errors import InputError, require_choice
+from harhmm._errors import InputError, require_choice
 
 Spec = dict[str, Any]
 TARGET = "_target_"

@@ -1,7 +1,7 @@
 """Draw a path through a Markov chain."""
 
 from harhmm._compile import kernel
-from harhmm.data.recording import Array
+from harhmm.data._recording import Array
 
 
 @kernel

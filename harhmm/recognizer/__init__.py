@@ -1,6 +1,6 @@
 """Features, a model and the names of its activities: predict, adapt, stream, save and load."""
 
-from harhmm.recognizer.recognizer import Recognizer
-from harhmm.recognizer.stream import Stream
+from harhmm.recognizer._recognizer import Recognizer
+from harhmm.recognizer._stream import Stream
 
 __all__ = ["Recognizer", "Stream"]

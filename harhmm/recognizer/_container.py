@@ -11,8 +11,8 @@ import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 
+from harhmm._errors import InputError
 from harhmm._files import PathLike, replacing
-from harhmm.errors import InputError
 
 VERSIONS = {"model": 1, "stream": 1}
 Tensors = dict[str, torch.Tensor]
@@ -48,9 +48,7 @@ def write(path: PathLike, kind: str, tensors: Tensors, description: dict[str, An
 
 @contextmanager
 def read(path: PathLike, kind: str) -> Iterator[tuple[Tensors, dict[str, Any]]]:
-    """The tensors and the description. What goes wrong while they are used is reported as the
-    file's.
-    """
+    """The tensors and the description. A fault in their use is reported as the file's."""
     if not Path(path).is_file():
         raise InputError(f"{path}: no such {kind} file")
     try:
@@ -72,6 +70,5 @@ def read(path: PathLike, kind: str) -> Iterator[tuple[Tensors, dict[str, Any]]]:
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except (SafetensorError, OSError, LookupError, TypeError, ValueError, RuntimeError) as error:
-        raise InputError(
-            f"{path}: not a whole harhmm {kind} file ({str(error).partition(chr(10))[0][:120]})"
-        ) from None
+        cause = str(error).partition("\n")[0][:120]
+        raise InputError(f"{path}: not a whole harhmm {kind} file ({cause})") from None

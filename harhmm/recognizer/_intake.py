@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from harhmm._errors import InputError
 from harhmm._options import ReadOptions
 from harhmm.data._clock import Clock
 from harhmm.data._reader import tables, units
+from harhmm.data._reader.live import LiveRows
 from harhmm.data._reader.order import rate_of
 from harhmm.data._reader.parser import Parser, Rows, blank_idle_rows
-from harhmm.data.recording import Array, Recording
-from harhmm.errors import InputError
-from harhmm.features.extractor import Extractor
+from harhmm.data._recording import Array, Recording
+from harhmm.features._extractor import Extractor
 
 _JUMP_S = 2.0  # a clock that goes back by more has been set
 
@@ -33,28 +34,27 @@ class Intake:
         self._parser: Parser | None = None
         self._given_units: Any = None
 
-    def select(self, channels: tuple[str, ...], marked: list[str], samples: Array) -> Array:
+    def _select(self, channels: tuple[str, ...], marked: list[str], samples: Array) -> Array:
         """The model's channels, from a source that has these."""
         columns = self._extractor.columns(channels, "stream")
         self._marked = [marked[column] for column in columns]
         return samples[:, columns]
 
-    def set_clock(self, clock: Clock, times: Array) -> Array:
+    def _set_clock(self, clock: Clock, times: Array) -> Array:
         """Times on `clock`, as times on the stream's: the first clock that it was given."""
         if self._count == 0:
             self.clock = clock
-        return times + (
-            clock.origin / clock.ticks - self.clock.origin / self.clock.ticks
-            if clock.ticks != self.clock.ticks
-            else (clock.origin - self.clock.origin) / clock.ticks
-        )
+        if clock.ticks == self.clock.ticks:  # in integers, which keeps every nanosecond
+            return times + (clock.origin - self.clock.origin) / clock.ticks
+        return times + (clock.origin / clock.ticks - self.clock.origin / self.clock.ticks)
 
     def read(self, data: Any, times: Any) -> tuple[Array | None, Array]:
         """The times, if there are any, and the model's channels, from what `Stream.push` takes."""
+        if isinstance(data, LiveRows):
+            return self._parsed(*data)
         if isinstance(data, Recording):
-            return self.set_clock(data.clock, data.times), self.select(
-                data.channels, list(data.units), data.samples
-            )
+            samples = self._select(data.channels, list(data.units), data.samples)
+            return self._set_clock(data.clock, data.times), samples
         if hasattr(data, "columns") and len(data):
             table = tables.memory_table(data)
             cells = next(table.blocks)
@@ -68,7 +68,7 @@ class Intake:
                     live=True,
                 )
             rate = self.rate_hz  # the parser's is only the fallback, which `take` has too
-            read = self.parsed(self._parser, self._parser.rows(cells), times)
+            read = self._parsed(self._parser, self._parser.rows(cells), times)
             self.rate_hz = rate
             return read
         try:
@@ -86,20 +86,19 @@ class Intake:
             )
         return times, samples.reshape(-1, width)
 
-    def parsed(self, parser: Parser, rows: Rows, times: Any = None) -> tuple[Array | None, Array]:
+    def _parsed(self, parser: Parser, rows: Rows, times: Any = None) -> tuple[Array | None, Array]:
         """The same, from the rows of a table."""
         self._given_units = parser.options.units
         if parser.time is None:
             self.rate_hz = self.rate_hz or parser.stated_rate
-            self.set_clock(parser.clock, rows.times)
+            self._set_clock(parser.clock, rows.times)
         else:
             zone = (
                 ((-np.inf, float(rows.zones[0])),) if parser.clock.zoned and len(rows.zones) else ()
             )
-            times = self.set_clock(replace(parser.clock, shifts=zone), rows.times)
-        return None if times is None else np.asarray(times, np.float64), self.select(
-            parser.channels, parser.marked, rows.samples
-        )
+            times = self._set_clock(replace(parser.clock, shifts=zone), rows.times)
+        samples = self._select(parser.channels, parser.marked, rows.samples)
+        return None if times is None else np.asarray(times, np.float64), samples
 
     def take(
         self, times: Array | None, samples: Array, closing: bool = False
@@ -114,10 +113,8 @@ class Intake:
         samples = np.array(samples, np.float32)
         blank_idle_rows(self._extractor.channels, samples)
         present = np.isfinite(samples).all(1)
-        times, samples = (
-            np.concatenate([self.times, times[present]]),
-            np.concatenate([self.samples, samples[present]]),
-        )
+        times = np.concatenate([self.times, times[present]])
+        samples = np.concatenate([self.samples, samples[present]])
         if self.factors is None and not self._learn(times, samples, closing):
             self.times, self.samples = times, samples
             return []
@@ -136,9 +133,8 @@ class Intake:
         return runs
 
     def _learn(self, times: Array, samples: Array, closing: bool) -> bool:
-        enough = (np.abs(times - times[:1]) >= 0.5 * self._extractor.window_s) & (
-            np.arange(len(times)) >= 8
-        )
+        enough = np.abs(times - times[:1]) >= 0.5 * self._extractor.window_s
+        enough[:8] = False
         count = int(enough.argmax()) + 1 if enough.any() else len(times)
         if not enough.any() and len(times) > 100 * self._extractor.size:
             raise InputError("stream: the times do not advance; they must be seconds")
@@ -154,7 +150,8 @@ class Intake:
             unit or usual for unit, usual in zip(found, self._extractor.units, strict=True)
         )
         start = Recording(samples[rows], distinct, rate, channels, found, name="stream")
-        self.factors, self.rate_hz = self._extractor.match(start)[1].tolist(), rate
+        self.factors = self._extractor.match(start)[1].tolist()
+        self.rate_hz = rate
         return True
 
     def description(self) -> dict[str, Any]:
@@ -172,7 +169,9 @@ class Intake:
     def restore(self, saved: dict[str, Any], times: Array, samples: Array) -> None:
         """Go on from a description."""
         clock = saved["clock"] | {"shifts": tuple(map(tuple, saved["clock"]["shifts"]))}
-        self.rate_hz, self.clock, self.factors = saved["rate_hz"], Clock(**clock), saved["factors"]
+        self.rate_hz = saved["rate_hz"]
+        self.clock = Clock(**clock)
+        self.factors = saved["factors"]
         self._marked, self._count = saved["marked"], saved["count"]
         self._previous, self._latest = saved["previous"], saved["latest"]
         self.times, self.samples = times, samples

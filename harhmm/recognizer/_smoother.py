@@ -23,10 +23,8 @@ class FixedLag:
                 forward_filter(scores[None], self._transition, self.prior).posteriors[0].log()
             )
             self.prior = (filtered[-1, :, None] + self._transition).logsumexp(0)
-            self.scores, self.filtered = (
-                torch.cat([self.scores, scores]),
-                torch.cat([self.filtered, filtered]),
-            )
+            self.scores = torch.cat([self.scores, scores])
+            self.filtered = torch.cat([self.filtered, filtered])
         waiting = len(self.scores)
         due = waiting if closing else max(0, waiting - self._lag)
         parts = [self.scores[:0]]

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from harhmm.data._clock import Clock
-from harhmm.data.recording import Array
-from harhmm.data.windows import Windows
-from harhmm.features.extractor import Extractor
+from harhmm.data._recording import Array
+from harhmm.data._windows import Windows
+from harhmm.features._extractor import Extractor
 
 UNKNOWN = "unknown"
 
@@ -51,8 +51,7 @@ def spans(windows: Windows, extractor: Extractor, decoded: Decoded) -> tuple[Arr
 
     A change lies midway between two windows' centres. Segments reach to a gap, and not across it.
     """
-    last = ~np.isnan(windows.closes)
-    opens = np.roll(last, 1)
+    opens, last = windows.opens, ~np.isnan(windows.closes)
     begins = windows.starts + np.where(opens, 0, (extractor.window_s - extractor.hop_s) / 2)
     ends = np.where(last, windows.closes, np.roll(begins, -1))
     firsts = np.flatnonzero(opens | (decoded.activities != np.roll(decoded.activities, 1)))

@@ -1,1 +1,1 @@
-"""Fit an activity model. Only `stage` and `runner` import Lightning, which takes seconds."""
+"""Fit an activity model. Only `_stage` and `_runner` import Lightning, which takes seconds."""

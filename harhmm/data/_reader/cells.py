@@ -9,10 +9,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from harhmm._errors import InputError
 from harhmm.data._reader.dialect import IGNORED_LINE, MISSING, SPACE, Dialect, split
 from harhmm.data._reader.source import MOST_LINE_CHARS
-from harhmm.data.recording import Array
-from harhmm.errors import InputError
+from harhmm.data._recording import Array
 
 _FLOAT = r"^[-+]?((\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|(?i:inf|infinity))$"
 
@@ -70,7 +70,8 @@ class Cells:
         return encoded.indices.fill_null(-1).to_numpy(), names
 
     def _number_text(self, column: int) -> Any:
-        cells, other = self.text(column), "." if self.decimal == "," else ","
+        cells = self.text(column)
+        other = "." if self.decimal == "," else ","
         grouped = pc.match_substring_regex(
             cells,
             rf"^[-+]?[1-9]\d{{0,2}}([{other} '\x{{a0}}\x{{202f}}]\d{{3}})+(\{self.decimal}\d*)?$",
@@ -137,17 +138,10 @@ def cut(block: str, dialect: Dialect, lines_before: int) -> Cells:
         keep[-1] = False
     lines, numbers = lines.filter(keep), numbers[keep]
 
-    if '"' in block:
-        rows = pa.array(
-            [split(line, dialect.separator) for line in lines.to_pylist()], pa.list_(pa.string())
-        )
-    elif dialect.separator == SPACE:
-        rows = pc.utf8_split_whitespace(pc.utf8_trim(lines, " \t;"))
-    else:
-        rows = pc.split_pattern(
-            lines if dialect.separator == ";" else pc.utf8_rtrim(lines, "; "), dialect.separator
-        )
-    counts, firsts, flat = np.diff(rows.offsets), np.asarray(rows.offsets)[:-1], rows.values
+    rows = _split_all(lines, dialect.separator, quoted='"' in block)
+    counts = np.diff(rows.offsets)
+    firsts = np.asarray(rows.offsets)[:-1]
+    flat = rows.values
     columns = [flat.take(pa.array(firsts + c, mask=counts <= c)) for c in range(dialect.width)]
     cells = Cells(columns, numbers, dialect.decimal)
     wrong = counts < dialect.fewest
@@ -160,6 +154,21 @@ def cut(block: str, dialect: Dialect, lines_before: int) -> Cells:
             row, f"has {counts[row]} cells, and the table has {dialect.width} columns"
         )
     return cells
+
+
+def _split_all(lines: Any, separator: str, quoted: bool) -> Any:
+    """Lists of cells. Only quotes that hide a separator or a quote need Python's csv module."""
+    if quoted:
+        mark = rf"\x{{{ord(separator):x}}}"
+        cell = rf'( *"[^"{mark}]*" *|[^"{mark}]*)'
+        plain = pc.all(pc.match_substring_regex(lines, f"^{cell}({mark}{cell})*$")).as_py()
+        if separator == SPACE or not plain:
+            cells = [split(line, separator) for line in lines.to_pylist()]
+            return pa.array(cells, pa.list_(pa.string()))
+        lines = pc.replace_substring(lines, '"', "")
+    if separator == SPACE:
+        return pc.utf8_split_whitespace(pc.utf8_trim(lines, " \t;"))
+    return pc.split_pattern(lines if separator == ";" else pc.utf8_rtrim(lines, "; "), separator)
 
 
 def _is_cut(lines: list[str], dialect: Dialect) -> bool:

@@ -1,6 +1,4 @@
-"""What each column holds, judged by its name, or without a header by the lines above and its
-values.
-"""
+"""What each column holds, judged by its name, or else by the lines above and by its values."""
 
 import re
 import unicodedata
@@ -9,10 +7,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from harhmm._errors import InputError, NoSensorsError
 from harhmm._options import LONG_UNITS, TICKS, pairs
 from harhmm.data._reader.cells import Cells
 from harhmm.data._units import SENSOR_UNITS, parse_unit
-from harhmm.errors import InputError, NoSensorsError
 
 _SENSORS = {
     "gyro": r"gyr\w*|rot|rotation|rotational|angular|angvel|omega|giro\w*|drehrate",

@@ -6,9 +6,9 @@ from collections import Counter
 from dataclasses import dataclass
 from statistics import median_low
 
+from harhmm._errors import InputError, NoSensorsError
 from harhmm._options import LONG_UNITS, TICKS, ReadOptions
 from harhmm.data._units import parse_unit
-from harhmm.errors import InputError, NoSensorsError
 
 MOST_COLUMNS = 4096
 MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "?", "-", "--")
@@ -191,9 +191,7 @@ def sniff(head: str, options: ReadOptions, separator: str | None = None) -> Dial
 def _header(
     lines: list[str], first: int, start: int, separator: str, numeric: set[int]
 ) -> tuple[int | None, int | None]:
-    """The last line above the data that has a word over its numbers; and a row
-    of units below it.
-    """
+    """The last line above the data with words over its numbers, and any row of units below it."""
     unit_row = None
     for number in reversed(range(max(start, first - 8), first)):
         row = split(lines[number].lstrip("#/% "), separator)

@@ -6,14 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
+from harhmm._errors import InputError
 from harhmm._options import ReadOptions
 from harhmm.data._reader.cells import Cells
 from harhmm.data._reader.columns import column_named, words
 from harhmm.data._reader.tables import file_table
 from harhmm.data._reader.times import Moments
 from harhmm.data._reader.vocabulary import Vocabulary
-from harhmm.data.recording import UNLABELLED, Array, Recording
-from harhmm.errors import InputError
+from harhmm.data._recording import UNLABELLED, Array, Recording
 
 LABEL_WORDS = {"label", "labels", "annotation", "annotations", "intervals", "activities"}
 _ENDS = {"start": r"start|begin|from|onset", "end": r"end|stop|to|until|offset|finish"}
@@ -44,10 +44,14 @@ def _seconds(
 def with_intervals(
     recording: Recording, path: Path, options: ReadOptions, alone: bool = True
 ) -> Recording:
-    """Label a recording from `start,end,activity` rows. Unless the file is for this recording
-    `alone`, a column `recording`, `file` or `subject` must say which rows are."""
+    """Label a recording from `start,end,activity` rows.
+
+    Unless the file is for it `alone`, a column `recording`, `file` or `subject` says which rows
+    are.
+    """
     table = file_table(path, ReadOptions(encoding=options.encoding))
-    names, cells = table.names or ["start", "end", "activity"], Cells.joined(list(table.blocks))
+    names = table.names or ["start", "end", "activity"]
+    cells = Cells.joined(list(table.blocks))
     roles = [column_named(0, name).role for name in names]
     ends = [
         next(
@@ -70,7 +74,8 @@ def with_intervals(
                     False,
                 ]
             )[codes]
-            mine, alone = mine & (matches | (alone and len(values) == 1)), True
+            mine = mine & (matches | (alone and len(values) == 1))
+            alone = True
     if not alone:
         raise InputError(
             "lies beside several recordings, so it needs a column recording or subject"

@@ -5,17 +5,25 @@ import io
 import re
 from collections.abc import Iterator
 from itertools import chain
+from typing import NamedTuple
 
+from harhmm._errors import InputError
 from harhmm._options import ReadOptions
 from harhmm.data._reader import source, tables
 from harhmm.data._reader.cells import cut
 from harhmm.data._reader.dialect import sniff
 from harhmm.data._reader.parser import Parser, Rows
-from harhmm.errors import InputError
 
 _NUMBER = re.compile(r"(?:^|[,;|\s])\W?-?\d[\d.]*(?:[eE][-+]?\d+)?\W?(?=[,;|\s]|$)")
 NAME = "standard input"
 _HEAD_ROWS = 24  # lines of numbers from which the layout is learned
+
+
+class LiveRows(NamedTuple):
+    """Rows that have just arrived, and the parser that knows what they mean."""
+
+    parser: Parser
+    rows: Rows
 
 
 def _lines(chunks: Iterator[bytes], encoding: str | None) -> Iterator[str]:
@@ -57,14 +65,12 @@ def _with_head(blocks: Iterator[str]) -> Iterator[str]:
     yield "".join(head)
 
 
-def _rows(chunks: Iterator[bytes], options: ReadOptions) -> Iterator[tuple[Parser, Rows]]:
+def _rows(chunks: Iterator[bytes], options: ReadOptions) -> Iterator[LiveRows]:
     blocks = _with_head(_lines(chunks, options.encoding))
     head = next(blocks)
     dialect = sniff(head.replace("\0", ""), options)
-    parser, before = (
-        Parser(cut(head, dialect, 0), dialect.names, dialect.preamble, NAME, options),
-        0,
-    )
+    parser = Parser(cut(head, dialect, 0), dialect.names, dialect.preamble, NAME, options)
+    before = 0
 
     def parsed(text: str, before: int) -> Iterator[Rows]:
         """A block with a fault is halved until the rows before the fault are out."""
@@ -81,10 +87,10 @@ def _rows(chunks: Iterator[bytes], options: ReadOptions) -> Iterator[tuple[Parse
             yield from rows
 
     for block in chain([head], blocks):
-        yield from ((parser, rows) for rows in parsed(block, before))
+        yield from (LiveRows(parser, rows) for rows in parsed(block, before))
         before += block.count("\n")
 
 
-def live_rows(chunks: Iterator[bytes], options: ReadOptions) -> Iterator[tuple[Parser, Rows]]:
+def live_rows(chunks: Iterator[bytes], options: ReadOptions) -> Iterator[LiveRows]:
     """The rows of each chunk of bytes, as soon as the layout is known."""
     return tables.named(NAME, _rows(chunks, options))

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from harhmm._errors import InputError
+from harhmm.data._recording import UNLABELLED, Array, Recording, longest_step
 from harhmm.data._units import factor, sensor_of, steady_size, triads
-from harhmm.data.recording import UNLABELLED, Array, Recording, longest_step
-from harhmm.errors import InputError
 
 
 def _origin_s(recording: Recording) -> float:

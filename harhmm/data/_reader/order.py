@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from harhmm._errors import InputError
 from harhmm.data._reader.times import typical_step
-from harhmm.data.recording import Array
-from harhmm.errors import InputError
+from harhmm.data._recording import Array
 
 _JUMP_S = 2.0  # going back by less is disorder, not a change of the clock
 _SHORTEST_RUN = 25  # rows; fewer in a wrong place are strays
@@ -51,9 +51,7 @@ class Sequencer:
         return rows[keep], times[keep]
 
     def _continuous(self, times: Array, samples: Array) -> Array:
-        """Move each run of rows that the clock's change would lay over, or an
-        hour past, the rest.
-        """
+        """Move each run of rows that a change of the clock lays over the rest, or an hour on."""
         steps = np.diff(times, prepend=self._latest if np.isfinite(self._latest) else times[0])
         jumps = np.flatnonzero((steps < -_JUMP_S) | (np.abs(steps - _HOUR) < _JUMP_S))
         if not 0 < len(jumps) <= _MOST_RUNS:
@@ -76,12 +74,12 @@ class Sequencer:
                     "after a gap",
                     stacklevel=1,
                 )
-                shift, shown = (
+                shift = (
                     max(before, times[:first].max(initial=before))
                     - times[first]
-                    + 10 * max(step, 1),
-                    True,
+                    + 10 * max(step, 1)
                 )
+                shown = True
             else:
                 continue
             times[first:] += shift
@@ -99,9 +97,7 @@ class Sequencer:
         return jump < 0 or (after - self._added + self.hour_phase) % _HOUR < 1
 
     def _overlaps(self, times: Array, samples: Array, first: int, end: int, step: float) -> bool:
-        """Whether other samples already hold these times. Rows that were only
-        moved leave a hole.
-        """
+        """Whether other samples hold these times already. Rows that only moved leave a hole."""
         probes = np.arange(first, min(end, first + 200))
         if np.median(times[probes]) < self._latest:
             return True
@@ -138,9 +134,7 @@ def _spread(times: Array) -> Array:
 
 
 def rate_of(times: Array) -> float:
-    """The mean rate outside gaps: a median would read times rounded to 12 and
-    13 ms as 83 or 77 Hz.
-    """
+    """The mean rate outside gaps: a median would read steps of 12 and 13 ms as 83 or 77 Hz."""
     steps = np.diff(times)
     ratios = steps / np.median(steps)
     # Dropped samples stand apart from the other steps; jitter does not.

@@ -12,7 +12,7 @@ from datetime import datetime, time
 from pathlib import Path
 from typing import IO, Any
 
-from harhmm.errors import InputError
+from harhmm._errors import InputError
 
 MOST_LINE_CHARS = 1 << 20
 MOST_TEXT_CHARS = 64 << 30
@@ -57,7 +57,7 @@ def decoding(head: bytes, encoding: str | None) -> tuple[str, str]:
 
 
 def kind_of(path: Path) -> str:
-    """ "text", "gzip", "parquet", "xlsx" or "zip"."""
+    """By content: "text", "gzip", "parquet", "xlsx" or "zip"."""
     with path.open("rb") as file:
         magic = file.read(4)
     if magic == b"PK\x03\x04":

@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from harhmm._errors import InputError, NoSensorsError
 from harhmm._options import ReadOptions
 from harhmm.data._reader import source
 from harhmm.data._reader.cells import Cells, cut
 from harhmm.data._reader.dialect import MOST_COLUMNS, sniff
 from harhmm.data._reader.merge import merge
 from harhmm.data._reader.parser import Parser, Rows
-from harhmm.data.recording import Recording
-from harhmm.errors import InputError, NoSensorsError
+from harhmm.data._recording import Recording
 
 PIECE_VALUES = 12_000_000
 
@@ -96,9 +96,7 @@ def arrow_table(batches: Iterable[Any], has_names: bool = True) -> Table:
 
 
 def file_table(path: Path, options: ReadOptions, may_be_cut: bool = False) -> Table:
-    """From a file; of a workbook, its first sheet. If it `may_be_cut`, a short last line is
-    dropped.
-    """
+    """From a file, or a workbook's first sheet. If it `may_be_cut`, a short last line goes."""
     kind = source.kind_of(path)
     if kind == "parquet":
         return arrow_table(source.parquet_batches(path))
@@ -129,13 +127,10 @@ def memory_table(data: Any) -> Table:
     for name, column in data.items():
         elapsed = column.dtype.kind == "m"
         names.append(f"{name} (s)" if elapsed else str(name))
-        column = (
-            column.dt.total_seconds()
-            if elapsed
-            else column.astype("string")
-            if column.dtype == object
-            else column
-        )
+        if elapsed:
+            column = column.dt.total_seconds()
+        elif column.dtype == object:
+            column = column.astype("string")
         arrays.append(pa.array(column, from_pandas=True))
     return arrow_table([pa.Table.from_arrays(arrays, names)], has_names)
 
@@ -179,9 +174,7 @@ def file_recordings(
 
 
 def _workbook(path: Path, options: ReadOptions) -> list[Recording]:
-    """Sheets with different sensors are one recording; sheets about other
-    things are passed over.
-    """
+    """Sheets with different sensors are one recording; those without sensors are passed over."""
     found, sheets = list[Recording](), source.sheets(path)
     for title, text in sheets:
         try:

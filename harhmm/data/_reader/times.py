@@ -9,10 +9,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from harhmm._options import LONG_UNITS, TICKS, ReadOptions
+from harhmm._options import LONG_UNITS, TICKS
 from harhmm.data._clock import Clock
 from harhmm.data._reader.cells import Cells
-from harhmm.data.recording import Array
+from harhmm.data._recording import Array
 
 _DATE = r"\d{1,4}[-/. ]\s?\w{1,9}[-/. ]\s?\d{1,4}|[A-Za-z]{3,9} \d{1,2},? \d{4}|\d{8}"
 _MOMENT = (
@@ -55,12 +55,9 @@ def _order_of(dates: list[str]) -> str | None:
         for d in dates
         if (found := re.match(r"(\d\d?)\D+(\d\d?)\D", d))
     ]
+    turn = np.subtract(numbers[1], numbers[0]).tolist() if len(numbers) > 1 else None
     for place, order in enumerate(("dmy", "mdy")):
-        turns = len(numbers) > 1 and np.subtract(numbers[1], numbers[0]).tolist() == [
-            1 - place,
-            place,
-        ]
-        if turns or any(pair[place] > 12 for pair in numbers):
+        if turn == [1 - place, place] or any(pair[place] > 12 for pair in numbers):
             return order
     return None
 
@@ -95,7 +92,8 @@ class Moments:
         hour, minute, second = (
             _integers(parts.field(name)) for name in ("hour", "minute", "second")
         )
-        digits, half = parts.field("fraction"), pc.ascii_lower(parts.field("half"))
+        digits = parts.field("fraction")
+        half = pc.ascii_lower(parts.field("half"))
         hour = np.where(pc.equal(half, ""), hour, hour % 12 + 12 * np.asarray(pc.equal(half, "pm")))
         # After a colon the digits count milliseconds: 10:25:02:50 is not half a second.
         digits = pc.if_else(
@@ -109,13 +107,10 @@ class Moments:
             raise cells.fault(int(wrong.argmax()), f"{str(text[wrong.argmax()])!r} is not a time")
         seconds = np.where(no_hour, 60 * hour + minute, 3600 * hour + 60 * minute + second)
 
-        zones, dates = (
-            parts.field("zone").dictionary_encode(),
-            parts.field("date").dictionary_encode(),
-        )
-        offsets = np.array([_zone_seconds(z) for z in zones.dictionary.to_pylist()], np.int64)[
-            np.asarray(zones.indices)
-        ]
+        zones = parts.field("zone").dictionary_encode()
+        dates = parts.field("date").dictionary_encode()
+        distinct = np.array([_zone_seconds(z) for z in zones.dictionary.to_pylist()], np.int64)
+        offsets = distinct[np.asarray(zones.indices)]
         self.zoned |= any(zones.dictionary.to_pylist())
         return (seconds - offsets) * 10**9 + fraction + self._days(cells, dates) * _DAY_NS, offsets
 
@@ -126,13 +121,9 @@ class Moments:
         for code, text in enumerate(distinct):
             try:
                 days.append(_day(text, self.date_order) if text else 0)
-                cause = (
-                    "the date is missing"
-                    if self.dated and not text
-                    else f"the date {text} is out of range"
-                    if abs(days[-1]) > 100_000
-                    else ""
-                )
+                cause = "the date is missing" if self.dated and not text else ""
+                if abs(days[-1]) > 100_000:
+                    cause = f"the date {text} is out of range"
             except LookupError:
                 cause = f"{text} may be day first or month first; give the option date_order"
             except ValueError:
@@ -176,11 +167,10 @@ class TimeColumn:
                 "date" if self.moments.dated else "time",
                 zoned=self.moments.zoned,
             )
-        seconds, zones = np.full(len(cells), np.nan), np.zeros(len(cells))
-        seconds[present], zones[present] = (
-            (nanoseconds - (self.clock or Clock()).origin) / 1e9,
-            offsets,
-        )
+        seconds = np.full(len(cells), np.nan)
+        zones = np.zeros(len(cells))
+        seconds[present] = (nanoseconds - (self.clock or Clock()).origin) / 1e9
+        zones[present] = offsets
         return seconds, zones if self.moments.zoned else None
 
     def _numbers(self, values: Array, unit: str) -> Array:
@@ -191,12 +181,8 @@ class TimeColumn:
                     (min(int(finite[0]), 100_000) - _SPREADSHEET_EPOCH) * _DAY_NS, 10**9, "date"
                 )
             else:
-                self.clock = Clock(
-                    int(np.clip(finite[0], -9e18, 9e18))
-                    if values.dtype.kind == "f"
-                    else int(finite[0]),
-                    TICKS.get(unit) or 1 / LONG_UNITS[unit],
-                )
+                first = np.clip(finite[0], -9e18, 9e18) if values.dtype.kind == "f" else finite[0]
+                self.clock = Clock(int(first), TICKS.get(unit) or 1 / LONG_UNITS[unit])
         clock = self.clock or Clock()
         if clock.notation == "date":
             return np.asarray((values - (clock.origin // _DAY_NS + _SPREADSHEET_EPOCH)) * 86_400.0)
@@ -217,7 +203,8 @@ def epoch_unit(value: float) -> str | None:
 
 def numeric_unit(values: Array, rate_hz: float | None) -> str | None:
     """The unit under which the times are plausible; None if they may just count the rows."""
-    step, size = typical_step(values), float(np.nanmedian(values))
+    step = typical_step(values)
+    size = float(np.nanmedian(values))
     if rate_hz:
         return next(
             (unit for unit, ticks in TICKS.items() if 0.5 < step * rate_hz / ticks < 2), None
@@ -229,51 +216,3 @@ def numeric_unit(values: Array, rate_hz: float | None) -> str | None:
     if step == 1 or step < _SLOWEST_STEP / 5000:
         return None
     return next((unit for unit, ticks in TICKS.items() if step / ticks < _SLOWEST_STEP), None)
-
-
-@dataclass(frozen=True)
-class Stated:
-    """What the lines above a table say about its time."""
-
-    rate_hz: float | None
-    date_order: str | None
-    start: str | None
-
-    @classmethod
-    def above(cls, preamble: list[list[str]], options: ReadOptions) -> "Stated":
-        """The options win over the text."""
-        lines = [" ".join(row) for row in preamble]
-        number = r"(\d+(?:[.,]\d+)?)"
-        named = re.search(
-            r"(?i)(?:sampl\w*[ _]?(?:rate|freq\w*)|measurement freq\w*|\brate|\bfs|"
-            rf"\bfrequency)\W{{0,4}}(?:hz\W{{0,4}})?{number}\s*(k?)",
-            "\n".join(lines),
-        )
-        bare = {
-            found
-            for line in lines
-            if not re.search("(?i)filter|cut|band", line) or " at " in line
-            for found in re.findall(rf"(?i){number}\s*hz", line)
-        }
-        rate = (
-            float(named[1].replace(",", ".")) * (1000 if named[2] else 1)
-            if named
-            else float(bare.pop().replace(",", "."))
-            if len(bare) == 1
-            else None
-        )
-        pattern = re.search(r"(?i)\b([dmy])\1*[-/.]([dmy])\2*[-/.]([dmy])\3*\b", "\n".join(lines))
-        starts = " ".join(line for line in lines if re.search(r"(?i)\bstart|\bbegin", line))
-        day = re.search(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}", starts)
-        hour = re.search(r"\d\d?:\d\d:\d\d(?:[.:]\d+)?(?: ?[AP]M)?", starts)
-        order = "".join(pattern.groups()).lower() if pattern else None
-        start = " ".join(found[0] for found in (day, hour) if found) if hour else None
-        return cls(options.rate_hz or rate or None, options.date_order or order, start)
-
-    def clock(self) -> Clock:
-        """For rows without times."""
-        if self.start is None:
-            return Clock()
-        moments, text = Moments(self.date_order), pa.array([self.start])
-        nanoseconds, _ = moments.read(Cells([text], np.array(["of the start"])), text)
-        return Clock(int(nanoseconds[0]), 10**9, "date" if moments.dated else "time")

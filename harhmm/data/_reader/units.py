@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from harhmm._errors import InputError
 from harhmm._options import pairs
+from harhmm.data._recording import Array
 from harhmm.data._units import (
     SENSOR_UNITS,
     factor,
@@ -15,8 +17,6 @@ from harhmm.data._units import (
     steady_size,
     triads,
 )
-from harhmm.data.recording import Array
-from harhmm.errors import InputError
 
 _FASTEST_RAD_S = 20.0  # limbs hardly ever turn faster
 _STILLEST_DEG_S = 0.3  # a worn gyroscope hardly ever reads less

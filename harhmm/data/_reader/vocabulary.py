@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from harhmm.data.recording import UNLABELLED, Array
-from harhmm.data.windows import activity_key
+from harhmm.data._recording import UNLABELLED, Array
+from harhmm.data._windows import activity_key
 
 _NO_LABEL = ("unlabelled", "unlabeled", "-1")
 
@@ -15,7 +15,8 @@ class Vocabulary:
 
     def __init__(self, same: Callable[[str], str] = activity_key) -> None:
         self.names: list[str] = []
-        self._same, self._codes = same, dict.fromkeys(_NO_LABEL, UNLABELLED)
+        self._same = same
+        self._codes = dict.fromkeys(_NO_LABEL, UNLABELLED)
 
     def codes(self, local: Array, names: list[str]) -> Array:
         """Translate indices into `names`; -1 stays."""

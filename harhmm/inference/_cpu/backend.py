@@ -33,7 +33,8 @@ class _Sweeps:
         batch, steps, states = self.emissions.shape
         top = transition.max() if transition.max() > -np.inf else 0.0
         transition -= top
-        self.want, self.scaled = want, graph.mixes(transition, self.emissions.dtype)
+        self.want = want
+        self.scaled = graph.mixes(transition, self.emissions.dtype)
         self.dtype = self.emissions.dtype if self.scaled else np.dtype(np.float64)
         self.start = padded(initial, self.dtype, -np.inf)
         self.edges = graph.NO_EDGES if self.scaled else graph.edges(transition)
@@ -77,7 +78,9 @@ class _Sweeps:
         )  # fmt: skip
 
     def _in_rows(self, rounds: list[list[Array]]) -> None:
-        batch, width, states = len(self.emissions), len(self.start), self.emissions.shape[2]
+        batch = len(self.emissions)
+        width = len(self.start)
+        states = self.emissions.shape[2]
         carried = np.zeros((batch, 2, width), self.dtype)
         pairs = np.zeros((len(self.counts) * bool(self.weights.size), 2, width, width))
         edge_counts = np.zeros((len(self.counts), len(self.edges.sources)))
@@ -136,7 +139,8 @@ def best_paths(problem: Problem) -> tuple[Tensor, Tensor]:
     """The best path of each sequence, and its score."""
     emissions, transition, initial, lengths = _arrays(problem)
     batch, steps, states = emissions.shape
-    start, pointer = padded(initial, np.float64, -np.inf), np.int16 if states < 2**15 else np.int32
+    start = padded(initial, np.float64, -np.inf)
+    pointer = np.int16 if states < 2**15 else np.int32
     ragged = (lengths < steps).any()
     paths = np.full((batch, steps), -1, np.int64) if ragged else np.empty((batch, steps), np.int64)
     scores = np.zeros(batch)
@@ -161,10 +165,8 @@ def best_paths(problem: Problem) -> tuple[Tensor, Tensor]:
             paths, scores, *scratch,
         )  # fmt: skip
 
-    order, count = (
-        schedule.longest_first(lengths),
-        schedule.thread_count(int(lengths.sum()), states),
-    )
+    order = schedule.longest_first(lengths)
+    count = schedule.thread_count(int(lengths.sum()), states)
     if len(order) and (groups := schedule.lane_groups(order, lengths, count)) is not None:
         dtype = emissions.dtype if graph.mixes(transition, emissions.dtype) else np.float64
         run_all(

@@ -112,7 +112,8 @@ def _step_in_lanes(
             second > first, item(edges, 2 * edge + 3), full(rows, item(edges, 2 * edge + 1))
         )
         term = maximum(second, first)
-        source, best = where(term > best, which, source), maximum(term, best)
+        source = where(term > best, which, source)
+        best = maximum(term, best)
     return best, source
 
 
@@ -121,7 +122,9 @@ def _trace_lanes(
     members: Array, lengths: Array, states: Array, pointers: Array, paths: Array
 ) -> None:
     """Follow the pointers back from `states`. The lanes take turns, so that their loads overlap."""
-    size, steps, flat = pointers.shape[1] * LANES, paths.shape[1], paths.flat
+    size = pointers.shape[1] * LANES
+    steps = paths.shape[1]
+    flat = paths.flat
     for time in range(lengths[0] - 1, -1, -1):
         for lane in range(LANES):
             if time < item(lengths, lane):
@@ -163,7 +166,8 @@ def decode_in_lanes(
                     interleave(
                         emissions, starts, sizes, time * states + offset, block, offset * LANES
                     )
-            dropped, top = where(ends > time, top, full(rows, 0)), full(rows, _LOWEST)
+            dropped = where(ends > time, top, full(rows, 0))
+            top = full(rows, _LOWEST)
             for state in range(states):
                 lane = state * LANES
                 if time == 0:
@@ -179,7 +183,8 @@ def decode_in_lanes(
         best, source = full(rows, -math.inf), full(rows, 0)
         for state in range(states):
             term = load(rows, (~steps & 1) * size + state * LANES)
-            source, best = where(term > best, state, source), maximum(term, best)
+            source = where(term > best, state, source)
+            best = maximum(term, best)
         store(numbers, 0, where(seen < math.inf, score + best, score * math.nan))
         store(starts, 0, source)
         for lane in range(LANES):

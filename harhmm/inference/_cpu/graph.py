@@ -20,9 +20,7 @@ def mixes(log_transition: Array, dtype: Any) -> bool:
 
 
 def both_directions(log_transition: Array, dtype: Any) -> Array:
-    """[direction, state, width] probabilities, from logs whose maximum is 0;
-    zeros pad both axes.
-    """
+    """[direction, state, width] probabilities, padded with zeros, from logs of at most 0."""
     weights = np.exp(
         log_transition, where=log_transition > EXP_CUTOFF[64], out=np.zeros(log_transition.shape)
     )

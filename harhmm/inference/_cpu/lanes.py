@@ -43,9 +43,7 @@ def seat(
     sizes: Array,
     numbers: Array,
 ) -> tuple[int, Vec]:
-    """Note where each lane's emissions start and how many they are; returns the longest length, and
-    all.
-    """
+    """Note each lane's first emission and their number; returns the longest length, and all."""
     keep_loops_short()
     steps, states = emissions.shape[1:]
     for lane in range(LANES):
@@ -61,10 +59,8 @@ def _product(rows: Array, at: int, weights: Array, direction: int, states: int, 
     """`out = rows[at:] @ weights[direction]` in each lane."""
     keep_loops_short()
     for state in range(0, states, LANES):
-        column, left = (
-            (direction * weights.shape[1] * LANES + state) * weights.shape[2],
-            states - state,
-        )
+        column = (direction * weights.shape[1] * LANES + state) * weights.shape[2]
+        left = states - state
         if left > 6:
             into_8(weights, column, rows, at, states, out, state * LANES)
         elif left > 4:
@@ -118,7 +114,8 @@ def _forward(
         scale = where(lengths > time, scale * mass, scale)
         if time & 3 == 3 or time == steps - 1:
             # `scale * 0` hands on a NaN, which `log` would lose.
-            score, scale = score + log(scale) + scale * 0, widen(full(forward, 1))
+            score = score + log(scale) + scale * 0
+            scale = widen(full(forward, 1))
     return score
 
 
@@ -127,9 +124,7 @@ def _backward(
     posteriors: Array, starts: Array, sizes: Array, lengths: Vec, steps: int, weights: Array,
     likelihoods: Array, forward: Array, arriving: Array, smoothed: Array, pairs: Array,
 ) -> None:  # fmt: skip
-    """Write the posteriors, and add to `pairs` the counts before their weights,
-    unless it is empty.
-    """
+    """Write the posteriors; unless `pairs` is empty, add the counts before their weights to it."""
     keep_loops_short()
     states = posteriors.shape[2]
     size = states * LANES

@@ -126,7 +126,9 @@ def sweep(
     width, dense = start.size, weights.size > 0
     for job in range(len(jobs)):
         sequence, direction, mode = jobs[job, 0], jobs[job, 1], jobs[job, 4]
-        time, left, fresh = sequence * steps + jobs[job, 2], jobs[job, 3], jobs[job, 5]
+        time = sequence * steps + jobs[job, 2]
+        left = jobs[job, 3]
+        fresh = jobs[job, 5]
         step, slot = 1 - 2 * direction, 2 * sequence + direction
         uncounted = fresh | (mode == COMBINE_AFTER_FIRST)
         shift = (sequence % len(kept) - sequence) * steps
@@ -187,6 +189,8 @@ def sweep(
                             store(edge_counts, to, load(edge_counts, to) + exp(term + ratio))
                 if dense:
                     add_outer_products(shares, ratios, uncounted, count, counts, slot)
-            time, left, uncounted = time + step * count, left - count, 0
+            time = time + step * count
+            left = left - count
+            uncounted = 0
         if direction == 0:
             scores[sequence] += score if lane_sum(seen) < math.inf else math.nan

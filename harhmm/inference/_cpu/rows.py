@@ -46,12 +46,16 @@ def product(fixed: Fixed, rows: Array, at: int, weights: Array, direction: int, 
     """`out[at:] = rows[at:] @ weights[direction]`, which has an even number of rows."""
     width = row_width(fixed, out)
     count = LANES if len(fixed) == 1 else weights.shape[1]
-    column, first, step = direction * width * weights.shape[1], at, 1
+    column = direction * width * weights.shape[1]
+    first = at
+    step = 1
     if len(fixed) == 0:
         keep_loops_short()
         # Every other step starts with the weights that the last one left in the cache.
         if at // width & 1:
-            column, first, step = column + (count - 1) * width, at + count - 1, -1
+            column = column + (count - 1) * width
+            first = at + count - 1
+            step = -1
     left, panel = width, 256 // out.itemsize
     while len(fixed) == 0 and left >= panel:
         if panel == 64:
@@ -88,9 +92,7 @@ def add_outer_products(
 def unpad(
     fixed: Fixed, rows: Array, row: int, count: int, step: int, out: Array, time: int
 ) -> None:
-    """Copy `count` rows to the steps `time`, `time + step`, ... of `out`,
-    counted over its batch.
-    """
+    """Copy `count` rows to the steps `time`, `time + step`, ... of `out`, over its whole batch."""
     keep_loops_short()
     width, states = row_width(fixed, rows), out.shape[-1]
     if step < 0:

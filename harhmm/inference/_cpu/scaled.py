@@ -144,7 +144,9 @@ def sweep(
     steps, width = emissions.shape[1], row_width(fixed, start)
     for job in range(len(jobs)):
         sequence, direction, mode = jobs[job, 0], jobs[job, 1], jobs[job, 4]
-        time, left, fresh = sequence * steps + jobs[job, 2], jobs[job, 3], jobs[job, 5]
+        time = sequence * steps + jobs[job, 2]
+        left = jobs[job, 3]
+        fresh = jobs[job, 5]
         step, slot = 1 - 2 * direction, 2 * sequence + direction
         uncounted = fresh | (mode == COMBINE_AFTER_FIRST)
         while left > 0:
@@ -175,4 +177,7 @@ def sweep(
                 )
             if mode >= COMBINE and counts.size:
                 add_outer_products(leaving, ratios, uncounted, count, counts, slot)
-            time, left, fresh, uncounted = time + step * count, left - count, 0, 0
+            time = time + step * count
+            left = left - count
+            fresh = 0
+            uncounted = 0

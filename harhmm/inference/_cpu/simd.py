@@ -82,13 +82,15 @@ def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
 
 
 def masked_load(builder: Any, pointer: Any, count: Any, rest: Any) -> Any:
-    pointer, mask = builder.bitcast(pointer, rest.type.as_pointer()), _first_lanes(builder, count)
+    pointer = builder.bitcast(pointer, rest.type.as_pointer())
+    mask = _first_lanes(builder, count)
     name = f"llvm.masked.load.{_suffix(rest.type)}.p0"
     return _call(builder, name, rest.type, pointer, _I32(1), mask, rest)
 
 
 def masked_store(builder: Any, pointer: Any, count: Any, vector: Any) -> None:
-    pointer, mask = builder.bitcast(pointer, vector.type.as_pointer()), _first_lanes(builder, count)
+    pointer = builder.bitcast(pointer, vector.type.as_pointer())
+    mask = _first_lanes(builder, count)
     name = f"llvm.masked.store.{_suffix(vector.type)}.p0"
     _call(builder, name, ir.VoidType(), vector, pointer, _I32(1), mask)
 
@@ -106,7 +108,8 @@ def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
     terms = [_constant(x.type, value) for value in coefficients]
     while len(terms) > 1:
         pairs = [fused(builder, high, x, low) for low, high in zip(terms[::2], terms[1::2])]  # noqa: B905
-        terms, x = pairs + terms[2 * len(pairs) :], builder.fmul(x, x)
+        terms = pairs + terms[2 * len(pairs) :]
+        x = builder.fmul(x, x)
     return terms[0]
 
 

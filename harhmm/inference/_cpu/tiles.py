@@ -106,10 +106,8 @@ def _row_times_panel(vectors: int) -> Any:
             pairs = []
             for copy in range(copies):
                 i = builder.mul(builder.add(builder.mul(index, _INDEX(copies)), _INDEX(copy)), step)
-                weight, panel = (
-                    row.moved(at).moved(i).spread(),
-                    matrix.moved(column).moved(i, width),
-                )
+                weight = row.moved(at).moved(i).spread()
+                panel = matrix.moved(column).moved(i, width)
                 pairs += [
                     (panel.moved(vector, LANES).vector(), weight) for vector in range(vectors)
                 ]
@@ -132,12 +130,11 @@ def _row_times_panel(vectors: int) -> Any:
 def _weighted(
     weights: _Place, pitch: Any, vectors: _Place, stride: Any, count: Any, columns: int
 ) -> list[Any]:
-    """For each column, the sum over i < count of `weights[i pitch + column] *
-    vectors[i stride]`.
-    """
+    """By column, the sum over i < count of `weights[i pitch + column] * vectors[i stride]`."""
 
     def factors(index: Any) -> list[tuple[Any, Any]]:
-        vector, row = vectors.moved(index, stride).vector(), weights.moved(index, pitch)
+        vector = vectors.moved(index, stride).vector()
+        row = weights.moved(index, pitch)
         return [(vector, row.moved(column).spread()) for column in range(columns)]
 
     return _sums(vectors, count, columns, factors)
@@ -226,10 +223,8 @@ def add_pair_tile(
         width: Any,
     ) -> None:
         def factors(index: Any) -> list[tuple[Any, Any]]:
-            rows, columns = (
-                left.moved(at).moved(index, pitch),
-                right.moved(right_at).moved(index, pitch),
-            )
+            rows = left.moved(at).moved(index, pitch)
+            columns = right.moved(right_at).moved(index, pitch)
             return [
                 (rows.moved(i, LANES).vector(), columns.moved(j, LANES).vector()) for i, j in tile
             ]
@@ -272,9 +267,7 @@ def _each_lane(
 def interleave(
     _: Any, batch: Any, starts: Any, sizes: Any, offset: Any, out: Any, to: Any
 ) -> Typed:
-    """Copy `LANES` elements of each lane's sequence to `out[to:]` [element,
-    lane]; 0 past its end.
-    """
+    """Copy `LANES` elements of each lane's sequence to `out[to:]` [element, lane]; then zeros."""
 
     def write(
         builder: Any,

@@ -67,7 +67,8 @@ def _running_products(matrices: Tensor, best: bool) -> Tensor:
     reach = 1
     while reach < matrices.shape[1]:
         joined = _product(matrices[:, :-reach], matrices[:, reach:], best)
-        matrices, reach = torch.cat([matrices[:, :reach], joined], 1), 2 * reach
+        matrices = torch.cat([matrices[:, :reach], joined], 1)
+        reach = 2 * reach
     return matrices
 
 
@@ -96,7 +97,8 @@ class _Chunks:
         tops = emissions.amax(2, keepdim=True)
         if emissions.dtype == torch.float32:
             tops = tops.masked_fill(tops.abs() < _ROOM, 0)
-        self.offset, self.empty = tops.double().sum((1, 2)), lengths == 0
+        self.offset = tops.double().sum((1, 2))
+        self.empty = lengths == 0
         self.emissions = (emissions - tops).nan_to_num_(-math.inf, neginf=-math.inf)
         self.emissions = self.emissions.reshape(-1, size, states).contiguous()
         self.lengths = (lengths[:, None] - ticks[::size]).clamp(0, size).flatten()
@@ -111,9 +113,7 @@ class _Chunks:
         self.rows = (self.emissions, self.transition, self.start.flatten(0, 1).contiguous())
 
     def _transfer(self, steps: Steps, best: bool) -> Tensor:
-        """[batch, chunk, from, to]: from a chunk's first step to the next
-        chunk's, or to the end.
-        """
+        """[batch, chunk, from, to]: from a chunk's first step to the next one's, or the end."""
         rows, _, states = self.emissions.shape
         identity = torch.eye(states, dtype=torch.float64, device=self.emissions.device).log()
         starts = identity.expand(rows, states, states).contiguous()

@@ -8,7 +8,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from harhmm.errors import InputError
+from harhmm._errors import InputError
 from harhmm.inference._device import triton_kernels as kernels
 
 _MOST_STATES = 1024  # Triton's largest tile
@@ -64,7 +64,8 @@ def viterbi(
 ) -> tuple[Tensor, Tensor]:
     rows, steps, states = emissions.shape
     pointers = torch.empty_like(emissions, dtype=torch.int32)
-    paths, scores = lengths.new_full((rows, steps), -1), start.new_empty(rows)
+    paths = lengths.new_full((rows, steps), -1)
+    scores = start.new_empty(rows)
     arguments = (emissions, transition, start, end, lengths, pointers, paths, scores, steps, states)
     _launch(kernels.viterbi, rows, *arguments)
     return paths, scores

@@ -1,0 +1,65 @@
+"""MAP adaptation on the model's own confident decoding.
+
+Adapted to its own mistakes, a model would only confirm them. So the decoded runs are dealt into
+parts, and each part is decoded anew by a model that was adapted on the other parts alone.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from harhmm.adaptation._map import with_labels
+from harhmm.adaptation._settings import AdaptSettings
+from harhmm.data._recording import UNLABELLED, Array
+from harhmm.data._windows import Windows, per_recording
+from harhmm.models._activity import FEWEST_GUESSED, ActivityModel
+from harhmm.training._batches import log_emissions
+from harhmm.training._recipe import Recipe
+
+_PARTS = 3
+
+
+def _posteriors(model: ActivityModel, corpus: Sequence[Windows]) -> Array:
+    decoded = (
+        model.decode(log_emissions(model, w), torch.from_numpy(w.lengths))[1] for w in corpus
+    )
+    return torch.cat(list(decoded)).numpy()
+
+
+def _parts(answers: Array) -> Array:
+    """Each activity's runs go to the parts in turn."""
+    parts = np.zeros_like(answers)
+    opens = np.diff(answers, prepend=-1) != 0
+    for activity in np.unique(answers):
+        parts[answers == activity] = opens[answers == activity].cumsum() % _PARTS
+    return parts
+
+
+def without_labels(
+    general: ActivityModel,
+    corpus: Sequence[Windows],
+    settings: AdaptSettings,
+    recipe: Recipe,
+    seed: int,
+) -> ActivityModel:
+    """Improve the decoding for `settings.rounds`, then adapt on all of it."""
+
+    def adapted(posteriors: Array, usable: Array | bool) -> ActivityModel:
+        confident = usable & (posteriors.max(1) >= settings.min_confidence)
+        labels = per_recording(corpus, np.where(confident, posteriors.argmax(1), UNLABELLED))
+        guessed = [replace(windows, labels=own) for windows, own in labels]
+        if not any(windows.labelled.any() for windows in guessed):
+            return general.clone()
+        return with_labels(general, guessed, settings, recipe, seed, FEWEST_GUESSED)
+
+    posteriors = _posteriors(general, corpus)
+    for _ in range(settings.rounds):
+        parts = _parts(posteriors.argmax(1))
+        before = posteriors.copy()
+        for part in np.unique(parts):
+            posteriors[parts == part] = _posteriors(adapted(before, parts != part), corpus)[
+                parts == part
+            ]
+    return adapted(posteriors, True)

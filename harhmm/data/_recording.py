@@ -1,0 +1,78 @@
+"""Samples from a wearer's sensors, with what is known about them."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from harhmm._errors import InputError
+from harhmm.data._clock import Clock
+
+Array = NDArray[Any]
+
+UNLABELLED = -1
+
+
+def longest_step(rate_hz: float) -> float:
+    """Samples further apart than this many seconds have a gap between them."""
+    return max(0.5, 3.0 / rate_hz)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Recording:
+    """One wearer's samples, in time order.
+
+    Attributes:
+        samples: [sample, channel]; NaN where a value is missing.
+        times: [sample] rising seconds since the start of `clock`.
+        rate_hz: the nominal sampling rate; `times` may jitter and have gaps.
+        channels: names such as `acc_x`, `gyro_z` or `wrist_acc_y`.
+        units: for each channel, such as `g`, `m/s^2` or `deg/s`; empty if unknown.
+        labels: [sample] index into `activities`, or -1; None if there are no labels.
+        activities: the names of the labels.
+        subject: who wore the sensors.
+        name: the file, or another name for messages and results.
+        clock: turns `times` back into the file's own.
+        window_s: if set, each row already holds the features of a window this long.
+    """
+
+    samples: Array
+    times: Array
+    rate_hz: float
+    channels: tuple[str, ...]
+    units: tuple[str, ...]
+    labels: Array | None = None
+    activities: tuple[str, ...] = ()
+    subject: str = ""
+    name: str = "recording"
+    clock: Clock = field(default_factory=Clock)
+    window_s: float | None = None
+
+    def __post_init__(self) -> None:
+        shape = (len(self.times), len(self.channels))
+        if self.samples.shape != shape or len(self.units) != shape[1]:
+            raise InputError(
+                f"{self.name}: samples of shape {self.samples.shape} do not match {shape[0]} "
+                f"times, {shape[1]} channels and {len(self.units)} units"
+            )
+        if self.labels is not None and self.labels.shape != shape[:1]:
+            raise InputError(f"{self.name}: {len(self.labels)} labels for {shape[0]} samples")
+        if not (self.times[1:] > self.times[:-1]).all() or not 0 < self.rate_hz < np.inf:
+            raise InputError(f"{self.name}: the times must rise, and the rate be positive")
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def __repr__(self) -> str:
+        wearer = f", subject {self.subject}" if self.subject else ""
+        size = f"{len(self):,} samples at {self.rate_hz:g} Hz"
+        more = ", ..." if len(self.channels) > 9 else ""
+        return f"<Recording {self.name}{wearer}: {size} of {', '.join(self.channels[:9])}{more}>"
+
+    @property
+    def gaps(self) -> list[tuple[float, float]]:
+        """The times of the samples before and after each gap."""
+        times = self.times[np.isfinite(self.samples).any(1)]
+        before = np.flatnonzero(np.diff(times) > longest_step(self.rate_hz))
+        return list(zip(times[before].tolist(), times[before + 1].tolist(), strict=True))

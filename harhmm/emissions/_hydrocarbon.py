@@ -1,0 +1,294 @@
+"""Artificial hydrocarbon networks (Ponce et al. 2016): molecules, compounds and mixtures."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import one_hot, pad
+
+from harhmm._errors import require_choice, require_range
+from harhmm.emissions._base import Emission, Examples, kmeans, wide
+
+ALGORITHMS = ("least_squares", "printed")
+_DEGREE = 3
+
+
+def _powers(features: Tensor) -> Tensor:
+    """[window, 1 + 3 feature]: a one, then x, x^2 and x^3."""
+    return pad(torch.cat([features, features**2, features**3], 1), (1, 0), value=1)
+
+
+class Molecule(nn.Module):
+    """CH_k: the sum over features r of carbon[r] * prod_i (x[r] - hydrogen[r, i]), for each output.
+
+    It is stored as the coefficients of those polynomials, in which it is linear.
+    """
+
+    def __init__(self, n_features: int, n_outputs: int, n_hydrogens: int) -> None:
+        super().__init__()
+        self.n_features, self.n_hydrogens = n_features, n_hydrogens
+        self.coefficients = nn.Parameter(torch.zeros(1 + n_hydrogens * n_features, n_outputs))
+
+    def extra_repr(self) -> str:
+        return f"CH{self.n_hydrogens}"
+
+    def forward(self, features: Tensor) -> Tensor:
+        """[window, feature] to [window, output]."""
+        return _powers(features)[:, : len(self.coefficients)] @ self.coefficients
+
+    @property
+    def carbon(self) -> Tensor:
+        """[output, feature]."""
+        return self.coefficients[-self.n_features :].T
+
+    @property
+    def hydrogen(self) -> Tensor:
+        """[output, feature, k], complex. The features share the constant term equally."""
+        constant = self.coefficients[:1].expand(self.n_features, -1) / self.n_features
+        rising = torch.cat([constant, self.coefficients[1:]]).detach().double()
+        rising = rising.view(self.n_hydrogens + 1, self.n_features, -1).permute(2, 1, 0)
+        leading = rising[..., -1:].where(rising[..., -1:] != 0, 1e-30)
+        companion = rising.new_ones(*rising.shape[:2], self.n_hydrogens - 1).diag_embed(-1)
+        companion[..., -1] = -rising[..., :-1] / leading
+        roots: Tensor = torch.linalg.eigvals(companion)
+        return roots
+
+
+class Compound(nn.Module):
+    """The chain CH3-CH2-...-CH2-CH3. Each molecule answers for the windows near its centre.
+
+    With `hard` gates that is the nearest molecule alone, as printed. Soft gates weigh the molecules
+    by softmax(-sharpness * distance^2), so that the centres have a gradient.
+    """
+
+    def __init__(
+        self, n_features: int, n_outputs: int, n_molecules: int, hard: bool = False
+    ) -> None:
+        super().__init__()
+        require_range("n_molecules", n_molecules, 2)
+        hydrogens = [_DEGREE, *[_DEGREE - 1] * (n_molecules - 2), _DEGREE]
+        self.molecules = nn.ModuleList(Molecule(n_features, n_outputs, k) for k in hydrogens)
+        self.centres = nn.Parameter(torch.zeros(n_molecules, n_features))
+        self.log_sharpness = nn.Parameter(torch.zeros(()))
+        self.hard = hard
+
+    def _squared_distances(self, features: Tensor) -> Tensor:
+        own = features.square().sum(1, keepdim=True)
+        return own - 2 * features @ self.centres.T + self.centres.square().sum(1)
+
+    def gates(self, features: Tensor) -> Tensor:
+        """[window, molecule] shares."""
+        distances = self._squared_distances(features)
+        if self.hard:
+            return one_hot(distances.argmin(1), len(self.centres)).to(features.dtype)
+        return (-self.log_sharpness.exp() * distances).softmax(1)
+
+    def forward(self, features: Tensor) -> Tensor:
+        """[window, feature] to [window, output]."""
+        powers = _powers(features)
+        stacked = torch.stack(
+            [pad(c, (0, 0, 0, powers.shape[1] - len(c))) for c in self.molecules.parameters()], 1
+        )
+        answers = (powers @ stacked.flatten(1)).view(len(powers), *stacked.shape[1:])
+        return (self.gates(features)[..., None] * answers).sum(1)
+
+    @torch.no_grad()
+    def fit(
+        self, features: Tensor, targets: Tensor, weights: Tensor, ridge: float, seed: int
+    ) -> None:
+        """Centres by k-means, then one batched ridge regression around a shared linear fit."""
+        centres = kmeans(features, len(self.centres), seed, weights)[0]
+        self.centres.copy_(centres[torch.arange(len(self.centres)) % len(centres)])
+        spread = self._squared_distances(features).amin(1).mean()
+        self.log_sharpness.copy_(-spread.clamp(min=1e-6 * features.var() + 1e-12).log())
+
+        powers = _powers(wide(features))
+        targets = wide(targets)
+        weights = wide(weights / weights.mean())
+        sizes = powers.square().mean(0).sqrt().clamp(min=1e-12)
+        powers, linear = powers / sizes, 1 + features.shape[1]
+        penalty = torch.full_like(sizes, ridge)
+        penalty[0] = 1e-6
+        weighted = (powers * weights[:, None])[:, :linear].T
+        shared = torch.linalg.solve(
+            weighted @ powers[:, :linear] + penalty[:linear].diag(), weighted @ targets
+        )
+        shared = pad(shared, (0, 0, 0, len(sizes) - linear))
+        rest = targets - powers @ shared
+        terms = torch.arange(len(sizes), device=sizes.device)
+        grams, sums = [], []
+        for gate, coefficients in zip(
+            wide(self.gates(features)).T, self.molecules.parameters(), strict=True
+        ):
+            near = gate > 1e-4
+            own = powers[near] * (terms < len(coefficients))
+            weighted = (own * (gate * weights)[near, None]).T
+            grams.append(weighted @ own + penalty.diag())
+            sums.append(weighted @ rest[near])
+        departures = torch.linalg.solve(torch.stack(grams), torch.stack(sums))
+        solved = (shared + departures) / sizes[:, None]
+        for coefficients, values in zip(self.molecules.parameters(), solved, strict=True):
+            coefficients.copy_(values[: len(coefficients)])
+
+    @torch.no_grad()
+    def fit_as_printed(
+        self,
+        features: Tensor,
+        targets: Tensor,
+        distances: Tensor,
+        learning_rate: float = 0.5,
+        tolerance: float = 0.1,
+        max_iter: int = 20,
+    ) -> Tensor:
+        """The paper's algorithm 1, from the intermolecular `distances` [molecule, feature].
+
+        It need not converge, so the loop has a cap and the best iterate is kept. Returns the
+        distances after their last update.
+        """
+        low, high = features.amin(0), features.amax(0)
+        powers = _powers(wide(features))
+        targets = wide(targets)
+        best = math.inf
+        kept = self.state_dict()
+        for _ in range(max_iter):
+            bounds = torch.vstack([low, (low + distances.cumsum(0))[:-1].clamp(low, high), high])
+            self.centres.copy_((bounds[:-1] + bounds[1:]) / 2)
+            owners = self._squared_distances(features).argmin(1)
+            energies = [0.0]
+            for number, coefficients in enumerate(self.molecules.parameters()):
+                own = powers[owners == number, : len(coefficients)]
+                wanted = targets[owners == number]
+                solved = torch.linalg.pinv(own) @ wanted
+                coefficients.copy_(solved)
+                energies.append(0.5 * float((own @ solved - wanted).square().sum()))
+            if sum(energies) < best:
+                best = sum(energies)
+                kept = {name: t.clone() for name, t in self.state_dict().items()}
+            distances = (
+                distances + learning_rate * torch.tensor(energies).diff().to(distances)[:, None]
+            )
+            if best <= tolerance:
+                break
+        self.load_state_dict(kept)
+        return distances
+
+
+class Mixture(nn.Module):
+    """Compounds in the ratios `stoichiometry`. A regression model as it stands.
+
+    Inputs are divided by `scale`, after `origin` is taken off: cubes need values near 1.
+
+    Args:
+        algorithm: "least_squares" for k-means centres and soft gates, or "printed".
+        ridge: the pull of each molecule toward the linear fit of all windows, in windows.
+    """
+
+    origin: Tensor
+    scale: Tensor
+
+    def __init__(
+        self,
+        n_features: int,
+        n_outputs: int = 1,
+        n_molecules: int = 8,
+        n_compounds: int = 1,
+        algorithm: str = "least_squares",
+        ridge: float = 1.0,
+    ) -> None:
+        super().__init__()
+        require_choice("algorithm", algorithm, ALGORITHMS)
+        require_range("n_compounds", n_compounds, 1)
+        require_range("ridge", ridge, 1e-9)
+        self.printed, self.ridge = algorithm == "printed", ridge
+        self.compounds = nn.ModuleList(
+            Compound(n_features, n_outputs, n_molecules, self.printed) for _ in range(n_compounds)
+        )
+        self.stoichiometry = nn.Parameter(torch.full((n_compounds,), 1 / n_compounds))
+        self.register_buffer("origin", torch.zeros(n_features))
+        self.register_buffer("scale", torch.ones(()))
+
+    def _inputs(self, features: Tensor) -> Tensor:
+        return ((features - self.origin) / self.scale).nan_to_num(0.0)
+
+    @property
+    def centres(self) -> Tensor:
+        """[molecule, feature], of all compounds, in the units of the features."""
+        return (
+            torch.cat([c.get_parameter("centres") for c in self.compounds]) * self.scale
+            + self.origin
+        )
+
+    def forward(self, features: Tensor) -> Tensor:
+        """[window, feature] to [window, output]."""
+        inputs = self._inputs(features)
+        return (
+            torch.stack([compound(inputs) for compound in self.compounds], -1) @ self.stoichiometry
+        )
+
+    @torch.no_grad()
+    def fit(
+        self, features: Tensor, targets: Tensor, weights: Tensor | None = None, seed: int = 0
+    ) -> "Mixture":
+        """Fit to targets [window, output]. Gradient descent can go on from here."""
+        targets = targets.reshape(len(features), -1)
+        weights = features.new_ones(len(features)) if weights is None else weights.to(features)
+        self.origin.copy_(features.nanmean(0).nan_to_num(0.0))
+        variances = (features - self.origin).square().nanmean(0).nan_to_num(0.0)
+        self.scale.copy_(variances.max().sqrt().clamp(min=1e-12))
+        inputs = self._inputs(features)
+        for number, compound in enumerate(self.compounds):
+            assert isinstance(compound, Compound)
+            if self.printed:
+                drawn = torch.rand(
+                    compound.centres.shape, generator=torch.Generator().manual_seed(seed + number)
+                )
+                shares = (drawn / drawn.sum(0)).to(inputs)
+                compound.fit_as_printed(inputs, targets, shares * (inputs.amax(0) - inputs.amin(0)))
+            else:
+                compound.fit(inputs, targets, weights, self.ridge, seed + number)
+        return self
+
+
+class Hydrocarbon(Emission):
+    """A `Mixture` as a classifier, with an output for each state and a softmax over them.
+
+    The "printed" algorithm has one output, the label counted from 1; the nearest label scores best.
+    By default there are as many molecules as states, as in the paper.
+    """
+
+    def __init__(
+        self,
+        n_states: int,
+        n_features: int,
+        n_molecules: int | None = None,
+        n_compounds: int = 1,
+        algorithm: str = "least_squares",
+        ridge: float = 30.0,
+    ) -> None:
+        super().__init__(n_states, n_features)
+        outputs = 1 if algorithm == "printed" else n_states
+        self.mixture = Mixture(
+            n_features, outputs, n_molecules or max(2, n_states), n_compounds, algorithm, ridge
+        )
+        self.log_gain = nn.Parameter(torch.tensor(8.0).log())
+
+    @property
+    def centres(self) -> Tensor:
+        """[molecule, feature]."""
+        return self.mixture.centres
+
+    def forward(self, features: Tensor) -> Tensor:
+        """[..., feature] to [..., state]."""
+        outputs: Tensor = self.mixture(features.reshape(-1, self.n_features))
+        if self.mixture.printed:
+            labels = torch.arange(1, self.n_states + 1, device=outputs.device)
+            outputs = -(outputs.clamp(1, self.n_states) - labels).abs()
+        return (
+            (self.log_gain.exp() * outputs).log_softmax(1).view(*features.shape[:-1], self.n_states)
+        )
+
+    def initialize(self, examples: Examples) -> None:
+        """Least squares on the labels."""
+        states = examples.states
+        targets = states + 1 if self.mixture.printed else one_hot(states, self.n_states)
+        self.mixture.fit(examples.features, targets, examples.weights, examples.seed)

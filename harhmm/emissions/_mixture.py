@@ -1,0 +1,92 @@
+"""A mixture of Gaussians for each state."""
+
+import torch
+from torch import Tensor, nn
+
+from harhmm._errors import require_range
+from harhmm.emissions._base import Emission, Examples, Statistics, accumulate, kmeans, wide
+from harhmm.emissions._gaussian import Gaussian
+
+_CHUNK_VALUES = 1 << 18
+
+
+class GaussianMixture(Emission):
+    """log sum_m weight[state, m] N(x; mean[state, m], covariance[state, m]).
+
+    `components` holds the Gaussians, state after state, and takes the other arguments.
+    """
+
+    def __init__(
+        self,
+        n_states: int,
+        n_features: int,
+        n_components: int = 2,
+        covariance: str = "diag",
+        variance_floor: float = 1e-6,
+        shrinkage: float = 0.0,
+    ) -> None:
+        super().__init__(n_states, n_features)
+        require_range("n_components", n_components, 1)
+        self.components = Gaussian(
+            n_states * n_components, n_features, covariance, variance_floor, shrinkage
+        )
+        self.logits = nn.Parameter(torch.zeros(n_states, n_components))
+
+    @property
+    def weights(self) -> Tensor:
+        """[state, component]."""
+        return self.logits.softmax(1)
+
+    def _joint(self, features: Tensor) -> Tensor:
+        """[..., component, state]: torch sums slowly over a short last axis."""
+        scores: Tensor = self.components(features).unflatten(-1, self.logits.shape)
+        return (scores + self.logits.log_softmax(1)).mT.contiguous()
+
+    def _step(self, features: Tensor) -> int:
+        return max(
+            64, (_CHUNK_VALUES if features.is_cpu else _CHUNK_VALUES << 7) // self.logits.numel()
+        )
+
+    def forward(self, features: Tensor) -> Tensor:
+        """[..., feature] to [..., state]."""
+        chunks = features.reshape(-1, features.shape[-1]).split(self._step(features))
+        scores = torch.cat([self._joint(chunk).logsumexp(-2) for chunk in chunks])
+        return scores.view(*features.shape[:-1], self.n_states)
+
+    @torch.no_grad()
+    def statistics(self, features: Tensor, posteriors: Tensor) -> Statistics:
+        """Those of the components, and each one's occupancy."""
+        total, step = Statistics(), self._step(features)
+        for rows, weights in zip(features.split(step), posteriors.split(step), strict=True):
+            shares = wide(self._joint(rows).softmax(-2) * weights[:, None]).mT.flatten(1)
+            total = accumulate(
+                total, self.components.statistics(rows, shares) | {"occupancy": shares.sum(0)}
+            )
+        return total
+
+    @torch.no_grad()
+    def update(self, statistics: Statistics) -> None:
+        """Update the components and their weights."""
+        self.components.update(statistics)
+        self.logits.copy_((statistics["occupancy"].view_as(self.logits) + 1e-10).log())
+
+    @torch.no_grad()
+    def initialize(self, examples: Examples) -> None:
+        """Cluster each state's examples."""
+        count = self.logits.shape[1]
+        chosen = examples.states * count
+        for state in examples.states.unique():
+            own = examples.states == state
+            chosen[own] += kmeans(examples.features[own], count, examples.seed)[1]
+        self.components.initialize(examples._replace(states=chosen))
+        self.logits.copy_(
+            (chosen.bincount(minlength=self.logits.numel()) + 1).log().view_as(self.logits)
+        )
+
+    @torch.no_grad()
+    def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        """Draw a component for each of the states [window], and features from it."""
+        picks = torch.multinomial(self.weights[states].cpu(), 1, generator=generator)[:, 0]
+        return self.components.sample(
+            states * self.logits.shape[1] + picks.to(states.device), generator
+        )

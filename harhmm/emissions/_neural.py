@@ -1,0 +1,30 @@
+"""A small network as an emission."""
+
+from torch import Tensor, nn
+
+from harhmm._errors import require_range
+from harhmm.emissions._base import Emission
+
+
+class Perceptron(Emission):
+    """Log probabilities from one hidden layer, with dropout before and after it."""
+
+    def __init__(
+        self, n_states: int, n_features: int, hidden: int = 256, dropout: float = 0.3
+    ) -> None:
+        super().__init__(n_states, n_features)
+        require_range("hidden", hidden, 1)
+        require_range("dropout", dropout, 0, 0.99)
+        self.layers = nn.Sequential(
+            nn.Dropout(dropout),
+            nn.Linear(n_features, hidden),
+            nn.GELU(),
+            nn.Dropout(dropout),
+            nn.Linear(hidden, n_states),
+            nn.LogSoftmax(-1),
+        )
+
+    def forward(self, features: Tensor) -> Tensor:
+        """[..., feature] to [..., state]."""
+        scores: Tensor = self.layers(features.nan_to_num(0.0))
+        return scores

@@ -1,0 +1,32 @@
+"""The schema of the whole configuration."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from harhmm._errors import require_choice, require_range
+from harhmm.adaptation._settings import AdaptSettings
+from harhmm.experiments._protocols import Protocol
+from harhmm.features._extractor import FeatureSettings
+from harhmm.training._recipe import Recipe
+
+
+@dataclass
+class Config:
+    """`conf/config.yaml` and its groups fill this in."""
+
+    data: dict[str, Any] = field(default_factory=dict)
+    features: FeatureSettings = field(default_factory=FeatureSettings)
+    model: Recipe = field(default_factory=Recipe)
+    protocol: Protocol = field(default_factory=Protocol)
+    adapt: AdaptSettings = field(default_factory=AdaptSettings)
+    trainer: dict[str, Any] = field(default_factory=dict)
+    logger: str = "csv"
+    cache: bool = True
+    study: str | None = None
+    out: str = ""
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        require_choice("logger", self.logger, ("csv", "tensorboard", "none"))
+        require_choice("study", self.study or "w_trans", ("w_trans", "unknown_activities"))
+        require_range("seed", self.seed, 0, 2**31)

@@ -1,0 +1,113 @@
+"""The Hydra program behind `python train.py` and `harhmm train`."""
+
+import json
+import os
+import re
+import sys
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.core.config_store import ConfigStore
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException, InstantiationException, MissingConfigException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from harhmm._errors import InputError
+from harhmm._files import write_text
+from harhmm._progress import print_table
+from harhmm._settings import CONF, settings
+from harhmm.experiments._config import Config
+from harhmm.experiments._overrides import prepared, quoted
+from harhmm.models import _spec
+
+ConfigStore.instance().store("schema", Config)
+
+
+def main(command: list[str], arguments: list[str]) -> None:
+    """Run with Hydra's `arguments`. `command` is what came before them in `sys.argv`."""
+    arguments, original = prepared(arguments), sys.argv
+    flags = [
+        a
+        for a in arguments
+        if ("=" not in a or a.startswith("-")) and a not in ("-m", "--multirun")
+    ]
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors arrive here
+    # Hydra wants its flags before the overrides.
+    sys.argv = [
+        command[0],
+        *(a for a in arguments if a in flags or "=" not in a),
+        *(a for a in arguments if a not in flags and "=" in a),
+    ]
+
+    def task(composed: DictConfig) -> None:
+        _job(composed, [*command, *flags])
+
+    try:
+        hydra.main(str(CONF), "config", version_base="1.3")(task)()
+    except MissingConfigException as error:
+        group, _, name = (error.missing_cfg_file or "").rpartition("/")
+        raise InputError(
+            f"unknown {group} {name!r}; choose from {', '.join(error.options)}"
+            if error.options
+            else str(error).splitlines()[0]
+        ) from None
+    except (HydraException, OmegaConfBaseException) as error:
+        lines = [
+            str(cause).strip().splitlines()[0]
+            for cause in (error, error.__cause__)
+            if cause and str(cause).strip()
+        ]
+        raise InputError(re.sub(r" of type '\w+'", "", ": ".join(dict.fromkeys(lines)))) from None
+    except OSError as error:
+        raise InputError(f"{error.filename}: {error.strerror}") from None
+    finally:
+        sys.argv = original
+
+
+def _trainer_arguments(config: Config) -> dict[str, Any]:
+    from lightning.pytorch import Trainer
+
+    _spec.check_options(Trainer, config.trainer, "trainer")
+    try:
+        return dict(hydra.utils.instantiate(config.trainer, _convert_="all"))
+    except InstantiationException as error:
+        raise InputError(f"trainer: {str(error).splitlines()[0]}") from None
+
+
+def _job(composed: DictConfig, command: list[str]) -> None:
+    from harhmm.evaluation._report import page
+    from harhmm.experiments import _cluster, _run, _studies
+
+    hydra_config = HydraConfig.get()
+    out = Path(hydra_config.runtime.output_dir)
+    choices = hydra_config.runtime.choices
+    values: Any = OmegaConf.to_container(composed, resolve=True)
+    config = settings(Config, "", values | {"out": str(out)})
+    trainer = _trainer_arguments(config)
+    if str(config.model.emission.get(_spec.TARGET)).startswith("harhmm."):
+        _spec.build(config.model.emission, 2, 2)  # a wrong option need not wait for the data
+
+    extractor, corpus = _run.load(config, show=not _cluster.is_helper())
+    resolved = OmegaConf.to_yaml(asdict(config))
+    if not _cluster.is_helper():
+        write_text(out / "config.yaml", resolved)
+    if config.study:
+        outcome: _run.Outcome | None = getattr(_studies, config.study)(config, corpus, out)
+    else:
+        again = [*command, *hydra_config.overrides.task, f"out={quoted(str(out))}"]
+        outcome = _run.train_and_test(
+            config, extractor, corpus, out, trainer, _cluster.processes(trainer, again)
+        )
+    if outcome is None:
+        return
+    title = f"{choices['model']} on {choices['data']}, {config.study or config.protocol.name}"
+    title += f", adapt={config.adapt.method}" * (config.adapt.method != "none")
+    write_text(out / "metrics.json", json.dumps(outcome.metrics, indent=1, allow_nan=False))
+    write_text(
+        out / "report.html", page(title, [*outcome.sections, ("Configuration", "", resolved)])
+    )
+    print_table(title, outcome.summary)
+    print(f"Results: {out}")

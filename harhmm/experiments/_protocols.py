@@ -1,0 +1,107 @@
+"""Split a corpus into training and test data."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from harhmm._errors import InputError, require_choice, require_range
+from harhmm.data._windows import Windows, natural_order, per_recording
+
+PROTOCOLS = ("holdout", "kfold", "loso", "pooled", "within", "all")
+
+
+@dataclass
+class Protocol:
+    """The `protocol` section of the configuration."""
+
+    name: str = "holdout"
+    test_subjects: Any = None
+    folds: int = 6
+    test_fraction: float = 0.3
+
+    def __post_init__(self) -> None:
+        require_choice("protocol.name", self.name, PROTOCOLS)
+        require_range("protocol.folds", self.folds, 2)
+        require_range("protocol.test_fraction", self.test_fraction, 0.01, 0.99)
+
+
+class Fold(NamedTuple):
+    """Test recordings are decoded whole; their visible, labelled windows are scored."""
+
+    name: str
+    training: list[Windows]
+    test: list[Windows]
+
+
+def matching(wanted: Any, subjects: Sequence[str], key: str) -> list[str]:
+    """The subjects that a setting names; 4 also names "04"."""
+
+    def plain(name: object) -> str:
+        return str(int(str(name))) if str(name).isdecimal() else str(name).casefold()
+
+    known = {plain(subject): subject for subject in subjects}
+    names = wanted if isinstance(wanted, list) else [wanted]
+    for name in names:
+        require_choice(f"subject in {key}", known.get(plain(name), name), subjects)
+    return [known[plain(name)] for name in names]
+
+
+def _by_subject(name: str, corpus: Sequence[Windows], tested: Iterable[str]) -> Fold:
+    tested = set(tested)
+    return Fold(
+        name,
+        [w for w in corpus if w.subject not in tested],
+        [w for w in corpus if w.subject in tested],
+    )
+
+
+def _by_window(name: str, corpus: Sequence[Windows], fraction: float, seed: int) -> Fold:
+    labelled = np.concatenate([windows.labelled for windows in corpus])
+    tested = np.zeros_like(labelled)
+    shuffled = np.random.default_rng(seed).permutation(np.flatnonzero(labelled))
+    tested[shuffled[: round(fraction * len(shuffled))]] = True
+    pairs = per_recording(corpus, tested)
+    return Fold(
+        name,
+        [w.only(~mask) for w, mask in pairs],
+        [w.only(mask) for w, mask in pairs if mask.any()],
+    )
+
+
+def folds(corpus: Sequence[Windows], protocol: Protocol, published: Any, seed: int) -> list[Fold]:
+    """`published` are the data set's own test subjects, if it has any."""
+    subjects = natural_order(windows.subject for windows in corpus if windows.labelled.any())
+    if not subjects:
+        raise InputError(
+            "no window has a label; add a column activity, or a file of start,end,activity"
+        )
+    if protocol.name == "all":
+        return [Fold("all", list(corpus), [])]
+    if protocol.name == "pooled":
+        return [_by_window("pooled", corpus, protocol.test_fraction, seed)]
+    if protocol.name == "within":
+        return [
+            _by_window(
+                f"fold_{n}", [w for w in corpus if w.subject == s], protocol.test_fraction, seed + n
+            )
+            for n, s in enumerate(subjects)
+        ]
+    count = {"holdout": 2, "kfold": protocol.folds, "loso": max(2, len(subjects))}[protocol.name]
+    if len(subjects) < count:
+        raise InputError(
+            f"protocol={protocol.name} needs {count} labelled subjects, and there are "
+            f"{len(subjects)}; try protocol=pooled or protocol=all"
+        )
+    if protocol.name != "holdout":
+        return [_by_subject(f"fold_{n}", corpus, subjects[n::count]) for n in range(count)]
+    named = protocol.test_subjects if protocol.test_subjects is not None else published
+    tested = (
+        subjects[2::3] or subjects[-1:]
+        if named is None
+        else matching(named, subjects, "protocol.test_subjects")
+    )
+    if not 0 < len(set(tested)) < len(subjects):
+        raise InputError("protocol.test_subjects must name some of the subjects, and not all")
+    return [_by_subject("holdout", corpus, tested)]

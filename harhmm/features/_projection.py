@@ -1,0 +1,160 @@
+"""Scaling and projection of features, fitted on training windows and stored with the model."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import one_hot
+
+METHODS = ("lda", "pca", "relieff", "none")
+_WARP_WIDTHS = (1.0, 0.1, 0.01)  # in standard deviations
+_WARP_GAIN = 0.02  # nats a window that a warp must gain
+_WARP_WINDOWS = 4000
+_LIMIT = 30.0  # standard deviations; one wild feature must not decide alone
+
+
+class Projection(nn.Module):
+    """`standardise(warp(x)) @ matrix`.
+
+    A missing feature takes its training mean where features are mixed; a window with every feature
+    missing stays missing. `n_outputs` is None if there is no matrix.
+    """
+
+    anchor: Tensor
+    width: Tensor
+    mean: Tensor
+    deviation: Tensor
+
+    def __init__(self, n_features: int, n_outputs: int | None = None) -> None:
+        super().__init__()
+        for name, value in (("anchor", 0.0), ("width", 0.0), ("mean", 0.0), ("deviation", 1.0)):
+            self.register_buffer(name, torch.full((n_features,), value))
+        self.matrix = (
+            None if n_outputs is None else nn.Parameter(torch.zeros(n_features, n_outputs))
+        )
+
+    @property
+    def n_outputs(self) -> int:
+        """The size of the result."""
+        return len(self.mean) if self.matrix is None else self.matrix.shape[1]
+
+    def forward(self, features: Tensor) -> Tensor:
+        """[..., feature] to [..., output]."""
+        scaled = self.standardise(features)
+        if self.matrix is None:
+            return scaled
+        projected = scaled.nan_to_num(0.0) @ self.matrix
+        return projected.masked_fill(features.isnan().all(-1, keepdim=True), torch.nan)
+
+    def standardise(self, features: Tensor) -> Tensor:
+        """Warp and scale, without projecting."""
+        return ((self._warp(features) - self.mean) / self.deviation).clamp(-_LIMIT, _LIMIT)
+
+    def _warp(self, features: Tensor) -> Tensor:
+        features = features.to(self.mean.dtype)
+        warped = self.width > 0
+        spread = (features - self.anchor) / self.width.where(warped, 1)
+        size = spread.abs().clamp(max=1e18)
+        # asinh, from operations that torch vectorises
+        return (size + (size * size + 1).sqrt()).log().copysign(spread).where(warped, features)
+
+    def fit_scaling(self, features: Tensor, classes: Tensor, *, warp: bool) -> None:
+        """Fit the means and deviations, and if `warp` a logarithm-like curve for skewed features.
+
+        Energies and their kin crowd against one end of their range. Each feature gets the curve
+        asinh((x - end) / width), if any, under which its classes are likeliest as Gaussians.
+        """
+        if warp:
+            every = len(features) // _WARP_WINDOWS + 1
+            sample = features[::every]
+            self._fit_warp(
+                sample.where(sample.isfinite(), sample.nanmedian(0).values).nan_to_num(0.0),
+                classes[::every],
+            )
+        warped = self._warp(features)
+        warped = warped.where(warped.isfinite(), torch.nan)
+        self.mean = warped.nanmean(0, dtype=torch.float64).nan_to_num(0.0).to(warped.dtype)
+        deviation = (warped - self.mean).square().nanmean(0).sqrt()
+        self.deviation = deviation.where(deviation > 1e-7 * self.mean.abs(), torch.inf)
+
+    def _fit_warp(self, features: Tensor, classes: Tensor) -> None:
+        def fit(values: Tensor) -> Tensor:
+            return -0.5 * _residuals(values, classes)[1].square().mean(0).log()
+
+        deviation = features.std(0, correction=0)
+        best = fit(features) + _WARP_GAIN
+        for end in (features.amin(0), features.amax(0)):
+            for share in _WARP_WIDTHS:
+                width = deviation * share
+                spread = (features - end) / width
+                score = fit(spread.asinh()) - width.log() - 0.5 * spread.square().log1p().mean(0)
+                better = score > best
+                best = score.where(better, best)
+                self.anchor = end.where(better, self.anchor)
+                self.width = width.where(better, self.width)
+
+    def fit_matrix(
+        self, scaled: Tensor, classes: Tensor, method: str, components: int | None, shrinkage: float
+    ) -> None:
+        """Fit to standardised features.
+
+        Without `components`, LDA keeps all that separate the classes, PCA those with a variance
+        above 1 (Kaiser's rule), and ReliefF 30 features.
+        """
+        if method == "lda":
+            matrix = _discriminants(scaled, classes, shrinkage)
+        elif method == "pca":
+            variances, vectors = torch.linalg.eigh(_scatter(scaled))
+            matrix = vectors.flip(1)[:, : components or max(1, int((variances > 1).sum()))]
+        elif method == "relieff":
+            ranking = relieff(scaled, classes).argsort(descending=True, stable=True)
+            matrix = one_hot(ranking[: components or 30], scaled.shape[1]).T
+        else:
+            return
+        matrix = matrix[:, :components]
+        # LAPACK's signs are arbitrary.
+        signs = matrix.gather(0, matrix.abs().argmax(0, keepdim=True)).sign()
+        self.matrix = nn.Parameter((matrix * signs).to(scaled.dtype).contiguous())
+
+
+def _residuals(values: Tensor, classes: Tensor) -> tuple[Tensor, Tensor]:
+    """The means of the classes that occur, and each row's difference from its class's."""
+    _, classes, counts = classes.unique(return_inverse=True, return_counts=True)
+    sums = values.new_zeros(len(counts), values.shape[1]).index_add_(0, classes, values)
+    means = sums / counts[:, None]
+    return means, values - means[classes]
+
+
+def _scatter(rows: Tensor) -> Tensor:
+    """In float64, so that the result does not depend on how threads share the sum."""
+    parts = (part.double() for part in rows.split(4096))
+    return sum((part.T @ part for part in parts), torch.zeros(())) / len(rows)
+
+
+def _discriminants(scaled: Tensor, classes: Tensor, shrinkage: float) -> Tensor:
+    means, residuals = _residuals(scaled, classes)
+    within = _scatter(residuals)
+    # With few windows for each feature, the correlations are mostly noise.
+    shrinkage = max(shrinkage, scaled.shape[1] / (scaled.shape[1] + 10 * len(scaled)))
+    within = (1 - shrinkage) * within + torch.diag(shrinkage * within.diag() + 1e-4)
+    factor = torch.linalg.cholesky(within)
+    between = torch.linalg.solve_triangular(factor, (means - means.mean(0)).double().T, upper=False)
+    directions = torch.linalg.svd(between, full_matrices=False).U[:, : max(1, len(means) - 1)]
+    matrix: Tensor = torch.linalg.solve_triangular(factor.T, directions, upper=True)
+    return matrix
+
+
+def relieff(features: Tensor, classes: Tensor, probes: int = 500, neighbours: int = 10) -> Tensor:
+    """ReliefF weights: how much more a feature differs from near misses than from near hits."""
+    unit = (features - features.amin(0)) / (features.amax(0) - features.amin(0)).clamp(min=1e-12)
+    chosen = torch.linspace(0, len(unit) - 1, min(probes, len(unit))).long()
+    distances = torch.cdist(unit[chosen], unit, p=1)
+    distances[torch.arange(len(chosen)), chosen] = torch.inf
+    prior = classes.bincount() / len(classes)
+    weights = torch.zeros_like(unit[0])
+    for label in classes.unique():
+        members = (classes == label).nonzero()[:, 0]
+        count = max(1, min(neighbours, len(members) - 1))
+        nearest = members[distances[:, members].topk(count, largest=False).indices]
+        differences = (unit[nearest] - unit[chosen, None]).abs().mean(1)
+        miss = prior[label] / (1 - prior[classes[chosen]])
+        weights += miss.where(classes[chosen] != label, -1).to(unit.dtype) @ differences
+    return weights / len(chosen)

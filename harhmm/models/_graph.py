@@ -1,0 +1,112 @@
+"""One small HMM for each activity, joined into a graph."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import one_hot
+
+from harhmm._errors import require_choice, require_range
+
+TOPOLOGIES = ("ergodic", "left_to_right")
+_PSEUDO_COUNT = 0.5
+
+
+class ActivityGraph(nn.Module):
+    """At each step the wearer switches activity or moves within it:
+
+        within an activity a:   (1 - switch[a]) * inner[i, j]
+        from a to another, b:   switch[a] * successor[a, b] * entry[j]
+
+    Args:
+        states: how many each activity has.
+        topology: "left_to_right" enters an activity at its first state and never goes back. Any
+            state may leave, so that a run can be shorter than its model.
+        switch_probability: fixed at this value; if None, learned.
+        bigram: learn `switch` for each activity, and `successor`. Otherwise there is one switching
+            probability, and every other activity is as likely to follow.
+        chain: if False, windows are independent of each other.
+    """
+
+    owner: Tensor
+
+    def __init__(
+        self,
+        states: Sequence[int],
+        topology: str = "ergodic",
+        switch_probability: float | None = None,
+        bigram: bool = False,
+        chain: bool = True,
+    ) -> None:
+        super().__init__()
+        require_choice("topology", topology, TOPOLOGIES)
+        switch = 0.05 if switch_probability is None else switch_probability
+        require_range("switch_probability", switch, 1e-9, 1 - 1e-6)
+        self.states = list(states)
+        self.topology = topology
+        self.bigram = bigram
+        self.chain = chain
+        self.switch_probability = switch_probability
+        count = len(states)
+        owner = torch.arange(count).repeat_interleave(torch.tensor(self.states))
+        self.register_buffer("owner", owner, persistent=False)
+        self.inner_logits = nn.Parameter(2.0 * torch.eye(len(owner)))
+        self.switch_logits = nn.Parameter(torch.full((count if bigram else 1,), switch).logit())
+        self.successor_logits = nn.Parameter(torch.zeros(count, count))
+
+    def extra_repr(self) -> str:
+        shown = ("states", "topology", "bigram", "chain")
+        return ", ".join(f"{name}={getattr(self, name)}" for name in shown)
+
+    def membership(self) -> Tensor:
+        """[state, activity]: 1 where the state belongs to the activity."""
+        return one_hot(self.owner, len(self.states)).to(self.inner_logits.dtype)
+
+    def log_initial(self) -> Tensor:
+        """[state]: a recording may begin anywhere in any activity."""
+        return -(self.membership().sum(0)[self.owner] * len(self.states)).log()
+
+    def log_transition(self) -> Tensor:
+        """[from, to]."""
+        if not self.chain:
+            return self.log_initial().expand(len(self.owner), -1)
+        allowed = same = self.owner[:, None] == self.owner
+        entry = -self.membership().sum(0)[self.owner].log()
+        if self.topology == "left_to_right":
+            allowed = same.triu().tril(1)
+            entry = torch.zeros_like(entry).masked_fill(same.triu(1).any(0), -torch.inf)
+        inner = self.inner_logits.masked_fill(~allowed, -torch.inf).log_softmax(1)
+        if len(self.states) == 1:
+            return inner
+        switch = (
+            self.switch_logits if self.switch_probability is None else self.switch_logits.detach()
+        )
+        switch = switch.expand(len(self.states))[self.owner, None]
+        itself = torch.eye(len(self.states), dtype=torch.bool, device=same.device)
+        successor = self.successor_logits if self.bigram else self.successor_logits.detach()
+        successor = successor.masked_fill(itself, -torch.inf).log_softmax(1)
+        successor = successor[self.owner][:, self.owner]
+        log_sigmoid = nn.functional.logsigmoid
+        return (log_sigmoid(-switch) + inner).where(same, log_sigmoid(switch) + successor + entry)
+
+    @torch.no_grad()
+    def between_activities(self) -> Tensor:
+        """[from, to] probabilities of the activities, from a uniformly drawn state."""
+        member = self.membership()
+        return (member / member.sum(0)).T @ self.log_transition().exp() @ member
+
+    @torch.no_grad()
+    def update(self, moves: Tensor) -> None:
+        """Maximise the expected log-likelihood of lightly smoothed counts [from, to]."""
+        self.inner_logits.copy_((moves + _PSEUDO_COUNT).log())
+        member = self.membership().to(moves)
+        between = member.T @ moves @ member
+        stays = between.diag()
+        switches = between.sum(1) - stays
+        if self.bigram:
+            self.successor_logits.copy_((between + _PSEUDO_COUNT).log())
+        else:
+            stays, switches = stays.sum(), switches.sum()
+        if self.switch_probability is None:
+            # The prior is one switch in twenty steps: files of a single activity show none.
+            self.switch_logits.copy_(((switches + 1) / (stays + 19)).log())

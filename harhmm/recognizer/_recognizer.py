@@ -1,0 +1,208 @@
+"""A trained recognizer of activities."""
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+from torch import nn
+
+from harhmm._errors import require_choice
+from harhmm._files import PathLike
+from harhmm._options import ReadOptions
+from harhmm._settings import from_preset, settings
+from harhmm.adaptation import _methods
+from harhmm.adaptation._community import Community
+from harhmm.adaptation._settings import METHODS, AdaptSettings
+from harhmm.data._reading import read_all, read_recordings
+from harhmm.data._windows import activities_in
+from harhmm.features._extractor import FeatureSettings, training_corpus
+from harhmm.models._spec import TARGET
+from harhmm.recognizer import _model_file
+from harhmm.recognizer._pipeline import Pipeline
+from harhmm.recognizer._stream import Stream
+from harhmm.training._recipe import Recipe
+
+if TYPE_CHECKING:
+    from harhmm.evaluation import Evaluation
+
+
+class Recognizer:
+    """Turns recordings into activity segments. Make one with `fit` or `load`.
+
+    Wherever a method takes `data`, that is a `Recording`, anything that `read_recording` reads, or
+    several of those.
+    """
+
+    def __init__(self, _pipeline: Pipeline, /) -> None:
+        self._pipeline = _pipeline
+
+    @property
+    def activities(self) -> tuple[str, ...]:
+        """The names that it can answer."""
+        return self._pipeline.activities
+
+    @property
+    def model(self) -> nn.Module:
+        """Maps features to log emissions; its parts are `projection`, `emission` and `graph`."""
+        return self._pipeline.model
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        """What it reads, by name."""
+        return self._pipeline.extractor.channels
+
+    @property
+    def units(self) -> tuple[str, ...]:
+        """The units to which it converts its channels."""
+        return self._pipeline.extractor.units
+
+    @property
+    def rate_hz(self) -> float:
+        """The rate to which it resamples."""
+        return self._pipeline.extractor.rate_hz
+
+    @property
+    def transition(self) -> pd.DataFrame:
+        """The chance of each activity (a column) in the window after another (a row)."""
+        chances = self._pipeline.model.graph.between_activities().cpu().numpy()
+        return pd.DataFrame(chances, self.activities, self.activities)
+
+    def __repr__(self) -> str:
+        facts = (f"  {name}: {text}" for name, text in self._pipeline.facts().items())
+        return "\n".join(["Recognizer", *facts])
+
+    def _repr_html_(self) -> str:
+        with pd.option_context("display.max_colwidth", None):
+            return str(pd.Series(self._pipeline.facts(), name="Recognizer").to_frame().to_html())
+
+    @classmethod
+    def fit(
+        cls,
+        data: Any,
+        model: str = "hmm_mmie",
+        *,
+        features: str | Mapping[str, Any] = "inertial",
+        seed: int = 0,
+        trainer: Mapping[str, Any] | None = None,
+        progress: bool = False,
+        **changes: Any,
+    ) -> "Recognizer":
+        """Train on labelled recordings.
+
+        Args:
+            model: a preset, as in `model=...` on the command line.
+            features: a preset, or the keys of that section.
+            trainer: arguments of `lightning.Trainer`.
+            changes: keys of the model's section, such as `states=3` or `mmie={"boost": 1.0}`.
+                `emission` may be a class.
+        """
+        from harhmm.training._fit import fit
+        from harhmm.training._runner import Runner
+
+        if isinstance(changes.get("emission"), type):
+            changes["emission"] = {TARGET: changes["emission"]}
+        recipe = from_preset(Recipe, "model", model, changes)
+        if isinstance(features, str):
+            chosen = from_preset(FeatureSettings, "features", features)
+        else:
+            chosen = settings(FeatureSettings, "features", features)
+        extractor, corpus = training_corpus(read_recordings(data), chosen, cached=False)
+        runner = Runner(dict(trainer or {}), show=progress)
+        trained, activities, _ = fit(corpus, recipe, seed, runner)
+        return cls(Pipeline(extractor, trained, activities, recipe))
+
+    def save(self, path: PathLike) -> None:
+        """Write all that prediction and adaptation need to one safetensors file, atomically."""
+        _model_file.save(self._pipeline, path)
+
+    @classmethod
+    def load(cls, path: PathLike, classes: Iterable[type] = ()) -> "Recognizer":
+        """Read a model file, which runs no code. `classes` are emission classes of your own."""
+        return cls(_model_file.load(path, classes))
+
+    def predict(
+        self, data: Any, *, windows: bool = False, unknown: bool = False, **options: Any
+    ) -> pd.DataFrame:
+        """The segments `start, end, activity, confidence`, in the recording's own time.
+
+        For several recordings there are also the columns `recording` and `subject`.
+
+        Args:
+            windows: give a row for each window instead.
+            unknown: answer "unknown" for windows that are far from all training data.
+            options: for reading, as in `read_recording`.
+        """
+        recordings = read_all(data, ReadOptions.of(options), whole=False, labelled=False)
+        results = [self._pipeline.decode_pieces(pieces, unknown) for pieces in recordings]
+        return self._pipeline.timeline(results, by_window=windows)
+
+    def evaluate(self, data: Any, **options: Any) -> "Evaluation":
+        """Decode labelled recordings, and compare."""
+        from harhmm.evaluation import Evaluation
+
+        pipeline = self._pipeline
+        corpus = pipeline.corpus(read_recordings(data, **options))
+        tables = [pipeline.beside_truth(windows, pipeline.decode(windows)) for windows in corpus]
+        return Evaluation(pd.concat(tables, ignore_index=True))
+
+    def adapt(
+        self,
+        data: Any,
+        method: str | None = None,
+        *,
+        community: Any = None,
+        seed: int = 0,
+        read_options: Mapping[str, Any] | None = None,
+        **changes: Any,
+    ) -> "Recognizer":
+        """A new recognizer for the wearer of `data`; this one stays as it is.
+
+        Args:
+            method: "map", "unsupervised", "online", "community" or "self_training". By default
+                "map" if there are labels, and else "unsupervised".
+            community: other wearers' labelled recordings, for the last two methods.
+            read_options: for reading, as in `read_recording`.
+            changes: keys of the `adapt` section, such as `prior_weight`.
+        """
+        pipeline, options = self._pipeline, read_options or {}
+        corpus = pipeline.corpus(read_recordings(data, **options))
+        method = method or ("map" if activities_in(corpus) else "unsupervised")
+        require_choice("method", method, METHODS[1:])
+        chosen = from_preset(AdaptSettings, "adapt", method, changes)
+        if method in ("unsupervised", "self_training"):
+            corpus = _methods.unlabelled(corpus)
+        corpus = [pipeline.relabelled(windows) for windows in corpus]
+        others = None
+        if method in _methods.NEED_COMMUNITY and community is not None:
+            theirs = pipeline.corpus(read_recordings(community, **options))
+            theirs = [windows.relabelled(self.activities) for windows in theirs]
+            size = pipeline.recipe.sample_windows
+            others = Community(pipeline.model, theirs, size, chosen.max_clusters, seed)
+        model = _methods.adapted(pipeline.model, corpus, chosen, pipeline.recipe, seed, others)
+        return Recognizer(pipeline.with_model(model))
+
+    def stream(
+        self,
+        delay: float | None = None,
+        *,
+        rate_hz: float | None = None,
+        adapt: bool | Mapping[str, Any] = False,
+        unknown: bool = False,
+        resume: PathLike | None = None,
+    ) -> Stream:
+        """A decoder for samples as they come.
+
+        Args:
+            delay: the most seconds that may pass between a moment and the answer for it. By
+                default 5, or the least that longer windows allow.
+            rate_hz: of samples that come without times; by default the model's.
+            adapt: whether to adapt online, or keys of `adapt=online` to do it with.
+            unknown: as in `predict`.
+            resume: a file from `Stream.save`; its settings replace the others.
+        """
+        if resume is not None:
+            return Stream._resumed(self._pipeline, resume)
+        online = None
+        if adapt is not False:
+            online = from_preset(AdaptSettings, "adapt", "online", {} if adapt is True else adapt)
+        return Stream(self._pipeline, delay, rate_hz, online, unknown)

@@ -1,0 +1,210 @@
+"""Recognise activities while the samples arrive."""
+
+import json
+import math
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from harhmm._errors import InputError, require_range
+from harhmm._files import PathLike
+from harhmm.adaptation._online import estimator_for
+from harhmm.adaptation._settings import AdaptSettings
+from harhmm.data._recording import Array
+from harhmm.features._framer import Framer, Frames
+from harhmm.recognizer import _container
+from harhmm.recognizer._intake import Intake
+from harhmm.recognizer._pipeline import Pipeline
+from harhmm.recognizer._smoother import FixedLag
+from harhmm.recognizer._timeline import Decoded, table
+
+if TYPE_CHECKING:
+    from harhmm.recognizer._recognizer import Recognizer
+
+_USUAL_DELAY_S = 5.0
+_PUSH_SAMPLES = 1 << 16
+_Answers = tuple[Array, Array, Array]  # starts, activities, confidence
+
+
+class Stream:
+    """From `Recognizer.stream`. The answers do not depend on how the samples are split into chunks.
+
+    Attributes:
+        delay: the most seconds from a moment to the answer for it: no more than was asked for.
+    """
+
+    def __init__(
+        self,
+        pipeline: Pipeline,
+        delay: float | None,
+        rate_hz: float | None,
+        online: AdaptSettings | None,
+        unknown: bool,
+    ) -> None:
+        self._pipeline, self._extractor = pipeline, pipeline.extractor
+        if self._extractor.bank is None:
+            raise InputError(
+                "this model reads ready-made features, not samples, so it cannot stream"
+            )
+        # A window answers for the hop around its centre, and resampling looks a little ahead.
+        hop = self._extractor.hop_s
+        resampling = self._extractor.framer(0.75 * self._extractor.rate_hz).latency_s
+        least = (self._extractor.window_s + hop) / 2 + resampling
+        shortest = math.ceil(least * 100) / 100
+        delay = max(_USUAL_DELAY_S, shortest) if delay is None else delay
+        require_range("delay", delay, shortest, 3600)
+        require_range("rate_hz", 1 if rate_hz is None else rate_hz, 1e-3, 1e6)
+        lag = int((delay - least) / hop)
+        self.delay = least + lag * hop
+        self._settings = {"delay": delay, "online": online and asdict(online), "unknown": unknown}
+        # In float64 the size of a batch changes no digit that is shown.
+        self._model = pipeline.model.clone().cpu().double().requires_grad_(False)
+        self._estimator = None if online is None else estimator_for(self._model, online)
+        self._intake = Intake(self._extractor, rate_hz)
+        self._smoother = FixedLag(*self._model.chain(), lag)
+        self._framer: Framer | None = None
+        self._waiting = np.empty((0, 2))  # the start and the novelty of each undecided window
+        self._nothing = (self._intake.clock, self._table([]))
+
+    def __repr__(self) -> str:
+        return (
+            f"<Stream: answers within {self.delay:.2f} s{', adapting' if self._estimator else ''}>"
+        )
+
+    def push(self, samples: Any, times: Any = None) -> pd.DataFrame:
+        """Take samples; return `start, end, activity, confidence` for the windows now decided.
+
+        Args:
+            samples: an array [sample, channel] in the order of `Recognizer.channels`; or a
+                DataFrame or a `Recording`, whose channels are matched by name.
+            times: in seconds, unless the samples bring theirs. Without any, no gap can be seen.
+        """
+        return self._advance(*self._intake.read(samples, times))
+
+    def flush(self) -> pd.DataFrame:
+        """Decide the remaining windows. Later samples start afresh, as after a gap."""
+        return self._advance(np.empty(0), self._intake.samples[:0], closing=True)
+
+    def _advance(self, times: Array | None, samples: Array, closing: bool = False) -> pd.DataFrame:
+        answers: list[_Answers] = []
+        for own_times, own, reset in self._intake.take(times, samples, closing):
+            framer = self._framer = self._framer or self._extractor.framer(
+                self._intake.rate_hz or 1
+            )
+            answers += map(self._decide, framer.close() if reset else ())
+            for at in range(0, len(own), _PUSH_SAMPLES):
+                frames = framer.push(
+                    own_times[at : at + _PUSH_SAMPLES], own[at : at + _PUSH_SAMPLES]
+                )
+                answers += [
+                    self._decide(f) for f in frames if len(f.starts) or f.closes_at is not None
+                ]
+        if closing and self._framer:
+            answers += map(self._decide, self._framer.close())
+        if answers:
+            return self._table(answers)
+        # Most calls decide nothing, and copying an empty table is quicker than making one.
+        if self._nothing[0] is not self._intake.clock:
+            self._nothing = (self._intake.clock, self._table([]))
+        return self._nothing[1].copy()
+
+    def _decide(self, frames: Frames) -> _Answers:
+        model, scores = self._model, self._smoother.scores[:0]
+        if len(frames.starts):
+            projected = model.projection(torch.from_numpy(self._extractor.describe(frames.windows)))
+            if self._estimator:
+                opens = (np.arange(len(projected)) == 0) & frames.opens
+                scores = torch.from_numpy(self._estimator.run(projected, opens)[0])
+            else:
+                scores = model.emit(projected)
+            novel = model.novelty(projected).numpy() & bool(self._settings["unknown"])
+            self._waiting = np.concatenate([self._waiting, np.stack([frames.starts, novel], 1)])
+        states = self._smoother.push(scores * model.emission_scale, frames.closes_at is not None)
+        best = (states @ model.graph.membership()).max(1)
+        (starts, novel) = self._waiting[: len(states)].T
+        self._waiting = self._waiting[len(states) :]
+        return (
+            starts,
+            np.where(novel, -1, best.indices),
+            np.where(novel, 0, model.confidence(best.values)),
+        )
+
+    def _table(self, answers: list[_Answers]) -> pd.DataFrame:
+        nothing = (np.empty(0), np.empty(0, int), np.empty(0))
+        starts, activities, confidence = map(np.concatenate, zip(nothing, *answers, strict=True))
+        return table(
+            self._intake.clock,
+            self._pipeline.activities,
+            starts,
+            starts + self._extractor.window_s,
+            Decoded(activities, confidence),
+        )
+
+    def adapted(self) -> "Recognizer":
+        """The recognizer as online adaptation has left it so far."""
+        from harhmm.recognizer._recognizer import Recognizer
+
+        if self._estimator is None:
+            return Recognizer(self._pipeline)
+        return Recognizer(self._pipeline.with_model(self._estimator.model().float()))
+
+    def _model_checksum(self) -> str:
+        return _container.checksum(
+            self._pipeline.model.state_dict(), json.dumps(self._pipeline.activities)
+        )
+
+    def save(self, path: PathLike) -> None:
+        """Write the state, from which `Recognizer.stream(resume=path)` goes on exactly."""
+        parts: dict[str, dict[str, Any]] = {
+            "intake": {"times": self._intake.times, "samples": self._intake.samples},
+            "framer": self._framer.state() if self._framer else {},
+            "smoother": {
+                name: getattr(self._smoother, name) for name in ("scores", "filtered", "prior")
+            },
+            "online": self._estimator.state() if self._estimator else {},
+            "windows": {"waiting": self._waiting},
+        }
+        tensors = {
+            f"{part}.{name}": torch.as_tensor(array)
+            for part, own in parts.items()
+            for name, array in own.items()
+        }
+        description = self._settings | {
+            "model": self._model_checksum(),
+            "intake": self._intake.description(),
+        }
+        _container.write(path, "stream", tensors, description)
+
+    @classmethod
+    def _resumed(cls, pipeline: Pipeline, path: PathLike) -> "Stream":
+        with _container.read(path, "stream") as (tensors, saved):
+
+            def part(name: str) -> dict[str, Array]:
+                return {
+                    key.partition(".")[2]: t.numpy()
+                    for key, t in tensors.items()
+                    if key.startswith(f"{name}.")
+                }
+
+            stream = cls(
+                pipeline,
+                saved["delay"],
+                None,
+                saved["online"] and AdaptSettings(**saved["online"]),
+                saved["unknown"],
+            )
+            if saved["model"] != stream._model_checksum():
+                raise InputError("is the state of a stream with another model")
+            stream._intake.restore(saved["intake"], **part("intake"))
+            stream._waiting = part("windows")["waiting"]
+            for name, array in part("smoother").items():
+                setattr(stream._smoother, name, torch.from_numpy(array))
+            if part("framer"):
+                stream._framer = stream._extractor.framer(saved["intake"]["rate_hz"])
+                stream._framer.restore(part("framer"))
+            if stream._estimator:
+                stream._estimator.restore(part("online"))
+            return stream

@@ -1,0 +1,121 @@
+"""From labelled windows to a trained, calibrated model."""
+
+import hashlib
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from harhmm._errors import InputError
+from harhmm.data._windows import Windows, activities_in, with_copies
+from harhmm.models import _objectives
+from harhmm.models._activity import ActivityModel
+from harhmm.training import _validation
+from harhmm.training._batches import Batches
+from harhmm.training._recipe import Recipe
+from harhmm.training._runner import Runner
+from harhmm.training._stage import Data, Descent, Stage
+from harhmm.training._start import fit_novelty, start
+
+History = dict[str, list[dict[str, float]]]
+
+
+def squared_distance(model: ActivityModel, origin: ActivityModel) -> Tensor:
+    """Half the sum of squares by which the parameters in training have moved."""
+    pairs = zip(model.parameters(), origin.parameters(), strict=True)
+    moved = [(new - old).square().sum() for new, old in pairs if new.requires_grad]
+    return 0.5 * torch.stack(moved).sum()
+
+
+def fit(
+    corpus: Sequence[Windows], recipe: Recipe, seed: int, runner: Runner
+) -> tuple[ActivityModel, tuple[str, ...], History]:
+    """The model, its activities, and each stage's figures by epoch.
+
+    A first pass leaves validation data out, to find how long MMIE helps and to calibrate the
+    confidence. With `recipe.refit`, a second pass then trains on everything for that long.
+    """
+    corpus = [windows for windows in corpus if windows.visible.any()]
+    activities = activities_in(corpus)
+    if len(activities) < 2:
+        found = f"only {activities[0]!r}" if activities else "none"
+        raise InputError(
+            f"training needs labelled windows of two activities or more, and there is {found}"
+        )
+    corpus = [windows.relabelled(activities) for windows in corpus]
+    history: History = {}
+    epochs, calibration = recipe.mmie.epochs, None
+    if parts := _validation.split(corpus, recipe.validation, seed):
+        model, epochs = _train(*parts, recipe, epochs, seed, runner, history)
+        calibration = _validation.calibrate(
+            model, Batches(parts[1], recipe.piece_windows, recipe.batch_windows)
+        )
+    if not parts or recipe.refit:
+        model, _ = _train(corpus, None, recipe, epochs, seed, runner, history)
+    if calibration is not None:
+        model.calibration.copy_(calibration)
+    fit_novelty(model, corpus, recipe, seed)
+    return model, activities, history
+
+
+def _train(
+    corpus: Sequence[Windows],
+    held: Sequence[Windows] | None,
+    recipe: Recipe,
+    mmie_epochs: int,
+    seed: int,
+    runner: Runner,
+    history: History,
+) -> tuple[ActivityModel, int]:
+    corpus = with_copies(corpus)
+    model: ActivityModel = runner.from_first(partial(start, corpus, recipe, seed))
+    batches = partial(
+        Batches, piece_windows=recipe.piece_windows, batch_windows=recipe.batch_windows
+    )
+    training = batches(corpus, seed=seed)
+    settings = recipe.mmie
+    descent = Descent(
+        partial(
+            _objectives.mmie,
+            scale=settings.emission_scale,
+            boost=settings.boost,
+            noise=settings.noise,
+        ),
+        lambda model, origin: settings.pull * training.n_labelled * squared_distance(model, origin),
+        settings.parameters,
+        settings.learning_rate,
+        settings.patience,
+    )
+    fingerprint = _fingerprint(corpus, recipe, seed, runner)
+    best_epoch = 0
+    for name, rule, data, epochs in (
+        ("em", recipe.em, Data(batches(corpus)), recipe.em.epochs),
+        ("mmie", descent, Data(training, batches(held) if held else None), mmie_epochs),
+    ):
+        if epochs:
+            stage = Stage(model, rule, data, epochs, seed)
+            title = f"validation_{name}" if held else name
+            runner.run(stage, title, f"{fingerprint}-{epochs}")
+            history[title], best_epoch = stage.progress["history"], stage.progress["best_epoch"]
+    return model, best_epoch
+
+
+def _fingerprint(corpus: Sequence[Windows], recipe: Recipe, seed: int, runner: Runner) -> str:
+    """Changes with whatever changes the result, so that no other run's checkpoint is resumed."""
+    if runner.folder is None:
+        return ""
+    where = ("accelerator", "devices", "num_nodes", "strategy", "callbacks", "logger", "plugins")
+    trainer = sorted(item for item in runner.trainer.items() if item[0] not in where)
+    digest = hashlib.sha256(repr((recipe, seed, trainer)).encode())
+    for windows in corpus:
+        digest.update(
+            windows.source.name.encode()
+            if isinstance(windows.source, Path)
+            else windows.source.tobytes()
+        )
+        digest.update(
+            windows.subject.encode() + windows.labels.tobytes() + windows.visible.tobytes()
+        )
+    return digest.hexdigest()[:16]

@@ -1,0 +1,112 @@
+"""The `model` section of the configuration. The files in `conf/model` change these defaults."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from harhmm._errors import InputError, require_choice, require_range
+from harhmm.features._projection import METHODS
+from harhmm.models._activity import DECODERS
+from harhmm.models._graph import TOPOLOGIES
+
+PARAMETER_GROUPS = ("means", "covariances", "emission", "projection", "transitions")
+
+
+def require_groups(key: str, groups: list[str]) -> None:
+    """Check a list of parameter groups."""
+    for group in groups or [""]:
+        require_choice(f"group in {key}", group, PARAMETER_GROUPS)
+
+
+@dataclass
+class ProjectionSettings:
+    """How features are scaled and reduced."""
+
+    method: str = "lda"
+    warp: bool = True
+    shrinkage: float = 0.05
+    components: int | None = None
+
+    def __post_init__(self) -> None:
+        require_choice("model.projection.method", self.method, METHODS)
+        require_range("model.projection.shrinkage", self.shrinkage, 0, 1)
+        require_range(
+            "model.projection.components", 1 if self.components is None else self.components, 1
+        )
+
+
+@dataclass
+class BaumWelchSettings:
+    """EM under the labels."""
+
+    epochs: int = 3
+    use_labels: bool = True
+    unlabelled_weight: float = 0.0
+
+    def __post_init__(self) -> None:
+        require_range("model.em.epochs", self.epochs, 0)
+        require_range("model.em.unlabelled_weight", self.unlabelled_weight, 0, 1)
+
+
+@dataclass
+class MmieSettings:
+    """Discriminative training by gradient."""
+
+    epochs: int = 0
+    patience: int = 4
+    learning_rate: float = 0.01
+    emission_scale: float = 0.1
+    boost: float = 0.5
+    noise: float = 0.0
+    pull: float = 0.001
+    parameters: list[str] = field(default_factory=lambda: ["means"])
+
+    def __post_init__(self) -> None:
+        for name in ("epochs", "boost", "noise", "pull"):
+            require_range(f"model.mmie.{name}", getattr(self, name), 0)
+        require_range("model.mmie.patience", self.patience, 1)
+        require_range("model.mmie.learning_rate", self.learning_rate, 1e-12)
+        require_range("model.mmie.emission_scale", self.emission_scale, 1e-6)
+        require_groups("model.mmie.parameters", self.parameters)
+
+
+@dataclass
+class Recipe:
+    """Everything that defines a model and its training."""
+
+    emission: dict[str, Any] = field(default_factory=dict)
+    emission_scale: float = 1.0
+    states: Any = 1  # for every activity, or a list, or a mapping from names
+    windows_per_state: int = 150
+    topology: str = "ergodic"
+    switch_probability: float | None = None
+    bigram: bool = False
+    chain: bool = True
+    decoder: str = "posterior"
+    projection: ProjectionSettings = field(default_factory=ProjectionSettings)
+    em: BaumWelchSettings = field(default_factory=BaumWelchSettings)
+    mmie: MmieSettings = field(default_factory=MmieSettings)
+    recursive_after: int | None = None
+    unknown_centres: str = "kmeans"
+    unknown_deviations: float = 1.5
+    validation: float = 0.2
+    refit: bool = True
+    sample_windows: int = 20_000
+    piece_windows: int = 512
+    batch_windows: int = 2048
+
+    def __post_init__(self) -> None:
+        require_choice("model.topology", self.topology, TOPOLOGIES)
+        require_choice("model.decoder", self.decoder, DECODERS)
+        require_choice("model.unknown_centres", self.unknown_centres, ("kmeans", "emission"))
+        require_range("model.emission_scale", self.emission_scale, 1e-6)
+        require_range("model.validation", self.validation, 0, 0.5)
+        for name in ("windows_per_state", "sample_windows", "piece_windows", "batch_windows"):
+            require_range(f"model.{name}", getattr(self, name), 1)
+        counts = list(self.states.values()) if isinstance(self.states, dict) else self.states
+        if not all(
+            isinstance(n, int) and n > 0 for n in (counts if isinstance(counts, list) else [counts])
+        ):
+            raise InputError(
+                "model.states must be a positive number, or a list or mapping of them, not "
+                f"{self.states!r}"
+            )

@@ -1,0 +1,159 @@
+"""Run stages through the Lightning `Trainer`, quietly, with a checkpoint after each epoch."""
+
+import logging
+import pickle
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import lightning.pytorch as pl
+import torch
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
+
+from harhmm._errors import InputError
+from harhmm._files import replacing
+from harhmm._progress import progress
+from harhmm.training._stage import Stage
+
+CHECKPOINT_VERSION = 1
+LOGGERS = {"csv": CSVLogger, "tensorboard": TensorBoardLogger, "none": None}
+_GRADIENT_ONLY = (
+    "gradient_clip_val",
+    "gradient_clip_algorithm",
+    "accumulate_grad_batches",
+    "precision",
+)
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Without Lightning's banners and tips."""
+    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module=r"lightning|torch\.")
+        try:
+            for logger in loggers:
+                logger.setLevel(logging.ERROR)
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)
+
+
+def is_first_process() -> bool:
+    """Whether this process is the one that writes."""
+    return not torch.distributed.is_initialized() or torch.distributed.get_rank() == 0
+
+
+def read_checkpoint(file: Path) -> dict[str, Any]:
+    """Tensors and plain containers only."""
+    try:
+        checkpoint: dict[str, Any] = torch.load(file, "cpu", weights_only=True)
+        version = checkpoint["version"]
+    except (OSError, RuntimeError, pickle.UnpicklingError, EOFError, LookupError, TypeError):
+        raise InputError(f"{file}: not a whole checkpoint; delete it to redo that stage") from None
+    if version > CHECKPOINT_VERSION:
+        raise InputError(f"{file}: written by a newer harhmm (format {version}); upgrade to resume")
+    return checkpoint
+
+
+@dataclass
+class Runner:
+    """How and where stages run.
+
+    Attributes:
+        trainer: arguments of `lightning.Trainer`.
+        folder: for checkpoints and logs; without it nothing is written.
+        shared: whether all processes of a distributed run take part.
+    """
+
+    trainer: dict[str, Any] = field(default_factory=dict)
+    folder: Path | None = None
+    logger: str = "none"
+    show: bool = False
+    shared: bool = False
+
+    def from_first(self, make: Any) -> Any:
+        """The result of `make()` in the first process, for all."""
+        if not (self.shared and torch.distributed.is_initialized()):
+            return make()
+        box: list[Any] = [None]
+        if is_first_process():
+            try:
+                box = [make()]
+            except InputError as error:  # the others must not wait for ever
+                box = [error]
+        torch.distributed.broadcast_object_list(box)
+        if isinstance(box[0], InputError):
+            raise box[0]
+        return box[0]
+
+    def run(self, stage: Stage, name: str, fingerprint: str = "") -> None:
+        """Train to the end, from the checkpoint if there is one with this `fingerprint`."""
+        file = self.folder and self.folder / "checkpoints" / f"{name}.ckpt"
+        stage.epochs = min(stage.epochs, self._most_epochs() or stage.epochs)
+        saved = self.from_first(lambda: read_checkpoint(file) if file and file.exists() else None)
+        if saved and saved["fingerprint"] == fingerprint:
+            stage.model.load_state_dict(saved["model"])
+            stage.progress, stage.optimizer_state = saved["progress"], saved["optimizer"]
+        title = name.replace("_", " ") + (" (resumed)" if stage.epochs_done else "")
+
+        with progress(title, stage.epochs, self.show and is_first_process()) as advance:
+
+            def after_epoch() -> None:
+                if file and is_first_process():
+                    state = {
+                        "model": stage.model.state_dict(),
+                        "progress": stage.progress,
+                        "optimizer": stage.optimizer_state,
+                    }
+                    with replacing(file) as draft:
+                        torch.save(
+                            {"version": CHECKPOINT_VERSION, "fingerprint": fingerprint, **state},
+                            draft,
+                        )
+                advance()
+
+            stage.after_epoch = after_epoch
+            for _ in range(stage.epochs_done):
+                advance()
+            if not stage.finished:
+                with quiet(), torch.random.fork_rng([]), torch.enable_grad():
+                    self._fit(stage, name)
+        stage.finish()
+
+    def _most_epochs(self) -> int | None:
+        most = self.trainer.get("max_epochs")
+        return most if isinstance(most, int) and most > 0 else None
+
+    def _fit(self, stage: Stage, name: str) -> None:
+        options = {
+            "accelerator": "cpu",
+            "devices": 1,
+            "default_root_dir": self.folder,
+            "logger": False,
+        }
+        options |= dict.fromkeys(
+            ("enable_checkpointing", "enable_model_summary", "enable_progress_bar"), False
+        )
+        try:
+            if self.folder and (logger := LOGGERS[self.logger]):
+                options["logger"] = logger(self.folder, "logs", name)
+            options |= {
+                k: v
+                for k, v in self.trainer.items()
+                if stage.automatic_optimization or k not in _GRADIENT_ONLY
+            }
+            options |= {
+                "max_epochs": stage.epochs - stage.epochs_done,
+                "use_distributed_sampler": False,
+            }
+            trainer = pl.Trainer(**options)  # type: ignore[arg-type]
+        except (MisconfigurationException, ValueError, TypeError, ModuleNotFoundError) as error:
+            raise InputError(f"trainer: {str(error).strip().splitlines()[0]}") from None
+        trainer.fit(stage, datamodule=stage.data)

@@ -1,0 +1,143 @@
+"""Build a model and give it its first parameters, from a bounded sample of labelled windows."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from harhmm._errors import InputError, require_choice
+from harhmm.data._windows import Windows, activity_key, per_recording
+from harhmm.emissions import Emission, Examples
+from harhmm.emissions._base import kmeans
+from harhmm.features._projection import Projection
+from harhmm.models._activity import ActivityModel
+from harhmm.models._graph import ActivityGraph
+from harhmm.models._recursive import RecursiveEstimator
+from harhmm.training._batches import Batches
+from harhmm.training._recipe import Recipe
+
+_CLUSTERED_WINDOWS = 4000  # suffice to place the centres for unknown activities
+
+
+def assemble(recipe: Recipe, states: Sequence[int], projection: Projection) -> ActivityModel:
+    """The modules that a recipe describes, not yet fitted."""
+    graph = ActivityGraph(
+        states, recipe.topology, recipe.switch_probability, recipe.bigram, recipe.chain
+    )
+    return ActivityModel(
+        projection,
+        projection.n_outputs,
+        recipe.emission,
+        graph,
+        recipe.emission_scale,
+        recipe.decoder,
+    )
+
+
+def fair_sample(labels: np.ndarray, size: int, seed: int) -> np.ndarray:
+    """Which of the windows to take, in order; the commonest activities give up theirs first."""
+    order = np.random.default_rng(seed).permutation(len(labels))
+    order = order[np.argsort(labels[order], kind="stable")]
+    rank = np.arange(len(order)) - np.searchsorted(labels[order], labels[order])
+    return np.sort(order[np.argsort(rank, kind="stable")[:size]])
+
+
+def sample(corpus: Sequence[Windows], size: int, seed: int) -> tuple[Examples, Tensor]:
+    """Labelled windows, with activities for states; and how far through its run each one is."""
+    labels = np.concatenate([windows.labels for windows in corpus])
+    rows = np.flatnonzero(np.concatenate([windows.labelled for windows in corpus]))
+    taken = np.zeros(len(labels), bool)
+    taken[rows[fair_sample(labels[rows], size, seed)]] = True
+    subjects = np.unique([windows.subject for windows in corpus], return_inverse=True)[1]
+    features, groups, phases = [], [], []
+    for (windows, chosen), subject in zip(per_recording(corpus, taken), subjects, strict=True):
+        picked, runs = np.flatnonzero(chosen), windows.runs
+        first, end = (np.searchsorted(runs, runs[picked], side) for side in ("left", "right"))
+        features.append(windows.features[picked])
+        groups.append(np.full(len(picked), subject))
+        phases.append((picked - first) / (end - first))
+    values, owners, through = (
+        torch.from_numpy(np.concatenate(parts)) for parts in (features, groups, phases)
+    )
+    return Examples(values, torch.from_numpy(labels[taken]), groups=owners, seed=seed), through
+
+
+def _state_counts(recipe: Recipe, activities: Sequence[str], windows: list[int]) -> list[int]:
+    """One number is an upper limit, since rare activities fill few states; others hold as given."""
+    wanted = recipe.states
+    if isinstance(wanted, dict):
+        keys = [activity_key(name) for name in activities]
+        wanted = {activity_key(str(name)): count for name, count in wanted.items()}
+        for name in wanted:
+            require_choice("activity in model.states", name, keys)
+        return [wanted.get(key, 1) for key in keys]
+    if isinstance(wanted, list):
+        if len(wanted) != len(activities):
+            raise InputError(f"model.states needs a number for each of: {', '.join(activities)}")
+        return wanted
+    return [max(1, min(wanted, count // recipe.windows_per_state)) for count in windows]
+
+
+@torch.no_grad()
+def start(corpus: Sequence[Windows], recipe: Recipe, seed: int) -> ActivityModel:
+    """Scale the features, split each activity into states, project, and fit the emission."""
+    examples, phases = sample(corpus, recipe.sample_windows, seed)
+    activities, labels, settings = corpus[0].activities, examples.states, recipe.projection
+    projection = Projection(examples.features.shape[1])
+    projection.fit_scaling(examples.features, labels, warp=settings.warp)
+    scaled = projection.standardise(examples.features).nan_to_num_(0.0)
+
+    real = np.concatenate([w.labels[w.labelled] for w in corpus if w.origins is None])
+    counts = _state_counts(recipe, activities, np.bincount(real).tolist())
+    states = torch.tensor([0, *counts]).cumsum(0)[labels]
+    for activity, count in enumerate(counts):
+        own = labels == activity
+        if recipe.topology == "left_to_right":
+            states[own] += (phases[own] * count).long()
+        elif count > 1:
+            states[own] += kmeans(scaled[own], count, seed)[1]
+    projection.fit_matrix(scaled, states, settings.method, settings.components, settings.shrinkage)
+    del scaled
+
+    with torch.random.fork_rng([]):
+        torch.manual_seed(seed)
+        model = assemble(recipe, counts, projection).eval()
+    examples = examples._replace(features=projection(examples.features), states=states)
+    if recipe.recursive_after is not None:
+        return _recursively(model, corpus, examples, recipe)
+    if isinstance(model.emission, Emission):
+        model.emission.initialize(examples)
+    return model
+
+
+def _recursively(
+    model: ActivityModel, corpus: Sequence[Windows], examples: Examples, recipe: Recipe
+) -> ActivityModel:
+    """Fit to a few windows, then take the labelled windows one at a time."""
+    size = max(recipe.recursive_after or 0, len(model.graph.owner))
+    few = fair_sample(examples.states.numpy(), size, examples.seed)
+    if isinstance(model.emission, Emission):
+        model.emission.initialize(
+            Examples(examples.features[few], examples.states[few], seed=examples.seed)
+        )
+    weights = np.bincount(examples.states[few], minlength=len(model.graph.owner)).clip(1)
+    estimator = RecursiveEstimator(model, weights)
+    for features, labels, lengths, _ in Batches(corpus, recipe.piece_windows, recipe.batch_windows):
+        opens = np.isin(np.arange(len(labels)), lengths.cumsum(0) - lengths)
+        projected = model.projection(features).masked_fill(labels[:, None] < 0, torch.nan)
+        estimator.run(projected, opens, labels.numpy())
+    return estimator.model()
+
+
+@torch.no_grad()
+def fit_novelty(model: ActivityModel, corpus: Sequence[Windows], recipe: Recipe, seed: int) -> None:
+    """Place the centres that tell known activities from unknown ones."""
+    projected = model.projection(sample(corpus, _CLUSTERED_WINDOWS, seed)[0].features)
+    if recipe.unknown_centres == "kmeans":
+        centres = kmeans(projected, len(model.graph.owner), seed)[0]
+    elif (centres := getattr(model.emission, "centres", None)) is None:  # type: ignore[assignment]
+        raise InputError(
+            f"model.unknown_centres=emission, but {type(model.emission).__name__} has no centres"
+        )
+    model.novelty.fit(projected, centres, recipe.unknown_deviations)
