@@ -23,3 +23,8 @@ def require_range(what: str, value: float, low: float, high: float = float("inf"
     if not low <= value <= high:
         allowed = f"at least {low:g}" if high == float("inf") else f"between {low:g} and {high:g}"
         raise InputError(f"{what} must be {allowed}, not {value!r}")
+
+
+def printable(text: str) -> str:
+    """Without a user's control characters, which a terminal would obey."""
+    return "".join(c if c.isprintable() else "?" for c in text)

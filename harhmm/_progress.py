@@ -9,6 +9,8 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from rich.table import Table
 from rich.text import Text
 
+from harhmm._errors import printable
+
 
 @contextmanager
 def progress(title: str, total: int | None, show: bool = True) -> Iterator[Callable[[], None]]:
@@ -31,5 +33,5 @@ def print_table(title: str, rows: Mapping[str, str]) -> None:
     """Names beside values, all as plain text."""
     table = Table(show_header=False, box=None)
     for name, value in rows.items():
-        table.add_row(Text(name), Text(value))
-    Console().print(Text(f"\n{title}", "bold"), table)
+        table.add_row(Text(printable(name)), Text(printable(value)))
+    Console().print(Text(f"\n{printable(title)}", "bold"), table)

@@ -1,5 +1,6 @@
 """Files as loggers and people write them give the clean file's recording, or a clear error."""
 
+import csv
 import gzip
 import io
 import warnings
@@ -8,6 +9,7 @@ from datetime import datetime, timedelta
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -15,7 +17,9 @@ from synthetic import CHANNELS, UNITS, frame, wearer
 
 from harhmm import InputError, read_recording, read_recordings
 from harhmm._options import ReadOptions
-from harhmm.data._reader.columns import named, settle
+from harhmm.data._reader.cells import Cells
+from harhmm.data._reader.columns import named
+from harhmm.data._reader.sensors import settle
 from harhmm.data._reading import read_all
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -58,6 +62,10 @@ def activities(recording):
         name and name.lower()
         for name in np.array([*recording.activities, None], object)[recording.labels]
     ]
+
+
+def axes_among(labels):
+    return settle(named(labels, None), "", Cells([pa.array([0.1])] * len(labels), np.ones(1)))
 
 
 TIMES = {
@@ -208,10 +216,12 @@ def test_damage_gives_right_rows_or_a_clean_error(tmp_path_factory, data, notati
         ("Acc X in m/s2", "acc_x", "m/s^2"),
         ("accelerationIncludingGravity_x", "acc_x", ""),
         ("gx", "gyro_x", ""),
+        ("gyro_pitch", "gyro_y", ""),
+        ("Accel_LN_X_CAL (m/(s^2))", "acc_x", "m/s^2"),
     ],
 )
 def test_column_names(label, channel, unit):
-    assert [(c.channel, c.unit) for c in settle(named([label], None), "")] == [(channel, unit)]
+    assert [(c.channel, c.unit) for c in axes_among([label])] == [(channel, unit)]
 
 
 def test_several_sensors_keep_their_places_and_other_axes_are_ignored():
@@ -222,10 +232,78 @@ def test_several_sensors_keep_their_places_and_other_axes_are_ignored():
         "position_x",
         "Absolute acceleration (m/s^2)",
     ]
-    assert [column.channel for column in settle(named(labels, None), "")] == [
+    assert [column.channel for column in axes_among(labels)] == [
         "ankle_acc_x",
         "wrist_acc_x",
     ]
+
+
+def with_triad(name, values):
+    return table().assign(
+        **{name.format(axis): own for axis, own in zip("xyz", values.T, strict=True)}
+    )
+
+
+def test_of_two_accelerations_the_one_without_gravity_is_linear(tmp_path):
+    acc = table().iloc[:, 1:4]
+    linear = G * (acc - acc.groupby(CLEAN.labels).transform("mean")).to_numpy()
+    both = with_triad("a{}", linear)
+    for columns in (both.columns, both.columns[::-1]):
+        recording = read_recording(saved(tmp_path, both[columns]))
+        assert recording.channels[:6:3] == ("acc_x", "linacc_x")
+        assert recording.units[:6:3] == ("g", "m/s^2")
+        np.testing.assert_allclose(recording.samples[:, :6], np.hstack([acc, linear]), atol=1e-5)
+
+
+def test_linear_acceleration_that_holds_gravity_is_the_total(tmp_path):
+    scale = np.repeat([G, 1], 3)
+    robot = (table() * [1, *scale]).rename(
+        columns=lambda c: c.replace("acc_", "linear_acceleration.")
+    )
+    assert_clean(
+        read_recording(saved(tmp_path, robot)), units=("m/s^2",) * 3 + UNITS[3:], scale=scale
+    )
+
+
+def test_a_sensor_that_is_written_twice_is_read_once(tmp_path):
+    assert_clean(
+        read_recording(saved(tmp_path, with_triad("rotationRate.{}", CLEAN.samples[:, 3:] + 0.01)))
+    )
+    with pytest.raises(InputError, match="all seem to be gyro_x"):
+        read_recording(saved(tmp_path, with_triad("rotationRate.{}", CLEAN.samples[::-1, 3:])))
+
+
+def test_bare_axes_of_several_places_are_accelerometers_if_they_show_gravity(tmp_path):
+    places = with_triad("thigh_{}", CLEAN.samples[:, :3])
+    places.columns = places.columns.str.replace("acc", "back").str.replace("gyro", "knee")
+    assert read_recording(saved(tmp_path, places)).channels[::3] == ("back_acc_x", "thigh_acc_x")
+
+
+def test_units_under_some_columns_and_time_as_the_axis_of_a_plot(tmp_path):
+    header, rows = (table() * [1, *[1000] * 3, 1, 1, 1]).to_csv(index=False).split("\n", 1)
+    recording = read_recording(
+        saved(tmp_path, f"{header.replace('time', 'X[s]')}\n,mg,mg,mg,,,\n{rows}")
+    )
+    assert_clean(recording, units=("mg",) * 3 + UNITS[3:], scale=np.repeat([1000, 1], 3))
+
+
+@pytest.mark.parametrize("label", ["walk", "walk, fast", 'the "slow" walk'])
+def test_quoted_cells(label, tmp_path):
+    text = table().assign(activity=label).to_csv(index=False, quoting=csv.QUOTE_ALL)
+    assert_clean(recording := read_recording(saved(tmp_path, text)))
+    assert recording.activities == (label,)
+
+
+def test_names_in_either_unicode_form_are_one(tmp_path):
+    names = ["caf\u00e9", "cafe\u0301"] * 200
+    recording = read_recording(saved(tmp_path, table().assign(subject=names, activity=names)))
+    assert (recording.subject, recording.activities) == ("caf\u00e9", ("caf\u00e9",))
+
+
+def test_a_subject_named_in_the_first_row_holds_for_every_block(tmp_path, monkeypatch):
+    monkeypatch.setattr("harhmm.data._reader.source._FIRST_BLOCK", 5000)
+    recording = read_recording(saved(tmp_path, table().assign(subject=["a"] + [""] * 399)))
+    assert (recording.subject, len(recording)) == ("a", 400)
 
 
 def test_unmarked_units_are_noticed(tmp_path):
@@ -519,6 +597,9 @@ BAD = {
     "line 9: has 6 cells": with_line(9, "0.14,0.2,1,0,0,0"),
     "line 9: has 8 cells": with_line(9, "0.14,0,2,0.1,1,0,0,0"),
     "line 5: acc_x is infinite": with_line(5, "0.06,1e99,0,1,0,0,0"),
+    "line 4: time holds '#REF!'": with_line(4, "#REF!,0.1,0,1,0,0,0"),
+    "line 1: column 2 holds 'oops'": with_line(1, "-0.02,oops,0.1,1,0,0,0"),
+    "line 1 names 8 columns, but the rows have 7": ";Headers, " + table().to_csv(index=False),
     "give the option rate_hz": table().drop(columns="time"),
     "give the option time_unit": table().assign(time=range(400)),
     "01/02/2024 may be day first or month first; give the option date_order": table().assign(

@@ -246,3 +246,8 @@ def test_the_adapt_command(harhmm, recognizer, model_file, tmp_path, labelled, m
     )
     expected = recognizer.adapt(STRANGER, method).model.emission.offsets
     torch.testing.assert_close(Recognizer.load(tmp_path / "mine").model.emission.offsets, expected)
+
+
+def test_a_channel_without_values_is_named(recognizer):
+    with pytest.raises(InputError, match="has no values of gyro_y"):
+        recognizer.predict(frame(wearer(1)).assign(gyro_y=np.nan))

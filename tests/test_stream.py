@@ -162,3 +162,8 @@ def test_answers_come_while_the_pipe_is_open(model_file):
         process.terminate()
         assert len(process.stdout.readlines()) == 2
         assert process.wait() == 0
+
+
+def test_long_windows_lengthen_the_default_delay(wearers):
+    recognizer = Recognizer.fit(wearers, "lda", features="per_channel", validation=0)
+    assert 5 < recognizer.stream().delay < 5.5

@@ -138,6 +138,18 @@ def test_empty_rows_are_passed_over_with_a_note(tmp_path):
         assert smooth(tmp_path / "scores.csv")["activity"].tolist() == ["b", "b"]
 
 
+def test_columns_beside_the_scores_are_no_scores():
+    scores, truth = classified("probabilities", rows=600)
+    table = pd.DataFrame(scores)
+    plain = smooth(table)
+    pd.testing.assert_frame_equal(smooth(table.assign(activity=scores.argmax(1))), plain)
+    pd.testing.assert_frame_equal(smooth(table.assign(confidence=scores.max(1))), plain)
+    with pytest.warns(UserWarning, match="remarks holds no numbers"):
+        pd.testing.assert_frame_equal(smooth(table.assign(remarks="checked")), plain)
+    assert (plain["activity"] != truth).any()
+    np.testing.assert_array_equal(smooth(table.assign(activity=truth))["activity"], truth)
+
+
 def test_tiny_and_flat_input():
     assert smooth([[0.2, 0.8]])["activity"].tolist() == [1]
     assert smooth(np.ones((5, 2)))["confidence"].between(0.4, 0.8).all()

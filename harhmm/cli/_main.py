@@ -7,14 +7,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from harhmm._errors import InputError
+from harhmm._errors import InputError, printable
 from harhmm.cli import _arguments
 
 
 def report(kind: str, message: object) -> None:
-    """One line on standard error, without a user's control characters."""
-    text = "".join(c if c.isprintable() else "?" for c in str(message))
-    print(f"{kind}: {text}", file=sys.stderr)
+    """One line on standard error."""
+    print(f"{kind}: {printable(str(message))}", file=sys.stderr)
 
 
 @contextmanager

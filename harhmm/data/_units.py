@@ -49,7 +49,7 @@ UNITS = {spelling: unit for unit, text in _SPELLINGS.items() for spelling in tex
 def parse_unit(text: str) -> str | None:
     """The unit that `text` spells, if any."""
     plain = unicodedata.normalize("NFKC", text).lower().replace("per", "/")
-    return UNITS.get(re.sub(r"[\s^*_.·\-\u2212]", "", plain))
+    return UNITS.get(re.sub(r"[\s^*_.·()\-\u2212]", "", plain))
 
 
 def sensor_of(channel: str) -> str:

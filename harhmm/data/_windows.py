@@ -1,6 +1,7 @@
 """The features of one recording's windows, with their times and labels."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -104,8 +105,8 @@ def per_recording(corpus: Sequence[Windows], values: Array) -> list[tuple[Window
 
 
 def activity_key(name: str) -> str:
-    """Names that differ only in case, spaces or underscores mean one activity."""
-    return " ".join(name.replace("_", " ").casefold().split())
+    """Names that differ only in case, spaces, underscores or Unicode form mean one activity."""
+    return " ".join(unicodedata.normalize("NFKC", name).replace("_", " ").casefold().split())
 
 
 def activities_in(corpus: Sequence[Windows]) -> tuple[str, ...]:

@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from itertools import chain
+from itertools import chain, compress
 
 import numpy as np
 
@@ -103,6 +103,9 @@ class Extractor:
         """The recording's columns that the model reads, and the factors to the model's units."""
         name = recording.name
         columns = self.columns(recording.channels, recording.name)
+        empty = np.isnan(np.fmax.reduce(recording.samples, initial=np.nan))[columns]
+        if self.bank and len(recording) and empty.any():
+            raise InputError(f"{name}: has no values of {_some(compress(self.channels, empty))}")
         factors = []
         for channel, column, wanted in zip(self.channels, columns, self.units, strict=True):
             factors.append(_units.factor(channel, recording.units[column], wanted))

@@ -3,8 +3,9 @@
 import csv
 import os
 import warnings
+from collections import defaultdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,23 +15,24 @@ from harhmm._options import ReadOptions
 from harhmm.data._reader import source, tables
 from harhmm.data._reader.cells import Cells
 from harhmm.data._reader.columns import column_named, words
+from harhmm.data._reader.dialect import is_value
 from harhmm.data._recording import Array
 from harhmm.data._windows import activity_key
 from harhmm.models._wohmm import WOHMM
 
 _TRUTH = {"label", "labels", "truth", "true", "target", "y", "y true", "true label"}
-_BESIDE = {
-    "",
-    "index",
-    "id",
-    "window",
-    "start",
-    "end",
-    "row",
-    "unnamed 0",
-    "predicted",
-    "prediction",
-}
+_TRUTH_OR_ANSWER = {"activity", "class"}
+_POSITION = {"", "index", "id", "window", "start", "end", "row", "unnamed 0"}
+_ANSWER = {"predicted", "prediction", "pred", "y pred", "confidence"}
+
+
+class _Scores(NamedTuple):
+    """A classifier's output, and what stands beside it."""
+
+    activities: list[str]
+    values: Array  # [row, activity]
+    lengths: Array  # of the sequences
+    labels: list[Any] | None
 
 
 def _cells(data: Any) -> tuple[list[str], Cells]:
@@ -97,6 +99,58 @@ def _confusion(data: Any, activities: list[str]) -> Array:
         return matrix[np.argsort(down)][:, np.argsort(across)]
 
 
+def _role(name: str, cells: Cells, column: int) -> str:
+    """Either "score", "truth", "truth or answer", "sequence", or "" for a column to pass over."""
+    plain, role = " ".join(words(name)), column_named(column, name).role
+    if plain in _TRUTH:
+        return "truth"
+    if plain in _TRUTH_OR_ANSWER:
+        return "truth or answer"
+    if plain in ("recording", "sequence") or role == "subject":
+        return "sequence"
+    if plain in _POSITION | _ANSWER or role in ("time", "date"):
+        return ""
+    texts = cells.text(column).drop_null()[:100].to_pylist()
+    if texts and not any(is_value(text) or text.lower() == "-inf" for text in texts):
+        warnings.warn(f"the column {name} holds no numbers, and was passed over", stacklevel=1)
+        return ""
+    return "score"
+
+
+def _scores(data: Any) -> _Scores:
+    names, cells = _cells(np.asarray(data) if isinstance(data, list) else data)
+    columns = defaultdict(list)
+    for column, name in enumerate(names):
+        columns[_role(name, cells, column)].append(column)
+    activities = [names[column] for column in columns["score"]]
+    if len(activities) < 2:
+        raise InputError("needs a column of scores for each of two or more activities")
+    values = np.stack([cells.numbers(column, names[column]) for column in columns["score"]], 1)
+    wrong = np.isnan(values) | (values == np.inf) | np.isinf(values).all(1, keepdims=True)
+    if wrong.any():
+        row, column = np.argwhere(wrong)[0]
+        raise cells.fault(row, f"the score of {activities[column]} is missing or infinite")
+    if (skipped := np.flatnonzero(np.diff(cells.rows) > 1)).size:
+        line = cells.rows[skipped[0]] + 1
+        warnings.warn(f"line {line} holds no scores; such lines get no row", stacklevel=1)
+    values = values.clip(values[np.isfinite(values)].min() - 1)  # the logarithm of a zero
+
+    labels = None
+    for column in columns["truth or answer"]:
+        given = cells.text(column).to_pylist()
+        codes = _codes(given, activities)
+        # The classifier's own answers would fill every row, and all score best.
+        if ((codes < 0) | (values[np.arange(len(values)), codes] < values.max(1))).any():
+            labels = given
+    for column in columns["truth"][:1]:
+        labels = cells.text(column).to_pylist()
+    changes = np.zeros(len(values) - 1, bool)
+    for column in columns["sequence"]:
+        changes |= np.diff(cells.words(column)[0]) != 0
+    lengths = np.diff([0, *(np.flatnonzero(changes) + 1), len(values)])
+    return _Scores(activities, values, lengths, labels)
+
+
 def smooth(
     scores: Any, *, labels: Any = None, confusion: Any = None, decoder: str = "posterior"
 ) -> pd.DataFrame:
@@ -111,44 +165,13 @@ def smooth(
         decoder: "posterior", "viterbi", or "revise", which changes only answers of low confidence.
     """
     with tables.naming(_title(scores, "scores")):
-        names, cells = _cells(np.asarray(scores) if isinstance(scores, list) else scores)
-        plain = [" ".join(words(name)) for name in names]
-        roles = [column_named(0, name).role for name in names]
-        truths = [n for n, name in enumerate(plain) if name in _TRUTH]
-        groups = [
-            n
-            for n, name in enumerate(plain)
-            if name in ("recording", "sequence") or roles[n] == "subject"
-        ]
-        columns = [
-            n
-            for n, name in enumerate(plain)
-            if n not in truths + groups and name not in _BESIDE and roles[n] not in ("time", "date")
-        ]
-        if len(columns) < 2:
-            raise InputError("needs a column of scores for each of two or more activities")
-        activities = [names[n] for n in columns]
-        values = np.stack([cells.numbers(n, names[n]) for n in columns], 1)
-        if (
-            wrong := np.isnan(values) | (values == np.inf) | np.isinf(values).all(1, keepdims=True)
-        ).any():
-            row, column = np.argwhere(wrong)[0]
-            raise cells.fault(row, f"the score of {activities[column]} is missing or infinite")
-        if (skipped := np.flatnonzero(np.diff(cells.rows) > 1)).size:
-            warnings.warn(
-                f"line {cells.rows[skipped[0]] + 1} holds no scores; such lines get no row in the "
-                "result",
-                stacklevel=1,
-            )
-        finite = values[np.isfinite(values)]
-        values = values.clip(finite.min() - 1)  # the logarithm of a zero
-        labels = _lines(labels, len(values)) if isinstance(labels, str | os.PathLike) else labels
-        labels = cells.text(truths[0]).to_pylist() if labels is None and truths else labels
+        activities, values, lengths, beside = _scores(scores)
+        if isinstance(labels, str | os.PathLike):
+            labels = _lines(labels, len(values))
+        labels = beside if labels is None else labels
         known = None if labels is None else _codes(labels, activities)
         if known is not None and len(known) != len(values):
             raise InputError(f"has {len(values)} rows, and there are {len(known)} labels")
-    changes = sum((np.diff(cells.words(n)[0]) != 0 for n in groups), np.zeros(len(values) - 1))
-    lengths = np.diff([0, *(np.flatnonzero(changes) + 1), len(values)])
     model = WOHMM(len(activities), None if confusion is None else _confusion(confusion, activities))
     answers, posteriors = model.fit(values, lengths, labels=known).decode(
         values, lengths, labels=known, decoder=decoder

@@ -1,6 +1,7 @@
 """Columns of cells, from text or from typed tables, and their conversion to numbers and words."""
 
 import re
+import unicodedata
 import warnings
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from harhmm._errors import InputError
-from harhmm.data._reader.dialect import IGNORED_LINE, MISSING, SPACE, Dialect, split
+from harhmm.data._reader.dialect import IGNORED_LINE, MISSING, SHEET_ERROR, SPACE, Dialect, split
 from harhmm.data._reader.source import MOST_LINE_CHARS
 from harhmm.data._recording import Array
 
@@ -64,7 +65,7 @@ class Cells:
         """A code for each row, or -1, and the distinct strings."""
         encoded = self.text(column).dictionary_encode()
         names = [
-            re.sub(r"^(-?\d+)[.,]0+$", r"\1", " ".join(n.split()))
+            re.sub(r"^(-?\d+)[.,]0+$", r"\1", " ".join(unicodedata.normalize("NFC", n).split()))
             for n in encoded.dictionary.to_pylist()
         ]
         return encoded.indices.fill_null(-1).to_numpy(), names
@@ -128,9 +129,9 @@ def cut(block: str, dialect: Dialect, lines_before: int) -> Cells:
         raise InputError(
             f"line {numbers[longest.argmax()]}: has more than {MOST_LINE_CHARS:,} characters"
         )
-    keep = (numbers > dialect.first_line) & ~np.asarray(
-        pc.match_substring_regex(lines, IGNORED_LINE)
-    )
+    ignored = np.array(pc.match_substring_regex(lines, IGNORED_LINE))
+    ignored[ignored] = ~np.asarray(pc.match_substring_regex(lines.filter(ignored), SHEET_ERROR))
+    keep = (numbers > dialect.first_line) & ~ignored
     if dialect.header_line:  # where files were joined
         keep &= ~np.asarray(pc.equal(pc.utf8_ltrim(lines, "\ufeff"), dialect.header_line))
     if keep[-1] and _is_cut(lines.filter(keep)[-200:].to_pylist(), dialect):

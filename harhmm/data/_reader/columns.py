@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections import Counter, defaultdict
+from collections import defaultdict
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from harhmm._errors import InputError, NoSensorsError
 from harhmm._options import LONG_UNITS, TICKS, pairs
 from harhmm.data._reader.cells import Cells
-from harhmm.data._units import SENSOR_UNITS, parse_unit
+from harhmm.data._units import parse_unit
 
 _SENSORS = {
     "gyro": r"gyr\w*|rot|rotation|rotational|angular|angvel|omega|giro\w*|drehrate",
@@ -19,6 +19,7 @@ _SENSORS = {
     "acc": r"acc|acce?l\w*|acel\w*|acce|beschleunigung\w*|gforce",
 }
 _INITIALS = {"a": "acc", "gf": "acc", "g": "gyro", "w": "gyro", "m": "mag", "b": "mag"}
+_TURNS = {"roll": "x", "pitch": "y", "yaw": "z"}
 _LINEAR = r"lin|linear\w*|user|body|dynamic|free"
 _FILLER = (
     r"axis|raw|data|value|values|sensor|rate|velocity|vel|field|total|calibrated|cal|attr|motion"
@@ -98,9 +99,9 @@ def sensor_in(parts: list[str]) -> tuple[str, list[str]]:
     return sensor, [part for part in parts if not re.fullmatch("|".join(spent), part)]
 
 
-def _without_unit(label: str) -> tuple[str, str]:
+def without_unit(label: str) -> tuple[str, str]:
     """The name, and what it gives as a unit: in brackets, or as its last words."""
-    if found := re.search(r"[(\[{<]([^)\]}>]*)[)\]}>]\s*$", label):
+    if found := re.search(r"[(\[{<]((?:[^()\]}>]|\([^()]*\))*)[)\]}>]\s*$", label):
         return (
             (label, "")
             if found[1].lower() in "xyz" and found[1]
@@ -114,7 +115,7 @@ def _without_unit(label: str) -> tuple[str, str]:
 
 def column_named(index: int, label: str) -> Column:
     """What a header cell says."""
-    name, unit = _without_unit(label)
+    name, unit = without_unit(label)
     parts = words(name)
     for role, known in _ROLES.items():
         if re.fullmatch(known, " ".join(parts)) and not {"zone", "timezone", "delta", "diff"} & set(
@@ -124,6 +125,10 @@ def column_named(index: int, label: str) -> Column:
             return Column(
                 index, label, role, next((_TIME_UNITS[w] for w in spelled if w in _TIME_UNITS), "")
             )
+    if parts == ["x"] and unit in TICKS:  # the axis of a plot
+        return Column(index, label, "time", unit)
+    if sensor_in(parts)[0] == "gyro" and not {"x", "y", "z"} & set(parts):
+        parts = [_TURNS.get(part, part) for part in parts]
     stems = "|".join([*_SENSORS.values(), *_INITIALS, r"(?:lin|linear|user|total|body)acc\w*"])
     if not {"x", "y", "z"} & set(parts):  # accx, ax, xacc
         parts = ["".join(parts)] if "".join(parts)[:-1] in _INITIALS else parts
@@ -171,43 +176,6 @@ def named(labels: list[str], renames: object) -> list[Column]:
             place=new.place if role else "",
         )
     return columns
-
-
-def settle(columns: list[Column], context: str) -> list[Column]:
-    """Give each axis its sensor and a unique name. `context` is the file's name and first lines."""
-    axes = [column for column in columns if column.role == "axis"]
-    hinted = next(filter(None, (sensor_in(words(line))[0] for line in context.split("\n"))), "acc")
-    taken = {column.sensor for column in axes}
-    for n, column in enumerate(axes):
-        unit = parse_unit(column.unit) or ""
-        if unit == "mg" and column.sensor == "mag":
-            unit = "mgauss"
-        by_unit = [sensor for sensor, known in SENSOR_UNITS.items() if unit in known]
-        sensor = column.sensor or (by_unit[0] if by_unit and hinted not in by_unit else hinted)
-        if (
-            column.sensor == "gyro"
-            and "gravity" in by_unit
-            and len(words(_without_unit(column.label)[0])) <= 2
-        ):
-            sensor = "gravity" if "acc" in taken else "acc"  # gx in g
-        # An axis of something else, such as a position: only the file's one bare triad is a sensor.
-        stranger = (
-            not column.sensor
-            and not by_unit
-            and (sensor in taken or (column.place and len(axes) > 3))
-        )
-        unit = unit or ("" if column.unit.lower() in ("", "-", "float", "double") else column.unit)
-        axes[n] = replace(column, role="" if stranger else "axis", sensor=sensor, unit=unit)
-    axes = [column for column in axes if column.role]
-    if max(Counter((column.sensor, column.axis) for column in axes).values(), default=0) == 1:
-        axes = [replace(column, place="") for column in axes]
-    for name, count in Counter(column.channel for column in axes).items():
-        if count > 1:
-            both = " and ".join(repr(column.label) for column in axes if column.channel == name)
-            raise InputError(
-                f"the columns {both} all seem to be {name}; name them with the option columns"
-            )
-    return sorted(axes, key=lambda c: (c.place, list(SENSOR_UNITS).index(c.sensor), c.axis))
 
 
 def from_preamble(preamble: list[list[str]], count: int) -> list[str] | None:

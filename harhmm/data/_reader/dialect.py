@@ -12,7 +12,8 @@ from harhmm.data._units import parse_unit
 
 MOST_COLUMNS = 4096
 MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "?", "-", "--")
-IGNORED_LINE = r'^(\s*(#|//|%).*|[\s,;|"=*\-\x1a]*)$'  # comments, rules and empty rows
+IGNORED_LINE = r'^(\s*(#|//|%|```).*|[\s,;|"=*\-\x1a]*)$'  # comments, rules and empty rows
+SHEET_ERROR = r"^\s*#(N/A|[A-Z/0]+[!?]|#{3,}[,;\t])"  # a row that starts so is no comment
 SPACE = " "  # as a separator: any run of white space
 
 _NUMBER = re.compile(
@@ -101,6 +102,10 @@ def _decimal(rows: list[list[str]]) -> str:
     return "."
 
 
+def _is_ignored(line: str) -> bool:
+    return bool(re.match(IGNORED_LINE, line) and not re.match(SHEET_ERROR, line))
+
+
 def _is_unit(cell: str) -> bool:
     bare = cell.strip("()[] ")
     return bool(parse_unit(bare)) or bare.lower() in (*TICKS, *LONG_UNITS, "sec", "seconds")
@@ -109,9 +114,7 @@ def _is_unit(cell: str) -> bool:
 def sniff(head: str, options: ReadOptions, separator: str | None = None) -> Dialect:
     """From the first lines of a file."""
     lines = head.split("\n")[: 3000 + (options.skip_rows or 0)]
-    live = [
-        n for n in range(options.skip_rows or 0, len(lines)) if not re.match(IGNORED_LINE, lines[n])
-    ]
+    live = [n for n in range(options.skip_rows or 0, len(lines)) if not _is_ignored(lines[n])]
     if not live:
         raise NoSensorsError("is empty")
     given = _NAMED_SEPARATORS.get(options.separator or "", options.separator)
@@ -148,44 +151,62 @@ def sniff(head: str, options: ReadOptions, separator: str | None = None) -> Dial
     previous = live[max(0, live.index(first) - 1)]
     if header is None and sum(bool(re.search(r"(?i)[xyz]\b", cell)) for cell in rows[previous]) > 2:
         header = previous  # it names axes, although it does not fit the rows
-    names = None if header is None else split(lines[header].lstrip("#/% "), separator)
-    if names is not None and header is not None:
-        first = (unit_row or header) + 1
-        for column, unit in enumerate(
-            split(lines[unit_row], separator)[: len(names)] if unit_row else ()
+    names = None
+    if header is None:
+        # A first row with one bad cell is a fault to report, not a title.
+        while first > live[0] and _nearly_data(
+            rows[before := live[live.index(first) - 1]], numeric
         ):
-            names[column] += f" ({unit.strip('()[] ')})" if unit else ""
-        if separator == SPACE:  # a unit belongs to the name before it
-            names = re.findall(r"\S+(?: [(\[]\S+)?", " ".join(names))
-        if len(names) == width - 1 and separator == SPACE and ":" in late[0][1]:
-            names.insert(0, "date")
-        filled = max(
-            len(row) - next((n for n, cell in enumerate(row[::-1]) if cell), 0)
-            for row in late[:1] + late[len(late) // 2 :][:1]
-        )
-        if filled > len(names):
-            raise InputError(
-                f"line {header + 1} names {len(names)} columns, but the rows have {filled}; are "
-                "commas both the separator and the decimal mark?"
-            )
+            first = before
+    else:
+        first = (unit_row or header) + 1
+        names = _names(lines, header, unit_row, separator, late)
         width = max(width, len(names))
         names += [""] * (width - len(names))
     above = lines[: first if header is None else header]
+    usual = [c for c in numeric if 10 * sum(len(row) > c for row in late) > 9 * len(late)]
     return Dialect(
         separator,
         options.decimal or _decimal([rows[n] for n in live if n >= first][:500]),
         width,
-        max(
-            c
-            for c in numeric
-            if c == min(numeric) or 10 * sum(len(row) > c for row in late) > 9 * len(late)
-        )
-        + 1,
+        max(usual, default=min(numeric)) + 1,
         first,
         None if header is None else lines[header],
         names,
         [[cell for cell in split(line, separator) if cell] for line in above],
     )
+
+
+def _nearly_data(row: list[str], numeric: set[int]) -> bool:
+    values = sum(c < len(row) and is_value(row[c]) for c in numeric)
+    return len(row) > max(numeric) and values == len(numeric) - 1 >= 3
+
+
+def _names(
+    lines: list[str], header: int, unit_row: int | None, separator: str, late: list[list[str]]
+) -> list[str]:
+    """With their units. They must fit the `late` rows of data."""
+    names = split(lines[header].lstrip("#/% "), separator)
+    units = split(lines[unit_row], separator)[: len(names)] if unit_row else []
+    for column, unit in enumerate(units):
+        bare = re.sub(r"^[(\[](.*)[)\]]$", r"\1", unit).strip()
+        if bare and not names[column].endswith((f"({bare})", f"[{bare}]")):
+            names[column] += f" ({bare})"
+    if separator == SPACE:  # a unit belongs to the name before it
+        names = re.findall(r"\S+(?: [(\[]\S+)?", " ".join(names))
+        if len(names) == len(late[0]) - 1 and ":" in late[0][1]:
+            names.insert(0, "date")
+    filled = max(
+        len(row) - next((n for n, cell in enumerate(row[::-1]) if cell), 0)
+        for row in (late[0], late[len(late) // 2])
+    )
+    mismatch = f"line {header + 1} names {len(names)} columns, but the rows have {filled}"
+    if filled > len(names):
+        raise InputError(f"{mismatch}; are commas both the separator and the decimal mark?")
+    longest = max(map(len, late))
+    if 0 < len(names) - longest < 3 and re.search(r"(?i)[xyz]\b", names[-1]):
+        raise InputError(f"{mismatch}; pass over it with skip_rows, and give the option columns")
+    return names
 
 
 def _header(
@@ -196,6 +217,9 @@ def _header(
     for number in reversed(range(max(start, first - 8), first)):
         row = split(lines[number].lstrip("#/% "), separator)
         over = [row[c] for c in numeric if c < len(row) and re.search(r"[^\W\d_]", row[c])]
+        if unit_row is None and len(over) > 1 and all(map(_is_unit, over)):
+            unit_row = number  # though it gives only some columns a unit
+            continue
         if (
             len(over) < max(1, len(numeric) - 1)
             or any(map(is_value, over))

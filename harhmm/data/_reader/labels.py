@@ -84,7 +84,9 @@ def with_intervals(
         _seconds(cells, column, names[column], recording, options) for column in (ends[0], ends[1])
     )
     if (wrong := mine & ~(stops >= starts)).any():
-        raise cells.fault(int(wrong.argmax()), "the end is missing or lies before the start")
+        raise cells.fault(
+            int(wrong.argmax()), "a time is missing, or the end lies before the start"
+        )
     vocabulary = Vocabulary()
     codes = vocabulary.codes(*cells.words(roles.index("activity")))
     shown = (
@@ -98,7 +100,7 @@ def with_intervals(
         *np.searchsorted(shown[order], [starts[mine], stops[mine]]), codes[mine], strict=True
     ):
         labels[order[first:end]] = code
-    if mine.any() and (labels == UNLABELLED).all():
+    if (codes[mine] >= 0).any() and (labels == UNLABELLED).all():
         raise InputError(
             f"none of its intervals lies within {recording.name}; they must be in that file's own "
             "time"

@@ -12,7 +12,7 @@ from harhmm._errors import InputError, NoSensorsError
 from harhmm._options import ReadOptions
 from harhmm.data._clock import Clock
 from harhmm.data._reader import columns as naming
-from harhmm.data._reader import layout, units
+from harhmm.data._reader import layout, sensors, units
 from harhmm.data._reader.cells import Cells
 from harhmm.data._reader.merge import merge
 from harhmm.data._reader.order import Sequencer, rate_of
@@ -73,7 +73,8 @@ class Parser:
         context = "\n".join(
             [re.split(r"[/\\]", name)[-1], *(" ".join(row) for row in preamble[:3])]
         )
-        self._columns = naming.settle(columns, context) + [c for c in columns if c.role == "extra"]
+        self._columns = sensors.settle(columns, context, head)
+        self._columns += [column for column in columns if column.role == "extra"]
         self._kinds = layout.kind_column(head, columns, self._columns)
         if not self._columns and not inertial:
             self._columns = layout.any_numbers(head, columns)
@@ -110,8 +111,8 @@ class Parser:
             raise cells.fault(row, f"{self._columns[column].label} is infinite")
         if self._kinds is not None:
             codes, kinds = cells.words(self._kinds[0])
-            sensors = np.array([*(layout.sensor_named(kind) for kind in kinds), ""])[codes]
-            masks = (sensors[:, None] == sensor for sensor in self._kinds[1])
+            whose = np.array([*(layout.sensor_named(kind) for kind in kinds), ""])[codes]
+            masks = (whose[:, None] == sensor for sensor in self._kinds[1])
             samples = np.hstack([np.where(own, samples, np.float32("nan")) for own in masks])
         if self.time is None:
             times = (self._count + np.arange(len(cells))) / (self._stated.rate_hz or 1)
@@ -148,7 +149,7 @@ class Parser:
                 yield self._recording(own, code, subject)
 
     def _recording(self, rows: Rows, code: int, subject: str) -> Recording:
-        clock, sensors = self.clock, triads(self.channels)
+        clock, groups = self.clock, list(triads(self.channels).values())
         local = clock.notation != "number" and not clock.zoned
         fresh = Sequencer(
             clock.origin % (3600 * 10**9) / 1e9 if local else None, clock.notation == "time"
@@ -156,11 +157,9 @@ class Parser:
         sequencer, earlier = self._found.setdefault(code, (fresh, None))
         holes = np.isnan(rows.samples)
         # Sensors that take turns in the rows are ordered one by one, and then merged.
-        apart = len(sensors) > 1 and any(
-            0.1 < holes[:, axes].any(1).mean() < 1 for axes in sensors.values()
-        )
+        apart = len(groups) > 1 and any(0.1 < holes[:, axes].any(1).mean() < 1 for axes in groups)
         parts = []
-        for columns in sensors.values() if apart else [list(range(len(self.channels)))]:
+        for columns in groups if apart else [list(range(len(self.channels)))]:
             own = rows.take(np.flatnonzero(~holes[:, columns].any(1))) if apart else rows
             if len(own.times) < 2 and (apart or earlier is None):
                 continue

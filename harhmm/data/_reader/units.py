@@ -57,6 +57,19 @@ def _acceleration(size: float) -> str:
     )
 
 
+def _swing(samples: Array, axes: list[int], rate_hz: float) -> Array:
+    """The deviation within each of some seconds, along the axis where it is largest."""
+    swings: Array = seconds_of(samples, axes, rate_hz).std(1).max(1)
+    return swings
+
+
+def _by_swing(linear: Array, total_g: Array | None) -> str:
+    """Linear acceleration swings as the total one does."""
+    if total_g is None or not (moving := (total_g > 0.05) & (linear > 0)).any():
+        return ""
+    return _acceleration(float(np.median(linear[moving] / total_g[moving])))
+
+
 def _rotation(samples: Array, axes: list[int], still: Array | None, rate_hz: float) -> str:
     speeds = np.linalg.norm(seconds_of(samples, axes, rate_hz), axis=2)
     if not np.isfinite(speeds).any():
@@ -77,7 +90,8 @@ def settle(
     """A unit for each channel; empty where the values do not tell."""
     given = _given(channels, option)
     units = [given.get(index, unit) for index, unit in enumerate(marked)]
-    sensors, still, usual = triads(channels), None, ""
+    sensors, usual = triads(channels), ""
+    still = swing_g = None
     for wanted in ("gravity", "acc", "linacc", "gyro"):
         for stem, axes in sensors.items():
             if sensor_of(f"{stem}_x") != wanted:
@@ -86,12 +100,10 @@ def settle(
             if not unit:
                 if wanted == "gyro":
                     unit = _rotation(samples, axes, still, rate_hz)
-                else:  # without gravity, another sensor of the file must tell
-                    unit = (
-                        _acceleration(steady_size(samples, axes, rate_hz))
-                        if wanted != "linacc"
-                        else ""
-                    ) or usual
+                elif wanted == "linacc":  # without gravity, another sensor of the file must tell
+                    unit = _by_swing(_swing(samples, axes, rate_hz), swing_g) or usual
+                else:
+                    unit = _acceleration(steady_size(samples, axes, rate_hz)) or usual
                 if unit not in ("", "g", "rad/s"):
                     warnings.warn(
                         f"{stem} has no unit; its values show {unit} (the option units overrides "
@@ -102,5 +114,7 @@ def settle(
                 units[axis] = units[axis] or unit
             if wanted != "gyro" and (to_g := factor(f"{stem}_x", unit, "g")):
                 usual = unit
-                still = to_g * seconds_of(samples, axes, rate_hz).std(1).max(1) < 0.02
+                swings = to_g * _swing(samples, axes, rate_hz)
+                still = swings < 0.02
+                swing_g = swings if wanted == "acc" else swing_g
     return tuple(units)
