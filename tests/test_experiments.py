@@ -12,7 +12,7 @@ from synthetic import corpus_of, wearer, write
 
 from harhmm import Recognizer
 from harhmm._settings import presets, settings
-from harhmm.evaluation import Evaluation, plots
+from harhmm.evaluation import Evaluation
 from harhmm.experiments._config import Config
 from harhmm.experiments._protocols import Protocol, folds
 from harhmm.experiments._studies import rebuilt
@@ -28,7 +28,7 @@ def train(harhmm, folder, tmp_path, monkeypatch):
     def run(*overrides, out="run", path=folder, draw=False):
         with monkeypatch.context() as patch:
             if not draw:
-                patch.setattr(plots, "png", lambda _: b"")
+                patch.setattr("harhmm.evaluation._report.png", lambda _: b"")
             code, _, errors = harhmm(
                 "train", "data=table", f"data.path={path}", f"out={tmp_path / out}", *overrides
             )

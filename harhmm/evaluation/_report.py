@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from harhmm.evaluation import plots
 from harhmm.evaluation._metrics import Evaluation
+from harhmm.evaluation._style import png
 
 Section = tuple[str, str, Figure | pd.DataFrame | str]  # title, explanation, content
 
@@ -31,8 +32,7 @@ def evaluation_sections(evaluation: Evaluation) -> list[Section]:
         (
             "Results",
             "ARER is the share of time that got the wrong activity. A segment counts as found if "
-            "one of "
-            "its activity overlaps it by more than half of their union.",
+            "one of its activity overlaps it by more than half of their union.",
             pd.Series(evaluation.summary()).to_frame(""),
         ),
         ("Timelines", "From the best subject to the worst.", plots.timelines(evaluation)),
@@ -48,7 +48,7 @@ def evaluation_sections(evaluation: Evaluation) -> list[Section]:
 
 def _content(title: str, content: Figure | pd.DataFrame | str) -> str:
     if isinstance(content, Figure):
-        image = base64.b64encode(plots.png(content)).decode()
+        image = base64.b64encode(png(content)).decode()
         width = round(content.get_figwidth() * 100)
         return f'<img alt="{escape(title)}" width="{width}" src="data:image/png;base64,{image}">'
     if isinstance(content, str):
@@ -63,8 +63,8 @@ def page(title: str, sections: Iterable[Section]) -> str:
         for name, text, content in sections
     )
     return (
-        '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">\n<meta name="viewport" '
-        'content="width=device-width">\n'
+        '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">\n'
+        '<meta name="viewport" content="width=device-width">\n'
         f"<title>{escape(title)}</title>\n<style>{_STYLE}</style>\n<h1>{escape(title)}</h1>\n"
         + "\n".join(body)
         + "\n</html>\n"

@@ -1,22 +1,19 @@
 """Plots of predictions and models. Each function returns a matplotlib figure, without a screen."""
 
-import io
-from collections.abc import Callable, Mapping, Sequence
-from functools import wraps
-from typing import Any, ParamSpec
+from collections.abc import Mapping, Sequence
+from typing import Any
 
-import matplotlib as mpl
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
-from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from harhmm.data._recording import Array, Recording, longest_step
 from harhmm.data._windows import natural_order
 from harhmm.evaluation._metrics import Evaluation
+from harhmm.evaluation._style import WIDTH, add_legend, colours_for, new_figure, shortened, styled
 
 __all__ = [
     "confusion",
@@ -29,17 +26,6 @@ __all__ = [
     "transitions",
 ]
 
-_Arguments = ParamSpec("_Arguments")
-_STYLE: Any = {
-    "text.parse_math": False,  # a label is text, whatever it holds
-    "font.size": 9,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.titlelocation": "left",
-    "axes.titlesize": 10,
-    "legend.frameon": False,
-}
-_WIDTH = 9.0
 _ERRORS = {
     "arer_user_dependent": ("wearer's data alone", "#e0b080"),
     "arer_before": ("before", "#b8bec6"),
@@ -47,83 +33,27 @@ _ERRORS = {
 }
 
 
-class _Shown(Figure):
-    """Displays in a notebook without pyplot."""
-
-    def _repr_png_(self) -> bytes:
-        return png(self)
-
-
-def png(figure: Figure) -> bytes:
-    """The figure as an image."""
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=120)
-    return image.getvalue()
-
-
-def _styled(draw: Callable[_Arguments, Figure]) -> Callable[_Arguments, Figure]:
-    @wraps(draw)
-    def styled(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> Figure:
-        with mpl.rc_context(_STYLE):
-            return draw(*args, **kwargs)
-
-    return styled
-
-
-def _figure(height: float, width: float = _WIDTH) -> Figure:
-    return _Shown((width, height), layout="constrained")
-
-
-def _short(names: Sequence[str]) -> list[str]:
-    return [name if len(name) <= 28 else f"...{name[-25:]}" for name in map(str, names)]
-
-
-def _colours(activities: Sequence[str]) -> dict[str, Any]:
-    palette = mpl.colormaps["tab20"]
-    colours = {
-        name: palette((2 * n + n // 10) % 20)
-        for n, name in enumerate(a for a in activities if a != "unknown")
-    }
-    return colours | {"unknown": "#333333"} if "unknown" in activities else colours
-
-
-def _legend(figure: Figure, colours: Mapping[str, Any]) -> None:
-    columns = max(2, min(len(colours), 105 // (max(map(len, _short(list(colours)))) + 7)))
-    figure.legend(
-        [Patch(color=colour) for colour in colours.values()],
-        _short(list(colours)),
-        loc="outside lower center",
-        ncols=columns,
-    )
-
-
 def _matrix(shares: pd.DataFrame, rows: str, columns: str) -> Figure:
     count = len(shares)
-    side = min(_WIDTH, 3.2 + 0.3 * count)
-    figure = _figure(side, side)
+    side = min(WIDTH, 3.2 + 0.3 * count)
+    figure = new_figure(side, side)
     axes = figure.subplots()
     axes.imshow(shares, cmap="Blues", norm=PowerNorm(0.5, 0, 100))
     for (row, column), share in np.ndenumerate(shares.to_numpy()):
         if share >= 0.05 and count <= 30:
-            text = f"{share:.1f}" if share < 9.95 else f"{share:.0f}"
-            axes.text(
-                column,
-                row,
-                text,
-                ha="center",
-                va="center",
-                size=8,
-                color="white" if share > 40 else "black",
-            )
+            # Only what is perfect may read 100.
+            text = f"{share:.1f}" if share < 9.95 or 99 < share < 99.95 else f"{share:.0f}"
+            ink = "white" if share > 40 else "black"
+            axes.text(column, row, text, ha="center", va="center", size=8, color=ink)
     axes.set_xticks(
-        range(count), _short(shares.columns), rotation=45, ha="right", rotation_mode="anchor"
+        range(count), shortened(shares.columns), rotation=45, ha="right", rotation_mode="anchor"
     )
-    axes.set_yticks(range(count), _short(shares.index))
+    axes.set_yticks(range(count), shortened(shares.index))
     axes.set(xlabel=columns, ylabel=rows)
     return figure
 
 
-@_styled
+@styled
 def confusion(evaluation: Evaluation) -> Figure:
     """Each true activity's windows, in percent, by the answer that they got."""
     counts = evaluation.confusion
@@ -132,18 +62,18 @@ def confusion(evaluation: Evaluation) -> Figure:
     )
 
 
-@_styled
+@styled
 def transitions(matrix: pd.DataFrame) -> Figure:
     """A matrix such as `Recognizer.transition`, in percent."""
     return _matrix(100 * pd.DataFrame(matrix), "from", "to (% of the row)")
 
 
-@_styled
+@styled
 def error_by_subject(evaluation: Evaluation) -> Figure:
     """Under adaptation, before and after."""
     table = pd.DataFrame(evaluation.metrics["per_subject"]).T
     shown = [key for key in _ERRORS if key in table]
-    figure = _figure(2.8, min(_WIDTH, 3.5 + 0.3 * len(table) * len(shown)))
+    figure = new_figure(2.8, min(WIDTH, 3.5 + 0.3 * len(table) * len(shown)))
     axes, width = figure.subplots(), 0.8 / len(shown)
     for number, key in enumerate(shown):
         axes.bar(
@@ -157,18 +87,18 @@ def error_by_subject(evaluation: Evaluation) -> Figure:
         evaluation.metrics["arer"], color="black", linewidth=0.8, linestyle="--", label="pooled"
     )
     axes.set_xticks(
-        range(len(table)), _short(table.index), rotation=90 * (sum(map(len, table.index)) > 75)
+        range(len(table)), shortened(table.index), rotation=90 * (sum(map(len, table.index)) > 75)
     )
     axes.set(xlabel="subject", ylabel="error (%)", ylim=(0, None))
     figure.legend(loc="outside upper right", ncols=4)
     return figure
 
 
-@_styled
+@styled
 def error_by_activity(evaluation: Evaluation) -> Figure:
     """The share of each activity's windows that got another answer."""
     table = pd.DataFrame(evaluation.metrics["per_activity"]).T.query("n_windows > 0")
-    figure = _figure(0.9 + 0.22 * len(table), 6.5)
+    figure = new_figure(0.9 + 0.22 * len(table), 6.5)
     axes = figure.subplots()
     bars = axes.barh(range(len(table)), 100 - table["recall"], color=_ERRORS["arer"][1])
     axes.bar_label(
@@ -180,7 +110,7 @@ def error_by_activity(evaluation: Evaluation) -> Figure:
         padding=3,
         size=8,
     )
-    axes.set_yticks(range(len(table)), _short(table.index))
+    axes.set_yticks(range(len(table)), shortened(table.index))
     axes.set(
         xlabel="error (%)",
         ylim=(len(table) - 0.4, -0.6),
@@ -202,7 +132,7 @@ def _band(
         )
 
 
-@_styled
+@styled
 def timelines(evaluation: Evaluation, count: int = 4) -> Figure:
     """True and predicted activities of `count` subjects, from the best to the worst.
 
@@ -212,10 +142,10 @@ def timelines(evaluation: Evaluation, count: int = 4) -> Figure:
     chosen = errors.iloc[np.unique(np.linspace(0, len(errors) - 1, count).round().astype(int))]
     columns = {"truth": "truth", "predicted_before": "before", "predicted": "answer"}
     columns = {key: title for key, title in columns.items() if key in evaluation.windows}
-    colours = _colours(
+    colours = colours_for(
         natural_order([*evaluation.activities, *evaluation.windows["predicted"].unique()])
     )
-    figure = _figure(0.7 + len(colours) / 22 + len(chosen) * (0.55 + 0.22 * len(columns)))
+    figure = new_figure(0.7 + len(colours) / 22 + len(chosen) * (0.55 + 0.22 * len(columns)))
     for axes, (subject, error) in zip(
         figure.subplots(len(chosen), squeeze=False)[:, 0], chosen.items(), strict=True
     ):
@@ -232,7 +162,7 @@ def timelines(evaluation: Evaluation, count: int = 4) -> Figure:
         )
         axes.spines["left"].set_visible(False)
     axes.set_xlabel("window (white: not scored)")
-    _legend(figure, colours)
+    add_legend(figure, colours)
     return figure
 
 
@@ -262,7 +192,7 @@ def _seconds(times: pd.Series, recording: Recording) -> Array:
     return seconds
 
 
-@_styled
+@styled
 def timeline(segments: pd.DataFrame, recording: Recording) -> Figure:
     """Segments from `Recognizer.predict`, over the signal, and over the labels if there are any."""
     span = recording.times[-1] - recording.times[0]
@@ -284,8 +214,10 @@ def timeline(segments: pd.DataFrame, recording: Recording) -> Figure:
             recording.times[np.append(firsts[1:], len(recording)) - 1],
             names,
         )
-    colours = _colours(natural_order(name for *_, names in rows.values() for name in names if name))
-    figure = _figure(2.7 + 0.25 * len(rows) + len(colours) / 22)
+    colours = colours_for(
+        natural_order(name for *_, names in rows.values() for name in names if name)
+    )
+    figure = new_figure(2.7 + 0.25 * len(rows) + len(colours) / 22)
     bands, signal = figure.subplots(2, sharex=True, height_ratios=[len(rows), 6])
     for row, (starts, ends, names) in enumerate(rows.values()):
         _band(
@@ -319,21 +251,26 @@ def timeline(segments: pd.DataFrame, recording: Recording) -> Figure:
     signal.set(xlabel=unit, ylabel=recording.units[0], xlim=(0, span / size))
     signal.legend(loc="upper right", ncols=3, fontsize=8)
     signal.margins(y=0.15)
-    _legend(figure, colours)
+    add_legend(figure, colours)
     return figure
 
 
-@_styled
+@styled
 def training(history: Mapping[str, Sequence[Mapping[str, float]]]) -> Figure:
-    """For each stage the loss of a window by epoch, and the error on any validation data."""
-    panels = {
-        f"{stage.replace('_', ' ')}: {title}": table.set_index("epoch")[key].dropna()
-        for stage, table in ((stage, pd.DataFrame(rows)) for stage, rows in history.items())
-        for key, title in (("loss", "loss"), ("validation_error", "error (%)"))
-        if key in table
-    }
+    """The loss of a window by epoch, and the error on any validation data.
+
+    `history` is a fold's `stages` in a run's `training.json`.
+    """
+    panels = {}
+    for stage, rows in history.items():
+        table = pd.DataFrame(rows).set_index("epoch")
+        name = stage.removeprefix("validation_").upper()
+        name += ", first pass" * stage.startswith("validation_")
+        for key, title in (("loss", "training loss"), ("validation_error", "validation error (%)")):
+            if key in table:
+                panels[f"{name}\n{title}"] = table[key].dropna()
     columns = min(3, len(panels))
-    figure = _figure(2.1 * -(-len(panels) // columns), 3 * columns)
+    figure = new_figure(2.3 * -(-len(panels) // columns), 3 * columns)
     for number, (title, values) in enumerate(panels.items(), 1):
         axes = figure.add_subplot(
             -(-len(panels) // columns), columns, number, title=title, xlabel="epoch"
@@ -344,12 +281,12 @@ def training(history: Mapping[str, Sequence[Mapping[str, float]]]) -> Figure:
     return figure
 
 
-@_styled
+@styled
 def curves(panels: Mapping[str, pd.DataFrame]) -> Figure:
     """For each title a table, whose columns are drawn against its index."""
     columns = min(3, len(panels))
     lines = -(-len(panels) // columns)
-    figure = _figure(0.4 + 2.6 * lines, min(_WIDTH, 4.2 * columns))
+    figure = new_figure(0.4 + 2.6 * lines, min(WIDTH, 4.2 * columns))
     for number, (title, table) in enumerate(panels.items(), 1):
         axes = figure.add_subplot(lines, columns, number, title=title, xlabel=table.index.name)
         axes.plot(

@@ -189,8 +189,6 @@ def _model_sections(pipeline: Pipeline, history: History, note: str) -> list[Sec
         figure = plots.transitions(Recognizer(pipeline).transition)
         sections.append(("Transitions", f"From one window to the next.{note}", figure))
     if history:
-        text = (
-            f"Stages named validation leave some training data out; the others use all of it.{note}"
-        )
+        text = f"A first pass leaves some training data out for validation; then all of it is used.{note}"
         sections.append(("Training", text, plots.training(history)))
     return sections
