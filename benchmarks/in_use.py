@@ -92,13 +92,8 @@ def own_files(folder: Path, data: str | None, work: Path) -> None:
     """HAPT as a user's CSV files, in other units and at another rate, and live."""
     (files := work / "hapt_as_csv").mkdir(parents=True, exist_ok=True)
     for recording in datasets.hapt(data):
-        assert recording.labels is not None
-        frame = pd.DataFrame(recording.samples, columns=recording.channels)
-        frame.insert(0, "time", recording.times)
-        frame.insert(0, "subject", recording.subject)
-        frame.assign(activity=np.array([*recording.activities, ""])[recording.labels]).to_csv(
-            files / f"{recording.name}.csv", index=False
-        )
+        unmarked = recording.to_frame().rename(columns=lambda name: name.split()[0])
+        unmarked.to_csv(files / f"{recording.name}.csv", index=False)
     published = json.loads((folder / "metrics.json").read_text())
     out = work / "table"
     subjects = f"protocol.test_subjects=[{','.join(published['per_subject'])}]"

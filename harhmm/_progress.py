@@ -14,7 +14,7 @@ from harhmm._errors import printable
 
 @contextmanager
 def progress(title: str, total: int | None, show: bool = True) -> Iterator[Callable[[], None]]:
-    """Yield a function that advances a bar by one. The bar is full when the block has succeeded."""
+    """Yield a function that advances a bar by one. It ends full, or on a failure vanishes."""
     columns = (
         TextColumn("{task.description:<26}"),
         BarColumn(),
@@ -25,7 +25,11 @@ def progress(title: str, total: int | None, show: bool = True) -> Iterator[Calla
         *columns, console=Console(stderr=True), disable=not show, redirect_stdout=False
     ) as bars:
         task = bars.add_task(escape(title), total=total)
-        yield lambda: bars.advance(task)
+        try:
+            yield lambda: bars.advance(task)
+        except BaseException:
+            bars.remove_task(task)
+            raise
         bars.update(task, total=bars.tasks[0].completed)
 
 

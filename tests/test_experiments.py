@@ -231,7 +231,8 @@ def test_a_sweep_with_tensorboard(harhmm, folder, tmp_path):
         ("protocol.test_subjects=[99]", "choose from 1, 2, 3"),
         ("protocol=kfold protocol.folds=11", "needs 11 labelled subjects"),
         ("model=tree adapt=online", "needs Gaussian emissions"),
-        ("hmm_mle", "hmm_mle"),
+        ("hmm_mle", "expected KEY=VALUE, not 'hmm_mle'"),
+        ("data.path=/no/such/place", "for your own files, add data=table"),
     ],
 )
 def test_a_mistake_gets_one_line_with_the_choices(harhmm, tmp_path, overrides, message):
@@ -239,6 +240,7 @@ def test_a_mistake_gets_one_line_with_the_choices(harhmm, tmp_path, overrides, m
     assert code == 1
     assert errors.splitlines()[-1].startswith("error: ")
     assert message in errors.splitlines()[-1]
+    assert "Error executing" not in errors
 
 
 def scored(truth, predicted):

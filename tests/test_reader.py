@@ -366,6 +366,18 @@ def test_no_header(notation, separator, tmp_path):
         assert_clean(read_recording(saved(tmp_path, text)))
 
 
+@pytest.mark.parametrize("notation", ["seconds", "epoch ns", "zoned"])
+def test_a_recording_as_a_table_reads_back(notation, tmp_path):
+    given = (
+        table(labelled=True).assign(time=TIMES[notation]).rename(columns={"gyro_x": "gyro_x (dps)"})
+    )
+    first = read_recording(given)
+    second = read_recording(saved(tmp_path, first.to_frame()))
+    assert_clean(second, units=("g",) * 3 + ("deg/s",) * 3)
+    assert activities(second) == activities(CLEAN)
+    assert (second.subject, second.clock) == ("1", first.clock)
+
+
 def test_a_row_of_units_and_several_time_columns(tmp_path):
     content = table().assign(time=moments("%H:%M:%S"), elapsed=np.arange(400) * 20)
     header, rest = content.to_csv(index=False).split("\n", 1)

@@ -6,5 +6,5 @@ defaults:
 method: unsupervised
 min_confidence: 0.5
 rounds: 3
-prior_weight: 8.0
+prior_weight: 1.0
 shift_weight: 10.0

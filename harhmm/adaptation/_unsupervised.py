@@ -1,7 +1,8 @@
 """MAP adaptation on the model's own confident decoding.
 
 Adapted to its own mistakes, a model would only confirm them. So the decoded runs are dealt into
-parts, and each part is decoded anew by a model that was adapted on the other parts alone.
+parts, and each part is decoded anew by a model that was adapted on the other parts alone. The
+general model keeps half of the say, since a wearer need not do an activity the same way twice.
 """
 
 from collections.abc import Sequence
@@ -19,13 +20,6 @@ from harhmm.training._batches import log_emissions
 from harhmm.training._recipe import Recipe
 
 _PARTS = 3
-
-
-def _posteriors(model: ActivityModel, corpus: Sequence[Windows]) -> Array:
-    decoded = (
-        model.decode(log_emissions(model, w), torch.from_numpy(w.lengths))[1] for w in corpus
-    )
-    return torch.cat(list(decoded)).numpy()
 
 
 def _parts(answers: Array) -> Array:
@@ -54,12 +48,19 @@ def without_labels(
             return general.clone()
         return with_labels(general, guessed, settings, recipe, seed, FEWEST_GUESSED)
 
-    posteriors = _posteriors(general, corpus)
+    def scores(model: ActivityModel) -> torch.Tensor:
+        return torch.cat([log_emissions(model, windows) for windows in corpus])
+
+    usual = scores(general)
+    lengths = torch.from_numpy(np.concatenate([windows.lengths for windows in corpus]))
+
+    def decoded(own: torch.Tensor) -> Array:
+        return general.decode((own + usual) / 2, lengths.to(usual.device))[1].cpu().numpy()
+
+    posteriors = decoded(usual)
     for _ in range(settings.rounds):
-        parts = _parts(posteriors.argmax(1))
-        before = posteriors.copy()
+        parts, before = _parts(posteriors.argmax(1)), posteriors.copy()
         for part in np.unique(parts):
-            posteriors[parts == part] = _posteriors(adapted(before, parts != part), corpus)[
-                parts == part
-            ]
+            own = parts == part
+            posteriors[own] = decoded(scores(adapted(before, ~own)))[own]
     return adapted(posteriors, True)

@@ -1,13 +1,16 @@
 """Samples from a wearer's sensors, with what is known about them."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from harhmm._errors import InputError
 from harhmm.data._clock import Clock
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Array = NDArray[Any]
 
@@ -76,3 +79,21 @@ class Recording:
         times = self.times[np.isfinite(self.samples).any(1)]
         before = np.flatnonzero(np.diff(times) > longest_step(self.rate_hz))
         return list(zip(times[before].tolist(), times[before + 1].tolist(), strict=True))
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each sample, which `read_recording` reads back, from a CSV file too.
+
+        The columns are `time` in the recording's own notation, the channels with their units, and
+        where known `subject` and `activity`.
+        """
+        import pandas as pd
+
+        pairs = zip(self.channels, self.units, strict=True)
+        names = [f"{channel} ({unit})" if unit else channel for channel, unit in pairs]
+        table = pd.DataFrame(self.samples, columns=names)
+        table.insert(0, "time", self.clock.show(self.times))
+        if self.subject:
+            table.insert(0, "subject", self.subject)
+        if self.labels is not None:
+            table["activity"] = np.array([*self.activities, None], object)[self.labels]
+        return table

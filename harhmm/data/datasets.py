@@ -125,7 +125,10 @@ def watch(path: PathLike | None = None) -> Iterator[Recording]:
             "the watch data comes with seglearn: pip install seglearn==1.2.5"
         ) from None
     file = Path(str(file))
-    file = file if file.is_file() else _one(file, "watch_dataset.npy")
+    if file.is_dir():
+        file = next(iter(find(file, "watch_dataset.npy")), file)
+    if not file.is_file() or file.suffix != ".npy":
+        raise InputError(f"{file}: holds no watch_dataset.npy; for your own files, add data=table")
     content = file.read_bytes()
     if hashlib.sha256(content).hexdigest() != _WATCH_SHA256:
         raise InputError(

@@ -4,6 +4,7 @@ import json
 import os
 import re
 import sys
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ import hydra
 from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, InstantiationException, MissingConfigException
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -42,8 +44,17 @@ def main(command: list[str], arguments: list[str]) -> None:
         *(a for a in arguments if a not in flags and "=" in a),
     ]
 
+    refusals: list[InputError] = []
+
     def task(composed: DictConfig) -> None:
-        _job(composed, [*command, *flags])
+        try:
+            _job(composed, [*command, *flags])
+        except InputError as error:
+            with suppress(OSError):
+                Path(HydraConfig.get().runtime.output_dir).rmdir()  # only if nothing was written
+            if HydraConfig.get().mode is RunMode.MULTIRUN:
+                raise  # Hydra says which job it was
+            refusals.append(error)
 
     try:
         hydra.main(str(CONF), "config", version_base="1.3")(task)()
@@ -65,6 +76,8 @@ def main(command: list[str], arguments: list[str]) -> None:
         raise InputError(f"{error.filename}: {error.strerror}") from None
     finally:
         sys.argv = original
+    if refusals:
+        raise refusals[0]
 
 
 def _trainer_arguments(config: Config) -> dict[str, Any]:
@@ -110,4 +123,4 @@ def _job(composed: DictConfig, command: list[str]) -> None:
         out / "report.html", page(title, [*outcome.sections, ("Configuration", "", resolved)])
     )
     print_table(title, outcome.summary)
-    print(f"Results: {out}")
+    print(f"Results: {out} (open report.html)")

@@ -2,10 +2,11 @@
 
 import dataclasses
 import re
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-from harhmm._errors import require_choice
+from harhmm._errors import InputError, require_choice
 from harhmm.experiments._config import Config
 
 # Whatever is under these is checked against the function that receives it.
@@ -25,7 +26,12 @@ def prepared(arguments: list[str]) -> list[str]:
     """Check the keys, quote paths, and let open sections take new keys without a `+`."""
     sweep = bool({"-m", "--multirun"} & set(arguments))
     result = []
-    for argument in arguments:
+    for previous, argument in pairwise(["", *arguments]):
+        if "=" not in argument and not argument.startswith(("-", "~")) and previous[:1] != "-":
+            raise InputError(
+                f"expected KEY=VALUE, not {argument!r}; for your own files, "
+                "write data=table data.path=FOLDER"
+            )
         key, equals, value = argument.partition("=")
         name = key.lstrip("+")
         if equals and not key.startswith(("-", "~")) and not name.startswith("hydra"):

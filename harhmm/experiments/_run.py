@@ -189,6 +189,6 @@ def _model_sections(pipeline: Pipeline, history: History, note: str) -> list[Sec
         figure = plots.transitions(Recognizer(pipeline).transition)
         sections.append(("Transitions", f"From one window to the next.{note}", figure))
     if history:
-        text = f"A first pass leaves some training data out for validation; then all of it is used.{note}"
+        text = f"A first pass holds some training data out for validation; a second uses all.{note}"
         sections.append(("Training", text, plots.training(history)))
     return sections
