@@ -156,3 +156,20 @@ def test_classifiers_agree_with_scikit_learn(classes):
     first, second = np.triu_indices(classes, 1)
     margins[:, first, second], margins[:, second, first] = decisions, -decisions
     np.testing.assert_allclose(ours(emissions.SupportVectors), margins.min(2), atol=1e-8)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("windows", [0, 1, 5000])
+def test_the_compiled_diagonal_sums_are_the_plain_ones(windows, dtype):
+    generator = torch.Generator().manual_seed(windows)
+    gaussian = Gaussian(3, 4).to(dtype)
+    gaussian.initialize(blobs())
+    features = torch.randn(windows, 4, generator=generator, dtype=dtype)
+    features[torch.rand(windows, 4, generator=generator) < 0.2] = torch.nan
+    posteriors = (40 * torch.randn(windows, 3, generator=generator, dtype=dtype)).softmax(1)
+    assert_close(
+        gaussian.statistics(features, posteriors),
+        gaussian._plain_statistics(features, posteriors),
+        rtol=1e-11,
+        atol=1e-11,
+    )

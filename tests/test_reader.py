@@ -17,8 +17,9 @@ from synthetic import CHANNELS, UNITS, frame, wearer
 
 from harhmm import InputError, read_recording, read_recordings
 from harhmm._options import ReadOptions
-from harhmm.data._reader.cells import Cells
+from harhmm.data._reader.cells import Cells, _cut_any, _cut_plain
 from harhmm.data._reader.columns import named
+from harhmm.data._reader.dialect import sniff
 from harhmm.data._reader.sensors import settle
 from harhmm.data._reading import read_all
 
@@ -587,6 +588,38 @@ def test_a_long_file_in_pieces_is_the_whole_file(tmp_path, monkeypatch):
     np.testing.assert_array_equal(
         np.concatenate([piece.samples for piece in pieces]), read_recording(path).samples
     )
+
+
+@settings(max_examples=300)
+@given(
+    st.lists(
+        st.sampled_from(
+            [
+                "1.5,-2,a",
+                "-3,4, b ",
+                "5,,",
+                ",,",
+                "",
+                "# x,y,z",
+                "t,u,v",
+                "6,7",
+                "8,9,c,",
+                '1,2,"d"',
+                "2,3,e;",
+            ]
+        ),
+        min_size=1,
+        max_size=3,
+    )
+)
+def test_the_quick_way_to_split_lines_agrees_with_the_general_one(lines):
+    dialect, block = sniff("t,u,v\n1,2,a\n", ReadOptions()), "\n".join([*lines, ""])
+    quick = _cut_plain(block, dialect, 7)
+    assert quick or not set(lines) <= {"1.5,-2,a", "-3,4, b ", "5,,"}
+    if quick:
+        general = _cut_any(block, dialect, 7)
+        assert quick.rows.tolist() == general.rows.tolist()
+        assert all(quick.text(column) == general.text(column) for column in range(3))
 
 
 def with_line(number, text):

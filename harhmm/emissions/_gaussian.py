@@ -138,10 +138,13 @@ class Gaussian(Emission):
                 missing,
             )
 
-    def forward(self, features: Tensor) -> Tensor:
-        """[..., feature] to [..., state]."""
+    def _check(self, features: Tensor) -> None:
         if features.shape[-1] != self.n_features:
             raise InputError(f"expected {self.n_features} features, not {features.shape[-1]}")
+
+    def forward(self, features: Tensor) -> Tensor:
+        """[..., feature] to [..., state]."""
+        self._check(features)
         score = self._diagonal_scores if self.covariance == "diag" else self._full_scores
         parts = [
             part.to(self.offsets.dtype) for part in score(features.reshape(-1, self.n_features))
@@ -205,6 +208,14 @@ class Gaussian(Emission):
     @torch.no_grad()
     def statistics(self, features: Tensor, posteriors: Tensor) -> Statistics:
         """Counts [state, feature], and the sums of the standardised features and their squares."""
+        if self.covariance == "diag" and features.is_cpu:
+            from harhmm.emissions import _diagonal  # Numba takes a moment to import
+
+            self._check(features)
+            return _diagonal.statistics(features, posteriors, self.origin, self.unit)
+        return self._plain_statistics(features, posteriors)
+
+    def _plain_statistics(self, features: Tensor, posteriors: Tensor) -> Statistics:
         diagonal, total = self.covariance == "diag", Statistics()
         size = (
             self.n_states * self.n_features

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from pyarrow import csv
 
 from harhmm._errors import InputError
 from harhmm.data._reader.dialect import IGNORED_LINE, MISSING, SHEET_ERROR, SPACE, Dialect, split
@@ -123,6 +124,34 @@ class Cells:
 
 def cut(block: str, dialect: Dialect, lines_before: int) -> Cells:
     """Split a block of lines. One that does not end in a line end is the file's last."""
+    return _cut_plain(block, dialect, lines_before) or _cut_any(block, dialect, lines_before)
+
+
+def _cut_plain(block: str, dialect: Dialect, lines_before: int) -> Cells | None:
+    """Several times faster, for a block of nothing but whole rows; otherwise None."""
+    separator = dialect.separator
+    if lines_before < dialect.first_line or separator not in ",;\t|" or not block.endswith("\n"):
+        return None
+    if any(mark in block for mark in '"\0\ufeff;' if mark != separator):
+        return None
+    names = [str(column) for column in range(dialect.width)]
+    try:
+        table = csv.read_csv(
+            pa.py_buffer(block.encode()),
+            csv.ReadOptions(column_names=names, block_size=MOST_LINE_CHARS // 2),
+            csv.ParseOptions(delimiter=separator, quote_char=False, ignore_empty_lines=False),
+            csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
+        )
+    except pa.ArrowException:
+        return None
+    first, title = table.column(0), (dialect.header_line or "").partition(separator)[0]
+    is_row = pc.and_(pc.match_substring_regex(first, r"^-?\w"), pc.not_equal(first, title))
+    if not pc.all(is_row).as_py():
+        return None
+    return replace(Cells.of_table(table, lines_before), decimal=dialect.decimal, row_word="line")
+
+
+def _cut_any(block: str, dialect: Dialect, lines_before: int) -> Cells:
     lines = pc.split_pattern(pa.array([block.replace("\0", "")], pa.string()), "\n").flatten()
     numbers = lines_before + 1 + np.arange(len(lines))
     if (longest := pc.binary_length(lines).to_numpy()).max() > MOST_LINE_CHARS:

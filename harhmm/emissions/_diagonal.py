@@ -1,0 +1,62 @@
+"""The sums for EM of diagonal Gaussians, in one compiled pass on a CPU."""
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from harhmm._compile import kernel
+from harhmm._errors import InputError
+from harhmm._threads import run_all
+from harhmm.emissions._base import Statistics
+
+_Floats = NDArray[np.floating]
+_SHARES, _FEWEST_ROWS = 16, 2048  # not by the threads, so that their number changes no digit
+_NEGLIGIBLE = 1e-30  # far below the rounding of any sum that an update uses
+
+
+@kernel
+def _add(
+    features: _Floats,  # [window, feature]
+    posteriors: _Floats,  # [window, state]
+    origin: _Floats,  # [feature]
+    inverse_unit: _Floats,  # [feature]
+    terms: _Floats,  # scratch: [3 feature]
+    totals: _Floats,  # [state, 3 feature]: counts, sums and squares
+) -> None:
+    size = len(origin)
+    for window in range(len(features)):
+        for column in range(size):
+            value = (features[window, column] - origin[column]) * inverse_unit[column]
+            present = value == value
+            value = value if present else 0.0
+            terms[column] = 1.0 if present else 0.0
+            terms[size + column] = value
+            terms[2 * size + column] = value * value
+        for state in range(len(totals)):
+            weight = posteriors[window, state]
+            if weight > _NEGLIGIBLE:
+                own = totals[state]
+                for term in range(len(terms)):
+                    own[term] += weight * terms[term]
+
+
+def statistics(features: Tensor, posteriors: Tensor, origin: Tensor, unit: Tensor) -> Statistics:
+    """As `Gaussian.statistics`."""
+    if len(features) != len(posteriors):  # the kernel checks no bounds
+        raise InputError(f"{len(features)} windows do not match {len(posteriors)} posteriors")
+    rows, weights = (
+        part.detach().to(torch.promote_types(part.dtype, torch.float32)).contiguous().numpy()
+        for part in (features, posteriors)
+    )
+    scaling = origin.double().numpy(), 1 / unit.double().numpy()
+    step = max(_FEWEST_ROWS, -(-len(rows) // _SHARES))
+    totals = np.zeros((-(-len(rows) // step), weights.shape[1], 3 * len(origin)))
+
+    def add(share: int) -> None:
+        own = slice(share * step, (share + 1) * step)
+        _add(rows[own], weights[own], *scaling, np.empty(totals.shape[2]), totals[share])
+
+    run_all(add, range(len(totals)))
+    counts, sums, squares = torch.from_numpy(totals.sum(0)).chunk(3, 1)
+    return {"counts": counts, "sums": sums, "squares": squares}
