@@ -5,10 +5,6 @@ A run that has finished in the work folder is not repeated; delete the folder to
 
 import argparse
 import json
-import os
-import subprocess
-import sys
-import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -18,6 +14,7 @@ import pandas as pd
 
 from benchmarks.in_use import no_harm, own_files
 from benchmarks.publish import DOCS, publish, table
+from benchmarks.runs import Runs
 from harhmm.evaluation import plots
 from harhmm.experiments._studies import w_trans_panels
 
@@ -29,62 +26,16 @@ SETS = {
 }
 COMMUNITY = {"wisdm": "6.3", "chest": "22.4", "uci_har": "4.0"}
 DSADS = {
-    "**`model=ahn`**": "",
-    "the printed algorithm, after PCA": "printed",
-    "`model=lda`": "lda",
-    "`model=forest`": "forest",
+    "**`model=ahn`**": "experiment=ahn_{}",
+    "the printed algorithm, after PCA": "experiment=ahn_printed protocol={}",
+    "`model=lda`": "data=dsads model=lda protocol={} model.validation=0",
+    "`model=forest`": "data=dsads model=forest protocol={} model.validation=0",
 }
-
-
-class Runs:
-    """Training runs, each in its own process with one thread, and each only once."""
-
-    def __init__(self, data: str | None, work: Path) -> None:
-        self.data, self.work = data, work
-        self._pool = ThreadPoolExecutor(os.cpu_count())
-        self._lock = threading.Lock()
-        self._started: dict[str, Any] = {}
-
-    def start(self, *commands: str) -> None:
-        """In the background."""
-        with self._lock:
-            for command in commands:
-                if command not in self._started:
-                    self._started[command] = self._pool.submit(self._run, command)
-
-    def _run(self, command: str) -> Path:
-        out = self.work / "_".join(command.replace("=", "-").split())[:200]
-        if not (out / "report.html").exists():
-            data = [f"data.path={self.data}"] if self.data and "data=watch" not in command else []
-            arguments = [
-                sys.executable,
-                "-m",
-                "harhmm",
-                "train",
-                *command.split(),
-                *data,
-                f"out={out}",
-            ]
-            done = subprocess.run(
-                arguments, env=os.environ | {"OMP_NUM_THREADS": "1"}, capture_output=True, text=True
-            )
-            if done.returncode:
-                sys.exit(f"{command}\n{done.stderr}")
-            print(f"done: {command}", file=sys.stderr)
-        return out
-
-    def folder(self, command: str) -> Path:
-        """Waits for the run."""
-        self.start(command)
-        return Path(self._started[command].result())
-
-    def metrics(self, command: str) -> Any:
-        """The run's `metrics.json`."""
-        return json.loads((self.folder(command) / "metrics.json").read_text())
-
-    def curves(self, command: str) -> pd.DataFrame:
-        """The run's `curves.csv`."""
-        return pd.read_csv(self.folder(command) / "curves.csv")
+# Ponce et al.'s table 4, AHN / k-means, in the order of the study's rows.
+UNKNOWN = (
+    "95.8 / 96.5", "91.7 / 89.6", "93.1 / 84.7", "60.4 / 94.4", "95.8 / 96.5",
+    "16.7 / 95.8", "79.2 / 100", "2.1 / 15.3", "100 / 100",
+)  # fmt: skip
 
 
 def _save(name: str, panels: dict[str, pd.DataFrame]) -> None:
@@ -251,59 +202,28 @@ def w_trans(runs: Runs) -> None:
 
 def hydrocarbons(runs: Runs) -> None:
     """On DSADS."""
-
-    def command(variant: str, protocol: str) -> str:
-        if variant in ("lda", "forest"):
-            return f"data=dsads model={variant} protocol={protocol} model.validation=0"
-        return (
-            f"experiment=ahn_printed protocol={protocol}"
-            if variant == "printed"
-            else f"experiment=ahn_{protocol} {variant}".strip()
-        )
-
     protocols = ("pooled", "loso", "within")
-    runs.start(
-        *(command(v, p) for v in DSADS.values() for p in protocols), "experiment=unknown_activities"
-    )
+    runs.start(*(command.format(protocol) for command in DSADS.values() for protocol in protocols))
     rows = [["paper", "98.76", "93.23", "99.49", "1,709 s"]]
-    for title, variant in DSADS.items():
-        seconds = json.loads(
-            (runs.folder(command(variant, "pooled")) / "training.json").read_text()
-        )["pooled"]["seconds"]
-        rows.append(
-            [
-                title,
-                *(f"{runs.metrics(command(variant, p))['accuracy']:.2f}" for p in protocols),
-                f"{seconds:.0f} s",
-            ]
-        )
+    for title, command in DSADS.items():
+        accuracies = (runs.metrics(command.format(protocol))["accuracy"] for protocol in protocols)
+        log = json.loads((runs.folder(command.format("pooled")) / "training.json").read_text())
+        rows.append([title, *map("{:.2f}".format, accuracies), f"{log['pooled']['seconds']:.0f} s"])
     publish("results.md", "ahn", table(["accuracy, %", *protocols, "fit, pooled"], rows))
-    paper = (
-        "95.8 / 96.5",
-        "91.7 / 89.6",
-        "93.1 / 84.7",
-        "60.4 / 94.4",
-        "95.8 / 96.5",
-        "16.7 / 95.8",
-        "79.2 / 100",
-        "2.1 / 15.3",
-        "100 / 100",
-    )
+
     found = runs.metrics("experiment=unknown_activities")["rows"]
     rows = [
-        [r["activity"], r["target"], f"{r['AHN']:.1f}", f"{r['k-means']:.1f}", p]
-        for r, p in zip(found, paper, strict=True)
+        [row["activity"], row["target"], f"{row['AHN']:.1f}", f"{row['k-means']:.1f}", paper]
+        for row, paper in zip(found, UNKNOWN, strict=True)
     ]
-    publish(
-        "results.md",
-        "unknown",
-        table(["judged rightly, %", "is", "AHN centres", "k-means", "paper, AHN / k-means"], rows),
-    )
+    header = ["judged rightly, %", "is", "AHN centres", "k-means", "paper, AHN / k-means"]
+    publish("results.md", "unknown", table(header, rows))
 
 
 def other_emissions(runs: Runs) -> None:
     """Networks and classifiers in the chain."""
-    models = ("model=hmm_mmie", "model=hmm_neural", "model=hmm_neural model.chain=false")
+    kinds = ("hmm_mmie", "hmm_neural", "hmm_neural model.chain=false", "wohmm", "ahn")
+    models = [f"model={kind}" for kind in kinds]
     sets = {"HAPT": "experiment=mmie_hapt", "watch": "data=watch"}
     runs.start(*(f"{data} {model}" for data in sets.values() for model in models))
     rows = [

@@ -3,14 +3,20 @@
 Never write the files in `formats` again. A new format version gets a new folder beside them.
 """
 
+import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
 import pytest
+import torch
 
 from harhmm import Recognizer, read_recording
-from harhmm.models._novelty import NoveltyDetector
-from harhmm.training._runner import read_checkpoint
+from harhmm._settings import from_preset
+from harhmm.features._extractor import FeatureSettings, training_corpus
+from harhmm.training._fit import fit
+from harhmm.training._recipe import Recipe
+from harhmm.training._runner import Runner
 
 V1 = Path(__file__).parent / "formats" / "v1"
 EXPECTED = pd.read_csv(V1 / "expected.csv")
@@ -34,10 +40,25 @@ def test_a_stream_of_version_1():
     assert_expected(pd.concat(answers, ignore_index=True), "stream")
 
 
-def test_a_checkpoint_of_version_1():
-    checkpoint = read_checkpoint(V1 / "mmie.ckpt")
-    model = Recognizer.load(V1 / "hmm_mmie.safetensors").model
-    model.novelty = NoveltyDetector()  # fitted only after the last stage
-    model.load_state_dict(checkpoint["model"])
-    assert [row["epoch"] for row in checkpoint["progress"]["history"]] == [1, 2]
-    assert checkpoint["optimizer"]["state"][0]["exp_avg"].shape == model.emission.offsets.shape
+def train(folder):
+    """The run that `mmie.ckpt` was taken from, after two of its four epochs."""
+    recording = read_recording(V1 / "recording.csv")
+    labelled = replace(recording, labels=(recording.times // 14).astype(int), activities=("a", "b"))
+    corpus = training_corpus([labelled], FeatureSettings("basic", 2.0), cached=True)[1]
+    changes = {"validation": 0, "em": {"epochs": 0}, "mmie": {"epochs": 4, "boost": 3.0}}
+    return fit(corpus, from_preset(Recipe, "model", "hmm_mmie", changes), 0, Runner(folder=folder))
+
+
+def test_a_run_resumes_from_a_checkpoint_of_version_1(tmp_path, monkeypatch):
+    (tmp_path / "checkpoints").mkdir()
+    shutil.copy(V1 / "mmie.ckpt", tmp_path / "checkpoints")
+    starts, run_stage = [], Runner._fit
+
+    def noting_the_start(runner, stage, name):
+        starts.append(stage.epochs_done)
+        run_stage(runner, stage, name)
+
+    monkeypatch.setattr(Runner, "_fit", noting_the_start)
+    resumed, whole = (train(folder)[0].emission.means for folder in (tmp_path, None))
+    assert starts == [2, 0]
+    torch.testing.assert_close(resumed, whole, atol=1e-3, rtol=0)

@@ -17,10 +17,17 @@ from harhmm.data._windows import Windows
 def file_for(recording: Recording, settings: object) -> Path:
     """`settings` must show in its `repr` all that it changes."""
     layout = (recording.channels, recording.units, recording.rate_hz, recording.samples.dtype)
-    key = hashlib.sha256(repr((settings, layout, source_digest(Path(__file__).parent))).encode())
+    key = hashlib.sha256(repr((settings, layout)).encode())
     for array in (recording.times, recording.samples):
         key.update(np.ascontiguousarray(array).data)
-    return cache_folder() / "features" / f"{key.hexdigest()[:32]}.npy"
+    code = source_digest(Path(__file__).parent)
+    return cache_folder() / "features" / f"{key.hexdigest()[:32]}-{code}.npy"
+
+
+def identity(windows: Windows) -> bytes:
+    """Tells features apart. For cached ones it is the same in every release."""
+    source = windows.source
+    return source.name.partition("-")[0].encode() if isinstance(source, Path) else source.tobytes()
 
 
 def load(file: Path) -> Windows | None:

@@ -18,7 +18,7 @@ from harhmm.features._augment import variants
 from harhmm.features._banks import BANKS
 from harhmm.features._framer import Framer, Frames
 
-_CHUNK_VALUES = 50_000  # the samples that a bank sees at once: its temporaries fit in the cache
+_CHUNK_VALUES = 80_000  # the samples that a bank sees at once: its temporaries fit in the cache
 _PUSH_VALUES = 2_000_000
 _WINDOW_SAMPLES = (8, 1_000_000)
 _MOST_UPSAMPLING = 10

@@ -2,14 +2,16 @@
 
 import hashlib
 from collections.abc import Sequence
+from dataclasses import is_dataclass
 from functools import partial
-from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from harhmm._errors import InputError
 from harhmm.data._windows import Windows, activities_in, with_copies
+from harhmm.features._cache import identity
 from harhmm.models import _objectives
 from harhmm.models._activity import ActivityModel
 from harhmm.training import _validation
@@ -20,9 +22,11 @@ from harhmm.training._stage import Data, Descent, Stage
 from harhmm.training._start import fit_novelty, start
 
 History = dict[str, list[dict[str, float]]]
+# Arguments of the trainer that say where a run happens, not what comes of it.
+_WHERE = ("accelerator", "devices", "num_nodes", "strategy", "callbacks", "logger", "plugins")
 
 
-def squared_distance(model: ActivityModel, origin: ActivityModel) -> Tensor:
+def _squared_distance(model: ActivityModel, origin: ActivityModel) -> Tensor:
     """Half the sum of squares by which the parameters in training have moved."""
     pairs = zip(model.parameters(), origin.parameters(), strict=True)
     moved = [(new - old).square().sum() for new, old in pairs if new.requires_grad]
@@ -83,7 +87,9 @@ def _train(
             boost=settings.boost,
             noise=settings.noise,
         ),
-        lambda model, origin: settings.pull * training.n_labelled * squared_distance(model, origin),
+        lambda model, origin: (
+            settings.pull * training.n_labelled * _squared_distance(model, origin)
+        ),
         settings.parameters,
         settings.learning_rate,
         settings.patience,
@@ -97,25 +103,28 @@ def _train(
         if epochs:
             stage = Stage(model, rule, data, epochs, seed)
             title = f"validation_{name}" if held else name
-            runner.run(stage, title, f"{fingerprint}-{epochs}")
+            runner.run(stage, title, fingerprint | {"epochs": str(epochs)})
             history[title], best_epoch = stage.progress["history"], stage.progress["best_epoch"]
     return model, best_epoch
 
 
-def _fingerprint(corpus: Sequence[Windows], recipe: Recipe, seed: int, runner: Runner) -> str:
-    """Changes with whatever changes the result, so that no other run's checkpoint is resumed."""
+def _fingerprint(
+    corpus: Sequence[Windows], recipe: Recipe, seed: int, runner: Runner
+) -> dict[str, str]:
+    """All that changes the result, so that no other run's checkpoint is resumed."""
     if runner.folder is None:
-        return ""
-    where = ("accelerator", "devices", "num_nodes", "strategy", "callbacks", "logger", "plugins")
-    trainer = sorted(item for item in runner.trainer.items() if item[0] not in where)
-    digest = hashlib.sha256(repr((recipe, seed, trainer)).encode())
+        return {}
+    data = hashlib.sha256()
     for windows in corpus:
-        digest.update(
-            windows.source.name.encode()
-            if isinstance(windows.source, Path)
-            else windows.source.tobytes()
-        )
-        digest.update(
-            windows.subject.encode() + windows.labels.tobytes() + windows.visible.tobytes()
-        )
-    return digest.hexdigest()[:16]
+        data.update(identity(windows) + windows.subject.encode())
+        data.update(windows.labels.astype("<i8").tobytes() + windows.visible.tobytes())
+    trainer = sorted(item for item in runner.trainer.items() if item[0] not in _WHERE)
+    run = {"data": data.hexdigest(), "seed": str(seed), "trainer": repr(trainer)}
+    return run | _flat("model", recipe)
+
+
+def _flat(key: str, value: Any) -> dict[str, str]:
+    if not is_dataclass(value):
+        return {key: repr(sorted(value.items()) if isinstance(value, dict) else value)}
+    parts = (_flat(f"{key}.{name}", own) for name, own in vars(value).items())
+    return {name: text for part in parts for name, text in part.items()}

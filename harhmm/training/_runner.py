@@ -93,12 +93,15 @@ class Runner:
             raise box[0]
         return box[0]
 
-    def run(self, stage: Stage, name: str, fingerprint: str = "") -> None:
-        """Train to the end, from the checkpoint if there is one with this `fingerprint`."""
+    def run(self, stage: Stage, name: str, fingerprint: dict[str, str] | None = None) -> None:
+        """Train to the end, from the checkpoint if it has this `fingerprint`.
+
+        Keys that the checkpoint lacks do not count: a later release may have added them.
+        """
         file = self.folder and self.folder / "checkpoints" / f"{name}.ckpt"
         stage.epochs = min(stage.epochs, self._most_epochs() or stage.epochs)
         saved = self.from_first(lambda: read_checkpoint(file) if file and file.exists() else None)
-        if saved and saved["fingerprint"] == fingerprint:
+        if saved and saved["fingerprint"].items() <= (fingerprint or {}).items():
             stage.model.load_state_dict(saved["model"])
             stage.progress, stage.optimizer_state = saved["progress"], saved["optimizer"]
         title = name.replace("_", " ") + (" (resumed)" if stage.epochs_done else "")
