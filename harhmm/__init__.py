@@ -37,7 +37,9 @@ _HOMES = {
     "read_recordings": "data._reading",
     "smooth": "recognizer._smoothing",
 }
-_MODULES = {"datasets": "data.datasets", "emissions": "emissions", "inference": "inference"}
+_MODULES = {"datasets": "data.datasets"} | {
+    name: name for name in ("emissions", "evaluation", "inference", "models")
+}
 
 
 def __getattr__(name: str) -> Any:

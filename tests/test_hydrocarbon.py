@@ -6,7 +6,7 @@ import torch
 from synthetic import wearer
 from torch.testing import assert_close
 
-from harhmm import Recognizer
+from harhmm import InputError, Recognizer
 from harhmm.models import Compound, Mixture, Molecule
 
 # Table A1 of Ponce et al. 2016 (CC BY 4.0), with its labels, training rows and distances.
@@ -78,3 +78,26 @@ def test_an_activity_that_was_never_seen_is_unknown(model, changes):
         answers["activity"][~running] == "unknown"
     ).mean() + 0.4
     assert "unknown" not in set(trained.predict(stranger)["activity"])
+
+
+def test_a_new_wearer_is_not_taken_for_an_unknown_activity():
+    people = [wearer(number, runs=4, quirk=0.1) for number in range(16)]
+
+    def rejected(validation):
+        trained = Recognizer.fit(people[:10], "lda", features={}, validation=validation)
+        return (
+            trained.predict(people[10:], windows=True, unknown=True)["activity"] == "unknown"
+        ).mean()
+
+    assert rejected(0.3) < 0.2 < rejected(0) / 2
+
+
+def test_a_mixture_takes_arrays_and_refuses_what_does_not_fit():
+    inputs = np.random.default_rng(0).random((200, 2))
+    network = Mixture(2, ridge=1e-6).fit(inputs, inputs[:, 0])
+    np.testing.assert_allclose(network(inputs).detach()[:, 0], inputs[:, 0], atol=1e-4)
+    with pytest.raises(InputError, match="expected features"):
+        network(inputs[:, :1])
+    for targets in (inputs, inputs[1:, 0], np.full(200, np.nan)):
+        with pytest.raises(InputError, match="finite targets"):
+            network.fit(inputs, targets)

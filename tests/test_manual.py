@@ -2,12 +2,14 @@
 
 import io
 import os
+import pkgutil
 import re
 import shlex
 import subprocess
 import sys
 import sysconfig
 import venv
+from importlib import import_module
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -123,3 +125,14 @@ def test_the_wheel_trains_and_predicts_outside_the_checkout(tmp_path):
         "out.csv",
     )
     assert pd.read_csv(tmp_path / "out.csv")["end"].iloc[-1] == 120
+
+
+def test_the_public_names_are_those_of_the_api_page():
+    page = (ROOT / "docs" / "api.md").read_text()
+    listed = {
+        module: set(re.findall(r"`(\w+)`", names))
+        for module, names in re.findall(r"^\| `(harhmm[\w.]*)` \| (.*) \|$", page, re.MULTILINE)
+    }
+    found = pkgutil.walk_packages([str(ROOT / "harhmm")], "harhmm.")
+    public = map(import_module, ["harhmm", *(m.name for m in found if "._" not in m.name)])
+    assert {m.__name__: set(m.__all__) for m in public if m.__all__} == listed

@@ -251,3 +251,12 @@ def test_the_adapt_command(harhmm, recognizer, model_file, tmp_path, labelled, m
 def test_a_channel_without_values_is_named(recognizer):
     with pytest.raises(InputError, match="has no values of gyro_y"):
         recognizer.predict(frame(wearer(1)).assign(gyro_y=np.nan))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"labels": np.full(6000, 4)}, {"labels": np.full(6000, "walk")}, {"samples": [[0.0]]}],
+)
+def test_a_recording_refuses_what_it_cannot_hold(change):
+    with pytest.raises(InputError, match=r"wearer1: .* must be"):
+        replace(wearer(1), **change)

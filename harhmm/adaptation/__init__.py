@@ -1,1 +1,3 @@
 """Fit a general model to one wearer. Every function leaves the model that it is given untouched."""
+
+__all__: list[str] = []

@@ -1,9 +1,10 @@
 """Sensor files, folders of them, DataFrames and arrays, as recordings."""
 
+import io
 import os
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from itertools import chain, groupby
 from pathlib import Path
@@ -121,12 +122,12 @@ def read_all(
         yield from (
             iter([_finished(r, session, options, labelled)]) for r in found if _wanted(r, options)
         )
-    elif isinstance(data, Iterable):
+    elif isinstance(data, Iterable) and not isinstance(data, bytes | Mapping | io.IOBase):
         for item in data:
             yield from read_all(item, options, whole, labelled)
     else:
         raise InputError(
-            f"expected a file, a DataFrame, an array or a Recording, not {type(data).__name__}"
+            f"expected a path, a DataFrame, an array or a Recording, not {type(data).__name__}"
         )
 
 

@@ -53,6 +53,9 @@ class Recording:
     window_s: float | None = None
 
     def __post_init__(self) -> None:
+        arrays = (self.samples, self.times, *([] if self.labels is None else [self.labels]))
+        if not all(isinstance(array, np.ndarray) and array.dtype.kind in "fiu" for array in arrays):
+            raise InputError(f"{self.name}: samples, times and labels must be arrays of numbers")
         shape = (len(self.times), len(self.channels))
         if self.samples.shape != shape or len(self.units) != shape[1]:
             raise InputError(
@@ -61,6 +64,13 @@ class Recording:
             )
         if self.labels is not None and self.labels.shape != shape[:1]:
             raise InputError(f"{self.name}: {len(self.labels)} labels for {shape[0]} samples")
+        if self.labels is not None and len(self.labels):
+            known = UNLABELLED <= self.labels.min() <= self.labels.max() < len(self.activities)
+            if not known or self.labels.dtype.kind == "f":
+                raise InputError(
+                    f"{self.name}: labels must be integers: -1, or places among its "
+                    f"{len(self.activities)} activities"
+                )
         if not (self.times[1:] > self.times[:-1]).all() or not 0 < self.rate_hz < np.inf:
             raise InputError(f"{self.name}: the times must rise, and the rate be positive")
 

@@ -1,12 +1,14 @@
 """Artificial hydrocarbon networks (Ponce et al. 2016): molecules, compounds and mixtures."""
 
 import math
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import one_hot, pad
 
-from harhmm._errors import require_choice, require_range
+from harhmm._errors import InputError, require_choice, require_range
 from harhmm.emissions._base import Emission, Examples, kmeans, wide
 
 ALGORITHMS = ("least_squares", "printed")
@@ -199,7 +201,7 @@ class Mixture(nn.Module):
         require_choice("algorithm", algorithm, ALGORITHMS)
         require_range("n_compounds", n_compounds, 1)
         require_range("ridge", ridge, 1e-9)
-        self.printed, self.ridge = algorithm == "printed", ridge
+        self.n_outputs, self.printed, self.ridge = n_outputs, algorithm == "printed", ridge
         self.compounds = nn.ModuleList(
             Compound(n_features, n_outputs, n_molecules, self.printed) for _ in range(n_compounds)
         )
@@ -207,8 +209,19 @@ class Mixture(nn.Module):
         self.register_buffer("origin", torch.zeros(n_features))
         self.register_buffer("scale", torch.ones(()))
 
-    def _inputs(self, features: Tensor) -> Tensor:
-        return ((features - self.origin) / self.scale).nan_to_num(0.0)
+    def _tensor(self, values: Any) -> Tensor:
+        tensor = values if isinstance(values, Tensor) else torch.tensor(np.array(values, float))
+        return tensor.to(self.origin)
+
+    def _features(self, features: Any) -> Tensor:
+        tensor = self._tensor(features)
+        if tensor.shape[1:] != self.origin.shape:
+            wanted = f"[window, {len(self.origin)}]"
+            raise InputError(f"expected features {wanted}, not {list(tensor.shape)}")
+        return tensor
+
+    def _inputs(self, features: Any) -> Tensor:
+        return ((self._features(features) - self.origin) / self.scale).nan_to_num(0.0)
 
     @property
     def centres(self) -> Tensor:
@@ -218,7 +231,7 @@ class Mixture(nn.Module):
             + self.origin
         )
 
-    def forward(self, features: Tensor) -> Tensor:
+    def forward(self, features: Any) -> Tensor:
         """[window, feature] to [window, output]."""
         inputs = self._inputs(features)
         return (
@@ -226,12 +239,14 @@ class Mixture(nn.Module):
         )
 
     @torch.no_grad()
-    def fit(
-        self, features: Tensor, targets: Tensor, weights: Tensor | None = None, seed: int = 0
-    ) -> "Mixture":
-        """Fit to targets [window, output]. Gradient descent can go on from here."""
-        targets = targets.reshape(len(features), -1)
-        weights = features.new_ones(len(features)) if weights is None else weights.to(features)
+    def fit(self, features: Any, targets: Any, weights: Any = None, seed: int = 0) -> "Mixture":
+        """Fit to targets [window, output], from arrays or tensors. Gradient descent can go on."""
+        features, targets = self._features(features), self._tensor(targets)
+        targets = targets[:, None] if targets.ndim == 1 else targets
+        wanted = [len(features), self.n_outputs]
+        if list(targets.shape) != wanted or not len(targets) or not targets.isfinite().all():
+            raise InputError(f"expected finite targets of shape {wanted}, with at least one row")
+        weights = features.new_ones(len(features)) if weights is None else self._tensor(weights)
         self.origin.copy_(features.nanmean(0).nan_to_num(0.0))
         variances = (features - self.origin).square().nanmean(0).nan_to_num(0.0)
         self.scale.copy_(variances.max().sqrt().clamp(min=1e-12))

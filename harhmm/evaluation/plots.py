@@ -10,6 +10,7 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from harhmm.data._reading import read_recording
 from harhmm.data._recording import Array, Recording, longest_step
 from harhmm.data._windows import natural_order
 from harhmm.evaluation._metrics import Evaluation
@@ -193,8 +194,12 @@ def _seconds(times: pd.Series, recording: Recording) -> Array:
 
 
 @styled
-def timeline(segments: pd.DataFrame, recording: Recording) -> Figure:
-    """Segments from `Recognizer.predict`, over the signal, and over the labels if there are any."""
+def timeline(segments: pd.DataFrame, recording: Any) -> Figure:
+    """Segments from `Recognizer.predict`, over the signal, and over the labels if there are any.
+
+    `recording` is what they were predicted from: a `Recording`, a file or a DataFrame.
+    """
+    recording = read_recording(recording)
     span = recording.times[-1] - recording.times[0]
     unit, size = (
         ("hours", 3600) if span > 3 * 3600 else ("minutes", 60) if span > 180 else ("seconds", 1)

@@ -20,10 +20,14 @@ class NoveltyDetector(nn.Module):
 
     @torch.no_grad()
     def fit(self, features: Tensor, centres: Tensor, deviations: float = 1.5) -> None:
-        """The radius is the mean distance to the nearest centre, plus so many deviations."""
+        """The radius is the `reach` of these features."""
         self.centres = centres.detach().to(features, copy=True)
+        self.radius = self.reach(features, deviations)
+
+    def reach(self, features: Tensor, deviations: float) -> Tensor:
+        """The mean distance to the nearest centre, plus so many deviations."""
         distances = self._distances(features)
-        self.radius = distances.mean() + deviations * distances.std(correction=0)
+        return distances.mean() + deviations * distances.std(correction=0)
 
     def forward(self, features: Tensor) -> Tensor:
         """[window, feature] to [window], True where unknown."""

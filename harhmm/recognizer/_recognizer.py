@@ -43,7 +43,7 @@ class Recognizer:
 
     @property
     def model(self) -> nn.Module:
-        """Maps features to log emissions; its parts are `projection`, `emission` and `graph`."""
+        """Maps features to log emissions; its `emission` is one of `harhmm.emissions`, or yours."""
         return self._pipeline.model
 
     @property

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from harhmm._errors import InputError
+from harhmm._errors import InputError, require_range
 from harhmm.data._windows import Windows, activities_in, with_copies
 from harhmm.features._cache import identity
 from harhmm.models import _objectives
@@ -19,7 +19,7 @@ from harhmm.training._batches import Batches
 from harhmm.training._recipe import Recipe
 from harhmm.training._runner import Runner
 from harhmm.training._stage import Data, Descent, Stage
-from harhmm.training._start import fit_novelty, start
+from harhmm.training._start import fit_novelty, novelty_margin, start
 
 History = dict[str, list[dict[str, float]]]
 # Arguments of the trainer that say where a run happens, not what comes of it.
@@ -38,9 +38,11 @@ def fit(
 ) -> tuple[ActivityModel, tuple[str, ...], History]:
     """The model, its activities, and each stage's figures by epoch.
 
-    A first pass leaves validation data out, to find how long MMIE helps and to calibrate the
-    confidence. With `recipe.refit`, a second pass then trains on everything for that long.
+    A first pass leaves validation data out, to find how long MMIE helps, and to calibrate the
+    confidence and the test for unknown activities. With `recipe.refit`, a second pass then trains
+    on everything for that long.
     """
+    require_range("seed", seed, 0, 2**31)
     corpus = [windows for windows in corpus if windows.visible.any()]
     activities = activities_in(corpus)
     if len(activities) < 2:
@@ -50,17 +52,20 @@ def fit(
         )
     corpus = [windows.relabelled(activities) for windows in corpus]
     history: History = {}
-    epochs, calibration = recipe.mmie.epochs, None
+    epochs, calibration, margin = recipe.mmie.epochs, None, 1.0
     if parts := _validation.split(corpus, recipe.validation, seed):
         model, epochs = _train(*parts, recipe, epochs, seed, runner, history)
         calibration = _validation.calibrate(
             model, Batches(parts[1], recipe.piece_windows, recipe.batch_windows)
         )
+        fit_novelty(model, parts[0], recipe, seed)
+        margin = novelty_margin(model, parts[1], recipe, seed)
     if not parts or recipe.refit:
         model, _ = _train(corpus, None, recipe, epochs, seed, runner, history)
     if calibration is not None:
         model.calibration.copy_(calibration)
     fit_novelty(model, corpus, recipe, seed)
+    model.novelty.radius *= margin
     return model, activities, history
 
 

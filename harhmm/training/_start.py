@@ -141,3 +141,13 @@ def fit_novelty(model: ActivityModel, corpus: Sequence[Windows], recipe: Recipe,
             f"model.unknown_centres=emission, but {type(model.emission).__name__} has no centres"
         )
     model.novelty.fit(projected, centres, recipe.unknown_deviations)
+
+
+@torch.no_grad()
+def novelty_margin(
+    model: ActivityModel, held: Sequence[Windows], recipe: Recipe, seed: int
+) -> float:
+    """How much farther from the centres than its training windows a model finds new ones."""
+    projected = model.projection(sample(held, _CLUSTERED_WINDOWS, seed)[0].features)
+    reach = model.novelty.reach(projected, recipe.unknown_deviations)
+    return max(1.0, float(reach / model.novelty.radius.clamp(min=1e-6)))
