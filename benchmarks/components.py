@@ -195,5 +195,6 @@ def first_call() -> None:
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ["em", "features", "online", "growth", "first_call"]:
-        globals()[name]()
+    parts = {part.__name__: part for part in (em, features, online, growth, first_call)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()

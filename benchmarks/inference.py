@@ -121,22 +121,9 @@ def compare(name: str, cases: dict[str, Case]) -> dict[str, dict[str, float]]:
             rows.append([title, operation, *cells, f"**{leads[title][operation]:.1f}x**"])
     ratios = [ratio for lead in leads.values() for ratio in lead.values()]
     summary = f"Geometric mean **{geometric_mean(ratios):.1f}x**, least {min(ratios):.1f}x."
-    publish(
-        "performance.md",
-        name,
-        table(
-            [
-                "batch, time, states",
-                "milliseconds for",
-                "harhmm",
-                *PEERS,
-                *["CUDA"] * torch.cuda.is_available(),
-                "lead",
-            ],
-            rows,
-        )
-        + f"\n\n{summary}",
-    )
+    libraries = ["harhmm", *PEERS, *["CUDA"] * torch.cuda.is_available()]
+    header = ["batch, time, states", "milliseconds for", *libraries, "lead"]
+    publish("performance.md", name, f"{table(header, rows)}\n\n{summary}")
     return leads
 
 

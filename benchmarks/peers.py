@@ -10,8 +10,7 @@ from harhmm import inference
 from harhmm.data._recording import Array
 
 OPERATIONS = ("posteriors", "gradient", "viterbi")
-# For each operation the ways to do it. Each returns [batch, time, state] shares or [batch, time]
-# states.
+# For each operation the ways to do it, which return shares [batch, time, state] or paths.
 Ways = dict[str, list[Callable[[], Any]]]
 
 

@@ -15,15 +15,16 @@ from harhmm._errors import printable
 @contextmanager
 def progress(title: str, total: int | None, show: bool = True) -> Iterator[Callable[[], None]]:
     """Yield a function that advances a bar by one. It ends full, or on a failure vanishes."""
+    if not show:
+        yield lambda: None
+        return
     columns = (
         TextColumn("{task.description:<26}"),
         BarColumn(),
         MofNCompleteColumn(),
         TimeElapsedColumn(),
     )
-    with Progress(
-        *columns, console=Console(stderr=True), disable=not show, redirect_stdout=False
-    ) as bars:
+    with Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bars:
         task = bars.add_task(escape(title), total=total)
         try:
             yield lambda: bars.advance(task)

@@ -143,13 +143,14 @@ def adapt(arguments: Namespace) -> None:
     _refuse_overwriting(arguments.out, arguments.files)
     changes = {} if arguments.prior_weight is None else {"prior_weight": arguments.prior_weight}
     general = Recognizer(_load(arguments))
-    general.adapt(
+    personal = general.adapt(
         arguments.files,
         arguments.method,
         community=arguments.community,
         read_options=_options(arguments),
         **changes,
-    ).save(arguments.out)
+    )
+    personal.save(arguments.out)
     print(f"Written: {arguments.out}")
 
 

@@ -70,26 +70,17 @@ class WeightedObservation(Emission):
             return given
         features, states, weights, groups, seed = examples
         order = torch.arange(len(states), device=states.device)
-        by_subject = groups is not None and len(groups.unique()) > 1
-        # Without subjects, blocks of each class: neighbouring windows overlap.
-        rank = one_hot(states).cumsum(0)[order, states] - 1
-        folds = (
-            groups.unique(return_inverse=True)[1] % _FOLDS
-            if groups is not None and by_subject
-            else rank * _FOLDS // states.bincount()[states]
-        )
+        if groups is not None and len(groups.unique()) > 1:
+            folds = groups.unique(return_inverse=True)[1] % _FOLDS
+        else:  # blocks of each class, since neighbouring windows overlap
+            rank = one_hot(states).cumsum(0)[order, states] - 1
+            folds = rank * _FOLDS // states.bincount()[states]
         scores = features.new_zeros(len(states), self.n_states)
         for fold in folds.unique():
             rest = folds != fold
             if len(states[rest].unique()) > 1:
-                self.classifier.initialize(
-                    Examples(
-                        features[rest],
-                        states[rest],
-                        None if weights is None else weights[rest],
-                        seed=seed,
-                    )
-                )
+                own = None if weights is None else weights[rest]
+                self.classifier.initialize(Examples(features[rest], states[rest], own, seed=seed))
                 scores[~rest] = self.classifier(features[~rest])
         self.classifier.initialize(examples)
         return scores
@@ -110,8 +101,7 @@ def _best_sharpness(scores: Tensor, truth: Tensor) -> Tensor:
     low, high = (0.1 / lead).log(), (100 / lead).log()
     for _ in range(14):
         middle = (low + high) / 2
-        rising = (
-            (truth - truth.sum(1, keepdim=True) * (middle.exp() * scores).softmax(1)) * scores
-        ).sum() > 0
+        expected = truth.sum(1, keepdim=True) * (middle.exp() * scores).softmax(1)
+        rising = ((truth - expected) * scores).sum() > 0
         low, high = middle.where(rising, low), high.where(rising, middle)
     return low.exp()

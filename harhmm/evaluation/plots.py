@@ -255,7 +255,7 @@ def timeline(segments: pd.DataFrame, recording: Any) -> Figure:
         )
     signal.set(xlabel=unit, ylabel=recording.units[0], xlim=(0, span / size))
     signal.legend(loc="upper right", ncols=3, fontsize=8)
-    signal.margins(y=0.15)
+    signal.margins(y=0.2)
     add_legend(figure, colours)
     return figure
 
@@ -297,6 +297,8 @@ def curves(panels: Mapping[str, pd.DataFrame]) -> Figure:
         axes.plot(
             table, marker=".", label=list(table.columns) if table.shape[1] > 1 else table.columns[0]
         )
+        if table.index.dtype.kind == "i":
+            axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
         if table.index.min() > 0 and table.index.max() > 50 * table.index.min():
             axes.set_xscale("log")
             axes.set_xticks(table.index, [f"{value:g}" for value in table.index])

@@ -32,16 +32,7 @@ from harhmm.recognizer._pipeline import Pipeline
 from harhmm.training._fit import History, fit
 from harhmm.training._runner import Runner, is_first_process
 
-PREDICTION_COLUMNS = (
-    "subject",
-    "recording",
-    "start",
-    "end",
-    "truth",
-    "predicted",
-    "confidence",
-    *RIVALS,
-)
+_COLUMNS = ["subject", "recording", "start", "end", "truth", "predicted", "confidence", *RIVALS]
 _ABOUT_SUBJECTS = ("subjects", "test_subjects")
 
 
@@ -127,10 +118,7 @@ def train_and_test(
             ],
         )
     evaluation = Evaluation(pd.concat(tables, ignore_index=True))
-    write_csv(
-        evaluation.predictions[[c for c in PREDICTION_COLUMNS if c in evaluation.predictions]],
-        out / "predictions.csv",
-    )
+    write_csv(evaluation.predictions.filter(_COLUMNS), out / "predictions.csv")
     outcome = Outcome(evaluation.metrics, evaluation.summary(), evaluation_sections(evaluation))
     if errors:
         _add_curves(outcome, errors, out)

@@ -31,16 +31,12 @@ class FixedLag:
         for at in range(0, due, _SLICE):
             # A short chain for each window: its filtered posterior, then the emissions that follow.
             first = torch.arange(at, min(due, at + _SLICE))
-            chains = self.scores[
-                (first[:, None] + torch.arange(min(self._lag + 1, waiting))).clamp(max=waiting - 1)
-            ]
+            rows = first[:, None] + torch.arange(min(self._lag + 1, waiting))
+            chains = self.scores[rows.clamp(max=waiting - 1)]
             chains[:, 0] = self.filtered[first]
             lengths = (waiting - first).clamp(max=self._lag + 1)
-            parts.append(
-                forward_backward(
-                    chains, self._transition, torch.zeros_like(self.prior), lengths
-                ).posteriors[:, 0]
-            )
+            flat = torch.zeros_like(self.prior)
+            parts.append(forward_backward(chains, self._transition, flat, lengths).posteriors[:, 0])
         self.scores, self.filtered = self.scores[due:].clone(), self.filtered[due:].clone()
         if closing:
             self.prior = self._initial

@@ -93,10 +93,8 @@ def _blocks(text: IO[str], room: int) -> Iterator[str]:
         if len(rest) == MOST_LINE_CHARS:
             raise InputError(f"has a line of more than {MOST_LINE_CHARS:,} characters")
         if room < 0:
-            raise InputError(
-                f"unpacks to more than {MOST_EXPANSION} times its size, or {MOST_TEXT_CHARS >> 30} "
-                "GiB"
-            )
+            limit = f"{MOST_EXPANSION} times its size, or {MOST_TEXT_CHARS >> 30} GiB"
+            raise InputError(f"unpacks to more than {limit}")
         yield block + rest
 
 
@@ -116,12 +114,11 @@ def sheets(path: Path) -> list[tuple[str, str]]:
     import openpyxl
 
     with zipfile.ZipFile(path) as archive:
-        if sum(entry.file_size for entry in archive.infolist()) > min(
-            MOST_SHEET_BYTES, (64 << 20) + 100 * path.stat().st_size
-        ):
-            raise InputError(
-                f"unpacks to more than 100 times its size, or {MOST_SHEET_BYTES >> 30} GiB"
-            )
+        size = sum(entry.file_size for entry in archive.infolist())
+    if size > min(MOST_SHEET_BYTES, (64 << 20) + 100 * path.stat().st_size):
+        raise InputError(
+            f"unpacks to more than 100 times its size, or {MOST_SHEET_BYTES >> 30} GiB"
+        )
     found = []
     try:
         with path.open("rb") as file, warnings.catch_warnings():

@@ -43,9 +43,8 @@ def _day(text: str, order: str | None) -> int:
     if len(parts[order.index("y")]) not in (2, 4):
         raise ValueError(text)
     field = dict(zip(order, numbers, strict=True))
-    return (
-        date(field["y"] + 2000 * (field["y"] < 100), field["m"], field["d"]) - date(1970, 1, 1)
-    ).days
+    year = field["y"] + 2000 * (field["y"] < 100)
+    return (date(year, field["m"], field["d"]) - date(1970, 1, 1)).days
 
 
 def _order_of(dates: list[str]) -> str | None:

@@ -33,9 +33,8 @@ def last(
 def backward(
     forward: Tensor, transition: Tensor, final: Tensor, lengths: Tensor, out: Tensor, counts: bool
 ) -> Tensor:
-    ends = (torch.arange(1, forward.shape[1] + 1, device=lengths.device)[:, None] == lengths)[
-        ..., None
-    ]
+    ticks = torch.arange(1, forward.shape[1] + 1, device=lengths.device)
+    ends = (ticks[:, None] == lengths)[..., None]
     total = forward.new_zeros(len(forward), *transition.shape)
     posterior = torch.zeros_like(final)
     for time in reversed(range(forward.shape[1])):
