@@ -33,8 +33,7 @@ class Runs:
     def _run(self, command: str) -> Path:
         out = self.work / "_".join(command.replace("=", "-").split())[:200]
         if not (out / "report.html").exists():
-            public = "data=watch" not in command and "data=table" not in command
-            data = [f"data.path={self.data}"] if self.data and public else []
+            data = [f"data.path={self.data}"] if self.data and "data=watch" not in command else []
             arguments = [*_TRAIN, *command.split(), *data, f"out={out}"]
             done = subprocess.run(
                 arguments, env=os.environ | {"OMP_NUM_THREADS": "1"}, capture_output=True, text=True

@@ -174,8 +174,8 @@ def describe(pieces: Iterable[Recording]) -> dict[str, Any]:
         present = piece.times[np.isfinite(piece.samples).any(1)]
         if len(present) and last is not None and present[0] - last > longest_step(piece.rate_hz):
             gaps.append((last, present[0]))
-        count = count + len(piece)
-        gaps = gaps + piece.gaps
+        count += len(piece)
+        gaps += piece.gaps
         last = present[-1] if len(present) else last
         bounds += [piece.times[0], piece.times[-1]]
     start, end = piece.clock.show(np.array([bounds[0], bounds[-1]])).tolist()

@@ -22,6 +22,12 @@ def longest_step(rate_hz: float) -> float:
     return max(0.5, 3.0 / rate_hz)
 
 
+def with_units(channels: tuple[str, ...], units: tuple[str, ...]) -> list[str]:
+    """Names such as `acc_x (g)`; bare where the unit is unknown."""
+    pairs = zip(channels, units, strict=True)
+    return [f"{channel} ({unit})" if unit else channel for channel, unit in pairs]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Recording:
     """One wearer's samples, in time order.
@@ -98,9 +104,7 @@ class Recording:
         """
         import pandas as pd
 
-        pairs = zip(self.channels, self.units, strict=True)
-        names = [f"{channel} ({unit})" if unit else channel for channel, unit in pairs]
-        table = pd.DataFrame(self.samples, columns=names)
+        table = pd.DataFrame(self.samples, columns=with_units(self.channels, self.units))
         table.insert(0, "time", self.clock.show(self.times))
         if self.subject:
             table.insert(0, "subject", self.subject)

@@ -17,6 +17,11 @@ _CHUNK_VALUES = 1 << 18  # temporaries of this size stay in a CPU's cache
 _NO_DATA = 1e-8  # a state with less occupancy keeps its parameters
 
 
+def chunk_rows(features: Tensor, values_a_row: int) -> int:
+    """How many windows to take at once, if each needs so many temporary values."""
+    return max(64, (_CHUNK_VALUES if features.is_cpu else _CHUNK_VALUES << 7) // values_a_row)
+
+
 class _Completion(NamedTuple):
     """The missing features of each window under each state, given those that are there."""
 
@@ -124,7 +129,7 @@ class Gaussian(Emission):
         self, features: Tensor, values_a_row: int
     ) -> Iterator[tuple[slice, Tensor, Tensor | None]]:
         """Rows, their standardised features with 0 for the missing, and which those are, if any."""
-        step = max(64, (_CHUNK_VALUES if features.is_cpu else _CHUNK_VALUES << 7) // values_a_row)
+        step = chunk_rows(features, values_a_row)
         holes = bool(features.sum().isnan())
         if holes and self.covariance != "diag":
             most = int(features.isnan().sum(1).remainder(self.n_features).max())

@@ -5,9 +5,7 @@ from torch import Tensor, nn
 
 from harhmm._errors import require_range
 from harhmm.emissions._base import Emission, Examples, Statistics, accumulate, kmeans, wide
-from harhmm.emissions._gaussian import Gaussian
-
-_CHUNK_VALUES = 1 << 18
+from harhmm.emissions._gaussian import Gaussian, chunk_rows
 
 
 class GaussianMixture(Emission):
@@ -42,21 +40,18 @@ class GaussianMixture(Emission):
         scores: Tensor = self.components(features).unflatten(-1, self.logits.shape)
         return (scores + self.logits.log_softmax(1)).mT.contiguous()
 
-    def _step(self, features: Tensor) -> int:
-        return max(
-            64, (_CHUNK_VALUES if features.is_cpu else _CHUNK_VALUES << 7) // self.logits.numel()
-        )
-
     def forward(self, features: Tensor) -> Tensor:
         """[..., feature] to [..., state]."""
-        chunks = features.reshape(-1, features.shape[-1]).split(self._step(features))
+        chunks = features.reshape(-1, features.shape[-1]).split(
+            chunk_rows(features, self.logits.numel())
+        )
         scores = torch.cat([self._joint(chunk).logsumexp(-2) for chunk in chunks])
         return scores.view(*features.shape[:-1], self.n_states)
 
     @torch.no_grad()
     def statistics(self, features: Tensor, posteriors: Tensor) -> Statistics:
         """Those of the components, and each one's occupancy."""
-        total, step = Statistics(), self._step(features)
+        total, step = Statistics(), chunk_rows(features, self.logits.numel())
         for rows, weights in zip(features.split(step), posteriors.split(step), strict=True):
             shares = wide(self._joint(rows).softmax(-2) * weights[:, None]).mT.flatten(1)
             total = accumulate(

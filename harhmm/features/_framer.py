@@ -83,7 +83,7 @@ class Framer:
             windows = sliding_window_view(signal, self._size, 0)[:: self._hop]
         numbers = self._windows + np.arange(len(windows))
         opens = self._windows == 0
-        self._windows = self._windows + len(windows)
+        self._windows += len(windows)
         self._grid = signal[len(windows) * self._hop :]
         starts = self._origin + numbers * self._hop / self._rate_hz
         return Frames(windows, starts, opens, closes_at if self._windows else None)

@@ -12,6 +12,7 @@ from harhmm.emissions._base import Statistics, wide
 from harhmm.models._graph import ActivityGraph
 from harhmm.models._novelty import NoveltyDetector
 from harhmm.models._ragged import Ragged
+from harhmm.models._sequences import contradicts
 from harhmm.models._spec import Spec, build
 
 DECODERS = ("posterior", "viterbi", "revise")
@@ -128,7 +129,7 @@ class ActivityModel(nn.Module):
 
     def contradicts(self, labels: Tensor) -> Tensor:
         """[window, state]: True where the window's label rules the state out."""
-        return (labels[:, None] != self.graph.owner) & (labels[:, None] >= 0)
+        return contradicts(labels, self.graph.owner)
 
     @torch.no_grad()
     def align(self, projected: Tensor, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:

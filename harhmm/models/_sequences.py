@@ -23,10 +23,15 @@ def _tensor(value: Any) -> Tensor:
         ) from None
 
 
+def contradicts(labels: Tensor, owner: Tensor) -> Tensor:
+    """[step, state]: True where the label is neither -1 nor the state's `owner` [state]."""
+    return (labels[:, None] != owner) & (labels[:, None] >= 0)
+
+
 def under_labels(scores: Tensor, labels: Tensor) -> Tensor:
     """Scores [step, state] that forbid all other states wherever the label is not -1."""
-    others = labels[:, None] != torch.arange(scores.shape[1], device=labels.device)
-    return scores.masked_fill(others & (labels[:, None] >= 0), -torch.inf)
+    states = torch.arange(scores.shape[1], device=labels.device)
+    return scores.masked_fill(contradicts(labels, states), -torch.inf)
 
 
 class Sequences:

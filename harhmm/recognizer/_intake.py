@@ -10,12 +10,10 @@ from harhmm._options import ReadOptions
 from harhmm.data._clock import Clock
 from harhmm.data._reader import tables, units
 from harhmm.data._reader.live import LiveRows
-from harhmm.data._reader.order import rate_of
+from harhmm.data._reader.order import JUMP_S, rate_of
 from harhmm.data._reader.parser import Parser, Rows, blank_idle_rows
 from harhmm.data._recording import Array, Recording
 from harhmm.features._extractor import Extractor
-
-_JUMP_S = 2.0  # a clock that goes back by more has been set
 
 
 class Intake:
@@ -120,7 +118,7 @@ class Intake:
             return []
         self.times, self.samples = times[:0], samples[:0]
         samples = samples * np.array(self.factors, np.float32)
-        resets = np.flatnonzero(np.diff(times, prepend=self._previous) < -_JUMP_S)
+        resets = np.flatnonzero(np.diff(times, prepend=self._previous) < -JUMP_S)
         runs = []
         for number, part in enumerate(map(slice, [0, *resets], [*resets, len(times)])):
             highest = np.maximum.accumulate(

@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 
 from harhmm._errors import InputError
-from harhmm.data._recording import Array, Recording
+from harhmm.data._recording import Array, Recording, with_units
 from harhmm.data._windows import Windows, activity_key
 from harhmm.features._extractor import Extractor, collect
 from harhmm.models._activity import ActivityModel
@@ -36,8 +36,7 @@ class Pipeline:
     def facts(self) -> dict[str, str]:
         """A description for people."""
         extractor = self.extractor
-        pairs = zip(extractor.channels, extractor.units, strict=True)
-        channels = [f"{name} ({unit})" if unit else name for name, unit in pairs]
+        channels = with_units(extractor.channels, extractor.units)
         if len(channels) > _CHANNELS_SHOWN:
             channels[_CHANNELS_SHOWN:] = ["..."]
         rhythm = f"{extractor.window_s:g} s every {extractor.hop_s:g} s"
@@ -99,20 +98,24 @@ class Pipeline:
                 yield piece
 
         blocks = self.extractor.blocks(watched())
-        windows = collect((self._scores(rows), starts, ends) for rows, starts, ends in blocks)
+        windows = collect(
+            (self._scores(rows, unknown), starts, ends) for rows, starts, ends in blocks
+        )
         if not len(windows):
             raise self._too_short(about["name"])
-        scores = torch.from_numpy(windows.features[:, :-1]).to(self.model.calibration.device)
-        decoded = self._decode(scores, windows)
+        scores = torch.from_numpy(windows.features).to(self.model.calibration.device)
+        decoded = self._decode(scores[:, :-1] if unknown else scores, windows)
         if unknown:
             novel = windows.features[:, -1] > 0
             decoded.activities[novel], decoded.confidence[novel] = -1, 0
         return replace(windows, source=np.empty((len(windows), 0)), **about), decoded
 
-    def _scores(self, features: Array) -> Array:
-        """The log emissions, and in a last column whether the window is novel."""
-        projected = map(self.model.projection, chunks(self.model, features))
-        parts = [torch.column_stack([self.model.emit(p), self.model.novelty(p)]) for p in projected]
+    def _scores(self, features: Array, unknown: bool) -> Array:
+        """The log emissions; if `unknown`, a last column says whether the window is novel."""
+        model, parts = self.model, []
+        for projected in map(model.projection, chunks(model, features)):
+            own = model.emit(projected)
+            parts.append(torch.column_stack([own, model.novelty(projected)]) if unknown else own)
         return torch.cat(parts).cpu().numpy() if parts else features
 
     def timeline(

@@ -120,7 +120,8 @@ class Stream:
                 scores = torch.from_numpy(self._estimator.run(projected, opens)[0])
             else:
                 scores = model.emit(projected)
-            novel = model.novelty(projected).numpy() & bool(self._settings["unknown"])
+            wanted = self._settings["unknown"]
+            novel = model.novelty(projected).numpy() if wanted else np.zeros(len(projected))
             self._waiting = np.concatenate([self._waiting, np.stack([frames.starts, novel], 1)])
         states = self._smoother.push(scores * model.emission_scale, frames.closes_at is not None)
         best = (states @ model.graph.membership()).max(1)

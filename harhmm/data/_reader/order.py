@@ -9,7 +9,7 @@ from harhmm._errors import InputError
 from harhmm.data._reader.times import typical_step
 from harhmm.data._recording import Array
 
-_JUMP_S = 2.0  # going back by less is disorder, not a change of the clock
+JUMP_S = 2.0  # going back by less is disorder, not a change of the clock
 _SHORTEST_RUN = 25  # rows; fewer in a wrong place are strays
 _MOST_RUNS = 200
 _HOUR, _DAY = 3600.0, 86_400.0
@@ -45,7 +45,7 @@ class Sequencer:
         if differing > 0.1 * len(times) or len(repeats) > 0.8 * len(times):
             times = _spread(times)
         keep = times > np.concatenate([[self._latest], times[:-1]]).clip(self._latest)
-        if (times < self._latest - _JUMP_S).sum() > _SHORTEST_RUN:
+        if (times < self._latest - JUMP_S).sum() > _SHORTEST_RUN:
             raise InputError("is too long to be put in order while it is read; sort it by time")
         self._latest = times[-1]
         return rows[keep], times[keep]
@@ -53,7 +53,7 @@ class Sequencer:
     def _continuous(self, times: Array, samples: Array) -> Array:
         """Move each run of rows that a change of the clock lays over the rest, or an hour on."""
         steps = np.diff(times, prepend=self._latest if np.isfinite(self._latest) else times[0])
-        jumps = np.flatnonzero((steps < -_JUMP_S) | (np.abs(steps - _HOUR) < _JUMP_S))
+        jumps = np.flatnonzero((steps < -JUMP_S) | (np.abs(steps - _HOUR) < JUMP_S))
         if not 0 < len(jumps) <= _MOST_RUNS:
             return times
         step = typical_step(times[: max(jumps[0], 5000)][-5000:])
