@@ -86,6 +86,45 @@ def long_files(folder: Path) -> None:
     )
 
 
+def write_week(path: Path) -> None:
+    """A made-up Axivity dump: the watch's accelerations for 16 hours a day, and then stillness."""
+    worn = np.concatenate([r.samples[:, :3] for r in datasets.watch()]).repeat(2, 0)
+    day = np.resize((256 * worn).round().astype("<i2"), (2 * DAY, 3))
+    day[2 * DAY * 2 // 3 :] = [0, 0, 256]
+    sectors = np.zeros((2 * DAY // 80, 256), "<u2")  # 80 samples, or 0.8 s, in each
+    hundredths = np.arange(len(sectors)) * 80
+    minutes, seconds = np.divmod(hundredths // 100, 60)
+    sectors[:, [0, 1, 12, 14]] = 0x5841, 508, 0x324A, 80  # "AX", size, 3 axes at 100 Hz, count
+    sectors[:, 13] = -(hundredths % 100) % 65536  # the sample at which the stamp's second began
+    sectors[:, 15:255] = day.reshape(len(sectors), -1).view("<u2")
+    with path.open("wb") as file:
+        file.write(b"MD\xfc\x03" + bytes(32) + b"\x4a" + bytes(987))
+        for date in range(1, 8):
+            stamps = (
+                24 << 26 | 4 << 22 | date << 17 | minutes // 60 << 12 | minutes % 60 << 6 | seconds
+            )
+            sectors[:, 7], sectors[:, 8] = stamps & 0xFFFF, stamps >> 16
+            sectors[:, 255] = -sectors[:, :255].sum(1, np.int64) % 65536
+            file.write(sectors.tobytes())
+
+
+def week_of_wear(folder: Path) -> None:
+    """From a device's dump to segments and a summary of each day."""
+    wrists = (
+        replace(r, samples=r.samples[:, :3], channels=r.channels[:3], units=r.units[:3])
+        for r in datasets.watch()
+    )
+    Recognizer.fit(wrists).save(folder / "wrist")
+    write_week(path := folder / "week.cwa")
+    outputs = ("--out", folder / "out.csv", "--summary", folder / "days.csv")
+    seconds, peak = command("predict", folder / "wrist", path, *outputs, cache=str(folder))
+    if not np.allclose(pd.read_csv(folder / "days.csv")[["worn", "unworn"]], [960, 480], atol=1):
+        raise SystemExit("the week's summary is not 16 hours of wear and 8 without, each day")
+    row = [f"7 days, {path.stat().st_size / 1e9:.1f} GB", f"{seconds:.0f} s", f"{peak:.2f} GB"]
+    publish("performance.md", "week", table(["Axivity at 100 Hz", "time", "peak memory"], [row]))
+    path.unlink()
+
+
 def copies(path: str, count: int) -> Iterator[Recording]:
     """A data set: HAPT so many times, each with its own noise and subjects."""
     for recording in datasets.hapt(path):
@@ -131,5 +170,6 @@ def large_corpus(folder: Path, hapt: str) -> None:
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         long_files(Path(scratch))
+        week_of_wear(Path(scratch))
         if len(sys.argv) > 1:
             large_corpus(Path(scratch), sys.argv[1])

@@ -1,6 +1,7 @@
 """The error that bad input raises."""
 
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Sequence
 
 
 class InputError(ValueError):
@@ -9,6 +10,36 @@ class InputError(ValueError):
 
 class NoSensorsError(InputError):
     """A file is empty or about something else. Among the files of a folder it is passed over."""
+
+
+class TooFewRowsError(NoSensorsError):
+    """A file has no two samples, as loggers write for a sensor that was off."""
+
+
+class UnreadableFilesError(InputError):
+    """Some files of a corpus cannot be used. The message has a line for each of `failures`."""
+
+    failures: Sequence[InputError] = ()
+
+    @classmethod
+    def report(cls, failures: Sequence[InputError], skip: bool) -> None:
+        """Raise one error for all the failures, if any; or, to `skip` them, note each."""
+        if skip:
+            for failure in failures:
+                warnings.warn(f"{failure}; skipped", stacklevel=1)
+        elif failures:
+            advice = "the option skip_unreadable goes on without"
+            lines = [f"  {printable(str(failure))}" for failure in failures]
+            error = cls(
+                "\n".join([f"{counted(len(lines), 'file')} cannot be used ({advice}):", *lines])
+            )
+            error.failures = failures
+            raise error
+
+
+def counted(count: int, noun: str = "row") -> str:
+    """Text such as "1 row" or "1,200 rows"."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def require_choice(what: str, value: object, choices: Iterable[object]) -> None:

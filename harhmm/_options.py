@@ -1,6 +1,7 @@
 """What a user can tell the reader when it cannot find out by itself."""
 
 import codecs
+import re
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -37,15 +38,32 @@ class ReadOptions:
         default=None, metadata={"help": "for dates such as 01/02/2024: dmy, mdy or ymd"}
     )
     rate_hz: float | None = field(
-        default=None, metadata={"help": "the sampling rate, if the file has no times"}
+        default=None, metadata={"help": "the sampling rate; it overrules the times of the rows"}
     )
     units: Any = field(
-        default=None, metadata={"help": "by sensor or channel, such as acc=m/s^2,gyro=deg/s"}
+        default=None,
+        metadata={"help": "by sensor or channel, such as acc=m/s^2,gyro=deg/s or acc=1/64 g"},
     )
     subject: Any = field(
         default=None, metadata={"help": "who wore the sensors; in a file of several, whom to read"}
     )
-    labels: Any = field(default=None, metadata={"help": "a file of start,end,activity intervals"})
+    labels: Any = field(
+        default=None,
+        metadata={"help": "a file of intervals or marks; BORIS, ELAN and Label Studio too"},
+    )
+    label_tier: str | None = field(
+        default=None, metadata={"help": "which tier of the labels to read, if several overlap"}
+    )
+    sensor_codes: Any = field(
+        default=None, metadata={"help": "what a column of sensors means, such as 0=acc,1=gyro,2=-"}
+    )
+    subject_pattern: str | None = field(
+        default=None,
+        metadata={"help": "a regular expression that finds the subject in a path, such as ^[a-z]+"},
+    )
+    skip_unreadable: bool = field(
+        default=False, metadata={"help": "go on without the files that cannot be read"}
+    )
 
     def __post_init__(self) -> None:
         require_choice("decimal mark", self.decimal or ".", (".", ","))
@@ -53,6 +71,11 @@ class ReadOptions:
         require_choice("date_order", self.date_order or "ymd", DATE_ORDERS)
         require_range("skip_rows", self.skip_rows or 0, 0)
         require_range("rate_hz", 1 if self.rate_hz is None else self.rate_hz, 1e-3, 1e6)
+        require_choice("skip_unreadable", self.skip_unreadable, (True, False))
+        try:
+            re.compile(self.subject_pattern or "")
+        except (re.error, TypeError) as error:
+            raise InputError(f"subject_pattern is no regular expression: {error}") from None
         try:
             codecs.lookup(self.encoding or "utf-8")
         except LookupError:

@@ -89,6 +89,9 @@ def parser() -> argparse.ArgumentParser:
                     f"--{option.name.replace('_', '-')}",
                     *["--rate"] * (option.name == "rate_hz"),
                 ]
+                if option.default is False:
+                    group.add_argument(*flags, action="store_true", help=option.metadata["help"])
+                    continue
                 group.add_argument(
                     *flags,
                     type={"rate_hz": float, "skip_rows": int}.get(option.name, str),
@@ -109,6 +112,16 @@ def parser() -> argparse.ArgumentParser:
     predict.add_argument("--windows", action="store_true", help="a row for each window instead")
     predict.add_argument(
         "--plot", metavar="IMAGE", help="draw the timeline over the signal: .png, .svg or .pdf"
+    )
+    predict.add_argument(
+        "--unworn",
+        action="store_true",
+        help='answer "unworn" where the device lay still for an hour (van Hees et al. 2013)',
+    )
+    predict.add_argument(
+        "--summary",
+        metavar="CSV",
+        help="minutes of wear and of each activity by day, with a .png; implies --unworn",
     )
 
     adapt = command(

@@ -4,7 +4,7 @@ import json
 import sys
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import fields
 from datetime import timedelta
 from pathlib import Path
@@ -16,10 +16,12 @@ from harhmm._errors import InputError, require_choice
 from harhmm._files import replacing
 from harhmm._options import ReadOptions
 from harhmm._progress import print_table, progress
-from harhmm.cli._main import report
+from harhmm.cli._notes import report
 from harhmm.cli._stdin import arriving
-from harhmm.data._reading import describe, read_session
-from harhmm.data._sessions import Session, sessions
+from harhmm.data._reading import describe
+from harhmm.data._recording import Recording
+from harhmm.data._session_reader import SessionReader
+from harhmm.data._sessions import sessions
 from harhmm.data._writing import write_csv
 
 if TYPE_CHECKING:
@@ -44,76 +46,86 @@ def _refuse_overwriting(out: str, inputs: list[Any]) -> None:
         raise InputError(f"{out}: is an input too; write to another file")
 
 
-def _for_each(files: list[str], act: Callable[[Session], None], show: bool) -> int:
-    """A bad file is reported, and the others go on. Returns how many failed."""
-    found, failures = sessions(files), 0
+def _for_each(
+    arguments: Namespace, act: Callable[[Iterator[Recording]], None], show: bool, **how: bool
+) -> int:
+    """Act on the pieces of each recording. A bad file is reported, and the others go on.
+
+    Returns how many failed, not counting those that the user chose to skip.
+    """
+    options = ReadOptions(**_options(arguments))
+    found, failures, done = sessions(arguments.files), 0, 0
+    reader = SessionReader(found, options, **how)
     with progress("files", len(found), show and len(found) > 1) as advance:
         for session in found:
             try:
-                act(session)
+                for pieces in reader.read(session):
+                    act(pieces)
+                    done += 1
             except InputError as error:
-                report("error", error)
-                failures += 1
+                report("note" if options.skip_unreadable else "error", error)
+                failures += not options.skip_unreadable
             advance()
+    if not done and not failures:
+        raise InputError(f"{', '.join(arguments.files)}: holds no file with sensor samples")
     return failures
 
 
+def _show(facts: dict[str, Any]) -> None:
+    gaps = [f"{gap['start']} to {gap['end']}" for gap in facts["gaps"]]
+    length = timedelta(seconds=round(facts["duration_s"]))
+    channels = (f"{name} ({unit or 'unit unknown'})" for name, unit in facts["units"].items())
+    print_table(
+        facts["file"],
+        {
+            "subject": f"{facts['subject']} (from {facts['subject_from']})",
+            "samples": f"{facts['n_samples']:,} at {facts['rate_hz']:g} Hz",
+            "time": f"{facts['start']} to {facts['end']} ({length})",
+            "channels": ", ".join(channels),
+            "gaps": "; ".join(gaps[:5]) + f"; and {len(gaps) - 5} more" * (len(gaps) > 5) or "none",
+            "activities": ", ".join(facts["activities"]) or "none",
+        },
+    )
+
+
 def inspect(arguments: Namespace) -> None:
-    options = ReadOptions(**_options(arguments))
+    def show(pieces: Iterator[Recording]) -> None:
+        facts = describe(pieces)
+        print(json.dumps(facts)) if arguments.json else _show(facts)
 
-    def show(session: Session) -> None:
-        for facts in map(describe, read_session(session, options, whole=False)):
-            if arguments.json:
-                print(json.dumps(facts))
-                continue
-            gaps = [f"{gap['start']} to {gap['end']}" for gap in facts["gaps"]]
-            length = timedelta(seconds=round(facts["duration_s"]))
-            print_table(
-                facts["file"],
-                {
-                    "subject": facts["subject"],
-                    "samples": f"{facts['n_samples']:,} at {facts['rate_hz']:g} Hz",
-                    "time": f"{facts['start']} to {facts['end']} ({length})",
-                    "channels": ", ".join(
-                        f"{name} ({unit or 'unit unknown'})"
-                        for name, unit in facts["units"].items()
-                    ),
-                    "gaps": "; ".join(gaps[:5]) + f"; and {len(gaps) - 5} more" * (len(gaps) > 5)
-                    or "none",
-                    "activities": ", ".join(facts["activities"]) or "none",
-                },
-            )
-
-    if _for_each(arguments.files, show, show=False):
+    if _for_each(arguments, show, show=False, whole=False):
         sys.exit(1)
 
 
 def predict(arguments: Namespace) -> None:
     from harhmm.recognizer._timeline import seconds_by_activity
 
-    _refuse_overwriting(arguments.out, [*arguments.files, arguments.model])
+    for out in filter(None, (arguments.out, arguments.summary)):
+        _refuse_overwriting(out, [*arguments.files, arguments.model])
+    if arguments.summary and Path(arguments.summary).resolve() == Path(arguments.out).resolve():
+        raise InputError(f"{arguments.out}: --out and --summary need a file each")
+    if arguments.summary and Path(arguments.summary).suffix.lower() == ".png":
+        raise InputError(
+            f"{arguments.summary}: --summary names a CSV file; its picture goes beside it"
+        )
     if arguments.plot:
         require_choice(
             "kind of image", Path(arguments.plot).suffix.lower(), (".png", ".svg", ".pdf")
         )
     pipeline = _load(arguments)
-    options = ReadOptions(**_options(arguments))
-    results, totals = [], Counter[str]()
+    results, totals, drawn = [], Counter[str](), bool(arguments.plot)
+    unworn = arguments.unworn or bool(arguments.summary)
 
-    def decode(session: Session) -> None:
-        drawn = bool(arguments.plot)
-        for pieces in read_session(session, options, whole=drawn, labelled=drawn):
-            kept = list(pieces) if drawn else None
-            results.append(pipeline.decode_pieces(kept or pieces, arguments.unknown))
-            totals.update(
-                seconds_by_activity(pipeline.extractor, pipeline.activities, *results[-1])
-            )
-            if kept:
-                segments = pipeline.timeline(results[-1:], by_window=False)
-                _draw(segments, kept[0], Path(arguments.plot), len(results))
+    def decode(pieces: Iterator[Recording]) -> None:
+        kept = list(pieces) if drawn else None
+        results.append(pipeline.decode_pieces(kept or pieces, arguments.unknown, unworn))
+        totals.update(seconds_by_activity(pipeline.extractor, pipeline.activities, *results[-1]))
+        if kept:
+            segments = pipeline.timeline(results[-1:], by_window=False)
+            _draw(segments, kept[0], Path(arguments.plot), len(results))
 
-    failures = _for_each(arguments.files, decode, show=True)
-    if results or not failures:
+    failures = _for_each(arguments, decode, show=True, whole=drawn, labelled=drawn)
+    if results:
         write_csv(
             pipeline.timeline(results, arguments.windows, named=bool(failures)), arguments.out
         )
@@ -126,8 +138,20 @@ def predict(arguments: Namespace) -> None:
             },
         )
         print(f"Written: {arguments.out}")
+        if arguments.summary:
+            _summarise(pipeline.days(results), pipeline.activities, Path(arguments.summary))
     if failures:
         sys.exit(1)
+
+
+def _summarise(days: pd.DataFrame, activities: tuple[str, ...], path: Path) -> None:
+    from harhmm.evaluation._days import picture
+    from harhmm.recognizer._days import summary
+
+    write_csv(summary(days, activities), path)
+    with replacing(image := path.with_suffix(".png")) as draft:
+        picture(days, activities).savefig(draft, dpi=150, format="png")
+    print(f"Written: {path} and {image}")
 
 
 def _draw(segments: pd.DataFrame, recording: Any, path: Path, number: int) -> None:

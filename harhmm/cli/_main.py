@@ -1,4 +1,4 @@
-"""Entry points, and how errors and notes reach the terminal."""
+"""The entry points."""
 
 import os
 import sys
@@ -7,13 +7,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from harhmm._errors import InputError, printable
+from harhmm._errors import InputError
 from harhmm.cli import _arguments
-
-
-def report(kind: str, message: object) -> None:
-    """One line on standard error."""
-    print(f"{kind}: {printable(str(message))}", file=sys.stderr)
+from harhmm.cli._notes import report
 
 
 @contextmanager

@@ -3,100 +3,23 @@
 import io
 import os
 import warnings
-from collections import defaultdict
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import replace
-from itertools import chain, groupby
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from harhmm._errors import InputError, NoSensorsError
+from harhmm._errors import InputError, UnreadableFilesError, counted
 from harhmm._options import ReadOptions
-from harhmm.data._reader import tables
-from harhmm.data._reader.labels import with_intervals
-from harhmm.data._reader.merge import merge, with_total_acceleration
+from harhmm.data._reader import files, tables
 from harhmm.data._recording import Recording, longest_step
+from harhmm.data._session_reader import SessionReader
 from harhmm.data._sessions import Session, sessions
 from harhmm.data._windows import natural_order
 
-
-def read_session(
-    session: Session, options: ReadOptions, whole: bool = True, labelled: bool = True
-) -> Iterator[Iterator[Recording]]:
-    """For each subject in the session, the pieces of the recording: just one, if `whole`."""
-
-    def pieces(file: Path, whole: bool) -> Iterator[Recording]:
-        return tables.named(file, tables.file_recordings(file, options, whole, session.optional))
-
-    try:
-        if len(session.files) == 1:
-            found = pieces(session.files[0], whole)
-        else:
-            by_subject = defaultdict(list)
-            for part in chain.from_iterable(
-                _unless_empty(pieces(file, True)) for file in session.files
-            ):
-                by_subject[part.subject].append(part)
-            if not by_subject:
-                raise InputError(f"{session.name}: none of its files has samples")
-            found = tables.named(session.name, map(merge, by_subject.values()))
-        finished = (
-            _finished(piece, session, options, labelled)
-            for piece in found
-            if _wanted(piece, options)
-        )
-        empty = True
-        for _, same in groupby(finished, lambda piece: (piece.subject, piece.name)):
-            empty = False
-            yield same
-        if empty:
-            raise InputError(f"{session.name}: has no rows of subject {options.subject}")
-    except NoSensorsError as error:
-        if not session.optional or session.names_a_sensor:
-            raise
-        warnings.warn(f"{error}; passed over", stacklevel=1)
-
-
-def _unless_empty(recordings: Iterator[Recording]) -> list[Recording]:
-    """Loggers write a file even for a sensor that was off."""
-    try:
-        return list(recordings)
-    except NoSensorsError as error:
-        warnings.warn(f"{error}; passed over", stacklevel=1)
-        return []
-
-
-def _wanted(recording: Recording, options: ReadOptions) -> bool:
-    if options.subject is None or not recording.subject:
-        return True
-    return recording.subject.casefold() == str(options.subject).casefold()
-
-
-def _finished(
-    recording: Recording, session: Session, options: ReadOptions, labelled: bool
-) -> Recording:
-    subject = recording.subject or (
-        session.subject if options.subject is None else str(options.subject)
-    )
-    own_name = len(session.files) == 1 and recording.name != str(session.files[0])  # a sheet's
-    recording = with_total_acceleration(
-        replace(recording, subject=subject, name=recording.name if own_name else session.name)
-    )
-    beside = session.labels if recording.labels is None else None
-    file = Path(options.labels) if options.labels else beside
-    if file is None or not labelled:
-        return recording
-    try:
-        with tables.naming(file):
-            return with_intervals(
-                recording, file, options, bool(options.labels) or not session.shares_labels
-            )
-    except NoSensorsError:
-        if options.labels:
-            raise
-        return recording  # an empty file of annotations
+_SAME_NOTES = 3  # shown; the rest are counted
 
 
 def _are_paths(data: Any) -> bool:
@@ -113,15 +36,15 @@ def read_all(
     elif isinstance(data, str | os.PathLike):
         yield from read_all([data], options, whole, labelled)
     elif _are_paths(data):
-        for session in sessions(data):
-            yield from read_session(session, options, whole, labelled)
+        reader = SessionReader(found := sessions(data), options, whole, labelled)
+        for session in found:
+            yield from reader.read(session)
     elif hasattr(data, "shape"):
         session = Session(type(data).__name__, [])
         with tables.naming(session.name):
-            found = list(tables.recordings(tables.memory_table(data), session.name, options))
-        yield from (
-            iter([_finished(r, session, options, labelled)]) for r in found if _wanted(r, options)
-        )
+            files.note_idle_options("memory", options)
+            drafts = list(tables.recordings(tables.memory_table(data), session.name, options))
+        yield from SessionReader([], options, whole, labelled).finish(drafts, session)
     elif isinstance(data, Iterable) and not isinstance(data, bytes | Mapping | io.IOBase):
         for item in data:
             yield from read_all(item, options, whole, labelled)
@@ -131,27 +54,75 @@ def read_all(
         )
 
 
+def _read_corpus(paths: Any, options: ReadOptions) -> Iterator[Recording]:
+    """Read every file, so that all that fail are named together."""
+    reader = SessionReader(found := sessions(paths), options)
+    failures, notes, count = list[InputError](), Counter[str](), 0
+    for session in found:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            try:
+                recordings = list(chain.from_iterable(reader.read(session)))
+            except InputError as error:
+                recordings = []
+                failures.append(error)
+        for note in caught:
+            cause = str(note.message).removeprefix(f"{session.name}: ")
+            notes[cause] += 1
+            if notes[cause] <= _SAME_NOTES:
+                warnings.warn(note.message, stacklevel=1)
+        count += len(recordings)
+        if options.skip_unreadable or not failures:
+            yield from recordings
+    for cause, times in notes.items():
+        if times > _SAME_NOTES:
+            warnings.warn(f"{counted(times - _SAME_NOTES, 'more file')}: {cause}", stacklevel=1)
+    if failures and len(found) == 1:
+        raise failures[0]
+    UnreadableFilesError.report(failures, options.skip_unreadable and count > 0)
+    if not count:
+        raise InputError(f"{', '.join(map(str, paths))}: holds no file with sensor samples")
+
+
 def read_recordings(path: Any, **options: Any) -> Iterator[Recording]:
-    """Every recording in a folder, an archive, a file or a DataFrame; see `read_recording`."""
+    """Read every recording in a folder, an archive, a file, a list of those, or a DataFrame.
+
+    Args:
+        path: what to read.
+        options: as in `read_recording`. Files that cannot be read are named together in one error,
+            after the last has been tried; with `skip_unreadable=True`, in notes.
+
+    Returns:
+        The recordings, one at a time.
+    """
     if path is None:
         raise InputError("there is nothing to read; data=table needs data.path=FOLDER")
-    return chain.from_iterable(read_all(path, ReadOptions.of(options)))
+    settings = ReadOptions.of(options)
+    paths = [path] if isinstance(path, str | os.PathLike) else path
+    if _are_paths(paths):
+        return _read_corpus(paths, settings)
+    return chain.from_iterable(read_all(path, settings))
 
 
 def read_recording(source: Any, **options: Any) -> Recording:
     """Read one recording.
 
     Args:
-        source: a CSV, TSV, text (gzipped too), Parquet or xlsx file; a list, folder or zip of a
-            file for each sensor; a DataFrame; or an array [sample, column].
+        source: a CSV, TSV, text or JSON file (gzipped too); Parquet or xlsx; an Axivity, GENEActiv
+            or ActiGraph dump; a list, folder or zip of a file for each sensor; a DataFrame; or an
+            array [sample, column].
         options: for what the reader cannot find out: `encoding`, `separator`, `decimal`,
-            `skip_rows`, `columns`, `time_unit`, `date_order`, `rate_hz`, `units`, `subject`,
-            `labels`.
+            `skip_rows`, `columns`, `sensor_codes`, `time_unit`, `date_order`, `rate_hz`, `units`,
+            `subject`, `subject_pattern`, `labels`, `label_tier`.
+
+    Returns:
+        The recording. If the source holds none, or several, that is an `InputError`.
     """
     settings = ReadOptions.of(options)
     if _are_paths(source) and len(source) > 1:
-        session = Session(" + ".join(map(str, source)), [Path(file) for file in source])
-        found = list(chain.from_iterable(read_session(session, settings)))
+        paths = [Path(file) for file in source]
+        session = Session(" + ".join(map(str, source)), paths, path=paths[0].as_posix())
+        found = list(chain.from_iterable(SessionReader([], settings).read(session)))
     else:
         found = list(chain.from_iterable(read_all(source, settings)))
     if len(found) != 1:
@@ -183,6 +154,7 @@ def describe(pieces: Iterable[Recording]) -> dict[str, Any]:
     return {
         "file": piece.name,
         "subject": piece.subject,
+        "subject_from": piece.subject_from,
         "rate_hz": piece.rate_hz,
         "n_samples": count,
         "channels": list(piece.channels),

@@ -44,6 +44,7 @@ class Recording:
         name: the file, or another name for messages and results.
         clock: turns `times` back into the file's own.
         window_s: if set, each row already holds the features of a window this long.
+        subject_from: where the reader found the subject, such as "the file's name".
     """
 
     samples: Array
@@ -57,6 +58,7 @@ class Recording:
     name: str = "recording"
     clock: Clock = field(default_factory=Clock)
     window_s: float | None = None
+    subject_from: str = ""
 
     def __post_init__(self) -> None:
         arrays = (self.samples, self.times, *([] if self.labels is None else [self.labels]))

@@ -1,13 +1,9 @@
-"""Units of the inertial sensors: their spellings, their sizes, and what the values say of them."""
+"""Units of the inertial sensors: their spellings and their sizes."""
 
 import math
 import re
 import unicodedata
 from collections.abc import Sequence
-
-import numpy as np
-
-from harhmm.data._recording import Array
 
 STANDARD_GRAVITY = 9.80665
 _ACCELERATION = {
@@ -70,7 +66,8 @@ def factor(channel: str, unit: str, wanted: str) -> float | None:
     sizes = SENSOR_UNITS.get(sensor_of(channel), {})
     if unit in sizes and wanted in sizes:
         return sizes[unit] / sizes[wanted]
-    return 1.0 if unit == wanted or (not sizes and "" in (unit, wanted)) else None
+    unitless = (unit, wanted) == ("counts", "") or (not sizes and "" in (unit, wanted))
+    return 1.0 if unit == wanted or unitless else None
 
 
 def triads(channels: Sequence[str]) -> dict[str, list[int]]:
@@ -79,17 +76,3 @@ def triads(channels: Sequence[str]) -> dict[str, list[int]]:
     wanted = {stem: [f"{stem}_{axis}" for axis in "xyz"] for stem in stems}
     whole = {stem: names for stem, names in wanted.items() if set(names) <= set(channels)}
     return {stem: [channels.index(name) for name in names] for stem, names in whole.items()}
-
-
-def seconds_of(samples: Array, axes: list[int], rate_hz: float) -> Array:
-    """[second, sample, axis]: up to 2,000 whole seconds from all over a recording."""
-    size = min(len(samples), max(2, round(rate_hz)))
-    starts = np.unique(np.linspace(0, len(samples) // size - 1, 2000).astype(int)) * size
-    return np.asarray(samples[starts[:, None] + np.arange(size)][..., axes], np.float64)
-
-
-def steady_size(samples: Array, axes: list[int], rate_hz: float) -> float:
-    """The typical length of a second's mean vector: for an accelerometer, the size of gravity."""
-    sizes = np.linalg.norm(seconds_of(samples, axes, rate_hz).mean(1), axis=1)
-    sizes = sizes[sizes > 0]  # neither missing nor idle
-    return float(np.median(sizes)) if len(sizes) else math.nan

@@ -19,6 +19,7 @@ _STYLE: Any = {
     "axes.titlesize": 10,
     "legend.frameon": False,
 }
+_GREYS = {"unknown": "#333333", "unworn": "#dddddd"}
 WIDTH = 9.0
 
 
@@ -62,9 +63,9 @@ def colours_for(activities: Sequence[str]) -> dict[str, Any]:
     palette = mpl.colormaps["tab20"]
     colours = {
         name: palette((2 * n + n // 10) % 20)
-        for n, name in enumerate(a for a in activities if a != "unknown")
+        for n, name in enumerate(a for a in activities if a not in _GREYS)
     }
-    return colours | {"unknown": "#333333"} if "unknown" in activities else colours
+    return colours | {name: grey for name, grey in _GREYS.items() if name in activities}
 
 
 def add_legend(figure: Figure, colours: Mapping[str, Any]) -> None:

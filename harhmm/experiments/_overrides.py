@@ -12,7 +12,18 @@ from harhmm.experiments._config import Config
 # Whatever is under these is checked against the function that receives it.
 _OPEN = ("trainer.", "data.", "model.emission.", "adapt.curves.", "model.states.")
 _PATHS = ("out", "data.path", "data.labels")
-_TEXT = ("data.columns", "data.units", "data.separator", "data.decimal")
+_TEXT = tuple(
+    f"data.{key}"
+    for key in (
+        "columns",
+        "units",
+        "separator",
+        "decimal",
+        "sensor_codes",
+        "subject_pattern",
+        "label_tier",
+    )
+)
 
 
 def quoted(text: str) -> str:
@@ -38,11 +49,8 @@ def prepared(arguments: list[str]) -> list[str]:
             _check(name)
             # In a sweep, commas separate the choices, unless the whole is a path that exists.
             one_path = name in _PATHS and not (sweep and name != "out" and not Path(value).exists())
-            if (
-                (one_path or name in _TEXT)
-                and value != "null"
-                and not value.startswith(("'", '"', "[", "{", "$"))
-            ):
+            structured = ("'", '"') if name == "data.subject_pattern" else ("'", '"', "[", "{", "$")
+            if (one_path or name in _TEXT) and value != "null" and not value.startswith(structured):
                 value = quoted(value)
             if name.startswith(_OPEN):
                 key = f"++{name}"

@@ -14,8 +14,9 @@ import pandas as pd
 
 from harhmm._errors import InputError
 from harhmm._files import write_text
-from harhmm._progress import progress
+from harhmm._progress import print_table, progress
 from harhmm.data._recording import Recording
+from harhmm.data._subjects import Subjects
 from harhmm.data._windows import Windows, natural_order
 from harhmm.data._writing import write_csv
 from harhmm.evaluation import Evaluation, plots
@@ -53,14 +54,17 @@ def load(config: Config, show: bool) -> tuple[Extractor, list[Windows]]:
     }
     check_options(reader, options, "data")
     options["path"] = None if options.get("path") is None else str(options["path"])
+    subjects, skip = Subjects(), bool(options.get("skip_unreadable"))
     with progress("recordings", None, show) as advance:
 
         def counted() -> Iterator[Recording]:
-            for recording in reader(**options):
+            for recording in subjects.watch(reader(**options)):
                 yield recording
                 advance()
 
-        extractor, corpus = training_corpus(counted(), config.features, config.cache)
+        extractor, corpus = training_corpus(counted(), config.features, config.cache, skip)
+    if show:
+        print_table("Subjects (recordings)", subjects.facts())
     if not corpus:
         raise InputError(f"every recording is shorter than a window of {extractor.window_s:g} s")
     if (wanted := config.data.get("subjects")) is not None:

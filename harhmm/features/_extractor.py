@@ -8,9 +8,10 @@ from itertools import chain, compress
 
 import numpy as np
 
-from harhmm._errors import InputError, require_choice, require_range
+from harhmm._errors import InputError, UnreadableFilesError, require_choice, require_range
 from harhmm._threads import run_all
 from harhmm.data import _units
+from harhmm.data._gravity import Gravity
 from harhmm.data._recording import Array, Recording, longest_step
 from harhmm.data._windows import Windows
 from harhmm.features import _cache
@@ -74,7 +75,9 @@ class Extractor:
         size = round(settings.window_s * rate)
         require_range(f"the samples in features.window_s at {rate:g} Hz", size, *_WINDOW_SAMPLES)
         units = tuple(map(_units.standard_unit, recording.channels, recording.units))
-        held = tuple(stem for stem, size in _gravity(recording).items() if size > 0.5)
+        held = tuple(
+            stem for stem, (found, unit) in _gravity(recording).items() if not found.is_absent(unit)
+        )
         hop = max(1, round(size * (1 - settings.overlap)))
         return cls(recording.channels, units, rate, settings.bank, size, hop, held)
 
@@ -91,6 +94,10 @@ class Extractor:
     def columns(self, channels: tuple[str, ...], name: str) -> list[int]:
         """Where the model's channels lie among these."""
         if missing := [channel for channel in self.channels if channel not in channels]:
+            # A stored model's names may begin with a device's id, which the reader leaves out.
+            bare = _without_common_start(self.channels)
+            if any(name.count("_") > 1 for name in bare) and set(bare) <= set(channels):
+                return [channels.index(name) for name in bare]
             weightless = any(channel.replace("acc_", "linacc_") in channels for channel in missing)
             cause = ": its acceleration has gravity removed" if weightless else ""
             raise InputError(
@@ -117,20 +124,7 @@ class Extractor:
                     f"{name}: {channel} is in {unit}{hint}, and the model needs "
                     f"{wanted or 'it without a unit'}; say which with the option units"
                 )
-        for stem, size in _gravity(recording).items():
-            if stem in self.with_gravity and size < 0.35:
-                raise InputError(
-                    f"{name}: {stem} shows {size:.2f} g of gravity, which the model needs: either "
-                    "gravity was removed, or the unit is wrong"
-                )
-            if f"{stem}_x" in self.channels and (
-                size > 3 or (size > 0.7 and stem not in self.with_gravity)
-            ):
-                expected = "1 g" if stem in self.with_gravity else "none"
-                raise InputError(
-                    f"{name}: {stem} shows {size:.2f} g of gravity, and the model was trained on "
-                    f"{expected}; check the unit"
-                )
+        self._check_gravity(recording, columns)
         rates = (
             f"{name}: its {recording.rate_hz:.4g} Hz is far below the model's {self.rate_hz:g} Hz"
         )
@@ -139,6 +133,26 @@ class Extractor:
         if recording.rate_hz < 0.75 * self.rate_hz:
             warnings.warn(f"{rates}, so expect more errors", stacklevel=2)
         return columns, np.array(factors, np.float32)
+
+    def _check_gravity(self, recording: Recording, columns: list[int]) -> None:
+        own = {
+            recording.channels[c][:-2]: n[:-2] for c, n in zip(columns, self.channels, strict=True)
+        }
+        for stem, (found, unit) in _gravity(recording).items():
+            shows = f"{recording.name}: {stem} shows {found.in_g(unit):.2f} g of gravity"
+            needed = own.get(stem) in self.with_gravity
+            if needed and found.is_absent(unit):
+                raise InputError(
+                    f"{shows}, which the model needs: either gravity was removed, or the unit is "
+                    "wrong"
+                )
+            if stem in own and (
+                found.is_impossible(unit) or (found.is_present(unit) and not needed)
+            ):
+                expected = "1 g" if needed else "none"
+                raise InputError(
+                    f"{shows}, and the model was trained on {expected}; check the unit"
+                )
 
     def framer(self, source_hz: float) -> Framer:
         """For samples at this rate."""
@@ -229,14 +243,30 @@ class Extractor:
 
 
 def training_corpus(
-    recordings: Iterable[Recording], settings: FeatureSettings, cached: bool
+    recordings: Iterable[Recording], settings: FeatureSettings, cached: bool, skip: bool = False
 ) -> tuple[Extractor, list[Windows]]:
-    """The first recording sets the channels and the rate. Those without a window are left out."""
-    recordings = iter(recordings)
-    if (first := next(recordings, None)) is None:
+    """The first recording sets the channels and the rate. Those without a window are left out.
+
+    All that cannot be read, or do not fit the first, are named in one error; to `skip`, in notes.
+    """
+    extractor, corpus, failures = None, [], list[InputError]()
+    try:
+        for recording in recordings:
+            extractor = extractor or Extractor.like(recording, settings)
+            try:
+                if failures and not skip:
+                    extractor.match(recording)
+                else:
+                    corpus.append(extractor.training_windows(recording, settings, cached))
+            except InputError as error:
+                failures.append(error)
+    except UnreadableFilesError as error:
+        failures += error.failures
+    UnreadableFilesError.report(failures, skip and bool(corpus))
+    if extractor is None:
         raise InputError("there is no recording to train on")
-    extractor = Extractor.like(first, settings)
-    corpus = (extractor.training_windows(r, settings, cached) for r in chain([first], recordings))
+    if short := [windows.name for windows in corpus if not len(windows)]:
+        warnings.warn(f"shorter than a window, and left out: {_some(short)}", stacklevel=2)
     return extractor, [windows for windows in corpus if len(windows)]
 
 
@@ -250,14 +280,21 @@ def collect(blocks: Iterable[tuple[Array, Array, list[float]]]) -> Windows:
     return Windows.unlabelled(features, starts, closes)
 
 
-def _gravity(recording: Recording) -> dict[str, float]:
-    """The size of gravity in g, for each accelerometer whose unit is known."""
-    sizes = {}
+def _gravity(recording: Recording) -> dict[str, tuple[Gravity, str]]:
+    """What each accelerometer with values in a known unit shows of gravity, and that unit."""
+    shown = {}
     for stem, axes in _units.triads(recording.channels).items():
-        to_g = _units.factor(f"{stem}_x", recording.units[axes[0]], "g")
-        if _units.sensor_of(f"{stem}_x") == "acc" and to_g and len(recording):
-            sizes[stem] = to_g * _units.steady_size(recording.samples, axes, recording.rate_hz)
-    return sizes
+        if _units.sensor_of(f"{stem}_x") == "acc" and len(recording):
+            found = Gravity.of(recording.samples[:, axes], recording.rate_hz)
+            if not math.isnan(found.in_g(unit := recording.units[axes[0]])):
+                shown[stem] = found, unit
+    return shown
+
+
+def _without_common_start(names: tuple[str, ...]) -> list[str]:
+    split = [name.split("_") for name in names]
+    count = next((n for n, same in enumerate(zip(*split, strict=False)) if len(set(same)) > 1), 0)
+    return ["_".join(words[count:]) for words in split]
 
 
 def _some(names: Iterable[str]) -> str:

@@ -8,10 +8,11 @@ import numpy as np
 from harhmm._errors import InputError
 from harhmm._options import ReadOptions
 from harhmm.data._clock import Clock
-from harhmm.data._reader import tables, units
+from harhmm.data._reader import evidence, tables
 from harhmm.data._reader.live import LiveRows
-from harhmm.data._reader.order import JUMP_S, rate_of
+from harhmm.data._reader.order import JUMP_S
 from harhmm.data._reader.parser import Parser, Rows, blank_idle_rows
+from harhmm.data._reader.spacing import rate_of
 from harhmm.data._recording import Array, Recording
 from harhmm.features._extractor import Extractor
 
@@ -30,9 +31,10 @@ class Intake:
         self._count, self._previous, self._latest = 0, -np.inf, -np.inf
         self.times, self.samples = np.empty(0), np.empty((0, len(extractor.channels)), np.float32)
         self._parser: Parser | None = None
-        self._given_units: Any = None
+        self._stated: tuple[Parser, evidence.Units] | None = None
+        self.dropped = 0
 
-    def _select(self, channels: tuple[str, ...], marked: list[str], samples: Array) -> Array:
+    def _select(self, channels: tuple[str, ...], marked: tuple[str, ...], samples: Array) -> Array:
         """The model's channels, from a source that has these."""
         columns = self._extractor.columns(channels, "stream")
         self._marked = [marked[column] for column in columns]
@@ -51,7 +53,7 @@ class Intake:
         if isinstance(data, LiveRows):
             return self._parsed(*data)
         if isinstance(data, Recording):
-            samples = self._select(data.channels, list(data.units), data.samples)
+            samples = self._select(data.channels, data.units, data.samples)
             return self._set_clock(data.clock, data.times), samples
         if hasattr(data, "columns") and len(data):
             table = tables.memory_table(data)
@@ -86,7 +88,10 @@ class Intake:
 
     def _parsed(self, parser: Parser, rows: Rows, times: Any = None) -> tuple[Array | None, Array]:
         """The same, from the rows of a table."""
-        self._given_units = parser.options.units
+        if self._stated is None or self._stated[0] is not parser:
+            stated = evidence.stated_units(parser.channels, parser.marked, parser.options.units)
+            self._stated = parser, stated
+        rows, (names, scales) = parser.accelerometer(rows), self._stated[1]
         if parser.time is None:
             self.rate_hz = self.rate_hz or parser.stated_rate
             self._set_clock(parser.clock, rows.times)
@@ -95,7 +100,9 @@ class Intake:
                 ((-np.inf, float(rows.zones[0])),) if parser.clock.zoned and len(rows.zones) else ()
             )
             times = self._set_clock(replace(parser.clock, shifts=zone), rows.times)
-        samples = self._select(parser.channels, parser.marked, rows.samples)
+        samples = self._select(
+            *evidence.with_total_acceleration(parser.channels, names, rows.samples * scales)
+        )
         return None if times is None else np.asarray(times, np.float64), samples
 
     def take(
@@ -125,6 +132,7 @@ class Intake:
                 np.concatenate([[-np.inf if number else self._latest], times[part]])
             )
             rising = times[part] > highest[:-1]  # a late or repeated sample is dropped
+            self.dropped += int((~rising).sum())
             runs.append((times[part][rising], samples[part][rising], number > 0))
             self._latest = float(highest[-1])
         self._previous = float(times[-1]) if len(times) else self._previous
@@ -142,12 +150,13 @@ class Intake:
         if 2 * len(distinct) < count:
             raise InputError("stream: most times repeat; leave them out, and give rate_hz")
         rate, channels = self.rate_hz or rate_of(distinct), self._extractor.channels
-        found = units.settle(channels, self._marked, samples[rows], rate, self._given_units)
-        # A second of data may hide its unit; then it is taken to be the model's.
-        found = tuple(
-            unit or usual for unit, usual in zip(found, self._extractor.units, strict=True)
+        start = Recording(
+            samples[rows], distinct, rate, channels, tuple(self._marked), name="stream"
         )
-        start = Recording(samples[rows], distinct, rate, channels, found, name="stream")
+        # A second of data may hide its unit; then it is taken to be the model's.
+        usual = self._extractor.units
+        found = evidence.units_of(start, None, usual=usual).names
+        start = replace(start, units=tuple(a or b for a, b in zip(found, usual, strict=True)))
         self.factors = self._extractor.match(start)[1].tolist()
         self.rate_hz = rate
         return True

@@ -10,10 +10,12 @@ import torch
 
 from harhmm._errors import InputError
 from harhmm.data._recording import Array, Recording, with_units
+from harhmm.data._wear import WearDetector
 from harhmm.data._windows import Windows, activity_key
 from harhmm.features._extractor import Extractor, collect
 from harhmm.models._activity import ActivityModel
-from harhmm.recognizer._timeline import Decoded, segment_table, window_table
+from harhmm.recognizer._days import by_day
+from harhmm.recognizer._timeline import Decoded, named, segment_table, spans, window_table
 from harhmm.training._batches import chunks, log_emissions
 from harhmm.training._recipe import Recipe
 
@@ -88,13 +90,18 @@ class Pipeline:
         return Decoded(answers.cpu().numpy(), confidence.cpu().numpy())
 
     @torch.no_grad()
-    def decode_pieces(self, pieces: Iterable[Recording], unknown: bool) -> tuple[Windows, Decoded]:
+    def decode_pieces(
+        self, pieces: Iterable[Recording], unknown: bool, unworn: bool = False
+    ) -> tuple[Windows, Decoded]:
         """Decode one recording of any length. Its features are never held all at once."""
         about: dict[str, Any] = {}
+        wear = WearDetector()
 
         def watched() -> Iterator[Recording]:
             for piece in pieces:
                 about.update(name=piece.name, subject=piece.subject, clock=piece.clock)
+                if unworn:
+                    wear.add(piece)
                 yield piece
 
         blocks = self.extractor.blocks(watched())
@@ -108,6 +115,9 @@ class Pipeline:
         if unknown:
             novel = windows.features[:, -1] > 0
             decoded.activities[novel], decoded.confidence[novel] = -1, 0
+        if unworn:
+            still = wear.unworn(windows.starts + self.extractor.window_s / 2)
+            decoded.activities[still], decoded.confidence[still] = -2, 0
         return replace(windows, source=np.empty((len(windows), 0)), **about), decoded
 
     def _scores(self, features: Array, unknown: bool) -> Array:
@@ -131,6 +141,16 @@ class Pipeline:
             if named or len(results) > 1:
                 table = table.assign(recording=windows.name, subject=windows.subject)
             tables.append(table)
+        return pd.concat(tables, ignore_index=True)
+
+    def days(self, results: Sequence[tuple[Windows, Decoded]]) -> pd.DataFrame:
+        """The segments, cut at midnight. For several recordings, they say whose they are."""
+        tables = []
+        for windows, decoded in results:
+            starts, ends, segments = spans(windows, self.extractor, decoded)
+            table = by_day(windows.clock, starts, ends, named(self.activities, segments.activities))
+            whose = {"recording": windows.name, "subject": windows.subject}
+            tables.append(table.assign(**whose) if len(results) > 1 else table)
         return pd.concat(tables, ignore_index=True)
 
     def beside_truth(self, windows: Windows, decoded: Decoded) -> pd.DataFrame:

@@ -14,12 +14,14 @@ from harhmm.adaptation import _methods
 from harhmm.adaptation._community import Community
 from harhmm.adaptation._settings import METHODS, AdaptSettings
 from harhmm.data._reading import read_all, read_recordings
-from harhmm.data._windows import activities_in
+from harhmm.data._subjects import Subjects
+from harhmm.data._windows import Windows, activities_in
 from harhmm.features._extractor import FeatureSettings, training_corpus
 from harhmm.models._spec import TARGET
-from harhmm.recognizer import _model_file
+from harhmm.recognizer import _days, _model_file
 from harhmm.recognizer._pipeline import Pipeline
 from harhmm.recognizer._stream import Stream
+from harhmm.recognizer._timeline import Decoded
 from harhmm.training._recipe import Recipe
 
 if TYPE_CHECKING:
@@ -106,7 +108,9 @@ class Recognizer:
             chosen = from_preset(FeatureSettings, "features", features)
         else:
             chosen = settings(FeatureSettings, "features", features)
-        extractor, corpus = training_corpus(read_recordings(data), chosen, cached=False)
+        extractor, corpus = training_corpus(
+            Subjects().watch(read_recordings(data)), chosen, cached=False
+        )
         runner = Runner(dict(trainer or {}), show=progress)
         trained, activities, _ = fit(corpus, recipe, seed, runner)
         return cls(Pipeline(extractor, trained, activities, recipe))
@@ -121,7 +125,13 @@ class Recognizer:
         return cls(_model_file.load(path, classes))
 
     def predict(
-        self, data: Any, *, windows: bool = False, unknown: bool = False, **options: Any
+        self,
+        data: Any,
+        *,
+        windows: bool = False,
+        unknown: bool = False,
+        unworn: bool = False,
+        **options: Any,
     ) -> pd.DataFrame:
         """The segments `start, end, activity, confidence`, in the recording's own time.
 
@@ -130,11 +140,34 @@ class Recognizer:
         Args:
             windows: give a row for each window instead.
             unknown: answer "unknown" for windows that are far from all training data.
+            unworn: answer "unworn" where the device lay still for an hour or more.
             options: for reading, as in `read_recording`.
         """
-        recordings = read_all(data, ReadOptions.of(options), whole=False, labelled=False)
-        results = [self._pipeline.decode_pieces(pieces, unknown) for pieces in recordings]
-        return self._pipeline.timeline(results, by_window=windows)
+        return self._pipeline.timeline(self._decoded(data, unknown, unworn, options), windows)
+
+    def _decoded(
+        self, data: Any, unknown: bool, unworn: bool, options: dict[str, Any]
+    ) -> list[tuple[Windows, Decoded]]:
+        chosen = ReadOptions.of(options)
+        if chosen.skip_unreadable:  # a file must be read to its end before it counts
+            recordings: Any = ([recording] for recording in read_recordings(data, **options))
+        else:
+            recordings = read_all(data, chosen, whole=False, labelled=False)
+        return [self._pipeline.decode_pieces(pieces, unknown, unworn) for pieces in recordings]
+
+    def summary(self, data: Any, *, unknown: bool = False, **options: Any) -> pd.DataFrame:
+        """Predict, and add up the minutes of each day.
+
+        Args:
+            data: recordings of days of wear.
+            unknown: as in `predict`.
+            options: for reading, as in `read_recording`.
+
+        Returns:
+            A row for each `day`, with the minutes `worn` and `unworn`, and those of each activity.
+        """
+        days = self._pipeline.days(self._decoded(data, unknown, True, options))
+        return _days.summary(days, self.activities)
 
     def evaluate(self, data: Any, **options: Any) -> "Evaluation":
         """Decode labelled recordings, and compare."""

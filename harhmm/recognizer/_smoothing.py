@@ -68,7 +68,7 @@ def _codes(labels: Any, activities: list[str]) -> Array:
 def _lines(path: Any, count: int) -> list[str]:
     """The last cell of each line; an empty line is a row without a label."""
     with tables.naming(path):
-        text = "".join(source.text_blocks(Path(path), source.kind_of(Path(path)) == "gzip", None))
+        text = source.whole_text(Path(path), None)
     labels = [row[-1].strip() if row else "" for row in csv.reader(text.splitlines())]
     return labels[1:] if len(labels) == count + 1 else labels
 

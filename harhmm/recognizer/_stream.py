@@ -2,6 +2,7 @@
 
 import json
 import math
+import warnings
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from harhmm._errors import InputError, require_range
+from harhmm._errors import InputError, counted, require_range
 from harhmm._files import PathLike
 from harhmm.adaptation._online import estimator_for
 from harhmm.adaptation._settings import AdaptSettings
@@ -86,7 +87,14 @@ class Stream:
 
     def flush(self) -> pd.DataFrame:
         """Decide the remaining windows. Later samples start afresh, as after a gap."""
-        return self._advance(np.empty(0), self._intake.samples[:0], closing=True)
+        table = self._advance(np.empty(0), self._intake.samples[:0], closing=True)
+        self._note_dropped()
+        return table
+
+    def _note_dropped(self) -> None:
+        if count := self._intake.dropped:
+            warnings.warn(f"stream: {counted(count)} late or repeated, left out", stacklevel=3)
+        self._intake.dropped = 0
 
     def _advance(self, times: Array | None, samples: Array, closing: bool = False) -> pd.DataFrame:
         answers: list[_Answers] = []
@@ -159,6 +167,7 @@ class Stream:
 
     def save(self, path: PathLike) -> None:
         """Write the state, from which `Recognizer.stream(resume=path)` goes on exactly."""
+        self._note_dropped()
         parts: dict[str, dict[str, Any]] = {
             "intake": {"times": self._intake.times, "samples": self._intake.samples},
             "framer": self._framer.state() if self._framer else {},

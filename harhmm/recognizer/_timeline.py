@@ -11,14 +11,19 @@ from harhmm.data._recording import Array
 from harhmm.data._windows import Windows
 from harhmm.features._extractor import Extractor
 
-UNKNOWN = "unknown"
+UNKNOWN, UNWORN = "unknown", "unworn"
 
 
 class Decoded(NamedTuple):
-    """An activity for each window, -1 for unknown, and the chance that it is right."""
+    """Each window's activity (-1 is unknown, -2 unworn), and the chance that it is right."""
 
     activities: Array
     confidence: Array
+
+
+def named(names: Sequence[str], codes: Array) -> Array:
+    """The name for each of `Decoded.activities`."""
+    return np.asarray(np.array([*names, UNWORN, UNKNOWN], object)[codes])
 
 
 def table(
@@ -28,7 +33,7 @@ def table(
     return pd.DataFrame({
         "start": clock.show(starts),
         "end": clock.show(ends, like=ends - 1e-6),
-        "activity": pd.Series(np.array([*names, UNKNOWN], object)[decoded.activities], dtype=str),
+        "activity": pd.Series(named(names, decoded.activities), dtype=str),
         "confidence": decoded.confidence.astype(np.float64).round(4),
     })  # fmt: skip
 
@@ -77,4 +82,4 @@ def seconds_by_activity(
     """The time that the segments cover."""
     starts, ends, segments = spans(windows, extractor, decoded)
     totals = pd.Series(ends - starts).groupby(segments.activities).sum()
-    return {[*names, UNKNOWN][code]: seconds for code, seconds in totals.items()}
+    return dict(zip(named(names, totals.index.to_numpy()), totals, strict=True))

@@ -1,7 +1,11 @@
-"""The reader of sensor files, in the order of its steps:
+"""The reader of sensor files.
 
-`source` opens a file, `dialect` finds the table in its text, `cells` splits and converts it,
-`preamble`, `columns`, `sensors`, `times` and `layout` say what it means, `order` puts it on one
-rising clock, `units` judges the values, `parser` joins those steps, and `merge` and `labels` bring
-in other files.
+It first gathers what a file states. `files` picks the way by content: `source` and `encodings`
+open it, and `dumps` or `json_tables` read those kinds. In text, `dialect` and `headers` find the
+table and `cells` converts it; `preamble`, `columns`, `headerless`, `sensors`, `long_tables`,
+`times` and `layout` say what it means; `order` and `spacing` put it on one rising clock. `parser`
+joins those steps into a `draft`, and `merge` joins the drafts of sibling files.
+
+Then `evidence` decides, in one order, what the statements leave open. `annotations` and `labels`
+bring in a file of labels.
 """

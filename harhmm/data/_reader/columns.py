@@ -1,15 +1,11 @@
-"""What each column holds, judged by its name, or else by the lines above and by its values."""
+"""What each column holds, judged by its name."""
 
 import re
 import unicodedata
-from collections import defaultdict
 from dataclasses import dataclass, replace
 
-import numpy as np
-
-from harhmm._errors import InputError, NoSensorsError
+from harhmm._errors import InputError
 from harhmm._options import LONG_UNITS, TICKS, pairs
-from harhmm.data._reader.cells import Cells
 from harhmm.data._units import parse_unit
 
 _SENSORS = {
@@ -24,12 +20,16 @@ _LINEAR = r"lin|linear\w*|user|body|dynamic|free"
 _FILLER = (
     r"axis|raw|data|value|values|sensor|rate|velocity|vel|field|total|calibrated|cal|attr|motion"
 )
-_OTHER = r"q|quat\w*|orient\w*|euler|angle|vector|pos|position|bias|drift|offset|std|min|max"
+OTHER_QUANTITY = r"quat\w*|ori|orient\w*|attitude|euler\w*|pressure|baro\w*|location|gps|matrix"
+_OTHER = rf"{OTHER_QUANTITY}|q|angle|vector|pos|position|bias|drift|offset|std|min|max"
 _ROLES = {
     "subject": r"(subject|subj|user|participant|person|wearer|volunteer|patient)"
     r"( id| no| code| name| number)?|pid|uid",
     "activity": r"(activity|label|class|annotation|action|gt)( id| label| name| type| code)?"
     r"|activities|labels",
+    "sensor": r"sensor( type| kind| code| name)?|type|kind|modality",
+    "device": r"(device|imu|node|tag)( id| no| name| number)?|mac( address)?|placement"
+    r"|sensor (id|no|number|position|location)|body (part|location|position)",
     "date": r"date|day|datum",
     "time": r".*\b(time\w*|\w*stamp|datetime|epoch|epoc|elapsed|clock"
     r"|zeit\w*|temps|tiempo|uptime|utc)\b.*"
@@ -51,7 +51,13 @@ _TIME_UNITS = {unit: unit for unit in (*TICKS, *LONG_UNITS)} | {
 
 @dataclass(frozen=True)
 class Column:
-    """`role` is "axis", "extra", "time", "date", "subject", "activity", or "" for one to ignore."""
+    """One column of a table.
+
+    Attributes:
+        role: "axis", "extra", "time", "date", "subject", "activity", "sensor" or "device"; empty
+            for one to ignore.
+        firm: whether the user named it, or its name says if it holds gravity.
+    """
 
     index: int
     label: str  # as the file has it
@@ -60,6 +66,7 @@ class Column:
     sensor: str = ""
     axis: str = ""
     place: str = ""
+    firm: bool = False
 
     @property
     def channel(self) -> str:
@@ -113,6 +120,13 @@ def without_unit(label: str) -> tuple[str, str]:
     return label, ""
 
 
+def time_unit_in(label: str) -> str | None:
+    """The unit of time that a column's name states, if any."""
+    name, unit = without_unit(label.replace("ss.msec", "s"))  # ELAN's way to say seconds
+    spelled = [unicodedata.normalize("NFKC", unit).lower(), *words(name)[::-1]]
+    return next((_TIME_UNITS[word] for word in spelled if word in _TIME_UNITS), None)
+
+
 def column_named(index: int, label: str) -> Column:
     """What a header cell says."""
     name, unit = without_unit(label)
@@ -121,10 +135,7 @@ def column_named(index: int, label: str) -> Column:
         if re.fullmatch(known, " ".join(parts)) and not {"zone", "timezone", "delta", "diff"} & set(
             parts
         ):
-            spelled = [unicodedata.normalize("NFKC", unit).lower(), *parts[::-1]]
-            return Column(
-                index, label, role, next((_TIME_UNITS[w] for w in spelled if w in _TIME_UNITS), "")
-            )
+            return Column(index, label, role, time_unit_in(label) or "")
     if parts == ["x"] and unit in TICKS:  # the axis of a plot
         return Column(index, label, "time", unit)
     if sensor_in(parts)[0] == "gyro" and not {"x", "y", "z"} & set(parts):
@@ -137,7 +148,8 @@ def column_named(index: int, label: str) -> Column:
             for part in parts
         ).split()
     axes = [part for part in parts if part in ("x", "y", "z")]
-    if len(axes) != 1 or any(re.fullmatch(_OTHER, part) for part in parts):
+    turning_faster = "angular" in parts and any(re.fullmatch(_SENSORS["acc"], p) for p in parts)
+    if len(axes) != 1 or turning_faster or any(re.fullmatch(_OTHER, part) for part in parts):
         return Column(index, label, place="_".join(words(name)), unit=unit)
     sensor, rest = sensor_in([part for part in parts if part != axes[0]])
     if not sensor and (initials := "".join(rest)) in _INITIALS:
@@ -174,57 +186,6 @@ def named(labels: list[str], renames: object) -> list[Column]:
             unit=new.unit or columns[index].unit,
             label=labels[index] or name,
             place=new.place if role else "",
+            firm=True,
         )
     return columns
-
-
-def from_preamble(preamble: list[list[str]], count: int) -> list[str] | None:
-    """Names for `count` columns, if the lines above describe them one after another."""
-    values = defaultdict(list)
-    for row in filter(None, preamble):
-        values[row[0].lower()].append(" ".join(row[1:]))
-    lists = {key: items for key, items in values.items() if len(items) == count}
-    units = next((items for key, items in lists.items() if "unit" in key), [""] * count)
-    for items in lists.values():
-        if sum(column_named(0, item).role == "axis" for item in items) >= 3:
-            return [f"{item} ({unit})" for item, unit in zip(items, units, strict=True)]
-    return None
-
-
-def from_values(cells: Cells, numeric: list[int]) -> list[str]:
-    """Names for columns of numbers that nothing describes: acceleration, then perhaps rotation."""
-    table = (
-        np.stack(
-            [cells.numbers(column, f"column {column + 1}")[:5000] for column in numeric[:6]], 1
-        )
-        if numeric
-        else np.empty((0, 0))
-    )
-    table = table[np.isfinite(table).all(1)]
-
-    def weighs(axes: np.ndarray) -> bool:
-        sizes = np.linalg.norm(axes, axis=1)
-        return any(np.mean(np.abs(sizes / one - 1) < 0.25) > 0.4 for one in (1, 9.81, 1000))
-
-    def counts(values: np.ndarray) -> bool:
-        return bool((values >= 0).all() and (values % 1 == 0).all())
-
-    if (
-        len(table)
-        and len(numeric) >= 3
-        and not any(map(counts, table[:, :3].T if len(numeric) > 3 else ()))
-    ):
-        small = np.abs(table[:, :3]).max() < 2 and not weighs(table[:, :3])
-        names = [f"acc_{axis}" + " (g)" * bool(small) for axis in "xyz"]
-        turns = (
-            len(numeric) == 6 and not any(map(counts, table[:, 3:].T)) and not weighs(table[:, 3:])
-        )
-        if turns:
-            return names + [f"gyro_{axis}" for axis in "xyz"]
-        if len(numeric) == 3 or weighs(table[:, :3]):
-            return names + ["-"] * (len(numeric) - 3)
-    kind = InputError if len(numeric) >= 3 else NoSensorsError
-    raise kind(
-        "has no header, and its columns are not plain; name them with the option columns, such as "
-        "time,acc_x,acc_y,acc_z"
-    )

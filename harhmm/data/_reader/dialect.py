@@ -6,9 +6,9 @@ from collections import Counter
 from dataclasses import dataclass
 from statistics import median_low
 
-from harhmm._errors import InputError, NoSensorsError
-from harhmm._options import LONG_UNITS, TICKS, ReadOptions
-from harhmm.data._units import parse_unit
+from harhmm._errors import InputError, NoSensorsError, TooFewRowsError
+from harhmm._options import ReadOptions
+from harhmm.data._reader import headers
 
 MOST_COLUMNS = 4096
 MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "?", "-", "--")
@@ -81,7 +81,8 @@ def _separator(lines: list[str]) -> str:
     return max(("\t", ";", "|", ",", SPACE), key=score)
 
 
-def _decimal(rows: list[list[str]]) -> str:
+def decimal_of(rows: list[list[str]]) -> str:
+    """The decimal mark that most of the numbers among these cells show."""
     numbers = [cell for row in rows for cell in row if _NUMBER.fullmatch(cell)]
     votes: Counter[str] = Counter()
     for number in numbers:
@@ -106,17 +107,12 @@ def _is_ignored(line: str) -> bool:
     return bool(re.match(IGNORED_LINE, line) and not re.match(SHEET_ERROR, line))
 
 
-def _is_unit(cell: str) -> bool:
-    bare = cell.strip("()[] ")
-    return bool(parse_unit(bare)) or bare.lower() in (*TICKS, *LONG_UNITS, "sec", "seconds")
-
-
 def sniff(head: str, options: ReadOptions, separator: str | None = None) -> Dialect:
     """From the first lines of a file."""
     lines = head.split("\n")[: 3000 + (options.skip_rows or 0)]
     live = [n for n in range(options.skip_rows or 0, len(lines)) if not _is_ignored(lines[n])]
     if not live:
-        raise NoSensorsError("is empty")
+        raise TooFewRowsError("is empty")
     given = _NAMED_SEPARATORS.get(options.separator or "", options.separator)
     separator = separator or given or _separator([lines[n] for n in live])
     if len(separator) != 1:
@@ -144,36 +140,43 @@ def sniff(head: str, options: ReadOptions, separator: str | None = None) -> Dial
 
     first = next((n for n in live if is_data(rows[n])), None)
     if first is None:
-        raise NoSensorsError(
-            "has no rows of numbers" + (", only a header" if len(live) < 20 else "")
-        )
-    header, unit_row = _header(lines, first, options.skip_rows or 0, separator, numeric)
-    previous = live[max(0, live.index(first) - 1)]
-    if header is None and sum(bool(re.search(r"(?i)[xyz]\b", cell)) for cell in rows[previous]) > 2:
-        header = previous  # it names axes, although it does not fit the rows
-    names = None
+        if len(live) < 20:
+            raise TooFewRowsError("has no rows of numbers, only a header")
+        raise NoSensorsError("has no rows of numbers")
+    start = options.skip_rows or 0
+    above = [split(line.lstrip("#/% "), separator) for line in lines[start:first]]
+    header = headers.find(above, numeric, width, is_value)
+    names, header_line, preamble = None, None, lines[:first]
     if header is None:
         # A first row with one bad cell is a fault to report, not a title.
         while first > live[0] and _nearly_data(
             rows[before := live[live.index(first) - 1]], numeric
         ):
             first = before
+        preamble = lines[:first]
+        if start_and_rate := _numeric_preamble([rows[n] for n in live if n >= first][:200]):
+            first = live[live.index(first) + 2]
+            preamble += start_and_rate
     else:
-        first = (unit_row or header) + 1
-        names = _names(lines, header, unit_row, separator, late)
+        header_line = lines[start + header.row]
+        preamble = lines[: start + header.top]
+        if _is_ignored(header_line):  # more comments may follow a header that is one
+            preamble += lines[start + header.last + 1 : first]
+        if header.adjoins:
+            first = start + header.last + 1
+        names = headers.fitted(header.names, start + header.row, separator == SPACE, late)
         width = max(width, len(names))
         names += [""] * (width - len(names))
-    above = lines[: first if header is None else header]
     usual = [c for c in numeric if 10 * sum(len(row) > c for row in late) > 9 * len(late)]
     return Dialect(
         separator,
-        options.decimal or _decimal([rows[n] for n in live if n >= first][:500]),
+        options.decimal or decimal_of([rows[n] for n in live if n >= first][:500]),
         width,
         max(usual, default=min(numeric)) + 1,
         first,
-        None if header is None else lines[header],
+        header_line,
         names,
-        [[cell for cell in split(line, separator) if cell] for line in above],
+        [[cell for cell in split(line, separator) if cell] for line in preamble],
     )
 
 
@@ -182,52 +185,14 @@ def _nearly_data(row: list[str], numeric: set[int]) -> bool:
     return len(row) > max(numeric) and values == len(numeric) - 1 >= 3
 
 
-def _names(
-    lines: list[str], header: int, unit_row: int | None, separator: str, late: list[list[str]]
-) -> list[str]:
-    """With their units. They must fit the `late` rows of data."""
-    names = split(lines[header].lstrip("#/% "), separator)
-    units = split(lines[unit_row], separator)[: len(names)] if unit_row else []
-    for column, unit in enumerate(units):
-        bare = re.sub(r"^[(\[](.*)[)\]]$", r"\1", unit).strip()
-        if bare and not names[column].endswith((f"({bare})", f"[{bare}]")):
-            names[column] += f" ({bare})"
-    if separator == SPACE:  # a unit belongs to the name before it
-        names = re.findall(r"\S+(?: [(\[]\S+)?", " ".join(names))
-        if len(names) == len(late[0]) - 1 and ":" in late[0][1]:
-            names.insert(0, "date")
-    filled = max(
-        len(row) - next((n for n, cell in enumerate(row[::-1]) if cell), 0)
-        for row in (late[0], late[len(late) // 2])
-    )
-    mismatch = f"line {header + 1} names {len(names)} columns, but the rows have {filled}"
-    if filled > len(names):
-        raise InputError(f"{mismatch}; are commas both the separator and the decimal mark?")
-    longest = max(map(len, late))
-    if 0 < len(names) - longest < 3 and re.search(r"(?i)[xyz]\b", names[-1]):
-        raise InputError(f"{mismatch}; pass over it with skip_rows, and give the option columns")
-    return names
-
-
-def _header(
-    lines: list[str], first: int, start: int, separator: str, numeric: set[int]
-) -> tuple[int | None, int | None]:
-    """The last line above the data with words over its numbers, and any row of units below it."""
-    unit_row = None
-    for number in reversed(range(max(start, first - 8), first)):
-        row = split(lines[number].lstrip("#/% "), separator)
-        over = [row[c] for c in numeric if c < len(row) and re.search(r"[^\W\d_]", row[c])]
-        if unit_row is None and len(over) > 1 and all(map(_is_unit, over)):
-            unit_row = number  # though it gives only some columns a unit
-            continue
-        if (
-            len(over) < max(1, len(numeric) - 1)
-            or any(map(is_value, over))
-            or (len(over) < 2 and len(numeric) > 1)
-        ):
-            continue
-        if unit_row is None and 2 * sum(map(_is_unit, over)) > len(over):
-            unit_row = number
-        else:
-            return number, unit_row
-    return None, None
+def _numeric_preamble(rows: list[list[str]]) -> list[str]:
+    """In words, what Empatica's first two rows say in every column: the start, and the rate."""
+    try:
+        (start,), (rate,) = ({float(cell) for cell in row} for row in rows[:2])
+    except ValueError:
+        return []
+    if len(rows) < 3 or not (9e8 < start < 2.6e9 and 0 < rate <= 10_000):
+        return []
+    lines = [f"epoch: {start!r}", f"sampling rate: {rate:g} Hz"]
+    signed_bytes = all(re.fullmatch(r"-?\d{1,3}(\.0*)?", cell) for row in rows[2:] for cell in row)
+    return lines + ["acceleration unit: 1/64 g"] * (len(rows[0]) == 3 and signed_bytes)

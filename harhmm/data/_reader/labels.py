@@ -1,38 +1,170 @@
-"""Labels that come as intervals, in a file of their own."""
+"""Label a recording from a file of annotations."""
 
 import re
+import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from harhmm._errors import InputError
-from harhmm._options import ReadOptions
-from harhmm.data._reader.cells import Cells
-from harhmm.data._reader.columns import column_named, words
-from harhmm.data._reader.tables import file_table
-from harhmm.data._reader.times import Moments
+from harhmm._errors import InputError, counted, require_choice
+from harhmm._options import LONG_UNITS, TICKS, ReadOptions
+from harhmm.data._reader.annotations import Annotations
+from harhmm.data._reader.columns import time_unit_in
+from harhmm.data._reader.times import Moments, epoch_unit
 from harhmm.data._reader.vocabulary import Vocabulary
 from harhmm.data._recording import UNLABELLED, Array, Recording
 
-LABEL_WORDS = {"label", "labels", "annotation", "annotations", "intervals", "activities"}
-_ENDS = {"start": r"start|begin|from|onset", "end": r"end|stop|to|until|offset|finish"}
+_OPENS, _CLOSES = r"start|begin|onset|on", r"stop|end|offset|off"
+_EDGE = re.compile(
+    rf"(?i)(?P<before>{_OPENS}|{_CLOSES})[ _:-]+(?P<a>.+)|"
+    r"(?P<b>.+?)[ _:-]+(?P<after>start|begin|stop|end)"
+)
+_ROUNDING_S = 1e-6
 
 
-def _seconds(
-    cells: Cells, column: int, name: str, recording: Recording, options: ReadOptions
-) -> Array:
-    """On the clock as the recording's file shows it."""
-    clock = recording.clock
-    if cells.is_numeric(column):
-        values = cells.numbers(column, name, exact=True)
-        if clock.notation == "number":
-            return np.asarray((values - clock.origin) / clock.ticks)
-        return (
-            values - clock.origin / 1e9 if np.nanmin(values) > 9e8 else values + recording.times[0]
+class Intervals(NamedTuple):
+    """Seconds on a recording's clock as its file shows it, and indices into `activities`."""
+
+    starts: Array
+    ends: Array
+    codes: Array
+    activities: tuple[str, ...]
+
+    def applied(self, piece: Recording) -> Recording:
+        """The recording, or a piece of it, with labels. An interval excludes its end."""
+        clock = piece.clock
+        shown = piece.times + (0 if clock.zoned else clock.shift(piece.times)) + _ROUNDING_S
+        order = np.argsort(shown, kind="stable")
+        firsts, lasts = np.searchsorted(shown[order], [self.starts, self.ends])
+        labels = np.full(len(piece), UNLABELLED, np.int32)
+        for first, last, code in zip(firsts, lasts, self.codes, strict=True):
+            labels[order[first:last]] = code
+        return replace(piece, labels=labels, activities=self.activities)
+
+
+def intervals_for(
+    first: Recording, table: Annotations, options: ReadOptions, alone: bool
+) -> Intervals:
+    """The intervals of the recording that begins with the piece `first`.
+
+    Unless the table is for it `alone`, a column of recordings or subjects, or else the date, says
+    which rows are.
+    """
+    rows = np.flatnonzero(_whose(first, table, alone) & _in_tier(table, options.label_tier))
+    cells, columns = table.cells, table.columns
+    local, names = cells.words(columns["activity"].index)
+    texts = np.array([*names, ""], object)[local][rows]
+    starts, ends = (times[rows] for times in _times(table, first, options))
+    if "end" in columns or "duration" in columns:
+        if (wrong := ~(ends >= starts)).any():
+            cause = "a time is missing, or the end lies before the start"
+            raise cells.fault(int(rows[wrong.argmax()]), cause)
+    else:
+        if (wrong := np.isnan(starts)).any():
+            raise cells.fault(int(rows[wrong.argmax()]), "the time is missing")
+        order = np.argsort(starts, kind="stable")
+        rows, starts = rows[order], starts[order]
+        marks = list(_marks(table, rows, texts[order]))
+        ends, texts = _ends(starts, marks), np.array([name for _, name in marks], object)
+        if not alone and not (starts >= first.times[0] - 60).any():
+            ends = starts  # marks from an earlier recording do not reach into this one
+        used = np.array([edge not in ("close", "point") for edge, _ in marks], bool)
+        if points := sum(edge == "point" for edge, _ in marks):
+            warnings.warn(f"{counted(points, 'event')} without a length left out", stacklevel=1)
+        rows, starts, ends, texts = rows[used], starts[used], ends[used], texts[used]
+    vocabulary = Vocabulary()
+    codes = vocabulary.codes(
+        np.where(texts == "", -1, np.arange(len(texts))), [t or "-1" for t in texts]
+    )
+    _check_overlaps(table, rows, starts, ends, codes)
+    return Intervals(starts, ends, codes, tuple(vocabulary.names))
+
+
+def _whose(recording: Recording, table: Annotations, alone: bool) -> Array:
+    mine, named = np.ones(len(table.cells), bool), False
+    for role, own in (("recording", Path(recording.name).name), ("subject", recording.subject)):
+        if role not in table.columns:
+            continue
+        codes, values = table.cells.words(table.columns[role].index)
+        if not values or values == ["No focal subject"]:
+            continue
+        same = [_bare(Path(value).name) == _bare(own) for value in values]
+        if not (len(values) == 1 and (alone or named)):
+            mine &= np.array([*same, False])[codes]
+        if alone and not any(same) and len(values) > 1:
+            raise InputError(
+                f"its column {table.columns[role].label!r} holds {', '.join(values[:8])}, "
+                f"but not {own!r}"
+            )
+        named = True
+    dated = recording.clock.notation == "date" or _since_1970(recording)
+    if not (alone or named or (dated and not table.from_start)):
+        raise InputError(
+            "lies beside several recordings, so it needs a column recording or subject"
         )
-    moments = Moments(options.date_order)
-    nanoseconds, _ = moments.read(cells, cells.text(column).fill_null("?"))
+    return mine
+
+
+def _bare(name: str) -> str:
+    return name.partition(".")[0].casefold()
+
+
+def _since_1970(recording: Recording) -> bool:
+    return epoch_unit(recording.clock.origin / recording.clock.ticks) == "s"
+
+
+def _in_tier(table: Annotations, wanted: str | None) -> Array:
+    if wanted is None:
+        return np.ones(len(table.cells), bool)
+    if "tier" not in table.columns:
+        raise InputError("has no tiers for the option label_tier")
+    codes, tiers = table.cells.words(table.columns["tier"].index)
+    require_choice("label_tier", wanted, tiers)
+    return np.asarray(codes == tiers.index(wanted))
+
+
+def _times(table: Annotations, first: Recording, options: ReadOptions) -> tuple[Array, Array]:
+    """The starts and ends in the recording's seconds; without ends, the starts twice."""
+    cells, columns, clock = table.cells, table.columns, first.clock
+    roles = ["start", "end" if "end" in columns else "start"]
+    if not cells.is_numeric(columns["start"].index):
+        starts, ends = (_moments(table, role, first, options) for role in roles)
+        ticks = 1.0
+    else:
+        values = [cells.numbers(columns[r].index, columns[r].label, exact=True) for r in roles]
+        earliest = float(np.nanmin(values[0]))
+        unit = time_unit_in(columns["start"].label) or epoch_unit(earliest)
+        own = clock.ticks if clock.notation == "number" and not table.from_start else 1.0
+        ticks = own if unit is None else TICKS.get(unit) or 1 / LONG_UNITS[unit]
+        # In integers where they can be, since floats cannot hold nanoseconds since 1970.
+        origin = clock.origin if ticks == clock.ticks else clock.origin / clock.ticks * ticks
+        starts, ends = ((value - origin) / ticks for value in values)
+        absolute = epoch_unit(earliest / ticks) == "s"
+        stated = unit is not None and np.nanmax(ends) < first.times[0]
+        if not absolute and (table.from_start or stated or clock.notation != "number"):
+            starts, ends = (value / ticks + first.times[0] for value in values)
+    if "duration" in columns and "end" not in columns:
+        column = columns["duration"]
+        unit = time_unit_in(column.label)
+        ticks = ticks if unit is None else TICKS.get(unit) or 1 / LONG_UNITS[unit]
+        ends = starts + cells.numbers(column.index, column.label) / ticks
+    return starts, ends
+
+
+def _moments(table: Annotations, role: str, first: Recording, options: ReadOptions) -> Array:
+    clock, moments = first.clock, Moments(options.date_order)
+    text = table.cells.text(table.columns[role].index).fill_null("?")
+    nanoseconds, _ = moments.read(table.cells, text)
+    if not moments.dated and (
+        table.from_start or not (clock.notation != "number" or _since_1970(first))
+    ):
+        return np.asarray(
+            nanoseconds / 1e9
+            + (first.times[0] if table.from_start else -clock.origin / clock.ticks)
+        )
     origin = clock.origin * round(1e9 / clock.ticks)
     ahead = clock.shifts[0][1] if clock.zoned and not moments.zoned else 0
     if not moments.dated:
@@ -41,68 +173,61 @@ def _seconds(
     return seconds
 
 
-def with_intervals(
-    recording: Recording, path: Path, options: ReadOptions, alone: bool = True
-) -> Recording:
-    """Label a recording from `start,end,activity` rows.
+def _edge(word: str) -> str:
+    if re.fullmatch(_OPENS, word.lower()):
+        return "open"
+    return "close" if re.fullmatch(_CLOSES, word.lower()) else "point" * (word.lower() == "point")
 
-    Unless the file is for it `alone`, a column `recording`, `file` or `subject` says which rows
-    are.
-    """
-    table = file_table(path, ReadOptions(encoding=options.encoding))
-    names = table.names or ["start", "end", "activity"]
-    cells = Cells.joined(list(table.blocks))
-    roles = [column_named(0, name).role for name in names]
-    ends = [
-        next(
-            (n for n, name in enumerate(names) if any(re.fullmatch(known, w) for w in words(name))),
-            None,
-        )
-        for known in _ENDS.values()
-    ]
-    if ends[0] is None or ends[1] is None or "activity" not in roles:
-        raise InputError(f"needs the columns start, end and activity; it has {', '.join(names)}")
-    mine = np.ones(len(cells), bool)
-    for column, (name, role) in enumerate(zip(names, roles, strict=True)):
-        by_file = words(name)[:1] in (["recording"], ["file"], ["filename"])
-        if by_file or role == "subject":
-            codes, values = cells.words(column)
-            own = Path(recording.name).name.partition(".")[0] if by_file else recording.subject
-            matches = np.array(
-                [
-                    *(Path(v).name.partition(".")[0].casefold() == own.casefold() for v in values),
-                    False,
-                ]
-            )[codes]
-            mine = mine & (matches | (alone and len(values) == 1))
-            alone = True
-    if not alone:
-        raise InputError(
-            "lies beside several recordings, so it needs a column recording or subject"
-        )
-    starts, stops = (
-        _seconds(cells, column, names[column], recording, options) for column in (ends[0], ends[1])
-    )
-    if (wrong := mine & ~(stops >= starts)).any():
-        raise cells.fault(
-            int(wrong.argmax()), "a time is missing, or the end lies before the start"
-        )
-    vocabulary = Vocabulary()
-    codes = vocabulary.codes(*cells.words(roles.index("activity")))
-    shown = (
-        recording.times
-        + (0 if recording.clock.zoned else recording.clock.shift(recording.times))
-        + 1e-6
-    )
-    order = np.argsort(shown, kind="stable")
-    labels = np.full(len(recording), UNLABELLED, np.int32)
-    for first, end, code in zip(
-        *np.searchsorted(shown[order], [starts[mine], stops[mine]]), codes[mine], strict=True
-    ):
-        labels[order[first:end]] = code
-    if (codes[mine] >= 0).any() and (labels == UNLABELLED).all():
-        raise InputError(
-            f"none of its intervals lies within {recording.name}; they must be in that file's own "
-            "time"
-        )
-    return replace(recording, labels=labels, activities=tuple(vocabulary.names))
+
+def _marks(table: Annotations, rows: Array, texts: Array) -> Iterator[tuple[str, str]]:
+    """Each row's edge ("open", "close", "point", or "" for a plain mark) and its activity."""
+    if "status" in table.columns:
+        codes, words = table.cells.words(table.columns["status"].index)
+        edges = np.array([*map(_edge, words), ""], object)[codes][rows]
+        if {"open", "close"} <= set(edges) or "point" in edges:
+            yield from zip(edges, texts, strict=True)
+            return
+    split = [_EDGE.fullmatch(text) for text in texts]
+    parts = [m and (_edge(m["before"] or m["after"]), m["a"] or m["b"]) for m in split]
+    opened = {part[1].casefold() for part in parts if part and part[0] == "open"}
+    for text, part in zip(texts, parts, strict=True):
+        if part and part[1].casefold() in opened:
+            yield part
+        else:
+            yield ("", "") if text.lower() in ("stop", "end") else ("", text)
+
+
+def _ends(times: Array, marks: list[tuple[str, str]]) -> Array:
+    """A start lasts until its own stop. Without one it is a mark, which lasts until the next."""
+    ends, stops, following = np.full(len(times), np.inf), dict[str, float](), np.inf
+    for row in reversed(range(len(times))):
+        edge, name = marks[row]
+        if edge == "close":
+            stops[name.casefold()] = times[row]
+        elif edge != "point":
+            ends[row] = stops.pop(name.casefold(), following)
+            following = times[row]
+    return ends
+
+
+def _check_overlaps(
+    table: Annotations, rows: Array, starts: Array, ends: Array, codes: Array
+) -> None:
+    """A moment has one activity. Within a tier the later row wins, with a note."""
+    lasting = np.flatnonzero(ends > starts)
+    order = lasting[np.argsort(starts[lasting], kind="stable")]
+    if len(order) < 2:
+        return
+    reach = np.maximum.accumulate(ends[order])
+    holder = order[np.maximum.accumulate(np.where(ends[order] == reach, np.arange(len(order)), 0))]
+    later, earlier = order[1:], holder[:-1]
+    clash = (starts[later] < reach[:-1] - 1e-3) & (codes[later] != codes[earlier])
+    if clash.any() and "tier" in table.columns:
+        tiers, names = table.cells.words(table.columns["tier"].index)
+        if (tiers[rows[later]] != tiers[rows[earlier]])[clash].any():
+            raise InputError(
+                f"its tiers {', '.join(names[:8])} overlap; choose one with the option label_tier"
+            )
+    if clash.any():
+        count = counted(int(clash.sum()), "interval")
+        warnings.warn(f"{count} overlap another activity; the later row holds", stacklevel=1)

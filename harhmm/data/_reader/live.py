@@ -12,6 +12,7 @@ from harhmm._options import ReadOptions
 from harhmm.data._reader import source, tables
 from harhmm.data._reader.cells import cut
 from harhmm.data._reader.dialect import sniff
+from harhmm.data._reader.encodings import decoding
 from harhmm.data._reader.parser import Parser, Rows
 
 _NUMBER = re.compile(r"(?:^|[,;|\s])\W?-?\d[\d.]*(?:[eE][-+]?\d+)?\W?(?=[,;|\s]|$)")
@@ -32,7 +33,7 @@ def _lines(chunks: Iterator[bytes], encoding: str | None) -> Iterator[str]:
     for chunk in chunks:
         if len(start := start + chunk) >= 64:
             break
-    name, errors = source.decoding(start[:64], encoding)
+    name, errors = decoding(start[:64], encoding)
     decoder = io.IncrementalNewlineDecoder(
         codecs.getincrementaldecoder(name)(errors), translate=True
     )
@@ -89,6 +90,7 @@ def _rows(chunks: Iterator[bytes], options: ReadOptions) -> Iterator[LiveRows]:
     for block in chain([head], blocks):
         yield from (LiveRows(parser, rows) for rows in parsed(block, before))
         before += block.count("\n")
+    parser.note_untimed()
 
 
 def live_rows(chunks: Iterator[bytes], options: ReadOptions) -> Iterator[LiveRows]:

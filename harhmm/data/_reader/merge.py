@@ -2,115 +2,116 @@
 
 import warnings
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
-from harhmm._errors import InputError
-from harhmm.data._recording import UNLABELLED, Array, Recording, longest_step
-from harhmm.data._units import factor, sensor_of, steady_size, triads
+from harhmm._errors import InputError, counted
+from harhmm.data._reader import evidence, units
+from harhmm.data._reader.draft import Draft
+from harhmm.data._recording import UNLABELLED, Array, longest_step
+from harhmm.data._units import sensor_of, triads
+
+_ESSENTIAL = ("acc", "gyro")
 
 
-def _origin_s(recording: Recording) -> float:
-    return recording.clock.origin / recording.clock.ticks
+def _origin_s(part: Draft) -> float:
+    return part.clock.origin / part.clock.ticks
 
 
-def _at(recording: Recording, times: Array) -> Array:
-    """Linear interpolation; NaN outside the recording and in its gaps."""
-    own = recording.times
+def _at(part: Draft, times: Array, slack: float) -> Array:
+    """Linear interpolation; NaN in gaps, and more than `slack` seconds outside the recording."""
+    own = part.times
     after = np.searchsorted(own, times - 1e-7).clip(1, len(own) - 1)
     span = own[after] - own[after - 1]
     share = ((times - own[after - 1]) / span)[:, None]
-    values = recording.samples[after - 1] * (1 - share) + recording.samples[after] * share
+    values = part.samples[after - 1] * (1 - share) + part.samples[after] * share
     hit = (np.abs(share - share.round()) < 1e-4) & (np.abs(share - 0.5) < 0.6)
-    inside = (np.abs(share - 0.5) < 0.5) & (span[:, None] <= longest_step(recording.rate_hz))
-    exact = recording.samples[np.where(share[:, 0] < 0.5, after - 1, after)]
+    beyond = np.maximum(own[0] - times, times - own[-1])[:, None]
+    hit |= (beyond > 0) & (beyond < slack)
+    inside = (np.abs(share - 0.5) < 0.5) & (span[:, None] <= longest_step(part.rate_hz))
+    exact = part.samples[np.where(share[:, 0] < 0.5, after - 1, after)]
     return np.where(hit, exact, np.where(inside, values, np.nan)).astype(np.float32)
 
 
-def _weightless(recording: Recording) -> Recording:
-    """Beside other files, an accelerometer's that lacks gravity is the linear acceleration."""
-    axes = triads(recording.channels).get("acc")
-    if axes is None:
-        return recording
-    size = steady_size(recording.samples, axes, recording.rate_hz)
-    moving = float(np.nanmedian(np.linalg.norm(recording.samples[:, axes], axis=1)))
-    to_g = factor("acc_x", recording.units[axes[0]], "g")
-    if size > 0.6 * moving and to_g and size * to_g > 0.6:
-        return recording
-    return replace(
-        recording,
-        channels=tuple(f"lin{c}" if c.startswith("acc_") else c for c in recording.channels),
-    )
+def _has(part: Draft, kinds: tuple[str, ...]) -> bool:
+    return any(sensor_of(channel) in kinds for channel in part.channels)
 
 
-def merge(parts: list[Recording]) -> Recording:
-    """On the times of the fastest sensor. Of two with the same channels, the first is kept."""
-    stems = [stem for part in parts for stem in triads(part.channels)]
-    if "gravity" in stems or stems.count("acc") > 1:
-        unit = next((p.units[0] for p in parts if p.channels[0] == "gravity_x"), "")
-        parts = [
-            replace(p, units=(unit,) * 3)
-            if unit and p.channels[0] == "acc_x" and len(p.channels) == 3 and not p.units[0]
-            else p
-            for p in parts
-        ]
-        parts = [_weightless(part) for part in parts]
-    kept: list[Recording] = []
-    for part in parts:
-        if any(set(part.channels) & set(other.channels) for other in kept):
-            warnings.warn(
-                f"{part.name} repeats channels of another file, and was left out", stacklevel=1
-            )
-        else:
-            kept.append(part)
-    base = max(kept, key=lambda part: part.rate_hz * (1.05 if "acc_x" in part.channels else 1))
-    columns, labelled = dict[str, tuple[Array, str]](), base
-    for part in kept:
-        moved = replace(part, times=part.times + (_origin_s(part) - _origin_s(base)))
-        values = base.samples if part is base else _at(moved, base.times)
-        if np.isnan(values).all():
+def _on_clock(part: Draft, base: Draft) -> Draft | None:
+    """The part at the times of `base`; None for a lesser sensor that ran at another time."""
+    if part is base:
+        return part
+    moved = replace(part, times=part.times + (_origin_s(part) - _origin_s(base)))
+    values = _at(moved, base.times, 0.4 / base.rate_hz)
+    if np.isnan(values).all():
+        if _has(part, (*_ESSENTIAL, "linacc", "gravity")) or not _has(base, _ESSENTIAL):
             raise InputError(f"{part.name} and {base.name} do not overlap in time")
-        columns |= {
-            name: (column, unit)
-            for name, column, unit in zip(part.channels, values.T, part.units, strict=True)
-        }
-        labelled = moved if labelled.labels is None else labelled
-    labels = labelled.labels
-    if labels is not None and labelled is not base:
-        nearest = np.searchsorted(labelled.times, base.times - 1e-7).clip(0, len(labelled) - 1)
-        near = np.abs(labelled.times[nearest] - base.times) <= longest_step(labelled.rate_hz)
+        warnings.warn(f"{part.name} lies outside {base.name}, and was left out", stacklevel=1)
+        return None
+    labels = part.labels
+    if labels is not None:
+        nearest = np.searchsorted(moved.times, base.times - 1e-7).clip(0, len(part) - 1)
+        near = np.abs(moved.times[nearest] - base.times) <= longest_step(part.rate_hz)
         labels = np.where(near, labels[nearest], UNLABELLED)
+    return replace(part, samples=values, times=base.times, labels=labels)
+
+
+def _columns(parts: list[Draft], rate_hz: float) -> dict[str, tuple[Array, str]]:
+    """The values and the unit of each channel. Of two with one name, the first is kept."""
+    signals = {}
+    for number, part in enumerate(parts):
+        for stem, axes in triads(part.channels).items():
+            if kind := sensor_of(f"{stem}_x"):
+                scale, unit = units.scaled(part.units[axes[0]])
+                signals[number, stem] = evidence.Signal(
+                    stem.removesuffix(kind), kind, unit, scale * part.samples[:, axes],
+                    f"{stem} of {Path(part.name).name}", stem in part.firm,
+                )  # fmt: skip
+    kinds = dict(zip(signals, evidence.kinds_of(list(signals.values()), rate_hz), strict=True))
+    columns = dict[str, tuple[Array, str]]()
+    for number, part in enumerate(parts):
+        repeated = []
+        for name, values, unit in zip(part.channels, part.samples.T, part.units, strict=True):
+            if (key := (number, name[:-2])) in kinds:
+                if kinds[key] is None:
+                    continue
+                name = f"{signals[key].place}{kinds[key]}{name[-2:]}"
+            repeated += [name] * (name in columns)
+            columns.setdefault(name, (values, unit))
+        if repeated:
+            lost = ", ".join(repeated)
+            warnings.warn(f"{part.name} repeats {lost}; those were left out", stacklevel=1)
+    return columns
+
+
+def merge(parts: list[Draft]) -> Draft:
+    """One recording, on the times of the fastest sensor."""
+    firsts = [
+        part
+        for number, part in enumerate(parts)
+        if all(set(part.channels).isdisjoint(other.channels) for other in parts[:number])
+    ]
+    base = max(firsts, key=lambda part: part.rate_hz * (1.05 if _has(part, ("acc",)) else 1))
+    aligned = [moved for part in parts if (moved := _on_clock(part, base)) is not None]
+    columns = _columns(aligned, base.rate_hz)
     names = sorted(columns, key=lambda name: (not sensor_of(name), name))
     samples = np.stack([columns[name][0] for name in names], 1)
-    # Leave out the ends that the accelerometer or the gyroscope does not cover.
-    covered = np.isfinite(samples[:, [sensor_of(name) in ("acc", "gyro") for name in names]]).all(1)
+    covered = np.isfinite(samples[:, [sensor_of(name) in _ESSENTIAL for name in names]]).all(1)
     span = slice(covered.argmax(), len(covered) - covered[::-1].argmax())
+    if lost := len(covered) - len(covered[span]):
+        warnings.warn(
+            f"{counted(lost)} at the ends, where only some sensors ran, left out", stacklevel=1
+        )
+    labelled = next((part for part in (base, *aligned) if part.labels is not None), base)
     return replace(
         base,
         samples=samples[span],
         times=base.times[span],
         channels=tuple(names),
         units=tuple(columns[name][1] for name in names),
-        labels=None if labels is None else labels[span],
+        labels=None if labelled.labels is None else labelled.labels[span],
         activities=labelled.activities,
-    )
-
-
-def with_total_acceleration(recording: Recording) -> Recording:
-    """Add `acc` where there is only the linear acceleration and gravity, whose sum it is."""
-    sensors = triads(recording.channels)
-    if "gravity" in sensors and "acc" in sensors:
-        recording = _weightless(recording)
-        sensors = triads(recording.channels)
-    if "acc" in sensors or not {"linacc", "gravity"} <= set(sensors):
-        return recording
-    linear, gravity = sensors["linacc"], sensors["gravity"]
-    unit = recording.units[gravity[0]]
-    scale = factor("linacc_x", recording.units[linear[0]] or unit, unit) or 1.0
-    total = recording.samples[:, linear] * np.float32(scale) + recording.samples[:, gravity]
-    return replace(
-        recording,
-        samples=np.hstack([total, recording.samples]),
-        channels=("acc_x", "acc_y", "acc_z", *recording.channels),
-        units=(unit,) * 3 + recording.units,
+        layout=tuple(name for part in parts for name in part.layout),
+        firm=tuple(stem for part in parts for stem in part.firm),
     )

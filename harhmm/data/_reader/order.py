@@ -1,11 +1,13 @@
-"""Put rows on one rising clock: mend clock changes, disorder, repeats and coarse time stamps."""
+"""Put rows on one rising clock: mend clock changes, disorder and repeats."""
 
 import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from harhmm._errors import InputError
+from harhmm._errors import InputError, counted
+from harhmm.data._clock import Clock
+from harhmm.data._reader.spacing import is_coarse, spaced
 from harhmm.data._reader.times import typical_step
 from harhmm.data._recording import Array
 
@@ -31,24 +33,35 @@ class Sequencer:
     _added: float = 0.0
     _latest: float = -np.inf
 
+    @classmethod
+    def of(cls, clock: Clock) -> "Sequencer":
+        """For a recording on this clock."""
+        local = clock.notation != "number" and not clock.zoned
+        return cls(clock.origin % (3600 * 10**9) / 1e9 if local else None, clock.notation == "time")
+
     def order(self, times: Array, samples: Array) -> tuple[Array, Array]:
-        """The rows to keep, in order, and their times."""
+        """The rows to keep, in order, and their times. Those that are left out are counted."""
         times = self._continuous(times + self._added, samples)
-        rows = (
-            np.arange(len(times))
-            if (np.diff(times) >= 0).all()
-            else np.argsort(times, kind="stable")
-        )
+        rising = (np.diff(times) >= 0).all()
+        rows = np.arange(len(times)) if rising else np.argsort(times, kind="stable")
         times = times[rows]
-        repeats = np.flatnonzero(np.diff(times) == 0)
-        differing = np.nan_to_num(samples[rows[repeats]] - samples[rows[repeats + 1]]).any(1).sum()
-        if differing > 0.1 * len(times) or len(repeats) > 0.8 * len(times):
-            times = _spread(times)
-        keep = times > np.concatenate([[self._latest], times[:-1]]).clip(self._latest)
+        if not np.diff(times).all() and not is_coarse(times, ordered := samples[rows]):
+            same = ~np.nan_to_num(np.diff(ordered, axis=0)).any(1) & (np.diff(times) == 0)
+            if same.any():
+                warnings.warn(f"{counted(int(same.sum()), 'repeated row')} left out", stacklevel=1)
+            rows, times = rows[np.append(True, ~same)], times[np.append(True, ~same)]
+        times = spaced(times)
         if (times < self._latest - JUMP_S).sum() > _SHORTEST_RUN:
             raise InputError("is too long to be put in order while it is read; sort it by time")
-        self._latest = times[-1]
-        return rows[keep], times[keep]
+        if late := int((times <= self._latest).sum()):
+            if times[0] > self._latest - JUMP_S and late < len(times):
+                # The last piece was spread a little too far; these rows squeeze in after it.
+                times[:late] = np.linspace(self._latest, times[late], late + 2)[1:-1]
+            else:
+                warnings.warn(f"{counted(late)} far out of order left out", stacklevel=1)
+                rows, times = rows[late:], times[late:]
+        self._latest = times[-1] if len(times) else self._latest
+        return rows, times
 
     def _continuous(self, times: Array, samples: Array) -> Array:
         """Move each run of rows that a change of the clock lays over the rest, or an hour on."""
@@ -112,32 +125,3 @@ class Sequencer:
             times[nearest] == times[probes]
         )
         return bool(taken.mean() > 0.5 and copied.mean() < 0.9)
-
-
-def _spread(times: Array) -> Array:
-    """Rows that share a stamp are spaced evenly up to the next one."""
-    stamps, firsts, counts = np.unique(times, return_index=True, return_counts=True)
-    if len(stamps) < 3:
-        raise InputError(
-            "its times hardly change; ignore them with the option columns, and give rate_hz"
-        )
-    spans = np.diff(stamps)
-    regular = spans[1:] <= 2.5 * np.median(spans)
-    step = spans[1:][regular].sum() / counts[1:-1][regular].sum()
-    own = np.append(spans / counts[:-1], step)
-    own = np.where(own > 2.5 * step, step, own)  # a gap follows
-    own[0] = min(step, own[0])  # the first stamp's second is usually under way already
-    stamps[0] += np.clip(spans[0] - counts[0] * own[0], 0, np.median(spans))
-    group = np.repeat(np.arange(len(stamps)), counts)
-    spread: Array = stamps[group] + (np.arange(len(times)) - firsts[group]) * own[group]
-    return spread
-
-
-def rate_of(times: Array) -> float:
-    """The mean rate outside gaps: a median would read steps of 12 and 13 ms as 83 or 77 Hz."""
-    steps = np.diff(times)
-    ratios = steps / np.median(steps)
-    # Dropped samples stand apart from the other steps; jitter does not.
-    apart = np.mean((ratios > 1.3) & (ratios < 1.7)) < 0.01
-    rate = 1 / steps[ratios < (1.5 if apart else 4)].mean()
-    return float(round(rate)) if abs(round(rate) / rate - 1) < 2e-3 else float(f"{rate:.4g}")

@@ -1,6 +1,7 @@
 """What the lines above a table say about it."""
 
 import re
+from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,11 +10,21 @@ import pyarrow as pa
 from harhmm._options import ReadOptions
 from harhmm.data._clock import Clock
 from harhmm.data._reader.cells import Cells
-from harhmm.data._reader.columns import column_named
+from harhmm.data._reader.columns import column_named, sensor_in, without_unit, words
 from harhmm.data._reader.times import Moments
+from harhmm.data._units import SENSOR_UNITS, parse_unit
 
 _NUMBER = r"(\d+(?:[.,]\d+)?)"
 _RATE = r"sampl\w*[ _]?(?:rate|freq\w*)|measurement freq\w*|\brate|\bfs|\bfrequency"
+_PERIOD = r"sampl\w*[ _]?(?:time|period|interval|step)|time[ _]?step|\binterval|\bdt"
+_BRIEF = r"[muµμ]?s(?:ec\w*)?|milliseconds?"
+_LIMITS = r"(?i)range|resolution|sensitivity|scale|threshold|±|\+/?-"
+_WORD_UNITS = ("g", "mg", "nT", "mT", "rpm")  # their spellings are also words and initials
+_UNIT_IN_TEXT = re.compile(
+    r"(?P<lead>[(\[=:]|\bin |\bunits? )? *(?P<number>\d[\d./]* *)?"
+    r"(?P<unit>(?!(?:in|units?)\b)(?:[^\W\d]|°)[\w/^²]*)",
+    re.IGNORECASE,
+)
 
 
 def _rate(lines: list[str]) -> float | None:
@@ -21,6 +32,12 @@ def _rate(lines: list[str]) -> float | None:
     named = rf"(?i)(?:{_RATE})\W{{0,4}}(?:hz\W{{0,4}})?{_NUMBER}\s*(k?)"
     if found := re.search(named, "\n".join(lines)):
         return float(found[1].replace(",", ".")) * (1000 if found[2] else 1)
+    period = rf"(?i)(?:{_PERIOD})\W{{0,4}}(?:({_BRIEF})\W{{1,4}}{_NUMBER}|{_NUMBER}\s*({_BRIEF})\b)"
+    if found := re.search(period, "\n".join(lines)):
+        step = float((found[2] or found[3]).replace(",", "."))
+        unit = (found[1] or found[4]).lower()
+        ticks = {"m": 1e3, "u": 1e6, "µ": 1e6, "μ": 1e6}.get(unit[0], 1.0)
+        return ticks / step if step else None
     bare = {
         number
         for line in lines
@@ -37,23 +54,50 @@ def _date_order(lines: list[str]) -> str | None:
 
 
 def _start(lines: list[str]) -> str | None:
+    if epoch := re.search(r"(?m)^epoch: (\d{9,10}\.\d+)$", "\n".join(lines)):
+        return epoch[1]
     text = " ".join(line for line in lines if re.search(r"(?i)\bstart|\bbegin", line))
     day = re.search(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}", text)
     hour = re.search(r"\d\d?:\d\d:\d\d(?:[.:]\d+)?(?: ?[AP]M)?", text)
     return " ".join(found[0] for found in (day, hour) if found) if hour else None
 
 
+def _units(lines: list[str], file_name: str) -> dict[str, str]:
+    """For each sensor, the one unit that the lines, or else the file's name, give it."""
+    found = defaultdict(set)
+    for line in lines:
+        about = bool(
+            re.search(r"(?i)unit|\bx\W{1,3}y\W{1,3}z\b", line) or sensor_in(words(line))[0]
+        )
+        if not about or (re.search(_LIMITS, line) and not re.search("(?i)unit", line)):
+            continue
+        for lead, number, text in _UNIT_IN_TEXT.findall(line):
+            unit, is_scale = parse_unit(text), "/" in number  # any other number is a quantity
+            if unit and (is_scale or (not number and (lead or unit not in _WORD_UNITS))):
+                found[unit].add(f"{number.strip()} {unit}".strip())
+    stem = file_name.partition(".")[0]
+    if sensor_in(words(stem))[0] and (unit := parse_unit(without_unit(stem)[1])):
+        found.setdefault(unit, {unit})
+    stated = {}
+    for sensor, known in SENSOR_UNITS.items():
+        texts = {text for unit in known for text in found.get(unit, ())}
+        if len(texts) == 1:
+            stated[sensor] = texts.pop()
+    return stated
+
+
 @dataclass(frozen=True)
 class Stated:
-    """The rate, the order within dates, the time of the first row, and the wearer."""
+    """The rate, the order within dates, the time of the first row, the wearer, and the units."""
 
     rate_hz: float | None
     date_order: str | None
     start: str | None
     subject: str
+    units: dict[str, str]
 
     @classmethod
-    def above(cls, preamble: list[list[str]], options: ReadOptions) -> "Stated":
+    def above(cls, preamble: list[list[str]], file_name: str, options: ReadOptions) -> "Stated":
         """The options win over the text."""
         lines = [" ".join(row) for row in preamble]
         pairs = (row for row in preamble if len(row) > 1)
@@ -62,12 +106,16 @@ class Stated:
             options.date_order or _date_order(lines),
             _start(lines),
             next((row[1] for row in pairs if column_named(0, row[0]).role == "subject"), ""),
+            _units(lines, file_name),
         )
 
     def clock(self) -> Clock:
         """For rows without times."""
         if self.start is None:
             return Clock()
+        if re.fullmatch(r"[\d.]+", self.start):
+            whole, fraction = divmod(float(self.start), 1)
+            return Clock(int(whole), shifts=((-np.inf, fraction),) if fraction else ())
         moments, text = Moments(self.date_order), pa.array([self.start])
         nanoseconds, _ = moments.read(Cells([text], np.array(["of the start"])), text)
         return Clock(int(nanoseconds[0]), 10**9, "date" if moments.dated else "time")

@@ -1,88 +1,123 @@
 """Open a file, whatever its name says, as blocks of text or as typed tables."""
 
-import codecs
 import csv
 import gzip
 import io
+import re
 import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import datetime, time
 from pathlib import Path
 from typing import IO, Any
 
 from harhmm._errors import InputError
+from harhmm.data._reader.encodings import decoding
 
 MOST_LINE_CHARS = 1 << 20
 MOST_TEXT_CHARS = 64 << 30
 MOST_EXPANSION = 600  # an idle sensor's file packs about 400 times
 MOST_SHEET_BYTES = 2 << 30
 _FIRST_BLOCK, _BLOCK = 1 << 18, 1 << 24
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+MOST_WHOLE_CHARS = 1 << 30  # of JSON and of labels, which are not read in blocks
+_UNREAD = {
+    rb"\xd0\xcf\x11\xe0": "an old Excel file",
+    rb"\x89HDF": "an HDF5 file",
+    rb"MATLAB \d": "a MATLAB file",
+    rb"\x93NUMPY": "a NumPy file",
+    rb"\x80[\x02-\x05]": "a pickle",
+    rb"SQLite format": "an SQLite database",
+    rb"ARROW1": "a Feather file",
+    rb"Obj\x01": "an Avro file",
+    rb".{8}\.FIT": "a FIT file",
+    rb"0 {7}.{160}\d\d\.\d\d\.\d{4}\.": "an EDF file",
+    rb"RIFF": "a WAV file",
+    rb"%PDF": "a PDF",
+    rb"\xfd7zXZ|BZh\d1AY|7z\xbc\xaf|Rar!|\x28\xb5\x2f\xfd|.{257}ustar": "an archive, but no zip",
+}
+_BY_FIRST_BYTES = {
+    rb"PAR1": "parquet",
+    rb"MD\xfc\x03": "cwa",
+    rb"Device Identity\s": "geneactiv",
+}
+_BY_FIRST_WORDS = {
+    r'\s*(\{\s*["}]|\[\s*(\{\s*["}]|\[\s*[-\d"]|\]\s*$))': "json",
+    r"\s*<(\?xml|ANNOTATION_DOCUMENT)": "xml",
+}
 
 
-def _as_windows(error: UnicodeError) -> tuple[str, int]:
-    """Bytes that are not UTF-8 are most often a unit's or a label's letters in Windows-1252."""
-    assert isinstance(error, UnicodeDecodeError)
-    warnings.warn(
-        "text that is not UTF-8 was read as Windows-1252; the option encoding changes that",
-        stacklevel=1,
-    )
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
-
-
-codecs.register_error("harhmm.windows", _as_windows)
-
-
-def decoding(head: bytes, encoding: str | None) -> tuple[str, str]:
-    """The encoding and error handler for text that starts with `head`."""
-    for mark, marked in _MARKS:
-        if head.startswith(mark):
-            return marked, "harhmm.windows" if marked == "utf-8-sig" else "strict"
-    if encoding:
-        return encoding, "strict"
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    if abs(even - odd) > 0.35 * len(head):
-        return "utf-16-be" if even > odd else "utf-16-le", "strict"
-    if sum(byte < 9 or 14 <= byte < 26 for byte in head.replace(b"\0", b"")) > 0.02 * len(head):
-        raise InputError("not a text, Parquet or xlsx file; export the recording as CSV")
-    return "utf-8", "harhmm.windows"
+def _is_gzip(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(2) == b"\x1f\x8b"
 
 
 def kind_of(path: Path) -> str:
-    """By content: "text", "gzip", "parquet", "xlsx" or "zip"."""
-    with path.open("rb") as file:
-        magic = file.read(4)
-    if magic == b"PK\x03\x04":
-        try:
-            with zipfile.ZipFile(path) as archive:
-                return "xlsx" if "xl/workbook.xml" in archive.namelist() else "zip"
-        except zipfile.BadZipFile:
-            raise InputError("not a whole zip or xlsx file") from None
-    if magic == b"\xd0\xcf\x11\xe0":
-        raise InputError("an old Excel file; save it as xlsx or CSV")
-    return "parquet" if magic == b"PAR1" else "gzip" if magic[:2] == b"\x1f\x8b" else "text"
+    """By content: "parquet", "xlsx", "zip", a device's dump, or "text", "json" or "xml".
 
-
-def text_blocks(path: Path, packed: bool, encoding: str | None) -> Iterator[str]:
-    """Whole lines at a time; only the last block may lack its line end."""
-    room = min(MOST_TEXT_CHARS, (64 << 20) + MOST_EXPANSION * path.stat().st_size)
+    The last three may be gzipped. Kinds that are known but not read are refused by their name.
+    """
     try:
-        with gzip.open(path) if packed else path.open("rb") as raw:
+        with gzip.open(path) if (packed := _is_gzip(path)) else path.open("rb") as file:
+            head = file.read(512)
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise InputError(f"not a whole gzip file ({error})") from None
+    if head.startswith(b"PK\x03\x04") and not packed:
+        return _kind_of_zip(path)
+    for mark, name in _UNREAD.items():
+        if re.match(mark, head, re.DOTALL):
+            raise InputError(f"{name}, which is not read; export the recording as CSV")
+    for mark, kind in _BY_FIRST_BYTES.items():
+        if re.match(mark, head):
+            if packed:
+                raise InputError(f"a gzipped {kind} file; unpack it first")
+            return kind
+    text = head.replace(b"\0", b"").decode("ascii", "ignore")
+    return next((kind for mark, kind in _BY_FIRST_WORDS.items() if re.match(mark, text)), "text")
+
+
+def _kind_of_zip(path: Path) -> str:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            names = set(archive.namelist())
+    except zipfile.BadZipFile:
+        raise InputError("not a whole zip, xlsx or gt3x file") from None
+    if "info.txt" in names and names & {"log.bin", "activity.bin"}:
+        return "gt3x"
+    return "xlsx" if "xl/workbook.xml" in names else "zip"
+
+
+def whole_text(path: Path, encoding: str | None) -> str:
+    """All of a text that cannot be read in blocks."""
+    with _opened(path, encoding) as text:
+        content = text.read(min(MOST_WHOLE_CHARS, _room(path)))
+        if text.read(1):
+            raise InputError(f"has more than {len(content):,} characters; write samples as CSV")
+    return content
+
+
+def _room(path: Path) -> int:
+    return min(MOST_TEXT_CHARS, (64 << 20) + MOST_EXPANSION * path.stat().st_size)
+
+
+@contextmanager
+def _opened(path: Path, encoding: str | None) -> Iterator[IO[str]]:
+    try:
+        with gzip.open(path) if _is_gzip(path) else path.open("rb") as raw:
             name, errors = decoding(raw.read(4096), encoding)
             raw.seek(0)
-            yield from _blocks(io.TextIOWrapper(raw, name, errors), room)
+            yield io.TextIOWrapper(raw, name, errors)
     except UnicodeError as error:
         raise InputError(f"cannot be decoded ({error}); give the option encoding") from None
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise InputError(f"not a whole gzip file ({error})") from None
+
+
+def text_blocks(path: Path, encoding: str | None) -> Iterator[str]:
+    """Whole lines at a time; only the last block may lack its line end."""
+    with _opened(path, encoding) as text:
+        yield from _blocks(text, _room(path))
 
 
 def _blocks(text: IO[str], room: int) -> Iterator[str]:

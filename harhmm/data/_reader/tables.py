@@ -1,9 +1,8 @@
-"""Read one file, DataFrame or array into recordings."""
+"""Tables from a file, a DataFrame or an array, and the drafts of recordings in them."""
 
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,14 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from harhmm._errors import InputError, NoSensorsError
+from harhmm._errors import InputError, TooFewRowsError
 from harhmm._options import ReadOptions
 from harhmm.data._reader import source
 from harhmm.data._reader.cells import Cells, cut
 from harhmm.data._reader.dialect import MOST_COLUMNS, sniff
-from harhmm.data._reader.merge import merge
+from harhmm.data._reader.draft import Draft
 from harhmm.data._reader.parser import Parser, Rows
-from harhmm.data._recording import Recording
 
 PIECE_VALUES = 12_000_000
 
@@ -78,7 +76,7 @@ def arrow_table(batches: Iterable[Any], has_names: bool = True) -> Table:
     """From Arrow tables or batches."""
     batches = iter(batches)
     if (first := next(batches, None)) is None:
-        raise NoSensorsError("has no rows")
+        raise TooFewRowsError("has no rows")
     if first.num_columns > MOST_COLUMNS:
         raise InputError(f"has more than {MOST_COLUMNS:,} columns")
 
@@ -102,7 +100,7 @@ def file_table(path: Path, options: ReadOptions, may_be_cut: bool = False) -> Ta
         return arrow_table(source.parquet_batches(path))
     if kind == "xlsx":
         return text_table((text for _, text in source.sheets(path)[:1]), options, "\t")
-    blocks = source.text_blocks(path, kind == "gzip", options.encoding)
+    blocks = source.text_blocks(path, options.encoding)
     return text_table(
         blocks if may_be_cut else (b.removesuffix("\n") + "\n" for b in blocks), options
     )
@@ -137,15 +135,18 @@ def memory_table(data: Any) -> Table:
 
 def recordings(
     table: Table, name: str, options: ReadOptions, whole: bool = True, inertial: bool = False
-) -> Iterator[Recording]:
+) -> Iterator[Draft]:
     """A recording for each subject; unless `whole`, a long one comes in pieces."""
     head = next((cells for cells in table.blocks if len(cells)), None)
     if head is None:
-        raise NoSensorsError("has no rows")
+        raise TooFewRowsError("has no rows")
+    if len(head) == 1 and table.names is None:
+        raise TooFewRowsError("has fewer than two samples")
     parser = Parser(head, table.names, table.preamble, name, options, inertial)
     waiting: list[Rows] = []
     found = False
     for cells in chain([head], table.blocks, [None]):
+        whole = whole or parser.sources.several  # its sensors may lie anywhere in it
         full = not whole and sum(rows.samples.size for rows in waiting) >= PIECE_VALUES
         if waiting and (cells is None or full):
             rows = Rows.joined(waiting)
@@ -158,40 +159,4 @@ def recordings(
         if cells is not None and len(cells):
             waiting.append(parser.rows(cells))
     if not found:
-        raise InputError("has fewer than two samples")
-
-
-def file_recordings(
-    path: Path, options: ReadOptions, whole: bool = True, inertial: bool = False
-) -> Iterator[Recording]:
-    """The same for a file. With `inertial`, one without such sensors raises `NoSensorsError`."""
-    if source.kind_of(path) == "xlsx":
-        yield from _workbook(path, options)
-    else:
-        yield from recordings(
-            file_table(path, options, may_be_cut=True), str(path), options, whole, inertial
-        )
-
-
-def _workbook(path: Path, options: ReadOptions) -> list[Recording]:
-    """Sheets with different sensors are one recording; those without sensors are passed over."""
-    found, sheets = list[Recording](), source.sheets(path)
-    for title, text in sheets:
-        try:
-            with naming(f"sheet {title}"):
-                found += recordings(
-                    text_table(iter([text]), options, "\t"),
-                    f"{path.name} {title}",
-                    options,
-                    inertial=len(sheets) > 1,
-                )
-        except NoSensorsError:
-            if len(sheets) == 1:
-                raise
-    if not found:
-        raise NoSensorsError("has no sheet with sensor columns")
-    if len(found) > 1 and len({recording.channels for recording in found}) > 1:
-        found = [merge(found)]
-    return [
-        replace(r, name=str(path) if len({f.name for f in found}) == 1 else r.name) for r in found
-    ]
+        raise TooFewRowsError("has fewer than two samples")

@@ -1,0 +1,91 @@
+"""What Axivity, GENEActiv and ActiGraph devices store.
+
+A file is decoded a part at a time, so that memory does not grow with the days of wear.
+"""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from harhmm._errors import InputError, counted
+from harhmm.data._clock import Clock
+from harhmm.data._reader.draft import Draft
+from harhmm.data._reader.dumps import actigraph, blocks
+from harhmm.data._reader.dumps.blocks import Part
+from harhmm.data._reader.order import Sequencer
+from harhmm.data._reader.spacing import rate_of
+from harhmm.data._recording import Array
+
+READERS = {"cwa": blocks.axivity, "geneactiv": blocks.geneactiv, "gt3x": actigraph.parts}
+_CHANNELS = ("acc_x", "acc_y", "acc_z", "gyro_x", "gyro_y", "gyro_z")
+_UNITS = ("g",) * 3 + ("deg/s",) * 3
+_MOST_DRIFT = 0.05  # of a sensor's own clock against the device's
+
+
+def _runs(nanoseconds: Array) -> tuple[Array, float]:
+    """The first sample of each run at the nominal step, and that step."""
+    steps = np.diff(nanoseconds)
+    step = float(np.median(steps[:10_000])) if len(steps) else 1.0
+    return np.flatnonzero(np.append(True, np.abs(steps - step) > 1000)), step
+
+
+def _evened(seconds: Array, firsts: Array, step: float) -> Array:
+    """Each block has one stamp, and the sensor's rate drifts: let its samples reach to the next."""
+    counts = np.diff(firsts, append=len(seconds))
+    spans = np.diff(seconds[firsts], append=np.inf)
+    close = np.abs(spans - counts * step) < np.minimum(counts, 300) * step * _MOST_DRIFT + step / 2
+    stretch = np.repeat(np.where(close, spans / (counts * step), 1.0), counts)
+    origins = np.repeat(seconds[firsts], counts)
+    evened: Array = origins + (seconds - origins) * stretch
+    return evened
+
+
+def _pieces(parts: Iterator[Part], name: str) -> Iterator[Draft]:
+    damaged, waiting, draft, sequencer = 0, None, None, Sequencer()
+    part = next(parts, None)
+    while part is not None:
+        following, damaged = next(parts, None), damaged + part.damaged
+        nanoseconds, samples = part.nanoseconds, part.samples
+        if waiting is not None and len(nanoseconds):
+            nanoseconds, samples = map(np.concatenate, zip(waiting, part[:2], strict=True))
+        elif waiting is not None:
+            nanoseconds, samples = waiting
+        part, waiting = following, None
+        if len(nanoseconds) < 2:
+            continue
+        firsts, step = _runs(nanoseconds)
+        clock = draft.clock if draft else Clock(int(nanoseconds[0]), 10**9, "date")
+        times = _evened((nanoseconds - clock.origin) / 1e9, firsts, step / 1e9)
+        if following is not None and len(firsts) > 1:  # the last block needs the next one's stamp
+            waiting = nanoseconds[firsts[-1] :], samples[firsts[-1] :]
+            times, samples = times[: firsts[-1]], samples[: firsts[-1]]
+        rows, times = sequencer.order(times, samples)
+        if len(times) > (draft is None):
+            width, rate = samples.shape[1], draft.rate_hz if draft else rate_of(times)
+            clock = replace(clock, shifts=tuple(sequencer.shifts))
+            about = {"name": name, "clock": clock}
+            draft = Draft(samples[rows], times, rate, _CHANNELS[:width], _UNITS[:width], **about)
+            yield draft
+    if draft is None:
+        raise InputError(
+            "holds no samples" + f", only {counted(damaged, 'damaged block')}" * bool(damaged)
+        )
+    if damaged:
+        warnings.warn(f"{counted(damaged, 'damaged block')} left out, as gaps", stacklevel=1)
+
+
+def recordings(path: Path, kind: str, whole: bool) -> Iterator[Draft]:
+    """The recording in a dump of one of the `READERS`; unless `whole`, in pieces."""
+    pieces = _pieces(READERS[kind](path), str(path))
+    if not whole:
+        yield from pieces
+        return
+    *_, last = found = list(pieces)
+    samples, times = (
+        np.concatenate(arrays)
+        for arrays in zip(*((p.samples, p.times) for p in found), strict=True)
+    )
+    yield replace(last, samples=samples, times=times)

@@ -1,0 +1,126 @@
+"""Tables from JSON: lists of samples, of packets of samples, or of each column's values."""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+
+from harhmm._errors import InputError, NoSensorsError
+from harhmm.data._reader.columns import column_named
+
+_DEEPEST = 8
+# Movesense's names stand for these units.
+_STATED_UNITS = {"ArrayAcc": "m/s^2", "ArrayGyro": "deg/s", "ArrayMagn": "uT"}
+_Found = tuple[pd.DataFrame, list[list[str]]]
+
+
+def parsed(text: str) -> Any:
+    """One document, or a list of those on each line."""
+    try:
+        try:
+            return json.loads(text)
+        except json.JSONDecodeError as error:
+            if error.msg != "Extra data":
+                raise
+            return json.loads(f"[{','.join(filter(str.strip, text.splitlines()))}]")
+    except json.JSONDecodeError as error:
+        raise InputError(f"not whole JSON: {error.msg} at character {error.pos:,}") from None
+    except (RecursionError, ValueError) as error:
+        raise InputError(f"this JSON cannot be read ({str(error)[:60]})") from None
+
+
+def frames(document: Any) -> list[_Found]:
+    """Each table in the document, with the names and values above it as lines of a preamble."""
+    if not (found := list(_search(document, "", [], 0))):
+        raise NoSensorsError("is JSON without a list of samples or packets")
+    return found
+
+
+def _is_list_of(value: Any, kinds: Any) -> bool:
+    return isinstance(value, list) and len(value) > 0 and all(isinstance(v, kinds) for v in value)
+
+
+def _is_column(value: Any) -> bool:
+    return _is_list_of(value, int | float | str | None)
+
+
+def _search(node: Any, key: str, above: list[list[str]], depth: int) -> Iterator[_Found]:
+    if _is_list_of(node, dict):
+        yield from ((table, above) for table in _records(pd.json_normalize(node), key))
+    elif _is_list_of(node, list):
+        yield pd.DataFrame(node), [[key], *above]
+    elif isinstance(node, dict) and depth < _DEEPEST:
+        facts = {name: v for name, v in node.items() if isinstance(v, int | float | str)}
+        above = [[name.replace("_", " "), str(value)] for name, value in facts.items()] + above
+        columns = {name: value for name, value in node.items() if _is_column(value)}
+        names = _column_names(node)
+        if len(columns) > 2 and len(set(map(len, columns.values()))) == 1:
+            yield _prefixed(pd.DataFrame(columns), key), above
+            return
+        for name, value in node.items():
+            if _is_list_of(value, list) and names and len(value[0]) == len(names):
+                yield pd.DataFrame(value).iloc[:, : len(names)].set_axis(names, axis=1), above
+            else:
+                yield from _search(value, name, above, depth + 1)
+
+
+def _column_names(node: dict[str, Any]) -> list[str]:
+    """For rows that are bare lists: a list of names, or of objects with a name and units."""
+    for value in node.values():
+        if _is_list_of(value, dict) and all("name" in item for item in value):
+            return [f"{i['name']} ({i.get('units', i.get('unit', ''))})" for i in value]
+        if _is_list_of(value, str):
+            return list(value)
+    return []
+
+
+def _prefixed(table: pd.DataFrame, key: str) -> pd.DataFrame:
+    """Bare axes take the name of the list that holds them."""
+    unit = _STATED_UNITS.get(key.rpartition(".")[2])
+    bare = [name for name in table.columns if str(name).lower() in ("x", "y", "z")]
+    if not column_named(0, f"{key}.x").sensor:
+        return table if unit or column_named(0, f"{key}.x").role else table.drop(columns=bare)
+    return table.rename(columns={a: f"{key}.{a}" + f" ({unit})" * bool(unit) for a in bare})
+
+
+def _records(table: pd.DataFrame, key: str) -> Iterator[pd.DataFrame]:
+    """A table of samples; or one for each list in the packets, whose other values are repeated."""
+    firsts = {name: column.dropna().iloc[0] for name, column in table.items() if column.count()}
+    lists = {name: first for name, first in firsts.items() if isinstance(first, list)}
+    plain = table.drop(columns=list(lists))
+    packed = []
+    for name, first in lists.items():
+        rows = table[name].dropna()
+        is_axis = column_named(0, name).role in ("axis", "time")
+        if _is_column(first) and len(first) == 3 and not is_axis:  # one sample's x, y and z
+            plain = plain.join(_spread(rows, name))
+        elif _is_column(first):
+            packed.append(rows.explode().rename(name))
+        else:
+            samples = _spread(rows.explode().dropna(), name)
+            yield _beside(samples, plain)
+    if packed and len({len(column) for column in packed}) == 1:
+        values = pd.DataFrame({column.name: column.to_numpy() for column in packed})
+        yield _beside(_prefixed(values.set_axis(packed[0].index), key), plain)
+    yield _prefixed(plain, key)
+
+
+def _spread(cells: pd.Series, name: str) -> pd.DataFrame:
+    """A column for each part of cells that are objects, or lists of x, y and z."""
+    values = cells.tolist()
+    if _is_list_of(values, dict):
+        parts = pd.json_normalize(values)
+    elif _is_list_of(values, list) and {len(value) for value in values} == {3}:
+        parts = pd.DataFrame(values, columns=list("xyz"))
+    else:
+        return pd.DataFrame(index=cells.index)
+    return _prefixed(parts.set_axis(cells.index), name)
+
+
+def _beside(samples: pd.DataFrame, packets: pd.DataFrame) -> pd.DataFrame:
+    """Each sample with what its packet says, unless it says that itself."""
+    shared = packets.loc[samples.index].drop(columns=samples.columns, errors="ignore")
+    roles = [column_named(0, str(name)).role for name in shared.columns]
+    shared = shared.loc[:, [role != "axis" for role in roles]]
+    return pd.concat([part.reset_index(drop=True) for part in (samples, shared)], axis=1)
