@@ -38,7 +38,17 @@ _HOMES = {
     "smooth": "recognizer._smoothing",
 }
 _MODULES = {"datasets": "data.datasets"} | {
-    name: name for name in ("emissions", "evaluation", "inference", "models")
+    name: name
+    for name in (
+        "emissions",
+        "evaluation",
+        "features",
+        "inference",
+        "models",
+        "objectives",
+        "training",
+        "transitions",
+    )
 }
 
 

@@ -5,7 +5,12 @@ from collections.abc import Iterable, Sequence
 
 
 class InputError(ValueError):
-    """A file, argument or setting is wrong. The commands print the message without a traceback."""
+    """A file, argument or setting is wrong. The commands print the message without a traceback.
+
+    Example:
+        >>> issubclass(InputError, ValueError)
+        True
+    """
 
 
 class NoSensorsError(InputError):

@@ -14,8 +14,8 @@ from harhmm.adaptation._settings import AdaptSettings
 from harhmm.emissions import Gaussian, GaussianMixture
 from harhmm.inference import forward_filter
 from harhmm.models._activity import ActivityModel
-from harhmm.models._graph import ActivityGraph
 from harhmm.models._recursive import RecursiveEstimator
+from harhmm.transitions import ActivityGraph
 
 ODD = {"number": 14, "quirk": 0.6, "runs": 12}
 

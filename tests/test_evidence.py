@@ -364,6 +364,14 @@ def test_western_code_pages_are_read(label, tmp_path):
     assert read_recording(path).activities == (label,)
 
 
+def test_a_code_page_that_passes_for_utf_8_gets_a_note(tmp_path):
+    text = table().assign(activity="币截炒按").to_csv(index=False)
+    assert (
+        "looks garbled; see the option encoding" in notes_of(saved(tmp_path, text.encode("gbk")))[1]
+    )
+    assert not notes_of(saved(tmp_path, text))[1]
+
+
 def test_a_stream_adds_gravity_as_a_file_does(harhmm, model_file, monkeypatch):
     recording, answers = wearer(7), []
     linear = recording.samples[:, :3] - [0.0, -0.6, -0.8]
@@ -380,8 +388,8 @@ def test_a_stream_adds_gravity_as_a_file_does(harhmm, model_file, monkeypatch):
     assert len(set(answers[0])) == 4
 
 
-@pytest.mark.filterwarnings("always::UserWarning")
 def test_all_unusable_files_are_listed_before_training_or_skipped(harhmm, wearers, tmp_path):
+    warnings.simplefilter("always")
     (folder := tmp_path / "files").mkdir()
     for recording in wearers[:3]:
         write(recording, folder / f"s{recording.subject}.csv")

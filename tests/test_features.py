@@ -143,9 +143,9 @@ def labelled_points():
 def test_projections_span_what_scikit_learns_do(method):
     points, classes = labelled_points()
     projection = Projection(6)
-    projection.fit_scaling(points, classes, warp=False)
+    projection._fit_scaling(points, classes, warp=False)
     scaled = projection.standardise(points)
-    projection.fit_matrix(scaled, classes, method, None, 0.0)
+    projection._fit_matrix(scaled, classes, method, None, 0.0)
     if method == "lda":
         theirs = LinearDiscriminantAnalysis().fit(scaled, classes).scalings_
     else:
@@ -161,8 +161,8 @@ def test_skewed_features_alone_are_warped_and_useless_ones_are_harmless():
     points[:, 1] = 1e6
     points[:, 2] = math.nan
     projection = Projection(6)
-    projection.fit_scaling(points, classes, warp=True)
-    projection.fit_matrix(
+    projection._fit_scaling(points, classes, warp=True)
+    projection._fit_matrix(
         projection.standardise(points).nan_to_num(0.0), classes, "lda", None, 0.05
     )
     assert (projection.width > 0).tolist() == [True] + [False] * 5

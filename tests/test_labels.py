@@ -96,3 +96,10 @@ def test_tiers_that_overlap_need_a_choice(tmp_path):
     with pytest.raises(InputError, match=r"walk\.eaf: its tiers body, speech overlap.*label_tier"):
         read_recording(path)
     assert activities(read_recording(path, label_tier="body")) == EXPECTED
+
+
+@pytest.mark.parametrize("cell", ["#DIV/0!", "inf"])
+def test_a_mark_without_a_proper_time_is_an_error(cell, tmp_path):
+    labels = saved(tmp_path, f"time,activity\n# a comment\n{cell},walk\n4,sit\n", "marked")
+    with pytest.raises(InputError, match="marked: line 3: "):
+        read_recording(saved(tmp_path, table()), labels=labels)

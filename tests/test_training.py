@@ -11,11 +11,11 @@ from torch.testing import assert_close
 from harhmm import InputError, Recognizer
 from harhmm._settings import presets
 from harhmm.emissions import Gaussian
-from harhmm.models import _objectives
 from harhmm.models._activity import ActivityModel, Batch
-from harhmm.models._graph import ActivityGraph
+from harhmm.objectives import LikelihoodLoss, MMIELoss
 from harhmm.training import _validation
 from harhmm.training._batches import Batches
+from harhmm.transitions import ActivityGraph
 
 
 @pytest.mark.parametrize("topology", ["ergodic", "left_to_right"])
@@ -54,7 +54,7 @@ def test_objectives_match_enumeration():
     wrong = ((model.graph.owner[paths] != labels) & (labels >= 0)).sum(1)
     scaled = 0.3 * emitted + moved
     expected = (scaled + 1.5 * wrong).logsumexp(0) - scaled[wrong == 0].logsumexp(0)
-    ours = _objectives.mmie(model, batch, scale=0.3, boost=1.5)
+    ours = 3 * MMIELoss(scale=0.3, boost=1.5)(model, *batch[:3])  # a mean over three labels
     assert_close(ours, expected)
     assert_close(
         *(
@@ -62,7 +62,9 @@ def test_objectives_match_enumeration():
             for loss in (ours, expected)
         )
     )
-    assert_close(_objectives.likelihood(model, batch), -(emitted + moved)[wrong == 0].logsumexp(0))
+    assert_close(
+        3 * LikelihoodLoss()(model, *batch[:3]), -(emitted + moved)[wrong == 0].logsumexp(0)
+    )
 
 
 @pytest.mark.parametrize("processes", [1, 3, 40])

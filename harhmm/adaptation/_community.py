@@ -13,7 +13,9 @@ from harhmm.adaptation._settings import AdaptSettings
 from harhmm.data._windows import Windows
 from harhmm.emissions import Emission, Examples, Trees
 from harhmm.emissions._base import kmeans
-from harhmm.models._activity import FEWEST_LABELLED, ActivityModel
+from harhmm.models._activity import ActivityModel
+from harhmm.models._anchoring import FEWEST_LABELLED
+from harhmm.models._learning import fits_in_one_go
 from harhmm.training._start import sample
 
 _SILHOUETTE_WINDOWS = 600
@@ -52,11 +54,7 @@ class Community:
     ) -> None:
         if not any(windows.labelled.any() for windows in corpus):
             raise InputError("the community has no labelled window")
-        refits = (
-            isinstance(general.emission, Emission)
-            and type(general.emission).initialize is not Emission.initialize
-        )
-        if not refits:
+        if not fits_in_one_go(general.emission):
             raise InputError(
                 f"{type(general.emission).__name__} cannot be fitted to weighted windows; use map"
             )

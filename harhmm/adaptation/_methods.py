@@ -13,7 +13,7 @@ from harhmm.adaptation._online import online
 from harhmm.adaptation._settings import AdaptSettings
 from harhmm.adaptation._unsupervised import without_labels
 from harhmm.data._recording import UNLABELLED
-from harhmm.data._windows import Windows
+from harhmm.data._windows import Windows, per_recording
 from harhmm.models._activity import ActivityModel
 from harhmm.training._batches import projected
 from harhmm.training._recipe import Recipe
@@ -25,6 +25,13 @@ NEED_COMMUNITY = ("community", "self_training")
 def unlabelled(corpus: Sequence[Windows]) -> list[Windows]:
     """The same windows, unlabelled."""
     return [replace(windows, labels=np.full(len(windows), UNLABELLED)) for windows in corpus]
+
+
+def first_share(corpus: Sequence[Windows], share: float) -> list[Windows]:
+    """With all but the first `share` of the visible windows held out."""
+    visible = np.concatenate([windows.visible for windows in corpus])
+    kept = visible.cumsum() <= max(1, round(share * visible.sum()))
+    return [windows.only(own) for windows, own in per_recording(corpus, kept)]
 
 
 def examples(

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from harhmm.adaptation._settings import AdaptSettings
 from harhmm.data._recording import Array
 from harhmm.data._windows import Windows
@@ -34,5 +36,16 @@ def online(
     posteriors = []
     for windows in corpus:
         features = projected(general, windows)
-        posteriors.append(estimator.run(features, windows.opens, windows.labels, learn)[1])
+        # Held-out windows are only predicted.
+        cuts = np.flatnonzero(np.diff(windows.visible)) + 1
+        parts = [
+            estimator.run(
+                features[at],
+                windows.opens[at],
+                windows.labels[at],
+                learn and bool(windows.visible[at.start]),
+            )[1]
+            for at in map(slice, [0, *cuts], [*cuts, len(windows)])
+        ]
+        posteriors.append(np.concatenate(parts))
     return estimator.model(), posteriors

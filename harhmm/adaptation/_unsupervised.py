@@ -15,7 +15,8 @@ from harhmm.adaptation._map import with_labels
 from harhmm.adaptation._settings import AdaptSettings
 from harhmm.data._recording import UNLABELLED, Array
 from harhmm.data._windows import Windows, per_recording
-from harhmm.models._activity import FEWEST_GUESSED, ActivityModel
+from harhmm.models._activity import ActivityModel
+from harhmm.models._anchoring import FEWEST_GUESSED
 from harhmm.training._batches import log_emissions
 from harhmm.training._recipe import Recipe
 
@@ -41,7 +42,7 @@ def without_labels(
     """Improve the decoding for `settings.rounds`, then adapt on all of it."""
 
     def adapted(posteriors: Array, usable: Array | bool) -> ActivityModel:
-        confident = usable & (posteriors.max(1) >= settings.min_confidence)
+        confident = visible & usable & (posteriors.max(1) >= settings.min_confidence)
         labels = per_recording(corpus, np.where(confident, posteriors.argmax(1), UNLABELLED))
         guessed = [replace(windows, labels=own) for windows, own in labels]
         if not any(windows.labelled.any() for windows in guessed):
@@ -51,13 +52,18 @@ def without_labels(
     def scores(model: ActivityModel) -> torch.Tensor:
         return torch.cat([log_emissions(model, windows) for windows in corpus])
 
-    usual = scores(general)
+    general_scores = scores(general)
+    visible = np.concatenate([windows.visible for windows in corpus])
     lengths = torch.from_numpy(np.concatenate([windows.lengths for windows in corpus]))
 
     def decoded(own: torch.Tensor) -> Array:
-        return general.decode((own + usual) / 2, lengths.to(usual.device))[1].cpu().numpy()
+        return (
+            general.decode_scores((own + general_scores) / 2, lengths.to(own.device))[1]
+            .cpu()
+            .numpy()
+        )
 
-    posteriors = decoded(usual)
+    posteriors = decoded(general_scores)
     for _ in range(settings.rounds):
         parts, before = _parts(posteriors.argmax(1)), posteriors.copy()
         for part in np.unique(parts):

@@ -40,12 +40,16 @@ def _train(command: list[str], arguments: list[str], program: str) -> None:
 
 
 def train() -> None:
-    """`python train.py`."""
+    """Run `python train.py`, with the command line of this process."""
     _train(sys.argv[:1], sys.argv[1:], "python train.py")
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """`harhmm`."""
+    """Run the `harhmm` command.
+
+    Args:
+        arguments: the command line; by default that of this process.
+    """
     arguments = sys.argv[1:] if arguments is None else arguments
     if arguments[:1] == ["train"]:
         _train([sys.argv[0], "train"], arguments[1:], "harhmm train")

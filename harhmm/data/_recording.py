@@ -45,6 +45,11 @@ class Recording:
         clock: turns `times` back into the file's own.
         window_s: if set, each row already holds the features of a window this long.
         subject_from: where the reader found the subject, such as "the file's name".
+
+    Example:
+        >>> samples, times = np.zeros((100, 1)), np.arange(100) / 50
+        >>> Recording(samples, times, 50.0, ("pulse",), ("",))
+        <Recording recording: 100 samples at 50 Hz of pulse>
     """
 
     samples: Array
@@ -99,10 +104,13 @@ class Recording:
         return list(zip(times[before].tolist(), times[before + 1].tolist(), strict=True))
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each sample, which `read_recording` reads back, from a CSV file too.
+        """Make a table that `read_recording` reads back, from a CSV file too.
 
         The columns are `time` in the recording's own notation, the channels with their units, and
         where known `subject` and `activity`.
+
+        Returns:
+            A DataFrame with a row for each sample.
         """
         import pandas as pd
 

@@ -138,7 +138,7 @@ def _files_in(shown: Path, folder: Path) -> list[Path]:
     """Those that the reader may know. The others are named in a note."""
     inside = (file.relative_to(folder) for file in folder.rglob("*") if file.is_file())
     visible = (f for f in inside if not any(p.startswith((".", "__", "~")) for p in f.parts))
-    files, others = [], []
+    files, others = list[Path](), list[Path]()
     for file in (folder / name for name in natural_order(map(str, visible))):
         known = _has_known_suffix(file) or file.suffix.lower() == ".zip"
         (files if known or _kind(file) in dumps.READERS else others).append(file)

@@ -14,7 +14,7 @@ from harhmm.data._recording import UNLABELLED, Array
 
 @dataclass(frozen=True, eq=False)
 class Windows:
-    """Every array has a row for each window, in time order.
+    """One recording's windows. Every array has a row for each, in time order.
 
     Attributes:
         source: the features [window, feature], or the `.npy` file that holds them.
@@ -24,6 +24,12 @@ class Windows:
         visible: False for windows that are held out; training and adaptation pass over them.
         copies: the windows of altered copies of the recording, for training.
         origins: in such a copy, the original's window that is nearest to each.
+
+    Example:
+        >>> import harhmm
+        >>> windows = harhmm.features.FeatureExtractor("basic")(next(harhmm.datasets.watch()))
+        >>> windows.features.shape[1], windows.starts[:3].tolist()
+        (32, [0.0, 4.0, 8.0])
     """
 
     source: Array | Path
@@ -40,7 +46,14 @@ class Windows:
 
     @classmethod
     def unlabelled(cls, source: Array | Path, starts: Array, closes: Array) -> "Windows":
-        """All visible, and none with a label."""
+        """Make windows from their features and times.
+
+        Args:
+            source, starts, closes: the attributes of those names.
+
+        Returns:
+            Windows that are all visible, and have no label.
+        """
         count = len(starts)
         return cls(source, starts, closes, np.full(count, UNLABELLED), np.ones(count, bool))
 
@@ -75,11 +88,25 @@ class Windows:
         return mask
 
     def only(self, mask: Array) -> "Windows":
-        """Hold out the windows outside `mask`."""
+        """Hold out some of the windows.
+
+        Args:
+            mask: [window], True for those that stay visible.
+
+        Returns:
+            A copy, which shares the features.
+        """
         return replace(self, visible=self.visible & mask)
 
     def relabelled(self, activities: Sequence[str]) -> "Windows":
-        """Labels as indices into `activities`; any other activity becomes unlabelled."""
+        """Count the labels by another list of activities.
+
+        Args:
+            activities: names; any other activity becomes unlabelled.
+
+        Returns:
+            A copy, whose labels are indices into those names.
+        """
         codes = {activity_key(name): code for code, name in enumerate(activities)}
         table = [codes.get(activity_key(name), UNLABELLED) for name in self.activities]
         return replace(
@@ -105,8 +132,9 @@ def per_recording(corpus: Sequence[Windows], values: Array) -> list[tuple[Window
 
 
 def activity_key(name: str) -> str:
-    """Names that differ only in case, spaces, underscores or Unicode form mean one activity."""
-    return " ".join(unicodedata.normalize("NFKC", name).replace("_", " ").casefold().split())
+    """The same for names that differ in case, spaces, underscores, Unicode form or a full stop."""
+    words = unicodedata.normalize("NFKC", name).replace("_", " ").casefold().split()
+    return re.sub(r"(?<=[^\W\d])\.$", "", " ".join(words))
 
 
 def activities_in(corpus: Sequence[Windows]) -> tuple[str, ...]:

@@ -17,7 +17,7 @@ def _as_text(cell: object) -> object:
 
 
 def write_csv(table: pd.DataFrame, path: PathLike) -> None:
-    """Atomically, in UTF-8, without the index."""
+    """Write a table atomically, in UTF-8, without its index."""
     words = [name for name, kind in table.dtypes.items() if not pd.api.types.is_numeric_dtype(kind)]
     safe = table.assign(**{name: table[name].map(_as_text) for name in words}).rename(
         columns=_as_text

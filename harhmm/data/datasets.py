@@ -117,6 +117,12 @@ def watch(path: PathLike | None = None) -> Iterator[Recording]:
     """Seven shoulder exercises, 10 subjects, 50 Hz (Burns et al. 2018), from seglearn's wheel.
 
     The sets of one subject and arm are joined into one recording, in a fixed random order.
+
+    Args:
+        path: the `watch_dataset.npy` of seglearn 1.2.5; by default the installed one.
+
+    Returns:
+        20 recordings of acceleration and rotation.
     """
     try:
         file = path or importlib.metadata.distribution("seglearn").locate_file("seglearn/data")
@@ -152,7 +158,14 @@ def watch(path: PathLike | None = None) -> Iterator[Recording]:
 
 
 def uci_har(path: PathLike | None = None) -> Iterator[Recording]:
-    """561 features of windows of six activities, 30 subjects (Anguita et al. 2013)."""
+    """561 features of windows of six activities, 30 subjects (Anguita et al. 2013).
+
+    Args:
+        path: a folder or the publisher's archive; without it, that is downloaded once.
+
+    Returns:
+        A recording for each subject, whose rows are windows.
+    """
     root = _one(locate(_SOURCES["uci_har"], path), "X_train.txt").parent.parent
     activities = tuple(name.lower() for name in _names(_one(root, "activity_labels.txt")))
     # The published names repeat, so each keeps its number.
@@ -179,7 +192,14 @@ def uci_har(path: PathLike | None = None) -> Iterator[Recording]:
 
 
 def hapt(path: PathLike | None = None) -> Iterator[Recording]:
-    """Raw signals of six activities and six changes of posture (Reyes-Ortiz et al. 2016)."""
+    """Raw signals of six activities and six changes of posture (Reyes-Ortiz et al. 2016).
+
+    Args:
+        path: a folder or the publisher's archive; without it, that is downloaded once.
+
+    Returns:
+        61 recordings of acceleration and rotation at 50 Hz.
+    """
     files = find(root := locate(_SOURCES["hapt"], path), _SOURCES["hapt"].marker)
     activities = tuple(name.lower() for name in _names(_one(root, "activity_labels.txt")))
     spans = _numbers(file := _one(files[0].parent, "labels.txt"), 5).astype(int)
@@ -204,6 +224,12 @@ def dsads(path: PathLike | None = None) -> Iterator[Recording]:
 
     There are no real transitions, so a gap follows each five-second segment and each is classified
     alone. Rows of zeros, which would give the label away, count as missing.
+
+    Args:
+        path: a folder or the publisher's archive; without it, that is downloaded once.
+
+    Returns:
+        A recording for each subject and activity, of 45 channels at 25 Hz.
     """
     files = find(locate(_SOURCES["dsads"], path), _SOURCES["dsads"].marker)
     places = ("torso", "right_arm", "left_arm", "right_leg", "left_leg")
@@ -225,7 +251,14 @@ def dsads(path: PathLike | None = None) -> Iterator[Recording]:
 
 
 def wisdm(path: PathLike | None = None) -> Iterator[Recording]:
-    """43 features of ten-second windows of six activities, 36 users (Kwapisz et al. 2010)."""
+    """43 features of ten-second windows of six activities, 36 users (Kwapisz et al. 2010).
+
+    Args:
+        path: a folder or the publisher's archive; without it, that is downloaded once.
+
+    Returns:
+        A recording for each user, whose rows are windows.
+    """
     file = _one(locate(_SOURCES["wisdm"], path), _SOURCES["wisdm"].marker)
     header, _, rows = file.read_text().partition("@data")
     names = re.findall(r'@attribute\s+"?(\w+)', header)
@@ -255,6 +288,13 @@ def chest(
     """Uncalibrated chest accelerometer, 15 subjects, 52 Hz (Casale et al. 2012).
 
     Only `labels` count as labelled: by default the simple ones that Garcia-Ceja and Brena kept.
+
+    Args:
+        path: a folder or the publisher's archive; without it, that is downloaded once.
+        labels: numbers from 1 to 7.
+
+    Returns:
+        A recording for each subject, in raw counts.
     """
     if not set(labels) <= set(_CHEST_ACTIVITIES):
         raise InputError(f"the chest labels run from 1 to 7, not {list(labels)}")
@@ -277,6 +317,13 @@ def wrist(
 
     By default `without` the two activities that Garcia-Ceja and Brena left out. Trials that are
     shorter than a window yield none.
+
+    Args:
+        path: a folder or the publisher's archive; without it, that is downloaded once.
+        without: the activities to leave out.
+
+    Returns:
+        A recording for each trial.
     """
     files = find(locate(_SOURCES["wrist"], path), _SOURCES["wrist"].marker)
     for file in files:

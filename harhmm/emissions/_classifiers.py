@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import one_hot
 
 from harhmm._errors import require_range
-from harhmm.emissions._base import Emission, Examples, wide
+from harhmm.emissions._base import Emission, Examples, to_float64
 
 _NEVER = -1e4  # the score of a state without examples
 _NO_MARGIN = -10.0  # the same among margins, which are about 1
@@ -20,7 +20,19 @@ def _arrays(examples: Examples) -> tuple[np.ndarray, np.ndarray, np.ndarray | No
 
 
 class Logistic(Emission):
-    """Log probabilities of a logistic regression; `c` is the inverse of its penalty."""
+    """Log probabilities of a logistic regression.
+
+    Args:
+        n_states, n_features: the number of scores, and of inputs.
+        c: the inverse of the penalty on the weights.
+
+    Example:
+        >>> x, states = torch.tensor([[-2.0], [-1], [1], [2]]), torch.tensor([0, 0, 1, 1])
+        >>> emission = Logistic(2, 1)
+        >>> emission.initialize(Examples(x, states))
+        >>> emission(x).argmax(1).tolist()
+        [0, 0, 1, 1]
+    """
 
     def __init__(self, n_states: int, n_features: int, c: float = 0.1) -> None:
         super().__init__(n_states, n_features)
@@ -28,13 +40,11 @@ class Logistic(Emission):
         self.c, self.linear = c, nn.Linear(n_features, n_states)
 
     def forward(self, features: Tensor) -> Tensor:
-        """[..., feature] to [..., state]."""
         scores: Tensor = self.linear(features.nan_to_num(0.0))
         return scores.log_softmax(-1)
 
     @torch.no_grad()
     def initialize(self, examples: Examples) -> None:
-        """Fit by L-BFGS."""
         from sklearn.linear_model import LogisticRegression
 
         seen = examples.states.unique()
@@ -53,9 +63,17 @@ class Trees(Emission):
     """Log class shares at the leaves of a decision tree, or of a random forest.
 
     Args:
+        n_states, n_features: the number of scores, and of inputs.
         n_trees: 1 for a single tree that sees every feature.
         min_leaf: the fewest windows in a leaf.
         min_gain: the least drop in weighted Gini impurity that a split must bring.
+
+    Example:
+        >>> x, states = torch.tensor([[-2.0], [-1], [1], [2]]), torch.tensor([0, 0, 1, 1])
+        >>> emission = Trees(2, 1)
+        >>> emission.initialize(Examples(x, states))
+        >>> emission(x).argmax(1).tolist()
+        [0, 0, 1, 1]
     """
 
     roots: Tensor
@@ -81,7 +99,7 @@ class Trees(Emission):
             self.register_buffer(name, torch.empty(0))
 
     def forward(self, features: Tensor) -> Tensor:
-        """[..., feature] to [..., state]. All windows go down all trees, a level at a time."""
+        # All windows go down all trees, a level at a time.
         rows = features.reshape(-1, self.n_features).nan_to_num(0.0)
         nodes = self.roots.expand(len(rows), -1)
         for _ in range(len(self.columns)):
@@ -93,7 +111,6 @@ class Trees(Emission):
         return (shares + 1e-3).log().view(*features.shape[:-1], self.n_states)
 
     def initialize(self, examples: Examples) -> None:
-        """Grow the trees."""
         from sklearn.ensemble import RandomForestClassifier
         from sklearn.tree import DecisionTreeClassifier
 
@@ -131,6 +148,17 @@ class SupportVectors(Emission):
 
     A class scores its narrowest margin against any other. Unlike a count of votes, that says how
     close the decision was.
+
+    Args:
+        n_states, n_features: the number of scores, and of inputs.
+        c: the cost of a window within the margin.
+
+    Example:
+        >>> x, states = torch.tensor([[-2.0], [-1], [1], [2]]), torch.tensor([0, 0, 1, 1])
+        >>> emission = SupportVectors(2, 1)
+        >>> emission.initialize(Examples(x, states))
+        >>> emission(x).argmax(1).tolist()
+        [0, 0, 1, 1]
     """
 
     vectors: Tensor
@@ -147,7 +175,6 @@ class SupportVectors(Emission):
             self.register_buffer(name, torch.empty(0))
 
     def forward(self, features: Tensor) -> Tensor:
-        """[..., feature] to [..., state]."""
         rows = features.reshape(-1, self.n_features).nan_to_num(0.0)
         kernels = (
             torch.cdist(part, self.vectors).square().mul(-self.gamma).exp()
@@ -165,7 +192,7 @@ class SupportVectors(Emission):
         return scores.view(*features.shape[:-1], self.n_states)
 
     def initialize(self, examples: Examples) -> None:
-        """Fit a machine for each pair of classes."""
+        # Fit a machine for each pair of classes.
         from sklearn.svm import SVC
 
         features, states, weights = _arrays(examples)
@@ -189,7 +216,20 @@ class SupportVectors(Emission):
 
 
 class ExtremeLearningMachine(Emission):
-    """A random sigmoid layer, and ridge regression from it to the one-hot classes."""
+    """A random sigmoid layer, and ridge regression from it to the one-hot classes.
+
+    Args:
+        n_states, n_features: the number of scores, and of inputs.
+        hidden: the size of the random layer.
+        ridge: the penalty on the readout.
+
+    Example:
+        >>> x, states = torch.tensor([[-2.0], [-1], [1], [2]]), torch.tensor([0, 0, 1, 1])
+        >>> emission = ExtremeLearningMachine(2, 1)
+        >>> emission.initialize(Examples(x, states))
+        >>> emission(x).argmax(1).tolist()
+        [0, 0, 1, 1]
+    """
 
     def __init__(
         self, n_states: int, n_features: int, hidden: int = 500, ridge: float = 0.1
@@ -202,19 +242,18 @@ class ExtremeLearningMachine(Emission):
         self.readout = nn.Linear(hidden, n_states, bias=False)
 
     def forward(self, features: Tensor) -> Tensor:
-        """[..., feature] to [..., state]."""
         scores: Tensor = self.readout(self.random(features.nan_to_num(0.0)).sigmoid())
         return scores
 
     @torch.no_grad()
     def initialize(self, examples: Examples) -> None:
-        """Draw the layer, and solve for the readout."""
+        # Draw the layer, and solve for the readout.
         generator = torch.Generator().manual_seed(examples.seed)
         drawn = torch.randn(self.random.out_features, self.n_features + 1, generator=generator)
         self.random.weight.copy_(2 * drawn[:, 1:] / self.n_features**0.5)
         self.random.bias.copy_(drawn[:, 0])
-        hidden = wide(self.random(examples.features.nan_to_num(0.0)).sigmoid())
+        hidden = to_float64(self.random(examples.features.nan_to_num(0.0)).sigmoid())
         weighted = hidden if examples.weights is None else hidden * examples.weights[:, None]
         gram = weighted.T @ hidden + self.ridge * torch.eye(hidden.shape[1]).to(hidden)
-        targets = wide(one_hot(examples.states, self.n_states))
+        targets = to_float64(one_hot(examples.states, self.n_states))
         self.readout.weight.copy_(torch.linalg.solve(gram, weighted.T @ targets).T)

@@ -9,7 +9,8 @@ from torch import Tensor, nn
 from torch.nn.functional import one_hot
 
 from harhmm._errors import InputError, require_choice, require_range
-from harhmm.emissions._base import Emission, Examples, Statistics, accumulate, wide
+from harhmm._tracing import is_transformed
+from harhmm.emissions._base import Emission, Examples, Statistics, accumulate, to_float64
 
 COVARIANCES = ("diag", "full", "tied")
 _LOG_TAU = math.log(math.tau)
@@ -19,6 +20,8 @@ _NO_DATA = 1e-8  # a state with less occupancy keeps its parameters
 
 def chunk_rows(features: Tensor, values_a_row: int) -> int:
     """How many windows to take at once, if each needs so many temporary values."""
+    if is_transformed(features):
+        return 1 << 60
     return max(64, (_CHUNK_VALUES if features.is_cpu else _CHUNK_VALUES << 7) // values_a_row)
 
 
@@ -38,11 +41,19 @@ class Gaussian(Emission):
     products in float64. So an offset of a million costs no precision, and one learning rate fits.
 
     Args:
+        n_states, n_features: the number of scores, and of inputs.
         covariance: "diag", "full", or "tied" for one full matrix that all states share.
         variance_floor: the least variance in any direction, as a share of the data's.
         shrinkage: how far each update pulls a state's covariance toward the pooled one, 0 to 1.
+
+    Example:
+        >>> gaussian = Gaussian(1, 1)
+        >>> gaussian.means, gaussian.covariances = [[3.0]], [[4.0]]
+        >>> round(gaussian(torch.tensor([[3.0]])).exp().item(), 4)
+        0.1995
     """
 
+    _takes_any_precision = True
     origin: Tensor
     unit: Tensor
 
@@ -84,7 +95,7 @@ class Gaussian(Emission):
     @property
     def covariances(self) -> Tensor:
         """[state, feature] variances, [state, feature, feature], or one matrix; may be assigned."""
-        unit = wide(self.unit)
+        unit = to_float64(self.unit)
         if self.covariance == "diag":
             return (self._scales() * unit).square().to(self.unit.dtype)
         factor = self.factor() * unit[:, None]
@@ -94,7 +105,7 @@ class Gaussian(Emission):
     @covariances.setter
     def covariances(self, value: Any) -> None:
         value = self._assigned("covariances", value, self.covariances.shape)
-        unit = wide(self.unit)
+        unit = to_float64(self.unit)
         diagonal = self.covariance == "diag"
         if ((value if diagonal else torch.linalg.eigvalsh(value)) <= 0).any():
             raise InputError("covariances must be positive definite")
@@ -102,33 +113,48 @@ class Gaussian(Emission):
 
     def _assigned(self, name: str, value: Any, shape: torch.Size) -> Tensor:
         tensor = torch.as_tensor(
-            value, dtype=wide(self.unit).dtype, device=self.unit.device
+            value, dtype=to_float64(self.unit).dtype, device=self.unit.device
         ).detach()
         if tensor.shape != shape or not tensor.isfinite().all():
             raise InputError(f"{name} must be finite, and of shape {list(shape)}")
         return tensor
 
     def _scales(self) -> Tensor:
-        return wide(self.log_scales).clamp(min=0.5 * math.log(self.variance_floor)).exp()
+        return to_float64(self.log_scales).clamp(min=0.5 * math.log(self.variance_floor)).exp()
 
     def factor(self) -> Tensor:
-        """[state or 1, feature, feature]: the Cholesky factors, for standardised features."""
+        """Give the Cholesky factors of the covariances, for standardised features.
+
+        Returns:
+            [state or 1, feature, feature], lower triangular.
+        """
         diagonal = torch.diag_embed(self._scales())
-        return diagonal if self.covariance == "diag" else diagonal + wide(self.lower).tril(-1)
+        return diagonal if self.covariance == "diag" else diagonal + to_float64(self.lower).tril(-1)
 
     def _whitener(self) -> Tensor:
-        identity = torch.diag(torch.ones_like(wide(self.unit)))
+        identity = torch.diag(torch.ones_like(to_float64(self.unit)))
         inverse: Tensor = torch.linalg.solve_triangular(self.factor(), identity, upper=False)
         return inverse
 
     def standardise(self, features: Tensor) -> Tensor:
-        """Features in the units of the parameters."""
-        return (wide(features) - wide(self.origin)).div_(wide(self.unit))
+        """Bring features into the units of the parameters.
+
+        Args:
+            features: [..., feature].
+
+        Returns:
+            [..., feature], in float64.
+        """
+        return (to_float64(features) - to_float64(self.origin)).div_(to_float64(self.unit))
 
     def _chunks(
         self, features: Tensor, values_a_row: int
     ) -> Iterator[tuple[slice, Tensor, Tensor | None]]:
         """Rows, their standardised features with 0 for the missing, and which those are, if any."""
+        if is_transformed(features):
+            rows = self.standardise(features)
+            yield slice(None), rows.nan_to_num(0.0), rows.isnan()
+            return
         step = chunk_rows(features, values_a_row)
         holes = bool(features.sum().isnan())
         if holes and self.covariance != "diag":
@@ -148,7 +174,6 @@ class Gaussian(Emission):
             raise InputError(f"expected {self.n_features} features, not {features.shape[-1]}")
 
     def forward(self, features: Tensor) -> Tensor:
-        """[..., feature] to [..., state]."""
         self._check(features)
         score = self._diagonal_scores if self.covariance == "diag" else self._full_scores
         parts = [
@@ -157,18 +182,26 @@ class Gaussian(Emission):
         return torch.cat(parts).contiguous().view(*features.shape[:-1], self.n_states)
 
     def _diagonal_scores(self, features: Tensor) -> Iterator[Tensor]:
-        scales, means = self._scales(), wide(self.offsets)
+        scales, means = self._scales(), to_float64(self.offsets)
         linear, quadratic = means / scales**2, -0.5 / scales**2
-        constant = -(0.5 * (means / scales) ** 2 + (scales * wide(self.unit)).log() + _LOG_TAU / 2)
+        constant = -(
+            0.5 * (means / scales) ** 2 + (scales * to_float64(self.unit)).log() + _LOG_TAU / 2
+        )
         for _, rows, missing in self._chunks(features, self.n_features + self.n_states):
-            base = constant.sum(1, keepdim=True) if missing is None else constant @ wide(~missing).T
+            base = (
+                constant.sum(1, keepdim=True)
+                if missing is None
+                else constant @ to_float64(~missing).T
+            )
             # With the windows along the columns, these narrow products run twice as fast.
-            yield torch.addmm(base, linear, rows.T).addmm_(quadratic, (rows * rows).T).T
+            scores = torch.addmm(base, linear, rows.T)
+            add = scores.addmm if is_transformed(rows) else scores.addmm_
+            yield add(quadratic, (rows * rows).T).T
 
     def _full_scores(self, features: Tensor) -> Iterator[Tensor]:
-        whitener, means = self._whitener(), wide(self.offsets)
+        whitener, means = self._whitener(), to_float64(self.offsets)
         centres = (whitener @ means[..., None])[..., 0]
-        per_feature = wide(self.unit).log() + _LOG_TAU / 2
+        per_feature = to_float64(self.unit).log() + _LOG_TAU / 2
         constant = -self._scales().log().sum(1) - per_feature.sum()
         for _, rows, missing in self._chunks(
             features, len(whitener) * self.n_features + self.n_states
@@ -186,7 +219,9 @@ class Gaussian(Emission):
             scores = constant - 0.5 * distances
             if missing is not None:
                 partial = missing.any(1) & ~missing.all(1)
-                if partial.any():
+                if is_transformed(rows):  # inference then refuses the NaN
+                    scores = scores.masked_fill(partial[:, None], torch.nan)
+                elif partial.any():
                     filled = self._complete(rows[partial], missing[partial], whitener)
                     white = torch.einsum("sij,wsj->wsi", whitener, filled.residuals)
                     volume = filled.factor.diagonal(dim1=2, dim2=3).log().sum(2)
@@ -204,7 +239,7 @@ class Gaussian(Emission):
         real = used[..., None] & used[..., None, :]
         block = precision[:, columns[:, :, None], columns[:, None, :]].transpose(0, 1)
         factor = torch.linalg.cholesky(block.where(real, torch.eye(slots).to(block)))
-        residuals = (rows[:, None] - wide(self.offsets)).masked_fill(missing[:, None], 0)
+        residuals = (rows[:, None] - to_float64(self.offsets)).masked_fill(missing[:, None], 0)
         places = columns[:, None].expand(-1, self.n_states, -1)
         pull = torch.einsum("sij,wsj->wsi", precision, residuals).gather(2, places) * used
         guess = -torch.cholesky_solve(pull[..., None], factor)[..., 0]
@@ -212,7 +247,7 @@ class Gaussian(Emission):
 
     @torch.no_grad()
     def statistics(self, features: Tensor, posteriors: Tensor) -> Statistics:
-        """Counts [state, feature], and the sums of the standardised features and their squares."""
+        # Counts [state, feature], and the sums of the standardised features and their squares.
         if self.covariance == "diag" and features.is_cpu:
             from harhmm.emissions import _diagonal  # Numba takes a moment to import
 
@@ -228,7 +263,7 @@ class Gaussian(Emission):
             else self.n_states + self.n_features
         )
         for at, rows, missing in self._chunks(features, size):
-            weights = wide(posteriors[at])
+            weights = to_float64(posteriors[at])
             if missing is not None and not diagonal:
                 partial = missing.any(1) & ~missing.all(1)
                 if partial.any():
@@ -240,7 +275,7 @@ class Gaussian(Emission):
             counts = (
                 weights.sum(0)[:, None].expand(-1, self.n_features)
                 if missing is None
-                else weights.T @ wide(~missing)
+                else weights.T @ to_float64(~missing)
             )
             if diagonal:
                 squares = weights.T @ (rows * rows)
@@ -257,14 +292,14 @@ class Gaussian(Emission):
 
     def _expected(self, rows: Tensor, missing: Tensor, weights: Tensor) -> Statistics:
         filled = self._complete(rows, missing, self._whitener())
-        values = filled.residuals + wide(self.offsets)
+        values = filled.residuals + to_float64(self.offsets)
         weighted = values * weights[..., None]
-        doubt = torch.cholesky_inverse(filled.factor) * filled.real * weights[..., None, None]
+        uncertainty = torch.cholesky_inverse(filled.factor) * filled.real * weights[..., None, None]
         cells = (
             filled.columns[:, :, None] * self.n_features + filled.columns[:, None, :]
         ).flatten()
         squares = torch.einsum("wsi,wsj->sij", weighted, values).contiguous()
-        squares.view(self.n_states, -1).index_add_(1, cells, doubt.transpose(0, 1).flatten(1))
+        squares.view(self.n_states, -1).index_add_(1, cells, uncertainty.transpose(0, 1).flatten(1))
         return {
             "counts": weights.sum(0)[:, None].expand(-1, self.n_features),
             "sums": weighted.sum(0),
@@ -273,10 +308,10 @@ class Gaussian(Emission):
 
     @torch.no_grad()
     def update(self, statistics: Statistics) -> None:
-        """The weighted means and covariances, shrunk and floored."""
+        # The weighted means and covariances, shrunk and floored.
         counts, sums, scatter = statistics["counts"], statistics["sums"], statistics["squares"]
         seen = counts > _NO_DATA
-        means = (sums / counts).where(seen, wide(self.offsets))
+        means = (sums / counts).where(seen, to_float64(self.offsets))
         if self.covariance == "diag":
             scatter, old = scatter - sums * means, self._scales() ** 2
         else:
@@ -301,13 +336,17 @@ class Gaussian(Emission):
         self.set_factor(torch.linalg.cholesky(vectors * values[..., None, :] @ vectors.mT))
 
     def set_factor(self, factor: Tensor) -> None:
-        """The reverse of `factor`, for full and tied covariances."""
+        """Set full or tied covariances from their Cholesky factors.
+
+        Args:
+            factor: [state or 1, feature, feature], as `factor` gives it.
+        """
         self.log_scales.data.copy_(factor.diagonal(dim1=-2, dim2=-1).log())
         self.lower.data.copy_(factor.tril(-1))
 
     @torch.no_grad()
     def initialize(self, examples: Examples) -> None:
-        """Take the data's centre and spread, and fit each state to its examples."""
+        # Take the data's centre and spread, and fit each state to its examples.
         features = examples.features
         self.origin.copy_(features.nanmedian(0).values.nan_to_num(0.0))
         distances = (features - self.origin).abs()
@@ -317,19 +356,27 @@ class Gaussian(Emission):
         self.unit.copy_(typical.where(typical > 0, mean.where(mean > 0, 1)))
         for parameter in self.parameters():
             parameter.zero_()
-        weights = wide(one_hot(examples.states, self.n_states))
+        weights = to_float64(one_hot(examples.states, self.n_states))
         weights = weights if examples.weights is None else weights * examples.weights[:, None]
         self.update(self.statistics(features, weights))
 
     def distance(self, other: "Gaussian") -> Tensor:
-        """Half the sum of each mean's squared Mahalanobis distance under `other`'s covariance."""
-        shifts = wide(self.offsets - other.offsets)[..., None]
+        """Say how far the means lie from those of other Gaussians.
+
+        Args:
+            other: Gaussians with the same centre and spread.
+
+        Returns:
+            A scalar: half the sum of each mean's squared Mahalanobis distance under `other`.
+        """
+        shifts = to_float64(self.offsets - other.offsets)[..., None]
         return 0.5 * (other._whitener() @ shifts).square().sum()
 
     @torch.no_grad()
     def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        """Draw features [window, feature] for states [window]."""
-        noise = torch.randn(len(states), self.n_features, generator=generator).to(wide(self.unit))
+        noise = torch.randn(len(states), self.n_features, generator=generator).to(
+            to_float64(self.unit)
+        )
         for state, factor in enumerate(self.factor().expand(self.n_states, -1, -1)):
             noise[states == state] = noise[states == state] @ factor.T
         return (self.origin + self.unit * (self.offsets[states] + noise)).to(self.unit.dtype)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn.functional import one_hot, pad
 
 from harhmm._errors import InputError, require_choice, require_range
-from harhmm.emissions._base import Emission, Examples, kmeans, wide
+from harhmm.emissions._base import Emission, Examples, kmeans, to_float64
 
 ALGORITHMS = ("least_squares", "printed")
 _DEGREE = 3
@@ -24,6 +24,14 @@ class Molecule(nn.Module):
     """CH_k: the sum over features r of carbon[r] * prod_i (x[r] - hydrogen[r, i]), for each output.
 
     It is stored as the coefficients of those polynomials, in which it is linear.
+
+    Args:
+        n_features, n_outputs: the number of inputs, and of results.
+        n_hydrogens: k, the degree of each polynomial; at most 3.
+
+    Example:
+        >>> Molecule(4, 1, n_hydrogens=3).hydrogen.shape
+        torch.Size([1, 4, 3])
     """
 
     def __init__(self, n_features: int, n_outputs: int, n_hydrogens: int) -> None:
@@ -35,7 +43,14 @@ class Molecule(nn.Module):
         return f"CH{self.n_hydrogens}"
 
     def forward(self, features: Tensor) -> Tensor:
-        """[window, feature] to [window, output]."""
+        """Evaluate the polynomials.
+
+        Args:
+            features: [window, feature].
+
+        Returns:
+            [window, output].
+        """
         return _powers(features)[:, : len(self.coefficients)] @ self.coefficients
 
     @property
@@ -61,6 +76,15 @@ class Compound(nn.Module):
 
     With `hard` gates that is the nearest molecule alone, as printed. Soft gates weigh the molecules
     by softmax(-sharpness * distance^2), so that the centres have a gradient.
+
+    Args:
+        n_features, n_outputs: the number of inputs, and of results.
+        n_molecules: at least 2.
+        hard: whether the nearest molecule answers alone.
+
+    Example:
+        >>> [molecule.n_hydrogens for molecule in Compound(2, 1, n_molecules=4).molecules]
+        [3, 2, 2, 3]
     """
 
     def __init__(
@@ -79,14 +103,28 @@ class Compound(nn.Module):
         return own - 2 * features @ self.centres.T + self.centres.square().sum(1)
 
     def gates(self, features: Tensor) -> Tensor:
-        """[window, molecule] shares."""
+        """Share each window among the molecules.
+
+        Args:
+            features: [window, feature].
+
+        Returns:
+            [window, molecule], in rows that sum to 1.
+        """
         distances = self._squared_distances(features)
         if self.hard:
             return one_hot(distances.argmin(1), len(self.centres)).to(features.dtype)
         return (-self.log_sharpness.exp() * distances).softmax(1)
 
     def forward(self, features: Tensor) -> Tensor:
-        """[window, feature] to [window, output]."""
+        """Weigh the molecules' answers by their gates.
+
+        Args:
+            features: [window, feature].
+
+        Returns:
+            [window, output].
+        """
         powers = _powers(features)
         stacked = torch.stack(
             [pad(c, (0, 0, 0, powers.shape[1] - len(c))) for c in self.molecules.parameters()], 1
@@ -98,15 +136,21 @@ class Compound(nn.Module):
     def fit(
         self, features: Tensor, targets: Tensor, weights: Tensor, ridge: float, seed: int
     ) -> None:
-        """Centres by k-means, then one batched ridge regression around a shared linear fit."""
+        """Centres by k-means, then one batched ridge regression around a shared linear fit.
+
+        Args:
+            features, targets, weights: [window, feature], [window, output] and [window].
+            ridge: the pull toward that linear fit, in windows.
+            seed: for k-means.
+        """
         centres = kmeans(features, len(self.centres), seed, weights)[0]
         self.centres.copy_(centres[torch.arange(len(self.centres)) % len(centres)])
         spread = self._squared_distances(features).amin(1).mean()
         self.log_sharpness.copy_(-spread.clamp(min=1e-6 * features.var() + 1e-12).log())
 
-        powers = _powers(wide(features))
-        targets = wide(targets)
-        weights = wide(weights / weights.mean())
+        powers = _powers(to_float64(features))
+        targets = to_float64(targets)
+        weights = to_float64(weights / weights.mean())
         sizes = powers.square().mean(0).sqrt().clamp(min=1e-12)
         powers, linear = powers / sizes, 1 + features.shape[1]
         penalty = torch.full_like(sizes, ridge)
@@ -120,7 +164,7 @@ class Compound(nn.Module):
         terms = torch.arange(len(sizes), device=sizes.device)
         grams, sums = [], []
         for gate, coefficients in zip(
-            wide(self.gates(features)).T, self.molecules.parameters(), strict=True
+            to_float64(self.gates(features)).T, self.molecules.parameters(), strict=True
         ):
             near = gate > 1e-4
             own = powers[near] * (terms < len(coefficients))
@@ -144,12 +188,21 @@ class Compound(nn.Module):
     ) -> Tensor:
         """The paper's algorithm 1, from the intermolecular `distances` [molecule, feature].
 
-        It need not converge, so the loop has a cap and the best iterate is kept. Returns the
-        distances after their last update.
+        It need not converge, so the loop has a cap and the best iterate is kept.
+
+        Args:
+            features, targets: [window, feature] and [window, output].
+            distances: [molecule, feature], to start from.
+            learning_rate: of the distances.
+            tolerance: the energy at which it stops.
+            max_iter: the cap.
+
+        Returns:
+            [molecule, feature], the distances after their last update.
         """
         low, high = features.amin(0), features.amax(0)
-        powers = _powers(wide(features))
-        targets = wide(targets)
+        powers = _powers(to_float64(features))
+        targets = to_float64(targets)
         best = math.inf
         kept = self.state_dict()
         for _ in range(max_iter):
@@ -181,8 +234,15 @@ class Mixture(nn.Module):
     Inputs are divided by `scale`, after `origin` is taken off: cubes need values near 1.
 
     Args:
+        n_features, n_outputs: the number of inputs, and of results.
+        n_molecules, n_compounds: the size of each compound, and their number.
         algorithm: "least_squares" for k-means centres and soft gates, or "printed".
         ridge: the pull of each molecule toward the linear fit of all windows, in windows.
+
+    Example:
+        >>> x = torch.linspace(-2, 2, 200)[:, None]
+        >>> bool((Mixture(1, ridge=0.01).fit(x, x**2)(x) - x**2).abs().max() < 0.2)
+        True
     """
 
     origin: Tensor
@@ -232,7 +292,14 @@ class Mixture(nn.Module):
         )
 
     def forward(self, features: Any) -> Tensor:
-        """[window, feature] to [window, output]."""
+        """Add up the compounds' answers.
+
+        Args:
+            features: [window, feature].
+
+        Returns:
+            [window, output].
+        """
         inputs = self._inputs(features)
         return (
             torch.stack([compound(inputs) for compound in self.compounds], -1) @ self.stoichiometry
@@ -240,7 +307,16 @@ class Mixture(nn.Module):
 
     @torch.no_grad()
     def fit(self, features: Any, targets: Any, weights: Any = None, seed: int = 0) -> "Mixture":
-        """Fit to targets [window, output], from arrays or tensors. Gradient descent can go on."""
+        """Fit by least squares. Gradient descent can go on from there.
+
+        Args:
+            features, targets: [window, feature] and [window, output], as arrays or tensors.
+            weights: [window], or None if all count alike.
+            seed: for the centres.
+
+        Returns:
+            The mixture itself.
+        """
         features, targets = self._features(features), self._tensor(targets)
         targets = targets[:, None] if targets.ndim == 1 else targets
         wanted = [len(features), self.n_outputs]
@@ -269,6 +345,17 @@ class Hydrocarbon(Emission):
 
     The "printed" algorithm has one output, the label counted from 1; the nearest label scores best.
     By default there are as many molecules as states, as in the paper.
+
+    Args:
+        n_states, n_features: the number of scores, and of inputs.
+        n_molecules, n_compounds, algorithm, ridge: as for `Mixture`.
+
+    Example:
+        >>> x, states = torch.tensor([[-2.0], [-1], [1], [2]]), torch.tensor([0, 0, 1, 1])
+        >>> emission = Hydrocarbon(2, 1)
+        >>> emission.initialize(Examples(x, states))
+        >>> emission(x).argmax(1).tolist()
+        [0, 0, 1, 1]
     """
 
     def __init__(
@@ -293,7 +380,6 @@ class Hydrocarbon(Emission):
         return self.mixture.centres
 
     def forward(self, features: Tensor) -> Tensor:
-        """[..., feature] to [..., state]."""
         outputs: Tensor = self.mixture(features.reshape(-1, self.n_features))
         if self.mixture.printed:
             labels = torch.arange(1, self.n_states + 1, device=outputs.device)
@@ -303,7 +389,7 @@ class Hydrocarbon(Emission):
         )
 
     def initialize(self, examples: Examples) -> None:
-        """Least squares on the labels."""
+        # Least squares on the labels.
         states = examples.states
         targets = states + 1 if self.mixture.printed else one_hot(states, self.n_states)
         self.mixture.fit(examples.features, targets, examples.weights, examples.seed)

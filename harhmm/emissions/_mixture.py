@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from harhmm._errors import require_range
-from harhmm.emissions._base import Emission, Examples, Statistics, accumulate, kmeans, wide
+from harhmm.emissions._base import Emission, Examples, Statistics, accumulate, kmeans, to_float64
 from harhmm.emissions._gaussian import Gaussian, chunk_rows
 
 
@@ -12,7 +12,18 @@ class GaussianMixture(Emission):
     """log sum_m weight[state, m] N(x; mean[state, m], covariance[state, m]).
 
     `components` holds the Gaussians, state after state, and takes the other arguments.
+
+    Args:
+        n_states, n_features: the number of scores, and of inputs.
+        n_components: the Gaussians of each state.
+        covariance, variance_floor, shrinkage: as for `Gaussian`.
+
+    Example:
+        >>> GaussianMixture(3, 2, n_components=4).weights.shape
+        torch.Size([3, 4])
     """
+
+    _takes_any_precision = True
 
     def __init__(
         self,
@@ -41,7 +52,6 @@ class GaussianMixture(Emission):
         return (scores + self.logits.log_softmax(1)).mT.contiguous()
 
     def forward(self, features: Tensor) -> Tensor:
-        """[..., feature] to [..., state]."""
         chunks = features.reshape(-1, features.shape[-1]).split(
             chunk_rows(features, self.logits.numel())
         )
@@ -50,10 +60,10 @@ class GaussianMixture(Emission):
 
     @torch.no_grad()
     def statistics(self, features: Tensor, posteriors: Tensor) -> Statistics:
-        """Those of the components, and each one's occupancy."""
+        # Those of the components, and each one's occupancy.
         total, step = Statistics(), chunk_rows(features, self.logits.numel())
         for rows, weights in zip(features.split(step), posteriors.split(step), strict=True):
-            shares = wide(self._joint(rows).softmax(-2) * weights[:, None]).mT.flatten(1)
+            shares = to_float64(self._joint(rows).softmax(-2) * weights[:, None]).mT.flatten(1)
             total = accumulate(
                 total, self.components.statistics(rows, shares) | {"occupancy": shares.sum(0)}
             )
@@ -61,13 +71,12 @@ class GaussianMixture(Emission):
 
     @torch.no_grad()
     def update(self, statistics: Statistics) -> None:
-        """Update the components and their weights."""
         self.components.update(statistics)
         self.logits.copy_((statistics["occupancy"].view_as(self.logits) + 1e-10).log())
 
     @torch.no_grad()
     def initialize(self, examples: Examples) -> None:
-        """Cluster each state's examples."""
+        # Cluster each state's examples.
         count = self.logits.shape[1]
         chosen = examples.states * count
         for state in examples.states.unique():
@@ -80,7 +89,7 @@ class GaussianMixture(Emission):
 
     @torch.no_grad()
     def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        """Draw a component for each of the states [window], and features from it."""
+        # Draw a component for each of the states [window], and features from it.
         picks = torch.multinomial(self.weights[states].cpu(), 1, generator=generator)[:, 0]
         return self.components.sample(
             states * self.logits.shape[1] + picks.to(states.device), generator

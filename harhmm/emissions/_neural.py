@@ -7,7 +7,18 @@ from harhmm.emissions._base import Emission
 
 
 class Perceptron(Emission):
-    """Log probabilities from one hidden layer, with dropout before and after it."""
+    """Log probabilities from one hidden layer, with dropout before and after it.
+
+    Args:
+        n_states, n_features: the number of scores, and of inputs.
+        hidden: the size of the hidden layer.
+        dropout: the share of values that training drops.
+
+    Example:
+        >>> import torch
+        >>> Perceptron(3, 8)(torch.zeros(5, 20, 8)).shape
+        torch.Size([5, 20, 3])
+    """
 
     def __init__(
         self, n_states: int, n_features: int, hidden: int = 256, dropout: float = 0.3
@@ -25,6 +36,5 @@ class Perceptron(Emission):
         )
 
     def forward(self, features: Tensor) -> Tensor:
-        """[..., feature] to [..., state]."""
         scores: Tensor = self.layers(features.nan_to_num(0.0))
         return scores

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn.functional import normalize, one_hot
 
 from harhmm._errors import InputError
-from harhmm.emissions._base import Emission, Examples, wide
+from harhmm.emissions._base import Emission, Examples, to_float64
 
 _FOLDS = 3
 _FLOOR = 1e-6  # no single window may rule a state out
@@ -21,8 +21,14 @@ class WeightedObservation(Emission):
     makes them calibrated probabilities; `calibrate=False` gives the paper's form.
 
     Args:
-        classifier: makes the classifier from (n_states, n_features). Without it the features are
-            the scores. They should be like logits: pass the logarithms of probabilities.
+        n_states, n_features: the number of scores, and of inputs.
+        classifier: a module, or what makes one from (n_states, n_features). Without it the features
+            are the scores. They should be like logits: pass the logarithms of probabilities.
+        calibrate: whether the scores pass that softmax.
+
+    Example:
+        >>> WeightedObservation(2, 2)(torch.tensor([[3.0, 0.0]])).argmax().item()
+        0
     """
 
     confusion: Tensor
@@ -31,7 +37,7 @@ class WeightedObservation(Emission):
         self,
         n_states: int,
         n_features: int,
-        classifier: Callable[[int, int], nn.Module] | None = None,
+        classifier: nn.Module | Callable[[int, int], nn.Module] | None = None,
         calibrate: bool = True,
     ) -> None:
         super().__init__(n_states, n_features)
@@ -39,28 +45,44 @@ class WeightedObservation(Emission):
             raise InputError(
                 f"without a classifier there must be {n_states} scores, not {n_features}"
             )
-        self.classifier = nn.Identity() if classifier is None else classifier(n_states, n_features)
-        self.calibrate = calibrate
+        self.classifier: nn.Module = nn.Identity()
+        if classifier is not None:
+            given = isinstance(classifier, nn.Module)
+            self.classifier = classifier if given else classifier(n_states, n_features)  # type: ignore[assignment]
+        self.calibrate, self._fitted = calibrate, classifier is None
         self.sharpness = nn.Parameter(torch.ones(()))
         self.register_buffer("confusion", torch.eye(n_states))
 
     def weights(self, scores: Tensor) -> Tensor:
-        """Rows that sum to 1; equal scores give equal weights."""
+        """Normalise scores as the paper does.
+
+        Args:
+            scores: [..., state], of the classifier.
+
+        Returns:
+            [..., state], in rows that sum to 1; equal scores give equal weights.
+        """
         scores = (self.sharpness * scores).softmax(-1) if self.calibrate else scores
         return normalize(scores - scores.amin(-1, keepdim=True) + 1e-12, p=1, dim=-1, eps=0)
 
     def emit(self, scores: Tensor) -> Tensor:
-        """Log emissions [..., state] from the classifier's scores."""
+        """Compare a classifier's scores with each row of the confusion matrix.
+
+        Args:
+            scores: [..., state], of the classifier.
+
+        Returns:
+            [..., state] log emissions.
+        """
         cosine = normalize(self.weights(scores), dim=-1) @ normalize(self.confusion, dim=1).T
         return (cosine + _FLOOR).log()
 
     def forward(self, features: Tensor) -> Tensor:
-        """[..., feature] to [..., state]."""
         return self.emit(self.classifier(features))
 
     @torch.no_grad()
     def initialize(self, examples: Examples) -> None:
-        """Fit the classifier; the confusion and the sharpness come from predictions out of fold."""
+        # Fit the classifier; the confusion and the sharpness come from predictions out of fold.
         scores = self._out_of_fold(examples)
         self.observe(scores, one_hot(examples.states, self.n_states).to(scores))
 
@@ -87,11 +109,16 @@ class WeightedObservation(Emission):
 
     @torch.no_grad()
     def observe(self, scores: Tensor, truth: Tensor) -> None:
-        """Fit the confusion and the sharpness to scores, given the truth [window, state]."""
+        """Fit the confusion and the sharpness.
+
+        Args:
+            scores: [window, state], of windows that the classifier was not fitted to.
+            truth: [window, state], one-hot or posteriors.
+        """
         counts = truth.T @ one_hot(scores.argmax(1), self.n_states).to(truth)
         prior = torch.eye(self.n_states).to(counts) + 0.5 / self.n_states
         self.confusion.copy_(normalize(counts + prior, p=1, dim=1))
-        self.sharpness.copy_(_best_sharpness(wide(scores), wide(truth)))
+        self.sharpness.copy_(_best_sharpness(to_float64(scores), to_float64(truth)))
 
 
 def _best_sharpness(scores: Tensor, truth: Tensor) -> Tensor:

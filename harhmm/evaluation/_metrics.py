@@ -30,10 +30,18 @@ HEADLINES = {
 class Evaluation:
     """Predictions beside the truth.
 
+    Args:
+        windows: a table with the columns `subject`, `truth`, `predicted` and `confidence`.
+
     Attributes:
         windows: a row for each decoded window; `truth` is missing where it is not scored.
         predictions: the scored rows.
         activities: those that occur in them, as the truth or as an answer.
+
+    Example:
+        >>> rows = {"subject": "ann", "truth": list("aabb"), "predicted": list("abbb")}
+        >>> Evaluation(pd.DataFrame(rows).assign(confidence=0.9)).metrics["arer"]
+        25.0
     """
 
     def __init__(self, windows: pd.DataFrame) -> None:
@@ -109,7 +117,11 @@ class Evaluation:
         return dict(result | ({"paired_tests": rivals} if rivals else {}))
 
     def summary(self) -> dict[str, str]:
-        """The headline figures, as text."""
+        """Put the headline figures into words.
+
+        Returns:
+            The text of each figure, by its title.
+        """
         metrics = self.metrics
         rows = {title: f"{metrics[key]:.2f}%" for key, title in HEADLINES.items() if key in metrics}
         if interval := metrics["arer_interval"]:

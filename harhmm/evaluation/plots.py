@@ -56,7 +56,14 @@ def _matrix(shares: pd.DataFrame, rows: str, columns: str) -> Figure:
 
 @styled
 def confusion(evaluation: Evaluation) -> Figure:
-    """Each true activity's windows, in percent, by the answer that they got."""
+    """Each true activity's windows, in percent, by the answer that they got.
+
+    Args:
+        evaluation: from `Recognizer.evaluate`.
+
+    Returns:
+        A matplotlib figure.
+    """
     counts = evaluation.confusion
     return _matrix(
         100 * counts.div(counts.sum(axis=1).clip(lower=1), axis=0), "truth", "answer (% of the row)"
@@ -65,13 +72,27 @@ def confusion(evaluation: Evaluation) -> Figure:
 
 @styled
 def transitions(matrix: pd.DataFrame) -> Figure:
-    """A matrix such as `Recognizer.transition`, in percent."""
+    """A matrix such as `Recognizer.transition`, in percent.
+
+    Args:
+        matrix: [from, to] probabilities, with the activities as its index.
+
+    Returns:
+        A matplotlib figure.
+    """
     return _matrix(100 * pd.DataFrame(matrix), "from", "to (% of the row)")
 
 
 @styled
 def error_by_subject(evaluation: Evaluation) -> Figure:
-    """Under adaptation, before and after."""
+    """Draw each subject's error; under adaptation, before and after.
+
+    Args:
+        evaluation: from `Recognizer.evaluate`.
+
+    Returns:
+        A matplotlib figure.
+    """
     table = pd.DataFrame(evaluation.metrics["per_subject"]).T
     shown = [key for key in _ERRORS if key in table]
     figure = new_figure(2.8, min(WIDTH, 3.5 + 0.3 * len(table) * len(shown)))
@@ -97,7 +118,14 @@ def error_by_subject(evaluation: Evaluation) -> Figure:
 
 @styled
 def error_by_activity(evaluation: Evaluation) -> Figure:
-    """The share of each activity's windows that got another answer."""
+    """The share of each activity's windows that got another answer.
+
+    Args:
+        evaluation: from `Recognizer.evaluate`.
+
+    Returns:
+        A matplotlib figure.
+    """
     table = pd.DataFrame(evaluation.metrics["per_activity"]).T.query("n_windows > 0")
     figure = new_figure(0.9 + 0.22 * len(table), 6.5)
     axes = figure.subplots()
@@ -265,6 +293,12 @@ def training(history: Mapping[str, Sequence[Mapping[str, float]]]) -> Figure:
     """The loss of a window by epoch, and the error on any validation data.
 
     `history` is a fold's `stages` in a run's `training.json`.
+
+    Args:
+        history: for each stage, its figures by epoch.
+
+    Returns:
+        A matplotlib figure.
     """
     panels = {}
     for stage, rows in history.items():
@@ -288,7 +322,14 @@ def training(history: Mapping[str, Sequence[Mapping[str, float]]]) -> Figure:
 
 @styled
 def curves(panels: Mapping[str, pd.DataFrame]) -> Figure:
-    """For each title a table, whose columns are drawn against its index."""
+    """For each title a table, whose columns are drawn against its index.
+
+    Args:
+        panels: a table for each title.
+
+    Returns:
+        A matplotlib figure.
+    """
     columns = min(3, len(panels))
     lines = -(-len(panels) // columns)
     figure = new_figure(0.4 + 2.6 * lines, min(WIDTH, 4.2 * columns))

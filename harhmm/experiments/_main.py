@@ -6,6 +6,7 @@ import re
 import sys
 from contextlib import suppress
 from dataclasses import asdict
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,8 @@ from omegaconf.errors import OmegaConfBaseException
 from harhmm._errors import InputError
 from harhmm._files import write_text
 from harhmm._progress import print_table
-from harhmm._settings import CONF, settings
+from harhmm._settings import CONF, merged, settings
+from harhmm.emissions import Gaussian, GaussianMixture
 from harhmm.experiments._config import Config
 from harhmm.experiments._overrides import prepared, quoted
 from harhmm.models import _spec
@@ -90,6 +92,34 @@ def _trainer_arguments(config: Config) -> dict[str, Any]:
         raise InputError(f"trainer: {str(error).splitlines()[0]}") from None
 
 
+def _emission(composed: dict[str, Any], overrides: list[str]) -> dict[str, Any]:
+    """Hydra would hand a preset's options to a new `_target_`; as in Python, they are dropped."""
+    keys = [override.partition("=")[0].lstrip("+") for override in overrides]
+    if not any(key.startswith("model.emission.") and key.endswith(_spec.TARGET) for key in keys):
+        return composed
+    own = [key.startswith("model.emission.") for key in keys]
+    others = [override for override, is_own in zip(overrides, own, strict=True) if not is_own]
+    emission: Any = OmegaConf.to_container(hydra.compose("config", others).model.emission)
+    changes = OmegaConf.create()
+    for key in compress(keys, own):
+        path = key.removeprefix("model.emission.")
+        OmegaConf.update(changes, path, OmegaConf.select(OmegaConf.create(composed), path))
+    layers = ({"emission": layer} for layer in (emission, OmegaConf.to_container(changes)))
+    return dict(merged(*layers)["emission"])
+
+
+def _check_early(config: Config) -> None:
+    """What cannot work need not wait for the data, or for the end of training."""
+    target = config.model.emission.get(_spec.TARGET)
+    if str(target).startswith("harhmm."):
+        _spec.build(config.model.emission, 2, 2)
+    kind = _spec.imported(target)
+    gaussian = isinstance(kind, type) and issubclass(kind, Gaussian | GaussianMixture)
+    if config.adapt.method == "online" and not gaussian:
+        raise InputError(f"adapt=online needs Gaussian emissions, and this model has {target}")
+    config.adapt.require_effect(gaussian)
+
+
 def _job(composed: DictConfig, command: list[str]) -> None:
     from harhmm.evaluation._report import page
     from harhmm.experiments import _cluster, _run, _studies
@@ -98,10 +128,12 @@ def _job(composed: DictConfig, command: list[str]) -> None:
     out = Path(hydra_config.runtime.output_dir)
     choices = hydra_config.runtime.choices
     values: Any = OmegaConf.to_container(composed, resolve=True)
+    values["model"]["emission"] = _emission(
+        values["model"]["emission"], hydra_config.overrides.task
+    )
     config = settings(Config, "", values | {"out": str(out)})
     trainer = _trainer_arguments(config)
-    if str(config.model.emission.get(_spec.TARGET)).startswith("harhmm."):
-        _spec.build(config.model.emission, 2, 2)  # a wrong option need not wait for the data
+    _check_early(config)
 
     extractor, corpus = _run.load(config, show=not _cluster.is_helper())
     resolved = OmegaConf.to_yaml(asdict(config))

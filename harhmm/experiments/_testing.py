@@ -117,7 +117,8 @@ class Tester:
 
     def _online(self, corpus: list[Windows], settings: AdaptSettings) -> _Trial:
         general = self._general
-        given = _methods.unlabelled(corpus)
+        given = _methods.unlabelled([replace(w, visible=np.ones(len(w), bool)) for w in corpus])
+        given = _methods.first_share(given, settings.share)
         model, learning = online(general.model, given, settings)
         frozen = online(general.model, given, settings, learn=False)[1]
         answers = {
@@ -129,9 +130,11 @@ class Tester:
     def _offline(self, corpus: list[Windows], settings: AdaptSettings, seed: int) -> _Trial:
         given, scored, method = corpus, corpus, settings.method
         if method == "map":
-            given, scored = split_runs(corpus, settings.fraction, seed)
+            given, scored = split_runs(corpus, settings.share, seed)
         elif method in _methods.NEED_COMMUNITY:
-            given, scored = split_windows(corpus, settings.fraction, seed, method == "community")
+            given, scored = split_windows(corpus, settings.share, seed, method == "community")
+        elif method == "unsupervised":
+            given = _methods.first_share(corpus, settings.share)
         models = self._models(given, settings)
         answers = {
             column: list(map(self._general.with_model(model).decode, corpus))

@@ -1,3 +1,7 @@
-"""From samples to windows, their features, and the projection that a model learns of them."""
+"""From recordings to the features of their windows, and the projection that reduces those."""
 
-__all__: list[str] = []
+from harhmm.data._windows import Windows
+from harhmm.features._feature_extractor import FeatureExtractor
+from harhmm.features._projection import Projection
+
+__all__ = ["FeatureExtractor", "Projection", "Windows"]

@@ -1,8 +1,12 @@
 """Scaling and projection of features, fitted on training windows and stored with the model."""
 
+from typing import Self
+
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import one_hot
+
+from harhmm._errors import InputError, require_choice
 
 METHODS = ("lda", "pca", "relieff", "none")
 _WARP_WIDTHS = (1.0, 0.1, 0.01)  # in standard deviations
@@ -12,10 +16,20 @@ _LIMIT = 30.0  # standard deviations; one wild feature must not decide alone
 
 
 class Projection(nn.Module):
-    """`standardise(warp(x)) @ matrix`.
+    """Scales features and reduces them: `standardise(warp(x)) @ matrix`.
 
     A missing feature takes its training mean where features are mixed; a window with every feature
-    missing stays missing. `n_outputs` is None if there is no matrix.
+    missing stays missing.
+
+    Args:
+        n_features: the number of inputs.
+        n_outputs: the size of the matrix, or None for none; `fit` sets it.
+
+    Example:
+        >>> labels = torch.arange(300) % 3
+        >>> x = torch.randn(300, 20) + labels[:, None]
+        >>> Projection(20).fit(x, labels)(x).shape
+        torch.Size([300, 2])
     """
 
     anchor: Tensor
@@ -37,7 +51,14 @@ class Projection(nn.Module):
         return len(self.mean) if self.matrix is None else self.matrix.shape[1]
 
     def forward(self, features: Tensor) -> Tensor:
-        """[..., feature] to [..., output]."""
+        """Project features.
+
+        Args:
+            features: [..., feature].
+
+        Returns:
+            [..., output].
+        """
         scaled = self.standardise(features)
         if self.matrix is None:
             return scaled
@@ -45,7 +66,14 @@ class Projection(nn.Module):
         return projected.masked_fill(features.isnan().all(-1, keepdim=True), torch.nan)
 
     def standardise(self, features: Tensor) -> Tensor:
-        """Warp and scale, without projecting."""
+        """Warp and scale features, without projecting them.
+
+        Args:
+            features: [..., feature].
+
+        Returns:
+            [..., feature], in standard deviations.
+        """
         return ((self._warp(features) - self.mean) / self.deviation).clamp(-_LIMIT, _LIMIT)
 
     def _warp(self, features: Tensor) -> Tensor:
@@ -56,7 +84,41 @@ class Projection(nn.Module):
         # asinh, from operations that torch vectorises
         return (size + (size * size + 1).sqrt()).log().copysign(spread).where(warped, features)
 
-    def fit_scaling(self, features: Tensor, classes: Tensor, *, warp: bool) -> None:
+    @torch.no_grad()
+    def fit(
+        self,
+        features: Tensor,
+        labels: Tensor,
+        method: str = "lda",
+        *,
+        components: int | None = None,
+        shrinkage: float = 0.05,
+        warp: bool = True,
+    ) -> Self:
+        """Fit to the labelled windows. The matrix is frozen; `requires_grad_()` lets it train.
+
+        Args:
+            features: [..., feature].
+            labels: [...], with -1 for windows to pass over, such as padding.
+            method: "lda", "pca", "relieff" or "none".
+            components: the most outputs. By default LDA keeps all that separate the classes, PCA
+                those with a variance above 1 (Kaiser's rule), and ReliefF 30 features.
+            shrinkage: of LDA's covariance toward its diagonal.
+            warp: whether skewed features get a curve like a logarithm.
+
+        Returns:
+            The projection itself.
+        """
+        require_choice("method", method, METHODS)
+        if not (known := labels >= 0).any():
+            raise InputError("a projection needs labelled windows")
+        features, labels = features[known], labels[known]
+        self._fit_scaling(features, labels, warp=warp)
+        scaled = self.standardise(features).nan_to_num_(0.0)
+        self._fit_matrix(scaled, labels, method, components, shrinkage)
+        return self.requires_grad_(False)
+
+    def _fit_scaling(self, features: Tensor, classes: Tensor, *, warp: bool) -> None:
         """Fit the means and deviations, and if `warp` a logarithm-like curve for skewed features.
 
         Energies and their kin crowd against one end of their range. Each feature gets the curve
@@ -91,14 +153,10 @@ class Projection(nn.Module):
                 self.anchor = end.where(better, self.anchor)
                 self.width = width.where(better, self.width)
 
-    def fit_matrix(
+    def _fit_matrix(
         self, scaled: Tensor, classes: Tensor, method: str, components: int | None, shrinkage: float
     ) -> None:
-        """Fit to standardised features.
-
-        Without `components`, LDA keeps all that separate the classes, PCA those with a variance
-        above 1 (Kaiser's rule), and ReliefF 30 features.
-        """
+        """Fit to standardised features."""
         if method == "lda":
             matrix = _discriminants(scaled, classes, shrinkage)
         elif method == "pca":

@@ -7,23 +7,40 @@ from importlib.util import find_spec
 import torch
 
 from harhmm._errors import InputError, require_choice
-from harhmm.inference._problem import Backend, Problem, Want
+from harhmm.inference._problem import Backend, GeneralBackend, Outputs, Problem
 
 BACKENDS = ("auto", "cpu", "triton", "torch")
 _TRITON_STATES = 128  # beyond this the transition matrix no longer fits in registers
 
 
+def _is_for_cpu(name: str, problem: Problem) -> bool:
+    require_choice("backend", name, BACKENDS)
+    # Apple's GPUs lack float64, which exactness needs, and share their memory with the CPU.
+    return name == "cpu" or (name == "auto" and problem.log_emissions.device.type in ("cpu", "mps"))
+
+
 def choose(name: str, problem: Problem) -> Backend:
     """The back end called `name`; for "auto", the best one for the problem's device."""
-    require_choice("backend", name, BACKENDS)
+    if problem.log_transition.ndim > 2:
+        return choose_general(name, problem)
+    if _is_for_cpu(name, problem):
+        return _load("cpu")
     emissions = problem.log_emissions
     if name == "auto":
-        # Apple's GPUs lack float64, which exactness needs, and share their memory with the CPU.
-        name = "cpu" if emissions.device.type in ("cpu", "mps") else "torch"
-        fits = emissions.shape[2] <= _TRITON_STATES
-        if emissions.is_cuda and fits and triton_works(emissions.device):
-            name = "triton"
+        fits = emissions.is_cuda and emissions.shape[2] <= _TRITON_STATES
+        name = "triton" if fits and triton_works(emissions.device) else "torch"
     return _load(name)
+
+
+def choose_general(name: str, problem: Problem) -> GeneralBackend:
+    """The same for changing transitions and second derivatives; torch stands in for Triton."""
+    if _is_for_cpu(name, problem):
+        from harhmm.inference import _cpu_general
+
+        return _cpu_general
+    from harhmm.inference import _general_torch
+
+    return _general_torch
 
 
 @cache
@@ -55,7 +72,7 @@ def triton_works(device: torch.device) -> bool:
     problem = Problem(scores[:30].view(2, 5, 3), scores[30:39].view(3, 3), scores[39:], lengths)
     try:
         ours, plain = (
-            (*backend.sums(problem, Want.COUNTS), *backend.best_paths(problem))
+            (*backend.sums(problem, Outputs.COUNTS), *backend.best_paths(problem))
             for backend in (_load("triton"), _load("torch"))
         )
         torch.testing.assert_close(ours, plain, rtol=1e-4, atol=1e-5)

@@ -1,14 +1,20 @@
-"""The public functions, and the hand-written backward pass."""
+"""The public functions.
+
+An ordinary call goes straight to the back end. One that torch records or transforms goes through
+the operators, whose dispatch would cost a small problem more than its recursion.
+"""
 
 from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from harhmm.inference._choice import choose
-from harhmm.inference._problem import Problem, Sums, Want, checked, impossible
+from harhmm._tracing import is_recorded, is_transformed
+from harhmm.inference import _operators, _run
+from harhmm.inference._problem import Outputs, Sums, check_shapes
+
+_Arrays = tuple[Tensor, Tensor, Tensor]
 
 
 class Posterior(NamedTuple):
@@ -18,6 +24,12 @@ class Posterior(NamedTuple):
         log_likelihood: log p(x_1..T).
         posteriors: p(z_t = k | x_1..T); from `forward_filter`, p(z_t = k | x_1..t).
         transition_counts: the sum over t of p(z_t = i, z_t+1 = j | x_1..T), if it was asked for.
+
+    Example:
+        >>> import torch
+        >>> result = forward_backward(torch.zeros(1, 3, 2), torch.zeros(2, 2), torch.zeros(2))
+        >>> result.posteriors[0, 0]
+        tensor([0.5000, 0.5000])
     """
 
     log_likelihood: Float[Tensor, " batch"]
@@ -31,6 +43,11 @@ class BestPath(NamedTuple):
     Attributes:
         states: the z_1..T that maximise p(z_1..T, x_1..T); -1 where there is none.
         score: log p(z_1..T, x_1..T) of that path.
+
+    Example:
+        >>> import torch
+        >>> viterbi(torch.eye(2)[None], torch.zeros(2, 2), torch.zeros(2)).states
+        tensor([[0, 1]])
     """
 
     states: Int[Tensor, "batch time"]
@@ -39,85 +56,127 @@ class BestPath(NamedTuple):
 
 def log_likelihood(
     log_emissions: Float[Tensor, "batch time state"],
-    log_transition: Float[Tensor, "state state"],
+    log_transition: Float[Tensor, "*each state state"],
     log_initial: Float[Tensor, " state"],
     lengths: Int[Tensor, " batch"] | None = None,
     *,
     backend: str = "auto",
 ) -> Float[Tensor, " batch"]:
-    """log p(x_1..T) of each sequence, differentiable once in all three arrays."""
+    """Sum over all paths of each sequence.
+
+    Args:
+        log_emissions: [batch, time, state], log p(x_t | z_t).
+        log_transition: [from, to]; or [batch, from, to]; or [batch, time - 1, from, to].
+        log_initial: [state].
+        lengths: [batch]; by default every sequence fills the time axis.
+        backend: "auto", "cpu", "triton" or "torch".
+
+    Returns:
+        [batch], log p(x_1..T). It is differentiable twice, in all three arrays.
+    """
     arrays = (log_emissions, log_transition, log_initial)
-    return _differentiable(arrays, lengths, Want.SCORE, backend).log_likelihood
+    return _sums(arrays, lengths, Outputs.SCORE, backend, False).log_likelihood
 
 
 def forward_backward(
     log_emissions: Float[Tensor, "batch time state"],
-    log_transition: Float[Tensor, "state state"],
+    log_transition: Float[Tensor, "*each state state"],
     log_initial: Float[Tensor, " state"],
     lengths: Int[Tensor, " batch"] | None = None,
     *,
     transition_counts: bool = False,
+    differentiable: bool = False,
     backend: str = "auto",
 ) -> Posterior:
-    """Smooth each sequence. Of the results, the log-likelihood carries a gradient."""
-    want = Want.COUNTS if transition_counts else Want.POSTERIORS
-    sums = _differentiable((log_emissions, log_transition, log_initial), lengths, want, backend)
-    return Posterior(*sums[:2], sums.counts if transition_counts else None)
+    """Find the state at each step, given the whole sequence.
+
+    Args:
+        log_emissions, log_transition, log_initial, lengths, backend: as in `log_likelihood`.
+        transition_counts: whether to count the transitions too.
+        differentiable: whether the posteriors and counts carry a gradient, as the log-likelihood
+            always does. Their backward pass takes memory for [time, state].
+
+    Returns:
+        The log-likelihood [batch], the posteriors [batch, time, state], and the counts
+        [batch, from, to] or None.
+    """
+    arrays = (log_emissions, log_transition, log_initial)
+    outputs = Outputs.COUNTS if transition_counts else Outputs.POSTERIORS
+    total, posteriors, counts = _sums(arrays, lengths, outputs, backend, differentiable)
+    if counts is None or not transition_counts:
+        return Posterior(total, posteriors)
+    return Posterior(total, posteriors, counts.sum(1) if log_transition.ndim == 4 else counts)
 
 
 def forward_filter(
     log_emissions: Float[Tensor, "batch time state"],
-    log_transition: Float[Tensor, "state state"],
+    log_transition: Float[Tensor, "*each state state"],
     log_initial: Float[Tensor, " state"],
     lengths: Int[Tensor, " batch"] | None = None,
     *,
     backend: str = "auto",
 ) -> Posterior:
-    """The state at each step, given the steps so far. No result carries a gradient."""
-    problem = checked(log_emissions, log_transition, log_initial, lengths)
-    return Posterior(*_sums(problem, Want.FILTERED, backend))
+    """Find the state at each step, given the steps so far.
+
+    Args:
+        log_emissions, log_transition, log_initial, lengths, backend: as in `log_likelihood`.
+
+    Returns:
+        The log-likelihood [batch] and the posteriors [batch, time, state], without gradients.
+    """
+    lengths = check_shapes(log_emissions, log_transition, log_initial, lengths)
+    arrays = log_emissions, log_transition, log_initial
+    if not is_transformed(log_emissions):
+        return Posterior(*_run.sums(*arrays, lengths, outputs=Outputs.FILTERED, backend=backend))
+    detached = [array.detach() for array in arrays]
+    return Posterior(*_operators.sums(*detached, lengths, int(Outputs.FILTERED), backend)[:2])
 
 
 def viterbi(
     log_emissions: Float[Tensor, "batch time state"],
-    log_transition: Float[Tensor, "state state"],
+    log_transition: Float[Tensor, "*each state state"],
     log_initial: Float[Tensor, " state"],
     lengths: Int[Tensor, " batch"] | None = None,
     *,
     backend: str = "auto",
 ) -> BestPath:
-    """The likeliest path of each sequence. No result carries a gradient."""
-    problem = checked(log_emissions, log_transition, log_initial, lengths)
-    states, score = choose(backend, problem).best_paths(problem)
-    if (lost := impossible(problem, score)) is not None:
-        states[lost], score[lost] = -1, -torch.inf
-    like = problem.log_emissions
-    return BestPath(states.to(like.device), score.to(like.dtype).to(like.device))
+    """Find the likeliest path of each sequence.
+
+    Args:
+        log_emissions, log_transition, log_initial, lengths, backend: as in `log_likelihood`.
+
+    Returns:
+        Its states [batch, time] and its score [batch], without gradients.
+    """
+    lengths = check_shapes(log_emissions, log_transition, log_initial, lengths)
+    arrays = log_emissions, log_transition, log_initial
+    if not is_transformed(log_emissions):
+        return BestPath(*_run.best_paths(*arrays, lengths, backend))
+    return BestPath(*_operators.best_paths(*[array.detach() for array in arrays], lengths, backend))
 
 
-def _sums(problem: Problem, want: Want, backend: str) -> Sums:
-    total, posteriors, counts = choose(backend, problem).sums(problem, want)
-    if (lost := impossible(problem, total)) is not None:
-        total[lost] = -torch.inf
-        if want > Want.SCORE:
-            posteriors[lost] = 0
-        if counts is not None:
-            counts[lost] = 0
-    like = problem.log_emissions
-    counts = None if counts is None else counts.to(like)
-    return Sums(total.to(like.dtype).to(like.device), posteriors.to(like), counts)
-
-
-def _differentiable(
-    arrays: tuple[Tensor, Tensor, Tensor], lengths: Tensor | None, want: Want, backend: str
+def _sums(
+    arrays: _Arrays, lengths: Tensor | None, outputs: Outputs, backend: str, differentiable: bool
 ) -> Sums:
-    problem = checked(*arrays, lengths)
-    if not (torch.is_grad_enabled() and any(array.requires_grad for array in arrays)):
-        return _sums(problem, want, backend)
-    needed = Want.COUNTS if arrays[1].requires_grad else Want.POSTERIORS
-    sums = _sums(problem, max(want, needed), backend)
-    attached = _LogLikelihood.apply(*arrays, sums, want == Want.SCORE)  # type: ignore[no-untyped-call]
-    return sums._replace(log_likelihood=attached)
+    lengths = check_shapes(*arrays, lengths)
+    tracked = torch.is_grad_enabled() and any([array.requires_grad for array in arrays])  # noqa: C419
+    for_gradient = Outputs.COUNTS if arrays[1].requires_grad else Outputs.POSTERIORS
+    needed = for_gradient if tracked and for_gradient > outputs else outputs
+    if not (is_transformed(arrays[0]) or (tracked and differentiable)):
+        sums = _run.sums(*arrays, lengths, outputs=needed, backend=backend)
+        if not tracked:
+            return sums
+        about = (sums, lengths, backend, outputs == Outputs.SCORE)
+        return sums._replace(log_likelihood=_LogLikelihood.apply(*arrays, about))  # type: ignore[no-untyped-call]
+    if is_recorded():
+        total, posteriors, counts = _operators.sums(*arrays, lengths, int(needed), backend)
+    else:  # forward-mode derivatives need everything, and do not show in `requires_grad`
+        total, posteriors, counts = _operators.Sums.apply(  # type: ignore[no-untyped-call]
+            *arrays, lengths, int(Outputs.COUNTS), backend
+        )
+    if differentiable:
+        return Sums(total, posteriors, counts)
+    return Sums(total, posteriors.detach(), counts.detach())
 
 
 class _LogLikelihood(torch.autograd.Function):
@@ -125,24 +184,34 @@ class _LogLikelihood(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, emissions: Tensor, transition: Tensor, initial: Tensor, sums: Sums, private: bool
-    ) -> Tensor:
+        ctx: Any, emissions: Tensor, transition: Tensor, initial: Tensor, about: Any
+    ) -> Any:
+        sums, ctx.lengths, ctx.backend, ctx.private = about
         ctx.save_for_backward(sums.posteriors, sums.counts)
-        ctx.private, ctx.devices = private, (transition.device, initial.device)
+        # Only a second derivative reads these, so a caller who needs none may overwrite them.
+        ctx.arrays = emissions, transition, initial
+        ctx.versions = [0 if array.is_inference() else array._version for array in ctx.arrays]
         return sums.log_likelihood.clone()
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, weight: Tensor) -> tuple[Tensor | None, ...]:
         posteriors, counts = ctx.saved_tensors
-        weight = weight[:, None, None]
-        emissions = transition = initial = None
-        if ctx.needs_input_grad[0]:
-            # The gradient of a plain sum needs no pass over the largest array.
-            as_is = ctx.private and weight.is_cpu and bool((weight == 1).all())
-            emissions = posteriors if as_is else posteriors * weight
-        if ctx.needs_input_grad[1]:
-            transition = (counts * weight).sum(0).to(ctx.devices[0])
-        if ctx.needs_input_grad[2]:
-            initial = (posteriors[:, :1] * weight).sum((0, 1)).to(ctx.devices[1])
-        return emissions, transition, initial, None, None
+        if twice := torch.is_grad_enabled():
+            if ctx.versions != [array._version for array in ctx.arrays]:
+                raise RuntimeError("an input of log_likelihood has been changed in place")
+            _, posteriors, counts = _operators.Sums.apply(  # type: ignore[no-untyped-call]
+                *ctx.arrays, ctx.lengths, int(Outputs.COUNTS), ctx.backend
+            )
+        mapped = is_transformed(weight) or torch._C._functorch.is_legacy_batchedtensor(weight)
+        # The gradient of a plain sum needs no pass over the largest array.
+        as_is = (
+            ctx.private and not (twice or mapped) and weight.is_cpu and bool((weight == 1).all())
+        )
+        if not ctx.needs_input_grad[0]:
+            posteriors = posteriors[:, :1]
+        emissions = posteriors if as_is else posteriors * weight[:, None, None]
+        counts = _operators.weighted(weight, counts) if ctx.needs_input_grad[1] else None
+        transition, initial = _operators.chain_gradients(
+            emissions if ctx.needs_input_grad[2] else None, counts, *ctx.arrays[1:]
+        )
+        return emissions if ctx.needs_input_grad[0] else None, transition, initial, None

@@ -1,7 +1,7 @@
 """What the front end hands to a back end, and what it gets back."""
 
 from enum import IntEnum
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -18,7 +18,7 @@ class Problem(NamedTuple):
     lengths: Tensor
 
 
-class Want(IntEnum):
+class Outputs(IntEnum):
     """How much of forward-backward to run."""
 
     SCORE = 0
@@ -31,49 +31,81 @@ class Sums(NamedTuple):
     """Where `log_likelihood` is not finite, that sequence's other results may hold anything."""
 
     log_likelihood: Tensor  # [batch], float64
-    posteriors: Tensor  # [batch, time, state]; not read for `Want.SCORE`
-    counts: Tensor | None  # [batch, from, to]
+    posteriors: Tensor  # [batch, time, state]; not read for `Outputs.SCORE`
+    counts: Tensor | None  # [batch, from, to]; by step too, if the transitions are
 
 
 class Backend(Protocol):
     """The two calls of a back end. A NaN or +inf emission must make the score not finite."""
 
-    def sums(self, problem: Problem, want: Want) -> Sums: ...
+    def sums(self, problem: Problem, outputs: Outputs) -> Sums: ...
 
     def best_paths(self, problem: Problem) -> tuple[Tensor, Tensor]: ...
 
 
-def checked(
-    log_emissions: Tensor, log_transition: Tensor, log_initial: Tensor, lengths: Tensor | None
-) -> Problem:
-    """Check shapes and lengths, and raise half precision to float32."""
-    given = (log_emissions, log_transition, log_initial)
-    if not all(isinstance(part, Tensor) and part.is_floating_point() for part in given):
-        raise InputError("log emissions, transition and initial must be floating-point tensors")
+class GeneralBackend(Backend, Protocol):
+    """One that also takes transitions for each sequence or step, and gives second derivatives."""
+
+    def hessian_product(
+        self, problem: Problem, emissions: Tensor, counts: Tensor
+    ) -> tuple[Tensor, Tensor]: ...
+
+
+def by_step(matrices: Tensor) -> Tensor:
+    """Transitions of any form as [batch or 1, time - 1 or 1, from, to]."""
+    if matrices.ndim == 4:
+        return matrices
+    return matrices[:, None] if matrices.ndim == 3 else matrices[None, None]
+
+
+def check_shapes(
+    log_emissions: Tensor, log_transition: Tensor, log_initial: Tensor, lengths: Any
+) -> Tensor | None:
+    """Check all that needs no values. Returns the lengths as a tensor."""
+    for part in (log_emissions, log_transition, log_initial):
+        if not (isinstance(part, Tensor) and part.is_floating_point()):
+            raise InputError("log emissions, transition and initial must be floating-point tensors")
     if log_emissions.ndim != 3 or log_emissions.shape[2] == 0:
         shape = list(log_emissions.shape)
         raise InputError(f"log_emissions must be [batch, time, state], not {shape}")
     batch, steps, states = log_emissions.shape
-    if log_transition.shape != (states, states) or log_initial.shape != (states,):
+    leading = (batch, max(steps - 1, 0))[: max(log_transition.ndim - 2, 0)]
+    if log_transition.shape != (*leading, states, states) or log_initial.shape != (states,):
         raise InputError(
-            f"with {states} states, log_transition must be [{states}, {states}] and log_initial "
-            f"[{states}], not {list(log_transition.shape)} and {list(log_initial.shape)}"
+            f"with {states} states, log_transition must be [{states}, {states}], or that for each "
+            f"of [{batch}] sequences or [{batch}, {steps - 1}] moves, and log_initial [{states}]; "
+            f"not {list(log_transition.shape)} and {list(log_initial.shape)}"
         )
-    device = log_emissions.device
+    if lengths is None:
+        return None
+    given: Tensor = lengths if isinstance(lengths, Tensor) else torch.as_tensor(lengths)
+    if given.shape != (batch,) or (batch and given.is_floating_point()):
+        raise InputError(f"lengths must be {batch} integers, one for each sequence")
+    return given
+
+
+def checked(*arrays: Any) -> Problem:
+    """Check the values of the three arrays and the lengths, and raise half precision to float32."""
+    *given, lengths = arrays
+    (batch, steps, _), device = given[0].shape, given[0].device
     if lengths is None:
         lengths = torch.full((batch,), steps, device=device)
     else:
-        lengths = torch.as_tensor(lengths)
-        if lengths.shape != (batch,) or (batch and lengths.is_floating_point()):
-            raise InputError(f"lengths must be {batch} integers, one for each sequence")
+        lengths = lengths.to(torch.int64)
         if ((lengths < 0) | (lengths > steps)).any():
             raise InputError(f"lengths must lie between 0 and the {steps} steps of log_emissions")
+        lengths = lengths.to(device).contiguous()
     emissions, transition, initial = (
         part.detach().to(device, torch.promote_types(part.dtype, torch.float32)) for part in given
     )
-    if not (transition.max() < torch.inf) & (initial.max() < torch.inf):
+    if transition.ndim == 2:
+        sound = transition.max() < torch.inf
+    else:
+        moves = torch.arange(1, 1 + by_step(transition).shape[1], device=device) < lengths[:, None]
+        sound = ((by_step(transition).amax((2, 3)) < torch.inf) | ~moves).all()
+    if not sound & (initial.max() < torch.inf):
         raise InputError("log_transition or log_initial holds NaN or +inf")
-    return Problem(emissions, transition, initial, lengths.to(device, torch.int64).contiguous())
+    return Problem(emissions, transition, initial, lengths)
 
 
 def impossible(problem: Problem, scores: Tensor) -> Tensor | None:

@@ -1,4 +1,4 @@
-"""Models that stand alone in a notebook. Those of activities are reached through `Recognizer`."""
+"""The HMM, the WOHMM that is made of it, and the parts of an artificial hydrocarbon network."""
 
 from harhmm.emissions._hydrocarbon import Compound, Mixture, Molecule
 from harhmm.models._hmm import HMM

@@ -1,6 +1,11 @@
-"""Inference over sequences that lie end to end in one [step, state] tensor."""
+"""Inference over sequences that lie end to end in one [step, state] tensor.
+
+A transition is [from, to], or [step, from, to] for the move into each step.
+"""
 
 from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,75 +13,135 @@ from torch import Tensor
 from harhmm import inference
 
 
+class Group(NamedTuple):
+    """Sequences that are padded together."""
+
+    members: Tensor | slice
+    lengths: Tensor
+    steps: Tensor | None  # [member, time]: each one's step numbers or -1; None if all are in order
+
+    def padded(self, values: Tensor) -> Tensor:
+        """[step, ...] as [member, time, ...]. The padding may hold anything."""
+        if self.steps is None:
+            return torch.unflatten(values, 0, (self.lengths.shape[0], -1))
+        return values[self.steps]
+
+    def chain(self, transition: Tensor) -> Tensor:
+        """The transition as `harhmm.inference` takes it."""
+        return transition if transition.ndim == 2 else self.padded(transition)[:, 1:]
+
+
 class Ragged:
-    """Sequences of similar length are padded together, so padding at most doubles the memory."""
+    """Sequences of similar length are padded together, so padding at most doubles the memory.
 
-    def __init__(self, lengths: Tensor) -> None:
-        self.lengths = lengths
-        self.firsts = lengths.cumsum(0) - lengths
-        self._even = bool((lengths == lengths[0]).all())
+    Args:
+        lengths: [sequence].
+        padded: whether every sequence is followed by padding up to one length. Then nothing here
+            reads the lengths' values, so that torch can record or transform it.
+    """
 
-    def _batches(self, scores: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor | None]]:
-        """The sequences of a batch, their padded scores, and each one's step numbers or -1."""
-        if self._even:
-            yield (
-                torch.arange(len(self.lengths), device=scores.device),
-                scores.reshape(len(self.lengths), -1, scores.shape[1]),
-                None,
-            )
+    def __init__(self, lengths: Tensor, padded: bool = False) -> None:
+        self.lengths, self.padded = lengths, padded
+
+    @property
+    def firsts(self) -> Tensor:
+        """[sequence]: the number of each one's first step."""
+        return self.lengths.cumsum(0) - self.lengths
+
+    def twice(self) -> "Ragged":
+        """All the sequences, and then all of them again."""
+        return Ragged(self.lengths.repeat(2), self.padded)
+
+    def groups(self, exact: bool = False) -> list[Group]:
+        """The sequences by their order of length; if `exact`, by length, so that none is padded."""
+        if self.padded:
+            return [Group(slice(None), self.lengths, None)]
+        return list(self._grouped(self.lengths)) if exact else self._by_size
+
+    @cached_property
+    def _by_size(self) -> list[Group]:
+        return list(self._grouped(self.lengths.clamp(min=1).float().log2().long()))
+
+    def _grouped(self, classes: Tensor) -> Iterator[Group]:
+        device, lengths, classes = self.lengths.device, self.lengths.cpu(), classes.cpu()
+        if (lengths == lengths[0]).all():
+            yield Group(slice(None), self.lengths, None)
             return
-        size_class = self.lengths.clamp(min=1).float().log2().long()
-        for size in size_class.unique():
-            members = (size_class == size).nonzero()[:, 0]
-            lengths = self.lengths[members, None]
-            ticks = torch.arange(int(lengths.max()), device=scores.device)
-            steps = (self.firsts[members, None] + ticks).where(ticks < lengths, -1)
-            yield members, scores[steps], steps
+        firsts = lengths.cumsum(0) - lengths
+        for size in classes.unique():
+            members = (classes == size).nonzero()[:, 0]
+            ticks = torch.arange(int(lengths[members].max()))
+            steps = (firsts[members, None] + ticks).where(ticks < lengths[members, None], -1)
+            yield Group(*(part.to(device) for part in (members, lengths[members], steps)))
 
-    @staticmethod
-    def _place(out: Tensor, padded: Tensor, steps: Tensor | None) -> Tensor:
-        if steps is None:
-            return padded.flatten(0, 1)
-        out[steps[steps >= 0]] = padded[steps >= 0]
+    def joined(self, parts: list[tuple[Group, Tensor]]) -> Tensor:
+        """[step, ...] from each group's [member, time, ...]."""
+        if parts[0][0].steps is None:
+            return parts[0][1].flatten(0, 1)
+        total = int(self.lengths.sum())
+        out = parts[0][1].new_zeros(total + 1, *parts[0][1].shape[2:])
+        for group, values in parts:
+            out[group.steps] = values  # the padding lands in a spare last row
+        return out[:total]
+
+    def _by_sequence(self, parts: list[tuple[Group, Tensor]]) -> Tensor:
+        if parts[0][0].steps is None:
+            return parts[0][1]
+        out = parts[0][1].new_zeros(len(self.lengths), *parts[0][1].shape[1:])
+        for group, values in parts:
+            out[group.members] = values
         return out
 
     def log_likelihood(self, scores: Tensor, transition: Tensor, initial: Tensor) -> Tensor:
         """[sequence], differentiable."""
-        total = scores.new_zeros(
-            len(self.lengths), dtype=torch.promote_types(scores.dtype, torch.float32)
-        )
-        for members, padded, _ in self._batches(scores):
-            total[members] = inference.log_likelihood(
-                padded, transition, initial, self.lengths[members]
-            )
-        return total
+        return self._by_sequence([
+            (g, inference.log_likelihood(g.padded(scores), g.chain(transition), initial, g.lengths))
+            for g in self.groups()
+        ])  # fmt: skip
 
-    @torch.no_grad()
     def smooth(
-        self, scores: Tensor, transition: Tensor, initial: Tensor, counts: bool = False
+        self,
+        scores: Tensor,
+        transition: Tensor,
+        initial: Tensor,
+        counts: bool = False,
+        differentiable: bool = False,
+        weights: Tensor | None = None,
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Log-likelihoods [sequence], posteriors [step, state] and, if asked, counts [from, to]."""
-        scores = scores.to(torch.promote_types(scores.dtype, torch.float32))
-        total = scores.new_empty(len(self.lengths))
-        posteriors = torch.empty_like(scores)
-        moves = scores.new_zeros(transition.shape)
-        for members, padded, steps in self._batches(scores):
-            result = inference.forward_backward(
-                padded, transition, initial, self.lengths[members], transition_counts=counts
-            )
-            total[members] = result.log_likelihood
-            posteriors = self._place(posteriors, result.posteriors, steps)
-            if result.transition_counts is not None:
-                moves += result.transition_counts.sum(0)
-        return total, posteriors, moves
+        """Log-likelihoods [sequence], posteriors [step, state] and, if asked, counts [from, to].
+
+        The counts are summed with the sequences' `weights`.
+        """
+        totals, posteriors = [], []
+        transition_counts = scores.new_zeros(transition.shape[-2:], dtype=torch.float32)
+        with torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
+            for group in self.groups():
+                result = inference.forward_backward(
+                    group.padded(scores), group.chain(transition), initial, group.lengths,
+                    transition_counts=counts, differentiable=differentiable,
+                )  # fmt: skip
+                totals.append((group, result.log_likelihood))
+                posteriors.append((group, result.posteriors))
+                if (own := result.transition_counts) is not None:
+                    own = own if weights is None else own * weights[group.members, None, None]
+                    transition_counts = transition_counts + own.sum(0)
+        return self._by_sequence(totals), self.joined(posteriors), transition_counts
+
+    def filter(self, scores: Tensor, transition: Tensor, initial: Tensor) -> Tensor:
+        """Posteriors [step, state], given the steps so far."""
+        results = [
+            (g, inference.forward_filter(g.padded(scores), g.chain(transition), initial, g.lengths))
+            for g in self.groups()
+        ]
+        return self.joined([(group, result.posteriors) for group, result in results])
 
     def best_paths(
         self, scores: Tensor, transition: Tensor, initial: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Scores [sequence] and states [step]."""
-        total, states = scores.new_empty(len(self.lengths)), self.lengths.new_empty(len(scores))
-        for members, padded, steps in self._batches(scores):
-            result = inference.viterbi(padded, transition, initial, self.lengths[members])
-            total[members] = result.score
-            states = self._place(states, result.states, steps)
-        return total.detach(), states
+        results = [
+            (g, inference.viterbi(g.padded(scores), g.chain(transition), initial, g.lengths))
+            for g in self.groups()
+        ]
+        totals = self._by_sequence([(group, result.score) for group, result in results])
+        return totals, self.joined([(group, result.states) for group, result in results])

@@ -4,7 +4,7 @@ import math
 
 from harhmm._compile import helper, kernel
 from harhmm.data._recording import Array
-from harhmm.models._activity import FEWEST_GUESSED
+from harhmm.models._anchoring import FEWEST_GUESSED
 
 _NEGLIGIBLE = 1e-9  # a responsibility that is not worth a factorisation
 

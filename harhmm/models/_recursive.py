@@ -8,8 +8,9 @@ import torch
 from harhmm._errors import InputError, require_choice, require_range
 from harhmm.data._recording import Array
 from harhmm.emissions import Gaussian, GaussianMixture
-from harhmm.emissions._base import wide
-from harhmm.models._activity import FEWEST_GUESSED, ActivityModel
+from harhmm.emissions._base import to_float64
+from harhmm.models._activity import ActivityModel
+from harhmm.models._anchoring import FEWEST_GUESSED
 from harhmm.models._recursion import recurse
 
 RESPONSIBILITIES = ("filtered", "independent")
@@ -81,7 +82,9 @@ class RecursiveEstimator:
                 if isinstance(model.emission, GaussianMixture)
                 else np.ones((gaussians.n_states, 1))
             )
-            self._chain = tuple(wide(part).exp().contiguous().numpy() for part in model.chain())
+            self._chain = tuple(
+                to_float64(part).exp().contiguous().numpy() for part in model.chain()
+            )
         self._floors = (_NARROWEST * np.einsum("gii->gi", factors)) ** 2
         shares = shares.clip(1e-6)
         adapted = model.adapted.double().numpy() if anchored else np.ones(len(model.adapted))

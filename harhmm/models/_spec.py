@@ -4,6 +4,7 @@ In a configuration the class is a dotted name to import. A model file holds only
 under `kind`, and that is looked up among classes that are already there: loading imports nothing.
 """
 
+import copy
 import importlib
 import inspect
 from collections.abc import Iterable, Mapping
@@ -47,6 +48,10 @@ def build(spec: Spec, n_states: int, n_features: int) -> nn.Module:
     if not _is_spec(spec):
         raise InputError(f"model.emission needs a {TARGET}, such as harhmm.emissions.Gaussian")
     kind = imported(spec[TARGET])
+    if isinstance(kind, nn.Module):
+        if len(spec) > 1:
+            raise InputError("model.emission is a module already, and takes no options")
+        return copy.deepcopy(kind)
     options = {k: partial(build, v) if _is_spec(v) else v for k, v in spec.items() if k != TARGET}
     check_options(kind, options, "model.emission", fixed=2)
     try:
@@ -56,21 +61,60 @@ def build(spec: Spec, n_states: int, n_features: int) -> nn.Module:
     return module
 
 
+def spec_of(module: nn.Module) -> Spec | None:
+    """What builds one of our emissions anew, if its options are plain or such emissions too."""
+    kind = type(module)
+    if getattr(emissions, kind.__name__, None) is not kind or not isinstance(
+        module, emissions.Emission
+    ):
+        return None
+    args, kwargs = module._arguments
+    given = inspect.signature(kind.__init__).bind(module, *args, **kwargs).arguments
+    spec: Spec = {TARGET: kind}
+    for name, value in list(given.items())[3:]:
+        spec[name] = spec_of(getattr(module, name)) if callable(value) else value
+        if callable(value) and spec[name] is None:
+            return None
+    return spec
+
+
+def _by_name(module: nn.Module) -> Spec:
+    return {"kind": f"instance:{type(module).__name__}", "options": {}}
+
+
 def described(spec: Spec) -> Spec:
     """For a model file."""
+    if isinstance(module := spec[TARGET], nn.Module):
+        return described(found) if (found := spec_of(module)) else _by_name(module)
     options = {k: described(v) if _is_spec(v) else v for k, v in spec.items() if k != TARGET}
     kind = imported(spec[TARGET])
     own = getattr(emissions, kind.__name__, None) is kind
     return {"kind": kind.__name__ if own else f"custom:{kind.__name__}", "options": options}
 
 
-def resolved(description: Spec, classes: Iterable[type] = ()) -> Spec:
-    """From a model file, with the user's `classes` beside ours."""
+def _needs_arguments(kind: type) -> bool:
+    parameters = inspect.signature(kind).parameters.values()
+    return any(parameter.default is parameter.empty for parameter in parameters)
+
+
+def resolved(description: Spec, classes: Iterable[type | nn.Module] = ()) -> Spec:
+    """From a model file, with the user's `classes`, or instances of them, beside ours."""
     classes = list(classes)
-    known = {name: getattr(emissions, name) for name in emissions.__all__}
-    known |= {f"custom:{kind.__name__}": kind for kind in classes}
-    if (kind := known.get(description["kind"])) is None or not issubclass(kind, nn.Module):
-        name = str(description["kind"]).removeprefix("custom:")
+    known: dict[str, Any] = {name: getattr(emissions, name) for name in emissions.__all__}
+    for given in classes:
+        name = (given if isinstance(given, type) else type(given)).__name__
+        known |= {f"custom:{name}": given, f"instance:{name}": given}
+    how, _, name = str(description["kind"]).rpartition(":")
+    kind = known.get(description["kind"])
+    if isinstance(kind, nn.Module):
+        return {TARGET: kind}
+    if how == "instance" and kind is not None and not _needs_arguments(kind):
+        return {TARGET: kind()}
+    if how == "instance" and (kind is None or "n_states" not in inspect.signature(kind).parameters):
+        raise InputError(
+            f"it needs a {name} like the one it was trained from: pass classes=[module]"
+        )
+    if kind is None or not issubclass(kind, nn.Module):
         raise InputError(
             f"it needs the emission class {name}: pass classes=[{name}], or --emission "
             f"MODULE.{name}"

@@ -1,32 +1,44 @@
 """Learn transitions from a classifier's unlabelled output, and smooth it."""
 
-from functools import partial
 from typing import Any, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import one_hot
 
 from harhmm._errors import InputError, require_choice
+from harhmm._logits import checked_probabilities
 from harhmm.emissions import WeightedObservation
-from harhmm.emissions._base import checked_probabilities
-from harhmm.models._activity import DECODERS, decode
-from harhmm.models._sequences import Sequences, under_labels
+from harhmm.models import _decoding
+from harhmm.models._fitting import ExpectationMaximisation, GradientAscent
+from harhmm.models._hmm import HMM
+from harhmm.models._ragged import Ragged
+from harhmm.models._sequences import Sequences
+from harhmm.transitions import Dense
 
 METHODS = ("w_trans", "gradient", "baum_welch")
 _FEWEST_LABELS = 30  # for each activity; with fewer, the model's own posteriors count too
 
 
-class WOHMM(nn.Module):
-    """An HMM with a state for each activity, over scores [time, activity] in `HMM`'s forms.
+class WOHMM(HMM):
+    """An `HMM` with a `WeightedObservation` emission, over a classifier's scores [time, activity].
 
     Args:
+        n_activities: each has one state.
         confusion: [true, predicted] counts or shares, from predictions out of fold. If it is not
             given, `fit` estimates it from labels, or else from the scores alone.
         method: "w_trans" is EM on the weighted observations; "gradient" is Adam on the same
             likelihood; "baum_welch" is EM on each window's best class alone.
         calibrate: see `WeightedObservation`.
+
+    Example:
+        >>> scores = 0.8 * torch.eye(2).repeat_interleave(20, 0) + 0.1
+        >>> scores[7] = torch.tensor([0.4, 0.6])
+        >>> WOHMM(2).fit(scores).decode(scores)[0][5:10].tolist()
+        [0, 0, 0, 0, 0]
     """
+
+    emission: WeightedObservation
 
     def __init__(
         self,
@@ -36,14 +48,15 @@ class WOHMM(nn.Module):
         method: str = "w_trans",
         calibrate: bool = True,
     ) -> None:
-        super().__init__()
         require_choice("method", method, METHODS)
+        emission = WeightedObservation(n_activities, n_activities, calibrate=calibrate)
+        super().__init__(
+            n_activities, emission, transitions=Dense(n_activities, 0.5 / n_activities)
+        )
+        self.initial_logits.requires_grad_(False)  # any activity is as likely to begin
         self.method = method
         self._given_confusion = confusion is not None
         self._calibrated = not calibrate
-        self.emission = WeightedObservation(n_activities, n_activities, calibrate=calibrate)
-        self.transition_logits = nn.Parameter(torch.zeros(n_activities, n_activities))
-        self.history: list[Tensor] = []
         if confusion is not None:
             counts = torch.as_tensor(confusion).double()
             shares = counts / counts.sum(-1, keepdim=True)
@@ -53,7 +66,15 @@ class WOHMM(nn.Module):
 
     @classmethod
     def from_emission(cls, emission: WeightedObservation, *, method: str = "w_trans") -> Self:
-        """With the confusion and the calibration of a fitted emission; `fit` leaves both alone."""
+        """Take the confusion and the calibration of a fitted emission; `fit` leaves both alone.
+
+        Args:
+            emission: its classifier is left behind, so the model takes that classifier's scores.
+            method: as in the constructor.
+
+        Returns:
+            A model with uniform transitions.
+        """
         model = cls(
             emission.n_states, emission.confusion, method=method, calibrate=emission.calibrate
         )
@@ -61,17 +82,19 @@ class WOHMM(nn.Module):
         model._calibrated = True
         return model
 
-    @property
-    def transition(self) -> Tensor:
-        """[from, to] probabilities."""
-        return self.transition_logits.softmax(1)
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        state.setdefault(f"{prefix}initial_logits", torch.zeros_like(self.initial_logits))
+        super()._load_from_state_dict(state, prefix, *rest)
 
-    def _read(self, scores: Any, lengths: Any) -> Sequences:
-        data = Sequences(scores, lengths).to(self.transition_logits)
+    def _read(self, data: Any, lengths: Any, labels: Any = None) -> Sequences:
+        """The scores, made like logits."""
+        data = super()._read(data, lengths, labels)
         if data.steps.shape[1] != self.emission.n_states:
             raise InputError(
                 f"expected {self.emission.n_states} scores a row, not {data.steps.shape[1]}"
             )
+        if data.ragged.padded:
+            raise InputError("a WOHMM inspects its scores, so torch cannot record or transform it")
         if (missing := data.steps.isnan().any(1)).any():
             raise InputError(f"the scores of step {int(missing.nonzero()[0, 0])} hold NaN")
         steps = data.steps
@@ -80,62 +103,49 @@ class WOHMM(nn.Module):
                 steps = (steps + 1e-4).log()
             steps = steps - steps.amax(1, keepdim=True)
         data.steps = steps.to(self.transition_logits.dtype)
-        return data
+        return data  # type: ignore[no-any-return]
 
-    def _arrays(
-        self, scores: Tensor, labels: Tensor | None = None
-    ) -> tuple[Tensor, Tensor, Tensor]:
+    def _emit(self, features: Tensor, ragged: Ragged | None = None) -> Tensor:
         if self.method == "baum_welch":
-            emissions = (self.emission.confusion.T[scores.argmax(1)] + 1e-6).log()
-        else:
-            emissions = self.emission(scores)
-        if labels is not None:
-            emissions = under_labels(emissions, labels)
-        uniform = torch.zeros_like(scores[0]).log_softmax(0)
-        return emissions, self.transition_logits.log_softmax(1), uniform
+            return (self.emission.confusion.T[features.argmax(1)] + 1e-6).log()
+        return super()._emit(features, ragged)
 
-    def _labels(self, data: Sequences, labels: Any) -> Tensor:
-        if labels is None:
-            return torch.full_like(data.steps[:, 0], -1).long()
-        return data.labels(labels, self.emission.n_states)
+    def forward(self, scores: Any, lengths: Any = None, labels: Any = None) -> Tensor:
+        return super().forward(scores, lengths, labels)
 
-    def forward(self, scores: Any, lengths: Any = None) -> Tensor:
-        """The log score of each sequence, with gradients."""
-        data = self._read(scores, lengths)
-        return data.ragged.log_likelihood(*self._arrays(data.steps))
-
-    def fit(
+    def fit(  # type: ignore[override]
         self, scores: Any, lengths: Any = None, *, labels: Any = None, max_iter: int = 10
     ) -> Self:
-        """Learn the transitions, from uniform ones. `labels` holds -1 where they are not known.
+        """Learn the transitions, from uniform ones.
 
-        `history` holds the transition matrix after each iteration; for "gradient" that is 20 steps.
+        Args:
+            scores: [time, activity] probabilities, logits or votes, in any form that `HMM` takes.
+            lengths: as for `HMM`.
+            labels: [time], with -1 where they are not known.
+            max_iter: the iterations; for "gradient" each is 20 steps.
+
+        Returns:
+            The model itself. Its `history` holds the transition matrix after each iteration.
         """
-        data = self._read(scores, lengths)
-        known = self._labels(data, labels)
+        data = self._read(scores, lengths, labels)
+        data.steps = data.steps.detach()
         if not (self._calibrated and self._given_confusion):
-            self._fit_emission(data, known)
-        self.transition_logits.data.zero_()
-        step = self._em_step
-        if self.method == "gradient":
-            step = partial(self._descend, torch.optim.Adam([self.transition_logits], 0.1))
+            unknown = torch.full_like(data.steps[:, 0], -1).long()
+            self._fit_emission(data, unknown if data.labels is None else data.labels)
+        if self.transition_logits.requires_grad:
+            self.transition_logits.data.zero_()
+        by_gradient = self.method == "gradient"
+        rule = (
+            GradientAscent(self, data, 0.1, [self.transition_logits])
+            if by_gradient
+            else ExpectationMaximisation(self, data)
+        )
         self.history = []
         for _ in range(max_iter):
-            step(data, known)
+            for _ in range(20 if by_gradient else 1):
+                rule.step()
             self.history.append(self.transition.detach())
         return self
-
-    def _descend(self, optimizer: torch.optim.Optimizer, data: Sequences, labels: Tensor) -> None:
-        for _ in range(20):
-            self.zero_grad()
-            scores = data.ragged.log_likelihood(*self._arrays(data.steps, labels))
-            torch.autograd.backward(-scores.sum())
-            optimizer.step()
-
-    @torch.no_grad()
-    def _em_step(self, data: Sequences, labels: Tensor) -> None:
-        moves = data.ragged.smooth(*self._arrays(data.steps, labels), counts=True)[2]
-        self.transition_logits.copy_((moves + 0.5 / len(moves)).log())
 
     @torch.no_grad()
     def _fit_emission(self, data: Sequences, labels: Tensor) -> None:
@@ -165,9 +175,9 @@ class WOHMM(nn.Module):
                     transition.log(),
                     truth.new_zeros(count),
                 )
-                _, truth, moves = data.ragged.smooth(*arrays, counts=True)
+                _, truth, counts = data.ragged.smooth(*arrays, counts=True)
                 accuracy = float(((truth * best).sum() + 4) / (len(truth) + 5))
-                stay = float((moves.trace() + 1) / (moves.sum() + 2))
+                stay = float((counts.trace() + 1) / (counts.sum() + 2))
         self.emission.observe(data.steps, truth)
         if self._given_confusion:
             self.emission.confusion.copy_(given)
@@ -176,16 +186,17 @@ class WOHMM(nn.Module):
     def decode(
         self, scores: Any, lengths: Any = None, *, labels: Any = None, decoder: str = "posterior"
     ) -> tuple[Any, Any]:
-        """Each window's activity, and the posteriors [time, activity].
+        """Smooth a classifier's output.
 
-        `decoder` is "posterior", "viterbi", or "revise", which changes only labels of low
-        confidence.
+        Args:
+            scores, lengths, labels: as in `fit`.
+            decoder: as in `HMM.classify`.
+
+        Returns:
+            Each window's activity [time], and the posteriors [time, activity].
         """
-        require_choice("decoder", decoder, DECODERS)
-        data = self._read(scores, lengths)
-        emissions, transition, initial = self._arrays(data.steps, self._labels(data, labels))
-        member = torch.eye(len(initial)).to(initial)
-        activities, posteriors = decode(
-            emissions, data.ragged.lengths, transition, initial, member, decoder
+        data = self._read(scores, lengths, labels)
+        activities, posteriors = _decoding.decode(
+            self._arrays(data)[0], data.ragged, self.chain(), self.transitions.membership(), decoder
         )
         return data.like_input(activities, -1), data.like_input(posteriors, 0)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import nn
 
 from harhmm._files import PathLike
 from harhmm._settings import settings
@@ -20,7 +21,7 @@ from harhmm.training._start import assemble
 
 
 def save(pipeline: Pipeline, path: PathLike) -> None:
-    """Atomically."""
+    """Write the pipeline to a safetensors file, atomically."""
     _container.write(path, "model", pipeline.model.state_dict(), _description(pipeline))
 
 
@@ -40,7 +41,7 @@ def _description(pipeline: Pipeline) -> dict[str, Any]:
     }
 
 
-def load(path: PathLike, classes: Iterable[type] = ()) -> Pipeline:
+def load(path: PathLike, classes: Iterable[type | nn.Module] = ()) -> Pipeline:
     """From a file or a run's folder. `classes` are the user's own emissions."""
     classes = list(classes)
     path = Path(path, "model.safetensors") if Path(path).is_dir() else path

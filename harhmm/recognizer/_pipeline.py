@@ -14,6 +14,7 @@ from harhmm.data._wear import WearDetector
 from harhmm.data._windows import Windows, activity_key
 from harhmm.features._extractor import Extractor, collect
 from harhmm.models._activity import ActivityModel
+from harhmm.models._ragged import Ragged
 from harhmm.recognizer._days import by_day
 from harhmm.recognizer._timeline import Decoded, named, segment_table, spans, window_table
 from harhmm.training._batches import chunks, log_emissions
@@ -82,7 +83,7 @@ class Pipeline:
 
     def _decode(self, scores: torch.Tensor, windows: Windows) -> Decoded:
         lengths = torch.from_numpy(windows.lengths).to(scores.device)
-        return self.calibrated(*self.model.decode(scores, lengths))
+        return self.calibrated(*self.model.decode_scores(scores, lengths))
 
     def calibrated(self, answers: torch.Tensor, posteriors: torch.Tensor) -> Decoded:
         """The answers [window] with their confidence, from posteriors [window, activity]."""
@@ -93,7 +94,7 @@ class Pipeline:
     def decode_pieces(
         self, pieces: Iterable[Recording], unknown: bool, unworn: bool = False
     ) -> tuple[Windows, Decoded]:
-        """Decode one recording of any length. Its features are never held all at once."""
+        """Decode one recording of any length. Only a sequence network holds all its features."""
         about: dict[str, Any] = {}
         wear = WearDetector()
 
@@ -111,7 +112,11 @@ class Pipeline:
         if not len(windows):
             raise self._too_short(about["name"])
         scores = torch.from_numpy(windows.features).to(self.model.calibration.device)
-        decoded = self._decode(scores[:, :-1] if unknown else scores, windows)
+        scores = scores[:, :-1] if unknown else scores
+        if self.model.needs_sequences:
+            lengths = torch.from_numpy(windows.lengths).to(scores.device)
+            scores = self.model.emit(scores, Ragged(lengths))
+        decoded = self._decode(scores, windows)
         if unknown:
             novel = windows.features[:, -1] > 0
             decoded.activities[novel], decoded.confidence[novel] = -1, 0
@@ -121,10 +126,13 @@ class Pipeline:
         return replace(windows, source=np.empty((len(windows), 0)), **about), decoded
 
     def _scores(self, features: Array, unknown: bool) -> Array:
-        """The log emissions; if `unknown`, a last column says whether the window is novel."""
+        """The log emissions, or just the projected features if those need whole stretches.
+
+        If `unknown`, a last column says whether the window is novel.
+        """
         model, parts = self.model, []
         for projected in map(model.projection, chunks(model, features)):
-            own = model.emit(projected)
+            own = projected if model.needs_sequences else model.emit(projected)
             parts.append(torch.column_stack([own, model.novelty(projected)]) if unknown else own)
         return torch.cat(parts).cpu().numpy() if parts else features
 

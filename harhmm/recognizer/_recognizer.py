@@ -6,17 +6,19 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 from torch import nn
 
-from harhmm._errors import require_choice
+from harhmm._errors import InputError, require_choice
 from harhmm._files import PathLike
 from harhmm._options import ReadOptions
-from harhmm._settings import from_preset, settings
+from harhmm._settings import from_preset
 from harhmm.adaptation import _methods
 from harhmm.adaptation._community import Community
+from harhmm.adaptation._map import is_gaussian
 from harhmm.adaptation._settings import METHODS, AdaptSettings
 from harhmm.data._reading import read_all, read_recordings
 from harhmm.data._subjects import Subjects
 from harhmm.data._windows import Windows, activities_in
-from harhmm.features._extractor import FeatureSettings, training_corpus
+from harhmm.features import FeatureExtractor
+from harhmm.features._extractor import training_corpus
 from harhmm.models._spec import TARGET
 from harhmm.recognizer import _days, _model_file
 from harhmm.recognizer._pipeline import Pipeline
@@ -33,6 +35,13 @@ class Recognizer:
 
     Wherever a method takes `data`, that is a `Recording`, anything that `read_recording` reads, or
     several of those.
+
+    Example:
+        >>> import harhmm
+        >>> *others, new = list(harhmm.datasets.watch())[:5]
+        >>> recognizer = harhmm.Recognizer.fit(others, "lda", features="basic")
+        >>> list(recognizer.predict(new))
+        ['start', 'end', 'activity', 'confidence']
     """
 
     def __init__(self, _pipeline: Pipeline, /) -> None:
@@ -83,7 +92,7 @@ class Recognizer:
         data: Any,
         model: str = "hmm_mmie",
         *,
-        features: str | Mapping[str, Any] = "inertial",
+        features: str | Mapping[str, Any] | FeatureExtractor = "inertial",
         seed: int = 0,
         trainer: Mapping[str, Any] | None = None,
         progress: bool = False,
@@ -92,36 +101,52 @@ class Recognizer:
         """Train on labelled recordings.
 
         Args:
+            data: labelled recordings.
             model: a preset, as in `model=...` on the command line.
-            features: a preset, or the keys of that section.
+            features: a preset; changes to the preset "inertial"; or a `FeatureExtractor`.
+            seed: the same seed and threads give the same model.
+            progress: whether to show progress bars.
             trainer: arguments of `lightning.Trainer`.
             changes: keys of the model's section, such as `states=3` or `mmie={"boost": 1.0}`.
-                `emission` may be a class.
+                `emission` may be a class, or a module, such as a pretrained network, which is
+                copied. It has an output for each state, in the order of the activities' names.
+
+        Returns:
+            The trained recognizer.
         """
         from harhmm.training._fit import fit
         from harhmm.training._runner import Runner
 
-        if isinstance(changes.get("emission"), type):
+        if isinstance(changes.get("emission"), type | nn.Module):
             changes["emission"] = {TARGET: changes["emission"]}
         recipe = from_preset(Recipe, "model", model, changes)
-        if isinstance(features, str):
-            chosen = from_preset(FeatureSettings, "features", features)
-        else:
-            chosen = settings(FeatureSettings, "features", features)
-        extractor, corpus = training_corpus(
-            Subjects().watch(read_recordings(data)), chosen, cached=False
-        )
+        chosen = features if isinstance(features, FeatureExtractor) else FeatureExtractor(features)
+        recordings = Subjects().watch(read_recordings(data))
+        extractor, corpus = training_corpus(recordings, chosen.settings, cached=False)
         runner = Runner(dict(trainer or {}), show=progress)
         trained, activities, _ = fit(corpus, recipe, seed, runner)
         return cls(Pipeline(extractor, trained, activities, recipe))
 
     def save(self, path: PathLike) -> None:
-        """Write all that prediction and adaptation need to one safetensors file, atomically."""
+        """Write all that prediction and adaptation need to one safetensors file, atomically.
+
+        Args:
+            path: the file to write.
+        """
         _model_file.save(self._pipeline, path)
 
     @classmethod
-    def load(cls, path: PathLike, classes: Iterable[type] = ()) -> "Recognizer":
-        """Read a model file, which runs no code. `classes` are emission classes of your own."""
+    def load(cls, path: PathLike, classes: Iterable[type | nn.Module] = ()) -> "Recognizer":
+        """Read a model file, which runs no code.
+
+        Args:
+            path: the file, or a run's folder.
+            classes: the class of your own emission, if the model has one; or a module of that
+                architecture, if it was trained from an instance.
+
+        Returns:
+            The recognizer.
+        """
         return cls(_model_file.load(path, classes))
 
     def predict(
@@ -133,15 +158,19 @@ class Recognizer:
         unworn: bool = False,
         **options: Any,
     ) -> pd.DataFrame:
-        """The segments `start, end, activity, confidence`, in the recording's own time.
+        """Find the segments of each activity.
 
         For several recordings there are also the columns `recording` and `subject`.
 
         Args:
+            data: what to recognise.
             windows: give a row for each window instead.
             unknown: answer "unknown" for windows that are far from all training data.
             unworn: answer "unworn" where the device lay still for an hour or more.
             options: for reading, as in `read_recording`.
+
+        Returns:
+            A table of `start, end, activity, confidence`, in the recording's own time.
         """
         return self._pipeline.timeline(self._decoded(data, unknown, unworn, options), windows)
 
@@ -170,7 +199,15 @@ class Recognizer:
         return _days.summary(days, self.activities)
 
     def evaluate(self, data: Any, **options: Any) -> "Evaluation":
-        """Decode labelled recordings, and compare."""
+        """Decode labelled recordings, and compare.
+
+        Args:
+            data: labelled recordings.
+            options: for reading, as in `read_recording`.
+
+        Returns:
+            The answers beside the truth, with their `metrics`.
+        """
         from harhmm.evaluation import Evaluation
 
         pipeline = self._pipeline
@@ -188,20 +225,30 @@ class Recognizer:
         read_options: Mapping[str, Any] | None = None,
         **changes: Any,
     ) -> "Recognizer":
-        """A new recognizer for the wearer of `data`; this one stays as it is.
+        """Fit the model to one wearer.
 
         Args:
+            data: the wearer's recordings.
+            seed: for whatever the method draws.
             method: "map", "unsupervised", "online", "community" or "self_training". By default
                 "map" if there are labels, and else "unsupervised".
             community: other wearers' labelled recordings, for the last two methods.
             read_options: for reading, as in `read_recording`.
             changes: keys of the `adapt` section, such as `prior_weight`.
+
+        Returns:
+            A new recognizer; this one stays as it is.
         """
         pipeline, options = self._pipeline, read_options or {}
         corpus = pipeline.corpus(read_recordings(data, **options))
         method = method or ("map" if activities_in(corpus) else "unsupervised")
         require_choice("method", method, METHODS[1:])
         chosen = from_preset(AdaptSettings, "adapt", method, changes)
+        chosen.require_effect(is_gaussian(pipeline.model))
+        if "curves" in changes:
+            raise InputError("adapt.curves need test subjects; use them with harhmm train")
+        if "fraction" in changes:
+            corpus = _methods.first_share(corpus, chosen.share)
         if method in ("unsupervised", "self_training"):
             corpus = _methods.unlabelled(corpus)
         corpus = [pipeline.relabelled(windows) for windows in corpus]
@@ -222,8 +269,8 @@ class Recognizer:
         adapt: bool | Mapping[str, Any] = False,
         unknown: bool = False,
         resume: PathLike | None = None,
-    ) -> Stream:
-        """A decoder for samples as they come.
+    ) -> "Stream[Recognizer]":
+        """Make a decoder for samples as they come.
 
         Args:
             delay: the most seconds that may pass between a moment and the answer for it. By
@@ -232,10 +279,16 @@ class Recognizer:
             adapt: whether to adapt online, or keys of `adapt=online` to do it with.
             unknown: as in `predict`.
             resume: a file from `Stream.save`; its settings replace the others.
+
+        Returns:
+            The stream, to `push` samples into.
         """
         if resume is not None:
-            return Stream._resumed(self._pipeline, resume)
+            return Stream._resumed(self._pipeline, resume, Recognizer)
         online = None
         if adapt is not False:
             online = from_preset(AdaptSettings, "adapt", "online", {} if adapt is True else adapt)
-        return Stream(self._pipeline, delay, rate_hz, online, unknown)
+            online.require_effect(gaussian=True)
+            if online.share < 1:
+                raise InputError("a stream has no end, so adapt.fraction cannot apply")
+        return Stream(self._pipeline, delay, rate_hz, online, unknown, Recognizer)

@@ -163,6 +163,9 @@ def smooth(
         labels: the true activity of each row, None where it is not known; or a file of them.
         confusion: [true, predicted] counts or shares, from predictions out of fold.
         decoder: "posterior", "viterbi", or "revise", which changes only answers of low confidence.
+
+    Returns:
+        A table of `activity, confidence`, row for row.
     """
     with tables.naming(_title(scores, "scores")):
         activities, values, lengths, beside = _scores(scores)

@@ -3,8 +3,9 @@
 import json
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -22,19 +23,25 @@ from harhmm.recognizer._pipeline import Pipeline
 from harhmm.recognizer._smoother import FixedLag
 from harhmm.recognizer._timeline import Decoded, table
 
-if TYPE_CHECKING:
-    from harhmm.recognizer._recognizer import Recognizer
-
+_Face = TypeVar("_Face")
 _USUAL_DELAY_S = 5.0
 _PUSH_SAMPLES = 1 << 16
 _Answers = tuple[Array, Array, Array]  # starts, activities, confidence
 
 
-class Stream:
+class Stream(Generic[_Face]):
     """From `Recognizer.stream`. The answers do not depend on how the samples are split into chunks.
 
     Attributes:
         delay: the most seconds from a moment to the answer for it: no more than was asked for.
+
+    Example:
+        >>> import harhmm
+        >>> *others, new = list(harhmm.datasets.watch())[:5]
+        >>> recognizer = harhmm.Recognizer.fit(others, "lda", features="basic")
+        >>> stream = recognizer.stream()
+        >>> len(stream.push(new.samples[:100])), len(stream.push(new.samples[100:1000])) > 0
+        (0, True)
     """
 
     def __init__(
@@ -44,12 +51,17 @@ class Stream:
         rate_hz: float | None,
         online: AdaptSettings | None,
         unknown: bool,
+        recognizer: Callable[[Pipeline], _Face],
     ) -> None:
+        self._recognizer = recognizer
         self._pipeline, self._extractor = pipeline, pipeline.extractor
         if self._extractor.bank is None:
             raise InputError(
                 "this model reads ready-made features, not samples, so it cannot stream"
             )
+        if pipeline.model.needs_sequences:
+            name = type(pipeline.model.emission).__name__
+            raise InputError(f"{name} reads whole sequences, so it cannot stream; use predict")
         # A window answers for the hop around its centre, and resampling looks a little ahead.
         hop = self._extractor.hop_s
         resampling = self._extractor.framer(0.75 * self._extractor.rate_hz).latency_s
@@ -76,17 +88,24 @@ class Stream:
         )
 
     def push(self, samples: Any, times: Any = None) -> pd.DataFrame:
-        """Take samples; return `start, end, activity, confidence` for the windows now decided.
+        """Take the next samples.
 
         Args:
             samples: an array [sample, channel] in the order of `Recognizer.channels`; or a
                 DataFrame or a `Recording`, whose channels are matched by name.
             times: in seconds, unless the samples bring theirs. Without any, no gap can be seen.
+
+        Returns:
+            A table of `start, end, activity, confidence` for the windows now decided.
         """
         return self._advance(*self._intake.read(samples, times))
 
     def flush(self) -> pd.DataFrame:
-        """Decide the remaining windows. Later samples start afresh, as after a gap."""
+        """Decide the remaining windows. Later samples start afresh, as after a gap.
+
+        Returns:
+            Their table, as from `push`.
+        """
         table = self._advance(np.empty(0), self._intake.samples[:0], closing=True)
         self._note_dropped()
         return table
@@ -152,13 +171,15 @@ class Stream:
             Decoded(activities, confidence),
         )
 
-    def adapted(self) -> "Recognizer":
-        """The recognizer as online adaptation has left it so far."""
-        from harhmm.recognizer._recognizer import Recognizer
+    def adapted(self) -> _Face:
+        """Take what online adaptation has learned so far.
 
+        Returns:
+            A `Recognizer`; without adaptation, one like that which made the stream.
+        """
         if self._estimator is None:
-            return Recognizer(self._pipeline)
-        return Recognizer(self._pipeline.with_model(self._estimator.model().float()))
+            return self._recognizer(self._pipeline)
+        return self._recognizer(self._pipeline.with_model(self._estimator.model().float()))
 
     def _model_checksum(self) -> str:
         return _container.checksum(
@@ -166,7 +187,11 @@ class Stream:
         )
 
     def save(self, path: PathLike) -> None:
-        """Write the state, from which `Recognizer.stream(resume=path)` goes on exactly."""
+        """Write the state, from which `Recognizer.stream(resume=path)` goes on exactly.
+
+        Args:
+            path: the file to write.
+        """
         self._note_dropped()
         parts: dict[str, dict[str, Any]] = {
             "intake": {"times": self._intake.times, "samples": self._intake.samples},
@@ -189,7 +214,9 @@ class Stream:
         _container.write(path, "stream", tensors, description)
 
     @classmethod
-    def _resumed(cls, pipeline: Pipeline, path: PathLike) -> "Stream":
+    def _resumed(
+        cls, pipeline: Pipeline, path: PathLike, recognizer: Callable[[Pipeline], _Face]
+    ) -> "Stream[_Face]":
         with _container.read(path, "stream") as (tensors, saved):
 
             def part(name: str) -> dict[str, Array]:
@@ -205,6 +232,7 @@ class Stream:
                 None,
                 saved["online"] and AdaptSettings(**saved["online"]),
                 saved["unknown"],
+                recognizer,
             )
             if saved["model"] != stream._model_checksum():
                 raise InputError("is the state of a stream with another model")

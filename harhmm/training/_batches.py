@@ -8,6 +8,7 @@ import torch
 from harhmm.data._recording import UNLABELLED, Array
 from harhmm.data._windows import Windows
 from harhmm.models._activity import ActivityModel, Batch
+from harhmm.models._ragged import Ragged
 
 
 def pieces_of(corpus: Sequence[Windows], longest: int) -> Array:
@@ -94,6 +95,9 @@ def chunks(model: ActivityModel, features: Array) -> Iterator[torch.Tensor]:
 @torch.no_grad()
 def log_emissions(model: ActivityModel, windows: Windows) -> torch.Tensor:
     """[window, state] for a whole recording."""
+    if model.needs_sequences:
+        lengths = torch.from_numpy(windows.lengths).to(model.calibration.device)
+        return model.emit(projected(model, windows), Ragged(lengths))
     return torch.cat([model(part) for part in chunks(model, windows.features)])
 
 

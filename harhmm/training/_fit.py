@@ -1,36 +1,29 @@
 """From labelled windows to a trained, calibrated model."""
 
 import hashlib
+import sys
 from collections.abc import Sequence
 from dataclasses import is_dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
-
-import torch
-from torch import Tensor
 
 from harhmm._errors import InputError, require_range
 from harhmm.data._windows import Windows, activities_in, with_copies
 from harhmm.features._cache import identity
-from harhmm.models import _objectives
 from harhmm.models._activity import ActivityModel
+from harhmm.objectives import MAPPrior, MMIELoss
 from harhmm.training import _validation
 from harhmm.training._batches import Batches
+from harhmm.training._modules import BaumWelchModule, HMMModule
 from harhmm.training._recipe import Recipe
 from harhmm.training._runner import Runner
-from harhmm.training._stage import Data, Descent, Stage
+from harhmm.training._stage import Stage
 from harhmm.training._start import fit_novelty, novelty_margin, start
 
 History = dict[str, list[dict[str, float]]]
 # Arguments of the trainer that say where a run happens, not what comes of it.
 _WHERE = ("accelerator", "devices", "num_nodes", "strategy", "callbacks", "logger", "plugins")
-
-
-def _squared_distance(model: ActivityModel, origin: ActivityModel) -> Tensor:
-    """Half the sum of squares by which the parameters in training have moved."""
-    pairs = zip(model.parameters(), origin.parameters(), strict=True)
-    moved = [(new - old).square().sum() for new, old in pairs if new.requires_grad]
-    return 0.5 * torch.stack(moved).sum()
 
 
 def fit(
@@ -53,7 +46,10 @@ def fit(
     corpus = [windows.relabelled(activities) for windows in corpus]
     history: History = {}
     epochs, calibration, margin = recipe.mmie.epochs, None, 1.0
-    if parts := _validation.split(corpus, recipe.validation, seed):
+    parts = _validation.split(corpus, recipe.validation, seed)
+    if runner.watches_validation and not parts:
+        raise InputError("trainer.callbacks monitor the validation data, and there is none")
+    if parts:
         model, epochs = _train(*parts, recipe, epochs, seed, runner, history)
         calibration = _validation.calibrate(
             model, Batches(parts[1], recipe.piece_windows, recipe.batch_windows)
@@ -84,33 +80,46 @@ def _train(
         Batches, piece_windows=recipe.piece_windows, batch_windows=recipe.batch_windows
     )
     training = batches(corpus, seed=seed)
-    settings = recipe.mmie
-    descent = Descent(
-        partial(
-            _objectives.mmie,
-            scale=settings.emission_scale,
-            boost=settings.boost,
-            noise=settings.noise,
-        ),
-        lambda model, origin: (
-            settings.pull * training.n_labelled * _squared_distance(model, origin)
-        ),
-        settings.parameters,
-        settings.learning_rate,
-        settings.patience,
+    validation = batches(held) if held else None
+    fingerprint = _fingerprint(corpus, recipe, seed, runner) | {"code": _digest_of_code(model)}
+
+    def run(name: str, stage: Stage) -> None:
+        title = f"validation_{name}" if held else name
+        runner.run(stage, title, fingerprint | {"epochs": str(stage.epochs)})
+        history[title] = stage.progress["history"]
+
+    if recipe.em.epochs:
+        # Without the labels every window is unlabelled, and none could move the emission.
+        weight = recipe.em.unlabelled_weight or float(not recipe.em.use_labels)
+        em = BaumWelchModule(model, recipe.em.use_labels, weight)
+        watched = validation if runner.watches_validation else None
+        run("em", Stage(em, batches(corpus), recipe.em.epochs, seed, validation=watched))
+    if not mmie_epochs:
+        return model, 0
+    mmie = recipe.mmie
+    module = HMMModule(
+        model,
+        MMIELoss(mmie.emission_scale, mmie.boost, mmie.noise),
+        MAPPrior(model, mmie.pull * training.n_labelled, isotropic=True),
+        learning_rate=mmie.learning_rate,
+        n_labelled=training.n_labelled,
     )
-    fingerprint = _fingerprint(corpus, recipe, seed, runner)
-    best_epoch = 0
-    for name, rule, data, epochs in (
-        ("em", recipe.em, Data(batches(corpus)), recipe.em.epochs),
-        ("mmie", descent, Data(training, batches(held) if held else None), mmie_epochs),
+    options: Any = {"validation": validation, "patience": mmie.patience, "groups": mmie.parameters}
+    run("mmie", stage := Stage(module, training, mmie_epochs, seed, **options))
+    return model, stage.progress["best_epoch"]
+
+
+def _digest_of_code(model: ActivityModel) -> str:
+    """Of the files that define a user's own modules."""
+    classes = {kind for part in model.modules() for kind in type(part).__mro__[:-1]}
+    modules = {kind.__module__ for kind in classes}
+    digest = hashlib.sha256()
+    for name in sorted(
+        name for name in modules if name.partition(".")[0] not in ("harhmm", "torch")
     ):
-        if epochs:
-            stage = Stage(model, rule, data, epochs, seed)
-            title = f"validation_{name}" if held else name
-            runner.run(stage, title, fingerprint | {"epochs": str(epochs)})
-            history[title], best_epoch = stage.progress["history"], stage.progress["best_epoch"]
-    return model, best_epoch
+        file = getattr(sys.modules.get(name), "__file__", None)
+        digest.update(Path(file).read_bytes() if file and Path(file).is_file() else name.encode())
+    return digest.hexdigest()
 
 
 def _fingerprint(

@@ -5,8 +5,8 @@ from typing import Any
 
 from harhmm._errors import InputError, require_choice, require_range
 from harhmm.features._projection import METHODS
-from harhmm.models._activity import DECODERS
-from harhmm.models._graph import TOPOLOGIES
+from harhmm.models._decoding import DECODERS
+from harhmm.transitions._graph import TOPOLOGIES
 
 PARAMETER_GROUPS = ("means", "covariances", "emission", "projection", "transitions")
 

@@ -1,7 +1,9 @@
 """Run stages through the Lightning `Trainer`, quietly, with a checkpoint after each epoch."""
 
+import copy
 import logging
 import pickle
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,6 +14,7 @@ from typing import Any
 import lightning.pytorch as pl
 import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, ModelCheckpoint, ProgressBar
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 
 from harhmm._errors import InputError
@@ -21,6 +24,8 @@ from harhmm.training._stage import Stage
 
 CHECKPOINT_VERSION = 1
 LOGGERS = {"csv": CSVLogger, "tensorboard": TensorBoardLogger, "none": None}
+_OF_VALIDATION = ("validation_loss", "validation_error", "expected_error")
+_MONITORS = (EarlyStopping, ModelCheckpoint)
 _GRADIENT_ONLY = (
     "gradient_clip_val",
     "gradient_clip_algorithm",
@@ -77,6 +82,7 @@ class Runner:
     logger: str = "none"
     show: bool = False
     shared: bool = False
+    _first_states: dict[int, dict[str, Any]] = field(default_factory=dict)
 
     def from_first(self, make: Any) -> Any:
         """The result of `make()` in the first process, for all."""
@@ -134,29 +140,61 @@ class Runner:
         most = self.trainer.get("max_epochs")
         return most if isinstance(most, int) and most > 0 else None
 
+    @property
+    def callbacks(self) -> list[pl.Callback]:
+        """The user's."""
+        given = self.trainer.get("callbacks") or []
+        return list(given) if isinstance(given, list | tuple) else [given]
+
+    @property
+    def watches_validation(self) -> bool:
+        """Whether a callback monitors a figure that only validation data gives."""
+        return any(getattr(own, "monitor", None) in _OF_VALIDATION for own in self.callbacks)
+
+    def _callbacks_for(self, stage: Stage) -> list[pl.Callback]:
+        """Those that have something to monitor in this stage, which is a new start for them."""
+        chosen = []
+        for callback in self.callbacks:
+            if stage.validation or getattr(callback, "monitor", None) not in _OF_VALIDATION:
+                first = self._first_states.setdefault(
+                    id(callback),
+                    copy.deepcopy(vars(callback)) if isinstance(callback, _MONITORS) else {},
+                )
+                vars(callback).update(copy.deepcopy(first))
+                chosen.append(callback)
+        return chosen
+
     def _fit(self, stage: Stage, name: str) -> None:
+        callbacks = self._callbacks_for(stage)
         options = {
             "accelerator": "cpu",
             "devices": 1,
             "default_root_dir": self.folder,
             "logger": False,
+            "enable_checkpointing": any(isinstance(own, Checkpoint) for own in callbacks),
+            "enable_model_summary": False,
+            "enable_progress_bar": any(isinstance(own, ProgressBar) for own in callbacks),
         }
-        options |= dict.fromkeys(
-            ("enable_checkpointing", "enable_model_summary", "enable_progress_bar"), False
-        )
         try:
             if self.folder and (logger := LOGGERS[self.logger]):
                 options["logger"] = logger(self.folder, "logs", name)
+            by_gradient = stage.module.automatic_optimization
             options |= {
-                k: v
-                for k, v in self.trainer.items()
-                if stage.automatic_optimization or k not in _GRADIENT_ONLY
+                k: v for k, v in self.trainer.items() if by_gradient or k not in _GRADIENT_ONLY
             }
             options |= {
+                "callbacks": [stage, *callbacks],
                 "max_epochs": stage.epochs - stage.epochs_done,
                 "use_distributed_sampler": False,
             }
             trainer = pl.Trainer(**options)  # type: ignore[arg-type]
         except (MisconfigurationException, ValueError, TypeError, ModuleNotFoundError) as error:
             raise InputError(f"trainer: {str(error).strip().splitlines()[0]}") from None
-        trainer.fit(stage, datamodule=stage.data)
+        stage.module.logs_itself = False
+        try:
+            trainer.fit(stage.module, stage.training)
+        except (MisconfigurationException, RuntimeError) as error:
+            if not re.search("Early stopping conditioned|could not find the monitored", str(error)):
+                raise
+            known = ", ".join(["train_loss", *_OF_VALIDATION])
+            raise InputError(f"trainer.callbacks: monitor one of {known}") from None

@@ -1,22 +1,19 @@
-"""The LightningModule and the DataModule that train every model."""
+"""One resumable stage of a recipe: some epochs of a public LightningModule."""
 
 import copy
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import lightning.pytorch as pl
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from harhmm._errors import InputError
-from harhmm.emissions._base import Statistics, accumulate
 from harhmm.models._activity import ActivityModel, Batch
-from harhmm.models._objectives import Objective
+from harhmm.models._calling import evaluating
 from harhmm.training._batches import Batches
-from harhmm.training._recipe import BaumWelchSettings
-from harhmm.training._validation import outcomes
+from harhmm.training._modules import BaumWelchModule, HMMModule
 
 _GROUPS = {
     "means": lambda name: name.startswith("emission.") and name.endswith("offsets"),
@@ -41,63 +38,48 @@ def chosen_parameters(model: ActivityModel, groups: list[str]) -> dict[str, nn.P
     return chosen
 
 
-@dataclass
-class Descent:
-    """Minimise the objective over all the data, plus `penalty(model, the model at the start)`."""
+class Stage(pl.Callback):
+    """Keeps a module's figures by epoch, and all that it needs to be resumed.
 
-    objective: Objective
-    penalty: Callable[[ActivityModel, ActivityModel], Tensor]
-    groups: list[str]
-    learning_rate: float
-    patience: int = 0
-    anneal: bool = False
+    Args:
+        module: what trains.
+        training: batches, which are already split among the processes.
+        epochs: the most.
+        validation: batches on which each epoch is measured.
+        patience: if given, the model of the best epoch is kept, where epoch 0, the start, competes
+            too; and the stage ends so many epochs after it.
+        groups: of the parameters that a gradient moves.
+        anneal: whether the learning rate falls to zero.
 
-
-class Data(pl.LightningDataModule):
-    """Hands Lightning batches that are already split among the processes."""
-
-    def __init__(self, training: Batches, validation: Batches | None = None) -> None:
-        super().__init__()
-        self.training, self.validation = training, validation
-
-    def setup(self, stage: str) -> None:
-        assert self.trainer is not None
-        for batches in filter(None, (self.training, self.validation)):
-            batches.rank, batches.processes = self.trainer.global_rank, self.trainer.world_size
-
-    def train_dataloader(self) -> Batches:
-        return self.training
-
-
-class Stage(pl.LightningModule):
-    """Some epochs of Baum-Welch or of gradient descent.
-
-    With validation data, the model of the best epoch is kept; epoch 0, the start, competes too.
-    `progress` and the optimizer are all that a resumed stage needs beside the parameters.
+    Attributes:
+        progress, optimizer_state: with the parameters, all that a resumed stage needs.
     """
 
     def __init__(
         self,
-        model: ActivityModel,
-        rule: BaumWelchSettings | Descent,
-        data: Data,
+        module: HMMModule | BaumWelchModule,
+        training: Batches,
         epochs: int,
         seed: int,
+        *,
+        validation: Batches | None = None,
+        patience: int | None = None,
+        groups: list[str] | None = None,
+        anneal: bool = False,
     ) -> None:
-        super().__init__()
-        self.model, self.rule, self.data, self.epochs, self.seed = model, rule, data, epochs, seed
+        assert isinstance(module.hmm, ActivityModel)
+        self.module, self.model = module, module.hmm
+        self.training, self.validation = training, validation
+        self.epochs, self._seed, self._anneal = epochs, seed, anneal
+        self._patience = patience if validation else None
         self.progress: dict[str, Any] = {"history": [], "best_epoch": 0, "best_model": None}
         self.optimizer_state: dict[str, Any] | None = None
         self.after_epoch: Callable[[], None] = lambda: None
-        self.automatic_optimization = isinstance(rule, Descent)
-        self._sums = Statistics()
         self._frozen: list[nn.Parameter] = []
-        self._origin = [model.clone().requires_grad_(False)]  # in a list, to stay out of the state
-        if isinstance(rule, Descent):
-            trained = {id(p) for p in chosen_parameters(model, rule.groups).values()}
-            self._frozen = [
-                p for p in model.parameters() if p.requires_grad and id(p) not in trained
-            ]
+        if groups is not None:
+            trained = {id(p) for p in chosen_parameters(self.model, groups).values()}
+            parameters = (p for p in self.model.parameters() if p.requires_grad)
+            self._frozen = [p for p in parameters if id(p) not in trained]
 
     @property
     def epochs_done(self) -> int:
@@ -105,16 +87,15 @@ class Stage(pl.LightningModule):
 
     @property
     def finished(self) -> bool:
-        patience = (
-            self.rule.patience
-            if isinstance(self.rule, Descent) and self.data.validation
-            else math.inf
-        )
-        return bool(self.epochs_done >= min(self.epochs, self.progress["best_epoch"] + patience))
+        last = min(self.epochs, self.progress["best_epoch"] + (self._patience or math.inf))
+        return bool(self.epochs_done >= last or self.progress.get("stopped"))
 
-    def setup(self, stage: str) -> None:
+    def setup(self, trainer: pl.Trainer, module: pl.LightningModule, stage: str) -> None:
         for parameter in self._frozen:
             parameter.requires_grad_(False)
+        for batches in filter(None, (self.training, self.validation)):
+            batches.rank, batches.processes = trainer.global_rank, trainer.world_size
+        self.training.epoch = self.epochs_done
 
     def finish(self) -> None:
         """Leave the model on the CPU, with its best parameters."""
@@ -124,93 +105,65 @@ class Stage(pl.LightningModule):
         if self.progress["best_model"] is not None:
             self.model.load_state_dict(self.progress["best_model"])
 
-    def configure_optimizers(self) -> torch.optim.Optimizer | None:
-        if not isinstance(self.rule, Descent):
-            return None
-        optimizer = torch.optim.Adam(
-            [p for p in self.model.parameters() if p.requires_grad], self.rule.learning_rate
-        )
+    def on_train_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         if self.optimizer_state is not None:
-            optimizer.load_state_dict(self.optimizer_state)
-        return optimizer
-
-    def on_train_start(self) -> None:
-        self._origin[0].to(self.device, next(self.model.parameters()).dtype)
-        self.data.training.epoch = self.epochs_done
-        if self.data.validation and not self.progress["history"]:
+            trainer.optimizers[0].load_state_dict(self.optimizer_state)
+        if self._patience and not self.progress["history"]:
             self._record({"epoch": 0})
         for row in self.progress["history"]:
-            self._log(row)
+            self._write(row)
 
-    def on_train_epoch_start(self) -> None:
-        self._sums = Statistics()
-        self.model.train(isinstance(self.rule, Descent))
+    def on_train_epoch_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         # Dropout draws the same after a resume.
-        torch.manual_seed(hash((self.seed, self.epochs_done, self.global_rank)) % 2**32)
-        if isinstance(self.rule, Descent) and self.rule.anneal:
-            for group in self.trainer.optimizers[0].param_groups:
-                group["lr"] = self.rule.learning_rate * (1 - self.epochs_done / self.epochs) ** 2
+        torch.manual_seed(hash((self._seed, self.epochs_done, trainer.global_rank)) % 2**32)
+        if self._anneal and isinstance(module, HMMModule):
+            for group in trainer.optimizers[0].param_groups:
+                group["lr"] = module.learning_rate * (1 - self.epochs_done / self.epochs) ** 2
 
-    def training_step(self, batch: Batch) -> Tensor | None:
-        if not isinstance(self.rule, Descent):
-            if not self.rule.use_labels:
-                batch = batch._replace(labels=torch.full_like(batch.labels, -1))
-            self._sums = accumulate(
-                self._sums, self.model.statistics(batch, self.rule.unlabelled_weight)
-            )
-            return None
-        loss = self.rule.objective(self.model, batch)
-        self._sums = accumulate(self._sums, {"loss": loss.detach()})
-        # DDP averages the processes' gradients, and expects one for every parameter.
-        everything = sum(p.sum() for p in self.model.parameters() if p.requires_grad) * 0
-        whole = loss * len(self.data.training) * self.trainer.world_size
-        total: Tensor = whole + self.rule.penalty(self.model, self._origin[0]) + everything
-        return total / max(1, self.data.training.n_labelled)
-
-    def _summed(self, value: Tensor) -> Tensor:
-        total: Tensor = self.trainer.strategy.reduce(value.contiguous().clone(), reduce_op="sum")
-        return total
-
-    def on_train_epoch_end(self) -> None:
-        sums = {name: self._summed(value) for name, value in sorted(self._sums.items())}
-        if isinstance(self.rule, Descent):
-            loss = float(sums["loss"]) / max(1, self.data.training.n_labelled)
-        else:
-            loss = -float(sums["log_likelihood"]) / self.data.training.n_windows
-            self.model.update(sums)
-        if not math.isfinite(loss):
+    def on_train_epoch_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        if not math.isfinite(loss := float(trainer.callback_metrics["train_loss"])):
             raise InputError(
                 f"training diverged in epoch {self.epochs_done + 1}; lower the learning rate"
             )
-        self._record({"epoch": self.epochs_done + 1, "loss": loss})
-        self._log(self.progress["history"][-1])
-        if self.trainer.optimizers and isinstance(self.rule, Descent):
-            self.optimizer_state = self.trainer.optimizers[0].state_dict()
-        self.data.training.epoch = self.epochs_done
-        self.trainer.should_stop |= self.finished
+        row = self._record({"epoch": self.epochs_done + 1, "loss": loss})
+        for name in set(row) - {"epoch", "loss"}:
+            module.log(name, row[name], logger=False)
+        self._write(row)
+        if isinstance(module, HMMModule):
+            self.optimizer_state = trainer.optimizers[0].state_dict()
+        self.training.epoch = self.epochs_done
+        trainer.should_stop |= self.finished
         self.after_epoch()
 
-    def _record(self, row: dict[str, float]) -> None:
+    def on_train_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        if trainer.should_stop and not self.finished and trainer.early_stopping_callbacks:
+            self.progress["stopped"] = True
+            self.after_epoch()
+
+    def _record(self, row: dict[str, float]) -> dict[str, float]:
         history = self.progress["history"]
-        if self.data.validation:
-            row |= self._validate(self.data.validation)
-            if all(row["expected_error"] < earlier["expected_error"] for earlier in history):
-                state = {
-                    name: t.cpu() for name, t in copy.deepcopy(self.model.state_dict()).items()
-                }
-                self.progress |= {"best_epoch": row["epoch"], "best_model": state}
+        if self.validation:
+            row |= self._validate(self.validation)
+        if self._patience and all(row["expected_error"] < old["expected_error"] for old in history):
+            state = {name: t.cpu() for name, t in copy.deepcopy(self.model.state_dict()).items()}
+            self.progress |= {"best_epoch": row["epoch"], "best_model": state}
         history.append(row)
+        return row
 
+    @torch.no_grad()
     def _validate(self, batches: Batches) -> dict[str, float]:
-        """The error in percent, and its expectation under the posteriors, which moves smoothly."""
-        self.model.eval()
-        sums = torch.zeros(2, device=self.device)
-        for batch in batches:
-            right, _, truth = outcomes(self.model, Batch(*(part.to(self.device) for part in batch)))
-            sums += torch.stack([(~right).sum(), (1 - truth).sum()])
-        error, expected = (100 * self._summed(sums) / batches.n_labelled).tolist()
-        return {"validation_error": error, "expected_error": expected}
+        """Outside Lightning's own loop, which cannot let the start compete."""
+        module, names = self.module, list[str]()
+        with evaluating(module):
+            for batch in batches:
+                names = module._measure(Batch(*(part.to(module.device) for part in batch)))
+        means: dict[str, Any] = {name: module.means[name] for name in names}
+        figures = {name: float(mean.compute()) for name, mean in means.items()}
+        for mean in means.values():
+            mean.reset()
+        return figures
 
-    def _log(self, row: dict[str, float]) -> None:
-        for logger in self.loggers:
-            logger.log_metrics(row, int(row["epoch"]))
+    def _write(self, row: dict[str, float]) -> None:
+        for logger in self.module.loggers:
+            named = row | ({"train_loss": row["loss"]} if "loss" in row else {})
+            logger.log_metrics(named, int(row["epoch"]))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from harhmm._errors import InputError, require_choice
 from harhmm.data._windows import Windows, activity_key, per_recording
@@ -12,10 +12,12 @@ from harhmm.emissions import Emission, Examples
 from harhmm.emissions._base import kmeans
 from harhmm.features._projection import Projection
 from harhmm.models._activity import ActivityModel
-from harhmm.models._graph import ActivityGraph
+from harhmm.models._learning import fits_in_one_go, has_em_update, is_frozen, is_trainable
 from harhmm.models._recursive import RecursiveEstimator
+from harhmm.models._spec import TARGET
 from harhmm.training._batches import Batches
 from harhmm.training._recipe import Recipe
+from harhmm.transitions import ActivityGraph
 
 _CLUSTERED_WINDOWS = 4000  # suffice to place the centres for unknown activities
 
@@ -85,7 +87,7 @@ def start(corpus: Sequence[Windows], recipe: Recipe, seed: int) -> ActivityModel
     examples, phases = sample(corpus, recipe.sample_windows, seed)
     activities, labels, settings = corpus[0].activities, examples.states, recipe.projection
     projection = Projection(examples.features.shape[1])
-    projection.fit_scaling(examples.features, labels, warp=settings.warp)
+    projection._fit_scaling(examples.features, labels, warp=settings.warp)
     scaled = projection.standardise(examples.features).nan_to_num_(0.0)
 
     real = np.concatenate([w.labels[w.labelled] for w in corpus if w.origins is None])
@@ -97,18 +99,36 @@ def start(corpus: Sequence[Windows], recipe: Recipe, seed: int) -> ActivityModel
             states[own] += (phases[own] * count).long()
         elif count > 1:
             states[own] += kmeans(scaled[own], count, seed)[1]
-    projection.fit_matrix(scaled, states, settings.method, settings.components, settings.shrinkage)
+    projection._fit_matrix(scaled, states, settings.method, settings.components, settings.shrinkage)
     del scaled
 
     with torch.random.fork_rng([]):
         torch.manual_seed(seed)
         model = assemble(recipe, counts, projection).eval()
     examples = examples._replace(features=projection(examples.features), states=states)
+    _require_training(model, recipe)
     if recipe.recursive_after is not None:
         return _recursively(model, corpus, examples, recipe)
-    if isinstance(model.emission, Emission):
+    pretrained = isinstance(recipe.emission[TARGET], nn.Module) and getattr(
+        model.emission, "_fitted", False
+    )
+    if isinstance(model.emission, Emission) and not (pretrained or is_frozen(model.emission)):
         model.emission.initialize(examples)
     return model
+
+
+def _require_training(model: ActivityModel, recipe: Recipe) -> None:
+    """Refuse an emission that no stage of the recipe would train."""
+    emission = model.emission
+    by_gradient = recipe.mmie.epochs and {"emission", "means"} & set(recipe.mmie.parameters)
+    by_em = recipe.em.epochs and has_em_update(emission)
+    if fits_in_one_go(emission) or by_em or by_gradient or not is_trainable(emission):
+        return
+    raise InputError(
+        f"{type(emission).__name__} trains by gradient alone, and this model would leave it as it "
+        "is; use hmm_neural, or give mmie.epochs and mmie.parameters=[emission], or freeze it with "
+        "requires_grad_(False)"
+    )
 
 
 def _recursively(

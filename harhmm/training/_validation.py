@@ -44,7 +44,7 @@ def split(
 @torch.no_grad()
 def outcomes(model: ActivityModel, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
     """For labelled windows: whether the answer is right, its posterior, and that of the truth."""
-    answers, posteriors = model.decode(model(batch.features), batch.lengths)
+    answers, posteriors = model.decode_scores(model(batch.features, batch.lengths), batch.lengths)
     known = batch.labels >= 0
     answered, true = posteriors[known].gather(1, torch.stack([answers, batch.labels], 1)[known]).T
     return answers[known] == batch.labels[known], answered, true

@@ -18,7 +18,7 @@ from harhmm._options import ReadOptions
 from harhmm.data._reader import json_tables, source, tables
 from harhmm.data._reader.cells import Cells
 from harhmm.data._reader.columns import Column, column_named, without_unit, words
-from harhmm.data._reader.dialect import decimal_of
+from harhmm.data._reader.dialect import decimal_of, is_ignored
 
 LABEL_WORDS = {"label", "labels", "annotation", "annotations", "intervals", "activities"}
 # For each role the names that have it, the better ones first.
@@ -110,14 +110,16 @@ def _of_rows(names: list[str], rows: list[list[str]], lines: Any = None) -> Anno
 
 def _headed(text: str, separator: str) -> Annotations | None:
     """The table under the first line that names a time and an activity."""
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    reader = csv.reader(
+        io.StringIO(text.replace("\0", "")), delimiter=separator, skipinitialspace=True
+    )
     try:
         rows = [(reader.line_num, row) for row in reader if any(map(str.strip, row))]
     except csv.Error:
         return None
     for at, (_, names) in enumerate(rows[:_HEADER_LINES]):
         names = [name.strip().lstrip("#% ") for name in names]
-        below = [(line, row) for line, row in rows[at + 1 :] if not row[0].startswith("#")]
+        below = [(line, row) for line, row in rows[at + 1 :] if not is_ignored(row[0] + ",0")]
         if any(key in cell for _, row in below[:9] for cell in row for key in _STUDIO_KEYS[:1]):
             return _label_studio([dict(zip(names, row, strict=False)) for _, row in below])
         if {"start", "activity"} <= set(_roles(names)):

@@ -103,14 +103,15 @@ def decimal_of(rows: list[list[str]]) -> str:
     return "."
 
 
-def _is_ignored(line: str) -> bool:
+def is_ignored(line: str) -> bool:
+    """Whether the line is a comment, a rule or an empty row."""
     return bool(re.match(IGNORED_LINE, line) and not re.match(SHEET_ERROR, line))
 
 
 def sniff(head: str, options: ReadOptions, separator: str | None = None) -> Dialect:
     """From the first lines of a file."""
     lines = head.split("\n")[: 3000 + (options.skip_rows or 0)]
-    live = [n for n in range(options.skip_rows or 0, len(lines)) if not _is_ignored(lines[n])]
+    live = [n for n in range(options.skip_rows or 0, len(lines)) if not is_ignored(lines[n])]
     if not live:
         raise TooFewRowsError("is empty")
     given = _NAMED_SEPARATORS.get(options.separator or "", options.separator)
@@ -160,7 +161,7 @@ def sniff(head: str, options: ReadOptions, separator: str | None = None) -> Dial
     else:
         header_line = lines[start + header.row]
         preamble = lines[: start + header.top]
-        if _is_ignored(header_line):  # more comments may follow a header that is one
+        if is_ignored(header_line):  # more comments may follow a header that is one
             preamble += lines[start + header.last + 1 : first]
         if header.adjoins:
             first = start + header.last + 1

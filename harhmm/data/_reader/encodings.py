@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import unicodedata
 import warnings
 from functools import lru_cache
 
@@ -63,6 +64,16 @@ def _as_windows(error: UnicodeError) -> tuple[str, int]:
 
 
 codecs.register_error("harhmm.windows", _as_windows)
+
+
+def note_if_garbled(name: str) -> None:
+    """Two-byte code pages can be valid UTF-8 by chance, and then give a jumble of alphabets."""
+    for word in () if name.isascii() else name.split():
+        signs = [sign for sign in word if "\x7f" < sign < "\u0800"]
+        alphabets = {unicodedata.name(s, "?").split()[0] for s in signs if s >= "\u0370"}
+        if len(alphabets) > 1 or (alphabets and sum(sign < "\xc0" for sign in signs) > 1):
+            warnings.warn(f"{name!r} looks garbled; see the option encoding", stacklevel=1)
+            return
 
 
 def decoding(head: bytes, encoding: str | None) -> tuple[str, str]:

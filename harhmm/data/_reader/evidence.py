@@ -83,7 +83,8 @@ def _accelerations(beside: Sequence[Signal], rate_hz: float) -> dict[Signal, str
             for signal in open_
             if not _gravity.contains(signal.values, gravity[0].values, rate_hz)
         }
-    if len(total) == 2 and (lighter := _without_gravity(*total, rate_hz)) in open_:
+    lighter = _without_gravity(total[0], total[1], rate_hz) if len(total) == 2 else None
+    if lighter is not None and not lighter.firm:
         return {lighter: "linacc"}
     for signal in linear if len(linear) == 1 and not total else ():
         # In robotics, "linear" is the opposite of "angular".

@@ -59,11 +59,11 @@ def intervals_for(
     texts = np.array([*names, ""], object)[local][rows]
     starts, ends = (times[rows] for times in _times(table, first, options))
     if "end" in columns or "duration" in columns:
-        if (wrong := ~(ends >= starts)).any():
+        if (wrong := ~((ends >= starts) & np.isfinite(starts))).any():
             cause = "a time is missing, or the end lies before the start"
             raise cells.fault(int(rows[wrong.argmax()]), cause)
     else:
-        if (wrong := np.isnan(starts)).any():
+        if (wrong := ~np.isfinite(starts)).any():
             raise cells.fault(int(rows[wrong.argmax()]), "the time is missing")
         order = np.argsort(starts, kind="stable")
         rows, starts = rows[order], starts[order]

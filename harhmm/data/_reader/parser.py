@@ -195,7 +195,9 @@ class Parser:
             return [_Stream(rows, self.channels, self.marked)]
         return [
             _Stream(
-                rows._replace(samples=rows.samples[:, axes]).take(~holes[:, axes].any(1)),
+                rows._replace(samples=rows.samples[:, axes]).take(
+                    np.flatnonzero(~holes[:, axes].any(1))
+                ),
                 tuple(self.channels[axis] for axis in axes),
                 tuple(self.marked[axis] for axis in axes),
             )

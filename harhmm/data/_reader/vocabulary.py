@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from harhmm.data._reader.encodings import note_if_garbled
 from harhmm.data._recording import UNLABELLED, Array
 from harhmm.data._windows import activity_key
 
@@ -23,6 +24,7 @@ class Vocabulary:
         for name in names:
             if self._codes.setdefault(self._same(name), len(self.names)) == len(self.names):
                 self.names.append(name)
+                note_if_garbled(name)
         table = np.array([*(self._codes[self._same(name)] for name in names), UNLABELLED], np.int32)
         translated: Array = table[local]
         return translated

@@ -11,7 +11,7 @@ from harhmm.inference._cpu import best_path, graph, lanes, logarithmic, scaled, 
 from harhmm.inference._cpu.memory import aligned, borrowed, padded
 from harhmm.inference._cpu.rows import BLOCK, NARROW, Array
 from harhmm.inference._cpu.simd import LANES
-from harhmm.inference._problem import Problem, Sums, Want
+from harhmm.inference._problem import Outputs, Problem, Sums
 
 _SPARSE = 4  # edges into a state, on average, up to which going edge by edge beats a product
 
@@ -28,12 +28,12 @@ def _lane_scratch() -> tuple[Array, Array, Array]:
 class _Sweeps:
     """The buffers of one forward-backward call."""
 
-    def __init__(self, problem: Problem, want: Want) -> None:
+    def __init__(self, problem: Problem, outputs: Outputs) -> None:
         self.emissions, transition, initial, self.lengths = _arrays(problem)
         batch, steps, states = self.emissions.shape
         top = transition.max() if transition.max() > -np.inf else 0.0
-        transition -= top
-        self.want = want
+        transition = transition - top
+        self.outputs = outputs
         self.scaled = graph.mixes(transition, self.emissions.dtype)
         self.dtype = self.emissions.dtype if self.scaled else np.dtype(np.float64)
         self.start = padded(initial, self.dtype, -np.inf)
@@ -46,10 +46,10 @@ class _Sweeps:
         self.scores = np.maximum(self.lengths - 1, 0) * top
         allocate = np.empty if (self.lengths == steps).all() else np.zeros
         self.posteriors = allocate(
-            (batch * (want > Want.SCORE), steps, states), self.emissions.dtype
+            (batch * (outputs > Outputs.SCORE), steps, states), self.emissions.dtype
         )
         self.counts = np.zeros(
-            (batch * (want == Want.COUNTS), states, states), self.emissions.dtype
+            (batch * (outputs == Outputs.COUNTS), states, states), self.emissions.dtype
         )
 
     def run(self) -> None:
@@ -57,18 +57,18 @@ class _Sweeps:
         if not len(order):
             return
         count = schedule.thread_count(int(self.lengths.sum()), self.emissions.shape[2])
-        batched = self.scaled and self.want != Want.FILTERED
+        batched = self.scaled and self.outputs != Outputs.FILTERED
         if batched and (groups := schedule.lane_groups(order, self.lengths, count)) is not None:
             panels = self.weights.reshape(*self.weights.shape[:2], -1, LANES).swapaxes(1, 2).copy()
             run_all(partial(self._in_lanes, panels), schedule.deal(groups, count))
         else:
-            self._in_rows(schedule.sweep_rounds(order, self.lengths, count, self.want))
+            self._in_rows(schedule.sweep_rounds(order, self.lengths, count, self.outputs))
 
     def _in_lanes(self, panels: Array, groups: Array) -> None:
         states, width = self.emissions.shape[2], len(self.start)
-        blocks = 1 if self.want == Want.SCORE else -(-self.lengths[groups[0, 0]] // BLOCK)
+        blocks = 1 if self.outputs == Outputs.SCORE else -(-self.lengths[groups[0, 0]] // BLOCK)
         shapes = [(blocks * BLOCK + LANES, states)] * 2 + [(width,), (BLOCK + LANES, states)]
-        pairs = (width * (self.want == Want.COUNTS), width, LANES)
+        pairs = (width * (self.outputs == Outputs.COUNTS), width, LANES)
         scratch = borrowed(
             *(((*shape, LANES), self.dtype) for shape in shapes), (pairs, np.float64)
         )
@@ -85,7 +85,7 @@ class _Sweeps:
         pairs = np.zeros((len(self.counts) * bool(self.weights.size), 2, width, width))
         edge_counts = np.zeros((len(self.counts), len(self.edges.sources)))
         # Log messages need float64. They outlive a thread's sequence only in these two cases.
-        shared = not self.scaled and (len(rounds) > 1 or self.want == Want.FILTERED)
+        shared = not self.scaled and (len(rounds) > 1 or self.outputs == Outputs.FILTERED)
         kept = np.full(self.posteriors.shape, -np.inf) if shared else None
         for tables in rounds:
             run_all(partial(self._sweep, carried, pairs, edge_counts, kept), tables)
@@ -93,7 +93,7 @@ class _Sweeps:
         last = carried[:, 0].astype(np.float64)
         mass = (last if self.scaled else np.exp(last)).sum(1)
         self.scores += np.where(self.lengths > 0, np.log(mass), 0.0)
-        if self.want == Want.FILTERED:
+        if self.outputs == Outputs.FILTERED:
             if kept is not None:
                 np.exp(kept, out=self.posteriors, casting="same_kind")
             mass = self.posteriors.sum(2, keepdims=True)
@@ -126,12 +126,12 @@ class _Sweeps:
             )  # fmt: skip
 
 
-def sums(problem: Problem, want: Want) -> Sums:
+def sums(problem: Problem, outputs: Outputs) -> Sums:
     """Sum over the paths of each sequence."""
     with np.errstate(all="ignore"):  # impossible sequences hold anything; the caller mends them
-        sweeps = _Sweeps(problem, want)
+        sweeps = _Sweeps(problem, outputs)
         sweeps.run()
-    counts = torch.from_numpy(sweeps.counts) if want == Want.COUNTS else None
+    counts = torch.from_numpy(sweeps.counts) if outputs == Outputs.COUNTS else None
     return Sums(torch.from_numpy(sweeps.scores), torch.from_numpy(sweeps.posteriors), counts)
 
 

@@ -5,7 +5,7 @@ import torch
 
 from harhmm.inference._cpu.rows import COMBINE, COMBINE_AFTER_FIRST, KEEP, SCORE, Array
 from harhmm.inference._cpu.simd import LANES
-from harhmm.inference._problem import Want
+from harhmm.inference._problem import Outputs
 
 _WORTH_A_THREAD = 1_000_000  # multiply-adds; less is done sooner than a thread wakes
 
@@ -37,11 +37,11 @@ def _jobs(sequences: Array, *sweeps: tuple[Array | int, ...]) -> Array:
     return table.reshape(-1, 6)
 
 
-def sweep_rounds(order: Array, lengths: Array, count: int, want: Want) -> list[list[Array]]:
+def sweep_rounds(order: Array, lengths: Array, count: int, outputs: Outputs) -> list[list[Array]]:
     """Rounds of job tables, one table for each of `count` threads."""
     shares = [(share, lengths[share]) for share in deal(order, count)]
-    if want < Want.POSTERIORS:
-        mode = KEEP if want == Want.FILTERED else SCORE
+    if outputs < Outputs.POSTERIORS:
+        mode = KEEP if outputs == Outputs.FILTERED else SCORE
         return [[_jobs(share, (0, 0, n, mode, 1)) for share, n in shares]]
     if 2 * len(shares) > count or lengths[order[-1]] < 2:
         return [[_jobs(s, (0, 0, n, KEEP, 1), (1, n - 1, n, COMBINE, 1)) for s, n in shares]]

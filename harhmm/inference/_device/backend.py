@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
-from harhmm.inference._problem import Problem, Sums, Want
+from harhmm.inference._problem import Outputs, Problem, Sums
 
 _CHUNK_BUDGET = 2**22  # batch * chunks * states^3, the size of a product of transfer matrices
 _SHORTEST_CHUNK = 16
@@ -142,17 +142,17 @@ class DeviceBackend:
     def __init__(self, steps: Steps) -> None:
         self._steps = steps
 
-    def sums(self, problem: Problem, want: Want) -> Sums:
+    def sums(self, problem: Problem, outputs: Outputs) -> Sums:
         """Sum over the paths of each sequence."""
         chunks = _Chunks(self._steps, problem, best=False)
         emissions, transition, start = chunks.rows
-        if want == Want.SCORE:
+        if outputs == Outputs.SCORE:
             last = self._steps.last(emissions, transition, start[:, None], chunks.lengths, False)
             return Sums(chunks.at_the_end(last[:, 0].logsumexp(1)), last[:0], None)
         forward = self._steps.forward(emissions, transition, start, chunks.lengths)
         last = forward[torch.arange(len(forward), device=forward.device), chunks.lengths - 1]
         total = chunks.at_the_end(last.logsumexp(1))
-        if want == Want.FILTERED:
+        if outputs == Outputs.FILTERED:
             return Sums(total, chunks.joined(shares(forward, 2)), None)
 
         final, across = shares(last, 1), None
@@ -163,7 +163,7 @@ class DeviceBackend:
             continues = chunks.continues.view(-1, 1)
             across = (shares(pairs.flatten(1), 1) * continues).view_as(pairs)
             final = across.sum(2).where(continues, final)
-        counted = want == Want.COUNTS
+        counted = outputs == Outputs.COUNTS
         out = torch.zeros_like(emissions)
         counts = self._steps.backward(forward, transition, final, chunks.lengths, out, counted)
         counts = counts if across is None else counts + across

@@ -66,8 +66,8 @@ def _pieces(parts: Iterator[Part], name: str) -> Iterator[Draft]:
         if len(times) > (draft is None):
             width, rate = samples.shape[1], draft.rate_hz if draft else rate_of(times)
             clock = replace(clock, shifts=tuple(sequencer.shifts))
-            about = {"name": name, "clock": clock}
-            draft = Draft(samples[rows], times, rate, _CHANNELS[:width], _UNITS[:width], **about)
+            named = _CHANNELS[:width], _UNITS[:width]
+            draft = Draft(samples[rows], times, rate, *named, name=name, clock=clock)
             yield draft
     if draft is None:
         raise InputError(

@@ -4,15 +4,15 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import one_hot
 
-from harhmm._errors import require_choice, require_range
+from harhmm._errors import InputError, require_choice, require_range
+from harhmm.transitions._base import Transitions
 
 TOPOLOGIES = ("ergodic", "left_to_right")
 _PSEUDO_COUNT = 0.5
 
 
-class ActivityGraph(nn.Module):
+class ActivityGraph(Transitions):
     """At each step the wearer switches activity or moves within it:
 
         within an activity a:   (1 - switch[a]) * inner[i, j]
@@ -26,9 +26,12 @@ class ActivityGraph(nn.Module):
         bigram: learn `switch` for each activity, and `successor`. Otherwise there is one switching
             probability, and every other activity is as likely to follow.
         chain: if False, windows are independent of each other.
-    """
 
-    owner: Tensor
+    Example:
+        >>> graph = ActivityGraph([3, 2, 1])
+        >>> graph.owner.tolist(), graph.between_activities().sum(1).round().tolist()
+        ([0, 0, 0, 1, 1, 2], [1.0, 1.0, 1.0])
+    """
 
     def __init__(
         self,
@@ -38,7 +41,9 @@ class ActivityGraph(nn.Module):
         bigram: bool = False,
         chain: bool = True,
     ) -> None:
-        super().__init__()
+        if not len(states) or min(states) < 1:
+            raise InputError("every activity needs at least one state")
+        super().__init__(sum(states))
         require_choice("topology", topology, TOPOLOGIES)
         switch = 0.05 if switch_probability is None else switch_probability
         require_range("switch_probability", switch, 1e-9, 1 - 1e-6)
@@ -47,9 +52,8 @@ class ActivityGraph(nn.Module):
         self.bigram = bigram
         self.chain = chain
         self.switch_probability = switch_probability
-        count = len(states)
-        owner = torch.arange(count).repeat_interleave(torch.tensor(self.states))
-        self.register_buffer("owner", owner, persistent=False)
+        self.n_labels = count = len(states)
+        self.owner = owner = torch.arange(count).repeat_interleave(torch.tensor(self.states))
         self.inner_logits = nn.Parameter(2.0 * torch.eye(len(owner)))
         self.switch_logits = nn.Parameter(torch.full((count if bigram else 1,), switch).logit())
         self.successor_logits = nn.Parameter(torch.zeros(count, count))
@@ -58,16 +62,11 @@ class ActivityGraph(nn.Module):
         shown = ("states", "topology", "bigram", "chain")
         return ", ".join(f"{name}={getattr(self, name)}" for name in shown)
 
-    def membership(self) -> Tensor:
-        """[state, activity]: 1 where the state belongs to the activity."""
-        return one_hot(self.owner, len(self.states)).to(self.inner_logits.dtype)
-
     def log_initial(self) -> Tensor:
-        """[state]: a recording may begin anywhere in any activity."""
+        # A recording may begin anywhere in any activity.
         return -(self.membership().sum(0)[self.owner] * len(self.states)).log()
 
     def log_transition(self) -> Tensor:
-        """[from, to]."""
         if not self.chain:
             return self.log_initial().expand(len(self.owner), -1)
         allowed = same = self.owner[:, None] == self.owner
@@ -91,16 +90,19 @@ class ActivityGraph(nn.Module):
 
     @torch.no_grad()
     def between_activities(self) -> Tensor:
-        """[from, to] probabilities of the activities, from a uniformly drawn state."""
+        """Give the chance of each activity after each other, from a uniformly drawn state.
+
+        Returns:
+            [from, to] probabilities.
+        """
         member = self.membership()
         return (member / member.sum(0)).T @ self.log_transition().exp() @ member
 
     @torch.no_grad()
-    def update(self, moves: Tensor) -> None:
-        """Maximise the expected log-likelihood of lightly smoothed counts [from, to]."""
-        self.inner_logits.copy_((moves + _PSEUDO_COUNT).log())
-        member = self.membership().to(moves)
-        between = member.T @ moves @ member
+    def update(self, transition_counts: Tensor, start_counts: Tensor | None = None) -> None:
+        self.inner_logits.copy_((transition_counts + _PSEUDO_COUNT).log())
+        member = self.membership().to(transition_counts)
+        between = member.T @ transition_counts @ member
         stays = between.diag()
         switches = between.sum(1) - stays
         if self.bigram:

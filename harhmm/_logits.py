@@ -1,0 +1,61 @@
+"""Probabilities that train as logits, and may be exactly zero."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from harhmm._errors import InputError
+
+
+def checked_probabilities(name: str, value: Any, like: Tensor) -> Tensor:
+    """`value` as a tensor like `like`, if its last axis holds distributions."""
+    given = value if isinstance(value, Tensor) else np.array(value)
+    tensor = torch.as_tensor(given, dtype=like.dtype, device=like.device).detach()
+    if (
+        tensor.shape != like.shape
+        or (tensor < 0).any()
+        or not ((tensor.sum(-1) - 1).abs() < 1e-4).all()
+    ):
+        raise InputError(f"{name} must be of shape {list(like.shape)}, with rows that sum to 1")
+    return tensor
+
+
+class WithLogits(nn.Module):
+    """Keeps a zero probability as a mask beside a finite logit.
+
+    A parameter of -inf would turn NaN under weight decay or a prior. The `state_dict` has the -inf.
+    """
+
+    def _add_logits(self, name: str, logits: Tensor) -> None:
+        self.register_parameter(name, nn.Parameter(logits))
+        self.register_buffer(f"_zero_{name}", torch.zeros_like(logits).bool(), persistent=False)
+
+    def _logit_names(self) -> list[str]:
+        return [name for name in self._parameters if f"_zero_{name}" in self._buffers]
+
+    def _logits(self, name: str) -> Tensor:
+        """With -inf where the probability is zero."""
+        logits: Tensor = getattr(self, name)
+        return logits.masked_fill(getattr(self, f"_zero_{name}"), -torch.inf)
+
+    def _set_logits(self, name: str, logits: Tensor) -> None:
+        zero = logits == -torch.inf
+        getattr(self, name).data.copy_(logits.detach().masked_fill(zero, 0))
+        getattr(self, f"_zero_{name}").copy_(zero)
+
+    def _set_probabilities(self, name: str, title: str, value: Any) -> None:
+        self._set_logits(name, checked_probabilities(title, value, getattr(self, name)).log())
+
+    def _save_to_state_dict(self, state: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(state, prefix, keep_vars)
+        for name in () if keep_vars else self._logit_names():
+            if getattr(self, f"_zero_{name}").any():
+                state[prefix + name] = self._logits(name).detach()
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        super()._load_from_state_dict(state, prefix, *rest)
+        for name in self._logit_names():
+            if prefix + name in state:
+                self._set_logits(name, getattr(self, name).detach().clone())

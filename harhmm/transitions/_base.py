@@ -1,0 +1,95 @@
+"""What an HMM asks of its transitions."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import one_hot
+
+from harhmm._errors import require_range
+
+
+class Transitions(nn.Module):
+    """The base of all transitions. A subclass needs only `log_transition`, and trains by gradient.
+
+    With `update` it trains by EM too. One that depends on the data overrides `forward` instead.
+
+    Args:
+        n_states: the number of hidden states.
+
+    Attributes:
+        owner: [state], the label that each state stands for; by default the state itself.
+        n_labels: how many labels there are.
+
+    Example:
+        >>> import torch
+        >>> class Ring(Transitions):
+        ...     def log_transition(self):
+        ...         return torch.eye(self.n_states).roll(1, 1).log()
+        >>> Ring(3)()[0].exp()[0]
+        tensor([0., 1., 0.])
+    """
+
+    owner: Tensor
+
+    def __init__(self, n_states: int) -> None:
+        super().__init__()
+        require_range("n_states", n_states, 1)
+        self.n_states = self.n_labels = n_states
+        self.register_buffer("owner", torch.arange(n_states), persistent=False)
+
+    def _dtype(self) -> torch.dtype:
+        return next(self.parameters(), torch.empty(0)).dtype
+
+    def log_transition(self) -> Tensor:
+        """Give the chance of each move.
+
+        Returns:
+            [from, to] log probabilities.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has no matrix that holds for all steps")
+
+    def log_initial(self) -> Tensor:
+        """Give the chance of each first state; by default all are alike.
+
+        Returns:
+            [state] log probabilities.
+        """
+        return torch.zeros_like(self.owner, dtype=self._dtype()).log_softmax(0)
+
+    def forward(self, steps: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Give the chain for some data.
+
+        Args:
+            steps: [step, feature], the sequences end to end.
+
+        Returns:
+            The log transition, [from, to] or for the move into each step [step, from, to]; and the
+            log start [state].
+        """
+        return self.log_transition(), self.log_initial()
+
+    def observed(self, steps: Tensor) -> Tensor:
+        """Leave out the columns that only drive the transitions.
+
+        Args:
+            steps: [step, feature].
+
+        Returns:
+            [step, feature], what the emission scores; by default everything.
+        """
+        return steps
+
+    def membership(self) -> Tensor:
+        """Say which states belong to which label.
+
+        Returns:
+            [state, label], 1 or 0.
+        """
+        return one_hot(self.owner, self.n_labels).to(self._dtype())
+
+    def update(self, transition_counts: Tensor, start_counts: Tensor | None = None) -> None:
+        """Take the M step of EM. By default nothing changes.
+
+        Args:
+            transition_counts: [from, to], the expected number of each move.
+            start_counts: [state], the expected number of sequences that begin in each state.
+        """

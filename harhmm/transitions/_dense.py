@@ -1,0 +1,76 @@
+"""A free transition matrix and start distribution."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from harhmm._errors import require_range
+from harhmm._logits import WithLogits
+from harhmm.transitions._base import Transitions
+
+
+class Dense(WithLogits, Transitions):
+    """Any state may follow any other, unless its probability is set to zero. The default.
+
+    Args:
+        n_states: the number of hidden states.
+        pseudocount: added by EM to the count of every allowed move and start: a Dirichlet prior.
+        stickiness: added to the count of staying in each state, on top of that.
+
+    Example:
+        >>> chain = Dense(2)
+        >>> chain.transition = [[0.9, 0.1], [0.0, 1.0]]
+        >>> chain.log_transition()[1].tolist()
+        [-inf, 0.0]
+    """
+
+    initial_logits: nn.Parameter
+    transition_logits: nn.Parameter
+
+    def __init__(self, n_states: int, pseudocount: float = 0.0, stickiness: float = 0.0) -> None:
+        super().__init__(n_states)
+        require_range("pseudocount", pseudocount, 0)
+        require_range("stickiness", stickiness, 0)
+        self.pseudocount, self.stickiness = pseudocount, stickiness
+        self._add_logits("initial_logits", torch.zeros(n_states))
+        self._add_logits("transition_logits", torch.zeros(n_states, n_states))
+
+    @property
+    def initial(self) -> Tensor:
+        """[state] probabilities; may be assigned."""
+        return self._logits("initial_logits").softmax(0)
+
+    @initial.setter
+    def initial(self, value: Any) -> None:
+        self._set_probabilities("initial_logits", "initial", value)
+
+    @property
+    def transition(self) -> Tensor:
+        """[from, to] probabilities; may be assigned. Fitting keeps a zero at zero."""
+        return self._logits("transition_logits").softmax(1)
+
+    @transition.setter
+    def transition(self, value: Any) -> None:
+        self._set_probabilities("transition_logits", "transition", value)
+
+    def log_initial(self) -> Tensor:
+        return self._logits("initial_logits").log_softmax(0)
+
+    def log_transition(self) -> Tensor:
+        return self._logits("transition_logits").log_softmax(1)
+
+    @torch.no_grad()
+    def update(self, transition_counts: Tensor, start_counts: Tensor | None = None) -> None:
+        sticky = self.stickiness * torch.eye(self.n_states).to(transition_counts)
+        self._count("transition_logits", transition_counts + sticky)
+        if start_counts is not None:
+            self._count("initial_logits", start_counts)
+
+    def _count(self, name: str, counts: Tensor) -> None:
+        old = self._logits(name)
+        counts = (counts + self.pseudocount) * (old > -torch.inf)
+        totals = counts.sum(-1, keepdim=True)
+        # A count that underflowed must not forbid its transition for good.
+        shares = (counts / totals).clamp(min=1e-30).log().to(old)
+        self._set_logits(name, shares.where((totals > 0) & (old > -torch.inf), old))
