@@ -87,7 +87,7 @@ def test_every_method_fits_the_wearer_and_leaves_the_general_model_alone(
     ("model", "method"), [("hmm_mle", "map"), ("hmm_neural", "map"), ("tree", "community")]
 )
 def test_labels_help_an_unusual_wearer(wearers, model, method):
-    general = Recognizer.fit(wearers, model, features={}, validation=0)
+    general = Recognizer.fit(wearers, model, features={"copies": 0}, validation=0)
     later = wearer(**ODD, session=1)
     assert error(general.adapt(wearer(**ODD), method, community=wearers), later) < 0.7 * error(
         general, later

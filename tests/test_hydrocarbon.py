@@ -84,7 +84,7 @@ def test_a_new_wearer_is_not_taken_for_an_unknown_activity():
     people = [wearer(number, runs=4, quirk=0.1) for number in range(16)]
 
     def rejected(validation):
-        trained = Recognizer.fit(people[:10], "lda", features={}, validation=validation)
+        trained = Recognizer.fit(people[:10], "lda", features={"copies": 0}, validation=validation)
         return (
             trained.predict(people[10:], windows=True, unknown=True)["activity"] == "unknown"
         ).mean()

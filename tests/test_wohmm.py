@@ -93,7 +93,7 @@ def test_the_gradient_finds_what_w_trans_finds():
 def test_revising_changes_only_doubted_labels():
     scores = classified("logits")[0]
     model = WOHMM(6).fit(scores)
-    revised, posteriors = model.decode_scores(scores, decoder="revise")
+    revised, posteriors = model.decode(scores, decoder="revise")
     doubted = posteriors[np.arange(len(scores)), scores.argmax(1)] < 0.2
     assert doubted.any()
     np.testing.assert_array_equal(

@@ -22,6 +22,7 @@ class Windows:
         closes: NaN, but for the last window before a gap or the end: when the samples stop.
         labels: the activity at the window's centre, as an index into `activities`, or -1.
         visible: False for windows that are held out; training and adaptation pass over them.
+        activities, subject, name, clock: those of the recording.
         copies: the windows of altered copies of the recording, for training.
         origins: in such a copy, the original's window that is nearest to each.
 

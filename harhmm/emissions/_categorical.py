@@ -12,7 +12,7 @@ from harhmm._tracing import is_transformed
 from harhmm.emissions._base import Emission, Examples, Statistics, to_float64
 
 
-class Categorical(WithLogits, Emission):
+class Categorical(Emission, WithLogits):
     """log p(symbol | state), for one feature with the values 0 to `n_symbols` - 1.
 
     NaN and -1 are missing.

@@ -166,6 +166,13 @@ def timelines(evaluation: Evaluation, count: int = 4) -> Figure:
     """True and predicted activities of `count` subjects, from the best to the worst.
 
     A subject's decoded windows stand side by side, without the gaps between them.
+
+    Args:
+        evaluation: from `Recognizer.evaluate`.
+        count: the most subjects to draw.
+
+    Returns:
+        A matplotlib figure.
     """
     errors = pd.DataFrame(evaluation.metrics["per_subject"]).T["arer"].sort_values(kind="stable")
     chosen = errors.iloc[np.unique(np.linspace(0, len(errors) - 1, count).round().astype(int))]
@@ -225,7 +232,12 @@ def _seconds(times: pd.Series, recording: Recording) -> Array:
 def timeline(segments: pd.DataFrame, recording: Any) -> Figure:
     """Segments from `Recognizer.predict`, over the signal, and over the labels if there are any.
 
-    `recording` is what they were predicted from: a `Recording`, a file or a DataFrame.
+    Args:
+        segments: from `Recognizer.predict`.
+        recording: what they were predicted from: a `Recording`, a file or a DataFrame.
+
+    Returns:
+        A matplotlib figure.
     """
     recording = read_recording(recording)
     span = recording.times[-1] - recording.times[0]

@@ -111,6 +111,14 @@ class WOHMM(HMM):
         return super()._emit(features, ragged)
 
     def forward(self, scores: Any, lengths: Any = None, labels: Any = None) -> Tensor:
+        """Sum over the paths of each sequence, with gradients.
+
+        Args:
+            scores, lengths, labels: as in `fit`.
+
+        Returns:
+            [batch] log scores.
+        """
         return super().forward(scores, lengths, labels)
 
     def fit(  # type: ignore[override]

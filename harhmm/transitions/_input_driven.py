@@ -8,7 +8,7 @@ from harhmm._logits import WithLogits
 from harhmm.transitions._base import Transitions
 
 
-class InputDriven(WithLogits, Transitions):
+class InputDriven(Transitions, WithLogits):
     """p(z_t = j | z_t-1 = i) = softmax over j of (logits[i, j] + network(inputs at t)[i, j]).
 
     The inputs are the last columns of the data, and the emission sees the others. It trains by
