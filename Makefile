@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: train test bench reproduce
+.PHONY: train test bench arena reproduce
 
 # make train ARGS="model=ahn protocol=kfold"
 train: .venv/.base
@@ -19,6 +19,10 @@ bench: .venv/.bench
 	$(BIN)/python -m benchmarks.inference
 	$(BIN)/python -m benchmarks.components
 	$(BIN)/python -m benchmarks.scale $(if $(DATA),"$(DATA)")
+
+# DATA holds hapt, chest, and as CSV files tug_phone, tug_watch, wisdm_watch and daphnet.
+arena: .venv/.bench
+	$(BIN)/python -m benchmarks.arena "$(DATA)" $(ARGS)
 
 # DATA holds a folder for each data set; without it they are downloaded.
 reproduce: .venv/.base

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 import threading
@@ -31,9 +32,10 @@ class Runs:
                     self._started[command] = self._pool.submit(self._run, command)
 
     def _run(self, command: str) -> Path:
-        out = self.work / "_".join(command.replace("=", "-").split())[:200]
+        out = self.work / "_".join(re.sub(r"data.path=\S*/|[^\w. ]", "-", command).split())[:240]
         if not (out / "report.html").exists():
-            data = [f"data.path={self.data}"] if self.data and "data=watch" not in command else []
+            located = "data=watch" in command or "data.path=" in command
+            data = [f"data.path={self.data}"] if self.data and not located else []
             arguments = [*_TRAIN, *command.split(), *data, f"out={out}"]
             done = subprocess.run(
                 arguments, env=os.environ | {"OMP_NUM_THREADS": "1"}, capture_output=True, text=True

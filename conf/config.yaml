@@ -2,7 +2,7 @@
 defaults:
   - schema
   - _self_
-  - features: inertial
+  - features: auto
   - data: watch
   - model: hmm_mmie
   - protocol: holdout

@@ -16,14 +16,19 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile a function that Python calls, and keep it on disk where a folder is writable."""
     # Numba notices an edit to the kernel's own file alone, not to the helpers that it inlines.
     function.__qualname__ += "_" + source_digest(Path(inspect.getfile(function)).parent)
     try:
-        return cast(Callable[..., Any], numba.njit(cache=True, **_OPTIONS)(function))
+        return cast(Callable[..., Any], numba.njit(cache=True, **_OPTIONS, **options)(function))
     except RuntimeError:
-        return cast(Callable[..., Any], numba.njit(**_OPTIONS)(function))
+        return cast(Callable[..., Any], numba.njit(**_OPTIONS, **options)(function))
+
+
+def summing_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A `kernel` whose sums may be reordered, so that they run in vectors. Infinities stay."""
+    return kernel(function, fastmath={"reassoc", "contract", "nsz"})
 
 
 def helper(function: _Function) -> _Function:

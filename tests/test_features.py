@@ -11,9 +11,9 @@ from synthetic import CHANNELS, wearer
 
 from harhmm import InputError, Recording
 from harhmm.data._windows import with_copies
-from harhmm.features import _banks
+from harhmm.features import _banks, _inertial
 from harhmm.features._augment import variants
-from harhmm.features._extractor import Extractor, FeatureSettings
+from harhmm.features._extractor import BANKS, Extractor, FeatureSettings
 from harhmm.features._framer import Framer
 from harhmm.features._projection import Projection, relieff
 
@@ -47,7 +47,7 @@ def test_the_gravity_filter_is_a_butterworth_run_both_ways():
         ..., 2560:2688
     ]
     np.testing.assert_allclose(
-        _banks._low_pass(_banks.fft.dct(RANDOM), 0.3, 50), expected, atol=2e-3
+        _banks.low_pass(_banks.fft.dct(RANDOM), 0.3, 50), expected, atol=2e-3
     )
 
 
@@ -56,12 +56,10 @@ def test_the_gravity_filter_is_a_butterworth_run_both_ways():
 )
 def test_banks_are_finite_and_treat_each_window_alone(bank, count):
     windows = np.concatenate([RANDOM, np.zeros((1, 6, 128)), np.ones((1, 6, 128))])
-    features = _banks.BANKS[bank](windows, CHANNELS, 50.0)
+    features = BANKS[bank](windows, CHANNELS, 50.0)
     assert features.shape == (7, count)
     assert np.isfinite(features).all()
-    np.testing.assert_allclose(
-        _banks.BANKS[bank](windows[2:3], CHANNELS, 50.0), features[2:3], atol=1e-9
-    )
+    np.testing.assert_allclose(BANKS[bank](windows[2:3], CHANNELS, 50.0), features[2:3], atol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -179,3 +177,14 @@ def test_relieff_finds_features_that_matter_only_together():
 def test_a_recording_must_be_consistent():
     with pytest.raises(InputError, match="times must rise"):
         Recording(np.zeros((2, 1)), np.zeros(2), 1.0, ("a",), ("",))
+
+
+@pytest.mark.parametrize(("count", "rate"), [(8, 3.0), (51, 20.0), (128, 50.0), (600, 200.0)])
+@pytest.mark.parametrize("order", [range(6), [6, 2, 1, 0], [6]], ids=str)
+def test_the_compiled_bank_gives_the_plain_ones_values(count, rate, order):
+    names = [(*CHANNELS, "pulse")[channel] for channel in order]
+    windows = np.random.default_rng(0).normal(size=(9, len(names), count)).cumsum(-1) / 9 + 1
+    windows[0], windows[1] = 0, windows[1] * 1e-4 + 1
+    np.testing.assert_allclose(
+        _inertial.inertial(windows, names, rate), _banks.inertial(windows, names, rate), 1e-6, 1e-6
+    )

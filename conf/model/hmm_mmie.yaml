@@ -1,9 +1,8 @@
-# hmm_mle, then discriminative training.
+# hmm_paper, joined by a network; validation subjects weigh the two against the chain.
 defaults:
-  - hmm_mle
+  - hmm_paper
   - _self_
 
-mmie:
-  epochs: 16
-  patience: 8
-  noise: 2.0
+network:
+  hidden: 256
+tune: true

@@ -114,12 +114,14 @@ class Community:
         self, features: Tensor, labels: Tensor, settings: AdaptSettings
     ) -> ActivityModel:
         """From the wearer's windows alone, for comparison."""
-        return self._refitted(
+        model = self._refitted(
             features.nan_to_num(0.0),
             labels,
             torch.ones(len(labels)),
             replace(settings, prior_weight=1e-3),
         )
+        model.second_opinion = None
+        return model
 
     def _refitted(
         self, features: Tensor, labels: Tensor, weights: Tensor, settings: AdaptSettings

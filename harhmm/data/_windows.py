@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from harhmm.data._bouts import Bouts
 from harhmm.data._clock import Clock
 from harhmm.data._recording import UNLABELLED, Array
 
@@ -25,6 +26,7 @@ class Windows:
         activities, subject, name, clock: those of the recording.
         copies: the windows of altered copies of the recording, for training.
         origins: in such a copy, the original's window that is nearest to each.
+        bouts: the labels of the samples, as stretches of time; None if the rows were features.
 
     Example:
         >>> import harhmm
@@ -44,6 +46,7 @@ class Windows:
     clock: Clock = field(default_factory=Clock)
     copies: tuple["Windows", ...] = ()
     origins: Array | None = None
+    bouts: Bouts | None = None
 
     @classmethod
     def unlabelled(cls, source: Array | Path, starts: Array, closes: Array) -> "Windows":

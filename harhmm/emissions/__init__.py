@@ -3,6 +3,7 @@
 from harhmm.emissions._base import Emission, Examples
 from harhmm.emissions._categorical import Categorical
 from harhmm.emissions._classifiers import ExtremeLearningMachine, Logistic, SupportVectors, Trees
+from harhmm.emissions._combined import WeightedSum
 from harhmm.emissions._gaussian import Gaussian
 from harhmm.emissions._hydrocarbon import Hydrocarbon
 from harhmm.emissions._mixture import GaussianMixture
@@ -22,4 +23,5 @@ __all__ = [
     "SupportVectors",
     "Trees",
     "WeightedObservation",
+    "WeightedSum",
 ]

@@ -15,6 +15,9 @@ OVERLAP = 0.5
 _RESAMPLES = 2000
 RIVALS = {"predicted_before": "before", "predicted_user": "user_dependent"}
 HEADLINES = {
+    "time_error": "error by time",
+    "time_error_before": "by time, before adaptation",
+    "time_f1": "F1 by time (macro)",
     "arer": "error (ARER)",
     "arer_before": "error before adaptation",
     "arer_user_dependent": "error, wearer's data alone",
@@ -32,6 +35,8 @@ class Evaluation:
 
     Args:
         windows: a table with the columns `subject`, `truth`, `predicted` and `confidence`.
+        seconds: if there are raw signals, the `seconds` of labelled time for each `subject`,
+            `truth` and `predicted`, which is empty for time without an answer.
 
     Attributes:
         windows: a row for each decoded window; `truth` is missing where it is not scored.
@@ -44,8 +49,9 @@ class Evaluation:
         25.0
     """
 
-    def __init__(self, windows: pd.DataFrame) -> None:
+    def __init__(self, windows: pd.DataFrame, seconds: pd.DataFrame | None = None) -> None:
         self.windows = windows
+        self._seconds = None if seconds is None or seconds.empty else seconds
         self.predictions = windows[windows["truth"].notna()].reset_index(drop=True)
         if self.predictions.empty:
             raise InputError("there is no labelled window to score")
@@ -95,7 +101,7 @@ class Evaluation:
         subjects = subjects.loc[natural_order(subjects.index)]
         confidence = torch.tensor(table["confidence"].to_numpy())
         result = errors.mean().to_dict() | {
-            "arer_interval": _interval(subjects),
+            "arer_interval": _interval(subjects["arer"], subjects["n_windows"]),
             "accuracy": 100 - float(errors["arer"].mean()),
             **{name: float(values.mean()) for name, values in by_class.items()},
             **_events(table, truth.numpy(), answers.numpy()),
@@ -114,6 +120,8 @@ class Evaluation:
             for name in RIVALS.values()
             if f"arer_{name}" in subjects
         }
+        if self._seconds is not None:
+            result = _by_time(self._seconds, result["per_subject"]) | result
         return dict(result | ({"paired_tests": rivals} if rivals else {}))
 
     def summary(self) -> dict[str, str]:
@@ -124,8 +132,9 @@ class Evaluation:
         """
         metrics = self.metrics
         rows = {title: f"{metrics[key]:.2f}%" for key, title in HEADLINES.items() if key in metrics}
-        if interval := metrics["arer_interval"]:
-            rows[HEADLINES["arer"]] += " (95% over subjects: {:.1f} to {:.1f})".format(*interval)
+        for key in ("time_error", "arer"):
+            if interval := metrics.get(f"{key}_interval"):
+                rows[HEADLINES[key]] += " (95% over subjects: {:.1f} to {:.1f})".format(*interval)
         rows["fragmentation"] = f"{metrics['fragmentation']:.2f} pieces a segment"
         for name, tests in metrics.get("paired_tests", {}).items():
             if tests["t_test_p"] is not None:
@@ -144,14 +153,38 @@ class Evaluation:
         return str(pd.Series(self.summary()).to_frame().to_html(header=False))
 
 
-def _interval(subjects: pd.DataFrame) -> list[float] | None:
+def _by_time(seconds: pd.DataFrame, per_subject: dict[str, Any]) -> dict[str, Any]:
+    """The figures over all labelled time. Each subject's error is added to `per_subject`."""
+    seconds = seconds.astype({"seconds": float})
+    seconds["wrong"] = seconds["seconds"] * (seconds["truth"] != seconds["predicted"])
+    result: dict[str, Any] = {}
+    for column, own in seconds.assign(answers=seconds.get("answers", "predicted")).groupby(
+        "answers"
+    ):
+        suffix = f"_{RIVALS[str(column)]}" if column in RIVALS else ""
+        result[f"time_error{suffix}"] = float(100 * own["wrong"].sum() / own["seconds"].sum())
+        if suffix:
+            continue
+        subjects = own.groupby("subject")[["wrong", "seconds"]].sum()
+        errors = 100 * subjects["wrong"] / subjects["seconds"]
+        for subject in errors.index.intersection(list(per_subject)):
+            per_subject[subject]["time_error"] = float(errors[subject])
+        true, lost = (own.groupby("truth")[key].sum() for key in ("seconds", "wrong"))
+        given = own.groupby("predicted")["seconds"].sum().reindex(true.index, fill_value=0)
+        result |= {
+            "time_error_interval": _interval(errors, subjects["seconds"]),
+            "time_f1": float((200 * (true - lost) / (true + given)).mean()),
+            "labelled_s": float(true.sum()),
+        }
+    return result
+
+
+def _interval(errors: pd.Series, weights: pd.Series) -> list[float] | None:
     """95% for the pooled error, by resampling subjects: their windows are far from independent."""
-    if len(subjects) < 2:
+    if len(errors) < 2:
         return None
-    drawn = np.random.default_rng(0).integers(len(subjects), size=(_RESAMPLES, len(subjects)))
-    pooled = np.average(
-        subjects["arer"].to_numpy()[drawn], 1, subjects["n_windows"].to_numpy()[drawn]
-    )
+    drawn = np.random.default_rng(0).integers(len(errors), size=(_RESAMPLES, len(errors)))
+    pooled = np.average(errors.to_numpy()[drawn], 1, weights.to_numpy()[drawn])
     return [float(bound) for bound in np.quantile(pooled, [0.025, 0.975])]
 
 

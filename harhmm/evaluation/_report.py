@@ -31,8 +31,10 @@ def evaluation_sections(evaluation: Evaluation) -> list[Section]:
     return [
         (
             "Results",
-            "ARER is the share of time that got the wrong activity. A segment counts as found if "
-            "one of its activity overlaps it by more than half of their union.",
+            "The error by time lays the segments over every labelled sample; time without an "
+            "answer is wrong. ARER, and the plots below, count windows, by the label at their "
+            "centre. A segment is found if one of its activity overlaps it by more than half of "
+            "their union.",
             pd.Series(evaluation.summary()).to_frame(""),
         ),
         ("Timelines", "From the best subject to the worst.", plots.timelines(evaluation)),

@@ -316,6 +316,7 @@ def training(history: Mapping[str, Sequence[Mapping[str, float]]]) -> Figure:
     for stage, rows in history.items():
         table = pd.DataFrame(rows).set_index("epoch")
         name = stage.removeprefix("validation_").upper()
+        name = "MMIE of the network" if name == "JOINT" else name
         name += ", first pass" * stage.startswith("validation_")
         for key, title in (("loss", "training loss"), ("validation_error", "validation error (%)")):
             if key in table:

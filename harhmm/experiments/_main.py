@@ -122,7 +122,7 @@ def _check_early(config: Config) -> None:
 
 def _job(composed: DictConfig, command: list[str]) -> None:
     from harhmm.evaluation._report import page
-    from harhmm.experiments import _cluster, _run, _studies
+    from harhmm.experiments import _cluster, _data, _run, _studies
 
     hydra_config = HydraConfig.get()
     out = Path(hydra_config.runtime.output_dir)
@@ -135,16 +135,18 @@ def _job(composed: DictConfig, command: list[str]) -> None:
     trainer = _trainer_arguments(config)
     _check_early(config)
 
-    extractor, corpus = _run.load(config, show=not _cluster.is_helper())
+    data = _data.Data(config, show=not _cluster.is_helper())
     resolved = OmegaConf.to_yaml(asdict(config))
     if not _cluster.is_helper():
         write_text(out / "config.yaml", resolved)
     if config.study:
-        outcome: _run.Outcome | None = getattr(_studies, config.study)(config, corpus, out)
+        outcome: _run.Outcome | None = getattr(_studies, config.study)(
+            config, data.windows()[1], out
+        )
     else:
         again = [*command, *hydra_config.overrides.task, f"out={quoted(str(out))}"]
         outcome = _run.train_and_test(
-            config, extractor, corpus, out, trainer, _cluster.processes(trainer, again)
+            config, data, out, trainer, _cluster.processes(trainer, again)
         )
     if outcome is None:
         return

@@ -7,26 +7,24 @@ from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
+from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from harhmm._errors import InputError
 from harhmm._files import write_text
 from harhmm._progress import print_table, progress
-from harhmm.data._recording import Recording
-from harhmm.data._subjects import Subjects
-from harhmm.data._windows import Windows, natural_order
 from harhmm.data._writing import write_csv
 from harhmm.evaluation import Evaluation, plots
 from harhmm.evaluation._metrics import RIVALS
 from harhmm.evaluation._report import Section, evaluation_sections
 from harhmm.experiments._config import Config
-from harhmm.experiments._protocols import Fold, folds, matching
+from harhmm.experiments._data import Data
+from harhmm.experiments._protocols import Fold, folds
 from harhmm.experiments._testing import Tester
-from harhmm.features._extractor import Extractor, training_corpus
-from harhmm.models._spec import TARGET, check_options, imported
+from harhmm.features._extractor import Extractor
 from harhmm.recognizer import Recognizer
 from harhmm.recognizer._model_file import save
 from harhmm.recognizer._pipeline import Pipeline
@@ -34,7 +32,6 @@ from harhmm.training._fit import History, fit
 from harhmm.training._runner import Runner, is_first_process
 
 _COLUMNS = ["subject", "recording", "start", "end", "truth", "predicted", "confidence", *RIVALS]
-_ABOUT_SUBJECTS = ("subjects", "test_subjects")
 
 
 @dataclass
@@ -46,59 +43,54 @@ class Outcome:
     sections: list[Section] = field(default_factory=list)
 
 
-def load(config: Config, show: bool) -> tuple[Extractor, list[Windows]]:
-    """The windows of the configured data set, a recording at a time."""
-    reader = imported(config.data.get(TARGET))
-    options = {
-        key: value for key, value in config.data.items() if key not in (TARGET, *_ABOUT_SUBJECTS)
-    }
-    check_options(reader, options, "data")
-    options["path"] = None if options.get("path") is None else str(options["path"])
-    subjects, skip = Subjects(), bool(options.get("skip_unreadable"))
-    with progress("recordings", None, show) as advance:
+def _folds(config: Config, data: Data) -> tuple[int, Iterator[tuple[Extractor, Fold]]]:
+    """How many there are, and each with windows that suit its own training subjects."""
+    plan = partial(
+        folds,
+        protocol=config.protocol,
+        published=config.data.get("test_subjects"),
+        seed=config.seed,
+    )
+    outlines = plan(data.outline())
 
-        def counted() -> Iterator[Recording]:
-            for recording in subjects.watch(reader(**options)):
-                yield recording
-                advance()
+    def cut() -> Iterator[tuple[Extractor, Fold]]:
+        for outline in outlines:
+            extractor, corpus = data.windows({windows.subject for windows in outline.training})
+            if (
+                fold := next((f for f in plan(corpus) if f.name == outline.name), None)
+            ) is not None:
+                yield extractor, fold
 
-        extractor, corpus = training_corpus(counted(), config.features, config.cache, skip)
-    if show:
-        print_table("Subjects (recordings)", subjects.facts())
-    if not corpus:
-        raise InputError(f"every recording is shorter than a window of {extractor.window_s:g} s")
-    if (wanted := config.data.get("subjects")) is not None:
-        chosen = matching(
-            wanted, natural_order(windows.subject for windows in corpus), "data.subjects"
-        )
-        corpus = [windows for windows in corpus if windows.subject in chosen]
-    return extractor, corpus
+    return len(outlines), cut()
 
 
 def train_and_test(
     config: Config,
-    extractor: Extractor,
-    corpus: list[Windows],
+    data: Data,
     out: Path,
     trainer: dict[str, Any],
     processes: AbstractContextManager[None],
 ) -> Outcome | None:
     """All processes train; the first alone tests, writes, and returns an outcome."""
-    planned = folds(corpus, config.protocol, config.data.get("test_subjects"), config.seed)
-    several = len(planned) > 1
-    tables: list[pd.DataFrame] = []
+    count, planned = _folds(config, data)
+    planned = chain([next(planned)], planned)  # its features are cached before others are started
+    several = count > 1
+    tables: list[tuple[pd.DataFrame, pd.DataFrame]] = []
+    choices: dict[str, dict[str, str]] = {}
     errors: dict[tuple[str, float], list[pd.DataFrame]] = defaultdict(list)
     log: dict[str, Any] = {}
-    with processes, progress("folds", len(planned), several and is_first_process()) as advance:
+    with processes, progress("folds", count, several and is_first_process()) as advance:
         first = is_first_process()
-        for fold in planned:
+        for extractor, fold in planned:
             folder = out / fold.name if several else out
             started = time.perf_counter()
             runner = Runner(trainer, folder, config.logger, show=not several, shared=True)
             model, activities, history = fit(fold.training, config.model, config.seed, runner)
             log[fold.name] = {"seconds": round(time.perf_counter() - started, 2), "stages": history}
             pipeline = Pipeline(extractor, model, activities, config.model)
+            choices[fold.name] = log[fold.name]["chosen"] = pipeline.choices(history)
             if first:
+                print_table(f"Chosen in training{f', {fold.name}' * several}", choices[fold.name])
                 save(pipeline, folder / "model.safetensors")
                 tables += _test(pipeline, fold, config, folder, errors)
             advance()
@@ -106,6 +98,7 @@ def train_and_test(
         return None
     write_text(out / "training.json", json.dumps(log, indent=1))
     about = _model_sections(pipeline, history, " In the last fold." * several)
+    about.insert(0, ("Chosen in training", "", pd.DataFrame(choices).fillna("")))
     if not tables:
         for stale in ("predictions.csv", "curves.csv"):
             (out / stale).unlink(missing_ok=True)
@@ -121,7 +114,9 @@ def train_and_test(
                 *about,
             ],
         )
-    evaluation = Evaluation(pd.concat(tables, ignore_index=True))
+    evaluation = Evaluation(
+        *(pd.concat(own, ignore_index=True) for own in zip(*tables, strict=True))
+    )
     write_csv(evaluation.predictions.filter(_COLUMNS), out / "predictions.csv")
     outcome = Outcome(evaluation.metrics, evaluation.summary(), evaluation_sections(evaluation))
     if errors:
@@ -136,16 +131,16 @@ def _test(
     config: Config,
     folder: Path,
     errors: dict[tuple[str, float], list[pd.DataFrame]],
-) -> list[pd.DataFrame]:
+) -> list[tuple[pd.DataFrame, pd.DataFrame]]:
     tester = Tester(pipeline, fold, config.adapt, config.seed)
     tables = []
-    for subject, adapted, table in tester.wearers():
-        tables.append(table)
+    for subject, adapted, table, seconds in tester.wearers():
+        tables.append((table, seconds))
         if config.adapt.method != "none":
             save(adapted, folder / "adapted" / (re.sub(r"[^\w-]", "_", subject) + ".safetensors"))
     for key, values in config.adapt.curves.items():
         for value in values:
-            for _, _, table in tester.wearers(**{key: value}):
+            for _, _, table, _ in tester.wearers(**{key: value}):
                 scored = table[table["truth"].notna()]
                 errors[key, value].append(
                     scored.filter(regex="^predicted").ne(scored["truth"], axis=0)

@@ -96,8 +96,8 @@ class Tester:
         size = general.recipe.sample_windows
         return Community(general.model, corpus, size, self._settings.max_clusters, self._seed)
 
-    def wearers(self, **changes: Any) -> Iterator[tuple[str, Pipeline, pd.DataFrame]]:
-        """Each test subject, the pipeline adapted to them, and its predictions."""
+    def wearers(self, **changes: Any) -> Iterator[tuple[str, Pipeline, pd.DataFrame, pd.DataFrame]]:
+        """Each test subject, their adapted pipeline, and its tables of windows and of time."""
         settings = replace(self._settings, **changes)
         for subject in natural_order(windows.subject for windows in self._fold.test):
             corpus = [windows for windows in self._fold.test if windows.subject == subject]
@@ -106,7 +106,19 @@ class Tester:
             else:
                 seed = self._seed + int.from_bytes(subject.encode()) % 2**31
                 trial = self._offline(corpus, settings, seed)
-            yield subject, self._general.with_model(trial.model), self._table(trial)
+            yield (
+                subject,
+                self._general.with_model(trial.model),
+                self._table(trial),
+                self._seconds(trial),
+            )
+
+    def _seconds(self, trial: _Trial) -> pd.DataFrame:
+        return pd.concat(
+            table.assign(answers=column)
+            for column, own in trial.answers.items()
+            for table in map(self._general.seconds_beside_truth, trial.scored, own)
+        )
 
     def _table(self, trial: _Trial) -> pd.DataFrame:
         tables = {

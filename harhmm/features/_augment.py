@@ -12,7 +12,7 @@ from harhmm.data._units import SENSOR_UNITS, sensor_of, triads
 
 
 def variants(
-    recording: Recording, count: int, turn_deg: float, pace: float
+    recording: Recording, count: int, turn_deg: float, pace: float, mirror: float = 0.0
 ) -> Iterator[tuple[Recording, float]]:
     """Each copy, and the factor by which its times are stretched.
 
@@ -25,7 +25,8 @@ def variants(
     random = np.random.default_rng(
         [len(recording), zlib.crc32(recording.subject.lstrip("0").encode()), int(changes.sum())]
     )
-    for _ in range(count):
+    for number in range(count):
+        flipped = number >= round(count * (1 - mirror))
         samples = recording.samples.copy()
         turns = dict[str, Array]()
         for stem, axes in triads(recording.channels).items():
@@ -37,7 +38,12 @@ def variants(
                     turns[place] = Rotation.from_rotvec(
                         random.normal(0, turn_deg, 3), degrees=True
                     ).as_matrix()
-                samples[:, axes] = samples[:, axes] @ turns[place]
+                    if flipped:  # as on the other limb, or upside down
+                        turns[place] = turns[place] * random.choice([-1, 1], 3)
+                # In a mirror, a rotation turns the other way.
+                axial = sensor_of(f"{stem}_x") in ("gyro", "mag")
+                sign = np.sign(np.linalg.det(turns[place])) if axial else 1
+                samples[:, axes] = samples[:, axes] @ (sign * turns[place])
         stretch = float(np.exp(pace * np.clip(random.normal(), -2, 2)))
         yield (
             replace(

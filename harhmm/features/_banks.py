@@ -14,11 +14,11 @@ from harhmm.data._units import triads
 
 Bank = Callable[[Array, Sequence[str], float], Array]
 
-_NOISE_HZ, _GRAVITY_HZ = 20.0, 0.3
+NOISE_HZ, GRAVITY_HZ = 20.0, 0.3
 _BAND_EDGES_HZ = (0.0, 0.6, 1.4, 2.2, 3.0, 4.5, 6.5, 10.0, 15.0)
-_SLICES = 8
+SLICES = 8
 _QUIET = 1e-3  # g or rad/s: about a sensor's noise, below which differences mean nothing
-_TINY = 1e-12
+TINY = 1e-12
 
 
 def _dot(left: Array, right: Array) -> Array:
@@ -26,13 +26,13 @@ def _dot(left: Array, right: Array) -> Array:
     return product
 
 
-def _loudness(amplitude: Array) -> Array:
+def loudness(amplitude: Array) -> Array:
     """Amplitudes span orders of magnitude; their logarithms are close to Gaussian."""
     scaled: Array = np.arcsinh(amplitude / (2 * _QUIET))
     return scaled
 
 
-def _low_pass(spectrum: Array, cutoff_hz: float, rate_hz: float) -> Array:
+def low_pass(spectrum: Array, cutoff_hz: float, rate_hz: float) -> Array:
     """A third-order Butterworth filter, run both ways over the mirrored window, from its DCT."""
     hertz = np.arange(spectrum.shape[-1]) * rate_hz / (2 * spectrum.shape[-1])
     filtered: Array = fft.idct(spectrum / (1 + (hertz / cutoff_hz) ** 6))
@@ -46,7 +46,7 @@ def _magnitude(axes: Array) -> Array:
 
 def _correlations(axes: Array) -> Array:
     centred = axes - axes.mean(-1, keepdims=True)
-    energy = _dot(centred, centred) + _TINY
+    energy = _dot(centred, centred) + TINY
     following = [1, 2, 0]
     correlations: Array = _dot(centred, centred[:, following]) / np.sqrt(
         energy * energy[:, following]
@@ -54,19 +54,23 @@ def _correlations(axes: Array) -> Array:
     return correlations
 
 
-def _quantiles(signals: Array) -> list[Array]:
-    """Minimum, quartiles and maximum. A sort is several times faster than `np.quantile`."""
-    ordered = np.sort(signals, -1)
-    places = np.linspace(0, signals.shape[-1] - 1, 5)
+def quantiles_of_sorted(ordered: Array) -> list[Array]:
+    """Minimum, quartiles and maximum."""
+    places = np.linspace(0, ordered.shape[-1] - 1, 5)
     pairs = ((ordered[..., int(at)], ordered[..., int(np.ceil(at))], at % 1) for at in places)
     return [low + (high - low) * share for low, high, share in pairs]
+
+
+def _quantiles(signals: Array) -> list[Array]:
+    """A sort is several times faster than `np.quantile`."""
+    return quantiles_of_sorted(np.sort(signals, -1))
 
 
 def _moments(centred: Array) -> tuple[Array, Array, Array]:
     """Standard deviation, skewness and kurtosis."""
     squares, count = centred * centred, centred.shape[-1]
     variance = squares.sum(-1) / count
-    safe = variance + _TINY
+    safe = variance + TINY
     return (
         np.sqrt(variance),
         _dot(squares, centred) / count / safe**1.5,
@@ -75,18 +79,21 @@ def _moments(centred: Array) -> tuple[Array, Array, Array]:
 
 
 def _autocorrelation(centred: Array, lag: int) -> Array:
-    share: Array = _dot(centred[..., lag:], centred[..., :-lag]) / (_dot(centred, centred) + _TINY)
+    share: Array = _dot(centred[..., lag:], centred[..., :-lag]) / (_dot(centred, centred) + TINY)
     return share
 
 
 def _reflections(centred: Array, order: int) -> list[Array]:
-    """The partial autocorrelations of an autoregression (Levinson-Durbin)."""
-    lags = [_autocorrelation(centred, lag) for lag in range(1, order + 1)]
+    return levinson([_autocorrelation(centred, lag) for lag in range(1, order + 1)])
+
+
+def levinson(lags: list[Array]) -> list[Array]:
+    """The partial autocorrelations of an autoregression, from those at lags 1, 2 and so on."""
     weights: list[Array] = []
     reflections, error = [], np.ones_like(lags[0])
     for step, correlation in enumerate(lags):
         explained = sum(weight * lags[step - 1 - i] for i, weight in enumerate(weights))
-        last = (correlation - explained) / (error + _TINY)
+        last = (correlation - explained) / (error + TINY)
         weights = [a - last * b for a, b in zip(weights, weights[::-1], strict=True)] + [last]
         error = error * (1 - last * last)
         reflections.append(last)
@@ -101,13 +108,19 @@ def _power(centred: Array, rate_hz: float) -> tuple[Array, Array]:
     return fft.rfftfreq(count, 1 / rate_hz)[1:], power
 
 
-def _entropy(shares: Array) -> Array:
-    return -_dot(shares, np.log(shares + _TINY))
+def entropy(shares: Array) -> Array:
+    """Along the last axis, in nats."""
+    return -_dot(shares, np.log(shares + TINY))
 
 
 def _shares(weights: Array) -> Array:
-    shares: Array = weights / (weights.sum(-1, keepdims=True) + _TINY**2)
+    shares: Array = weights / (weights.sum(-1, keepdims=True) + TINY**2)
     return shares
+
+
+def band_edges(hertz: Array) -> Array:
+    """Where among these frequencies each band begins."""
+    return np.unique(np.searchsorted(hertz, [edge for edge in _BAND_EDGES_HZ if edge <= hertz[-1]]))
 
 
 def _describe(signals: Array, rate_hz: float) -> list[Array]:
@@ -118,19 +131,16 @@ def _describe(signals: Array, rate_hz: float) -> list[Array]:
     low, lower, median, upper, high = _quantiles(centred)
     half = signals.shape[-1] // 2
     early, late = (
-        _loudness(np.sqrt(_dot(part, part) / half)) for part in np.split(centred, [half], -1)
+        loudness(np.sqrt(_dot(part, part) / half)) for part in np.split(centred, [half], -1)
     )
     hertz, power = _power(centred, rate_hz)
     shares = _shares(power)
     centroid = _dot(shares, hertz)
-    edges = np.unique(
-        np.searchsorted(hertz, [edge for edge in _BAND_EDGES_HZ if edge <= hertz[-1]])
-    )
-    bands = _loudness(np.sqrt(np.add.reduceat(power, edges, -1)))
+    bands = loudness(np.sqrt(np.add.reduceat(power, band_edges(hertz), -1)))
     return [
         mean,
         spread,
-        *map(_loudness, (spread, np.abs(centred).mean(-1), upper - lower, high, -low)),
+        *map(loudness, (spread, np.abs(centred).mean(-1), upper - lower, high, -low)),
         low,
         high,
         median,
@@ -140,7 +150,7 @@ def _describe(signals: Array, rate_hz: float) -> list[Array]:
         *_reflections(centred, min(4, half)),
         centroid,
         np.sqrt(np.maximum(_dot(shares, hertz**2) - centroid**2, 0)),
-        _entropy(shares),
+        entropy(shares),
         np.log(hertz[power.argmax(-1)]),
         shares.max(-1),
         bands,
@@ -151,16 +161,16 @@ def _posture(gravity: Array) -> list[Array]:
     """Where gravity points, and how it turns during the window."""
     mean = gravity.mean(-1)
     change = gravity[..., -1] - gravity[..., 0]
-    direction = mean / (np.linalg.norm(mean, axis=1, keepdims=True) + _TINY)
+    direction = mean / (np.linalg.norm(mean, axis=1, keepdims=True) + TINY)
     return [
         mean, np.arcsin(direction.clip(-1, 1)), direction**2, direction * direction[:, [1, 2, 0]],
-        gravity.min(-1), gravity.max(-1), change, _loudness(gravity.std(-1)),
+        gravity.min(-1), gravity.max(-1), change, loudness(gravity.std(-1)),
     ]  # fmt: skip
 
 
 def _slices(signals: Array) -> Array:
     """The mean of each eighth of the window."""
-    return np.stack([part.mean(-1) for part in np.array_split(signals, _SLICES, -1)], -1)
+    return np.stack([part.mean(-1) for part in np.array_split(signals, SLICES, -1)], -1)
 
 
 def _course(axes: Array, is_accelerometer: bool) -> list[Array]:
@@ -168,14 +178,14 @@ def _course(axes: Array, is_accelerometer: bool) -> list[Array]:
     means = _slices(axes)
     moving = np.diff(axes, prepend=axes[..., :1]) if is_accelerometer else axes
     levels = means - means.mean(-1, keepdims=True) if is_accelerometer else np.arcsinh(10 * means)
-    return [levels, _loudness(np.sqrt(_slices((moving * moving).sum(1))))]
+    return [levels, loudness(np.sqrt(_slices((moving * moving).sum(1))))]
 
 
 def _coupling(motion: Array) -> list[Array]:
     """How each pair of a unit's axes moves: together, or one ahead, which is a rotation."""
 
     def unit(signals: Array) -> Array:
-        scaled: Array = signals / np.sqrt(_dot(signals, signals) + _TINY)[..., None]
+        scaled: Array = signals / np.sqrt(_dot(signals, signals) + TINY)[..., None]
         return scaled
 
     centred = unit(motion - motion.mean(-1, keepdims=True))
@@ -184,14 +194,15 @@ def _coupling(motion: Array) -> list[Array]:
     return [(centred @ centred.mT)[:, first, second], leads[:, first, second]]
 
 
-def _joined(features: list[Array]) -> Array:
+def joined(features: list[Array]) -> Array:
+    """[window, feature] from arrays [window, ...]."""
     return np.hstack([feature.reshape(len(feature), -1) for feature in features])
 
 
 def inertial(windows: Array, channels: Sequence[str], rate_hz: float) -> Array:
-    """Time and frequency features of motion, jerk and their magnitudes, after San-Segundo et al."""
+    """The plain form of `_inertial.inertial`, which is what runs."""
     spectrum = fft.dct(windows)
-    motion = _low_pass(spectrum, _NOISE_HZ, rate_hz)
+    motion = low_pass(spectrum, NOISE_HZ, rate_hz)
     sensors, features = triads(channels), []
     units: dict[str, list[int]] = {}
     for stem, axes in sensors.items():
@@ -199,7 +210,7 @@ def inertial(windows: Array, channels: Sequence[str], rate_hz: float) -> Array:
         units[place] = units.get(place, []) + axes
         features += _course(windows[:, axes], sensor == "acc")
         if sensor == "acc":
-            gravity = _low_pass(spectrum[:, axes], _GRAVITY_HZ, rate_hz)
+            gravity = low_pass(spectrum[:, axes], GRAVITY_HZ, rate_hz)
             motion[:, axes] -= gravity
             features += _posture(gravity)
     jerk = np.diff(motion, prepend=motion[..., :1]) * (rate_hz / 50)  # in the change over 20 ms
@@ -207,7 +218,7 @@ def inertial(windows: Array, channels: Sequence[str], rate_hz: float) -> Array:
     signals = np.concatenate([motion, jerk, *map(_magnitude, vectors)], 1)
     features += [part for axes in units.values() for part in _coupling(motion[:, axes])]
     features += [_correlations(jerk[:, axes]) for axes in sensors.values()]
-    return _joined([*features, *_describe(signals, rate_hz)])
+    return joined([*features, *_describe(signals, rate_hz)])
 
 
 def basic(windows: Array, channels: Sequence[str], rate_hz: float) -> Array:
@@ -220,7 +231,7 @@ def basic(windows: Array, channels: Sequence[str], rate_hz: float) -> Array:
         size = _magnitude(smooth[:, axes])
         features += [_correlations(smooth[:, axes]), size.mean(-1), size.std(-1)]
         features += [np.abs(np.diff(size)).mean(-1), np.trapezoid(size) / rate_hz]
-    return _joined(features)
+    return joined(features)
 
 
 def per_channel(windows: Array, _: Sequence[str], rate_hz: float) -> Array:
@@ -230,22 +241,14 @@ def per_channel(windows: Array, _: Sequence[str], rate_hz: float) -> Array:
     spread, skewness, kurtosis = _moments(centred)
     hertz, power = _power(centred, rate_hz)
     shares = _shares(power)
-    return _joined([
+    return joined([
         mean, spread, np.hypot(mean, spread), *_quantiles(windows),
         np.diff(centred > 0).mean(-1), skewness, kurtosis, _autocorrelation(centred, 1),
-        _dot(shares, hertz), hertz[(shares.cumsum(-1) >= 0.5).argmax(-1)], _entropy(shares),
+        _dot(shares, hertz), hertz[(shares.cumsum(-1) >= 0.5).argmax(-1)], entropy(shares),
         power.sum(-1), hertz[power.argmax(-1)], _dot(_shares(np.sqrt(power)), hertz),
     ])  # fmt: skip
 
 
 def raw(windows: Array, *_: object) -> Array:
     """The samples themselves, channel after channel, for a network that learns its own features."""
-    return _joined([windows])
-
-
-BANKS: dict[str, Bank] = {
-    "inertial": inertial,
-    "basic": basic,
-    "per_channel": per_channel,
-    "raw": raw,
-}
+    return joined([windows])

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import chain, compress
 
 import numpy as np
@@ -11,15 +11,23 @@ import numpy as np
 from harhmm._errors import InputError, UnreadableFilesError, require_choice, require_range
 from harhmm._threads import run_all
 from harhmm.data import _units
+from harhmm.data._bouts import Bouts
 from harhmm.data._gravity import Gravity
 from harhmm.data._recording import Array, Recording, longest_step
 from harhmm.data._windows import Windows
 from harhmm.features import _cache
 from harhmm.features._augment import variants
-from harhmm.features._banks import BANKS
+from harhmm.features import _banks, _inertial
 from harhmm.features._framer import Framer, Frames
 
-_CHUNK_VALUES = 80_000  # the samples that a bank sees at once: its temporaries fit in the cache
+BANKS: dict[str, _banks.Bank] = {
+    "inertial": _inertial.inertial,
+    "multiscale": _inertial.multiscale,
+    "basic": _banks.basic,
+    "per_channel": _banks.per_channel,
+    "raw": _banks.raw,
+}
+_CHUNK_VALUES = 40_000  # the samples that a bank sees at once: its temporaries fit in the cache
 _PUSH_VALUES = 2_000_000
 _WINDOW_SAMPLES = (8, 1_000_000)
 _MOST_UPSAMPLING = 10
@@ -30,20 +38,23 @@ class FeatureSettings:
     """The `features` section of the configuration."""
 
     bank: str = "inertial"
-    window_s: float = 2.56
-    overlap: float = 0.5
+    window_s: float | None = 2.56  # if this or the next is None, the labelled bouts decide
+    overlap: float | None = 0.5
     rate_hz: float | None = None  # by default the first recording's
     copies: int = 0  # of each training recording, turned and paced at random by these deviations:
     turn_deg: float = 20.0
     pace: float = 0.12
+    mirror: float = 0.0  # the share of the copies whose axes are also flipped at random
+    centred: bool = False  # whether a window answers for its middle hop alone, out to the very ends
 
     def __post_init__(self) -> None:
         require_choice("features.bank", self.bank, BANKS)
-        require_range("features.window_s", self.window_s, 1e-3, 1e6)
+        require_range("features.window_s", 1 if self.window_s is None else self.window_s, 1e-3, 1e6)
+        require_range("features.mirror", self.mirror, 0, 1)
         require_range("features.copies", self.copies, 0, 100)
         require_range("features.turn_deg", self.turn_deg, 0, 180)
         require_range("features.pace", self.pace, 0, 0.3)
-        require_range("features.overlap", self.overlap, 0, 0.99)
+        require_range("features.overlap", self.overlap or 0, 0, 0.99)
         require_range("features.rate_hz", 1 if self.rate_hz is None else self.rate_hz, 1e-3, 1e6)
 
 
@@ -55,6 +66,8 @@ class Extractor:
         bank: a key of `BANKS`, or None if the rows are features already.
         size, hop: a window's length and the step between windows, in samples at `rate_hz`.
         with_gravity: the accelerometers whose signal held gravity in training.
+        margin: samples of context on either side, which the features see too. At the ends of a
+            stretch they are its mirror image.
     """
 
     channels: tuple[str, ...]
@@ -64,6 +77,7 @@ class Extractor:
     size: float
     hop: int
     with_gravity: tuple[str, ...] = ()
+    margin: int = field(default=0, repr=False)  # the `repr` is in the keys of stored checkpoints
 
     @classmethod
     def like(cls, recording: Recording, settings: FeatureSettings) -> "Extractor":
@@ -71,6 +85,8 @@ class Extractor:
         if recording.window_s is not None:
             size = recording.window_s * recording.rate_hz
             return cls(recording.channels, recording.units, recording.rate_hz, None, size, 1)
+        assert settings.window_s is not None
+        assert settings.overlap is not None
         rate = settings.rate_hz or float(f"{recording.rate_hz:.3g}")
         size = round(settings.window_s * rate)
         require_range(f"the samples in features.window_s at {rate:g} Hz", size, *_WINDOW_SAMPLES)
@@ -79,12 +95,20 @@ class Extractor:
             stem for stem, (found, unit) in _gravity(recording).items() if not found.is_absent(unit)
         )
         hop = max(1, round(size * (1 - settings.overlap)))
-        return cls(recording.channels, units, rate, settings.bank, size, hop, held)
+        margin = (size - hop) // 2 * settings.centred
+        return cls(
+            recording.channels, units, rate, settings.bank, size - 2 * margin, hop, held, margin
+        )
 
     @property
     def window_s(self) -> float:
-        """The length of a window."""
+        """The length of a window, without its margins."""
         return self.size / self.rate_hz
+
+    @property
+    def margin_s(self) -> float:
+        """The context on either side of a window."""
+        return self.margin / self.rate_hz
 
     @property
     def hop_s(self) -> float:
@@ -154,9 +178,10 @@ class Extractor:
                     f"{shows}, and the model was trained on {expected}; check the unit"
                 )
 
-    def framer(self, source_hz: float) -> Framer:
-        """For samples at this rate."""
-        return Framer(len(self.channels), source_hz, self.rate_hz, int(self.size), self.hop)
+    def framer(self, source_hz: float, any_length: bool = False) -> Framer:
+        """For samples at this rate. With `any_length`, the shortest stretch gets a window too."""
+        sizes = int(self.size), self.hop, self.margin
+        return Framer(len(self.channels), source_hz, self.rate_hz, *sizes, any_length)
 
     def describe(self, windows: Array) -> Array:
         """The float32 features of windows [window, channel, sample], in bounded chunks."""
@@ -172,21 +197,31 @@ class Extractor:
         run_all(compute, range(0, len(windows), step))
         return np.concatenate([parts[at] for at in sorted(parts)])
 
-    def blocks(self, pieces: Iterable[Recording]) -> Iterator[tuple[Array, Array, list[float]]]:
-        """Features, their starts and the ends of stretches, for the pieces of one recording."""
+    def blocks(
+        self, pieces: Iterable[Recording], any_length: bool = False
+    ) -> Iterator[tuple[Array, Array, list[float]]]:
+        """Features, their starts and the ends of stretches, for the pieces of one recording.
+
+        With `any_length`, a recording that is too short for a window is mirrored to fill one.
+        """
         pieces = iter(pieces)
         first = next(pieces)
         columns, factors = self.match(first)
         if self.bank is None:
             yield from (self._given(piece, columns) for piece in chain([first], pieces))
             return
-        framer = self.framer(first.rate_hz)
-        step = max(1, _PUSH_VALUES // len(columns))
+        framer, step = self.framer(first.rate_hz), max(1, _PUSH_VALUES // len(columns))
+        count = 0
         for piece in chain([first], pieces):
             for at in range(0, len(piece), step):
                 samples = piece.samples[at : at + step, columns] * factors
-                yield self._described(framer.push(piece.times[at : at + step], samples))
-        yield self._described(framer.close())
+                yield (block := self._described(framer.push(piece.times[at : at + step], samples)))
+                count += len(block[1])
+        yield (block := self._described(framer.close()))
+        if any_length and not count + len(block[1]):
+            framer = self.framer(first.rate_hz, any_length)
+            frames = framer.push(first.times, first.samples[:, columns] * factors)
+            yield self._described(frames + framer.close())
 
     def _given(self, recording: Recording, columns: list[int]) -> tuple[Array, Array, list[float]]:
         last = np.diff(recording.times, append=np.inf) > longest_step(recording.rate_hz)
@@ -205,12 +240,18 @@ class Extractor:
         )
         return self.describe(windows), np.concatenate([frame.starts for frame in frames]), closes
 
-    def windows(self, recording: Recording, *, cached: bool = False) -> Windows:
+    def windows(
+        self, recording: Recording, *, cached: bool = False, any_length: bool = False
+    ) -> Windows:
         """The recording's windows; if `cached`, their features stay on disk, keyed by content."""
-        file = _cache.file_for(recording, self) if cached else None
+        file = (
+            _cache.file_for(recording, (self, self.margin) if self.margin else self)
+            if cached
+            else None
+        )
         windows = None if file is None else _cache.load(file)
         if windows is None:
-            windows = collect(self.blocks([recording]))
+            windows = collect(self.blocks([recording], any_length))
             if file is not None and len(windows):
                 windows = _cache.store(file, windows)
         if recording.labels is not None:
@@ -223,16 +264,19 @@ class Extractor:
         return replace(
             windows, activities=recording.activities, subject=recording.subject,
             name=recording.name, clock=recording.clock,
+            bouts=Bouts.of(recording) if self.bank else None,
         )  # fmt: skip
 
     def training_windows(
         self, recording: Recording, settings: FeatureSettings, cached: bool
     ) -> Windows:
         """The same, with the copies that `settings` ask for."""
-        windows = self.windows(recording, cached=cached)
+        windows = self.windows(recording, cached=cached, any_length=True)
         copies = []
         wanted = settings.copies if self.bank and windows.labelled.any() else 0
-        for variant, stretch in variants(recording, wanted, settings.turn_deg, settings.pace):
+        for variant, stretch in variants(
+            recording, wanted, settings.turn_deg, settings.pace, settings.mirror
+        ):
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # the original has had its notes
                 copy = self.windows(variant, cached=cached)
@@ -266,7 +310,7 @@ def training_corpus(
     if extractor is None:
         raise InputError("there is no recording to train on")
     if short := [windows.name for windows in corpus if not len(windows)]:
-        warnings.warn(f"shorter than a window, and left out: {_some(short)}", stacklevel=2)
+        warnings.warn(f"without two samples in a row, and left out: {_some(short)}", stacklevel=2)
     return extractor, [windows for windows in corpus if len(windows)]
 
 

@@ -10,8 +10,10 @@ from torch.nn.utils.rnn import pad_sequence
 
 from harhmm._errors import InputError
 from harhmm._settings import from_preset
+from harhmm.data._bouts import Bouts
 from harhmm.data._recording import Recording
 from harhmm.data._windows import Windows, activity_key, natural_order, with_copies
+from harhmm.features import _timing
 from harhmm.features._extractor import Extractor, FeatureSettings
 
 
@@ -21,7 +23,7 @@ class FeatureExtractor:
     The first recording that it meets sets the channels, units and rate; later ones are converted.
 
     Args:
-        preset: "inertial", "basic", "per_channel" or "raw"; or changes to the first.
+        preset: "auto", "inertial", "basic", "per_channel" or "raw"; or changes to the first.
         changes: keys of the `features` section, such as `window_s`, `overlap` or `rate_hz`.
 
     Attributes:
@@ -36,10 +38,10 @@ class FeatureExtractor:
         (torch.Size([2, 32]), 7)
     """
 
-    def __init__(self, preset: str | Mapping[str, Any] = "inertial", **changes: Any) -> None:
+    def __init__(self, preset: str | Mapping[str, Any] = "auto", **changes: Any) -> None:
         if not isinstance(preset, str):
             changes = {**preset, **changes}
-            preset = "inertial"
+            preset = "auto"
         self.settings = from_preset(FeatureSettings, "features", preset, changes)
         self.activities: tuple[str, ...] = ()
         self._extractor: Extractor | None = None
@@ -49,7 +51,7 @@ class FeatureExtractor:
         return f"FeatureExtractor({own.bank!r}, window_s={own.window_s}, overlap={own.overlap})"
 
     def fit(self, recordings: Iterable[Recording]) -> Self:
-        """Take the channels of the first recording, and the activities of all.
+        """Take the channels of the first recording, and the activities and bouts of all.
 
         Args:
             recordings: those for training.
@@ -61,7 +63,9 @@ class FeatureExtractor:
             raise InputError("there is no recording")
         names = {activity_key(a): a for recording in recordings[::-1] for a in recording.activities}
         self.activities = tuple(names[key] for key in natural_order(names))
-        self._extractor = Extractor.like(recordings[0], self.settings)
+        bouts = map(Bouts.of, recordings)
+        settings = _timing.chosen(self.settings, bouts, recordings[0].rate_hz)
+        self._extractor = Extractor.like(recordings[0], settings)
         return self
 
     def _windows(self, recording: Recording, copies: bool) -> list[Windows]:
@@ -70,7 +74,7 @@ class FeatureExtractor:
         windows = (
             extractor.training_windows(recording, self.settings, cached=False)
             if copies
-            else extractor.windows(recording)
+            else extractor.windows(recording, any_length=True)
         )
         known = windows.relabelled(self.activities)
         if (lost := windows.labelled & ~known.labelled).any():

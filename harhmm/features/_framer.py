@@ -25,9 +25,17 @@ class Framer:
     """The windows do not depend on how the samples are split among calls."""
 
     def __init__(
-        self, channels: int, source_hz: float, rate_hz: float, size: int, hop: int
+        self,
+        channels: int,
+        source_hz: float,
+        rate_hz: float,
+        size: int,
+        hop: int,
+        margin: int = 0,
+        any_length: bool = False,
     ) -> None:
         self._source_hz, self._rate_hz, self._size, self._hop = source_hz, rate_hz, size, hop
+        self._margin, self._fewest = margin, 1 if any_length else _SHORTEST * size
         self._stretch = source_hz / rate_hz if source_hz > 1.05 * rate_hz else 1.0
         self._reach = int(LOBES * self._stretch) + 2
         self._times, self._samples = np.empty(0), np.empty((0, channels), np.float32)
@@ -72,15 +80,23 @@ class Framer:
         grid = self._origin + np.arange(self._made, count + 1) / self._rate_hz
         new = resample(self._times, self._samples, grid[:-1], self._stretch)
         signal = np.concatenate([self._grid, new])
-        self._made = count
+        before, self._made = self._made, count
         keep = max(0, int(np.searchsorted(self._times, grid[-1])) - self._reach - 1)
         self._times, self._samples = self._times[keep:], self._samples[keep:]
 
-        if closes_at is not None and _SHORTEST * self._size <= count < self._size:
-            signal = np.pad(signal, ((0, self._size - count), (0, 0)), "reflect")
-        windows = np.empty((0, signal.shape[1], self._size))
-        if len(signal) >= self._size:
-            windows = sliding_window_view(signal, self._size, 0)[:: self._hop]
+        # The start is mirrored once there is enough to mirror.
+        lead = self._margin * (
+            before <= self._margin and (count > self._margin or closes_at is not None)
+        )
+        tail = 0
+        if closes_at is not None and count >= self._fewest:
+            tail = self._margin + max(0, self._size - count)
+        if (lead or tail) and len(signal):
+            signal = np.pad(signal, ((lead, tail), (0, 0)), "reflect")
+        width = self._size + 2 * self._margin
+        windows = np.empty((0, signal.shape[1], width))
+        if len(signal) >= width:
+            windows = sliding_window_view(signal, width, 0)[:: self._hop]
         numbers = self._windows + np.arange(len(windows))
         opens = self._windows == 0
         self._windows += len(windows)

@@ -59,11 +59,13 @@ class Projection(nn.Module):
         Returns:
             [..., output].
         """
-        scaled = self.standardise(features)
+        return self._reduce(self.standardise(features))
+
+    def _reduce(self, scaled: Tensor) -> Tensor:
         if self.matrix is None:
             return scaled
         projected = scaled.nan_to_num(0.0) @ self.matrix
-        return projected.masked_fill(features.isnan().all(-1, keepdim=True), torch.nan)
+        return projected.masked_fill(scaled.isnan().all(-1, keepdim=True), torch.nan)
 
     def standardise(self, features: Tensor) -> Tensor:
         """Warp and scale features, without projecting them.

@@ -14,6 +14,7 @@ from harhmm.models._calling import needs_sequences, scores_of
 from harhmm.models._hmm import HMM
 from harhmm.models._novelty import NoveltyDetector
 from harhmm.models._ragged import Ragged
+from harhmm.models._second_opinion import SecondOpinion
 from harhmm.models._sequences import Sequences, contradicts
 from harhmm.models._spec import Spec, build
 from harhmm.transitions import ActivityGraph
@@ -41,6 +42,9 @@ class ActivityModel(HMM):
         emission_spec: what `emission` was built from, for saving.
         emission_scale: multiplies the log emissions. Windows overlap and features are not Gaussian,
             so unscaled they would overrule the transitions.
+        second_opinion: a network's scores and class weights, which join the scaled emission.
+        trains_on: what the steps are that a LightningModule hands it: features for the "emission",
+            or for "everything", the second opinion too; or features that are "projected" already.
         general: after adapting to some activities only, the emission from before; see `anchored`.
         adapted: [activity] True for those that the adaptation data held.
         excluded: [activity] True for those that an adapted model never answers.
@@ -70,6 +74,8 @@ class ActivityModel(HMM):
         self.emission_spec, self.n_projected = emission_spec, n_projected
         self.emission_scale, self.decoder = emission_scale, decoder
         self.novelty = NoveltyDetector()
+        self.second_opinion: SecondOpinion | None = None
+        self.trains_on = "emission"
         self.general: nn.Module | None = None
         self.general_spec: Spec | None = None
         self.register_buffer("adapted", torch.zeros(graph.n_labels, dtype=torch.bool))
@@ -105,10 +111,40 @@ class ActivityModel(HMM):
 
     def forward(self, features: Tensor, lengths: Any = None) -> Tensor:  # type: ignore[override]
         """Unscaled log emissions [window, state] of sequences [window, feature], end to end."""
-        return self._emit(self.projection(features), None if lengths is None else Ragged(lengths))
+        return self._emit(self.inputs(features), None if lengths is None else Ragged(lengths))
 
-    def _emit(self, projected: Tensor, ragged: Ragged | None = None) -> Tensor:
-        """Log emissions of projected features. A missing window favours no state."""
+    @property
+    def has_network(self) -> bool:
+        """Whether a network joins the emission."""
+        return self.second_opinion is not None and self.second_opinion.network is not None
+
+    def standardised(self, features: Tensor) -> Tensor:
+        """The features as they are before the projection's matrix."""
+        standardise: Any = self.projection.standardise
+        return torch.as_tensor(standardise(features))
+
+    def inputs(self, features: Tensor) -> Tensor:
+        """The projected features, and after them any second opinion [window, activity]."""
+        if self.second_opinion is None:
+            return torch.as_tensor(self.projection(features))
+        standardised = self.standardised(features)
+        reduce: Any = self.projection._reduce
+        return torch.cat([reduce(standardised), self.second_opinion(standardised)], 1)
+
+    def opinion_in(self, inputs: Tensor) -> Tensor | float:
+        """What the second opinion among `inputs` adds to the unscaled log emissions."""
+        if inputs.shape[1] == self.n_projected:
+            return 0.0
+        return inputs[:, self.n_projected :][:, self.graph.owner] / self.emission_scale
+
+    def _project(self, steps: Tensor) -> Tensor:
+        if self.trains_on == "emission":
+            return super()._project(steps)
+        return steps if self.trains_on == "projected" else self.inputs(steps)
+
+    def _emit(self, inputs: Tensor, ragged: Ragged | None = None) -> Tensor:
+        """Log emissions of `inputs` or projected features. A missing window favours no state."""
+        projected = inputs[:, : self.n_projected]
         absent = projected.isnan().all(-1, keepdim=True)
         # A network of the user's knows nothing of NaN.
         given = projected.masked_fill(
@@ -118,7 +154,9 @@ class ActivityModel(HMM):
         if self.general is not None:
             general = scores_of(self.general, given, ragged, self.n_states)
             scores = anchored(scores, general, self.adapted[self.graph.owner])
-        scores = scores.to(torch.promote_types(scores.dtype, torch.float32))
+        scores = scores.to(torch.promote_types(scores.dtype, torch.float32)) + self.opinion_in(
+            inputs
+        )
         return scores.masked_fill(absent, 0).masked_fill(
             self.excluded[self.graph.owner], -torch.inf
         )

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import torch
 from torch import nn
 
-from harhmm.emissions import Emission, WeightedObservation
+from harhmm.emissions import Emission, WeightedObservation, WeightedSum
 from harhmm.transitions import Transitions
 
 
@@ -14,13 +14,21 @@ def _overrides(part: nn.Module, base: type, method: str) -> bool:
     return isinstance(part, base) and getattr(type(part), method) is not getattr(base, method)
 
 
+def _needs_nothing(member: nn.Module) -> bool:
+    return getattr(member, "_fitted", False) or not (is_trainable(member) or is_hollow(member))
+
+
 def has_em_update(part: nn.Module) -> bool:
     """Whether the M step of EM changes this emission or these transitions."""
+    if isinstance(part, WeightedSum):
+        return all(has_em_update(m) or _needs_nothing(m) for m in part.members)
     return _overrides(part, Emission, "update") or _overrides(part, Transitions, "update")
 
 
 def fits_in_one_go(emission: nn.Module) -> bool:
     """Whether `initialize` fits all of this emission to examples."""
+    if isinstance(emission, WeightedSum):
+        return all(fits_in_one_go(m) or _needs_nothing(m) for m in emission.members)
     if isinstance(emission, WeightedObservation):
         return fits_in_one_go(emission.classifier) or not is_trainable(emission.classifier)
     return _overrides(emission, Emission, "initialize")

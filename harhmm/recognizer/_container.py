@@ -14,7 +14,7 @@ from safetensors.torch import save
 from harhmm._errors import InputError
 from harhmm._files import PathLike, replacing
 
-VERSIONS = {"model": 1, "stream": 1}
+VERSIONS = {"model": 2, "stream": 1}
 Tensors = dict[str, torch.Tensor]
 
 

@@ -17,7 +17,7 @@ from harhmm.models._activity import ActivityModel
 from harhmm.recognizer import _container
 from harhmm.recognizer._pipeline import Pipeline
 from harhmm.training._recipe import Recipe
-from harhmm.training._start import assemble
+from harhmm.training._start import assemble, second_opinion_for
 
 
 def save(pipeline: Pipeline, path: PathLike) -> None:
@@ -28,7 +28,11 @@ def save(pipeline: Pipeline, path: PathLike) -> None:
 def _description(pipeline: Pipeline) -> dict[str, Any]:
     model = pipeline.model
     recipe = replace(
-        pipeline.recipe, emission={}, emission_scale=model.emission_scale, decoder=model.decoder
+        pipeline.recipe,
+        emission={},
+        emission_scale=model.emission_scale,
+        decoder=model.decoder,
+        chain=model.graph.chain,
     )
     return {
         "activities": pipeline.activities,
@@ -52,6 +56,7 @@ def load(path: PathLike, classes: Iterable[type | nn.Module] = ()) -> Pipeline:
         projection = Projection(len(tensors["projection.mean"]), outputs)
         with torch.random.fork_rng([]):
             model = assemble(recipe, content["states"], projection)
+            model.second_opinion = second_opinion_for(recipe, model)
             if content["general"]:
                 model.general_spec = spec = _spec.resolved(content["general"], classes)
                 model.general = _spec.build(spec, len(model.graph.owner), projection.n_outputs)

@@ -16,7 +16,15 @@ from harhmm.features._extractor import Extractor, collect
 from harhmm.models._activity import ActivityModel
 from harhmm.models._ragged import Ragged
 from harhmm.recognizer._days import by_day
-from harhmm.recognizer._timeline import Decoded, named, segment_table, spans, window_table
+from harhmm.recognizer._scoring import seconds_beside_truth
+from harhmm.recognizer._timeline import (
+    Decoded,
+    crossings,
+    named,
+    segment_table,
+    spans,
+    window_table,
+)
 from harhmm.training._batches import chunks, log_emissions
 from harhmm.training._recipe import Recipe
 
@@ -43,17 +51,26 @@ class Pipeline:
         if len(channels) > _CHANNELS_SHOWN:
             channels[_CHANNELS_SHOWN:] = ["..."]
         rhythm = f"{extractor.window_s:g} s every {extractor.hop_s:g} s"
-        emission = type(self.model.emission).__name__
+        if extractor.margin:
+            rhythm += f", with {extractor.margin_s:g} s of context on either side"
+        emission = f"{type(self.model.emission).__name__} emissions"
+        emission += ", and a network" * self.model.has_network
         return {
             "activities": ", ".join(self.activities),
             "channels": ", ".join(channels),
             "windows": f"{rhythm}, at {extractor.rate_hz:g} Hz",
-            "model": f"{len(self.model.graph.owner)} states with {emission} emissions",
+            "model": f"{len(self.model.graph.owner)} states with {emission}",
         }
 
-    def corpus(self, recordings: Iterable[Recording]) -> list[Windows]:
+    def choices(self, history: Any) -> dict[str, str]:
+        """What training decided by itself, in words."""
+        return {"windows": self.facts()["windows"], **history.choices}
+
+    def corpus(self, recordings: Iterable[Recording], any_length: bool = False) -> list[Windows]:
         """The windows of those recordings that have any; at least one must."""
-        corpus = [self.extractor.windows(recording) for recording in recordings]
+        corpus = [
+            self.extractor.windows(recording, any_length=any_length) for recording in recordings
+        ]
         if not corpus:
             raise InputError("there is no recording")
         if not any(map(len, corpus)):
@@ -88,7 +105,9 @@ class Pipeline:
     def calibrated(self, answers: torch.Tensor, posteriors: torch.Tensor) -> Decoded:
         """The answers [window] with their confidence, from posteriors [window, activity]."""
         confidence = self.model.confidence(posteriors.gather(1, answers[:, None])[:, 0])
-        return Decoded(answers.cpu().numpy(), confidence.cpu().numpy())
+        codes = answers.cpu().numpy()
+        changes = crossings(codes, posteriors.double().cpu().numpy()) if self.recipe.tune else None
+        return Decoded(codes, confidence.cpu().numpy(), changes)
 
     @torch.no_grad()
     def decode_pieces(
@@ -105,7 +124,7 @@ class Pipeline:
                     wear.add(piece)
                 yield piece
 
-        blocks = self.extractor.blocks(watched())
+        blocks = self.extractor.blocks(watched(), any_length=True)
         windows = collect(
             (self._scores(rows, unknown), starts, ends) for rows, starts, ends in blocks
         )
@@ -131,9 +150,10 @@ class Pipeline:
         If `unknown`, a last column says whether the window is novel.
         """
         model, parts = self.model, []
-        for projected in map(model.projection, chunks(model, features)):
-            own = projected if model.needs_sequences else model.emit(projected)
-            parts.append(torch.column_stack([own, model.novelty(projected)]) if unknown else own)
+        for inputs in map(model.inputs, chunks(model, features)):
+            own = inputs if model.needs_sequences else model.emit(inputs)
+            novel = [model.novelty(inputs[:, : model.n_projected])] if unknown else []
+            parts.append(torch.column_stack([own, *novel]))
         return torch.cat(parts).cpu().numpy() if parts else features
 
     def timeline(
@@ -160,6 +180,10 @@ class Pipeline:
             whose = {"recording": windows.name, "subject": windows.subject}
             tables.append(table.assign(**whose) if len(results) > 1 else table)
         return pd.concat(tables, ignore_index=True)
+
+    def seconds_beside_truth(self, windows: Windows, decoded: Decoded) -> pd.DataFrame:
+        """The table of time that an `Evaluation` takes."""
+        return seconds_beside_truth(windows, self.extractor, self.activities, decoded)
 
     def beside_truth(self, windows: Windows, decoded: Decoded) -> pd.DataFrame:
         """The rows that an `Evaluation` takes; `truth` is None where a window is not scored."""

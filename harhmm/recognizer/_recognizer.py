@@ -9,15 +9,17 @@ from torch import nn
 from harhmm._errors import InputError, require_choice
 from harhmm._files import PathLike
 from harhmm._options import ReadOptions
+from harhmm._progress import print_table
 from harhmm._settings import from_preset
 from harhmm.adaptation import _methods
 from harhmm.adaptation._community import Community
 from harhmm.adaptation._map import is_gaussian
 from harhmm.adaptation._settings import METHODS, AdaptSettings
+from harhmm.data._bouts import Bouts
 from harhmm.data._reading import read_all, read_recordings
 from harhmm.data._subjects import Subjects
 from harhmm.data._windows import Windows, activities_in
-from harhmm.features import FeatureExtractor
+from harhmm.features import FeatureExtractor, _timing
 from harhmm.features._extractor import training_corpus
 from harhmm.models._spec import TARGET
 from harhmm.recognizer import _days, _model_file
@@ -92,7 +94,7 @@ class Recognizer:
         data: Any,
         model: str = "hmm_mmie",
         *,
-        features: str | Mapping[str, Any] | FeatureExtractor = "inertial",
+        features: str | Mapping[str, Any] | FeatureExtractor = "auto",
         seed: int = 0,
         trainer: Mapping[str, Any] | None = None,
         progress: bool = False,
@@ -103,9 +105,9 @@ class Recognizer:
         Args:
             data: labelled recordings.
             model: a preset, as in `model=...` on the command line.
-            features: a preset; changes to the preset "inertial"; or a `FeatureExtractor`.
+            features: a preset; changes to the preset "auto"; or a `FeatureExtractor`.
             seed: the same seed and threads give the same model.
-            progress: whether to show progress bars.
+            progress: whether to show progress bars, and what training chose.
             trainer: arguments of `lightning.Trainer`.
             changes: keys of the model's section, such as `states=3` or `mmie={"boost": 1.0}`.
                 `emission` may be a class, or a module, such as a pretrained network, which is
@@ -121,11 +123,17 @@ class Recognizer:
             changes["emission"] = {TARGET: changes["emission"]}
         recipe = from_preset(Recipe, "model", model, changes)
         chosen = features if isinstance(features, FeatureExtractor) else FeatureExtractor(features)
-        recordings = Subjects().watch(read_recordings(data))
-        extractor, corpus = training_corpus(recordings, chosen.settings, cached=False)
+        recordings = list(Subjects().watch(read_recordings(data)))
+        rate = recordings[0].rate_hz if recordings else 1.0
+        settings = _timing.chosen(chosen.settings, map(Bouts.of, recordings), rate)
+        extractor, corpus = training_corpus(recordings, settings, cached=False)
+        del recordings
         runner = Runner(dict(trainer or {}), show=progress)
-        trained, activities, _ = fit(corpus, recipe, seed, runner)
-        return cls(Pipeline(extractor, trained, activities, recipe))
+        trained, activities, history = fit(corpus, recipe, seed, runner)
+        pipeline = Pipeline(extractor, trained, activities, recipe)
+        if progress:
+            print_table("Chosen in training", pipeline.choices(history))
+        return cls(pipeline)
 
     def save(self, path: PathLike) -> None:
         """Write all that prediction and adaptation need to one safetensors file, atomically.
@@ -211,9 +219,13 @@ class Recognizer:
         from harhmm.evaluation import Evaluation
 
         pipeline = self._pipeline
-        corpus = pipeline.corpus(read_recordings(data, **options))
-        tables = [pipeline.beside_truth(windows, pipeline.decode(windows)) for windows in corpus]
-        return Evaluation(pd.concat(tables, ignore_index=True))
+        corpus = pipeline.corpus(read_recordings(data, **options), any_length=True)
+        decoded = list(map(pipeline.decode, corpus))
+        tables = (
+            pd.concat(map(table, corpus, decoded), ignore_index=True)
+            for table in (pipeline.beside_truth, pipeline.seconds_beside_truth)
+        )
+        return Evaluation(*tables)
 
     def adapt(
         self,

@@ -65,7 +65,7 @@ class Stream(Generic[_Face]):
         # A window answers for the hop around its centre, and resampling looks a little ahead.
         hop = self._extractor.hop_s
         resampling = self._extractor.framer(0.75 * self._extractor.rate_hz).latency_s
-        least = (self._extractor.window_s + hop) / 2 + resampling
+        least = (self._extractor.window_s + hop) / 2 + self._extractor.margin_s + resampling
         shortest = math.ceil(least * 100) / 100
         delay = max(_USUAL_DELAY_S, shortest) if delay is None else delay
         require_range("delay", delay, shortest, 3600)
@@ -141,12 +141,14 @@ class Stream(Generic[_Face]):
     def _decide(self, frames: Frames) -> _Answers:
         model, scores = self._model, self._smoother.scores[:0]
         if len(frames.starts):
-            projected = model.projection(torch.from_numpy(self._extractor.describe(frames.windows)))
+            inputs = model.inputs(torch.from_numpy(self._extractor.describe(frames.windows)))
+            projected = inputs[:, : model.n_projected]
             if self._estimator:
                 opens = (np.arange(len(projected)) == 0) & frames.opens
                 scores = torch.from_numpy(self._estimator.run(projected, opens)[0])
+                scores = scores + model.opinion_in(inputs)
             else:
-                scores = model.emit(projected)
+                scores = model.emit(inputs)
             wanted = self._settings["unknown"]
             novel = model.novelty(projected).numpy() if wanted else np.zeros(len(projected))
             self._waiting = np.concatenate([self._waiting, np.stack([frames.starts, novel], 1)])

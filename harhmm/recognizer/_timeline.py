@@ -15,10 +15,26 @@ UNKNOWN, UNWORN = "unknown", "unworn"
 
 
 class Decoded(NamedTuple):
-    """Each window's activity (-1 is unknown, -2 unworn), and the chance that it is right."""
+    """Answers for a recording's windows.
+
+    Attributes:
+        activities: -1 is unknown, and -2 unworn.
+        confidence: the chance that each is right.
+        changes: where the activity changes, how far from the last window's centre toward this
+            one's, between 0 and 1. If None, midway.
+    """
 
     activities: Array
     confidence: Array
+    changes: Array | None = None
+
+
+def crossings(activities: Array, posteriors: Array) -> Array:
+    """`Decoded.changes`: where the posteriors [window, activity] cross, if joined by lines."""
+    rows, before = np.arange(len(activities)), np.roll(activities, 1)
+    behind = (posteriors[rows - 1, before] - posteriors[rows - 1, activities]).clip(0)
+    ahead = (posteriors[rows, activities] - posteriors[rows, before]).clip(0)
+    return np.asarray(((behind + 1e-6) / (behind + ahead + 2e-6)).clip(0.1, 0.9))
 
 
 def named(names: Sequence[str], codes: Array) -> Array:
@@ -54,10 +70,12 @@ def window_table(
 def spans(windows: Windows, extractor: Extractor, decoded: Decoded) -> tuple[Array, Array, Decoded]:
     """The starts and ends of segments in seconds, with their activities and mean confidence.
 
-    A change lies midway between two windows' centres. Segments reach to a gap, and not across it.
+    A change lies between two windows' centres. Segments reach to a gap, and not across it.
     """
     opens, last = windows.opens, ~np.isnan(windows.closes)
-    begins = windows.starts + np.where(opens, 0, (extractor.window_s - extractor.hop_s) / 2)
+    changes = 0.5 if decoded.changes is None else decoded.changes
+    offsets = extractor.window_s / 2 - (1 - changes) * extractor.hop_s
+    begins = windows.starts + np.where(opens, 0, offsets)
     ends = np.where(last, windows.closes, np.roll(begins, -1))
     firsts = np.flatnonzero(opens | (decoded.activities != np.roll(decoded.activities, 1)))
     counts = np.diff(firsts, append=len(windows))

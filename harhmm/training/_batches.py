@@ -97,7 +97,8 @@ def log_emissions(model: ActivityModel, windows: Windows) -> torch.Tensor:
     """[window, state] for a whole recording."""
     if model.needs_sequences:
         lengths = torch.from_numpy(windows.lengths).to(model.calibration.device)
-        return model.emit(projected(model, windows), Ragged(lengths))
+        inputs = [model.inputs(part) for part in chunks(model, windows.features)]
+        return model.emit(torch.cat(inputs), Ragged(lengths))
     return torch.cat([model(part) for part in chunks(model, windows.features)])
 
 

@@ -70,6 +70,33 @@ class MmieSettings:
 
 
 @dataclass
+class NetworkSettings:
+    """A network that joins the emission: trained on single windows, and then through the chain."""
+
+    hidden: int = 0  # no network
+    weight: float = 1.4
+    dropout: float = 0.3
+    balance: float = 0.5
+    epochs: int = 7
+    most_steps: int = 2500
+    learning_rate: float = 0.002
+    sample_windows: int = 150_000
+    mmie_epochs: int = 3
+    mmie_learning_rate: float = 0.0002
+    mmie_boost: float = 1.0
+
+    def __post_init__(self) -> None:
+        for name in ("hidden", "mmie_epochs", "mmie_boost"):
+            require_range(f"model.network.{name}", getattr(self, name), 0)
+        for name in ("epochs", "most_steps", "sample_windows"):
+            require_range(f"model.network.{name}", getattr(self, name), 1)
+        for name in ("weight", "learning_rate", "mmie_learning_rate"):
+            require_range(f"model.network.{name}", getattr(self, name), 1e-12)
+        require_range("model.network.dropout", self.dropout, 0, 0.99)
+        require_range("model.network.balance", self.balance, 0, 1)
+
+
+@dataclass
 class Recipe:
     """Everything that defines a model and its training."""
 
@@ -85,6 +112,11 @@ class Recipe:
     projection: ProjectionSettings = field(default_factory=ProjectionSettings)
     em: BaumWelchSettings = field(default_factory=BaumWelchSettings)
     mmie: MmieSettings = field(default_factory=MmieSettings)
+    network: NetworkSettings = field(default_factory=NetworkSettings)
+    tune: bool = (
+        False  # the scale, the weight and the switching, by the bouts and on validation data
+    )
+    class_weights: Any = None  # "balanced", or a mapping from names
     recursive_after: int | None = None
     unknown_centres: str = "kmeans"
     unknown_deviations: float = 1.5
@@ -102,6 +134,11 @@ class Recipe:
         require_range("model.validation", self.validation, 0, 0.5)
         for name in ("windows_per_state", "sample_windows", "piece_windows", "batch_windows"):
             require_range(f"model.{name}", getattr(self, name), 1)
+        weights = self.class_weights.values() if isinstance(self.class_weights, dict) else [None]
+        if self.class_weights not in (None, "balanced") and not all(
+            isinstance(weight, int | float) and weight > 0 for weight in weights
+        ):
+            raise InputError("model.class_weights must be balanced, or positive numbers by name")
         counts = list(self.states.values()) if isinstance(self.states, dict) else self.states
         if not all(
             isinstance(n, int) and n > 0 for n in (counts if isinstance(counts, list) else [counts])

@@ -22,6 +22,7 @@ _GROUPS = {
     ),
     "emission": lambda name: name.startswith("emission."),
     "projection": lambda name: name.startswith("projection."),
+    "network": lambda name: name.startswith("second_opinion."),
     "transitions": lambda name: name.startswith("graph."),
 }
 

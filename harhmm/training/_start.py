@@ -14,11 +14,13 @@ from harhmm.features._projection import Projection
 from harhmm.models._activity import ActivityModel
 from harhmm.models._learning import fits_in_one_go, has_em_update, is_frozen, is_trainable
 from harhmm.models._recursive import RecursiveEstimator
+from harhmm.models._second_opinion import SecondOpinion
 from harhmm.models._spec import TARGET
 from harhmm.training._batches import Batches
 from harhmm.training._recipe import Recipe
 from harhmm.transitions import ActivityGraph
 
+_USUAL_HOP_S = 1.28  # for which a recipe gives its windows for each state
 _CLUSTERED_WINDOWS = 4000  # suffice to place the centres for unknown activities
 
 
@@ -35,6 +37,14 @@ def assemble(recipe: Recipe, states: Sequence[int], projection: Projection) -> A
         recipe.emission_scale,
         recipe.decoder,
     )
+
+
+def second_opinion_for(recipe: Recipe, model: ActivityModel) -> SecondOpinion | None:
+    """The one that a recipe describes, not yet fitted; or None."""
+    if not recipe.network.hidden and recipe.class_weights is None:
+        return None
+    sizes = model.graph.n_labels, len(model.projection.get_buffer("mean")), recipe.network.hidden
+    return SecondOpinion(*sizes, recipe.network.dropout)
 
 
 def fair_sample(labels: np.ndarray, size: int, seed: int) -> np.ndarray:
@@ -65,6 +75,16 @@ def sample(corpus: Sequence[Windows], size: int, seed: int) -> tuple[Examples, T
     return Examples(values, torch.from_numpy(labels[taken]), groups=owners, seed=seed), through
 
 
+def _overlap_factor(corpus: Sequence[Windows], recipe: Recipe) -> float:
+    """What a window is worth, if the recipe is tuned: closer ones say more of the same."""
+    steps = np.concatenate([np.diff(w.starts[:100]) for w in corpus if w.origins is None])
+    return (
+        min(1.0, round(float(np.median(steps)) / _USUAL_HOP_S, 2))
+        if recipe.tune and len(steps)
+        else 1.0
+    )
+
+
 def _state_counts(recipe: Recipe, activities: Sequence[str], windows: list[int]) -> list[int]:
     """One number is an upper limit, since rare activities fill few states; others hold as given."""
     wanted = recipe.states
@@ -91,7 +111,11 @@ def start(corpus: Sequence[Windows], recipe: Recipe, seed: int) -> ActivityModel
     scaled = projection.standardise(examples.features).nan_to_num_(0.0)
 
     real = np.concatenate([w.labels[w.labelled] for w in corpus if w.origins is None])
-    counts = _state_counts(recipe, activities, np.bincount(real).tolist())
+    counts = _state_counts(
+        recipe,
+        activities,
+        (np.bincount(real) * _overlap_factor(corpus, recipe)).astype(int).tolist(),
+    )
     states = torch.tensor([0, *counts]).cumsum(0)[labels]
     for activity, count in enumerate(counts):
         own = labels == activity

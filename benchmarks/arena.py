@@ -1,0 +1,87 @@
+"""The default against release 1 and two rivals: `python -m benchmarks.arena DATA`.
+
+DATA holds a folder for each set but `watch`. A run that has finished in the work folder is not
+repeated; delete the folder to start afresh.
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.publish import publish, table
+from benchmarks.runs import Runs
+
+SETS = {
+    "watch": "data=watch",
+    "hapt": "data=hapt",
+    "chest": "data=chest data.labels=[1,2,3,4,5,6,7]",
+    **{
+        name: f"data=table data.path={{}}/{name}"
+        for name in ("tug_phone", "tug_watch", "wisdm_watch", "daphnet")
+    },
+}
+# The rivals get the default's windows, and a chain that is counted from the labels.
+_RIVAL = "model=forest model.chain=true model.em.epochs=1 model.validation=0 features.copies=0"
+ENTRANTS = {
+    "`hmm_mmie`": "",
+    "release 1": "model=hmm_paper features=inertial",
+    "forest": _RIVAL,
+    "MiniRocket": f"{_RIVAL} features.bank=raw model.emission._target_=benchmarks.rivals.MiniRocket",
+}
+ABLATIONS = {
+    "`hmm_mmie`": "",
+    "no network": "model.network.hidden=0",
+    "no chain": "model.chain=false",
+    "no MMIE": "model.mmie.epochs=0 model.network.mmie_epochs=0",
+}
+_CHANNELS = {"chest": 3, "daphnet": 9}
+ABLATED = ("watch", "tug_phone", "daphnet")
+
+
+def command(runs: Runs, name: str, overrides: str) -> str:
+    """Three folds of subjects."""
+    if "MiniRocket" in overrides:
+        overrides += f" model.emission.channels={_CHANNELS.get(name, 6)}"
+    return f"{SETS[name].format(runs.data)} protocol=kfold protocol.folds=3 {overrides}".strip()
+
+
+def arena(runs: Runs) -> None:
+    """Error by time, and macro F1."""
+    runs.start(*(command(runs, name, own) for own in ENTRANTS.values() for name in SETS))
+    rows = []
+    for name in SETS:
+        results = [runs.metrics(command(runs, name, own)) for own in ENTRANTS.values()]
+        best = min(result["time_error"] for result in results)
+        cells = [
+            ("**{}**" if r["time_error"] == best else "{}").format(f"{r['time_error']:.1f}")
+            + f" / {r['time_f1']:.0f}"
+            for r in results
+        ]
+        rows.append([f"`{name}`", *cells])
+    publish("results.md", "arena", table(["error by time / macro F1, %", *ENTRANTS], rows))
+
+
+def ablation(runs: Runs) -> None:
+    """What each part gives."""
+    commands = [[command(runs, name, own) for own in ABLATIONS.values()] for name in ABLATED]
+    runs.start(*(own for row in commands for own in row))
+    errors = np.array([[runs.metrics(own)["time_error"] for own in row] for row in commands])
+    rows = [
+        [f"`{name}`", *(f"{e:.1f}" for e in row)] for name, row in zip(ABLATED, errors, strict=True)
+    ]
+    cuts = 100 * (1 - errors[:, :1] / errors[:, 1:]).mean(0)
+    rows.append(["errors that the part cuts, mean", "", *(f"{cut:.0f}%" for cut in cuts)])
+    publish("results.md", "ablation", table(["error by time, %", *ABLATIONS], rows))
+
+
+if __name__ == "__main__":
+    parts = {"arena": arena, "ablation": ablation}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data")
+    parser.add_argument("parts", nargs="*", help=f"by default all: {', '.join(parts)}")
+    parser.add_argument("--work", type=Path, default=Path("runs/arena"))
+    arguments = parser.parse_args()
+    shared = Runs(arguments.data, arguments.work)
+    for part in arguments.parts or parts:
+        parts[part](shared)

@@ -1,0 +1,46 @@
+"""Lay the segments that `predict` would write over the labels."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from harhmm.data._recording import Array
+from harhmm.data._windows import Windows, activity_key
+from harhmm.features._extractor import Extractor
+from harhmm.recognizer._timeline import Decoded, named, spans
+
+
+def _holding(starts: Array, ends: Array, moments: Array) -> Array:
+    """For each moment the interval that it lies in, or -1."""
+    before = np.searchsorted(starts, moments, "right") - 1
+    return np.where((before >= 0) & (moments < ends[before]), before, -1)
+
+
+def seconds_beside_truth(
+    windows: Windows, extractor: Extractor, names: Sequence[str], decoded: Decoded
+) -> pd.DataFrame:
+    """The `seconds` for each `truth` and `predicted`, which is empty where there is no answer.
+
+    Time that is nearest to a window which is not visible is not scored.
+    """
+    bouts = windows.bouts
+    if bouts is None or not len(bouts.labels):
+        return pd.DataFrame(columns=["subject", "truth", "predicted", "seconds"])
+    starts, ends, segments = spans(windows, extractor, decoded)
+    centres = windows.starts + extractor.window_s / 2
+    between = (centres[1:] + centres[:-1]) / 2
+    changes = between[np.diff(windows.visible)]
+    edges = np.unique(np.concatenate([bouts.starts, bouts.ends, starts, ends, changes]))
+    moments = (edges[1:] + edges[:-1]) / 2
+    bout, segment = _holding(bouts.starts, bouts.ends, moments), _holding(starts, ends, moments)
+    spelling = {activity_key(name): name for name in names}
+    truths = np.array([spelling.get(activity_key(name), name) for name in bouts.activities], object)
+    table = pd.DataFrame({
+        "subject": windows.subject,
+        "truth": truths[bouts.labels[bout]],
+        "predicted": np.where(segment >= 0, named(names, segments.activities[segment]), ""),
+        "seconds": np.diff(edges),
+    })  # fmt: skip
+    scored = table[(bout >= 0) & windows.visible[np.searchsorted(between, moments)]]
+    return scored.groupby(["subject", "truth", "predicted"], as_index=False).sum()
