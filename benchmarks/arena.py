@@ -23,11 +23,12 @@ SETS = {
 }
 # The rivals get the default's windows, and a chain that is counted from the labels.
 _RIVAL = "model=forest model.chain=true model.em.epochs=1 model.validation=0 features.copies=0"
+_MINIROCKET = "benchmarks.rivals.MiniRocket"
 ENTRANTS = {
     "`hmm_mmie`": "",
     "release 1": "model=hmm_paper features=inertial",
     "forest": _RIVAL,
-    "MiniRocket": f"{_RIVAL} features.bank=raw model.emission._target_=benchmarks.rivals.MiniRocket",
+    "MiniRocket": f"{_RIVAL} features.bank=raw model.emission._target_={_MINIROCKET}",
 }
 ABLATIONS = {
     "`hmm_mmie`": "",

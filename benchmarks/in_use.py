@@ -104,6 +104,8 @@ def own_files(folder: Path, data: str | None, work: Path) -> None:
             "harhmm",
             "train",
             "data=table",
+            "model=hmm_paper",
+            "features=inertial",
             f"data.path={files}",
             subjects,
             f"out={out}",

@@ -22,7 +22,7 @@ SETS = {
     "UCI HAR, published split": "experiment=mmie_holdout",
     "UCI HAR, six folds": "experiment=mmie_kfold",
     "HAPT, published split": "experiment=mmie_hapt",
-    "watch, subjects 3, 6 and 9": "data=watch",
+    "watch, subjects 3, 6 and 9": "data=watch features=inertial",
 }
 COMMUNITY = {"wisdm": "6.3", "chest": "22.4", "uci_har": "4.0"}
 DSADS = {
@@ -44,7 +44,7 @@ def _save(name: str, panels: dict[str, pd.DataFrame]) -> None:
 
 def activity_hmms(runs: Runs) -> None:
     """MMIE against MLE and the baseline."""
-    models = ("hmm_mmie", "hmm_mle", "logistic")
+    models = ("hmm_paper", "hmm_mle", "logistic")
     runs.start(*(f"{command} model={model}" for command in SETS.values() for model in models))
     rows, details = [], []
     for (title, command), paper in zip(
@@ -63,10 +63,10 @@ def activity_hmms(runs: Runs) -> None:
         figures = (f"{best[key]:.1f}" for key in ("f1", "segment_f1", "calibration_error"))
         details.append([title, "{:.1f} to {:.1f}".format(*best["arer_interval"]), *figures])
     first = table(
-        ["ARER, %", "windows", "`hmm_mmie`", "`hmm_mle`", "`logistic`", "paper, MMIE / MLE"], rows
+        ["ARER, %", "windows", "`hmm_paper`", "`hmm_mle`", "`logistic`", "paper, MMIE / MLE"], rows
     )
     second = table(
-        ["`hmm_mmie`, %", "95% interval of ARER", "macro F1", "segment F1", "calibration error"],
+        ["`hmm_paper`, %", "95% interval of ARER", "macro F1", "segment F1", "calibration error"],
         details,
     )
     publish("results.md", "activity hmms", f"{first}\n\n{second}")
@@ -151,7 +151,7 @@ def community(runs: Runs) -> None:
             "labelled share"
         )[list(names)].rename(columns=names)
     for title, command in zip(
-        ("`wisdm`, 10%, PM-2", "`uci_har`, 10%, `hmm_mmie`, published split"), others, strict=True
+        ("`wisdm`, 10%, PM-2", "`uci_har`, 10%, `hmm_paper`, published split"), others, strict=True
     ):
         rows.append(row(title, runs.metrics(command), runs.metrics(command)["paired_tests"]))
     for name, paper in self_training.items():
@@ -222,9 +222,9 @@ def hydrocarbons(runs: Runs) -> None:
 
 def other_emissions(runs: Runs) -> None:
     """Networks and classifiers in the chain."""
-    kinds = ("hmm_mmie", "hmm_neural", "hmm_neural model.chain=false", "wohmm", "ahn")
+    kinds = ("hmm_paper", "hmm_neural", "hmm_neural model.chain=false", "wohmm", "ahn")
     models = [f"model={kind}" for kind in kinds]
-    sets = {"HAPT": "experiment=mmie_hapt", "watch": "data=watch"}
+    sets = {"HAPT": "experiment=mmie_hapt", "watch": "data=watch features=inertial"}
     runs.start(*(f"{data} {model}" for data in sets.values() for model in models))
     rows = [
         [
@@ -239,8 +239,8 @@ def other_emissions(runs: Runs) -> None:
 def in_use(runs: Runs) -> None:
     """Harm from adaptation, a user's files, and streaming."""
     folders = {
-        "hapt": runs.folder("experiment=mmie_hapt model=hmm_mmie"),
-        "watch": runs.folder("data=watch model=hmm_mmie"),
+        "hapt": runs.folder("experiment=mmie_hapt model=hmm_paper"),
+        "watch": runs.folder("data=watch features=inertial model=hmm_paper"),
     }
     no_harm(folders, runs.data)
     own_files(folders["hapt"], runs.data, runs.work)

@@ -150,6 +150,8 @@ def large_corpus(folder: Path, hapt: str) -> None:
             "data._target_=benchmarks.scale.copies",
             f"data.path={hapt}",
             f"data.count={count}",
+            "model=hmm_paper",
+            "features=inertial",
             "features.copies=0",
             "model.mmie.epochs=2",
         )

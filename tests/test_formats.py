@@ -33,6 +33,13 @@ def test_models_of_version_1(name):
     assert_expected(recognizer.predict(V1 / "recording.csv", windows=True), name)
 
 
+def test_a_model_of_version_2():
+    folder = V1.with_name("v2")
+    segments = Recognizer.load(folder / "hmm_mmie.safetensors").predict(V1 / "recording.csv")
+    expected = pd.read_csv(folder / "segments.csv")
+    pd.testing.assert_frame_equal(segments, expected, atol=2e-3, check_dtype=False)
+
+
 def test_a_stream_of_version_1():
     stream = Recognizer.load(V1 / "hmm_mmie.safetensors").stream(resume=V1 / "stream.state")
     recording = read_recording(V1 / "recording.csv")

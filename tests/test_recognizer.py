@@ -85,7 +85,6 @@ def weightless(table):
             "check the unit",
         ),
         (lambda t: t.rename(columns={"gyro_x": "gyro_x (furlongs)"}), "gyro_x is in furlongs"),
-        (lambda t: t.iloc[:50], "shorter than the model's window of 2.56 s"),
         (lambda t: t.iloc[::20], "far below the model's 50 Hz"),
     ],
 )

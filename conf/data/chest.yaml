@@ -1,5 +1,2 @@
-defaults:
-  - override /features@_global_.features: basic
-
 _target_: harhmm.data.datasets.chest
 path: null

@@ -2,6 +2,7 @@
 # Garcia-Ceja and Brena, table 3: 1% to 30% of the wearer's windows are labelled.
 defaults:
   - override /data: chest
+  - override /features: basic
   - override /model: tree
   - override /protocol: loso
   - override /adapt: community

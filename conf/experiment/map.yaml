@@ -2,6 +2,7 @@
 # San-Segundo et al., table 2 and figures 6 and 7.
 defaults:
   - override /data: uci_har
+  - override /model: hmm_paper
   - override /protocol: kfold
   - override /adapt: map
 

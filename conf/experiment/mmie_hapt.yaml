@@ -2,4 +2,5 @@
 # Whole raw recordings of twelve activities.
 defaults:
   - override /data: hapt
-  - override /model: hmm_mmie
+  - override /features: inertial
+  - override /model: hmm_paper

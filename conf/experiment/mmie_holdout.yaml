@@ -2,4 +2,4 @@
 # San-Segundo et al., table 3: the published split of UCI HAR.
 defaults:
   - override /data: uci_har
-  - override /model: hmm_mmie
+  - override /model: hmm_paper

@@ -2,5 +2,5 @@
 # San-Segundo et al., table 2: six folds by subject.
 defaults:
   - override /data: uci_har
-  - override /model: hmm_mmie
+  - override /model: hmm_paper
   - override /protocol: kfold

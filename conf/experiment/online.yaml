@@ -2,5 +2,6 @@
 # Recursive updates of the MMIE model.
 defaults:
   - override /data: uci_har
+  - override /model: hmm_paper
   - override /protocol: kfold
   - override /adapt: online

@@ -74,7 +74,7 @@ class Data:
             raise self._unreadable
 
     def outline(self) -> list[Windows]:
-        """One empty window for each recording, labelled if that has labels: enough to plan folds."""
+        """An empty window for each recording, labelled if that is: enough to plan folds."""
         blank = Windows.unlabelled(np.empty((1, 0)), np.zeros(1), np.ones(1))
         return [
             replace(blank, subject=subject, labels=np.array([0 if len(bouts.labels) else -1]))

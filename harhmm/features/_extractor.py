@@ -15,9 +15,8 @@ from harhmm.data._bouts import Bouts
 from harhmm.data._gravity import Gravity
 from harhmm.data._recording import Array, Recording, longest_step
 from harhmm.data._windows import Windows
-from harhmm.features import _cache
+from harhmm.features import _banks, _cache, _inertial
 from harhmm.features._augment import variants
-from harhmm.features import _banks, _inertial
 from harhmm.features._framer import Framer, Frames
 
 BANKS: dict[str, _banks.Bank] = {

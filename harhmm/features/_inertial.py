@@ -148,11 +148,16 @@ def _posture(gravity: Array) -> list[Array]:
     ]  # fmt: skip
 
 
+def _accelerometer_axes(sensors: dict[str, list[int]]) -> set[int]:
+    return {at for stem, axes in sensors.items() if stem.rpartition("_")[2] == "acc" for at in axes}
+
+
 def inertial(windows: Array, channels: Sequence[str], rate_hz: float) -> Array:
     """Time and frequency features of motion, jerk and their magnitudes, after San-Segundo et al."""
     (batch, width, count), sensors = windows.shape, triads(channels)
     signals = np.empty((batch, 2 * width + 2 * len(sensors), count))
-    signals[:, :width] = _low_pass(windows, _banks.NOISE_HZ, rate_hz)
+    plain = [at for at in range(width) if at not in _accelerometer_axes(sensors)]
+    signals[:, plain] = _low_pass(windows[:, plain], _banks.NOISE_HZ, rate_hz)
     slices, features = _stretches(windows, _even_slices(count, _banks.SLICES)), []
     units: dict[str, list[int]] = {}
     for stem, axes in sensors.items():
@@ -160,13 +165,17 @@ def inertial(windows: Array, channels: Sequence[str], rate_hz: float) -> Array:
         units[place] = units.get(place, []) + axes
         features += _course(slices, axes, sensor == "acc")
         if sensor == "acc":
-            gravity = _low_pass(windows[:, axes], _banks.GRAVITY_HZ, rate_hz)
-            for axis, own in zip(axes, gravity.swapaxes(0, 1), strict=True):
-                signals[:, axis] -= own
+            spectrum = fft.dct(np.ascontiguousarray(windows[:, axes]))
+            gravity = _banks.low_pass(spectrum, _banks.GRAVITY_HZ, rate_hz)
+            signals[:, axes] = _banks.low_pass(spectrum, _banks.NOISE_HZ, rate_hz) - gravity
             features += _posture(gravity)
     every = np.array(list(sensors.values()), np.int64).reshape(-1, 3)
     _kernels.derive(signals, width, every, rate_hz / 50)
+    # The mean of an accelerometer's motion is 0 but for rounding, and stored models have scaled
+    # that rounding up into a feature. So it is computed exactly as in the plain bank.
+    residues = signals[:, :width].mean(-1)
     sums = _centred(signals)
+    sums["mean"][:, :width] = residues
     jerk = slice(width, 2 * width)
     changes = (sums["squares"][:, jerk] + count * sums["mean"][:, jerk] ** 2) * (50 / rate_hz) ** 2
     features += [

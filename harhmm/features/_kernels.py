@@ -45,7 +45,7 @@ def centre(signals: Array, sums: Array) -> None:
 def spectral(
     spectra: Array, hertz: Array, edges: Array, scale: float, shares: Array, out: Array
 ) -> None:
-    """From [signal, real and imaginary parts] above frequency 0, each frequency's share of the power.
+    """Each frequency's share of the power, from [signal, real and imaginary parts].
 
     `out` [4 + band, signal] gets the mean frequency and its square, the place and the share of the
     peak, and the power between `edges`.
@@ -117,8 +117,10 @@ def products(centred: Array, first: Array, second: Array, out: Array) -> None:
 
 @summing_kernel
 def stretches(signals: Array, bounds: Array, out: Array) -> None:
-    """Between each pair of `bounds` [stretch, 2], `out` [6, signal, stretch] gets the mean, the mean
-    square about it, the mean size and mean square of the changes, the least and the greatest value.
+    """Describe the samples between each pair of `bounds` [stretch, 2].
+
+    `out` [6, signal, stretch] gets the mean, the mean square about it, the mean size and the mean
+    square of the changes, and the least and the greatest value.
     """
     for number in range(len(signals)):
         for stretch in range(len(bounds)):

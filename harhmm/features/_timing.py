@@ -21,7 +21,7 @@ _MOST_HZ, _ENOUGH_HZ = 66.0, 50.0  # the features look no higher than 20 Hz
 
 def shortest_bout_s(labelled: Iterable[Bouts]) -> float:
     """The usual length of a bout, for the activity whose bouts are shortest."""
-    lengths = defaultdict(list)
+    lengths: dict[str, list[float]] = defaultdict(list)
     for bouts in labelled:
         for code, name in enumerate(bouts.activities):
             lengths[activity_key(name)] += (bouts.ends - bouts.starts)[

@@ -9,7 +9,7 @@ _LIMIT = 6.0  # standard deviations; a wilder feature would decide alone
 
 
 class SecondOpinion(nn.Module):
-    """weight * (network(features) + offsets), which is added to the scaled log emissions.
+    """weight * network(features) + offsets, which is added to the scaled log emissions.
 
     It reads the standardised features, since a linear projection loses what a network could use.
 
@@ -34,6 +34,6 @@ class SecondOpinion(nn.Module):
     def forward(self, standardised: Tensor) -> Tensor:
         """[window, feature] to [window, activity]."""
         if self.network is None:
-            return self.weight * self.offsets.expand(len(standardised), -1)
+            return self.offsets.expand(len(standardised), -1)
         scores: Tensor = self.network(self.inputs(standardised))
-        return self.weight * (scores + self.offsets)
+        return self.weight * scores + self.offsets

@@ -70,6 +70,8 @@ def spec_of(module: nn.Module) -> Spec | None:
         return None
     args, kwargs = module._arguments
     given = inspect.signature(kind.__init__).bind(module, *args, **kwargs).arguments
+    if list(given)[1:3] != ["n_states", "n_features"]:
+        return None
     spec: Spec = {TARGET: kind}
     for name, value in list(given.items())[3:]:
         spec[name] = spec_of(getattr(module, name)) if callable(value) else value

@@ -73,11 +73,9 @@ class _Judge:
         inputs = torch.cat([model.inputs(part) for w in held for part in chunks(model, w.features)])
         self._ragged = Ragged(torch.from_numpy(np.concatenate([w.lengths for w in held])))
         self._emission = model.emit(inputs[:, : model.n_projected], self._ragged)
-        self._network = torch.zeros(())
+        self._network = torch.zeros(())  # without the class weights, which cost errors on purpose
         if (opinion := model.second_opinion) is not None:
-            self._network = (inputs[:, model.n_projected :] - opinion.weight * opinion.offsets)[
-                :, model.graph.owner
-            ]
+            self._network = (inputs[:, model.n_projected :] - opinion.offsets)[:, model.graph.owner]
         labels = np.concatenate([np.where(w.visible, w.labels, -1) for w in held])
         self._known = torch.from_numpy(labels >= 0)
         self._labels = torch.from_numpy(labels)[self._known]
@@ -114,7 +112,7 @@ def choose(model: ActivityModel, held: Sequence[Windows]) -> tuple[Balance, dict
         if balance not in tried:
             tried[balance] = judge.errors(balance)
         steps = [*map(math.log2, balance[:2]), math.log2(balance.switch or 1) / 2]
-        return (tried[balance][1] + 1e-3) * (1 + doubt * sum(step**2 for step in steps))
+        return float((tried[balance][1] + 1e-3) * (1 + doubt * sum(step**2 for step in steps)))
 
     pairs = itertools.product(_FACTORS, _FACTORS if has_network else [1])
     best = min((Balance(*pair) for pair in pairs), key=cost)

@@ -158,10 +158,7 @@ class _Pass:
             return
         size = sum(map(len, [*corpus, *(held or ())])) * model.n_projected
         if "projection" not in mmie.parameters and size <= _MOST_PROJECTED:
-            corpus, held = (
-                own and [replace(w, source=projected(model, w).numpy()) for w in own]
-                for own in (corpus, held)
-            )
+            corpus, held = _projected(model, corpus), held and _projected(model, held)
             model.trains_on = "projected"
         batches = partial(
             Batches, piece_windows=recipe.piece_windows, batch_windows=recipe.batch_windows
@@ -213,6 +210,10 @@ class _Pass:
             "joint", Stage(module, training, epochs, self._seed, **options)
         )
         model.trains_on = "emission"
+
+
+def _projected(model: ActivityModel, corpus: Sequence[Windows]) -> list[Windows]:
+    return [replace(windows, source=projected(model, windows).numpy()) for windows in corpus]
 
 
 def _digest_of_code(model: ActivityModel) -> str:

@@ -113,9 +113,7 @@ class Recipe:
     em: BaumWelchSettings = field(default_factory=BaumWelchSettings)
     mmie: MmieSettings = field(default_factory=MmieSettings)
     network: NetworkSettings = field(default_factory=NetworkSettings)
-    tune: bool = (
-        False  # the scale, the weight and the switching, by the bouts and on validation data
-    )
+    tune: bool = False  # choose the scale, the network's weight and the switching
     class_weights: Any = None  # "balanced", or a mapping from names
     recursive_after: int | None = None
     unknown_centres: str = "kmeans"

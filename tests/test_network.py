@@ -1,0 +1,74 @@
+"""Emissions that combine, and the network beside the Gaussians."""
+
+import numpy as np
+import pytest
+import torch
+from synthetic import ACTIVITIES, wearer
+
+from harhmm import HMM, InputError, Recognizer
+from harhmm.emissions import Gaussian, WeightedSum
+from harhmm.training._balance import choose
+
+STRANGER = wearer(9, quirk=0.2)
+
+
+@pytest.fixture(scope="module")
+def default(wearers):
+    return Recognizer.fit(wearers, features={"copies": 1}, mmie={"epochs": 1})
+
+
+def test_a_weighted_sum_adds_its_members_and_learns_their_weights():
+    torch.manual_seed(0)
+    members, x = [Gaussian(3, 2), torch.nn.Linear(4, 3)], torch.randn(2, 30, 4)
+    both = WeightedSum(members, [0.25, 2.0], [[1, 3], None])
+    torch.testing.assert_close(both(x), 0.25 * members[0](x[..., [1, 3]]) + 2 * members[1](x))
+    HMM(3, both)(x).sum().backward()
+    assert (both.log_weights.grad != 0).all()
+    with pytest.raises(InputError, match="above 0"):
+        WeightedSum(members, [1.0, 0.0])
+
+
+def test_the_network_alone_knows_the_activities(default):
+    model = default.model
+    windows = default._pipeline.corpus([wearer(9)])[0]
+    with torch.no_grad():
+        scores = model.second_opinion(model.standardised(torch.from_numpy(windows.features)))
+    assert isinstance(model.emission, Gaussian)
+    assert (scores.argmax(1).numpy() == windows.labels).mean() > 0.95
+
+
+@pytest.mark.parametrize("method", ["map", "unsupervised", "online"])
+def test_an_adapted_default_keeps_its_network(default, method, tmp_path):
+    personal = default.adapt(STRANGER, method)
+    personal.save(tmp_path / "me.safetensors")
+    loaded = Recognizer.load(tmp_path / "me.safetensors")
+    assert not torch.equal(loaded.model.emission.means, default.model.emission.means)
+    torch.testing.assert_close(
+        loaded.model.second_opinion.state_dict(), default.model.second_opinion.state_dict()
+    )
+    before, after = (own.evaluate(STRANGER).metrics["time_error"] for own in (default, loaded))
+    assert after <= before + 0.5
+
+
+def test_a_chain_that_loses_to_no_chain_is_dropped(wearers):
+    model = Recognizer.fit(
+        wearers, "hmm_mle", features={"copies": 0}, states=1, switch_probability=1e-9
+    )
+    model.model.emission_scale = 1e-5
+    balance, errors = choose(model.model, model._pipeline.corpus([wearer(9)]))
+    assert balance.switch is None
+    assert errors["validation_error"] == errors["without_chain"] < 5
+
+
+def test_a_class_weight_multiplies_the_odds_of_its_activity(wearers):
+    options = {"features": {"copies": 0}, "validation": 0, "states": 1}
+    plain, weighted = (
+        Recognizer.fit(wearers, "hmm_mle", class_weights=weights, **options).model
+        for weights in (None, {"Sit": 5})
+    )
+    features = torch.zeros(1, len(plain.projection.mean))
+    gain = plain.emission_scale * (weighted(features) - plain(features))
+    expected = [np.log(5) * (name == "sit") for name in ACTIVITIES]
+    np.testing.assert_allclose(gain[0].detach(), expected, atol=1e-3)
+    with pytest.raises(InputError, match="fly"):
+        Recognizer.fit(wearers, "hmm_mle", class_weights={"fly": 2}, **options)
