@@ -6,7 +6,7 @@ The names below are imported when they are first used, so that `import harhmm` i
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from harhmm._errors import InputError
+from harhmm._errors import FitWarning, InputError
 
 if TYPE_CHECKING:
     from harhmm.data import Recording, datasets
@@ -19,6 +19,7 @@ __version__ = "0.1.0"
 __all__ = [
     "HMM",
     "WOHMM",
+    "FitWarning",
     "InputError",
     "Recognizer",
     "Recording",

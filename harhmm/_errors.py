@@ -13,6 +13,16 @@ class InputError(ValueError):
     """
 
 
+class FitWarning(UserWarning):
+    """A fit ended, but its result deserves a second look.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", FitWarning)
+    """
+
+
 class NoSensorsError(InputError):
     """A file is empty or about something else. Among the files of a folder it is passed over."""
 

@@ -7,6 +7,16 @@ import torch
 from torch import Tensor, nn
 
 from harhmm._errors import InputError
+from harhmm._part import Part
+
+
+def checked_values(name: str, value: Any, like: Tensor) -> Tensor:
+    """`value` as a tensor like `like`, if it is finite and of that shape."""
+    given = value if isinstance(value, Tensor) else np.array(value, float)
+    tensor = torch.as_tensor(given, dtype=like.dtype, device=like.device).detach()
+    if tensor.shape != like.shape or not tensor.isfinite().all():
+        raise InputError(f"{name} must be finite, and of shape {list(like.shape)}")
+    return tensor
 
 
 def checked_probabilities(name: str, value: Any, like: Tensor) -> Tensor:
@@ -22,7 +32,7 @@ def checked_probabilities(name: str, value: Any, like: Tensor) -> Tensor:
     return tensor
 
 
-class WithLogits(nn.Module):
+class WithLogits(Part):
     """Keeps a zero probability as a mask beside a finite logit.
 
     A parameter of -inf would turn NaN under weight decay or a prior. The `state_dict` has the -inf.
@@ -31,6 +41,11 @@ class WithLogits(nn.Module):
     def _add_logits(self, name: str, logits: Tensor) -> None:
         self.register_parameter(name, nn.Parameter(logits))
         self.register_buffer(f"_zero_{name}", torch.zeros_like(logits).bool(), persistent=False)
+
+    def _n_free(self, name: str) -> int:
+        if name not in self._logit_names():
+            return super()._n_free(name)
+        return int(((~getattr(self, f"_zero_{name}")).sum(-1) - 1).sum())
 
     def _logit_names(self) -> list[str]:
         return [name for name in self._parameters if f"_zero_{name}" in self._buffers]

@@ -83,7 +83,7 @@ class Windows:
     def runs(self) -> Array:
         """A number for each window that rises wherever the label changes or a gap comes."""
         changes = (np.diff(self.labels) != 0) | ~np.isnan(self.closes[:-1])
-        return np.concatenate([[0], changes.cumsum()])[: len(self)]
+        return np.asarray(np.concatenate([[0], changes.cumsum()])[: len(self)])
 
     @property
     def labelled(self) -> Array:

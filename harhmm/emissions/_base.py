@@ -6,9 +6,10 @@ from functools import wraps
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from harhmm._errors import InputError
+from harhmm._part import Part
 
 Statistics = dict[str, Tensor]
 
@@ -37,14 +38,10 @@ class Examples(NamedTuple):
     groups: Tensor | None = None
     seed: int = 0
 
-
-def _keeping_arguments(construct: Callable[..., None]) -> Callable[..., None]:
-    @wraps(construct)
-    def wrapped(self: "Emission", *args: Any, **kwargs: Any) -> None:
-        construct(self, *args, **kwargs)
-        self._arguments = args, kwargs  # for a model file
-
-    return wrapped
+    def _shares(self, n_states: int) -> Tensor:
+        """[window, state]: each one's weight, at its state."""
+        shares = to_float64(torch.nn.functional.one_hot(self.states, n_states))
+        return shares if self.weights is None else shares * self.weights[:, None]
 
 
 def _noting_the_fit(initialize: Callable[..., None]) -> Callable[..., None]:
@@ -56,7 +53,7 @@ def _noting_the_fit(initialize: Callable[..., None]) -> Callable[..., None]:
     return wrapped
 
 
-class Emission(nn.Module):
+class Emission(Part):
     """Maps features [..., feature] to log scores [..., state].
 
     Any module with such a `forward` serves as an emission, and trains by gradient. The other
@@ -68,6 +65,7 @@ class Emission(nn.Module):
         n_features: the number of inputs.
 
     Example:
+        >>> from torch import nn
         >>> class Laplace(Emission):
         ...     def __init__(self, n_states, n_features):
         ...         super().__init__(n_states, n_features)
@@ -79,13 +77,15 @@ class Emission(nn.Module):
     """
 
     _fitted = False  # whether `initialize` has run, or a state has been loaded
-    _arguments: tuple[tuple[Any, ...], dict[str, Any]]
+    _n_lags = 0  # an HMM hands it each step followed by so many of the steps before
+    _first_values: Tensor | None = None
+    _meaningless = False
+    _BLUR = 0.0  # the share of a first cluster that is spread over all states, so that EM can move
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        for name, wrap in (("__init__", _keeping_arguments), ("initialize", _noting_the_fit)):
-            if name in cls.__dict__:
-                setattr(cls, name, wrap(cls.__dict__[name]))
+        if "initialize" in cls.__dict__:
+            cls.initialize = _noting_the_fit(cls.__dict__["initialize"])  # type: ignore[method-assign]
 
     def __init__(self, n_states: int, n_features: int) -> None:
         super().__init__()
@@ -97,6 +97,42 @@ class Emission(nn.Module):
                 self._buffers[name] = state[prefix + name].to(buffer.device, copy=True)  # any size
         super()._load_from_state_dict(state, prefix, *rest)
         self._fitted = True
+
+    def _values(self) -> Tensor:
+        return torch.cat([p.detach().flatten().cpu().float() for p in self.parameters()])
+
+    def _note_first_values(self, meaningless: bool = False) -> None:
+        """For constructors. Unless the values are `meaningless`, a fit goes on from them."""
+        self._first_values, self._meaningless = self._values(), meaningless
+
+    def _is_untouched(self) -> bool:
+        """Whether nothing has been assigned, fitted or frozen since it was built."""
+        frozen = not all(parameter.requires_grad for parameter in self.parameters())
+        first = None if self._fitted or frozen else self._first_values
+        return first is not None and first.equal(self._values())
+
+    def _is_blank(self) -> bool:
+        """Whether a fit should search for its start, though the user has passed it as a module."""
+        return self._meaningless and self._is_untouched()
+
+    def _with_states(self, n_states: int) -> "Emission":
+        """A new emission of this kind, with the same options."""
+        args, kwargs = self._arguments
+        options = {name: value for name, value in kwargs.items() if name != "n_states"}
+        with torch.random.fork_rng([]):
+            return type(self)(n_states, *args[1:], **options)
+
+    def _fit_afresh(self, features: Tensor, posteriors: Tensor) -> None:
+        """An M step that owes as little as it can to the present parameters."""
+        self.update(self.statistics(features, posteriors))
+
+    def _coordinates(self, features: Tensor) -> Tensor:
+        """[window, any], free of units and of NaN: windows of one state should lie close."""
+        return unit_free(features)
+
+    def _check(self, features: Tensor) -> None:
+        if features.shape[-1] != self.n_features:
+            raise InputError(f"expected {self.n_features} features, not {features.shape[-1]}")
 
     def extra_repr(self) -> str:
         return f"n_states={self.n_states}, n_features={self.n_features}"
@@ -159,6 +195,23 @@ def accumulate(total: Statistics, part: Statistics) -> Statistics:
 def to_float64(tensor: Tensor) -> Tensor:
     """The tensor in float64, where its device has that."""
     return tensor.float() if tensor.is_mps else tensor.double()
+
+
+def centre_and_spread(features: Tensor) -> tuple[Tensor, Tensor]:
+    """[feature] each, of features [window, feature] that may hold NaN."""
+    centre = features.nanmedian(0).values.nan_to_num(0.0)
+    distances = (features - centre).abs()
+    # The median shrugs off an outlier; the mean serves where most values are equal.
+    typical, mean = 1.4826 * distances.nanmedian(0).values, distances.nanmean(0)
+    return centre, typical.where(typical > 0, mean.where(mean > 0, 1))
+
+
+def unit_free(features: Tensor) -> Tensor:
+    """Each feature with mean 0 and variance 1, far outliers drawn in, and 0 for the missing."""
+    centre, spread = centre_and_spread(features)
+    tame = 8 * ((features - centre) / (8 * spread)).asinh().float()
+    tame = tame - tame.nanmean(0)
+    return (tame / tame.square().nanmean(0).sqrt()).nan_to_num(0.0, 0.0, 0.0)
 
 
 def kmeans(

@@ -6,10 +6,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import one_hot
 
-from harhmm._errors import InputError
+from harhmm._errors import InputError, require_range
 from harhmm._logits import WithLogits
+from harhmm._part import NEGLIGIBLE_COUNT
 from harhmm._tracing import is_transformed
 from harhmm.emissions._base import Emission, Examples, Statistics, to_float64
+
+_COMMON_SYMBOLS = 64
 
 
 class Categorical(Emission, WithLogits):
@@ -20,6 +23,8 @@ class Categorical(Emission, WithLogits):
     Args:
         n_states: the number of states.
         n_symbols: the number of symbols.
+        pseudocount: added by EM to the count of every symbol whose chance is not set to zero. By
+            default just enough that an unseen symbol does not make a sequence impossible.
 
     Example:
         >>> die = Categorical(1, 2)
@@ -29,11 +34,19 @@ class Categorical(Emission, WithLogits):
     """
 
     _takes_any_precision = True
+    _BLUR = 0.3
+    _PRIORS = ("pseudocount",)
     logits: nn.Parameter
 
-    def __init__(self, n_states: int, n_symbols: int) -> None:
+    def __init__(
+        self, n_states: int, n_symbols: int, pseudocount: float = NEGLIGIBLE_COUNT
+    ) -> None:
         super().__init__(n_states, 1)
+        require_range("n_symbols", n_symbols, 1)
+        require_range("pseudocount", pseudocount, 0)
+        self.pseudocount = pseudocount
         self._add_logits("logits", torch.randn(n_states, n_symbols))
+        self._note_first_values()
 
     @property
     def probabilities(self) -> Tensor:
@@ -48,14 +61,15 @@ class Categorical(Emission, WithLogits):
         """Indices in which the missing are `n_symbols`, and any that are no symbols one more."""
         count = self.logits.shape[1]
         values = features[..., 0].nan_to_num(-1)
-        wrong = (values < -1) | (values >= count) | (values % 1 != 0)
+        wrong = (values < -1) | (values >= count) | (values != values.floor())
         if features.shape[-1] != 1 or (not is_transformed(features) and wrong.any()):
             raise InputError(f"expected one feature with whole numbers from 0 to {count - 1}")
-        return (values.long() % (count + 1)).masked_fill(wrong, count + 1)
+        return values.long().masked_fill(values < 0, count).masked_fill(wrong, count + 1)
 
     def forward(self, features: Tensor) -> Tensor:
         table = nn.functional.pad(self._logits("logits").log_softmax(1), (0, 1))
-        return nn.functional.pad(table, (0, 1), value=torch.nan).T[self._symbols(features)]
+        table = nn.functional.pad(table, (0, 1), value=torch.nan).T.contiguous()
+        return nn.functional.embedding(self._symbols(features), table)
 
     def statistics(self, features: Tensor, posteriors: Tensor) -> Statistics:
         # The expected count of each symbol in each state.
@@ -69,7 +83,16 @@ class Categorical(Emission, WithLogits):
         # A state without data keeps its probabilities.
         counts = statistics["counts"]
         seen = counts.sum(1, keepdim=True) > 0
+        counts = counts + self.pseudocount * (self._logits("logits") > -torch.inf)
         self._set_logits("logits", counts.log().where(seen, self._logits("logits")))
+
+    def _coordinates(self, features: Tensor) -> Tensor:
+        # A column for each of the commonest symbols; rare ones say more, and weigh more.
+        symbols = self._symbols(features)
+        counts = symbols.bincount(minlength=self.logits.shape[1])[: self.logits.shape[1]]
+        common = counts.topk(min(_COMMON_SYMBOLS, len(counts)))
+        shares = (common.values + 1) / len(symbols)
+        return ((symbols[:, None] == common.indices).float() - shares) / shares**0.25
 
     def initialize(self, examples: Examples) -> None:
         # Count the examples, smoothed so that EM can still move every symbol to every state.

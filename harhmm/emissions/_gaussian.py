@@ -2,15 +2,22 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import one_hot
 
 from harhmm._errors import InputError, require_choice, require_range
 from harhmm._tracing import is_transformed
-from harhmm.emissions._base import Emission, Examples, Statistics, accumulate, to_float64
+from harhmm.emissions._base import (
+    Examples,
+    Statistics,
+    accumulate,
+    centre_and_spread,
+    to_float64,
+)
+from harhmm.emissions._incomplete import complete, expected_statistics
+from harhmm.emissions._moments import Moments
 
 COVARIANCES = ("diag", "full", "tied")
 _LOG_TAU = math.log(math.tau)
@@ -25,16 +32,7 @@ def chunk_rows(features: Tensor, values_a_row: int) -> int:
     return max(64, (_CHUNK_VALUES if features.is_cpu else _CHUNK_VALUES << 7) // values_a_row)
 
 
-class _Completion(NamedTuple):
-    """The missing features of each window under each state, given those that are there."""
-
-    residuals: Tensor  # [window, state, feature]: from the mean; the missing at their best guess
-    columns: Tensor  # [window, slot]: the missing features, then others as filler
-    real: Tensor  # [window, 1, slot, slot]: where both slots are missing features
-    factor: Tensor  # [window, state or 1, slot, slot]: Cholesky factor of their precision
-
-
-class Gaussian(Emission):
+class Gaussian(Moments):
     """log N(x; mean, covariance) for each state, with NaN features marginalised out.
 
     Parameters are kept relative to the training data's centre and spread, and scored by matrix
@@ -45,6 +43,8 @@ class Gaussian(Emission):
         covariance: "diag", "full", or "tied" for one full matrix that all states share.
         variance_floor: the least variance in any direction, as a share of the data's.
         shrinkage: how far each update pulls a state's covariance toward the pooled one, 0 to 1.
+        mean_prior, mean_weight: EM counts so many windows at this mean for each state. It is a
+            number, [feature] or [state, feature]; by default the data's centre.
 
     Example:
         >>> gaussian = Gaussian(1, 1)
@@ -54,8 +54,7 @@ class Gaussian(Emission):
     """
 
     _takes_any_precision = True
-    origin: Tensor
-    unit: Tensor
+    _PRIORS = ("mean_weight",)
 
     def __init__(
         self,
@@ -64,12 +63,18 @@ class Gaussian(Emission):
         covariance: str = "diag",
         variance_floor: float = 1e-6,
         shrinkage: float = 0.0,
+        mean_prior: Any = None,
+        mean_weight: float = 0.0,
     ) -> None:
         super().__init__(n_states, n_features)
         require_choice("covariance", covariance, COVARIANCES)
         require_range("variance_floor", variance_floor, 1e-12)
         require_range("shrinkage", shrinkage, 0, 1)
         self.covariance, self.variance_floor, self.shrinkage = covariance, variance_floor, shrinkage
+        require_range("mean_weight", mean_weight, 0)
+        if mean_prior is not None and not mean_weight:
+            raise InputError("mean_prior needs a mean_weight above 0")
+        self.mean_prior, self.mean_weight = mean_prior, mean_weight
         matrices = 1 if covariance == "tied" else n_states
         size = 0 if covariance == "diag" else n_features
         self.register_buffer("origin", torch.zeros(n_features))
@@ -78,74 +83,7 @@ class Gaussian(Emission):
         # The Cholesky factor: the logarithm of its diagonal, and what lies below.
         self.log_scales = nn.Parameter(torch.zeros(matrices, n_features))
         self.lower = nn.Parameter(torch.zeros(matrices, size, size))
-
-    def extra_repr(self) -> str:
-        return f"{super().extra_repr()}, covariance={self.covariance}"
-
-    @property
-    def means(self) -> Tensor:
-        """[state, feature]; may be assigned."""
-        return self.origin + self.unit * self.offsets
-
-    @means.setter
-    def means(self, value: Any) -> None:
-        value = self._assigned("means", value, self.offsets.shape)
-        self.offsets.data.copy_((value - self.origin) / self.unit)
-
-    @property
-    def covariances(self) -> Tensor:
-        """[state, feature] variances, [state, feature, feature], or one matrix; may be assigned."""
-        unit = to_float64(self.unit)
-        if self.covariance == "diag":
-            return (self._scales() * unit).square().to(self.unit.dtype)
-        factor = self.factor() * unit[:, None]
-        matrices = (factor @ factor.mT).to(self.unit.dtype)
-        return matrices[0] if self.covariance == "tied" else matrices
-
-    @covariances.setter
-    def covariances(self, value: Any) -> None:
-        value = self._assigned("covariances", value, self.covariances.shape)
-        unit = to_float64(self.unit)
-        diagonal = self.covariance == "diag"
-        if ((value if diagonal else torch.linalg.eigvalsh(value)) <= 0).any():
-            raise InputError("covariances must be positive definite")
-        self._store(value / (unit**2 if diagonal else unit[:, None] * unit))
-
-    def _assigned(self, name: str, value: Any, shape: torch.Size) -> Tensor:
-        tensor = torch.as_tensor(
-            value, dtype=to_float64(self.unit).dtype, device=self.unit.device
-        ).detach()
-        if tensor.shape != shape or not tensor.isfinite().all():
-            raise InputError(f"{name} must be finite, and of shape {list(shape)}")
-        return tensor
-
-    def _scales(self) -> Tensor:
-        return to_float64(self.log_scales).clamp(min=0.5 * math.log(self.variance_floor)).exp()
-
-    def factor(self) -> Tensor:
-        """Give the Cholesky factors of the covariances, for standardised features.
-
-        Returns:
-            [state or 1, feature, feature], lower triangular.
-        """
-        diagonal = torch.diag_embed(self._scales())
-        return diagonal if self.covariance == "diag" else diagonal + to_float64(self.lower).tril(-1)
-
-    def _whitener(self) -> Tensor:
-        identity = torch.diag(torch.ones_like(to_float64(self.unit)))
-        inverse: Tensor = torch.linalg.solve_triangular(self.factor(), identity, upper=False)
-        return inverse
-
-    def standardise(self, features: Tensor) -> Tensor:
-        """Bring features into the units of the parameters.
-
-        Args:
-            features: [..., feature].
-
-        Returns:
-            [..., feature], in float64.
-        """
-        return (to_float64(features) - to_float64(self.origin)).div_(to_float64(self.unit))
+        self._note_first_values()
 
     def _chunks(
         self, features: Tensor, values_a_row: int
@@ -169,17 +107,14 @@ class Gaussian(Emission):
                 missing,
             )
 
-    def _check(self, features: Tensor) -> None:
-        if features.shape[-1] != self.n_features:
-            raise InputError(f"expected {self.n_features} features, not {features.shape[-1]}")
-
     def forward(self, features: Tensor) -> Tensor:
         self._check(features)
         score = self._diagonal_scores if self.covariance == "diag" else self._full_scores
         parts = [
             part.to(self.offsets.dtype) for part in score(features.reshape(-1, self.n_features))
         ]
-        return torch.cat(parts).contiguous().view(*features.shape[:-1], self.n_states)
+        scores = parts[0] if len(parts) == 1 else torch.cat(parts)
+        return scores.contiguous().view(*features.shape[:-1], self.n_states)
 
     def _diagonal_scores(self, features: Tensor) -> Iterator[Tensor]:
         scales, means = self._scales(), to_float64(self.offsets)
@@ -199,63 +134,63 @@ class Gaussian(Emission):
             yield add(quadratic, (rows * rows).T).T
 
     def _full_scores(self, features: Tensor) -> Iterator[Tensor]:
-        whitener, means = self._whitener(), to_float64(self.offsets)
-        centres = (whitener @ means[..., None])[..., 0]
+        return (peak - 0.5 * distances for peak, distances in self._peaks_and_distances(features))
+
+    def _peaks_and_distances(self, features: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """By chunks: the log density at the mean, and the squared Mahalanobis distance from it."""
+        means, scales = to_float64(self.offsets), self._scales()
         per_feature = to_float64(self.unit).log() + _LOG_TAU / 2
-        constant = -self._scales().log().sum(1) - per_feature.sum()
-        for _, rows, missing in self._chunks(
-            features, len(whitener) * self.n_features + self.n_states
-        ):
+        if self.covariance == "diag":
+            for _, rows, missing in self._chunks(features, self.n_features + self.n_states):
+                present = torch.ones_like(rows) if missing is None else to_float64(~missing)
+                terms = torch.cat([scales**-2, -2 * means / scales**2, (means / scales) ** 2], 1)
+                distances = torch.cat([rows * rows, rows, present], 1) @ terms.T
+                yield -present @ (scales.log() + per_feature).T, distances.clamp(min=0)
+            return
+        whitener = self._whitener()
+        centres = (whitener @ means[..., None])[..., 0]
+        constant = -scales.log().sum(1) - per_feature.sum()
+        size = len(whitener) * self.n_features + self.n_states
+        for _, rows, missing in self._chunks(features, size):
             if self.covariance == "tied":
                 white = rows @ whitener[0].T
-                distances = (
-                    white.square().sum(1, keepdim=True)
-                    - 2 * white @ centres.T
-                    + centres.square().sum(1)
-                )
+                distances = white.square().sum(1, keepdim=True) - 2 * white @ centres.T
+                distances = distances + centres.square().sum(1)
             else:
                 white = torch.addmm(-centres.flatten(), rows, whitener.flatten(0, 1).T)
                 distances = white.square().view(len(rows), *centres.shape).sum(2)
-            scores = constant - 0.5 * distances
+            peaks = constant.expand_as(distances)
             if missing is not None:
-                partial = missing.any(1) & ~missing.all(1)
+                absent = missing.all(1, keepdim=True)
+                partial = missing.any(1) & ~absent[:, 0]
                 if is_transformed(rows):  # inference then refuses the NaN
-                    scores = scores.masked_fill(partial[:, None], torch.nan)
+                    peaks = peaks.masked_fill(partial[:, None], torch.nan)
                 elif partial.any():
-                    filled = self._complete(rows[partial], missing[partial], whitener)
+                    filled = complete(rows[partial, None] - means, missing[partial], whitener)
                     white = torch.einsum("sij,wsj->wsi", whitener, filled.residuals)
                     volume = filled.factor.diagonal(dim1=2, dim2=3).log().sum(2)
                     dropped = missing[partial].to(rows.dtype) @ per_feature
-                    marginal = constant + dropped[:, None] - volume - 0.5 * white.square().sum(2)
-                    scores = scores.index_put((partial,), marginal)
-                scores = scores.masked_fill(missing.all(1, keepdim=True), 0)
-            yield scores
-
-    def _complete(self, rows: Tensor, missing: Tensor, whitener: Tensor) -> _Completion:
-        precision = whitener.mT @ whitener
-        slots = int(missing.sum(1).max())
-        columns = missing.byte().argsort(dim=1, descending=True, stable=True)[:, :slots]
-        used = missing.gather(1, columns)[:, None]
-        real = used[..., None] & used[..., None, :]
-        block = precision[:, columns[:, :, None], columns[:, None, :]].transpose(0, 1)
-        factor = torch.linalg.cholesky(block.where(real, torch.eye(slots).to(block)))
-        residuals = (rows[:, None] - to_float64(self.offsets)).masked_fill(missing[:, None], 0)
-        places = columns[:, None].expand(-1, self.n_states, -1)
-        pull = torch.einsum("sij,wsj->wsi", precision, residuals).gather(2, places) * used
-        guess = -torch.cholesky_solve(pull[..., None], factor)[..., 0]
-        return _Completion(residuals.scatter_add(2, places, guess), columns, real, factor)
+                    peaks = peaks.index_put((partial,), constant + dropped[:, None] - volume)
+                    distances = distances.index_put((partial,), white.square().sum(2))
+                peaks, distances = peaks.masked_fill(absent, 0), distances.masked_fill(absent, 0)
+            yield peaks, distances
 
     @torch.no_grad()
     def statistics(self, features: Tensor, posteriors: Tensor) -> Statistics:
         # Counts [state, feature], and the sums of the standardised features and their squares.
-        if self.covariance == "diag" and features.is_cpu:
+        # With few features and many states, matrix products beat the kernel.
+        if self.covariance == "diag" and features.is_cpu and self.n_states < 3 * self.n_features:
             from harhmm.emissions import _diagonal  # Numba takes a moment to import
 
             self._check(features)
             return _diagonal.statistics(features, posteriors, self.origin, self.unit)
         return self._plain_statistics(features, posteriors)
 
-    def _plain_statistics(self, features: Tensor, posteriors: Tensor) -> Statistics:
+    def _plain_statistics(
+        self, features: Tensor, posteriors: Tensor, occupancy: Tensor | None = None
+    ) -> Statistics:
+        """If given, `occupancy` [window, state] weighs the uncertainty of missing features."""
+        self._check(features)
         diagonal, total = self.covariance == "diag", Statistics()
         size = (
             self.n_states * self.n_features
@@ -267,9 +202,15 @@ class Gaussian(Emission):
             if missing is not None and not diagonal:
                 partial = missing.any(1) & ~missing.all(1)
                 if partial.any():
-                    total = accumulate(
-                        total, self._expected(rows[partial], missing[partial], weights[partial])
+                    means, tied = to_float64(self.offsets), self.covariance == "tied"
+                    filled = complete(
+                        rows[partial, None] - means, missing[partial], self._whitener()
                     )
+                    shares = weights if occupancy is None else to_float64(occupancy[at])
+                    own = expected_statistics(
+                        filled, means, weights[partial], shares[partial], tied
+                    )
+                    total = accumulate(total, own)
                 weights = weights * ~missing.any(1, keepdim=True)
                 missing = None
             counts = (
@@ -290,75 +231,53 @@ class Gaussian(Emission):
             )
         return total
 
-    def _expected(self, rows: Tensor, missing: Tensor, weights: Tensor) -> Statistics:
-        filled = self._complete(rows, missing, self._whitener())
-        values = filled.residuals + to_float64(self.offsets)
-        weighted = values * weights[..., None]
-        uncertainty = torch.cholesky_inverse(filled.factor) * filled.real * weights[..., None, None]
-        cells = (
-            filled.columns[:, :, None] * self.n_features + filled.columns[:, None, :]
-        ).flatten()
-        squares = torch.einsum("wsi,wsj->sij", weighted, values).contiguous()
-        squares.view(self.n_states, -1).index_add_(1, cells, uncertainty.transpose(0, 1).flatten(1))
-        return {
-            "counts": weights.sum(0)[:, None].expand(-1, self.n_features),
-            "sums": weighted.sum(0),
-            "squares": squares.sum(0, keepdim=True) if self.covariance == "tied" else squares,
-        }
-
     @torch.no_grad()
     def update(self, statistics: Statistics) -> None:
         # The weighted means and covariances, shrunk and floored.
         counts, sums, scatter = statistics["counts"], statistics["sums"], statistics["squares"]
-        seen = counts > _NO_DATA
-        means = (sums / counts).where(seen, to_float64(self.offsets))
-        if self.covariance == "diag":
-            scatter, old = scatter - sums * means, self._scales() ** 2
+        divisors, old_means = statistics.get("divisors", counts), to_float64(self.offsets)
+        diagonal = self.covariance == "diag"
+
+        def outer(left: Tensor, right: Tensor) -> Tensor:
+            product = left * right if diagonal else left[..., None] * right[:, None]
+            return product.sum(0, keepdim=True) if self.covariance == "tied" else product
+
+        if self.mean_weight:  # so many windows at the prior mean
+            prior = self.origin if self.mean_prior is None else self.mean_prior
+            prior = self.standardise(torch.as_tensor(prior, dtype=sums.dtype).to(sums.device))
+            pull = self.mean_weight * prior.expand_as(sums)
+            counts, sums = counts + self.mean_weight, sums + pull
+            scatter = scatter + outer(pull, prior.expand_as(sums))
+        means = (sums / counts).where(counts > _NO_DATA, old_means)
+        scatter = scatter - outer(sums, means)
+        if self.offsets.requires_grad:
+            self.offsets.copy_(means)
         else:
-            explained = sums[..., None] * means[:, None]
-            counts = counts[:, :1, None]
-            factor = self.factor()
-            if self.covariance == "tied":
-                explained, counts = explained.sum(0, keepdim=True), counts.sum(0, keepdim=True)
-            scatter, old = scatter - explained, factor @ factor.mT
-        pooled = scatter.sum(0) / counts.sum(0)
-        shrunk = (1 - self.shrinkage) * scatter / counts + self.shrinkage * pooled
-        self.offsets.copy_(means)
-        self._store(shrunk.where(counts > _NO_DATA, old))
+            scatter = scatter + outer(counts * (means - old_means), means - old_means)
+        self._set_scatter(scatter, divisors)
 
-    def _store(self, covariances: Tensor) -> None:
+    def _set_scatter(self, scatter: Tensor, divisors: Tensor) -> None:
+        """The covariances from sums of squared residuals, and their counts [state, feature]."""
         if self.covariance == "diag":
-            self.log_scales.data.copy_(0.5 * covariances.clamp(min=self.variance_floor).log())
-            return
-        values, vectors = torch.linalg.eigh(covariances)
-        # The second bound keeps the matrix factorable beside one huge variance.
-        values = values.clamp(min=self.variance_floor).maximum(1e-11 * values[..., -1:])
-        self.set_factor(torch.linalg.cholesky(vectors * values[..., None, :] @ vectors.mT))
-
-    def set_factor(self, factor: Tensor) -> None:
-        """Set full or tied covariances from their Cholesky factors.
-
-        Args:
-            factor: [state or 1, feature, feature], as `factor` gives it.
-        """
-        self.log_scales.data.copy_(factor.diagonal(dim1=-2, dim2=-1).log())
-        self.lower.data.copy_(factor.tril(-1))
+            old = self._scales() ** 2
+        else:
+            divisors, old = divisors[:, :1, None], self.factor() @ self.factor().mT
+            divisors = divisors.sum(0, keepdim=True) if self.covariance == "tied" else divisors
+        pooled = scatter.sum(0) / divisors.sum(0)
+        shrunk = (1 - self.shrinkage) * scatter / divisors + self.shrinkage * pooled
+        self._store(shrunk.where(divisors > _NO_DATA, old))
 
     @torch.no_grad()
     def initialize(self, examples: Examples) -> None:
         # Take the data's centre and spread, and fit each state to its examples.
         features = examples.features
-        self.origin.copy_(features.nanmedian(0).values.nan_to_num(0.0))
-        distances = (features - self.origin).abs()
-        # The median shrugs off an outlier; the mean serves where most values are equal.
-        typical = 1.4826 * distances.nanmedian(0).values
-        mean = distances.nanmean(0)
-        self.unit.copy_(typical.where(typical > 0, mean.where(mean > 0, 1)))
+        for buffer, value in zip(
+            (self.origin, self.unit), centre_and_spread(features), strict=True
+        ):
+            buffer.copy_(value)
         for parameter in self.parameters():
             parameter.zero_()
-        weights = to_float64(one_hot(examples.states, self.n_states))
-        weights = weights if examples.weights is None else weights * examples.weights[:, None]
-        self.update(self.statistics(features, weights))
+        self.update(self.statistics(features, examples._shares(self.n_states)))
 
     def distance(self, other: "Gaussian") -> Tensor:
         """Say how far the means lie from those of other Gaussians.
@@ -374,9 +293,13 @@ class Gaussian(Emission):
 
     @torch.no_grad()
     def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        noise = torch.randn(len(states), self.n_features, generator=generator).to(
-            to_float64(self.unit)
+        return self._from_noise(
+            states, torch.randn(len(states), self.n_features, generator=generator)
         )
+
+    def _from_noise(self, states: Tensor, noise: Tensor) -> Tensor:
+        """Features [window, feature] that lie so many deviations from their states' means."""
+        noise = noise.to(to_float64(self.unit), copy=True)
         for state, factor in enumerate(self.factor().expand(self.n_states, -1, -1)):
             noise[states == state] = noise[states == state] @ factor.T
         return (self.origin + self.unit * (self.offsets[states] + noise)).to(self.unit.dtype)

@@ -1,10 +1,21 @@
 """A mixture of Gaussians for each state."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
 from harhmm._errors import require_range
-from harhmm.emissions._base import Emission, Examples, Statistics, accumulate, kmeans, to_float64
+from harhmm._logits import checked_probabilities, checked_values
+from harhmm.emissions._base import (
+    Emission,
+    Examples,
+    Statistics,
+    accumulate,
+    kmeans,
+    to_float64,
+    unit_free,
+)
 from harhmm.emissions._gaussian import Gaussian, chunk_rows
 
 
@@ -16,7 +27,7 @@ class GaussianMixture(Emission):
     Args:
         n_states, n_features: the number of scores, and of inputs.
         n_components: the Gaussians of each state.
-        covariance, variance_floor, shrinkage: as for `Gaussian`.
+        covariance, variance_floor, shrinkage, mean_prior, mean_weight: as for `Gaussian`.
 
     Example:
         >>> GaussianMixture(3, 2, n_components=4).weights.shape
@@ -33,18 +44,48 @@ class GaussianMixture(Emission):
         covariance: str = "diag",
         variance_floor: float = 1e-6,
         shrinkage: float = 0.0,
+        mean_prior: Any = None,
+        mean_weight: float = 0.0,
     ) -> None:
         super().__init__(n_states, n_features)
         require_range("n_components", n_components, 1)
-        self.components = Gaussian(
-            n_states * n_components, n_features, covariance, variance_floor, shrinkage
-        )
+        options = covariance, variance_floor, shrinkage, mean_prior, mean_weight
+        self.components = Gaussian(n_states * n_components, n_features, *options)
         self.logits = nn.Parameter(torch.zeros(n_states, n_components))
+        self._note_first_values()
 
     @property
     def weights(self) -> Tensor:
-        """[state, component]."""
+        """[state, component]; may be assigned."""
         return self.logits.softmax(1)
+
+    @weights.setter
+    def weights(self, value: Any) -> None:
+        shares = checked_probabilities("weights", value, self.logits)
+        self.logits.data.copy_(shares.clamp(min=1e-30).log())
+
+    @property
+    def means(self) -> Tensor:
+        """[state, component, feature]; may be assigned."""
+        return torch.unflatten(self.components.means, 0, self.logits.shape)
+
+    @means.setter
+    def means(self, value: Any) -> None:
+        self.components.means = checked_values("means", value, to_float64(self.means)).flatten(0, 1)
+
+    @property
+    def covariances(self) -> Tensor:
+        """As a `Gaussian`'s, with [state, component] in front unless tied; may be assigned."""
+        own, tied = self.components.covariances, self.components.covariance == "tied"
+        return own if tied else torch.unflatten(own, 0, self.logits.shape)
+
+    @covariances.setter
+    def covariances(self, value: Any) -> None:
+        given = checked_values("covariances", value, to_float64(self.covariances))
+        self.components.covariances = given.reshape(self.components.covariances.shape)
+
+    def _n_free(self, name: str) -> int:
+        return self.logits.numel() - self.n_states
 
     def _joint(self, features: Tensor) -> Tensor:
         """[..., component, state]: torch sums slowly over a short last axis."""
@@ -74,6 +115,10 @@ class GaussianMixture(Emission):
         self.components.update(statistics)
         self.logits.copy_((statistics["occupancy"].view_as(self.logits) + 1e-10).log())
 
+    def _fit_afresh(self, features: Tensor, posteriors: Tensor) -> None:
+        rows, states = (posteriors > 0.3).nonzero().T
+        self.initialize(Examples(features[rows], states))
+
     @torch.no_grad()
     def initialize(self, examples: Examples) -> None:
         # Cluster each state's examples.
@@ -81,7 +126,7 @@ class GaussianMixture(Emission):
         chosen = examples.states * count
         for state in examples.states.unique():
             own = examples.states == state
-            chosen[own] += kmeans(examples.features[own], count, examples.seed)[1]
+            chosen[own] += kmeans(unit_free(examples.features[own]), count, examples.seed)[1]
         self.components.initialize(examples._replace(states=chosen))
         self.logits.copy_(
             (chosen.bincount(minlength=self.logits.numel()) + 1).log().view_as(self.logits)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from harhmm._errors import require_choice
+from harhmm._errors import InputError, require_choice
 from harhmm.emissions import Emission
 from harhmm.models import _decoding
 from harhmm.models._anchoring import anchored
@@ -81,6 +81,9 @@ class ActivityModel(HMM):
         self.register_buffer("adapted", torch.zeros(graph.n_labels, dtype=torch.bool))
         self.register_buffer("excluded", torch.zeros(graph.n_labels, dtype=torch.bool))
         self.register_buffer("calibration", torch.tensor([1.0, 0.0]))
+
+    def save(self, path: Any) -> None:
+        raise InputError("this model is part of a Recognizer; save that")
 
     def clone(self) -> "ActivityModel":
         """An independent copy."""

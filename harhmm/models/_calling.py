@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from harhmm._errors import InputError
 from harhmm._tracing import is_transformed
 from harhmm.emissions import Emission
+from harhmm.emissions._autoregressive import with_lags
 from harhmm.models._ragged import Ragged
 
 _MIXING_LAYERS = (nn.RNNBase, nn.Conv1d, nn.Conv2d, nn.MultiheadAttention)
@@ -118,6 +119,8 @@ def convention_of(module: nn.Module, steps: Tensor, n_states: int) -> Convention
 
 def needs_sequences(module: nn.Module, steps: Tensor, n_states: int) -> bool:
     """Whether a step's scores may depend on the other steps."""
+    if getattr(module, "_n_lags", 0):
+        return True
     found = convention_of(module, _for(module, steps), n_states)
     return found in (Convention.SEQUENCES, Convention.LENGTHS)
 
@@ -129,9 +132,18 @@ def _for(module: nn.Module, steps: Tensor) -> Tensor:
     return steps.to(next((p for p in module.parameters() if p.is_floating_point()), steps).dtype)
 
 
+def as_taken(module: nn.Module | None, steps: Tensor, ragged: Ragged | None) -> Tensor:
+    """The steps, followed by the earlier ones if the emission regresses on those."""
+    if not (n_lags := getattr(module, "_n_lags", 0)):
+        return steps
+    if ragged is None:
+        return with_lags(steps, torch.arange(steps.shape[0], device=steps.device), n_lags)
+    return with_lags(steps, ragged.positions(steps.shape[0]), n_lags)
+
+
 def scores_of(module: nn.Module, steps: Tensor, ragged: Ragged | None, n_states: int) -> Tensor:
     """[step, state] for steps [step, feature]. Without `ragged` they are one sequence."""
-    steps = _for(module, steps)
+    steps = _for(module, as_taken(module, steps, ragged))
     convention = convention_of(module, steps, n_states)
     if convention is Convention.ROWS:
         scores: Tensor = module(steps)

@@ -1,16 +1,18 @@
 """`HMM.fit`: a start, and then EM or gradient ascent on all the data at once."""
 
 import math
+import warnings
 
 import torch
 from torch import nn
 
-from harhmm._errors import InputError, require_choice, require_range
+from harhmm._errors import FitWarning, InputError, require_choice, require_range
+from harhmm._part import n_free_parameters, priors_in
 from harhmm.emissions import Emission
 from harhmm.emissions._base import to_float64
-from harhmm.models import _starting
+from harhmm.models import _kinds, _starting
 from harhmm.models._calling import evaluating
-from harhmm.models._hmm import HMM
+from harhmm.models._core import Core
 from harhmm.models._learning import (
     fits_in_one_go,
     has_em_update,
@@ -19,20 +21,24 @@ from harhmm.models._learning import (
     is_trainable,
 )
 from harhmm.models._sequences import Sequences
+from harhmm.models._verbs import require_possible
 
 
-def _possible(total: torch.Tensor, hmm: HMM, data: Sequences) -> float:
+def _n_steps(data: Sequences) -> float:
+    return float(data.weighted(data.ragged.lengths).sum())
+
+
+def _possible(total: torch.Tensor, hmm: Core, data: Sequences) -> float:
     if (value := float(total)) == -math.inf:
         with torch.no_grad():
-            lost = data.ragged.log_likelihood(*hmm._arrays(data)) == -torch.inf
-        raise InputError(f"no path of the model allows sequence {int(lost.nonzero()[0, 0])}")
+            require_possible(data.weighted(data.ragged.log_likelihood(*hmm._arrays(data))))
     return value
 
 
 class ExpectationMaximisation:
     """Each step returns the log-likelihood from before it."""
 
-    def __init__(self, hmm: HMM, data: Sequences) -> None:
+    def __init__(self, hmm: Core, data: Sequences) -> None:
         self._hmm, self._data = hmm, data
 
     def step(self) -> float:
@@ -48,7 +54,7 @@ class GradientAscent:
 
     def __init__(
         self,
-        hmm: HMM,
+        hmm: Core,
         data: Sequences,
         learning_rate: float,
         parameters: list[nn.Parameter] | None = None,
@@ -62,13 +68,14 @@ class GradientAscent:
         self._hmm.zero_grad()
         with torch.enable_grad():
             scores = self._data.ragged.log_likelihood(*self._hmm._arrays(self._data))
+            scores = self._data.weighted(scores)
             total = _possible(to_float64(scores.detach()).sum(), self._hmm, self._data)
-            torch.autograd.backward(-scores.sum() / len(self._data.steps))
+            torch.autograd.backward(-scores.sum() / _n_steps(self._data))
         self._optimizer.step()
         return total
 
 
-def require_em(hmm: HMM) -> None:
+def require_em(hmm: Core) -> None:
     """Refuse a part that EM would leave untrained."""
     for part in (hmm.emission, hmm.transitions):
         fitted = isinstance(part, Emission) and part._fitted
@@ -82,9 +89,11 @@ def require_em(hmm: HMM) -> None:
             )
 
 
-def _prepare(hmm: HMM, data: Sequences, method: str) -> None:
+def _prepare(hmm: Core, data: Sequences, method: str) -> None:
     emission = hmm.emission
-    if emission is None:
+    if method == "gradient" and (priors := priors_in(hmm) + _kinds.priors(hmm._kind, hmm._options)):
+        raise InputError(f'{priors[0]} is a prior for EM, which method="gradient" would ignore')
+    if emission is None or _starting.is_wanted(hmm):
         _starting.start(hmm, data)
     elif fits_in_one_go(emission) and not has_em_update(emission) and not is_frozen(emission):
         labelled = data.labels is not None and bool((data.labels >= 0).any())
@@ -92,12 +101,14 @@ def _prepare(hmm: HMM, data: Sequences, method: str) -> None:
             _starting.fit_classifier(hmm, data)
         elif is_hollow(emission):
             raise InputError(f"{type(emission).__name__} is fitted to labels; give some")
+    elif isinstance(emission, Emission):
+        _starting.adopt_units(hmm, data)
     if method == "em":
         require_em(hmm)
 
 
 def fit(
-    hmm: HMM, data: Sequences, method: str, max_iter: int, tol: float, learning_rate: float
+    hmm: Core, data: Sequences, method: str, max_iter: int, tol: float, learning_rate: float
 ) -> None:
     """See `HMM.fit`."""
     require_choice("method", method, ("em", "gradient"))
@@ -109,9 +120,40 @@ def fit(
         if method == "em"
         else GradientAscent(hmm, data, learning_rate)
     )
-    hmm.history = []
+    _warn_of_little_data(hmm, data)
+    hmm.history, enough = [], tol * _n_steps(data)
     for _ in range(max_iter):
         hmm.history.append(rule.step())
-        before = hmm.history[-2] if len(hmm.history) > 1 else -math.inf
-        if abs(hmm.history[-1] - before) < tol * len(data.steps):
+        if len(hmm.history) > 1 and abs(hmm.history[-1] - hmm.history[-2]) < enough:
             break
+    else:
+        if tol and max_iter:
+            _warn(
+                f"the fit has not converged in {max_iter} iterations; raise max_iter, or fit again"
+            )
+    _warn_of_a_fall(hmm, _n_steps(data), method)
+
+
+def _warn(message: str, depth: int = 0) -> None:
+    warnings.warn(message, FitWarning, stacklevel=4 + depth)
+
+
+def _warn_of_little_data(hmm: Core, data: Sequences) -> None:
+    present = ~data.steps.isnan()
+    if data.weights is not None:
+        present = present[data.weights.repeat_interleave(data.ragged.lengths) > 0]
+    if (free := n_free_parameters(hmm)) > (values := int(present.sum())):
+        _warn(f"too little data: {values:,} values for {free:,} free parameters", 1)
+
+
+def _warn_of_a_fall(hmm: Core, n_steps: float, method: str) -> None:
+    """Adam may stumble on its way, and a prior trades the likelihood for something else."""
+    shrunk = any(getattr(part, "shrinkage", 0) for part in hmm.modules())
+    if len(hmm.history) < 2 or priors_in(hmm) or shrunk:
+        return
+    totals = torch.tensor(hmm.history, dtype=torch.float64)
+    falls = totals.cummax(0).values - totals
+    fall, allowed = (falls.max(), 1e-3) if method == "em" else (falls[-1], 1e-2)
+    if fall > allowed * n_steps + 1e-6 * totals[-1].abs():
+        advice = "a part's update does not maximise it" if method == "em" else "lower learning_rate"
+        _warn(f"the log-likelihood fell by {float(fall):.3g}; {advice}", 1)

@@ -6,13 +6,27 @@ import torch
 from torch import Tensor
 
 from harhmm._errors import require_choice
-from harhmm.emissions import Categorical, Emission, Gaussian, GaussianMixture
+from harhmm._part import priors_in
+from harhmm.emissions import (
+    Autoregressive,
+    Bernoulli,
+    Categorical,
+    Emission,
+    Gaussian,
+    GaussianMixture,
+    Poisson,
+    StudentT,
+)
 from harhmm.models._spec import check_options
 
 KINDS: dict[str, type[Emission]] = {
     "gaussian": Gaussian,
     "mixture": GaussianMixture,
     "categorical": Categorical,
+    "poisson": Poisson,
+    "bernoulli": Bernoulli,
+    "student": StudentT,
+    "autoregressive": Autoregressive,
 }
 
 
@@ -33,7 +47,19 @@ def check(kind: str, n_states: int, options: dict[str, Any]) -> None:
     build(kind, n_states, 1, 1, options)
 
 
-def sized_like(state: dict[str, Any]) -> Tensor | None:
-    """The tensor of an emission's `state_dict` whose second axis counts features or symbols."""
-    names = ("offsets", "components.offsets", "logits")
-    return next((state[name] for name in names if name in state), None)
+def like(
+    kind: str, n_states: int, state: dict[str, Tensor], options: dict[str, Any]
+) -> Emission | None:
+    """An emission of the size and dtype that a `state_dict` has, if that holds one."""
+    # The second axis of the first of these counts the features or the symbols.
+    for ending in ("offsets", "log_rates", "logits"):
+        for name, tensor in state.items():
+            if name.rpartition(".")[2] == ending:
+                size = tensor.shape[1]
+                return build(kind, n_states, size, size, options).to(tensor.dtype)
+    return None
+
+
+def priors(kind: str | None, options: dict[str, Any]) -> list[str]:
+    """The priors that these options switch on."""
+    return priors_in(build(kind, 1, 1, 1, options)) if kind else []

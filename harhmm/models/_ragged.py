@@ -1,6 +1,7 @@
 """Inference over sequences that lie end to end in one [step, state] tensor.
 
-A transition is [from, to], or [step, from, to] for the move into each step.
+A transition is [from, to], or [step, from, to] for the move into each step. If it has
+several phases for each state, as `Durations` do, they share its score, and results are by state.
 """
 
 from collections.abc import Iterator
@@ -31,6 +32,19 @@ class Group(NamedTuple):
         return transition if transition.ndim == 2 else self.padded(transition)[:, 1:]
 
 
+def by_phase(scores: Tensor, initial: Tensor) -> Tensor:
+    """[..., state] as [..., state * phase]."""
+    phases = initial.shape[0] // scores.shape[-1]
+    return scores if phases == 1 else scores.repeat_interleave(phases, -1)
+
+
+def by_state(chances: Tensor, n_states: int) -> Tensor:
+    """[..., state * phase], summed over the phases."""
+    if chances.shape[-1] == n_states:
+        return chances
+    return torch.unflatten(chances, -1, (n_states, -1)).sum(-1)
+
+
 class Ragged:
     """Sequences of similar length are padded together, so padding at most doubles the memory.
 
@@ -47,6 +61,13 @@ class Ragged:
     def firsts(self) -> Tensor:
         """[sequence]: the number of each one's first step."""
         return self.lengths.cumsum(0) - self.lengths
+
+    def positions(self, n_steps: int) -> Tensor:
+        """[step]: how far into its sequence each one lies."""
+        numbers = torch.arange(n_steps, device=self.lengths.device)
+        if self.padded:
+            return numbers % (n_steps // self.lengths.shape[0])
+        return numbers - self.firsts.repeat_interleave(self.lengths, output_size=n_steps)
 
     def twice(self) -> "Ragged":
         """All the sequences, and then all of them again."""
@@ -94,6 +115,7 @@ class Ragged:
 
     def log_likelihood(self, scores: Tensor, transition: Tensor, initial: Tensor) -> Tensor:
         """[sequence], differentiable."""
+        scores = by_phase(scores, initial)
         return self._by_sequence([
             (g, inference.log_likelihood(g.padded(scores), g.chain(transition), initial, g.lengths))
             for g in self.groups()
@@ -113,6 +135,7 @@ class Ragged:
         The counts are summed with the sequences' `weights`.
         """
         totals, posteriors = [], []
+        n_states, scores = scores.shape[1], by_phase(scores, initial)
         transition_counts = scores.new_zeros(transition.shape[-2:], dtype=torch.float32)
         with torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
             for group in self.groups():
@@ -121,7 +144,7 @@ class Ragged:
                     transition_counts=counts, differentiable=differentiable,
                 )  # fmt: skip
                 totals.append((group, result.log_likelihood))
-                posteriors.append((group, result.posteriors))
+                posteriors.append((group, by_state(result.posteriors, n_states)))
                 if (own := result.transition_counts) is not None:
                     own = own if weights is None else own * weights[group.members, None, None]
                     transition_counts = transition_counts + own.sum(0)
@@ -129,19 +152,22 @@ class Ragged:
 
     def filter(self, scores: Tensor, transition: Tensor, initial: Tensor) -> Tensor:
         """Posteriors [step, state], given the steps so far."""
+        n_states, scores = scores.shape[1], by_phase(scores, initial)
         results = [
             (g, inference.forward_filter(g.padded(scores), g.chain(transition), initial, g.lengths))
             for g in self.groups()
         ]
-        return self.joined([(group, result.posteriors) for group, result in results])
+        return self.joined([(g, by_state(result.posteriors, n_states)) for g, result in results])
 
     def best_paths(
         self, scores: Tensor, transition: Tensor, initial: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Scores [sequence] and states [step]."""
+        phases, scores = len(initial) // scores.shape[1], by_phase(scores, initial)
         results = [
             (g, inference.viterbi(g.padded(scores), g.chain(transition), initial, g.lengths))
             for g in self.groups()
         ]
         totals = self._by_sequence([(group, result.score) for group, result in results])
-        return totals, self.joined([(group, result.states) for group, result in results])
+        states = self.joined([(group, result.states) for group, result in results])
+        return totals, states if phases == 1 else states // phases

@@ -13,34 +13,53 @@ from harhmm.models._ragged import Ragged
 _EXACT_IN_FLOAT32, _EXACT_IN_FLOAT64 = 2**24, 2**53
 
 
+def _require_exact(array: np.ndarray) -> None:
+    """Refuse numbers that float64 would round."""
+    if array.dtype.kind in "iuO" and array.size:
+        if max(int(array.max()), -int(array.min())) > _EXACT_IN_FLOAT64:
+            raise InputError("integers beyond 2**53 have no exact float; subtract an offset first")
+    elif array.itemsize > 8 and not np.array_equal(array, array.astype(float), equal_nan=True):
+        raise InputError("these long doubles do not fit float64; round them with astype(float)")
+
+
 def _tensor(value: Any) -> Tensor:
     """Numbers of any type without loss. Whatever is masked or not available becomes NaN."""
+    if isinstance(value, torch.masked.MaskedTensor):
+        return _tensor(value.get_data()).double().masked_fill(~value.get_mask(), torch.nan)
     if isinstance(value, Tensor):
-        return value
+        if value.dtype in (torch.uint16, torch.uint32, torch.uint64):  # few operations take these
+            return _tensor(value.cpu().numpy()).to(value.device)
+        return value if value.layout == torch.strided else value.to_dense()
     try:
         if hasattr(value, "to_numpy") and hasattr(value, "isna"):  # pandas
             kinds = {kind.kind for kind in np.atleast_1d(np.array(value.dtypes, object))}
             if kinds & set("mMc"):
                 raise TypeError
             plain = value.to_numpy()
+            for column in [value] if value.ndim == 1 else (own for _, own in value.items()):
+                if column.dtype.kind in "iu":
+                    _require_exact(column.dropna().to_numpy())
             value = (
                 value.astype("Float64").to_numpy(float, na_value=np.nan)
                 if plain.dtype == object
                 else plain
             )
         if np.ma.is_masked(value):
+            _tensor(value.compressed())
             value = value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
         array = np.asarray(value)
         if array.dtype == object and not any(isinstance(item, str) for item in array.flat):
+            _require_exact(np.array([item for item in array.flat if isinstance(item, int)], object))
             array = array.astype(float)
         if array.dtype.kind not in "biuf":
             raise TypeError
-    except (TypeError, ValueError):
+    except InputError:
+        raise
+    except (TypeError, ValueError, OverflowError):
         raise InputError(
             "sequences must hold real numbers, the same number of them at each step"
         ) from None
-    if array.dtype == np.uint64 and array.size and array.max() > _EXACT_IN_FLOAT64:
-        raise InputError("integers beyond 2**53 have no exact float; subtract an offset first")
+    _require_exact(array)
     kind = (
         np.int64 if array.dtype.kind != "f" else np.float32 if array.itemsize <= 4 else np.float64
     )
@@ -71,7 +90,10 @@ class Sequences:
     Attributes:
         steps: [step, feature]. While torch records or transforms, the padding stays, as zeros.
         labels: [step], or None.
+        weights: [sequence], or None.
     """
+
+    weights: Tensor | None = None
 
     def __init__(self, data: Any, lengths: Any = None) -> None:
         self._is_list = _is_list_of_sequences(data)
@@ -179,6 +201,31 @@ class Sequences:
             raise InputError(f"labels must lie between -1 and {n_labels - 1}, and be whole")
         self.labels = flat.long().to(self.steps.device)
         return self
+
+    def with_weights(self, weights: Any) -> "Sequences":
+        """Take a weight for each sequence."""
+        if weights is not None:
+            given = _tensor(weights).detach().to(self.steps)
+            if given.shape != self.ragged.lengths.shape:
+                raise InputError(
+                    f"expected a weight for each of the {len(self.ragged.lengths)} sequences"
+                )
+            if not (given.isfinite().all() and given.min() >= 0 and given.max() > 0):
+                raise InputError("weights must be finite and not negative, and one must be above 0")
+            self.weights = given
+        return self
+
+    def weighted(self, totals: Tensor) -> Tensor:
+        """[sequence] times the weights. A weight of 0 silences even an impossible sequence."""
+        if self.weights is None:
+            return totals
+        return totals.masked_fill(self.weights == 0, 0) * self.weights
+
+    def by_sequence(self, values: Tensor) -> Any:
+        """[sequence, ...] as arrays or tensors like the data; without that axis for just one."""
+        single = len(values) == 1 and not self._is_list and self._mask is None
+        values = values[0] if single else values
+        return values.detach().cpu().numpy() if self._numpy else values
 
     def n_counted(self) -> Tensor:
         """The labelled steps, or all if there is no label: what a loss is the mean over."""

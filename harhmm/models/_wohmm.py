@@ -38,6 +38,7 @@ class WOHMM(HMM):
         [0, 0, 0, 0, 0]
     """
 
+    _STORED_FLAGS = ("_given_confusion", "_calibrated")
     emission: WeightedObservation
 
     def __init__(
@@ -81,6 +82,14 @@ class WOHMM(HMM):
         model.emission.sharpness.data.copy_(emission.sharpness)
         model._calibrated = True
         return model
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        return {
+            "n_activities": self.n_states,
+            "confusion": self.emission.confusion.cpu().numpy() if self._given_confusion else None,
+            "method": self.method,
+            "calibrate": self.emission.calibrate,
+        }
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         state.setdefault(f"{prefix}initial_logits", torch.zeros_like(self.initial_logits))

@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import nn
 
+from harhmm import _container
 from harhmm._files import PathLike
 from harhmm._settings import settings
 from harhmm.features._extractor import Extractor
 from harhmm.features._projection import Projection
 from harhmm.models import _spec
 from harhmm.models._activity import ActivityModel
-from harhmm.recognizer import _container
 from harhmm.recognizer._pipeline import Pipeline
 from harhmm.training._recipe import Recipe
 from harhmm.training._start import assemble, second_opinion_for

@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 import torch
 
+from harhmm import _container
 from harhmm._errors import InputError, counted, require_range
 from harhmm._files import PathLike
 from harhmm.adaptation._online import estimator_for
 from harhmm.adaptation._settings import AdaptSettings
 from harhmm.data._recording import Array
 from harhmm.features._framer import Framer, Frames
-from harhmm.recognizer import _container
 from harhmm.recognizer._intake import Intake
 from harhmm.recognizer._pipeline import Pipeline
 from harhmm.recognizer._smoother import FixedLag

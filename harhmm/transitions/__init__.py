@@ -2,7 +2,8 @@
 
 from harhmm.transitions._base import Transitions
 from harhmm.transitions._dense import Dense
+from harhmm.transitions._durations import Durations
 from harhmm.transitions._graph import ActivityGraph
 from harhmm.transitions._input_driven import InputDriven
 
-__all__ = ["ActivityGraph", "Dense", "InputDriven", "Transitions"]
+__all__ = ["ActivityGraph", "Dense", "Durations", "InputDriven", "Transitions"]

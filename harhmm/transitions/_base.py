@@ -1,13 +1,14 @@
 """What an HMM asks of its transitions."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import one_hot
 
 from harhmm._errors import require_range
+from harhmm._part import Part
 
 
-class Transitions(nn.Module):
+class Transitions(Part):
     """The base of all transitions. A subclass needs only `log_transition`, and trains by gradient.
 
     With `update` it trains by EM too. One that depends on the data overrides `forward` instead.
@@ -38,6 +39,13 @@ class Transitions(nn.Module):
 
     def _dtype(self) -> torch.dtype:
         return next(self.parameters(), torch.empty(0)).dtype
+
+    def _over_states(self) -> "Transitions":
+        """The transitions between the HMM's states, if these split them into phases."""
+        return self
+
+    def _begin(self, counts: Tensor) -> None:
+        """Start from a search's moves [from, to], unless the user has set values."""
 
     def log_transition(self) -> Tensor:
         """Give the chance of each move.

@@ -25,6 +25,7 @@ class Dense(WithLogits, Transitions):
         [-inf, 0.0]
     """
 
+    _PRIORS = ("pseudocount", "stickiness")
     initial_logits: nn.Parameter
     transition_logits: nn.Parameter
 
@@ -66,6 +67,12 @@ class Dense(WithLogits, Transitions):
         self._count("transition_logits", transition_counts + sticky)
         if start_counts is not None:
             self._count("initial_logits", start_counts)
+
+    def _begin(self, counts: Tensor) -> None:
+        if self.transition_logits.requires_grad and not self._logits("transition_logits").any():
+            # EM is slow to revive a move that the search's sample did not show.
+            shares = (counts + 1e-9) / (counts + 1e-9).sum(1, keepdim=True)
+            self._set_logits("transition_logits", (0.8 * shares + 0.2 / self.n_states).log())
 
     def _count(self, name: str, counts: Tensor) -> None:
         old = self._logits(name)

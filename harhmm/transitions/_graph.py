@@ -62,6 +62,18 @@ class ActivityGraph(Transitions):
         shown = ("states", "topology", "bigram", "chain")
         return ", ".join(f"{name}={getattr(self, name)}" for name in shown)
 
+    def _n_free(self, name: str) -> int:
+        count, ordered = self.n_labels, self.topology == "left_to_right"
+        return (
+            self.chain
+            * {
+                "inner_logits": sum((size - 1) * (1 if ordered else size) for size in self.states),
+                "switch_logits": len(self.switch_logits)
+                * (self.switch_probability is None and count > 1),
+                "successor_logits": count * max(count - 2, 0) * self.bigram,
+            }[name]
+        )
+
     def log_initial(self) -> Tensor:
         # A recording may begin anywhere in any activity.
         return -(self.membership().sum(0)[self.owner] * len(self.states)).log()

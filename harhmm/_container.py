@@ -14,15 +14,22 @@ from safetensors.torch import save
 from harhmm._errors import InputError
 from harhmm._files import PathLike, replacing
 
-VERSIONS = {"model": 2, "stream": 1}
+VERSIONS = {"model": 2, "stream": 1, "hmm": 1}
 Tensors = dict[str, torch.Tensor]
+
+
+def _bytes(tensor: torch.Tensor) -> bytes:
+    tensor = tensor.detach().cpu()
+    return (
+        (tensor.view(torch.int16) if tensor.dtype == torch.bfloat16 else tensor).numpy().tobytes()
+    )
 
 
 def checksum(tensors: Tensors, text: str) -> str:
     """Of the description and of each tensor's name and bytes."""
     digest = hashlib.sha256(text.encode())
     for name in sorted(tensors):
-        digest.update(name.encode() + tensors[name].detach().cpu().numpy().tobytes())
+        digest.update(name.encode() + _bytes(tensors[name]))
     return digest.hexdigest()
 
 

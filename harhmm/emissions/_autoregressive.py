@@ -1,0 +1,240 @@
+"""Emissions that predict each step from the steps before it."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from harhmm._errors import InputError, require_range
+from harhmm._logits import checked_values
+from harhmm._tracing import is_transformed
+from harhmm.emissions._base import (
+    Emission,
+    Examples,
+    Statistics,
+    centre_and_spread,
+    to_float64,
+    unit_free,
+)
+from harhmm.emissions._gaussian import Gaussian
+from harhmm.emissions._incomplete import complete, uncertainty
+
+_RIDGE = 1e-9  # it keeps a regression on too few steps solvable
+
+
+def with_lags(steps: Tensor, positions: Tensor, n_lags: int) -> Tensor:
+    """[step, (1 + lag) * feature]: each step, and then those before it in its sequence.
+
+    `positions` [step] count from each sequence's start. A missing value is replaced by the last one
+    before it, except in the step itself. What lies before a sequence's start is missing.
+    """
+    numbers = torch.arange(steps.shape[0], device=steps.device)[:, None]
+    latest = (numbers * ~steps.isnan()).cummax(0).values.maximum(numbers - positions[:, None])
+    carried = steps.gather(0, latest)
+    lags = [
+        carried.roll(lag, 0).masked_fill((positions < lag)[:, None], torch.nan)
+        for lag in range(1, n_lags + 1)
+    ]
+    return torch.cat([steps, *lags], 1)
+
+
+class Autoregressive(Emission):
+    """x[t] = intercept + the sum over lags of coefficients[lag] @ x[t - 1 - lag] + Gaussian noise.
+
+    The likelihood is conditional on each sequence's first `n_lags` steps, which score 0. A missing
+    feature is marginalised out where it is predicted; where it predicts, the last value that was
+    seen stands in for it. Called by itself, it takes whole sequences [..., time, feature].
+
+    Args:
+        n_states, n_features: the number of scores, and of inputs.
+        n_lags: how many earlier steps count.
+        covariance: of the noise, as for `Gaussian`.
+        variance_floor: its least variance, as a share of the data's.
+
+    Example:
+        >>> walk = Autoregressive(1, 1)
+        >>> walk.coefficients, walk.intercepts = [[[[1.0]]]], [[0.0]]
+        >>> walk(torch.tensor([[7.0], [7.0]])).exp().detach().flatten()
+        tensor([1.0000, 0.3989])
+    """
+
+    _takes_any_precision = True
+
+    def __init__(
+        self,
+        n_states: int,
+        n_features: int,
+        n_lags: int = 1,
+        covariance: str = "full",
+        variance_floor: float = 1e-10,
+    ) -> None:
+        super().__init__(n_states, n_features)
+        require_range("n_lags", n_lags, 1)
+        self._n_lags = n_lags
+        # Its means are the intercepts; all is relative to its centre and spread.
+        self.noise = Gaussian(n_states, n_features, covariance, variance_floor)
+        self.slopes = nn.Parameter(torch.zeros(n_states, n_features, n_lags, n_features))
+        self._note_first_values(meaningless=True)
+
+    @property
+    def coefficients(self) -> Tensor:
+        """[state, lag, to, from]; may be assigned."""
+        return self.slopes.transpose(1, 2) * self.noise.unit[:, None] / self.noise.unit
+
+    @coefficients.setter
+    def coefficients(self, value: Any) -> None:
+        given, intercepts = (
+            checked_values("coefficients", value, self.coefficients),
+            self.intercepts,
+        )
+        self.slopes.data.copy_((given * self.noise.unit / self.noise.unit[:, None]).transpose(1, 2))
+        self.intercepts = intercepts
+
+    @property
+    def intercepts(self) -> Tensor:
+        """[state, feature]; may be assigned."""
+        return self.noise.means - self.coefficients.sum(1) @ self.noise.origin
+
+    @intercepts.setter
+    def intercepts(self, value: Any) -> None:
+        given = checked_values("intercepts", value, self.intercepts)
+        self.noise.means = given + self.coefficients.sum(1) @ self.noise.origin
+
+    @property
+    def covariances(self) -> Tensor:
+        """Of the noise, shaped as a `Gaussian`'s; may be assigned."""
+        return self.noise.covariances
+
+    @covariances.setter
+    def covariances(self, value: Any) -> None:
+        coefficients = self.coefficients.detach()
+        intercepts = self.intercepts.detach()
+        self.noise.covariances = value  # which may change the unit
+        self.coefficients, self.intercepts = coefficients, intercepts
+
+    @torch.no_grad()
+    def _change_units(self, origin: Tensor, unit: Tensor) -> None:
+        coefficients, intercepts = self.coefficients, self.intercepts
+        self.noise._change_units(origin, unit)
+        self.coefficients, self.intercepts = coefficients, intercepts
+
+    def _split(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """Standardised: each step [step, feature], and its lags and a 1 [step, input]."""
+        if rows.shape[1] != self.n_features * (1 + self._n_lags):
+            found = rows.shape[1] // (1 + self._n_lags)
+            raise InputError(f"expected {self.n_features} features, not {found}")
+        values = self.noise.standardise(torch.unflatten(rows, 1, (-1, self.n_features)))
+        targets = values[:, 0].masked_fill(values[:, -1].isnan().all(1, keepdim=True), torch.nan)
+        return targets, nn.functional.pad(
+            values[:, 1:].flatten(1).nan_to_num(0.0), (0, 1), value=1.0
+        )
+
+    def _weights(self) -> Tensor:
+        """[state, feature, input]."""
+        return to_float64(torch.cat([self.slopes.flatten(2), self.noise.offsets[..., None]], 2))
+
+    def forward(self, features: Tensor) -> Tensor:
+        rows = features.reshape(-1, features.shape[-1])
+        if features.shape[-1] == self.n_features:
+            positions = torch.arange(rows.shape[0], device=rows.device) % features.shape[-2]
+            rows = with_lags(rows, positions, self._n_lags)
+        targets, inputs = self._split(rows)
+        missing, scales = targets.isnan(), self.noise._scales()
+        residuals = targets.nan_to_num(0.0) - inputs @ self._weights().mT  # [state, step, feature]
+        present = to_float64(~missing)
+        constant = -present @ (to_float64(self.noise.unit).log() + math.log(math.tau) / 2)
+        if self.noise.covariance == "diag":
+            scores = -((residuals / scales[:, None]).square() / 2 + scales.log()[:, None]) * present
+            scores = scores.sum(2).T
+        else:
+            scores = self._correlated(residuals, missing)
+        scores = (scores + constant[:, None]).to(self.slopes.dtype)
+        return scores.reshape(*features.shape[:-1], self.n_states)
+
+    def _correlated(self, residuals: Tensor, missing: Tensor) -> Tensor:
+        """[step, state], for standardised features and without the constant."""
+        whitener, absent = self.noise._whitener(), missing.all(1, keepdim=True)
+        scores = -(residuals @ whitener.mT).square().sum(2).T / 2
+        partial = missing.any(1) & ~absent[:, 0]
+        if is_transformed(residuals):  # inference then refuses the NaN
+            scores = scores.masked_fill(partial[:, None], torch.nan)
+        elif partial.any():
+            filled = complete(residuals.transpose(0, 1)[partial], missing[partial], whitener)
+            white = torch.einsum("sij,wsj->wsi", whitener, filled.residuals)
+            volume = filled.factor.diagonal(dim1=2, dim2=3).log().sum(2)
+            scores = scores.index_put((partial,), -volume - white.square().sum(2) / 2)
+        return (scores - self.noise._scales().log().sum(1)).masked_fill(absent, 0)
+
+    @torch.no_grad()
+    def statistics(self, features: Tensor, posteriors: Tensor) -> Statistics:
+        # The expected products of each step and its inputs, [state, feature + input, the same].
+        targets, inputs = self._split(features)
+        missing, weights = targets.isnan(), to_float64(posteriors)
+        whole, size = ~missing.any(1), self.n_features
+        joint = torch.cat([targets.nan_to_num(0.0), inputs], 1)
+        products = torch.stack([(joint.T * own) @ joint for own in weights.T * whole])
+        if (partial := ~whole & ~missing.all(1)).any():
+            predicted = (inputs[partial] @ self._weights().mT).transpose(0, 1)
+            residuals = joint[partial, None, :size] - predicted
+            filled = complete(residuals, missing[partial], self.noise._whitener())
+            others = inputs[partial, None].expand(-1, self.n_states, -1)
+            values = torch.cat([filled.residuals + predicted, others], 2)
+            products += torch.einsum("wsi,wsj->sij", values * weights[partial, :, None], values)
+            products[:, :size, :size] += uncertainty(filled, weights[partial], size)
+        return {"products": products}
+
+    @torch.no_grad()
+    def update(self, statistics: Statistics) -> None:
+        # Weighted least squares, for whichever of the slopes and the intercepts are not frozen.
+        products, size, weights = statistics["products"], self.n_features, self._weights()
+        counts, free = products[:, -1:, -1], torch.ones_like(weights[0, 0])
+        free[:-1], free[-1] = self.slopes.requires_grad, self.noise.offsets.requires_grad
+        gram = products[:, size:, size:]
+        wanted = (products[:, :size, size:] - weights @ gram) * free
+        ridge = torch.diag_embed(1 - free + _RIDGE * (1 + gram.diagonal(dim1=1, dim2=2)))
+        weights += torch.linalg.solve(gram * free * free[:, None] + ridge, wanted.mT).mT
+        self.slopes.copy_(weights[..., :-1].reshape(self.slopes.shape))
+        self.noise.offsets.copy_(weights[..., -1])
+        to_residual = torch.cat(
+            [torch.eye(size).to(weights).expand(len(weights), -1, -1), -weights], 2
+        )
+        scatter = to_residual @ products @ to_residual.mT
+        if self.noise.covariance == "diag":
+            scatter = scatter.diagonal(dim1=1, dim2=2)
+        elif self.noise.covariance == "tied":
+            scatter = scatter.sum(0, keepdim=True)
+        self.noise._set_scatter(scatter, counts.expand(-1, size))
+
+    @torch.no_grad()
+    def initialize(self, examples: Examples) -> None:
+        features = examples.features
+        if features.shape[1] == self.n_features:  # single windows: nothing is known of the lags
+            usual = centre_and_spread(features)[0].repeat(len(features), self._n_lags)
+            features = torch.cat([features, usual], 1)
+        centre, spread = centre_and_spread(features[:, : self.n_features])
+        self.noise.origin.copy_(centre)
+        self.noise.unit.copy_(spread)
+        for parameter in self.parameters():
+            parameter.zero_()
+        self.update(self.statistics(features, examples._shares(self.n_states)))
+
+    def _coordinates(self, features: Tensor) -> Tensor:
+        # What one regression for all states leaves over, its size, and how it goes with the lags.
+        targets, inputs = self._split(features)
+        known = targets.nan_to_num(0.0) + targets.isnan() * inputs[:, : self.n_features]
+        fitted = inputs @ torch.linalg.pinv(inputs.T @ inputs, hermitian=True) @ (inputs.T @ known)
+        left = unit_free(targets - fitted)
+        slopes = left.repeat(1, self._n_lags) * unit_free(inputs[:, :-1])
+        return torch.cat(
+            [unit_free(targets) / 2, left, unit_free(left.abs()), unit_free(slopes)], 1
+        )
+
+    @torch.no_grad()
+    def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        # The states are one sequence, which starts from the data's centre.
+        from harhmm.emissions._recurrence import recur  # Numba takes a moment to import
+
+        values = self.noise.standardise(self.noise.sample(states, generator)).cpu()
+        recur(self.slopes.cpu().double().numpy(), states.cpu().numpy(), values.numpy())
+        return self.noise.origin + self.noise.unit * values.to(self.noise.unit)

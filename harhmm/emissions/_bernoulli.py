@@ -1,0 +1,67 @@
+"""Emissions over features that are 0 or 1."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import logsigmoid
+
+from harhmm._errors import InputError
+from harhmm._logits import checked_values
+from harhmm._part import NEGLIGIBLE_COUNT
+from harhmm.emissions._base import Statistics, to_float64
+from harhmm.emissions._counts import Counts
+
+
+class Bernoulli(Counts):
+    """Independent yes-or-no features for each state. NaN is missing.
+
+    Args:
+        n_states, n_features: the number of scores, and of inputs.
+        pseudocount: added by EM to the counts of 0 and of 1. By default just enough that neither
+            becomes impossible.
+
+    Example:
+        >>> coin = Bernoulli(1, 1)
+        >>> coin.probabilities = [[0.25]]
+        >>> round(coin(torch.tensor([[0.0]])).exp().item(), 4)
+        0.75
+    """
+
+    _MOST, _BLUR = 1, 0.1
+
+    def __init__(
+        self, n_states: int, n_features: int, pseudocount: float = NEGLIGIBLE_COUNT
+    ) -> None:
+        super().__init__(n_states, n_features, pseudocount)
+        self.logits = nn.Parameter(torch.randn(n_states, n_features))
+        self._note_first_values(meaningless=True)
+
+    @property
+    def probabilities(self) -> Tensor:
+        """[state, feature], the chance of a 1; may be assigned."""
+        return self.logits.sigmoid()
+
+    @probabilities.setter
+    def probabilities(self, value: Any) -> None:
+        chances = checked_values("probabilities", value, to_float64(self.logits))
+        if ((chances < 0) | (chances > 1)).any():
+            raise InputError("probabilities must lie between 0 and 1")
+        self.logits.data.copy_(chances.logit().clamp(-69, 69))
+
+    def forward(self, features: Tensor) -> Tensor:
+        values, present = self._values_and_presence(features)
+        logits = to_float64(self.logits).T
+        scores = values @ logsigmoid(logits) + (present - values) @ logsigmoid(-logits)
+        return scores.to(self.logits.dtype)
+
+    @torch.no_grad()
+    def update(self, statistics: Statistics) -> None:
+        counts, ones = statistics["counts"], statistics["sums"]
+        odds = (ones + self.pseudocount) / ((counts - ones).clamp(min=0) + self.pseudocount)
+        self.logits.copy_(odds.log().where(counts > NEGLIGIBLE_COUNT, self.logits))
+
+    @torch.no_grad()
+    def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        chances = self.probabilities[states].cpu()
+        return torch.bernoulli(chances, generator=generator).to(states.device)

@@ -1,0 +1,121 @@
+"""How Gaussians keep their means and covariances: relative to the data's centre and spread."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from harhmm._errors import InputError
+from harhmm._logits import checked_values
+from harhmm.emissions._base import Emission, to_float64
+
+
+class Moments(Emission):
+    """The parameters of a `Gaussian`, and what users read and assign."""
+
+    covariance: str
+    variance_floor: float
+    origin: Tensor
+    unit: Tensor
+    offsets: nn.Parameter
+    log_scales: nn.Parameter
+    lower: nn.Parameter
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, covariance={self.covariance}"
+
+    @property
+    def means(self) -> Tensor:
+        """[state, feature]; may be assigned."""
+        return self.origin + self.unit * self.offsets
+
+    @means.setter
+    def means(self, value: Any) -> None:
+        value = checked_values("means", value, to_float64(self.offsets))
+        self.offsets.data.copy_((value - self.origin) / self.unit)
+
+    @property
+    def covariances(self) -> Tensor:
+        """[state, feature] variances, [state, feature, feature], or one matrix; may be assigned."""
+        unit = to_float64(self.unit)
+        if self.covariance == "diag":
+            return (self._scales() * unit).square().to(self.unit.dtype)
+        factor = self.factor() * unit[:, None]
+        matrices = (factor @ factor.mT).to(self.unit.dtype)
+        return matrices[0] if self.covariance == "tied" else matrices
+
+    @covariances.setter
+    def covariances(self, value: Any) -> None:
+        value = checked_values("covariances", value, to_float64(self.covariances))
+        diagonal = self.covariance == "diag"
+        if ((value if diagonal else torch.linalg.eigvalsh(value)) <= 0).any():
+            raise InputError("covariances must be positive definite")
+        variances = value if diagonal else value.diagonal(dim1=-2, dim2=-1)
+        least = variances.reshape(-1, self.n_features).amin(0)
+        if (too_coarse := least < self.variance_floor * self.unit**2).any():
+            self._change_units(self.origin, least.sqrt().where(too_coarse, self.unit))
+        unit = to_float64(self.unit)
+        self._store(value / (unit**2 if diagonal else unit[:, None] * unit))
+
+    @torch.no_grad()
+    def _change_units(self, origin: Tensor, unit: Tensor) -> None:
+        """The same Gaussians, with parameters that are relative to another centre and spread."""
+        origin, unit = origin.to(self.origin), unit.to(self.unit)
+        ratio = to_float64(self.unit) / unit
+        self.offsets.copy_((to_float64(self.origin) - origin) / unit + ratio * self.offsets)
+        self.log_scales.copy_((self._scales() * ratio).log())
+        if self.lower.numel():
+            self.lower.mul_(ratio[:, None].to(self.lower))
+        self.origin.copy_(origin)
+        self.unit.copy_(unit)
+
+    def _n_free(self, name: str) -> int:
+        triangles = len(self.lower) * math.comb(self.lower.shape[1], 2)
+        return triangles if name == "lower" else super()._n_free(name)
+
+    def _scales(self) -> Tensor:
+        return to_float64(self.log_scales).clamp(min=0.5 * math.log(self.variance_floor)).exp()
+
+    def factor(self) -> Tensor:
+        """Give the Cholesky factors of the covariances, for standardised features.
+
+        Returns:
+            [state or 1, feature, feature], lower triangular.
+        """
+        diagonal = torch.diag_embed(self._scales())
+        return diagonal if self.covariance == "diag" else diagonal + to_float64(self.lower).tril(-1)
+
+    def _whitener(self) -> Tensor:
+        identity = torch.diag(torch.ones_like(to_float64(self.unit)))
+        inverse: Tensor = torch.linalg.solve_triangular(self.factor(), identity, upper=False)
+        return inverse
+
+    def standardise(self, features: Tensor) -> Tensor:
+        """Bring features into the units of the parameters.
+
+        Args:
+            features: [..., feature].
+
+        Returns:
+            [..., feature], in float64.
+        """
+        return (to_float64(features) - to_float64(self.origin)).div_(to_float64(self.unit))
+
+    def _store(self, covariances: Tensor) -> None:
+        if self.covariance == "diag":
+            self.log_scales.data.copy_(0.5 * covariances.clamp(min=self.variance_floor).log())
+            return
+        values, vectors = torch.linalg.eigh(covariances)
+        # The second bound keeps the matrix factorable beside one huge variance.
+        values = values.clamp(min=self.variance_floor).maximum(1e-11 * values[..., -1:])
+        self.set_factor(torch.linalg.cholesky(vectors * values[..., None, :] @ vectors.mT))
+
+    def set_factor(self, factor: Tensor) -> None:
+        """Set full or tied covariances from their Cholesky factors.
+
+        Args:
+            factor: [state or 1, feature, feature], as `factor` gives it.
+        """
+        self.log_scales.data.copy_(factor.diagonal(dim1=-2, dim2=-1).log())
+        self.lower.data.copy_(factor.tril(-1))

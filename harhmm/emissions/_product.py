@@ -1,0 +1,72 @@
+"""Emissions over columns of different kinds."""
+
+from collections.abc import Sequence
+from itertools import accumulate
+
+import torch
+from torch import Tensor
+
+from harhmm._errors import InputError
+from harhmm.emissions._base import Emission
+from harhmm.emissions._combined import Combined
+
+
+class Product(Combined):
+    """Groups of columns that are independent given the state, each with an emission of its own.
+
+    Args:
+        members: emissions with the same states.
+        columns: for each member its columns; every column belongs to one. By default they follow
+            each other in the members' order.
+
+    Example:
+        >>> from harhmm.emissions import Gaussian, Poisson
+        >>> mixed = Product([Gaussian(3, 2), Poisson(3, 1)], columns=[[0, 2], [1]])
+        >>> mixed(torch.tensor([[0.3, 4.0, -1.2]])).shape
+        torch.Size([1, 3])
+    """
+
+    def __init__(
+        self, members: Sequence[Emission], columns: Sequence[Sequence[int]] | None = None
+    ) -> None:
+        if not members or not all(isinstance(member, Emission) for member in members):
+            raise InputError("a Product needs members, each of a subclass of Emission")
+        sizes = [member.n_features for member in members]
+        if columns is None:
+            columns = [range(end - n, end) for n, end in zip(sizes, accumulate(sizes), strict=True)]
+        everything = sorted(column for own in columns for column in own)
+        if list(map(len, columns)) != sizes or everything != list(range(sum(sizes))):
+            raise InputError(
+                f"columns must share out 0 to {sum(sizes) - 1} in groups of {sizes}"
+            )
+        super().__init__(0, 0)
+        self._join(members, columns)
+
+    def _members(self) -> list[Emission]:
+        return [member for member in self.members if isinstance(member, Emission)]
+
+    def forward(self, features: Tensor) -> Tensor:
+        if (width := features.shape[-1] // (1 + self._n_lags)) != self.n_features:
+            raise InputError(f"expected {self.n_features} features, not {width}")
+        return torch.stack([member(own) for member, own in self._shares(features)]).sum(0)
+
+    def _is_blank(self) -> bool:
+        return all(member._is_untouched() for member in self._members())
+
+    def _with_states(self, n_states: int) -> "Product":
+        members = [member._with_states(n_states) for member in self._members()]
+        return Product(members, [own or [] for own in self.columns])
+
+    def _fit_afresh(self, features: Tensor, posteriors: Tensor) -> None:
+        for member, (_, own) in zip(self._members(), self._shares(features), strict=True):
+            member._fit_afresh(own, posteriors)
+
+    def _coordinates(self, features: Tensor) -> Tensor:
+        pairs = zip(self._members(), self._shares(features), strict=True)
+        return torch.cat([member._coordinates(own) for member, (_, own) in pairs], 1)
+
+    @torch.no_grad()
+    def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        drawn = torch.cat([member.sample(states, generator) for member in self._members()], 1)
+        order = torch.tensor([column for own in self.columns for column in own or ()])
+        return drawn[:, order.argsort()]

@@ -1,0 +1,154 @@
+"""Emissions with heavy tails."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from harhmm._errors import InputError, require_range
+from harhmm._logits import checked_values
+from harhmm.emissions._base import Emission, Examples, Statistics, to_float64
+from harhmm.emissions._gaussian import Gaussian
+
+_FIRST_DEGREES, _FEWEST_DEGREES, _MOST_DEGREES = 5.0, 0.5, 500.0
+
+
+class StudentT(Emission):
+    """A multivariate Student t for each state, which outliers hardly move. NaN is missing.
+
+    It is a Gaussian whose precision each window multiplies by a hidden gamma-distributed factor.
+
+    Args:
+        n_states, n_features: the number of scores, and of inputs.
+        covariance, variance_floor: of the scale matrices, as for `Gaussian`.
+        degrees_of_freedom: fixed at this value; if None, each state learns its own.
+
+    Example:
+        >>> cauchy = StudentT(1, 1, degrees_of_freedom=1)
+        >>> cauchy.means, cauchy.scales = [[0.0]], [[1.0]]
+        >>> round(1 / cauchy(torch.zeros(1, 1)).exp().item(), 4)
+        3.1416
+    """
+
+    _takes_any_precision = True
+    log_degrees: Tensor
+
+    def __init__(
+        self,
+        n_states: int,
+        n_features: int,
+        covariance: str = "diag",
+        variance_floor: float = 1e-6,
+        degrees_of_freedom: float | None = None,
+    ) -> None:
+        super().__init__(n_states, n_features)
+        first = _FIRST_DEGREES if degrees_of_freedom is None else degrees_of_freedom
+        require_range("degrees_of_freedom", first, 1e-2, 1e6)
+        self.gaussian = Gaussian(n_states, n_features, covariance, variance_floor)
+        logs = torch.full((n_states,), math.log(first))
+        if degrees_of_freedom is None:
+            self.log_degrees = nn.Parameter(logs)
+        else:
+            self.register_buffer("log_degrees", logs)
+        self._note_first_values(meaningless=True)
+
+    @property
+    def means(self) -> Tensor:
+        """[state, feature]; may be assigned."""
+        return self.gaussian.means
+
+    @means.setter
+    def means(self, value: Any) -> None:
+        self.gaussian.means = value
+
+    @property
+    def scales(self) -> Tensor:
+        """The scale matrices, shaped as a `Gaussian`'s covariances; may be assigned."""
+        return self.gaussian.covariances
+
+    @scales.setter
+    def scales(self, value: Any) -> None:
+        self.gaussian.covariances = value
+
+    @property
+    def degrees_of_freedom(self) -> Tensor:
+        """[state]; may be assigned."""
+        return self.log_degrees.exp()
+
+    @degrees_of_freedom.setter
+    def degrees_of_freedom(self, value: Any) -> None:
+        if ((degrees := checked_values("degrees_of_freedom", value, self.log_degrees)) <= 0).any():
+            raise InputError("degrees_of_freedom must be positive")
+        self.log_degrees.data.copy_(degrees.log())
+
+    def _terms(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The Gaussian's peaks and distances, half the degrees, and how many features are there."""
+        parts = zip(*self.gaussian._peaks_and_distances(rows), strict=True)
+        peaks, distances = (torch.cat(own) for own in parts)
+        return peaks, distances, to_float64(self.log_degrees).exp() / 2, (~rows.isnan()).sum(1)
+
+    def _halves(self, half: Tensor) -> Tensor:
+        """[n_features + 1, 1]: half of each number of features that a row may have."""
+        return torch.arange(self.n_features + 1, device=half.device, dtype=half.dtype)[:, None] / 2
+
+    def forward(self, features: Tensor) -> Tensor:
+        self._check(features)
+        peaks, distances, half, sizes = self._terms(features.reshape(-1, self.n_features))
+        extra = self._halves(half)
+        constants = (half + extra).lgamma() - half.lgamma() - extra * half.log()
+        scores = peaks + constants[sizes] - (half + extra[sizes]) * (distances / (2 * half)).log1p()
+        return scores.to(self.log_degrees.dtype).view(*features.shape[:-1], self.n_states)
+
+    @torch.no_grad()
+    def statistics(self, features: Tensor, posteriors: Tensor) -> Statistics:
+        # The Gaussian's, with each window weighted by its expected factor.
+        _, distances, half, sizes = self._terms(features)
+        weights = to_float64(posteriors) * (sizes > 0)[:, None]
+        shapes, rates = half + self._halves(half), half + distances / 2
+        factors = shapes[sizes] / rates
+        if self.gaussian.covariance == "diag":
+            own = self.gaussian.statistics(features, weights * factors)
+            divisors = weights.T @ to_float64(~features.isnan())
+        else:
+            own = self.gaussian._plain_statistics(features, weights * factors, weights)
+            divisors = weights.sum(0)[:, None].expand(-1, self.n_features)
+        gaps = factors - shapes.digamma()[sizes] + rates.log() - 1
+        return own | {
+            "divisors": divisors,
+            "occupancy": weights.sum(0),
+            "gaps": (weights * gaps).sum(0),
+        }
+
+    @torch.no_grad()
+    def update(self, statistics: Statistics) -> None:
+        self.gaussian.update(statistics)
+        if not self.log_degrees.requires_grad:
+            return
+        # Half the degrees solve log(h) - digamma(h) = gap, by Minka's generalised Newton steps.
+        gap = (statistics["gaps"] / statistics["occupancy"]).clamp(min=1e-9)
+        half = 0.5 / gap
+        for _ in range(5):
+            slope = half**2 * (1 / half - half.polygamma(1))
+            half = 1 / (1 / half + (half.log() - half.digamma() - gap) / slope)
+        degrees = (2 * half).clamp(_FEWEST_DEGREES, _MOST_DEGREES)
+        self.log_degrees.copy_(
+            degrees.log().where(statistics["occupancy"] > 1e-8, self.log_degrees)
+        )
+
+    def _fit_afresh(self, features: Tensor, posteriors: Tensor) -> None:
+        self.gaussian._fit_afresh(features, posteriors)
+        if self.log_degrees.requires_grad:
+            self.log_degrees.data.fill_(math.log(_FIRST_DEGREES))
+        for _ in range(3):
+            super()._fit_afresh(features, posteriors)
+
+    def initialize(self, examples: Examples) -> None:
+        self.gaussian.initialize(examples)
+
+    @torch.no_grad()
+    def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        half = self.degrees_of_freedom[states].cpu().double() / 2
+        factors = torch._standard_gamma(half, generator) / half
+        noise = torch.randn(len(states), self.n_features, generator=generator)
+        return self.gaussian._from_noise(states, noise / factors.sqrt()[:, None])
