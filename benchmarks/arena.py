@@ -35,6 +35,7 @@ ABLATIONS = {
     "no network": "model.network.hidden=0",
     "no chain": "model.chain=false",
     "no MMIE": "model.mmie.epochs=0 model.network.mmie_epochs=0",
+    "with durations": "model.durations=3",
 }
 _CHANNELS = {"chest": 3, "daphnet": 9}
 ABLATED = ("watch", "tug_phone", "daphnet")
@@ -72,6 +73,7 @@ def ablation(runs: Runs) -> None:
         [f"`{name}`", *(f"{e:.1f}" for e in row)] for name, row in zip(ABLATED, errors, strict=True)
     ]
     cuts = 100 * (1 - errors[:, :1] / errors[:, 1:]).mean(0)
+    cuts[-1] = 100 * (1 - errors[:, -1] / errors[:, 0]).mean()  # the one part that is added
     rows.append(["errors that the part cuts, mean", "", *(f"{cut:.0f}%" for cut in cuts)])
     publish("results.md", "ablation", table(["error by time, %", *ABLATIONS], rows))
 

@@ -52,7 +52,7 @@ def em() -> None:
         mixed: dict[str, Any] = (
             {"emission": "mixture", "n_components": components} if components else {}
         )
-        ours = HMM(18, covariance=covariance, **mixed).fit(data, lengths, max_iter=2)
+        ours = HMM(18, n_init=1, covariance=covariance, **mixed).fit(data, lengths, max_iter=2)
         runners: dict[str, Any] = {"harhmm": partial(ours.fit, data, lengths, max_iter=4, tol=0)}
         for implementation in ("scaling", "log"):
             kind = partial(hmm.GMMHMM, n_mix=components) if components else hmm.GaussianHMM

@@ -23,9 +23,10 @@ def callables():
         if inspect.isfunction(thing):
             yield name, thing, inspect.getdoc(thing)
         if thing in CLASSES:
-            if "__init__" in vars(thing) and name not in MADE_FOR_YOU:
+            if ("__init__" in vars(thing) or name == "HMM") and name not in MADE_FOR_YOU:
                 yield name, thing.__init__, inspect.getdoc(thing)
-            for key in vars(thing):
+            ours = [own for own in thing.__mro__ if own is thing or "._" in own.__module__]
+            for key in {k for own in ours if own.__module__[:6] == "harhmm" for k in vars(own)}:
                 method = getattr(thing, key, None) if not key.startswith("_") else None
                 is_hook = re.match(r"extra_repr|on_|configure_|\w+_step", key)
                 if inspect.isroutine(method) and callable(method) and not is_hook:

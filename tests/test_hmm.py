@@ -173,7 +173,7 @@ def test_a_state_dict_loads_into_an_unfitted_model():
     ("act", "message"),
     [
         (lambda: HMM(2).score(data()), "call fit"),
-        (lambda: HMM(2, "poisson"), "choose from gaussian"),
+        (lambda: HMM(2, "weibull"), "choose from gaussian"),
         (lambda: HMM(2, covariance="spherical"), "choose from diag, full, tied"),
         (lambda: HMM(2, n_iter=5), "choose from covariance"),
         (lambda: HMM(2).fit(np.empty((0, 2))), "no data"),

@@ -18,6 +18,7 @@ from harhmm.models._second_opinion import SecondOpinion
 from harhmm.models._sequences import Sequences, contradicts
 from harhmm.models._spec import Spec, build
 from harhmm.transitions import ActivityGraph
+from harhmm.transitions._lengths import Lengths
 
 
 class Batch(NamedTuple):
@@ -43,6 +44,7 @@ class ActivityModel(HMM):
         emission_scale: multiplies the log emissions. Windows overlap and features are not Gaussian,
             so unscaled they would overrule the transitions.
         second_opinion: a network's scores and class weights, which join the scaled emission.
+        lengths: explicit durations, which take the place of the graph's switching in decoding.
         trains_on: what the steps are that a LightningModule hands it: features for the "emission",
             or for "everything", the second opinion too; or features that are "projected" already.
         general: after adapting to some activities only, the emission from before; see `anchored`.
@@ -75,12 +77,19 @@ class ActivityModel(HMM):
         self.emission_scale, self.decoder = emission_scale, decoder
         self.novelty = NoveltyDetector()
         self.second_opinion: SecondOpinion | None = None
+        self.lengths: Lengths | None = None
         self.trains_on = "emission"
         self.general: nn.Module | None = None
         self.general_spec: Spec | None = None
         self.register_buffer("adapted", torch.zeros(graph.n_labels, dtype=torch.bool))
         self.register_buffer("excluded", torch.zeros(graph.n_labels, dtype=torch.bool))
         self.register_buffer("calibration", torch.tensor([1.0, 0.0]))
+
+    def chain(self) -> tuple[Tensor, Tensor]:
+        transition, initial = super().chain()
+        if self.lengths is None:
+            return transition, initial
+        return self.lengths.chain(transition, initial, self.graph.owner)
 
     def save(self, path: Any) -> None:
         raise InputError("this model is part of a Recognizer; save that")

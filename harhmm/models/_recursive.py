@@ -83,7 +83,7 @@ class RecursiveEstimator:
                 else np.ones((gaussians.n_states, 1))
             )
             self._chain = tuple(
-                to_float64(part).exp().contiguous().numpy() for part in model.chain()
+                to_float64(part).exp().contiguous().numpy() for part in model.graph()
             )
         self._floors = (_NARROWEST * np.einsum("gii->gi", factors)) ** 2
         shares = shares.clip(1e-6)

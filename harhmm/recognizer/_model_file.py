@@ -18,6 +18,7 @@ from harhmm.models._activity import ActivityModel
 from harhmm.recognizer._pipeline import Pipeline
 from harhmm.training._recipe import Recipe
 from harhmm.training._start import assemble, second_opinion_for
+from harhmm.transitions._lengths import Lengths
 
 
 def save(pipeline: Pipeline, path: PathLike) -> None:
@@ -33,6 +34,7 @@ def _description(pipeline: Pipeline) -> dict[str, Any]:
         emission_scale=model.emission_scale,
         decoder=model.decoder,
         chain=model.graph.chain,
+        durations=pipeline.recipe.durations * (model.lengths is not None),
     )
     return {
         "activities": pipeline.activities,
@@ -57,6 +59,9 @@ def load(path: PathLike, classes: Iterable[type | nn.Module] = ()) -> Pipeline:
         with torch.random.fork_rng([]):
             model = assemble(recipe, content["states"], projection)
             model.second_opinion = second_opinion_for(recipe, model)
+            if recipe.durations:
+                least = tensors["lengths.least"].tolist()
+                model.lengths = Lengths(len(least), least, recipe.durations)
             if content["general"]:
                 model.general_spec = spec = _spec.resolved(content["general"], classes)
                 model.general = _spec.build(spec, len(model.graph.owner), projection.n_outputs)

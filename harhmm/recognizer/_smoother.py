@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from harhmm.inference import forward_backward, forward_filter
+from harhmm.models._ragged import by_phase, by_state
 
 _SLICE = 1024  # windows smoothed in one batch
 
@@ -18,7 +19,9 @@ class FixedLag:
 
     def push(self, scores: Tensor, closing: bool) -> Tensor:
         """The posteriors [window, state] that are now due: all, if the sequence is `closing`."""
+        n_states = scores.shape[1]
         if len(scores):
+            scores = by_phase(scores, self._initial)
             filtered = (
                 forward_filter(scores[None], self._transition, self.prior).posteriors[0].log()
             )
@@ -40,4 +43,4 @@ class FixedLag:
         self.scores, self.filtered = self.scores[due:].clone(), self.filtered[due:].clone()
         if closing:
             self.prior = self._initial
-        return torch.cat(parts)
+        return by_state(torch.cat(parts), n_states)

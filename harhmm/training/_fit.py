@@ -21,7 +21,7 @@ from harhmm.training._network import second_opinion
 from harhmm.training._recipe import Recipe
 from harhmm.training._runner import Runner
 from harhmm.training._stage import Stage
-from harhmm.training._start import fit_novelty, novelty_margin, start
+from harhmm.training._start import bout_lengths, fit_novelty, novelty_margin, start
 
 _JOINT_PIECE, _JOINT_BATCH = 64, 2048
 _MOST_PROJECTED = 1 << 27  # values that are projected once, and kept in memory
@@ -142,6 +142,8 @@ class _Pass:
             text = "{validation_error:.1f}%, and {without_chain:.1f}% without the chain"
             self._history.choices["validation error"] = text.format(**errors)
         plan.balance.apply(model)
+        if recipe.durations and model.graph.chain:
+            model.lengths = bout_lengths(self._corpus, recipe.durations)
         return model
 
     def _run(self, name: str, stage: Stage) -> int:

@@ -108,6 +108,7 @@ class Recipe:
     switch_probability: float | None = None
     bigram: bool = False
     chain: bool = True
+    durations: int = 0  # the stages of a negative-binomial length for each activity; 0 for none
     decoder: str = "posterior"
     projection: ProjectionSettings = field(default_factory=ProjectionSettings)
     em: BaumWelchSettings = field(default_factory=BaumWelchSettings)
@@ -129,6 +130,9 @@ class Recipe:
         require_choice("model.decoder", self.decoder, DECODERS)
         require_choice("model.unknown_centres", self.unknown_centres, ("kmeans", "emission"))
         require_range("model.emission_scale", self.emission_scale, 1e-6)
+        require_range("model.durations", self.durations, 0, 16)
+        if self.durations and (not self.chain or self.switch_probability is not None):
+            raise InputError("model.durations needs the chain, and no fixed switch_probability")
         require_range("model.validation", self.validation, 0, 0.5)
         for name in ("windows_per_state", "sample_windows", "piece_windows", "batch_windows"):
             require_range(f"model.{name}", getattr(self, name), 1)

@@ -19,8 +19,10 @@ from harhmm.models._spec import TARGET
 from harhmm.training._batches import Batches
 from harhmm.training._recipe import Recipe
 from harhmm.transitions import ActivityGraph
+from harhmm.transitions._lengths import Lengths
 
 _USUAL_HOP_S = 1.28  # for which a recipe gives its windows for each state
+_LONGEST_LEAST = 8  # windows; each costs the decoder another phase of every state
 _CLUSTERED_WINDOWS = 4000  # suffice to place the centres for unknown activities
 
 
@@ -172,6 +174,20 @@ def _recursively(
         projected = model.projection(features).masked_fill(labels[:, None] < 0, torch.nan)
         estimator.run(projected, opens, labels.numpy())
     return estimator.model()
+
+
+def bout_lengths(corpus: Sequence[Windows], stages: int) -> Lengths:
+    """Each activity's mean length, which is where EM ends under labels, and a cautious least."""
+    bouts: list[list[int]] = [[] for _ in corpus[0].activities]
+    for windows in (windows for windows in corpus if windows.origins is None):
+        known = windows.labelled
+        _, firsts, sizes = np.unique(windows.runs[known], return_index=True, return_counts=True)
+        for label, size in zip(windows.labels[known][firsts], sizes, strict=True):
+            bouts[label].append(int(size))
+    least = [int(np.clip(np.quantile(own or [1], 0.05) / 2, 1, _LONGEST_LEAST)) for own in bouts]
+    lengths = Lengths(len(bouts), least, stages)
+    lengths.set_means(torch.tensor([np.mean(own or [1]) for own in bouts]).maximum(lengths.least + 0.5))
+    return lengths
 
 
 @torch.no_grad()

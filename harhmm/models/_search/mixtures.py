@@ -23,7 +23,7 @@ def best(race: Race, n_states: int, n_parts: int, n_init: int) -> Candidates:
     for _ in range(3):
         rival = _with_other_parts(race, leader)
         if n_states > 2:
-            rival = rival.beside(_with_a_state_moved(race, rival)).best()
+            rival = rival.beside(_regrouped(race, rival)).best()
         gain = rival.totals[0] - leader.totals[0]
         leader = leader.beside(rival).best()
         if gain < moves.WORTHWHILE:
@@ -48,15 +48,15 @@ def _with_other_parts(race: Race, leader: Candidates) -> Candidates:
     return race.run(tried.best().beside(Candidates.of(weights, leader.counts)), 8).best()
 
 
-def _with_a_state_moved(race: Race, leader: Candidates) -> Candidates:
-    """Split the state whose stays differ most among themselves, and join the two most alike."""
+def _regrouped(race: Race, leader: Candidates) -> Candidates:
+    """Split every state, fit the halves' components, and group all of those anew."""
     posteriors, n_parts = leader.posteriors[:, 0], leader.weights.shape[2]
     size = posteriors.shape[1]
     halves = clustered(race.points, posteriors, [9], 2, race.generator)[:, 0]
     doubled = race.run(Candidates.of(with_parts(race, halves.flatten(1)[:, None], n_parts)), 5)
-    counts = doubled.counts[0].double().cpu().numpy()
     components = doubled.weights[:, 0].flatten(1)
-    groups = torch.from_numpy(_by_successors((components[:-1].T @ components[1:]).double().cpu().numpy(), size))
+    counts = (components[:-1].T @ components[1:]).double().cpu().numpy()
+    groups = torch.from_numpy(_by_successors(counts, size))
     joined = components @ torch.nn.functional.one_hot(groups).to(components)
     return race.run(Candidates.of(with_parts(race, joined[:, None], n_parts)), 10)
 
