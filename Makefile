@@ -18,6 +18,7 @@ test: .venv/.dev
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks.inference
 	$(BIN)/python -m benchmarks.components
+	$(BIN)/python -m benchmarks.fitting
 	$(BIN)/python -m benchmarks.scale $(if $(DATA),"$(DATA)")
 
 # DATA holds hapt, chest, and as CSV files tug_phone, tug_watch, wisdm_watch and daphnet.

@@ -1,4 +1,4 @@
-"""Poisson, Bernoulli, Student t, autoregressive and product emissions, against SciPy and by hand."""
+"""Poisson, Bernoulli, Student t, autoregressive and product emissions, against SciPy."""
 
 import numpy as np
 import pytest
@@ -8,7 +8,15 @@ from scipy import stats
 from torch.testing import assert_close
 
 from harhmm import HMM, InputError
-from harhmm.emissions import Autoregressive, Bernoulli, Categorical, Gaussian, Poisson, Product, StudentT
+from harhmm.emissions import (
+    Autoregressive,
+    Bernoulli,
+    Categorical,
+    Gaussian,
+    Poisson,
+    Product,
+    StudentT,
+)
 
 STICKY = [[0.95, 0.05], [0.1, 0.9]]
 SCALES = np.array([[[1.0, 0.6], [0.6, 2.0]], [[0.5, -0.2], [-0.2, 0.3]]])
@@ -65,7 +73,12 @@ KINDS = {
     ),
     "product": (
         product,
-        lambda: HMM(2, Product([Poisson(2, 2), Categorical(2, 3), Autoregressive(2, 2, 2)], [[0, 3], [2], [4, 1]])),
+        lambda: HMM(
+            2,
+            Product(
+                [Poisson(2, 2), Categorical(2, 3), Autoregressive(2, 2, 2)], [[0, 3], [2], [4, 1]]
+            ),
+        ),
     ),
 }
 
@@ -86,7 +99,10 @@ def scores(emission, x):
 
 
 def test_counts_agree_with_scipy():
-    for emission, law, name in ((poisson(), stats.poisson, "rates"), (bernoulli(), stats.bernoulli, "probabilities")):
+    for emission, law, name in (
+        (poisson(), stats.poisson, "rates"),
+        (bernoulli(), stats.bernoulli, "probabilities"),
+    ):
         x = drawn(emission, 40, missing=0.2)
         expected = np.nansum(law.logpmf(x[:, None], getattr(emission, name).detach()), 2)
         np.testing.assert_allclose(scores(emission, x), expected, atol=1e-10)
@@ -98,7 +114,9 @@ def test_poisson_em_agrees_with_hmmlearn():
     theirs.startprob_, theirs.transmat_ = np.full(2, 0.5), np.array(STICKY)
     theirs.lambdas_ = ours.emission.rates.detach().numpy()
     ours.fit(x, max_iter=3, tol=0)
-    np.testing.assert_allclose(ours.emission.rates.detach(), theirs.fit(x.astype(int)).lambdas_, 1e-7)
+    np.testing.assert_allclose(
+        ours.emission.rates.detach(), theirs.fit(x.astype(int)).lambdas_, 1e-7
+    )
 
 
 def marginals(law, rows, means, matrices):
@@ -130,7 +148,9 @@ def test_autoregression_agrees_with_scipy(covariance):
     means = np.einsum("klij,tlj->tki", emission.coefficients.detach(), lags)
     means += emission.intercepts.detach().numpy()
     expected = marginals(lambda k, m, s: stats.multivariate_normal(m, s), x[2:], means, matrices)
-    np.testing.assert_allclose(scores(emission, x), np.vstack([np.zeros((2, 2)), expected]), atol=1e-9)
+    np.testing.assert_allclose(
+        scores(emission, x), np.vstack([np.zeros((2, 2)), expected]), atol=1e-9
+    )
 
 
 def test_one_autoregressive_state_is_least_squares_within_each_sequence():

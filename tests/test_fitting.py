@@ -18,7 +18,7 @@ STATES = np.arange(600) // 25 % 2
 X = NOISE + np.c_[5 * STATES, np.zeros(600)]
 
 
-@pytest.mark.parametrize("seed", [])
+@pytest.mark.parametrize("seed", [4, 12, 14])
 def test_the_search_finds_what_a_single_start_misses(seed):
     case = problem(seed)
     gaps = [case.optimum - ours(case, n).score(case.data, case.lengths) for n in (None, 1)]
@@ -94,11 +94,14 @@ def test_frozen_means_stay_and_the_spread_is_around_them(covariance):
 def test_priors_agree_with_hmmlearn(covariance):
     model = known(covariance, Dense(2, 2.0, 30.0), mean_prior=[9.0, -3.0], mean_weight=20.0)
     theirs = hmmlearn.GaussianHMM(
-        2, covariance, startprob_prior=3, transmat_prior=3 + 30 * np.eye(2), means_prior=np.array([9, -3]),
-        means_weight=20, covars_prior=0, covars_weight=0, init_params="", n_iter=1,
+        2, covariance, startprob_prior=3, transmat_prior=3 + 30 * np.eye(2),
+        means_prior=np.array([9, -3]), means_weight=20, covars_prior=0, covars_weight=0,
+        init_params="", n_iter=1,
     )  # fmt: skip
     theirs.startprob_, theirs.transmat_ = np.full(2, 0.5), np.full((2, 2), 0.5)
-    theirs.means_, theirs.covars_ = (p.detach().numpy() for p in (model.emission.means, model.emission.covariances))
+    theirs.means_, theirs.covars_ = (
+        p.detach().numpy() for p in (model.emission.means, model.emission.covariances)
+    )
     assert model.fit(X, max_iter=1, tol=0).score(X) == pytest.approx(theirs.fit(X).score(X))
     with pytest.raises(InputError, match="prior for EM"):
         model.fit(X, method="gradient")
@@ -107,7 +110,9 @@ def test_priors_agree_with_hmmlearn(covariance):
 def test_pseudocounts_keep_unseen_symbols_possible():
     x = np.array([0, 0, 0, 1] * 5)
     model = HMM(1, "categorical", n_symbols=3, pseudocount=1).fit(x)
-    np.testing.assert_allclose(model.emission.probabilities[0].detach(), np.array([16, 6, 1]) / 23, 1e-6)
+    np.testing.assert_allclose(
+        model.emission.probabilities[0].detach(), np.array([16, 6, 1]) / 23, 1e-6
+    )
     assert np.isfinite(HMM(1, "categorical", n_symbols=3).fit(x).score(np.array([2])))
 
 
@@ -134,7 +139,11 @@ def test_a_passed_gaussian_has_a_floor_relative_to_the_data():
 
 def test_a_mixture_takes_assignments():
     emission = GaussianMixture(1, 1)
-    emission.weights, emission.means, emission.covariances = [[0.25, 0.75]], [[[0], [50]]], [[[1], [4]]]
+    emission.weights, emission.means, emission.covariances = (
+        [[0.25, 0.75]],
+        [[[0], [50]]],
+        [[[1], [4]]],
+    )
     density = emission(torch.tensor([[50.0]])).exp().item()
     assert density == pytest.approx(0.75 / np.sqrt(8 * np.pi))
 

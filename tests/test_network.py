@@ -72,3 +72,18 @@ def test_a_class_weight_multiplies_the_odds_of_its_activity(wearers):
     np.testing.assert_allclose(gain[0].detach(), expected, atol=1e-3)
     with pytest.raises(InputError, match="fly"):
         Recognizer.fit(wearers, "hmm_mle", class_weights={"fly": 2}, **options)
+
+
+def test_durations_shape_the_decoding_and_are_stored(wearers, tmp_path):
+    timed = Recognizer.fit(wearers, "hmm_mle", states=1, durations=3, validation=0)
+    timed.save(tmp_path / "timed.safetensors")
+    loaded = Recognizer.load(tmp_path / "timed.safetensors")
+    assert loaded.predict(STRANGER).equals(timed.predict(STRANGER))
+    assert loaded.evaluate(STRANGER).metrics["time_error"] < 10
+    # One window that is sure of another activity is too little for a bout of it.
+    scores = torch.zeros(30, len(ACTIVITIES)).index_fill(1, torch.tensor(0), 400.0)
+    scores[14, 1] = 700
+    model, lengths = loaded.model, torch.tensor([30])
+    assert model.decode_scores(scores, lengths)[0].sum() == 0
+    model.lengths = None
+    assert model.decode_scores(scores, lengths)[0].sum() == 1

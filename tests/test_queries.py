@@ -85,8 +85,14 @@ def clusters(count=3, steps=600):
 def test_criteria_agree_with_hmmlearn(covariance):
     x, ours = clusters(), HMM(3, Gaussian(3, 2, covariance)).double()
     theirs = hmmlearn.GaussianHMM(3, covariance)
-    theirs.n_features, theirs.startprob_, theirs.transmat_ = 2, np.full(3, 1 / 3), np.full((3, 3), 1 / 3)
-    theirs.means_, theirs.covars_ = (p.detach().numpy() for p in (ours.emission.means, ours.emission.covariances))
+    theirs.n_features, theirs.startprob_, theirs.transmat_ = (
+        2,
+        np.full(3, 1 / 3),
+        np.full((3, 3), 1 / 3),
+    )
+    theirs.means_, theirs.covars_ = (
+        p.detach().numpy() for p in (ours.emission.means, ours.emission.covariances)
+    )
     assert (ours.aic(x), ours.bic(x)) == pytest.approx((theirs.aic(x), theirs.bic(x)), abs=1e-6)
     ours.transition_logits.requires_grad_(False)
     assert ours.aic(x) == pytest.approx(theirs.aic(x) - 12, abs=1e-6)
@@ -96,10 +102,15 @@ def test_durations_agree_with_a_sum_over_segmentations():
     least, stages, means = np.array([2, 1, 3]), np.array([1, 3, 2]), np.array([3.0, 2.5, 4.0])
     model = scorer(Durations(3, least.tolist(), stages.tolist()))
     model.transitions.mean_lengths = means
-    laws = [stats.nbinom(r, r / (r + m - d), d) for d, r, m in zip(least, stages, means, strict=True)]
+    laws = [
+        stats.nbinom(r, r / (r + m - d), d) for d, r, m in zip(least, stages, means, strict=True)
+    ]
     leaving = TRANSITION * (1 - np.eye(3))
     leaving /= leaving.sum(1, keepdims=True)
-    lasting, going_on = ([[f(law, n) for n in range(7)] for law in laws] for f in (lambda law, n: law.pmf(n), lambda law, n: law.sf(n - 1)))
+    lasting, going_on = (
+        [[f(law, n) for n in range(7)] for law in laws]
+        for f in (lambda law, n: law.pmf(n), lambda law, n: law.sf(n - 1))
+    )
     chances = INITIAL[PATHS[:, 0]] * np.exp(SCORES[np.arange(6), PATHS].sum(1))
     for number, path in enumerate(PATHS):
         bouts = [(state, len(list(run))) for state, run in itertools.groupby(path)]
@@ -108,7 +119,9 @@ def test_durations_agree_with_a_sum_over_segmentations():
         chances[number] *= going_on[bouts[-1][0]][bouts[-1][1]]
     assert model.score(SCORES) == pytest.approx(np.log(chances.sum()))
     np.testing.assert_allclose(model.predict_proba(SCORES), by_step(chances), atol=1e-12)
-    np.testing.assert_allclose(model.transitions.length_probabilities(6).detach(), np.array(lasting)[:, 1:])
+    np.testing.assert_allclose(
+        model.transitions.length_probabilities(6).detach(), np.array(lasting)[:, 1:]
+    )
 
 
 @pytest.mark.parametrize("between", [lambda: 3, lambda: ActivityGraph([2, 1])])

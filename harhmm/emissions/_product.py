@@ -36,9 +36,7 @@ class Product(Combined):
             columns = [range(end - n, end) for n, end in zip(sizes, accumulate(sizes), strict=True)]
         everything = sorted(column for own in columns for column in own)
         if list(map(len, columns)) != sizes or everything != list(range(sum(sizes))):
-            raise InputError(
-                f"columns must share out 0 to {sum(sizes) - 1} in groups of {sizes}"
-            )
+            raise InputError(f"columns must share out 0 to {sum(sizes) - 1} in groups of {sizes}")
         super().__init__(0, 0)
         self._join(members, columns)
 

@@ -13,6 +13,7 @@ from harhmm.models._sequences import Sequences
 from harhmm.transitions import Transitions
 
 _FORBIDDEN = -15.0  # nats for a move or a label that is ruled out
+_SOFT = 0.02  # what the chances of allowed moves count beside that: the fit will change them
 _ORDERS_TRIED = 8
 
 
@@ -94,7 +95,9 @@ def renamed(
     found: Candidates, labels: Tensor | None, ragged: Ragged, transitions: Transitions, seed: int
 ) -> Candidates:
     """With its states in the order that suits the labels and the chain as it stands."""
-    transition, initial = (part.clamp(min=_FORBIDDEN).float() for part in _chain(transitions))
+    transition, initial = (
+        (_SOFT * part).clamp(min=_FORBIDDEN).float() for part in _chain(transitions)
+    )
     posteriors = found.posteriors[:, 0]
     gains = posteriors[ragged.firsts[ragged.lengths > 0]].sum(0)[:, None] * initial
     if labels is not None:
@@ -102,7 +105,9 @@ def renamed(
         gains = gains + _FORBIDDEN * posteriors.T @ wrong.float()
     elif (transition == transition[0, 0]).all() and (initial == initial[0]).all():
         return found
-    moves, chain, fits = (part.double().cpu().numpy() for part in (found.counts[0], transition, gains))
+    moves, chain, fits = (
+        part.double().cpu().numpy() for part in (found.counts[0], transition, gains)
+    )
     order = torch.from_numpy(_best_places(moves, chain, fits, seed).argsort()).to(posteriors.device)
     return Candidates.of(found.weights[..., order], found.counts[:, order][:, :, order])
 

@@ -186,7 +186,9 @@ def bout_lengths(corpus: Sequence[Windows], stages: int) -> Lengths:
             bouts[label].append(int(size))
     least = [int(np.clip(np.quantile(own or [1], 0.05) / 2, 1, _LONGEST_LEAST)) for own in bouts]
     lengths = Lengths(len(bouts), least, stages)
-    lengths.set_means(torch.tensor([np.mean(own or [1]) for own in bouts]).maximum(lengths.least + 0.5))
+    lengths.set_means(
+        torch.tensor([np.mean(own or [1]) for own in bouts]).maximum(lengths.least + 0.5)
+    )
     return lengths
 
 
