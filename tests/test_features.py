@@ -188,3 +188,13 @@ def test_the_compiled_bank_gives_the_plain_ones_values(count, rate, order):
     np.testing.assert_allclose(
         _inertial.inertial(windows, names, rate), _banks.inertial(windows, names, rate), 1e-6, 1e-6
     )
+
+
+def test_the_compiled_scaling_is_the_plain_one():
+    torch.manual_seed(0)
+    x = torch.cat([(3 * torch.randn(400, 9)).exp(), torch.randn(400, 8), torch.ones(400, 1)], 1)
+    projection = Projection(18).fit(x, torch.arange(400) % 2)
+    assert 0 < (projection.width > 0).sum() < 18
+    x[:4] = torch.tensor([torch.nan, torch.inf, -1e30, 0])[:, None]
+    plain = projection.standardise(x.clone().requires_grad_()).detach()
+    torch.testing.assert_close(projection.standardise(x), plain, rtol=0, atol=3e-6, equal_nan=True)

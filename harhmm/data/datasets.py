@@ -32,7 +32,9 @@ _SOURCES = {
     "hapt": Source(
         "hapt",
         "acc_exp*_user*.txt",
-        _UCI + "ml/machine-learning-databases/00341/HAPT%20Data%20Set.zip",
+        _UCI + "static/public/341/"
+        "smartphone+based+recognition+of+human+activities+and+postural+transitions.zip",
+        "4ac4ae064227c07045a99551876b54d204837e995e298b6488559e209b3deb09",
     ),
     "dsads": Source(
         "dsads",

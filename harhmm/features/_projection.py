@@ -7,6 +7,8 @@ from torch import Tensor, nn
 from torch.nn.functional import one_hot
 
 from harhmm._errors import InputError, require_choice
+from harhmm._tracing import is_transformed
+from harhmm.features import _scaling
 
 METHODS = ("lda", "pca", "relieff", "none")
 _WARP_WIDTHS = (1.0, 0.1, 0.01)  # in standard deviations
@@ -76,7 +78,23 @@ class Projection(nn.Module):
         Returns:
             [..., feature], in standard deviations.
         """
-        return ((self._warp(features) - self.mean) / self.deviation).clamp(-_LIMIT, _LIMIT)
+        if not self._is_plain(features):
+            return ((self._warp(features) - self.mean) / self.deviation).clamp(-_LIMIT, _LIMIT)
+        rows = features.reshape(-1, len(self.mean)).contiguous()
+        out = torch.empty_like(rows)
+        parts = (
+            part.numpy() for part in (rows, self.anchor, self.width, self.mean, self.deviation)
+        )
+        _scaling.standardise(*parts, _LIMIT, out.numpy())
+        return out.view(features.shape)
+
+    def _is_plain(self, features: Tensor) -> bool:
+        """Whether the compiled pass may serve."""
+        return (
+            not (is_transformed(features) or features.requires_grad)
+            and all(own.is_cpu and own.dtype == torch.float32 for own in (features, self.mean))
+            and features.shape[-1:] == self.mean.shape
+        )
 
     def _warp(self, features: Tensor) -> Tensor:
         features = features.to(self.mean.dtype)
@@ -186,7 +204,13 @@ def _residuals(values: Tensor, classes: Tensor) -> tuple[Tensor, Tensor]:
 def _scatter(rows: Tensor) -> Tensor:
     """In float64, so that the result does not depend on how threads share the sum."""
     parts = (part.double() for part in rows.split(4096))
-    return sum((part.T @ part for part in parts), torch.zeros(())) / len(rows)
+    half = rows.shape[1] // 2
+    total = rows.new_zeros(rows.shape[1], rows.shape[1], dtype=torch.float64)
+    for part in parts:  # it is symmetric, so one quarter need not be computed
+        total[:half, :half] += part[:, :half].T @ part[:, :half]
+        total[half:] += part[:, half:].T @ part
+    total[:half, half:] = total[half:, :half].T
+    return total / len(rows)
 
 
 def _discriminants(scaled: Tensor, classes: Tensor, shrinkage: float) -> Tensor:

@@ -17,6 +17,7 @@ from harhmm.models._fitting import require_em
 from harhmm.models._learning import is_hollow
 from harhmm.models._sequences import Sequences
 from harhmm.objectives import LikelihoodLoss, Objective
+from harhmm.training._dropout import dropout_by
 
 
 class _Base(pl.LightningModule):
@@ -146,7 +147,8 @@ class HMMModule(_Base):
 
     def training_step(self, batch: Any, batch_index: int = 0) -> Tensor:
         data = self._read(batch)
-        total = self._total(batch, data)
+        with dropout_by(getattr(batch, "draws", None), self.hmm):
+            total = self._total(batch, data)
         exact = self.n_labelled is not None and data.labels is not None
         count = (data.labels >= 0).sum() if exact and data.labels is not None else data.n_counted()
         self._add("train_loss", total, count)

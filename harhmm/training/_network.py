@@ -41,9 +41,12 @@ def second_opinion(
             return None
         labels = np.concatenate([windows.labels[windows.labelled] for windows in corpus])
         counts = torch.from_numpy(labels).bincount()
-        opinion.offsets.copy_(class_weights(recipe, corpus[0].activities, counts).log())
+        opinion.to(model.calibration.device).offsets.copy_(
+            class_weights(recipe, corpus[0].activities, counts).log()
+        )
         if opinion.network is not None:
             examples = sample(corpus, recipe.network.sample_windows, seed)[0]
+            examples = examples._replace(features=examples.features.to(model.calibration.device))
             for part in examples.features.split(4096):
                 part.copy_(opinion.inputs(model.standardised(part)))
             # Rare activities are drawn more often than they occur, but not as often as the rest.
@@ -59,16 +62,24 @@ def _train(
     """Many tiny steps on shuffled windows, of which a `Trainer` would be most of the cost."""
     steps = int(np.clip(settings.epochs * len(labels) / _BATCH, 100, settings.most_steps))
     drawn = torch.multinomial(shares[labels], steps * _BATCH, replacement=True).view(steps, _BATCH)
-    optimizer = torch.optim.AdamW(network.parameters(), weight_decay=_DECAY, fused=True)
+    drawn, labels = drawn.to(features.device), labels.to(features.device)
+    fused = features.device.type in ("cpu", "cuda")
+    optimizer = torch.optim.AdamW(network.parameters(), weight_decay=_DECAY, fused=fused)
     schedule = torch.optim.lr_scheduler.OneCycleLR(
         optimizer, settings.learning_rate, total_steps=steps, pct_start=0.1
     )
-    # Drawing the input's dropout anew would take as long as the step itself.
-    keep = 1 - settings.dropout
-    masks = (torch.rand(_MASKS + _BATCH, features.shape[1]) < keep) / keep
-    layers = network.train().layers[1:]
-    for rows, first in zip(drawn, torch.randint(_MASKS, (steps,)).tolist(), strict=True):
-        scores = layers(features[rows] * masks[first : first + _BATCH])
+    # Drawing the dropout anew would take as long as the step itself.
+    _, first_layer, activation, _, last_layer, _ = network.layers
+    keep, device = 1 - settings.dropout, features.device
+    masks = [
+        ((torch.rand(_MASKS + _BATCH, width) < keep) / keep).to(device)
+        for width in (features.shape[1], settings.hidden)
+    ]
+    for rows, (first, second) in zip(
+        drawn, torch.randint(_MASKS, (steps, 2)).tolist(), strict=True
+    ):
+        inputs = features.index_select(0, rows).mul_(masks[0][first : first + _BATCH])
+        scores = last_layer(activation(first_layer(inputs)) * masks[1][second : second + _BATCH])
         loss = nn.functional.cross_entropy(scores, labels[rows], label_smoothing=_SMOOTHING)
         optimizer.zero_grad()
         torch.autograd.backward(loss)
