@@ -12,7 +12,7 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-out: runs/${now:%Y-%m-%d_%H-%M-%S}
+out: runs/${oc.env:HARHMM_RUN,${now:%Y-%m-%d_%H-%M-%S}} # under SLURM, named after the job
 seed: 0
 logger: csv
 cache: true

@@ -3,7 +3,7 @@
 import hashlib
 import inspect
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -21,9 +21,22 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     # Numba notices an edit to the kernel's own file alone, not to the helpers that it inlines.
     function.__qualname__ += "_" + source_digest(Path(inspect.getfile(function)).parent)
     try:
-        return cast(Callable[..., Any], numba.njit(cache=True, **_OPTIONS, **options)(function))
+        compiled = numba.njit(cache=True, **_OPTIONS, **options)(function)
     except RuntimeError:
         return cast(Callable[..., Any], numba.njit(**_OPTIONS, **options)(function))
+    files = compiled._cache._cache_file
+    files.save = partial(_save_by_key, files)
+    return cast(Callable[..., Any], compiled)
+
+
+def _save_by_key(files: Any, key: object, code: object) -> None:
+    """Numba numbers its files, so two processes that save at once may each take the same one.
+
+    Named after their key, they need no lock: at worst an entry is lost, and compiled again.
+    """
+    name = files._data_name(int(hashlib.sha256(repr(key).encode()).hexdigest()[:15], 16))
+    files._save_data(name, code)
+    files._save_index(files._load_index() | {key: name})
 
 
 def summing_kernel(function: Callable[..., Any]) -> Callable[..., Any]:

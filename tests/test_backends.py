@@ -19,32 +19,6 @@ from harhmm.inference._cpu import schedule
 
 needs_triton = pytest.mark.skipif(not find_spec("triton"), reason="Triton is for Linux")
 
-COMPILE = """
-import triton, triton.language as tl
-from triton.backends.compiler import GPUTarget
-from harhmm.inference._device import triton_kernels as kernels
-
-sizes = ("steps", "states", "runs")
-integers = {"lengths": "*i64", "paths": "*i64", "pointers": "*i32"} | dict.fromkeys(sizes, "i32")
-for capability, fast, width in (
-    (80, tl.float32, 32), (90, tl.float32, 8), (90, tl.float64, 32), (80, tl.float64, 2)
-):
-    for kernel, constants in (
-        (kernels.forward, {"FAST": fast, "BEST": False, "KEEP": True}),
-        (kernels.forward, {"FAST": fast, "BEST": True, "KEEP": False}),
-        (kernels.backward, {"FAST": fast, "COUNTS": True}),
-        (kernels.viterbi, {}),
-    ):
-        constants["WIDTH"] = width
-        if width == 2:  # a launch turns each integer that is 1 into a constant
-            constants |= {name: 1 for name in sizes if name in kernel.arg_names}
-        kinds = integers | dict.fromkeys(("emissions", "posteriors"), f"*{fast}")
-        kinds |= dict.fromkeys(constants, "constexpr")
-        signature = {name: kinds.get(name, "*fp64") for name in kernel.arg_names}
-        source = triton.compiler.ASTSource(kernel, signature, constants)
-        print(len(triton.compile(source, target=GPUTarget("cuda", capability, 32)).asm["cubin"]))
-"""
-
 
 def arrays(batch=16, steps=300, states=12):
     generator = torch.Generator().manual_seed(0)
@@ -52,18 +26,6 @@ def arrays(batch=16, steps=300, states=12):
         torch.randn(shape, generator=generator)
         for shape in ((batch, steps, states), (states, states), (states,))
     ]
-
-
-@needs_triton
-def test_triton_kernels_compile_for_sm_80_and_sm_90(tmp_path):
-    environment = {k: v for k, v in os.environ.items() if k != "TRITON_INTERPRET"} | {
-        "TRITON_CACHE_DIR": str(tmp_path)
-    }
-    done = subprocess.run(
-        [sys.executable, "-c", COMPILE], env=environment, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr[-2000:]
-    assert [int(size) > 1000 for size in done.stdout.split()] == [True] * 16
 
 
 @needs_triton
@@ -136,6 +98,27 @@ def test_kernels_compile_where_nothing_can_be_cached(monkeypatch):
         return 2 * value
 
     assert kernel(double)(4) == 8
+
+
+def test_two_processes_that_fill_one_cache_do_not_mix_their_code_up(monkeypatch, tmp_path):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+
+    def made():
+        def half(value):
+            return value / 2
+
+        return kernel(half)
+
+    # Both read the empty index; the first writes its index last, and the second its code.
+    first, second = (made()._cache._cache_file for _ in range(2))
+    first.save("for integers", "integer code")
+    index = first._load_index()
+    monkeypatch.setattr(second, "_load_index", dict)
+    second.save("for floats", "float code")
+    first._save_index(index)
+    assert first.load("for integers") == "integer code"
+    assert made()(3) == (again := made())(3) == 1.5
+    assert sum(again.stats.cache_hits.values()) == 1
 
 
 @pytest.mark.parametrize("shape", [(1, 3000, 500), (1, 300_000, 15)])

@@ -29,12 +29,13 @@ def _best_clusters(points: Tensor, most: int, seed: int) -> Tensor:
     best, chosen = -2.0, points.mean(0, keepdim=True)
     generator = torch.Generator().manual_seed(seed)
     probes = torch.randperm(len(points), generator=generator)[:_SILHOUETTE_WINDOWS]
-    distances = torch.cdist(points[probes], points[probes]).fill_diagonal_(0).numpy()
+    distances = torch.cdist(points[probes], points[probes]).fill_diagonal_(0).cpu().numpy()
     for count in range(2, min(most, len(probes) - 1) + 1):
         centres, members = kmeans(points, count, seed)
+        probed = members[probes].cpu()
         if (
-            len(members[probes].unique()) > 1
-            and (score := silhouette_score(distances, members[probes], metric="precomputed")) > best
+            len(probed.unique()) > 1
+            and (score := silhouette_score(distances, probed, metric="precomputed")) > best
         ):
             best, chosen = score, centres
     return chosen
@@ -58,7 +59,7 @@ class Community:
             raise InputError(
                 f"{type(general.emission).__name__} cannot be fitted to weighted windows; use map"
             )
-        examples = sample(corpus, size, seed)[0]
+        examples = sample(corpus, size, seed, general._device)[0]
         self.general, self.seed = general, seed
         self.features = general.projection(examples.features).nan_to_num(0.0)
         self.labels = examples.states
@@ -101,7 +102,7 @@ class Community:
         weight = max((1 - settings.decay) ** len(labels), settings.least_weight)
         weights = torch.cat(
             [torch.full((len(labels),), 1 - weight), torch.full((int(chosen.sum()),), weight)]
-        )
+        ).to(features.device)
         everything = torch.cat([labels, self.labels[chosen]])
         model = self._refitted(
             torch.cat([features, self.features[chosen]]), everything, weights, settings
@@ -117,7 +118,7 @@ class Community:
         model = self._refitted(
             features.nan_to_num(0.0),
             labels,
-            torch.ones(len(labels)),
+            torch.ones(len(labels), device=labels.device),
             replace(settings, prior_weight=1e-3),
         )
         model.second_opinion = None
@@ -144,6 +145,7 @@ class Community:
     @cached_property
     def _forest(self) -> Trees:
         forest = Trees(len(self.general.excluded), self.features.shape[1], _FOREST_TREES)
+        forest.to(self.features.device)
         forest.initialize(Examples(self.features, self.labels, seed=self.seed))
         return forest
 

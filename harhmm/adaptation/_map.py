@@ -1,6 +1,7 @@
 """Maximum a posteriori adaptation to labelled windows."""
 
 from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
 
 import torch
 
@@ -14,6 +15,9 @@ from harhmm.models._recursive import gaussians_of
 from harhmm.objectives import LikelihoodLoss, MAPPrior, MMIELoss
 from harhmm.training._batches import Batches
 from harhmm.training._recipe import Recipe
+
+if TYPE_CHECKING:
+    from harhmm.training._runner import Runner
 
 _ALIGNMENTS = 3
 _MEANS_RATE = 0.05
@@ -51,13 +55,19 @@ def _closed_form(
     for _ in range(_ALIGNMENTS):
         total = Statistics()
         for batch in batches:
-            total = accumulate(total, model._statistics(batch.sequences(), unlabelled_weight=0))
+            data = batch.to(model._device).sequences()
+            total = accumulate(total, model._statistics(data, unlabelled_weight=0))
         move_means(model, general, total, settings)
     return model
 
 
 def _fine_tuned(
-    general: ActivityModel, batches: Batches, settings: AdaptSettings, recipe: Recipe, seed: int
+    general: ActivityModel,
+    batches: Batches,
+    settings: AdaptSettings,
+    recipe: Recipe,
+    seed: int,
+    runner: "Runner | None",
 ) -> ActivityModel:
     from harhmm.training import HMMModule
     from harhmm.training._runner import Runner
@@ -81,8 +91,9 @@ def _fine_tuned(
     )
     rate = settings.learning_rate or usual_rate
     module = HMMModule(model, objective, prior, learning_rate=rate, n_labelled=batches.n_labelled)
-    Runner().run(Stage(module, batches, settings.epochs, seed, groups=groups, anneal=True), "adapt")
-    return model
+    stage = Stage(module, batches, settings.epochs, seed, groups=groups, anneal=True)
+    (runner or Runner(device=general._device)).run(stage, "adapt")
+    return model.to(general._device)
 
 
 def with_labels(
@@ -91,6 +102,7 @@ def with_labels(
     settings: AdaptSettings,
     recipe: Recipe,
     seed: int,
+    runner: "Runner | None" = None,
     fewest: int = FEWEST_LABELLED,
 ) -> ActivityModel:
     """The closed form where it applies and is wanted; else fine-tuning through Lightning."""
@@ -100,6 +112,6 @@ def with_labels(
     if settings.is_closed_form(is_gaussian(general)):
         model = _closed_form(start, batches, settings)
     else:
-        model = _fine_tuned(start, batches, settings, recipe, seed)
+        model = _fine_tuned(start, batches, settings, recipe, seed, runner)
     labels = torch.cat([torch.from_numpy(windows.labels[windows.labelled]) for windows in corpus])
     return model.anchor(general, labels.bincount(minlength=len(model.adapted)) >= fewest)

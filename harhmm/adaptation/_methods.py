@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -17,6 +18,9 @@ from harhmm.data._windows import Windows, per_recording
 from harhmm.models._activity import ActivityModel
 from harhmm.training._batches import projected
 from harhmm.training._recipe import Recipe
+
+if TYPE_CHECKING:
+    from harhmm.training._runner import Runner
 
 NEED_LABELS = ("map", "community")
 NEED_COMMUNITY = ("community", "self_training")
@@ -43,7 +47,7 @@ def examples(
         projected(model, windows)[mask] for windows, mask in zip(corpus, masks, strict=True)
     ]
     labels = [windows.labels[mask] for windows, mask in zip(corpus, masks, strict=True)]
-    return torch.cat(features), torch.from_numpy(np.concatenate(labels))
+    return torch.cat(features), torch.from_numpy(np.concatenate(labels)).to(model._device)
 
 
 def adapted(
@@ -53,6 +57,7 @@ def adapted(
     recipe: Recipe,
     seed: int = 0,
     community: Community | None = None,
+    runner: "Runner | None" = None,
 ) -> ActivityModel:
     """A new model for the wearer whose visible windows `corpus` holds."""
     method = settings.method
@@ -68,7 +73,7 @@ def adapted(
             general = general.clone()
             general.excluded[examples(general, corpus)[1]] = False
         adapt = with_labels if method == "map" else without_labels
-        return adapt(general, corpus, settings, recipe, seed)
+        return adapt(general, corpus, settings, recipe, seed, runner)
     if method == "online":
         return online(general, corpus, settings)[0]
     if community is None:

@@ -7,6 +7,7 @@ general model keeps half of the say, since a wearer need not do an activity the 
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -19,6 +20,9 @@ from harhmm.models._activity import ActivityModel
 from harhmm.models._anchoring import FEWEST_GUESSED
 from harhmm.training._batches import log_emissions
 from harhmm.training._recipe import Recipe
+
+if TYPE_CHECKING:
+    from harhmm.training._runner import Runner
 
 _PARTS = 3
 
@@ -38,6 +42,7 @@ def without_labels(
     settings: AdaptSettings,
     recipe: Recipe,
     seed: int,
+    runner: "Runner | None" = None,
 ) -> ActivityModel:
     """Improve the decoding for `settings.rounds`, then adapt on all of it."""
 
@@ -47,7 +52,7 @@ def without_labels(
         guessed = [replace(windows, labels=own) for windows, own in labels]
         if not any(windows.labelled.any() for windows in guessed):
             return general.clone()
-        return with_labels(general, guessed, settings, recipe, seed, FEWEST_GUESSED)
+        return with_labels(general, guessed, settings, recipe, seed, runner, FEWEST_GUESSED)
 
     def scores(model: ActivityModel) -> torch.Tensor:
         return torch.cat([log_emissions(model, windows) for windows in corpus])

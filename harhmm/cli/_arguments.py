@@ -158,6 +158,9 @@ def parser() -> argparse.ArgumentParser:
         metavar="FILE",
         help="go on from this file if it exists; at the end, save to it instead of flushing",
     )
+    stream.set_defaults(device="cpu")
+    for own in (predict, adapt):
+        own.add_argument("--device", default="cpu", help="where the model runs: cpu, cuda, cuda:1")
     for own in (predict, stream):
         own.add_argument(
             "--unknown", action="store_true", help='answer "unknown" far from all training data'

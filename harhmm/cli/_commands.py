@@ -36,7 +36,14 @@ def _load(arguments: Namespace) -> "Pipeline":
     from harhmm.models._spec import imported
     from harhmm.recognizer._model_file import load
 
-    return load(arguments.model, map(imported, arguments.emission))
+    pipeline, device = load(arguments.model, map(imported, arguments.emission)), arguments.device
+    try:
+        pipeline.model.to(device)
+        pipeline.model.calibration.sum().item()
+    except (RuntimeError, AssertionError, ImportError) as error:  # torch raises all three
+        cause = str(error).strip().splitlines()[0].partition(". ")[0]
+        raise InputError(f"--device {device}: {cause}") from None
+    return pipeline
 
 
 def _refuse_overwriting(out: str, inputs: list[Any]) -> None:

@@ -16,7 +16,7 @@ from harhmm.emissions._base import (
     centre_and_spread,
     to_float64,
 )
-from harhmm.emissions._incomplete import complete, expected_statistics
+from harhmm.emissions._incomplete import complete, expected_statistics, has_holes
 from harhmm.emissions._moments import Moments
 
 COVARIANCES = ("diag", "full", "tied")
@@ -94,7 +94,7 @@ class Gaussian(Moments):
             yield slice(None), rows.nan_to_num(0.0), rows.isnan()
             return
         step = chunk_rows(features, values_a_row)
-        holes = bool(features.sum().isnan())
+        holes = has_holes(features)
         if holes and self.covariance != "diag":
             most = int(features.isnan().sum(1).remainder(self.n_features).max())
             step = max(1, min(step, (_CHUNK_VALUES << 4) // (self.n_states * most**2 + 1)))

@@ -1,5 +1,8 @@
 """Windows that lack some features, under Gaussians with full covariances."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import NamedTuple
 
 import torch
@@ -57,3 +60,21 @@ def expected_statistics(
         "sums": weighted.sum(0),
         "squares": squares.sum(0, keepdim=True) if tied else squares,
     }
+
+
+_ALL_PRESENT = ContextVar("all_present", default=False)
+
+
+@contextmanager
+def nothing_missing() -> Iterator[None]:
+    """The caller's word that no feature is NaN. To look, the host would wait for the device."""
+    token = _ALL_PRESENT.set(True)
+    try:
+        yield
+    finally:
+        _ALL_PRESENT.reset(token)
+
+
+def has_holes(features: Tensor) -> bool:
+    """Whether any feature is missing."""
+    return (features.is_cpu or not _ALL_PRESENT.get()) and bool(features.sum().isnan())

@@ -2,7 +2,9 @@
 
 import warnings
 from collections.abc import Collection, Iterator
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -17,6 +19,7 @@ from harhmm.experiments._protocols import matching
 from harhmm.features import _timing
 from harhmm.features._extractor import Extractor, FeatureSettings, training_corpus
 from harhmm.models._spec import TARGET, check_options, imported
+from harhmm.training._team import Team
 
 _ABOUT_SUBJECTS = ("subjects", "test_subjects")
 _KEPT_BYTES = 256 << 20  # of samples; a larger data set is read again for its features
@@ -25,8 +28,9 @@ _KEPT_BYTES = 256 << 20  # of samples; a larger data set is read again for its f
 class Data:
     """Reads the data set. Its windows come on request, since they follow the training labels."""
 
-    def __init__(self, config: Config, show: bool) -> None:
-        self._config, self._show = config, show
+    def __init__(self, config: Config, team: Team) -> None:
+        show = not team.rank
+        self._config, self._team, self._show = config, team, show
         self._reader = imported(config.data.get(TARGET))
         own = {k: v for k, v in config.data.items() if k not in (TARGET, *_ABOUT_SUBJECTS)}
         check_options(self._reader, own, "data")
@@ -36,7 +40,7 @@ class Data:
         self._unreadable: UnreadableFilesError | None = None
         self._latest: tuple[FeatureSettings, Extractor, list[Windows]] | None = None
         self._rate_hz, subjects = 1.0, Subjects()
-        with progress("recordings", None, show) as advance:
+        with progress("recordings", None, show) as advance, _silent_if(not show):
             try:
                 for recording in subjects.watch(self._reader(**self._options)):
                     self._note(recording)
@@ -60,8 +64,8 @@ class Data:
         if self._kept is not None:
             self._kept.append(recording)
 
-    def _recordings(self) -> Iterator[Recording]:
-        with progress("features", len(self._bouts), self._show) as advance:
+    def _recordings(self, show: bool) -> Iterator[Recording]:
+        with progress("features", len(self._bouts), show) as advance:
             recordings = iter(self._reader(**self._options) if self._kept is None else self._kept)
             while True:
                 with warnings.catch_warnings():
@@ -88,10 +92,40 @@ class Data:
         settings = _timing.chosen(self._config.features, labelled, self._rate_hz)
         if self._latest is None or self._latest[0] != settings:
             skip = bool(self._options.get("skip_unreadable"))
-            extractor, corpus = training_corpus(
-                self._recordings(), settings, self._config.cache, skip
-            )
+            made = self._made_together(settings) if self._team.size > 1 else {}
+            with _silent_if(not self._show):
+                extractor, corpus = training_corpus(
+                    self._recordings(self._show and not made),
+                    settings,
+                    self._config.cache,
+                    skip,
+                    made,
+                )
             if not corpus:
                 raise InputError("no recording has two samples in a row")
             self._latest = settings, extractor, [w for w in corpus if w.subject in self._subjects]
         return self._latest[1:]
+
+    def _made_together(self, settings: FeatureSettings) -> dict[int, Windows]:
+        """By the recordings' numbers. What fails here is tried again, and reported then."""
+        team, own, extractor = self._team, {}, None
+        with suppress(UnreadableFilesError):
+            for number, recording in enumerate(self._recordings(self._show)):
+                extractor = extractor or Extractor.like(recording, settings)
+                if number % team.size == team.rank:
+                    with suppress(InputError):
+                        own[number] = extractor.training_windows(
+                            recording, settings, self._config.cache
+                        )
+        return {n: w for made in team.gather(own) for n, w in made.items() if _is_at_hand(w)}
+
+
+def _is_at_hand(windows: Windows) -> bool:
+    """Another node's cache may be its own."""
+    sources = (own.source for own in (windows, *windows.copies))
+    return all(not isinstance(source, Path) or source.exists() for source in sources)
+
+
+def _silent_if(helper: bool) -> AbstractContextManager[object]:
+    """The first process gives the notes that all would."""
+    return warnings.catch_warnings(action="ignore") if helper else nullcontext()

@@ -1,14 +1,16 @@
 """The Hydra program behind `python train.py` and `harhmm train`."""
 
+import hashlib
 import json
 import os
 import re
 import sys
+import warnings
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from itertools import compress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import hydra
 from hydra.core.config_store import ConfigStore
@@ -22,10 +24,15 @@ from harhmm._errors import InputError
 from harhmm._files import write_text
 from harhmm._progress import print_table
 from harhmm._settings import CONF, merged, settings
-from harhmm.emissions import Gaussian, GaussianMixture
+from harhmm.adaptation._methods import NEED_COMMUNITY
+from harhmm.emissions import Emission, Gaussian, GaussianMixture
 from harhmm.experiments._config import Config
 from harhmm.experiments._overrides import prepared, quoted
+from harhmm.experiments._signals import ending_on_signals
 from harhmm.models import _spec
+
+if TYPE_CHECKING:
+    from harhmm.training._runner import Runner
 
 ConfigStore.instance().store("schema", Config)
 
@@ -39,6 +46,9 @@ def main(command: list[str], arguments: list[str]) -> None:
         if ("=" not in a or a.startswith("-")) and a not in ("-m", "--multirun")
     ]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors arrive here
+    _name_a_slurm_run(arguments)
+    # The other processes of a run start as this one did, and not as a launcher's module.
+    program = ["-m", "harhmm", "train"] if command[1:] else [str(Path(command[0]).resolve())]
     # Hydra wants its flags before the overrides.
     sys.argv = [
         command[0],
@@ -50,7 +60,7 @@ def main(command: list[str], arguments: list[str]) -> None:
 
     def task(composed: DictConfig) -> None:
         try:
-            _job(composed, [*command, *flags])
+            _job(composed, [sys.executable, *program, *flags])
         except InputError as error:
             with suppress(OSError):
                 Path(HydraConfig.get().runtime.output_dir).rmdir()  # only if nothing was written
@@ -78,8 +88,16 @@ def main(command: list[str], arguments: list[str]) -> None:
         raise InputError(f"{error.filename}: {error.strerror}") from None
     finally:
         sys.argv = original
+        os.environ.pop("HARHMM_RUN", None)
     if refusals:
         raise refusals[0]
+
+
+def _name_a_slurm_run(arguments: list[str]) -> None:
+    """A requeued job must find its folder again, so that is not named after the time."""
+    if job := os.environ.get("SLURM_JOB_ID"):
+        digest = hashlib.sha256(repr(arguments).encode()).hexdigest()[:6]
+        os.environ["HARHMM_RUN"] = f"job_{job}_{digest}"
 
 
 def _trainer_arguments(config: Config) -> dict[str, Any]:
@@ -118,36 +136,53 @@ def _check_early(config: Config) -> None:
     if config.adapt.method == "online" and not gaussian:
         raise InputError(f"adapt=online needs Gaussian emissions, and this model has {target}")
     config.adapt.require_effect(gaussian)
+    refits = isinstance(kind, type) and issubclass(kind, Emission)
+    if config.adapt.method in NEED_COMMUNITY and not (
+        refits and kind.initialize is not Emission.initialize
+    ):
+        raise InputError(f"adapt={config.adapt.method} cannot fit {target} to windows; use map")
+    if config.adapt.method != "none" and (config.protocol.name == "all" or config.study):
+        warnings.warn("adapt has no effect without test subjects to adapt to", stacklevel=1)
 
 
 def _job(composed: DictConfig, command: list[str]) -> None:
+    with ending_on_signals():
+        from harhmm.experiments import _cluster, _launch
+        from harhmm.training._runner import Runner, require_usable
+
+        about = HydraConfig.get()
+        own = Path(about.runtime.output_dir)
+        values: Any = OmegaConf.to_container(composed, resolve=True)
+        values["model"]["emission"] = _emission(values["model"]["emission"], about.overrides.task)
+        config = settings(Config, "", values | {"out": str(own)})
+        require_usable(trainer := _trainer_arguments(config))
+        _check_early(config)
+        seat = _launch.seat(trainer)
+        if config.study and (seat.size > 1 or seat.device.type != "cpu"):
+            raise InputError(f"study={config.study} runs in one process on the CPU; drop trainer")
+        again = [*command, *about.overrides.task, f"out={quoted(str(own))}"]
+        with _cluster.processes(seat, again) as team:
+            if (out := team.from_first(lambda: own)) != own:  # each has named it after its clock
+                with suppress(OSError):
+                    own.rmdir()
+            runner = Runner(trainer, out, config.logger, team=team, device=seat.device)
+            _conduct(replace(config, out=str(out)), runner, about.runtime.choices)
+
+
+def _conduct(config: Config, runner: "Runner", choices: dict[str, str]) -> None:
     from harhmm.evaluation._report import page
-    from harhmm.experiments import _cluster, _data, _run, _studies
+    from harhmm.experiments import _data, _run, _studies
 
-    hydra_config = HydraConfig.get()
-    out = Path(hydra_config.runtime.output_dir)
-    choices = hydra_config.runtime.choices
-    values: Any = OmegaConf.to_container(composed, resolve=True)
-    values["model"]["emission"] = _emission(
-        values["model"]["emission"], hydra_config.overrides.task
-    )
-    config = settings(Config, "", values | {"out": str(out)})
-    trainer = _trainer_arguments(config)
-    _check_early(config)
-
-    data = _data.Data(config, show=not _cluster.is_helper())
+    data, out = _data.Data(config, runner.team), Path(config.out)
     resolved = OmegaConf.to_yaml(asdict(config))
-    if not _cluster.is_helper():
+    if not runner.team.rank:
         write_text(out / "config.yaml", resolved)
     if config.study:
         outcome: _run.Outcome | None = getattr(_studies, config.study)(
             config, data.windows()[1], out
         )
     else:
-        again = [*command, *hydra_config.overrides.task, f"out={quoted(str(out))}"]
-        outcome = _run.train_and_test(
-            config, data, out, trainer, _cluster.processes(trainer, again)
-        )
+        outcome = _run.train_and_test(config, data, out, runner)
     if outcome is None:
         return
     title = f"{choices['model']} on {choices['data']}, {config.study or config.protocol.name}"

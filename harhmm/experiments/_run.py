@@ -1,21 +1,19 @@
 """One run: load the data, train and test each fold, and write the results."""
 
 import json
-import re
 import time
 from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from harhmm._files import write_text
 from harhmm._progress import print_table, progress
+from harhmm.data._windows import natural_order
 from harhmm.data._writing import write_csv
 from harhmm.evaluation import Evaluation, plots
 from harhmm.evaluation._metrics import RIVALS
@@ -23,13 +21,14 @@ from harhmm.evaluation._report import Section, evaluation_sections
 from harhmm.experiments._config import Config
 from harhmm.experiments._data import Data
 from harhmm.experiments._protocols import Fold, folds
-from harhmm.experiments._testing import Tester
+from harhmm.experiments._testing import Tester, adapted_file
 from harhmm.features._extractor import Extractor
 from harhmm.recognizer import Recognizer
 from harhmm.recognizer._model_file import save
 from harhmm.recognizer._pipeline import Pipeline
-from harhmm.training._fit import History, fit
-from harhmm.training._runner import Runner, is_first_process
+from harhmm.training._fit import fit
+from harhmm.training._runner import Runner
+from harhmm.training._team import Team
 
 _COLUMNS = ["subject", "recording", "start", "end", "truth", "predicted", "confidence", *RIVALS]
 
@@ -43,77 +42,94 @@ class Outcome:
     sections: list[Section] = field(default_factory=list)
 
 
-def _folds(config: Config, data: Data) -> tuple[int, Iterator[tuple[Extractor, Fold]]]:
-    """How many there are, and each with windows that suit its own training subjects."""
-    plan = partial(
-        folds,
-        protocol=config.protocol,
-        published=config.data.get("test_subjects"),
-        seed=config.seed,
-    )
+class _Result(NamedTuple):
+    """What one process has found in one fold."""
+
+    name: str
+    log: dict[str, Any]
+    facts: dict[str, str]
+    transition: pd.DataFrame | None
+    tables: dict[str, tuple[pd.DataFrame, pd.DataFrame]]  # of windows and of time, by subject
+    errors: dict[tuple[str, float], list[pd.DataFrame]]  # by point of a curve
+
+
+def train_and_test(config: Config, data: Data, out: Path, runner: Runner) -> Outcome | None:
+    """Each process takes whole folds, and all share those that are left over.
+
+    The first process alone writes the results, and returns an outcome.
+    """
+    published, team = config.data.get("test_subjects"), runner.team
+    plan = partial(folds, protocol=config.protocol, published=published, seed=config.seed)
     outlines = plan(data.outline())
+    several, whole = len(outlines) > 1, len(outlines) - len(outlines) % team.size
+    rounds = [outlines[at : at + team.size] for at in range(0, whole, team.size)]
+    rounds += [[outline] for outline in outlines[whole:]]
+    results = []
+    with progress("folds", len(outlines), several and not team.rank) as advance:
+        for together in rounds:
+            # Windows suit a fold's own training subjects, and all processes help to make them.
+            cut = [data.windows({w.subject for w in outline.training}) for outline in together]
+            place = team.rank % len(together)
+            name, (extractor, corpus) = together[place].name, cut[place]
+            own = replace(
+                runner,
+                folder=out / name if several else out,
+                team=team if len(together) == 1 else Team(),
+                show=not several,
+            )
+            results += [_run(config, extractor, f, own) for f in plan(corpus) if f.name == name]
+            for _ in together:
+                advance()
+    order = [outline.name for outline in outlines]
+    results = sorted(chain(*team.gather(results)), key=lambda result: order.index(result.name))
+    return None if team.rank else _outcome(results, out)
 
-    def cut() -> Iterator[tuple[Extractor, Fold]]:
-        for outline in outlines:
-            extractor, corpus = data.windows({windows.subject for windows in outline.training})
-            if (
-                fold := next((f for f in plan(corpus) if f.name == outline.name), None)
-            ) is not None:
-                yield extractor, fold
 
-    return len(outlines), cut()
+def _run(config: Config, extractor: Extractor, fold: Fold, runner: Runner) -> _Result:
+    assert runner.folder is not None
+    started = time.perf_counter()
+    model, activities, history = fit(fold.training, config.model, config.seed, runner)
+    pipeline = Pipeline(extractor, model, activities, config.model)
+    seconds, chosen = round(time.perf_counter() - started, 2), pipeline.choices(history)
+    if not runner.team.rank:
+        print_table("Chosen in training" + f", {fold.name}" * (not runner.show), chosen)
+        save(pipeline, runner.folder / "model.safetensors")
+    log = {"seconds": seconds, "stages": history, "chosen": chosen}
+    transition = Recognizer(pipeline).transition if model.graph.chain else None
+    result = _Result(fold.name, log, pipeline.facts(), transition, {}, defaultdict(list))
+    tester = Tester(pipeline, fold, config.adapt, config.seed, runner)
+    for subject, adapted, table, by_time in tester.wearers():
+        result.tables[subject] = table, by_time
+        if config.adapt.method != "none":
+            save(adapted, adapted_file(runner.folder, subject))
+    for key, values in config.adapt.curves.items():
+        for value in values:
+            for _, _, table, _ in tester.wearers(**{key: value}):
+                scored = table[table["truth"].notna()]
+                result.errors[key, value].append(
+                    scored.filter(regex="^predicted").ne(scored["truth"], axis=0)
+                )
+    return result
 
 
-def train_and_test(
-    config: Config,
-    data: Data,
-    out: Path,
-    trainer: dict[str, Any],
-    processes: AbstractContextManager[None],
-) -> Outcome | None:
-    """All processes train; the first alone tests, writes, and returns an outcome."""
-    count, planned = _folds(config, data)
-    planned = chain([next(planned)], planned)  # its features are cached before others are started
-    several = count > 1
-    tables: list[tuple[pd.DataFrame, pd.DataFrame]] = []
-    choices: dict[str, dict[str, str]] = {}
+def _outcome(results: list[_Result], out: Path) -> Outcome:
+    logs = {result.name: result.log for result in results}
+    write_text(out / "training.json", json.dumps(logs, indent=1))
+    choices = pd.DataFrame({name: log["chosen"] for name, log in logs.items()}).fillna("")
+    about: list[Section] = [("Chosen in training", "", choices)]
+    about += _model_sections(last := results[-1], " In the last fold." * (len(logs) > 1))
+    tables = []
     errors: dict[tuple[str, float], list[pd.DataFrame]] = defaultdict(list)
-    log: dict[str, Any] = {}
-    with processes, progress("folds", count, several and is_first_process()) as advance:
-        first = is_first_process()
-        for extractor, fold in planned:
-            folder = out / fold.name if several else out
-            started = time.perf_counter()
-            runner = Runner(trainer, folder, config.logger, show=not several, shared=True)
-            model, activities, history = fit(fold.training, config.model, config.seed, runner)
-            log[fold.name] = {"seconds": round(time.perf_counter() - started, 2), "stages": history}
-            pipeline = Pipeline(extractor, model, activities, config.model)
-            choices[fold.name] = log[fold.name]["chosen"] = pipeline.choices(history)
-            if first:
-                print_table(f"Chosen in training{f', {fold.name}' * several}", choices[fold.name])
-                save(pipeline, folder / "model.safetensors")
-                tables += _test(pipeline, fold, config, folder, errors)
-            advance()
-    if not first:
-        return None
-    write_text(out / "training.json", json.dumps(log, indent=1))
-    about = _model_sections(pipeline, history, " In the last fold." * several)
-    about.insert(0, ("Chosen in training", "", pd.DataFrame(choices).fillna("")))
+    for name in logs:
+        own = {s: t for result in results if result.name == name for s, t in result.tables.items()}
+        tables += [own[subject] for subject in natural_order(own)]
+    for point, parts in chain(*(result.errors.items() for result in results)):
+        errors[point] += parts
     if not tables:
         for stale in ("predictions.csv", "curves.csv"):
             (out / stale).unlink(missing_ok=True)
-        return Outcome(
-            {"n_windows": 0},
-            pipeline.facts(),
-            [
-                (
-                    "Model",
-                    "No data was held out for a test.",
-                    pd.Series(pipeline.facts()).to_frame(""),
-                ),
-                *about,
-            ],
-        )
+        model = ("Model", "No data was held out for a test.", pd.Series(last.facts).to_frame(""))
+        return Outcome({"n_windows": 0}, last.facts, [model, *about])
     evaluation = Evaluation(
         *(pd.concat(own, ignore_index=True) for own in zip(*tables, strict=True))
     )
@@ -123,29 +139,6 @@ def train_and_test(
         _add_curves(outcome, errors, out)
     outcome.sections += about
     return outcome
-
-
-def _test(
-    pipeline: Pipeline,
-    fold: Fold,
-    config: Config,
-    folder: Path,
-    errors: dict[tuple[str, float], list[pd.DataFrame]],
-) -> list[tuple[pd.DataFrame, pd.DataFrame]]:
-    tester = Tester(pipeline, fold, config.adapt, config.seed)
-    tables = []
-    for subject, adapted, table, seconds in tester.wearers():
-        tables.append((table, seconds))
-        if config.adapt.method != "none":
-            save(adapted, folder / "adapted" / (re.sub(r"[^\w-]", "_", subject) + ".safetensors"))
-    for key, values in config.adapt.curves.items():
-        for value in values:
-            for _, _, table, _ in tester.wearers(**{key: value}):
-                scored = table[table["truth"].notna()]
-                errors[key, value].append(
-                    scored.filter(regex="^predicted").ne(scored["truth"], axis=0)
-                )
-    return tables
 
 
 def _add_curves(
@@ -170,12 +163,12 @@ def _add_curves(
     outcome.sections.append(("Adaptation curves", "", plots.curves(panels)))
 
 
-def _model_sections(pipeline: Pipeline, history: History, note: str) -> list[Section]:
+def _model_sections(result: _Result, note: str) -> list[Section]:
     sections: list[Section] = []
-    if pipeline.model.graph.chain:
-        figure = plots.transitions(Recognizer(pipeline).transition)
+    if result.transition is not None:
+        figure = plots.transitions(result.transition)
         sections.append(("Transitions", f"From one window to the next.{note}", figure))
-    if history:
+    if history := result.log["stages"]:
         text = f"A first pass holds some training data out for validation; a second uses all.{note}"
         sections.append(("Training", text, plots.training(history)))
     return sections

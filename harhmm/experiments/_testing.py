@@ -1,8 +1,10 @@
 """Decode a fold's test subjects, before and after adapting to each."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +21,8 @@ from harhmm.experiments._protocols import Fold
 from harhmm.models._activity import ActivityModel
 from harhmm.recognizer._pipeline import Pipeline
 from harhmm.recognizer._timeline import Decoded
+from harhmm.training._runner import Runner
+from harhmm.training._team import Team
 
 
 def _places(groups: Array, random: np.random.Generator) -> Array:
@@ -75,6 +79,11 @@ def split_windows(
     return _each(corpus, chosen), _each(corpus, ~chosen)
 
 
+def adapted_file(folder: Path, subject: str) -> Path:
+    """Where a fold keeps a wearer's model."""
+    return folder / "adapted" / (re.sub(r"[^\w-]", "_", subject) + ".safetensors")
+
+
 class _Trial(NamedTuple):
     """One wearer's adapted model, and for each column of answers those of each scored recording."""
 
@@ -84,10 +93,13 @@ class _Trial(NamedTuple):
 
 
 class Tester:
-    """For one fold, with its general model."""
+    """For one fold, with its general model. The runner's team shares out the subjects."""
 
-    def __init__(self, general: Pipeline, fold: Fold, settings: AdaptSettings, seed: int) -> None:
+    def __init__(
+        self, general: Pipeline, fold: Fold, settings: AdaptSettings, seed: int, runner: Runner
+    ) -> None:
         self._general, self._fold, self._settings, self._seed = general, fold, settings, seed
+        self._runner = runner
 
     @cached_property
     def _community(self) -> Community:
@@ -99,7 +111,7 @@ class Tester:
     def wearers(self, **changes: Any) -> Iterator[tuple[str, Pipeline, pd.DataFrame, pd.DataFrame]]:
         """Each test subject, their adapted pipeline, and its tables of windows and of time."""
         settings = replace(self._settings, **changes)
-        for subject in natural_order(windows.subject for windows in self._fold.test):
+        for subject in self._runner.team.share(natural_order(w.subject for w in self._fold.test)):
             corpus = [windows for windows in self._fold.test if windows.subject == subject]
             if settings.method == "online":
                 trial = self._online(corpus, settings)
@@ -167,8 +179,12 @@ class Tester:
             given = _methods.unlabelled(given)
         if any((w.labelled if method in _methods.NEED_LABELS else w.visible).any() for w in given):
             community = self._community if method in _methods.NEED_COMMUNITY else None
+            folder = self._runner.folder and adapted_file(self._runner.folder, given[0].subject)
+            alone = replace(
+                self._runner, team=Team(), folder=folder and folder.with_suffix(""), show=False
+            )
             models["predicted"] = _methods.adapted(
-                general, given, settings, self._general.recipe, self._seed, community
+                general, given, settings, self._general.recipe, self._seed, community, alone
             )
             if method == "community":
                 examples = _methods.examples(general, given)

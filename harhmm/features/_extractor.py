@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import chain, compress
 
@@ -286,19 +286,26 @@ class Extractor:
 
 
 def training_corpus(
-    recordings: Iterable[Recording], settings: FeatureSettings, cached: bool, skip: bool = False
+    recordings: Iterable[Recording],
+    settings: FeatureSettings,
+    cached: bool,
+    skip: bool = False,
+    made: Mapping[int, Windows] | None = None,
 ) -> tuple[Extractor, list[Windows]]:
     """The first recording sets the channels and the rate. Those without a window are left out.
 
     All that cannot be read, or do not fit the first, are named in one error; to `skip`, in notes.
+    `made` has the windows of some recordings already, by their number.
     """
     extractor, corpus, failures = None, [], list[InputError]()
     try:
-        for recording in recordings:
+        for number, recording in enumerate(recordings):
             extractor = extractor or Extractor.like(recording, settings)
             try:
                 if failures and not skip:
                     extractor.match(recording)
+                elif made and number in made:
+                    corpus.append(made[number])
                 else:
                     corpus.append(extractor.training_windows(recording, settings, cached))
             except InputError as error:

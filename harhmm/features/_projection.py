@@ -229,7 +229,7 @@ def _discriminants(scaled: Tensor, classes: Tensor, shrinkage: float) -> Tensor:
 def relieff(features: Tensor, classes: Tensor, probes: int = 500, neighbours: int = 10) -> Tensor:
     """ReliefF weights: how much more a feature differs from near misses than from near hits."""
     unit = (features - features.amin(0)) / (features.amax(0) - features.amin(0)).clamp(min=1e-12)
-    chosen = torch.linspace(0, len(unit) - 1, min(probes, len(unit))).long()
+    chosen = torch.linspace(0, len(unit) - 1, min(probes, len(unit))).long().to(unit.device)
     distances = torch.cdist(unit[chosen], unit, p=1)
     distances[torch.arange(len(chosen)), chosen] = torch.inf
     prior = classes.bincount() / len(classes)

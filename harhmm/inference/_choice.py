@@ -69,10 +69,13 @@ def triton_works(device: torch.device) -> bool:
     """Run the Triton kernels once against the torch back end, and warn if they fail."""
     scores = torch.arange(42.0, device=device).sin()
     lengths = torch.tensor([5, 3], device=device)
-    problem = Problem(scores[:30].view(2, 5, 3), scores[30:39].view(3, 3), scores[39:], lengths)
+    problems = [  # one for the scaled kernels, and one for those in logs
+        Problem(scores[:30].view(2, 5, 3), gain * scores[30:39].view(3, 3), scores[39:], lengths)
+        for gain in (1, 30)
+    ]
     try:
         ours, plain = (
-            (*backend.sums(problem, Outputs.COUNTS), *backend.best_paths(problem))
+            [(*backend.sums(own, Outputs.COUNTS), *backend.best_paths(own)) for own in problems]
             for backend in (_load("triton"), _load("torch"))
         )
         torch.testing.assert_close(ours, plain, rtol=1e-4, atol=1e-5)

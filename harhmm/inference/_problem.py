@@ -1,5 +1,6 @@
 """What the front end hands to a back end, and what it gets back."""
 
+import math
 from enum import IntEnum
 from typing import Any, NamedTuple, Protocol
 
@@ -7,6 +8,9 @@ import torch
 from torch import Tensor
 
 from harhmm._errors import InputError
+
+# By item size: the log of the least ratio between two transitions at which scaling is exact.
+MIXING = {4: math.log(1e-9), 8: math.log(1e-60)}
 
 
 class Problem(NamedTuple):
@@ -84,35 +88,58 @@ def check_shapes(
     return given
 
 
-def checked(*arrays: Any) -> Problem:
-    """Check the values of the three arrays and the lengths, and raise half precision to float32."""
+def prepared(*arrays: Any) -> Problem:
+    """The three arrays and the lengths on one device, with half precision raised to float32."""
     *given, lengths = arrays
     (batch, steps, _), device = given[0].shape, given[0].device
     if lengths is None:
         lengths = torch.full((batch,), steps, device=device)
-    else:
-        lengths = lengths.to(torch.int64)
-        if ((lengths < 0) | (lengths > steps)).any():
-            raise InputError(f"lengths must lie between 0 and the {steps} steps of log_emissions")
-        lengths = lengths.to(device).contiguous()
     emissions, transition, initial = (
         part.detach().to(device, torch.promote_types(part.dtype, torch.float32)) for part in given
     )
+    return Problem(emissions, transition, initial, lengths.to(device, torch.int64).contiguous())
+
+
+def _soundness(problem: Problem) -> tuple[Tensor, Tensor]:
+    """Of the lengths, and of the chain."""
+    emissions, transition, initial, lengths = problem
     if transition.ndim == 2:
         sound = transition.max() < torch.inf
     else:
-        moves = torch.arange(1, 1 + by_step(transition).shape[1], device=device) < lengths[:, None]
-        sound = ((by_step(transition).amax((2, 3)) < torch.inf) | ~moves).all()
-    if not sound & (initial.max() < torch.inf):
+        matrices = by_step(transition)
+        moves = torch.arange(1, 1 + matrices.shape[1], device=lengths.device) < lengths[:, None]
+        sound = ((matrices.amax((2, 3)) < torch.inf) | ~moves).all()
+    within = (lengths.clamp(0, emissions.shape[1]) == lengths).all()
+    return within, sound & (initial.max() < torch.inf)
+
+
+def checked(problem: Problem) -> Problem:
+    """Refuse lengths and transitions that make no sense."""
+    within, sound = _soundness(problem)
+    if not within:
+        steps = problem.log_emissions.shape[1]
+        raise InputError(f"lengths must lie between 0 and the {steps} steps of log_emissions")
+    if not sound:
         raise InputError("log_transition or log_initial holds NaN or +inf")
-    return Problem(emissions, transition, initial, lengths)
+    return problem
+
+
+def harmless(problem: Problem, backend: str) -> Problem:
+    """What a back end may be given. A GPU's is checked afterwards, so that the host waits once."""
+    if problem.lengths.is_cpu or problem.lengths.is_mps or backend == "cpu":
+        return checked(problem)
+    return problem._replace(lengths=problem.lengths.clamp(0, problem.log_emissions.shape[1]))
 
 
 def impossible(problem: Problem, scores: Tensor) -> Tensor | None:
     """The sequences that no path allows, if any; a NaN or +inf emission is an error."""
     finite = scores.isfinite()
-    if finite.all():
+    fine = finite.all()
+    if not problem.lengths.is_cpu:
+        fine = fine & torch.logical_and(*_soundness(problem))
+    if fine:
         return None
+    checked(problem)
     suspects = (~finite).nonzero()[:, 0]
     for sequence in suspects.tolist():
         wrong = ~(problem.log_emissions[sequence, : problem.lengths[sequence]] < torch.inf)

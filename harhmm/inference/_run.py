@@ -4,13 +4,13 @@ import torch
 from torch import Tensor
 
 from harhmm.inference._choice import choose, choose_general
-from harhmm.inference._problem import Outputs, Problem, Sums, checked, impossible
+from harhmm.inference._problem import Outputs, Sums, checked, harmless, impossible, prepared
 
 
 def sums(*arrays: Tensor | None, outputs: Outputs, backend: str) -> Sums:
     """Sum over the paths. `arrays` are the emissions, transition, start and lengths."""
-    problem = checked(*arrays)
-    total, posteriors, counts = choose(backend, problem).sums(problem, outputs)
+    problem = prepared(*arrays)
+    total, posteriors, counts = choose(backend, problem).sums(harmless(problem, backend), outputs)
     if (lost := impossible(problem, total)) is not None:
         total[lost] = -torch.inf
         if outputs > Outputs.SCORE:
@@ -24,8 +24,8 @@ def sums(*arrays: Tensor | None, outputs: Outputs, backend: str) -> Sums:
 
 def best_paths(*arguments: Tensor | str | None) -> tuple[Tensor, Tensor]:
     """The states and the score of each best path. The last argument names the back end."""
-    problem = checked(*arguments[:-1])
-    states, score = choose(str(arguments[-1]), problem).best_paths(problem)
+    problem, backend = prepared(*arguments[:-1]), str(arguments[-1])
+    states, score = choose(backend, problem).best_paths(harmless(problem, backend))
     if (lost := impossible(problem, score)) is not None:
         states[lost], score[lost] = -1, -torch.inf
     like = problem.log_emissions
@@ -42,7 +42,7 @@ def hessian_product(
     backend: str,
 ) -> tuple[Tensor, Tensor]:
     """The change of the posteriors and of the counts, if the scores move along a direction."""
-    problem: Problem = checked(emissions, transition, initial, lengths)
+    problem = checked(prepared(emissions, transition, initial, lengths))
     like = problem.log_emissions
     if along_emissions is None:
         along_emissions = torch.zeros_like(like)

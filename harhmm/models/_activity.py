@@ -1,6 +1,7 @@
 """The HMM inside a `Recognizer`."""
 
 import copy
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor, nn
 
 from harhmm._errors import InputError, require_choice
 from harhmm.emissions import Emission
+from harhmm.emissions._incomplete import nothing_missing
 from harhmm.models import _decoding
 from harhmm.models._anchoring import anchored
 from harhmm.models._calling import needs_sequences, scores_of
@@ -28,6 +30,13 @@ class Batch(NamedTuple):
     labels: Tensor  # [window]: the activity, or -1
     lengths: Tensor  # [sequence]
     draws: Tensor  # [window]: a random number that does not depend on which process has the window
+
+    def to(self, device: torch.device) -> "Batch":
+        """The lengths stay on the host, which reads them."""
+        features, labels, draws = (
+            own.to(device) for own in (self.features, self.labels, self.draws)
+        )
+        return Batch(features, labels, self.lengths, draws)
 
     def sequences(self) -> Sequences:
         """As an HMM reads them."""
@@ -162,10 +171,12 @@ class ActivityModel(HMM):
         given = projected.masked_fill(
             absent if isinstance(self.emission, Emission) else projected.isnan(), 0
         )
-        scores = scores_of(self.emission, given, ragged, self.n_states)
-        if self.general is not None:
-            general = scores_of(self.general, given, ragged, self.n_states)
-            scores = anchored(scores, general, self.adapted[self.graph.owner])
+        spares_a_wait = not given.is_cpu and self.projection.matrix is not None
+        with nothing_missing() if spares_a_wait else nullcontext():
+            scores = scores_of(self.emission, given, ragged, self.n_states)
+            if self.general is not None:
+                general = scores_of(self.general, given, ragged, self.n_states)
+                scores = anchored(scores, general, self.adapted[self.graph.owner])
         scores = scores.to(torch.promote_types(scores.dtype, torch.float32)) + self.opinion_in(
             inputs
         )

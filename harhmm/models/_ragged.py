@@ -13,6 +13,8 @@ from torch import Tensor
 
 from harhmm import inference
 
+_STEPS_A_LAUNCH = 1 << 18
+
 
 class Group(NamedTuple):
     """Sequences that are padded together."""
@@ -52,10 +54,18 @@ class Ragged:
         lengths: [sequence].
         padded: whether every sequence is followed by padding up to one length. Then nothing here
             reads the lengths' values, so that torch can record or transform it.
+        device: of the steps, if the lengths are on the host; grouping then never waits for it.
     """
 
-    def __init__(self, lengths: Tensor, padded: bool = False) -> None:
-        self.lengths, self.padded = lengths, padded
+    def __init__(
+        self, lengths: Tensor, padded: bool = False, device: torch.device | None = None
+    ) -> None:
+        self._given, self.padded = lengths, padded
+        self.lengths = lengths if device is None else lengths.to(device)
+
+    @cached_property
+    def _on_host(self) -> Tensor:
+        return self._given.cpu()
 
     @property
     def firsts(self) -> Tensor:
@@ -71,20 +81,24 @@ class Ragged:
 
     def twice(self) -> "Ragged":
         """All the sequences, and then all of them again."""
-        return Ragged(self.lengths.repeat(2), self.padded)
+        return Ragged(self._given.repeat(2), self.padded, self.lengths.device)
 
     def groups(self, exact: bool = False) -> list[Group]:
         """The sequences by their order of length; if `exact`, by length, so that none is padded."""
         if self.padded:
             return [Group(slice(None), self.lengths, None)]
-        return list(self._grouped(self.lengths)) if exact else self._by_size
+        return list(self._grouped(self._on_host)) if exact else self._by_size
 
     @cached_property
     def _by_size(self) -> list[Group]:
-        return list(self._grouped(self.lengths.clamp(min=1).float().log2().long()))
+        lengths = self._on_host
+        # On a GPU, one launch is worth some padding.
+        if not self.lengths.is_cpu and len(lengths) * lengths.max() <= _STEPS_A_LAUNCH:
+            return list(self._grouped(torch.zeros_like(lengths)))
+        return list(self._grouped(lengths.clamp(min=1).float().log2().long()))
 
     def _grouped(self, classes: Tensor) -> Iterator[Group]:
-        device, lengths, classes = self.lengths.device, self.lengths.cpu(), classes.cpu()
+        device, lengths = self.lengths.device, self._on_host
         if (lengths == lengths[0]).all():
             yield Group(slice(None), self.lengths, None)
             return
@@ -99,7 +113,7 @@ class Ragged:
         """[step, ...] from each group's [member, time, ...]."""
         if parts[0][0].steps is None:
             return parts[0][1].flatten(0, 1)
-        total = int(self.lengths.sum())
+        total = int(self._on_host.sum())
         out = parts[0][1].new_zeros(total + 1, *parts[0][1].shape[2:])
         for group, values in parts:
             out[group.steps] = values  # the padding lands in a spare last row

@@ -66,6 +66,7 @@ class RecursiveEstimator:
         )
         require_range("forgetting", forgetting, 0, 0.5)
         require_range("min_confidence", min_confidence, 0, 1)
+        self._device = model._device  # a window waits for the one before, so this runs on the CPU
         self._model = model = model.clone().cpu()
         self._anchored = anchored
         self._gaussians = gaussians = gaussians_of(model, "recursive estimation")
@@ -158,4 +159,4 @@ class RecursiveEstimator:
         model.emission_spec = model.emission_spec | {"covariance": "full"}
         if self._anchored:
             model.anchor(self._model, torch.from_numpy(self._state["seen"] >= FEWEST_GUESSED))
-        return model.eval()
+        return model.to(self._device).eval()

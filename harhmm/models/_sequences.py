@@ -120,11 +120,11 @@ class Sequences:
 
     @classmethod
     def of(cls, steps: Tensor, lengths: Tensor, labels: Tensor | None = None) -> "Sequences":
-        """From tensors on one device that need no check."""
+        """From tensors that need no check. The lengths may be on the host."""
         data = cls.__new__(cls)
         data._is_list = data._numpy = False
         data._mask = data._shape = None
-        data.steps, data.ragged, data.labels = steps, Ragged(lengths), labels
+        data.steps, data.ragged, data.labels = steps, Ragged(lengths, device=steps.device), labels
         return data
 
     def _keep_padded(self, data: Tensor, sizes: Tensor | None) -> None:

@@ -104,6 +104,7 @@ class Pipeline:
 
     def calibrated(self, answers: torch.Tensor, posteriors: torch.Tensor) -> Decoded:
         """The answers [window] with their confidence, from posteriors [window, activity]."""
+        answers, posteriors = answers.to(self.model._device), posteriors.to(self.model._device)
         confidence = self.model.confidence(posteriors.gather(1, answers[:, None])[:, 0])
         codes = answers.cpu().numpy()
         changes = crossings(codes, posteriors.double().cpu().numpy()) if self.recipe.tune else None

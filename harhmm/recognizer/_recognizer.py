@@ -122,15 +122,15 @@ class Recognizer:
         if isinstance(changes.get("emission"), type | nn.Module):
             changes["emission"] = {TARGET: changes["emission"]}
         recipe = from_preset(Recipe, "model", model, changes)
+        runner = Runner(dict(trainer or {}), show=progress)
         chosen = features if isinstance(features, FeatureExtractor) else FeatureExtractor(features)
         recordings = list(Subjects().watch(read_recordings(data)))
         rate = recordings[0].rate_hz if recordings else 1.0
         settings = _timing.chosen(chosen.settings, map(Bouts.of, recordings), rate)
         extractor, corpus = training_corpus(recordings, settings, cached=False)
         del recordings
-        runner = Runner(dict(trainer or {}), show=progress)
         trained, activities, history = fit(corpus, recipe, seed, runner)
-        pipeline = Pipeline(extractor, trained, activities, recipe)
+        pipeline = Pipeline(extractor, trained.cpu(), activities, recipe)
         if progress:
             print_table("Chosen in training", pipeline.choices(history))
         return cls(pipeline)
@@ -237,7 +237,7 @@ class Recognizer:
         read_options: Mapping[str, Any] | None = None,
         **changes: Any,
     ) -> "Recognizer":
-        """Fit the model to one wearer.
+        """Fit the model to one wearer, on the device where `model` is.
 
         Args:
             data: the wearer's recordings.

@@ -71,14 +71,15 @@ class _Judge:
         held = [held[int(n)] for n in np.linspace(0, len(held) - 1, math.ceil(share * len(held)))]
         self.model, self.n_subjects = model, len({windows.subject for windows in held})
         inputs = torch.cat([model.inputs(part) for w in held for part in chunks(model, w.features)])
-        self._ragged = Ragged(torch.from_numpy(np.concatenate([w.lengths for w in held])))
+        lengths = torch.from_numpy(np.concatenate([w.lengths for w in held]))
+        self._ragged = Ragged(lengths, device=inputs.device)
         self._emission = model.emit(inputs[:, : model.n_projected], self._ragged)
         self._network = torch.zeros(())  # without the class weights, which cost errors on purpose
         if (opinion := model.second_opinion) is not None:
             self._network = (inputs[:, model.n_projected :] - opinion.offsets)[:, model.graph.owner]
         labels = np.concatenate([np.where(w.visible, w.labels, -1) for w in held])
-        self._known = torch.from_numpy(labels >= 0)
-        self._labels = torch.from_numpy(labels)[self._known]
+        self._known = torch.from_numpy(np.flatnonzero(labels >= 0)).to(inputs.device)
+        self._labels = torch.from_numpy(labels[labels >= 0]).to(inputs.device)
 
     def errors(self, balance: Balance) -> tuple[float, float]:
         """The share of wrong windows, and a smooth stand-in for it."""
@@ -86,7 +87,7 @@ class _Judge:
         graph = ActivityGraph(
             model.graph.states, model.graph.topology, None, model.graph.bigram, model.graph.chain
         )
-        graph.load_state_dict(model.graph.state_dict())
+        graph.to(model._device).load_state_dict(model.graph.state_dict())
         _change(graph, balance.switch)
         scores = balance.emission * model.emission_scale * self._emission
         scores = scores + balance.network * self._network

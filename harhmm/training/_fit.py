@@ -122,28 +122,30 @@ class _Pass:
     ) -> None:
         self._corpus, self._held = with_copies(corpus), held
         self._recipe, self._seed, self._runner, self._history = recipe, seed, runner, history
-        self._model: ActivityModel = runner.from_first(partial(start, self._corpus, recipe, seed))
+        made = partial(start, self._corpus, recipe, seed, runner.home)
+        self._model = runner.team.from_first(made).to(runner.home)
+        self._growth = runner.team.size if recipe.grow_batches else 1
         self._fingerprint = _fingerprint(self._corpus, recipe, seed, runner)
-        self._fingerprint["code"] = _digest_of_code(self._model)
+        self._fingerprint |= {"code": _digest_of_code(self._model), "growth": str(self._growth)}
 
     def train(self, plan: _Plan) -> ActivityModel:
         model, recipe, runner = self._model, self._recipe, self._runner
         self._train_emission(plan)
         made = partial(second_opinion, model, self._corpus, recipe, self._seed)
-        model.second_opinion = runner.from_first(made)
+        model.second_opinion = runner.team.from_first(made)
         if model.second_opinion is not None:
-            model.second_opinion.weight.fill_(recipe.network.weight)
+            model.second_opinion.to(runner.home).weight.fill_(recipe.network.weight)
         if recipe.tune:
             for_bouts(self._corpus).apply(model)
         if model.has_network:
             self._train_network(plan)
         if recipe.tune and self._held:
-            plan.balance, errors = runner.from_first(partial(choose, model, self._held))
+            plan.balance, errors = runner.team.from_first(partial(choose, model, self._held))
             text = "{validation_error:.1f}%, and {without_chain:.1f}% without the chain"
             self._history.choices["validation error"] = text.format(**errors)
         plan.balance.apply(model)
         if recipe.durations and model.graph.chain:
-            model.lengths = bout_lengths(self._corpus, recipe.durations)
+            model.lengths = bout_lengths(self._corpus, recipe.durations).to(runner.home)
         return model
 
     def _run(self, name: str, stage: Stage) -> int:
@@ -162,9 +164,8 @@ class _Pass:
         if "projection" not in mmie.parameters and size <= _MOST_PROJECTED:
             corpus, held = _projected(model, corpus), held and _projected(model, held)
             model.trains_on = "projected"
-        batches = partial(
-            Batches, piece_windows=recipe.piece_windows, batch_windows=recipe.batch_windows
-        )
+        each = recipe.batch_windows * self._growth
+        batches = partial(Batches, piece_windows=recipe.piece_windows, batch_windows=each)
         validation = batches(held) if held else None
         if recipe.em.epochs:
             # Without the labels every window is unlabelled, and none could move the emission.
@@ -194,7 +195,7 @@ class _Pass:
         if not (epochs := settings.mmie_epochs if self._held else plan.joint_epochs):
             return
         assert model.second_opinion is not None
-        training = Batches(self._corpus, _JOINT_PIECE, _JOINT_BATCH, self._seed)
+        training = Batches(self._corpus, _JOINT_PIECE, _JOINT_BATCH * self._growth, self._seed)
         validation = self._held and Batches(
             self._held, self._recipe.piece_windows, self._recipe.batch_windows
         )
@@ -215,7 +216,7 @@ class _Pass:
 
 
 def _projected(model: ActivityModel, corpus: Sequence[Windows]) -> list[Windows]:
-    return [replace(windows, source=projected(model, windows).numpy()) for windows in corpus]
+    return [replace(windows, source=projected(model, windows).cpu().numpy()) for windows in corpus]
 
 
 def _digest_of_code(model: ActivityModel) -> str:

@@ -33,6 +33,11 @@ class _Base(pl.LightningModule):
         names = ("train_loss", "validation_loss", "validation_error", "expected_error")
         self.means = nn.ModuleDict({name: MeanMetric(nan_strategy="disable") for name in names})
 
+    def _keep_figures_apart(self) -> None:
+        """For a process that trains by itself, while others train on other data."""
+        for mean in self.means.values():
+            mean.distributed_available_fn = lambda: False  # type: ignore[assignment]
+
     def _read(self, batch: Any) -> Sequences:
         if isinstance(batch, Batch):
             return batch.sequences()

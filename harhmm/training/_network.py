@@ -41,12 +41,12 @@ def second_opinion(
             return None
         labels = np.concatenate([windows.labels[windows.labelled] for windows in corpus])
         counts = torch.from_numpy(labels).bincount()
-        opinion.to(model.calibration.device).offsets.copy_(
+        opinion.to(model._device).offsets.copy_(
             class_weights(recipe, corpus[0].activities, counts).log()
         )
         if opinion.network is not None:
             examples = sample(corpus, recipe.network.sample_windows, seed)[0]
-            examples = examples._replace(features=examples.features.to(model.calibration.device))
+            examples = examples._replace(features=examples.features.to(model._device))
             for part in examples.features.split(4096):
                 part.copy_(opinion.inputs(model.standardised(part)))
             # Rare activities are drawn more often than they occur, but not as often as the rest.

@@ -124,6 +124,7 @@ class Recipe:
     sample_windows: int = 20_000
     piece_windows: int = 512
     batch_windows: int = 2048
+    grow_batches: bool = False  # `batch_windows` for each process, and not for all together
 
     def __post_init__(self) -> None:
         require_choice("model.topology", self.topology, TOPOLOGIES)

@@ -2,10 +2,13 @@
 
 import copy
 import logging
+import os
 import pickle
 import re
+import signal
+import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,14 +16,20 @@ from typing import Any
 
 import lightning.pytorch as pl
 import torch
+from lightning.fabric.plugins.environments.cluster_environment import ClusterEnvironment
+from lightning.fabric.plugins.environments.lightning import LightningEnvironment
+from lightning.fabric.plugins.environments.slurm import SLURMEnvironment
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, ModelCheckpoint, ProgressBar
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
+from lightning.pytorch.utilities import rank_zero_only
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from harhmm._errors import InputError
 from harhmm._files import replacing
 from harhmm._progress import progress
 from harhmm.training._stage import Stage
+from harhmm.training._team import Team, TeamEnvironment, devices_of
 
 CHECKPOINT_VERSION = 1
 LOGGERS = {"csv": CSVLogger, "tensorboard": TensorBoardLogger, "none": None}
@@ -50,9 +59,41 @@ def quiet() -> Iterator[None]:
                 logger.setLevel(level)
 
 
-def is_first_process() -> bool:
-    """Whether this process is the one that writes."""
-    return not torch.distributed.is_initialized() or torch.distributed.get_rank() == 0
+@contextmanager
+def _apart_from_the_cluster(rank: int) -> Iterator[None]:
+    """Under SLURM, a `Trainer` would load any `hpc_ckpt` in its folder, whoever wrote it.
+
+    It also lets none but the first process log, even if another trains a fold by itself.
+    """
+    name, before = os.environ.get("SLURM_JOB_NAME"), getattr(rank_zero_only, "rank", 0)
+    os.environ["SLURM_JOB_NAME"] = "interactive"
+    rank_zero_only.rank = rank  # type: ignore[attr-defined]
+    try:
+        yield
+    finally:
+        rank_zero_only.rank = before  # type: ignore[attr-defined]
+        del os.environ["SLURM_JOB_NAME"]
+        os.environ.update({} if name is None else {"SLURM_JOB_NAME": name})
+
+
+class _KeepSigterm(pl.Callback):
+    """Gives SIGTERM back to its owner: Lightning would end the process with exit code 0."""
+
+    def __init__(self) -> None:
+        self._handler = signal.getsignal(signal.SIGTERM)
+
+    def on_train_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        if self._handler is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, self._handler)
+
+
+def require_usable(trainer: Mapping[str, Any]) -> None:
+    """Refuse arguments of a `Trainer` under which no model can train."""
+    if "16-true" in str(precision := trainer.get("precision")):
+        raise InputError(
+            f"trainer.precision={precision} would round the model itself; "
+            f"use {str(precision).replace('true', 'mixed')}"
+        )
 
 
 def read_checkpoint(file: Path) -> dict[str, Any]:
@@ -74,48 +115,55 @@ class Runner:
     Attributes:
         trainer: arguments of `lightning.Trainer`.
         folder: for checkpoints and logs; without it nothing is written.
-        shared: whether all processes of a distributed run take part.
+        team: the processes that train together.
+        device: this process's. Without it, `trainer` says; and where that names several devices,
+            Lightning starts their processes itself.
     """
 
     trainer: dict[str, Any] = field(default_factory=dict)
     folder: Path | None = None
     logger: str = "none"
     show: bool = False
-    shared: bool = False
+    team: Team = field(default_factory=Team)
+    device: torch.device | None = None
     _first_states: dict[int, dict[str, Any]] = field(default_factory=dict)
 
-    def from_first(self, make: Any) -> Any:
-        """The result of `make()` in the first process, for all."""
-        if not (self.shared and torch.distributed.is_initialized()):
-            return make()
-        box: list[Any] = [None]
-        if is_first_process():
-            try:
-                box = [make()]
-            except InputError as error:  # the others must not wait for ever
-                box = [error]
-        torch.distributed.broadcast_object_list(box)
-        if isinstance(box[0], InputError):
-            raise box[0]
-        return box[0]
+    def __post_init__(self) -> None:
+        require_usable(self.trainer)
+        if self.device is None and not self.trainer.keys() & {"num_nodes", "strategy"}:
+            with quiet():
+                first, *others = devices_of(self.trainer)
+            self.device = None if others else first
+
+    @property
+    def home(self) -> torch.device:
+        """Where the model lives between stages. Apple's GPUs lack the linear algebra for that."""
+        if self.device is None or self.device.type == "mps":
+            return torch.device("cpu")
+        return self.device
 
     def run(self, stage: Stage, name: str, fingerprint: dict[str, str] | None = None) -> None:
         """Train to the end, from the checkpoint if it has this `fingerprint`.
 
-        Keys that the checkpoint lacks do not count: a later release may have added them.
+        Keys that the checkpoint lacks do not count: a later release may have added them. Without a
+        fingerprint, no checkpoint is read or written.
         """
-        file = self.folder and self.folder / "checkpoints" / f"{name}.ckpt"
+        folder = None if fingerprint is None else self.folder
+        file = folder and folder / "checkpoints" / f"{name}.ckpt"
+        first = self.team.rank == 0
         stage.epochs = min(stage.epochs, self._most_epochs() or stage.epochs)
-        saved = self.from_first(lambda: read_checkpoint(file) if file and file.exists() else None)
+        saved = self.team.from_first(
+            lambda: read_checkpoint(file) if file and file.exists() else None
+        )
         if saved and saved["fingerprint"].items() <= (fingerprint or {}).items():
             stage.model.load_state_dict(saved["model"])
             stage.progress, stage.optimizer_state = saved["progress"], saved["optimizer"]
         title = name.replace("_", " ") + (" (resumed)" if stage.epochs_done else "")
 
-        with progress(title, stage.epochs, self.show and is_first_process()) as advance:
+        with progress(title, stage.epochs, self.show and first) as advance:
 
             def after_epoch() -> None:
-                if file and is_first_process():
+                if file and first:
                     state = {
                         "model": stage.model.state_dict(),
                         "progress": stage.progress,
@@ -135,6 +183,7 @@ class Runner:
                 with quiet(), torch.random.fork_rng([]), torch.enable_grad():
                     self._fit(stage, name)
         stage.finish()
+        stage.model.to(self.home)
 
     def _most_epochs(self) -> int | None:
         most = self.trainer.get("max_epochs")
@@ -164,7 +213,42 @@ class Runner:
                 chosen.append(callback)
         return chosen
 
+    def _placement(self) -> dict[str, Any]:
+        """The arguments that say where a `Trainer` runs."""
+        plugins = self.trainer.get("plugins") or []
+        plugins = list(plugins) if isinstance(plugins, list | tuple) else [plugins]
+        own = [plugin for plugin in plugins if not isinstance(plugin, ClusterEnvironment)]
+        if self.device is None:
+            if own == plugins and SLURMEnvironment.detect():
+                plugins.append(SLURMEnvironment(auto_requeue=False))
+            return {"plugins": plugins}
+        together, on_cpu = self.team.size > 1, self.device.type == "cpu"
+        return {
+            "accelerator": self.trainer.get("accelerator", "cpu" if on_cpu else "gpu"),
+            "devices": 1 if on_cpu else [self.device.index or 0],
+            "num_nodes": self.team.size,
+            "strategy": "ddp" if together else "auto",
+            "plugins": [*own, TeamEnvironment(self.team) if together else LightningEnvironment()],
+        }
+
     def _fit(self, stage: Stage, name: str) -> None:
+        placement = self._placement()
+        stage.module.logs_itself = False
+        if self.device is not None and self.team.size == 1:
+            stage.module._keep_figures_apart()
+        with _apart_from_the_cluster(self.team.rank):
+            trainer = self._trainer(stage, name, placement)
+            try:
+                trainer.fit(stage.module, stage.training)
+            except SIGTERMException:  # it came before `_KeepSigterm` could act
+                raise SystemExit(128 + signal.SIGTERM) from None
+            except (MisconfigurationException, RuntimeError) as error:
+                if not re.search("Early stopping conditioned|not find the monitored", str(error)):
+                    raise
+                known = ", ".join(["train_loss", *_OF_VALIDATION])
+                raise InputError(f"trainer.callbacks: monitor one of {known}") from None
+
+    def _trainer(self, stage: Stage, name: str, placement: dict[str, Any]) -> pl.Trainer:
         callbacks = self._callbacks_for(stage)
         options = {
             "accelerator": "cpu",
@@ -182,19 +266,11 @@ class Runner:
             options |= {
                 k: v for k, v in self.trainer.items() if by_gradient or k not in _GRADIENT_ONLY
             }
-            options |= {
-                "callbacks": [stage, *callbacks],
+            options |= placement | {
+                "callbacks": [_KeepSigterm(), stage, *callbacks],
                 "max_epochs": stage.epochs - stage.epochs_done,
                 "use_distributed_sampler": False,
             }
-            trainer = pl.Trainer(**options)  # type: ignore[arg-type]
+            return pl.Trainer(**options)  # type: ignore[arg-type]
         except (MisconfigurationException, ValueError, TypeError, ModuleNotFoundError) as error:
             raise InputError(f"trainer: {str(error).strip().splitlines()[0]}") from None
-        stage.module.logs_itself = False
-        try:
-            trainer.fit(stage.module, stage.training)
-        except (MisconfigurationException, RuntimeError) as error:
-            if not re.search("Early stopping conditioned|could not find the monitored", str(error)):
-                raise
-            known = ", ".join(["train_loss", *_OF_VALIDATION])
-            raise InputError(f"trainer.callbacks: monitor one of {known}") from None

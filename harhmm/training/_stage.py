@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from harhmm._errors import InputError
-from harhmm.models._activity import ActivityModel, Batch
+from harhmm.models._activity import ActivityModel
 from harhmm.models._calling import evaluating
 from harhmm.training._batches import Batches
 from harhmm.training._modules import BaumWelchModule, HMMModule
@@ -157,7 +157,7 @@ class Stage(pl.Callback):
         module, names = self.module, list[str]()
         with evaluating(module):
             for batch in batches:
-                names = module._measure(Batch(*(part.to(module.device) for part in batch)))
+                names = module._measure(batch.to(module.device))
         means: dict[str, Any] = {name: module.means[name] for name in names}
         figures = {name: float(mean.compute()) for name, mean in means.items()}
         for mean in means.values():

@@ -1,6 +1,7 @@
 """Build a model and give it its first parameters, from a bounded sample of labelled windows."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 import torch
@@ -57,7 +58,9 @@ def fair_sample(labels: np.ndarray, size: int, seed: int) -> np.ndarray:
     return np.sort(order[np.argsort(rank, kind="stable")[:size]])
 
 
-def sample(corpus: Sequence[Windows], size: int, seed: int) -> tuple[Examples, Tensor]:
+def sample(
+    corpus: Sequence[Windows], size: int, seed: int, device: torch.device | None = None
+) -> tuple[Examples, Tensor]:
     """Labelled windows, with activities for states; and how far through its run each one is."""
     labels = np.concatenate([windows.labels for windows in corpus])
     rows = np.flatnonzero(np.concatenate([windows.labelled for windows in corpus]))
@@ -71,10 +74,11 @@ def sample(corpus: Sequence[Windows], size: int, seed: int) -> tuple[Examples, T
         features.append(windows.features[picked])
         groups.append(np.full(len(picked), subject))
         phases.append((picked - first) / (end - first))
-    values, owners, through = (
-        torch.from_numpy(np.concatenate(parts)) for parts in (features, groups, phases)
+    values, states, owners, through = (
+        torch.from_numpy(np.concatenate(parts)).to(device)
+        for parts in (features, [labels[taken]], groups, phases)
     )
-    return Examples(values, torch.from_numpy(labels[taken]), groups=owners, seed=seed), through
+    return Examples(values, states, groups=owners, seed=seed), through
 
 
 def _overlap_factor(corpus: Sequence[Windows], recipe: Recipe) -> float:
@@ -104,11 +108,13 @@ def _state_counts(recipe: Recipe, activities: Sequence[str], windows: list[int])
 
 
 @torch.no_grad()
-def start(corpus: Sequence[Windows], recipe: Recipe, seed: int) -> ActivityModel:
+def start(
+    corpus: Sequence[Windows], recipe: Recipe, seed: int, device: torch.device | None = None
+) -> ActivityModel:
     """Scale the features, split each activity into states, project, and fit the emission."""
-    examples, phases = sample(corpus, recipe.sample_windows, seed)
+    examples, phases = sample(corpus, recipe.sample_windows, seed, device)
     activities, labels, settings = corpus[0].activities, examples.states, recipe.projection
-    projection = Projection(examples.features.shape[1])
+    projection = Projection(examples.features.shape[1]).to(device)
     projection._fit_scaling(examples.features, labels, warp=settings.warp)
     scaled = projection.standardise(examples.features).nan_to_num_(0.0)
 
@@ -118,7 +124,7 @@ def start(corpus: Sequence[Windows], recipe: Recipe, seed: int) -> ActivityModel
         activities,
         (np.bincount(real) * _overlap_factor(corpus, recipe)).astype(int).tolist(),
     )
-    states = torch.tensor([0, *counts]).cumsum(0)[labels]
+    states = labels.new_tensor([0, *counts]).cumsum(0)[labels]
     for activity, count in enumerate(counts):
         own = labels == activity
         if recipe.topology == "left_to_right":
@@ -130,9 +136,10 @@ def start(corpus: Sequence[Windows], recipe: Recipe, seed: int) -> ActivityModel
 
     with torch.random.fork_rng([]):
         torch.manual_seed(seed)
-        model = assemble(recipe, counts, projection).eval()
+        model = assemble(recipe, counts, projection).to(device).eval()
     examples = examples._replace(features=projection(examples.features), states=states)
     _require_training(model, recipe)
+    _require_centres(model, recipe)
     if recipe.recursive_after is not None:
         return _recursively(model, corpus, examples, recipe)
     pretrained = isinstance(recipe.emission[TARGET], nn.Module) and getattr(
@@ -157,21 +164,29 @@ def _require_training(model: ActivityModel, recipe: Recipe) -> None:
     )
 
 
+def _require_centres(model: ActivityModel, recipe: Recipe) -> None:
+    if recipe.unknown_centres == "emission" and not hasattr(model.emission, "centres"):
+        raise InputError(
+            f"model.unknown_centres=emission, but {type(model.emission).__name__} has no centres"
+        )
+
+
 def _recursively(
     model: ActivityModel, corpus: Sequence[Windows], examples: Examples, recipe: Recipe
 ) -> ActivityModel:
     """Fit to a few windows, then take the labelled windows one at a time."""
     size = max(recipe.recursive_after or 0, len(model.graph.owner))
-    few = fair_sample(examples.states.numpy(), size, examples.seed)
+    few = fair_sample(examples.states.cpu().numpy(), size, examples.seed)
     if isinstance(model.emission, Emission):
         model.emission.initialize(
             Examples(examples.features[few], examples.states[few], seed=examples.seed)
         )
-    weights = np.bincount(examples.states[few], minlength=len(model.graph.owner)).clip(1)
+    weights = np.bincount(examples.states[few].cpu(), minlength=len(model.graph.owner)).clip(1)
     estimator = RecursiveEstimator(model, weights)
     for features, labels, lengths, _ in Batches(corpus, recipe.piece_windows, recipe.batch_windows):
         opens = np.isin(np.arange(len(labels)), lengths.cumsum(0) - lengths)
-        projected = model.projection(features).masked_fill(labels[:, None] < 0, torch.nan)
+        projected = model.projection(features.to(model._device)).cpu()
+        projected = projected.masked_fill(labels[:, None] < 0, torch.nan)
         estimator.run(projected, opens, labels.numpy())
     return estimator.model()
 
@@ -195,13 +210,13 @@ def bout_lengths(corpus: Sequence[Windows], stages: int) -> Lengths:
 @torch.no_grad()
 def fit_novelty(model: ActivityModel, corpus: Sequence[Windows], recipe: Recipe, seed: int) -> None:
     """Place the centres that tell known activities from unknown ones."""
-    projected = model.projection(sample(corpus, _CLUSTERED_WINDOWS, seed)[0].features)
+    projected = model.projection(
+        sample(corpus, _CLUSTERED_WINDOWS, seed, model._device)[0].features
+    )
     if recipe.unknown_centres == "kmeans":
         centres = kmeans(projected, len(model.graph.owner), seed)[0]
-    elif (centres := getattr(model.emission, "centres", None)) is None:  # type: ignore[assignment]
-        raise InputError(
-            f"model.unknown_centres=emission, but {type(model.emission).__name__} has no centres"
-        )
+    else:
+        centres = cast(Tensor, model.emission.centres)
     model.novelty.fit(projected, centres, recipe.unknown_deviations)
 
 
@@ -210,6 +225,6 @@ def novelty_margin(
     model: ActivityModel, held: Sequence[Windows], recipe: Recipe, seed: int
 ) -> float:
     """How much farther from the centres than its training windows a model finds new ones."""
-    projected = model.projection(sample(held, _CLUSTERED_WINDOWS, seed)[0].features)
+    projected = model.projection(sample(held, _CLUSTERED_WINDOWS, seed, model._device)[0].features)
     reach = model.novelty.reach(projected, recipe.unknown_deviations)
     return max(1.0, float(reach / model.novelty.radius.clamp(min=1e-6)))

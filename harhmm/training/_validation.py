@@ -44,7 +44,8 @@ def split(
 @torch.no_grad()
 def outcomes(model: ActivityModel, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
     """For labelled windows: whether the answer is right, its posterior, and that of the truth."""
-    answers, posteriors = model.decode_scores(model(batch.features, batch.lengths), batch.lengths)
+    batch, lengths = batch.to(model._device), batch.lengths.to(model._device)
+    answers, posteriors = model.decode_scores(model(batch.features, lengths), lengths)
     known = batch.labels >= 0
     answered, true = posteriors[known].gather(1, torch.stack([answers, batch.labels], 1)[known]).T
     return answers[known] == batch.labels[known], answered, true
@@ -59,8 +60,8 @@ def calibrate(model: ActivityModel, batches: Iterable[Batch]) -> Tensor:
     # Softened targets and a small ridge keep the fit finite when every answer is right.
     hits, misses = right.sum(), (~right).sum()
     targets = torch.where(right, (hits + 1) / (hits + 2), 1 / (misses + 2)).double()
-    weights = torch.zeros(2, dtype=torch.float64)
-    ridge = torch.diag(torch.tensor([1.0, 0.01])).double()
+    weights = inputs.new_zeros(2)
+    ridge = torch.diag(torch.tensor([1.0, 0.01])).to(inputs)
     for _ in range(30):
         chance = (inputs @ weights).sigmoid()
         curvature = inputs.T @ (inputs * (chance * (1 - chance))[:, None]) + ridge

@@ -1,6 +1,5 @@
 """A transition matrix in the layouts that the kernels read."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,9 +7,7 @@ import numpy as np
 from harhmm.inference._cpu.memory import aligned, padded
 from harhmm.inference._cpu.rows import Array
 from harhmm.inference._cpu.simd import EXP_CUTOFF, LANES
-
-# By item size: the log of the least ratio between two transitions at which `scaled` is exact.
-MIXING = {4: math.log(1e-9), 8: math.log(1e-60)}
+from harhmm.inference._problem import MIXING
 
 
 def mixes(log_transition: Array, dtype: Any) -> bool:

@@ -4,14 +4,30 @@ import os
 from typing import Any
 
 import torch
-import triton
 import triton.language as tl
 from torch import Tensor
 
 from harhmm._errors import InputError
-from harhmm.inference._device import triton_kernels as kernels
+from harhmm.inference._device import triton_kernels as in_logs
+from harhmm.inference._device import triton_scaled as scaled
+from harhmm.inference._problem import MIXING
 
-_MOST_STATES = 1024  # Triton's largest tile
+_MOST_STATES = 1024
+_MOST_SCALED = 128  # states whose matrix fits into the registers
+_TILE = 2048  # the float64 values that fit beside the work on them
+
+
+def _width(states: int) -> int:
+    return max(2, 1 << (states - 1).bit_length())
+
+
+def layout(kernel: Any, states: int) -> dict[str, int]:
+    """The tiles and warps with which a kernel spills no registers."""
+    width = _width(states)
+    block = min(width, _TILE // width) if "BLOCK" in kernel.arg_names else width
+    sizes = {"WIDTH": width} | ({"BLOCK": block} if "BLOCK" in kernel.arg_names else {})
+    # Left to itself, ptxas may spill a few registers to fit more programs on a multiprocessor.
+    return sizes | {"num_warps": min(8, max(1, width * block // 256)), "maxnreg": 255}
 
 
 def _launch(kernel: Any, programs: int, rows: Tensor, *arguments: Any, **constants: Any) -> None:
@@ -19,44 +35,71 @@ def _launch(kernel: Any, programs: int, rows: Tensor, *arguments: Any, **constan
         raise InputError(f'backend "triton" needs tensors on a CUDA device, not on {rows.device}')
     if rows.shape[2] > _MOST_STATES:
         raise InputError(f'backend "triton" takes at most {_MOST_STATES} states; use "torch"')
-    width = max(2, triton.next_power_of_2(rows.shape[2]))
-    warps = min(16, max(1, width * width // 512))
     if programs:
         with torch.cuda.device_of(rows):
-            kernel[(programs,)](rows, *arguments, WIDTH=width, num_warps=warps, **constants)
+            kernel[(programs,)](rows, *arguments, **layout(kernel, rows.shape[2]), **constants)
 
 
 def _fast(dtype: torch.dtype) -> Any:
     return tl.float64 if dtype == torch.float64 else tl.float32
 
 
-def forward(emissions: Tensor, transition: Tensor, start: Tensor, lengths: Tensor) -> Tensor:
-    rows, steps, states = emissions.shape
-    out = torch.full_like(emissions, -torch.inf, dtype=torch.float64)
-    arguments = (emissions, transition, start, lengths, out, steps, states, 1)
-    _launch(kernels.forward, rows, *arguments, FAST=_fast(emissions.dtype), BEST=False, KEEP=True)
+class _Scaling:
+    """Whether the scaled kernels are exact for these transitions, by the rule of the CPU.
+
+    The answer stays on the device: both kernels are launched, and one of them returns at once.
+    """
+
+    def __init__(self, transition: Tensor, dtype: torch.dtype, wanted: bool = True) -> None:
+        self.possible = wanted and dtype == torch.float32 and len(transition) <= _MOST_SCALED
+        lowest, self.shift = transition.aminmax()
+        self.mixes = ((lowest - self.shift >= MIXING[4]) & self.possible).int()
+        self.chances = (transition - self.shift).exp().float().where(self.mixes > 0, 0)
+
+
+def _sweep(rows: tuple[Tensor, Tensor, Tensor, Tensor], out: Tensor, runs: int, best: bool) -> Tensor:
+    """Every forward message from a start [row, state]; the last from each of [row, run, state]."""
+    emissions, transition, start, lengths = rows
+    programs, steps, states = len(emissions) * runs, *emissions.shape[1:]
+    own, keep = _Scaling(transition, emissions.dtype, not best), start.ndim == 2
+    rest = (own.mixes, start, lengths, out, steps, states, runs)
+    if own.possible:
+        _launch(scaled.forward, programs, emissions, own.chances, own.shift, *rest, KEEP=keep)
+    constants = {"FAST": _fast(emissions.dtype), "BEST": best, "KEEP": keep}
+    _launch(in_logs.forward, programs, emissions, transition, *rest, **constants)
     return out
+
+
+def forward(emissions: Tensor, transition: Tensor, start: Tensor, lengths: Tensor) -> Tensor:
+    out = torch.full_like(emissions, -torch.inf, dtype=torch.float64)
+    return _sweep((emissions, transition, start, lengths), out, 1, False)
 
 
 def last(
     emissions: Tensor, transition: Tensor, start: Tensor, lengths: Tensor, best: bool
 ) -> Tensor:
-    rows, runs, states = start.shape
-    out = torch.empty_like(start)
-    arguments = (emissions, transition, start, lengths, out, emissions.shape[1], states, runs)
-    fast = _fast(emissions.dtype)
-    _launch(kernels.forward, rows * runs, *arguments, FAST=fast, BEST=best, KEEP=False)
-    return out
+    rows = emissions, transition, start, lengths
+    return _sweep(rows, torch.empty_like(start), start.shape[1], best)
 
 
 def backward(
     forward: Tensor, transition: Tensor, final: Tensor, lengths: Tensor, out: Tensor, counts: bool
 ) -> Tensor:
     rows, steps, states = forward.shape
-    total = forward.new_empty(rows, states, states)
-    arguments = (forward, transition, final, lengths, out, total, steps, states)
-    _launch(kernels.backward, rows, *arguments, FAST=_fast(out.dtype), COUNTS=counts)
-    return total
+    own, width = _Scaling(transition, out.dtype), _width(states)
+    shared, sizes = (own.mixes, final, lengths, out), (steps, states)
+    total = forward.new_zeros(rows, width, width)
+    constants = {"FAST": _fast(out.dtype), "COUNTS": counts}
+    _launch(in_logs.backward, rows, forward, transition, *shared, total, *sizes, **constants)
+    total = total[:, :states, :states]
+    if own.possible:
+        ratios = torch.empty_like(out) if counts else out
+        _launch(scaled.backward, rows, forward, own.chances, *shared, ratios, *sizes, COUNTS=counts)
+        if counts:
+            sums, blocks = out.new_zeros(rows, width, width), max(1, width * width // _TILE)
+            _launch(scaled.counts, rows * blocks, forward, own.mixes, lengths, ratios, sums, *sizes)
+            total = total + sums[:, :states, :states] * own.chances
+    return total.contiguous()
 
 
 def viterbi(
@@ -67,5 +110,5 @@ def viterbi(
     paths = lengths.new_full((rows, steps), -1)
     scores = start.new_empty(rows)
     arguments = (emissions, transition, start, end, lengths, pointers, paths, scores, steps, states)
-    _launch(kernels.viterbi, rows, *arguments)
+    _launch(in_logs.viterbi, rows, *arguments)
     return paths, scores

@@ -1,0 +1,46 @@
+"""Run commands of `harhmm`, given as JSON, on the made-up device; print a line of JSON for each."""
+
+import contextlib
+import json
+import sys
+import traceback
+
+import fake_gpu
+from fake_gpu import LAUNCHES, WAITS
+
+from harhmm.cli import main
+from harhmm.models._activity import ActivityModel
+from harhmm.training._stage import Stage
+
+steps, decoded_on = [], set()
+
+
+def before_a_step(stage, *_):
+    stage.waits = WAITS.copy()
+
+
+def after_a_step(stage, *_):
+    if stage.module.automatic_optimization:
+        steps.append(list((WAITS - stage.waits).elements()))
+
+
+def decoding(model, scores, lengths, decode=ActivityModel.decode_scores):
+    decoded_on.add(scores.device.type)
+    return decode(model, scores, lengths)
+
+
+Stage.on_train_batch_start, Stage.on_train_batch_end = before_a_step, after_a_step
+ActivityModel.decode_scores = decoding
+with fake_gpu.plugged_in():
+    for command in json.loads(sys.argv[1]):
+        for record in (steps, decoded_on, LAUNCHES):
+            record.clear()
+        error = None
+        try:
+            with contextlib.redirect_stdout(sys.stderr):
+                main(command)
+        except (Exception, SystemExit):
+            error = traceback.format_exc(-6)
+        # A model's first step may look at how its emission is called.
+        facts = {"waits": max(steps[1:], key=len, default=None), "decoded_on": sorted(decoded_on)}
+        print(json.dumps({"error": error, "operations": list(LAUNCHES), **facts}), flush=True)

@@ -1,0 +1,63 @@
+"""Compile the Triton kernels for real GPUs, and print what `ptxas` says of each as JSON.
+
+Arguments are CAPABILITY:STATES:DTYPE. It needs a process without Triton's interpreter.
+"""
+
+import json
+import re
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import triton
+import triton.language as tl
+from triton.backends.compiler import GPUTarget
+
+from harhmm.inference._device import triton_kernels as logs
+from harhmm.inference._device import triton_scaled as scaled
+from harhmm.inference._device.triton_steps import layout
+
+SIZES = ("steps", "states", "runs")
+KINDS = {"lengths": "*i64", "paths": "*i64", "pointers": "*i32", "mixes": "*i32", "chances": "*fp32"}
+
+
+def facts(kernel, constants, capability, states, dtype):
+    constants = constants | layout(kernel, states)
+    options = {name: constants.pop(name) for name in ("num_warps", "maxnreg")}
+    if states == 1:  # a launch turns each integer that is 1 into a constant
+        constants |= {name: 1 for name in SIZES if name in kernel.arg_names}
+    in_floats = kernel.__module__ == scaled.__name__
+    narrow = ["emissions", "posteriors", "ratios", *["out"] * (kernel is scaled.counts)]
+    kinds = KINDS | dict.fromkeys(SIZES, "i32") | dict.fromkeys(narrow, f"*{dtype}")
+    kinds |= dict.fromkeys(constants, "constexpr")
+    signature = {name: kinds.get(name, "*fp64") for name in kernel.arg_names}
+    source = triton.compiler.ASTSource(kernel, signature, constants)
+    code = triton.compile(source, GPUTarget("cuda", capability, 32), options).asm
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "k.ptx").write_text(code["ptx"])
+        target = re.search(r"\.target (\w+)", code["ptx"])[1]
+        command = [triton.knobs.nvidia.ptxas.path, "-v", f"--gpu-name={target}", "k.ptx"]
+        log = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True).stderr
+    family = "scaled" if in_floats else "logs"
+    return {
+        "kernel": f"{family} {kernel.__name__} {target} {states} {dtype}",
+        "spilled": sum(map(int, re.findall(r"(\d+) bytes spill", log))),
+        "registers": int(re.search(r"Used (\d+) registers", log)[1]),
+        "float64_matrix": bool(re.search(r"<[1-9]\d+x[1-9]\d+xf64", code["ttgir"])),
+    }
+
+
+for case in sys.argv[1:]:
+    capability, states, name = case.split(":")
+    fast = getattr(tl, name)
+    kernels = [
+        (logs.forward, {"FAST": fast, "BEST": False, "KEEP": True}),
+        (logs.forward, {"FAST": fast, "BEST": True, "KEEP": False}),
+        (logs.backward, {"FAST": fast, "COUNTS": True}),
+        (logs.viterbi, {}),
+    ]
+    if name == "float32":
+        kernels += [(scaled.forward, {"KEEP": True}), (scaled.backward, {"COUNTS": True}), (scaled.counts, {})]
+    for kernel, constants in kernels:
+        print(json.dumps(facts(kernel, constants, int(capability), int(states), fast)), flush=True)

@@ -1,0 +1,71 @@
+"""Every model and adaptation on a made-up GPU, against the same run on the CPU."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from harhmm._settings import presets
+
+SMALL = ["data=table", "features=basic", "model.validation=0.25", "model.batch_windows=60"]
+FEW_EPOCHS = ["model.mmie.epochs=2", "model.network.most_steps=100", "model.windows_per_state=10"]
+RUNS = {
+    **{name: [f"model={name}", "trainer.max_epochs=2"] for name in presets("model")},
+    "hmm_mmie": [*FEW_EPOCHS, "model.network.hidden=16", "model.durations=2"],
+    **{name: ["model=hmm_mle", f"adapt={name}"] for name in presets("adapt") if name != "none"},
+    "gradient": ["model=hmm_mle", "adapt=map", "adapt.solver=gradient", "adapt.epochs=3"],
+    "trees": ["model=tree", "adapt=community", "model.projection.method=relieff"],
+}
+BY_GRADIENT = ("hmm_mmie", "hmm_paper", "hmm_neural", "ahn", "gradient")
+
+
+@pytest.fixture(scope="module")
+def runs(folder, model_file, tmp_path_factory):
+    out = tmp_path_factory.mktemp("gpu")
+    commands = {
+        name: ["train", *SMALL, f"data.path={folder}", *own, "trainer=gpu", f"out={out / name}"]
+        for name, own in RUNS.items()
+    }
+    given = [str(model_file), str(folder / "subject1.csv"), "--device", "fake", "--out"]
+    commands["predict"] = ["predict", *given, str(out / "segments.csv"), "--unknown"]
+    commands["adapt"] = ["adapt", *given, str(out / "me.safetensors")]
+    script = Path(__file__).with_name("on_a_gpu.py")
+    done = subprocess.run(
+        [sys.executable, script, json.dumps(list(commands.values()))], capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr[-3000:]
+    return out, dict(zip(commands, map(json.loads, done.stdout.splitlines()), strict=True))
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_run_stays_on_the_device_and_agrees_with_the_cpu(name, runs, folder, harhmm, tmp_path):
+    out, facts = runs[0], runs[1][name]
+    assert facts["error"] is None, facts["error"]
+    assert facts["decoded_on"] == ["fake"]
+    if name in BY_GRADIENT:
+        assert len(facts["waits"]) <= 1, facts["waits"]
+    assert harhmm("train", *SMALL, f"data.path={folder}", *RUNS[name], f"out={tmp_path}")[0] == 0
+    ours, plain = (pd.read_csv(own / "predictions.csv") for own in (out / name, tmp_path))
+    pd.testing.assert_frame_equal(ours, plain, atol=0.02)
+
+
+def test_the_projection_is_fitted_there_and_gradient_map_logs(runs):
+    assert "linalg_cholesky_ex" in runs[1]["lda"]["operations"]
+    assert list((runs[0] / "gradient" / "adapted").glob("*/logs/adapt/metrics.csv"))
+
+
+def test_commands_take_a_device(runs, folder, model_file, harhmm, tmp_path):
+    out, facts = runs
+    assert (facts["predict"]["error"], facts["predict"]["decoded_on"]) == (None, ["fake"])
+    assert facts["adapt"]["error"] is None
+    assert "recursion" in facts["adapt"]["operations"]
+    given = ["predict", model_file, folder / "subject1.csv", "--out", tmp_path / "segments.csv"]
+    assert harhmm(*given, "--unknown")[0] == 0
+    tables = (pd.read_csv(own / "segments.csv") for own in (out, tmp_path))
+    pd.testing.assert_frame_equal(*tables, atol=1e-3)
+    for device in ("gpu", "cuda:99", "meta"):
+        code, _, errors = harhmm(*given, "--device", device)
+        assert (code, errors.partition(": ")[2].startswith(f"--device {device}: ")) == (1, True)

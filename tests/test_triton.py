@@ -1,0 +1,79 @@
+"""The Triton kernels: in the interpreter up to 128 states, and compiled for real GPUs."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from harhmm.inference import forward_backward, log_likelihood, viterbi
+
+pytest.importorskip("triton", reason="Triton is for Linux")
+DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
+
+
+def problem(states, steps, sharpness, mixing):
+    torch.manual_seed(states)
+    emissions = sharpness * torch.randn(2, steps, states)
+    emissions[0, 2, 1:] = -torch.inf
+    transition = 3 - 20.7 * torch.rand(states, states)  # just within the rule for scaling
+    if not mixing:
+        transition = (3 * transition).masked_fill(torch.ones(states, states).tril(-2) > 0, -torch.inf)
+    return emissions, transition, torch.randn(states), torch.tensor([steps, 3])
+
+
+def assert_exact(arrays):
+    exact = [own.double() for own in arrays[:3]] + [arrays[3]]
+    arrays = [own.to(DEVICE) for own in arrays]
+    ours = forward_backward(*arrays, transition_counts=True, backend="triton")
+    plain = forward_backward(*exact, transition_counts=True, backend="torch")
+    loosely = {"rtol": 2e-5, "atol": 2e-5, "check_dtype": False, "check_device": False}
+    assert_close(ours, plain, **loosely)
+    assert_close(log_likelihood(*arrays, backend="triton"), plain.log_likelihood, **loosely)
+    assert_close(viterbi(*arrays, backend="triton"), viterbi(*exact, backend="torch"), **loosely)
+
+
+@pytest.mark.parametrize("states", [5, 33, 72, 128])
+@pytest.mark.parametrize("mixing", [True, False])
+def test_many_states_and_sharp_scores_are_exact(states, mixing):
+    assert_exact(problem(states, 4, 100, mixing))
+    if mixing or states < 64:
+        assert_exact(problem(states, 5, 1, mixing))
+
+
+def test_scaled_counts_are_summed_over_a_long_row(monkeypatch):
+    from harhmm.inference._device import backend
+
+    monkeypatch.setattr(backend, "chunk_count", lambda *_: 1)
+    assert_exact(problem(3, 270, 3, True))
+
+
+@pytest.mark.parametrize(("gap", "scaled"), [(20.7, 1), (20.8, 0), (torch.inf, 0)])
+def test_scaling_follows_the_rule_of_the_cpu(gap, scaled):
+    from harhmm.inference._cpu.graph import mixes
+    from harhmm.inference._device.triton_steps import _Scaling
+
+    transition = torch.tensor([[5, 5 - gap], [0, 0]]).double()
+    assert _Scaling(transition, torch.float32).mixes == scaled
+    assert mixes(transition.numpy(), transition.float().numpy().dtype) == scaled
+
+
+def test_the_kernels_compile_without_spills(tmp_path):
+    cases = ["80:128:float32", "86:128:float32", "90:128:float32", "90:72:float64", "80:1:float32"]
+    environment = {k: v for k, v in os.environ.items() if k != "TRITON_INTERPRET"}
+    done = subprocess.run(
+        [sys.executable, Path(__file__).with_name("ptxas.py"), *cases],
+        env=environment | {"TRITON_CACHE_DIR": str(tmp_path)},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr[-2000:]
+    facts = [json.loads(line) for line in done.stdout.splitlines()]
+    assert len(facts) == 32
+    assert [own["kernel"] for own in facts if own["spilled"]] == []
+    wide = {own["kernel"].split()[0] for own in facts if own["float64_matrix"]}
+    assert wide == {"logs"}
