@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: train test bench arena reproduce
+.PHONY: train test test-slurm bench arena reproduce
 
 # make train ARGS="model=ahn protocol=kfold"
 train: .venv/.base
@@ -13,6 +13,10 @@ test: .venv/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
+
+# As root, with Debian's slurm-wlm and munge: the batch scripts of the docs, on a real SLURM.
+test-slurm: .venv/.dev
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q tests/real_slurm.py
 
 # With DATA, a folder that holds HAPT, the peak memory of training is measured too.
 bench: .venv/.bench
@@ -29,9 +33,6 @@ arena: .venv/.bench
 reproduce: .venv/.base
 	$(BIN)/python -m benchmarks.reproduce $(if $(DATA),--data "$(DATA)") $(ARGS)
 
-$(BIN)/python:
-	$(PYTHON) -m venv .venv
-
-.venv/.base .venv/.dev .venv/.bench: .venv/.%: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/pip install -q -c constraints.txt -e ".$(if $(filter base,$*),,[$*])"
+.venv/.base .venv/.dev .venv/.bench: .venv/.%: pyproject.toml constraints.txt
+	$(PYTHON) scripts/environment.py $(filter-out base,$*)
 	touch $@

@@ -123,7 +123,11 @@ class _Constructors(TorchFunctionMode):
         if function is torch.Tensor.new_tensor and type(args[0]) is Remote:
             return torch.tensor(args[1], **{"dtype": args[0].dtype} | kwargs).to(DEVICE)
         if function in (torch.tensor, torch.as_tensor) and "fake" in str(kwargs.get("device")):
-            made = args[0] if torch.is_tensor(args[0]) else function(args[0], dtype=kwargs.get("dtype"))
+            made = (
+                args[0]
+                if torch.is_tensor(args[0])
+                else function(args[0], dtype=kwargs.get("dtype"))
+            )
             return made.to(DEVICE, kwargs.get("dtype"))
         return function(*args, **kwargs)
 

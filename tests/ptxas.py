@@ -19,7 +19,13 @@ from harhmm.inference._device import triton_scaled as scaled
 from harhmm.inference._device.triton_steps import layout
 
 SIZES = ("steps", "states", "runs")
-KINDS = {"lengths": "*i64", "paths": "*i64", "pointers": "*i32", "mixes": "*i32", "chances": "*fp32"}
+KINDS = {
+    "lengths": "*i64",
+    "paths": "*i64",
+    "pointers": "*i32",
+    "mixes": "*i32",
+    "chances": "*fp32",
+}
 
 
 def facts(kernel, constants, capability, states, dtype):
@@ -28,11 +34,18 @@ def facts(kernel, constants, capability, states, dtype):
     if states == 1:  # a launch turns each integer that is 1 into a constant
         constants |= {name: 1 for name in SIZES if name in kernel.arg_names}
     in_floats = kernel.__module__ == scaled.__name__
-    narrow = ["emissions", "posteriors", "ratios", *["out"] * (kernel is scaled.counts)]
+    narrow = ["emissions", "posteriors", "ratios", "filtered", "arriving", "transposed"]
+    narrow += ["final", "out"] * (in_floats and kernel is not scaled.forward)
     kinds = KINDS | dict.fromkeys(SIZES, "i32") | dict.fromkeys(narrow, f"*{dtype}")
     kinds |= dict.fromkeys(constants, "constexpr")
     signature = {name: kinds.get(name, "*fp64") for name in kernel.arg_names}
-    source = triton.compiler.ASTSource(kernel, signature, constants)
+    # A launch also tells the compiler which addresses and sizes are multiples of 16.
+    aligned = {
+        (place,): [["tt.divisibility", 16]]
+        for place, (name, kind) in enumerate(signature.items())
+        if kind.startswith("*") or (name == "states" and states % 16 == 0)
+    }
+    source = triton.compiler.ASTSource(kernel, signature, constants, aligned)
     code = triton.compile(source, GPUTarget("cuda", capability, 32), options).asm
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "k.ptx").write_text(code["ptx"])
@@ -44,7 +57,9 @@ def facts(kernel, constants, capability, states, dtype):
         "kernel": f"{family} {kernel.__name__} {target} {states} {dtype}",
         "spilled": sum(map(int, re.findall(r"(\d+) bytes spill", log))),
         "registers": int(re.search(r"Used (\d+) registers", log)[1]),
-        "float64_matrix": bool(re.search(r"<[1-9]\d+x[1-9]\d+xf64", code["ttgir"])),
+        # Each thread runs these, so at 128 states one pass over the matrix is 64 or more.
+        "float64_operations": len(re.findall(r"^\s*(?!ld|st|mov)[\w.]+\.f64\b", code["ptx"], re.M)),
+        "exponentials": code["ptx"].count("ex2."),
     }
 
 
@@ -58,6 +73,11 @@ for case in sys.argv[1:]:
         (logs.viterbi, {}),
     ]
     if name == "float32":
-        kernels += [(scaled.forward, {"KEEP": True}), (scaled.backward, {"COUNTS": True}), (scaled.counts, {})]
+        kernels += [
+            (scaled.forward, {"KEEP": True}),
+            (scaled.backward, {"COUNTS": True}),
+            (scaled.counts, {}),
+            (scaled.arrivals, {}),
+        ]
     for kernel, constants in kernels:
         print(json.dumps(facts(kernel, constants, int(capability), int(states), fast)), flush=True)

@@ -1,7 +1,5 @@
 """The back ends in the places where they run: other processes, other threads, other machines."""
 
-import os
-import subprocess
 import sys
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor

@@ -1,56 +1,28 @@
-"""Real processes: DDP over gloo, two nodes, submitit, and a run that is killed."""
+"""Real processes over gloo: each way to launch them, and to interrupt them."""
 
-import os
+import re
 import signal
-import socket
-import subprocess
 import sys
-import textwrap
-from pathlib import Path
 
 import pandas as pd
 import pytest
-from torch.testing import assert_close
+from jobs import (
+    BIN,
+    JOB,
+    SCRIPTS,
+    assert_same_run,
+    finish,
+    free_port,
+    last_epoch,
+    launch,
+    signalling,
+    start,
+)
 
-from harhmm import Recognizer
 from harhmm.cli import main
-from harhmm.training._runner import read_checkpoint
 
-HARHMM = str(Path(sys.executable).with_name("harhmm"))
-# Two pieces in some batches and one in others, so that a process sometimes gets none.
-JOB = [
-    "data=table",
-    "model.states=2",
-    "model.windows_per_state=30",
-    "model.batch_windows=130",
-    "model.mmie.epochs=4",
-    "model.mmie.emission_scale=0.0002",
-]
 DDP = ["trainer=ddp", "trainer.accelerator=cpu"]
-
-
-def start(*arguments, cwd=None, **environment):
-    return subprocess.Popen(
-        [HARHMM, "train", *JOB, *arguments],
-        cwd=cwd,
-        env=os.environ | environment,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
-        text=True,
-    )
-
-
-def finish(process):
-    try:
-        output = process.communicate(timeout=300)[0]
-    finally:
-        process.kill()
-    assert process.returncode == 0, output
-    return output
-
-
-def last_epoch(out):
-    return read_checkpoint(out / "checkpoints" / "validation_mmie.ckpt")
+QUICK = ["model=lda", "features=basic", "model.network.hidden=0", "model.mmie.epochs=0"]
 
 
 @pytest.fixture(scope="module")
@@ -62,82 +34,105 @@ def alone(folder, tmp_path_factory):
     return out
 
 
-def assert_same_run(out, alone, tolerance):
-    ours, theirs = (Recognizer.load(folder).model.state_dict() for folder in (out, alone))
-    assert_close(ours, theirs, rtol=tolerance, atol=tolerance)
-    # Early stopping may have gone back to the start; this is where the gradient led.
-    ours, theirs = (last_epoch(folder)["model"] for folder in (out, alone))
-    assert_close(ours, theirs, rtol=tolerance, atol=tolerance)
-    pd.testing.assert_frame_equal(
-        *(pd.read_csv(folder / "predictions.csv") for folder in (out, alone)), atol=2e-3
-    )
+def program(path, text):
+    path.write_text(f"#!/bin/bash\n{text}\n")
+    path.chmod(0o755)
 
 
-def test_two_processes_give_one_processs_model(alone, folder, tmp_path):
-    output = finish(
-        start(
-            *DDP,
-            "trainer.devices=2",
-            f"data.path={folder}",
-            f"out={tmp_path / 'a b=c'}",
-            cwd=tmp_path,
-        )
+def sbatch(script, *arguments, cwd, port):
+    """Run a script as SLURM would, with an `srun` that starts its tasks on this machine."""
+    asked = dict(re.findall(r"--([\w-]+)=(\d+)", script))
+    nodes, each = int(asked.get("nodes", 1)), int(asked.get("ntasks-per-node", 1))
+    task = f"SLURM_STEP_ID=0 SLURM_PROCID=$n SLURM_LOCALID=$((n % {each}))"
+    ends = "for task in $tasks; do wait $task || code=$?; done; exit $code"
+    program(
+        cwd / "srun",
+        f"""for n in $(seq 0 {nodes * each - 1}); do {task} "$@" & tasks+=" $!"; done; {ends}""",
     )
+    program(cwd / "scontrol", 'echo "$@" >> scontrol.log')
+    (cwd / "job.sbatch").write_text(script)
+    slurm = {"JOB_ID": 7, "JOB_NAME": "job", "NNODES": nodes, "NTASKS": nodes * each, "PROCID": 0}
+    variables = {
+        f"SLURM_{key}": value for key, value in (slurm | {"NODELIST": "localhost"}).items()
+    }
+    command = ["bash", "job.sbatch", *JOB, "trainer.accelerator=cpu", *arguments]
+    return launch(command, cwd, MASTER_PORT=port, **variables)
+
+
+def test_a_requeued_job_finds_its_folder_and_gives_the_same_model(alone, folder, tmp_path):
+    arguments = f"data.path={folder}", signalling(tmp_path, stage="validation_mmie", name="SIGUSR1")
+    job = sbatch(SCRIPTS["one_gpu"], *arguments, cwd=tmp_path, port=free_port())
+    assert "the job is requeued" in finish(job, 128 + signal.SIGUSR1)
+    assert (tmp_path / "scontrol.log").read_text() == "requeue 7\n"
+    (out,) = (tmp_path / "runs").iterdir()
+    assert not (out / "model.safetensors").exists()
+    (out / "hpc_ckpt_1.ckpt").write_text("Under SLURM, Lightning would load this.")
+    job = sbatch(SCRIPTS["one_gpu"], *arguments, cwd=tmp_path, port=free_port())
+    assert "validation mmie (resumed)" in finish(job)
+    assert_same_run(out, alone, 0)
+
+
+def test_two_nodes_give_one_processs_model(alone, folder, tmp_path):
+    arguments = f"data.path={folder}", f"out={tmp_path / 'a b=c'}"
+    output = finish(sbatch(SCRIPTS["two_nodes"], *arguments, cwd=tmp_path, port=free_port()))
     assert output.count("Results: ") == 1
     assert_same_run(tmp_path / "a b=c", alone, 2e-3)
 
 
-def test_two_nodes_on_loopback(alone, folder, tmp_path):
-    with socket.socket() as free:
-        free.bind(("127.0.0.1", 0))
-        port = str(free.getsockname()[1])
-    arguments = (
-        *DDP,
-        "trainer.devices=1",
-        "trainer.num_nodes=2",
-        f"data.path={folder}",
-        f"out={tmp_path}",
-    )
-    nodes = [
-        start(*arguments, MASTER_ADDR="127.0.0.1", MASTER_PORT=port, NODE_RANK=rank)
-        for rank in "01"
-    ]
-    assert ["Results: " in finish(node) for node in nodes] == [True, False]
-    assert_same_run(tmp_path, alone, 2e-3)
+def test_processes_share_out_features_folds_and_wearers(folder, tmp_path, harhmm):
+    """Each takes one fold, and both train the third."""
+    own = [*QUICK, f"data.path={folder}", "protocol=kfold", "protocol.folds=3", "adapt=map"]
+    own += ["cache=false", "model.em.epochs=1", "adapt.curves.fraction=[0.3]"]
+    finish(sbatch(SCRIPTS["one_node"], *own, "out=two", cwd=tmp_path, port=free_port()))
+    assert harhmm("train", *JOB, *own, f"out={tmp_path / 'one'}")[0] == 0
+    one, two = tmp_path / "one", tmp_path / "two"
+    for name in ("predictions.csv", "curves.csv"):
+        pd.testing.assert_frame_equal(pd.read_csv(one / name), pd.read_csv(two / name), atol=2e-3)
+    files = [sorted(path.relative_to(out) for path in out.rglob("*")) for out in (one, two)]
+    assert files[0] == files[1]
 
 
-def test_the_slurm_presets_local_twin(alone, folder, tmp_path, harhmm):
-    finish(start("--multirun", "hydra/launcher=local", f"data.path={folder}", f"out={tmp_path}"))
+def test_an_error_in_one_process_ends_all(folder, tmp_path):
+    """The second cannot write its fold; the first would go on for minutes."""
+    (tmp_path / "fold_1").touch()
+    own = ["protocol=kfold", "protocol.folds=2", "model.em.epochs=100000", "logger=none"]
+    output = finish(start(*DDP, *own, f"data.path={folder}", f"out={tmp_path}"), 1)
+    (error,) = re.findall("error: .*", output)
+    assert "fold_1" in error
+
+
+def test_two_nodes_by_hand_end_when_one_is_killed(folder, tmp_path):
+    own = [*DDP, "trainer.devices=1", "trainer.num_nodes=2", f"data.path={folder}", "out=run"]
+    own += [signalling(tmp_path, stage="validation_em", name="SIGKILL")]
+    meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port(), "cwd": tmp_path}
+    first, second = (start(*own, NODE_RANK=rank, **meeting) for rank in (0, 1))
+    finish(second, -signal.SIGKILL)
+    assert "error: the connection to another process was lost" in finish(first, 1)
+
+
+def test_a_sweep_under_torchrun(folder, tmp_path):
+    torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    torchrun += ["--master-addr=127.0.0.1", f"--master-port={free_port()}", "--no-python"]
+    own = [*DDP, *QUICK, "data=table", f"data.path={folder}", f"out={tmp_path}", "seed=0,1"]
+    output = finish(launch([*torchrun, BIN / "harhmm", "train", "--multirun", *own]))
+    assert output.count("Results: ") == 2
+
+
+def test_the_slurm_presets_local_twin_starts_its_processes(alone, folder, tmp_path, harhmm):
+    own = ["--multirun", "hydra/launcher=local", *DDP, f"data.path={folder}", f"out={tmp_path}"]
+    finish(start(*own))
     assert_same_run(tmp_path / "0", alone, 2e-3)
-    out = harhmm(
-        "train",
-        "hydra/launcher=slurm",
-        "trainer=ddp",
-        "trainer.devices=4",
-        "--cfg",
-        "hydra",
-    )[1]
+    slurm = ["hydra/launcher=slurm", "trainer=ddp", "trainer.devices=4", "--cfg", "hydra"]
+    out = harhmm("train", *slurm)[1]
     assert "SlurmLauncher" in out
     assert "tasks_per_node: ${trainer.devices}" in out
 
 
-@pytest.mark.parametrize("stage", ["validation_em", "validation_mmie"])
-def test_a_killed_run_resumes_to_the_same_result(alone, folder, tmp_path, harhmm, stage):
-    (tmp_path / "killer.py").write_text(
-        textwrap.dedent(f"""
-        import os, signal
-        from lightning.pytorch import Callback
-
-        class Killer(Callback):
-            def on_train_batch_end(self, trainer, *_):
-                if trainer.logger.version == "{stage}" and trainer.current_epoch == 2:
-                    os.kill(os.getpid(), signal.SIGKILL)
-        """)
-    )
+@pytest.mark.parametrize(("stage", "name"), [("validation_em", "SIGKILL"), ("mmie", "SIGTERM")])
+def test_a_killed_run_resumes_to_the_same_result(alone, folder, tmp_path, harhmm, stage, name):
     arguments = f"data.path={folder}", f"out={tmp_path}"
-    killed = start(*arguments, "trainer.callbacks=[{_target_:killer.Killer}]", cwd=tmp_path)
-    output = killed.communicate(timeout=300)[0]
-    assert killed.returncode == -signal.SIGKILL, output
+    killed = start(*arguments, signalling(tmp_path, stage=stage, name=name), cwd=tmp_path)
+    finish(killed, -signal.SIGKILL if name == "SIGKILL" else 128 + signal.SIGTERM)
     assert not (tmp_path / "model.safetensors").exists()
     assert f"{stage.replace('_', ' ')} (resumed)" in harhmm("train", *JOB, *arguments)[2]
     assert_same_run(tmp_path, alone, 0)

@@ -34,7 +34,9 @@ def runs(folder, model_file, tmp_path_factory):
     commands["adapt"] = ["adapt", *given, str(out / "me.safetensors")]
     script = Path(__file__).with_name("on_a_gpu.py")
     done = subprocess.run(
-        [sys.executable, script, json.dumps(list(commands.values()))], capture_output=True, text=True
+        [sys.executable, script, json.dumps(list(commands.values()))],
+        capture_output=True,
+        text=True,
     )
     assert done.returncode == 0, done.stderr[-3000:]
     return out, dict(zip(commands, map(json.loads, done.stdout.splitlines()), strict=True))

@@ -22,7 +22,9 @@ def problem(states, steps, sharpness, mixing):
     emissions[0, 2, 1:] = -torch.inf
     transition = 3 - 20.7 * torch.rand(states, states)  # just within the rule for scaling
     if not mixing:
-        transition = (3 * transition).masked_fill(torch.ones(states, states).tril(-2) > 0, -torch.inf)
+        transition = (3 * transition).masked_fill(
+            torch.ones(states, states).tril(-2) > 0, -torch.inf
+        )
     return emissions, transition, torch.randn(states), torch.tensor([steps, 3])
 
 
@@ -73,7 +75,8 @@ def test_the_kernels_compile_without_spills(tmp_path):
     )
     assert done.returncode == 0, done.stderr[-2000:]
     facts = [json.loads(line) for line in done.stdout.splitlines()]
-    assert len(facts) == 32
+    assert len(facts) == 36
     assert [own["kernel"] for own in facts if own["spilled"]] == []
-    wide = {own["kernel"].split()[0] for own in facts if own["float64_matrix"]}
-    assert wide == {"logs"}
+    scaled = [own for own in facts if own["kernel"].startswith("scaled")]
+    assert max(own["float64_operations"] for own in scaled) < 64
+    assert max(own["exponentials"] for own in scaled) <= 4

@@ -112,7 +112,11 @@ def seat(trainer: Mapping[str, Any]) -> Seat:
         else:
             devices = devices_of(trainer)
     size = nodes * len(devices)
-    if tasks.nodes != nodes or tasks.number not in (nodes, size) or tasks.local_rank >= len(devices):
+    if (
+        tasks.nodes != nodes
+        or tasks.number not in (nodes, size)
+        or tasks.local_rank >= len(devices)
+    ):
         raise InputError(_mismatch(tasks, nodes, len(devices)))
     each = size // tasks.number
     place = tasks.rank * each, size, len(devices), each - 1

@@ -69,36 +69,62 @@ def forward(
 
 
 @triton.jit
-def backward(
-    messages: tl.tensor,
+def arrivals(
+    filtered: tl.tensor,
     chances: tl.tensor,
+    mixes: tl.tensor,
+    lengths: tl.tensor,
+    out: tl.tensor,
+    steps: tl.tensor,
+    states: tl.tensor,
+    WIDTH: tl.constexpr,
+) -> None:
+    """Write what arrives in each state from each step's probabilities [row, time, state]."""
+    if tl.load(mixes) != 0:
+        row, lanes = tl.program_id(0).to(tl.int64), tl.arange(0, WIDTH)
+        matrix = _matrix(chances, states, WIDTH)
+        moves, at = tl.load(lengths + row) - 1, row * steps * states
+        while moves > 0:
+            weights = tl.load(filtered + at + lanes, lanes < states, 0.0)
+            tl.store(out + at + lanes, tl.sum(weights[:, None] * matrix, 0), lanes < states)
+            at += states
+            moves -= 1
+
+
+@triton.jit
+def backward(
+    filtered: tl.tensor,
+    transposed: tl.tensor,
     mixes: tl.tensor,
     final: tl.tensor,
     lengths: tl.tensor,
     posteriors: tl.tensor,
+    arriving: tl.tensor,
     ratios: tl.tensor,
     steps: tl.tensor,
     states: tl.tensor,
     WIDTH: tl.constexpr,
     COUNTS: tl.constexpr,
 ) -> None:
-    """Like `triton_kernels.backward`. For `counts`, it writes the `ratios` [row, time, state] of
-    the next step's posteriors to what arrives there.
+    """Like `triton_kernels.backward`, all in float32, from the forward messages as probabilities.
+
+    For `counts`, it writes the `ratios` of the next step's posteriors to what arrives there.
     """
     if tl.load(mixes) != 0:
         row = tl.program_id(0).to(tl.int64)
         lanes = tl.arange(0, WIDTH)
         real = lanes < states
-        matrix = _matrix(chances, states, WIDTH)
+        matrix = _matrix(transposed, states, WIDTH)
         left = tl.load(lengths + row)
         at = (row * steps + left - 1) * states
-        posterior = tl.load(final + row * states + lanes, real, 0.0).to(tl.float32)
+        posterior = tl.load(final + row * states + lanes, real, 0.0)
         tl.store(posteriors + at + lanes, posterior, lanes < tl.minimum(left, 1) * states)
         while left > 1:
             at -= states
-            _, weights = _scaled(tl.load(messages + at + lanes, real, float("-inf")))
-            ratio = posterior / tl.maximum(tl.sum(weights[:, None] * matrix, 0), 1e-30)
-            posterior = weights * tl.sum(matrix * ratio[None, :], 1)
+            ratio = posterior / tl.maximum(tl.load(arriving + at + lanes, real, 1.0), 1e-30)
+            posterior = tl.sum(ratio[:, None] * matrix, 0) * tl.load(
+                filtered + at + lanes, real, 0.0
+            )
             posterior /= tl.maximum(tl.sum(posterior, 0), 1e-30)  # or the mass would drift
             tl.store(posteriors + at + lanes, posterior, real)
             if COUNTS:
@@ -108,7 +134,7 @@ def backward(
 
 @triton.jit
 def counts(
-    messages: tl.tensor,
+    filtered: tl.tensor,
     mixes: tl.tensor,
     lengths: tl.tensor,
     ratios: tl.tensor,
@@ -131,7 +157,7 @@ def counts(
         while moves > 0:
             part, pause = tl.zeros((WIDTH, BLOCK), tl.float32), tl.maximum(moves - _PART_STEPS, 0)
             while moves > pause:
-                _, weights = _scaled(tl.load(messages + at + lanes, lanes < states, float("-inf")))
+                weights = tl.load(filtered + at + lanes, lanes < states, 0.0)
                 ratio = tl.load(ratios + at + targets, targets < states, 0.0)
                 part += weights[:, None] * ratio[None, :]
                 at += states

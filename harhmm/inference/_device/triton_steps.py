@@ -10,6 +10,7 @@ from torch import Tensor
 from harhmm._errors import InputError
 from harhmm.inference._device import triton_kernels as in_logs
 from harhmm.inference._device import triton_scaled as scaled
+from harhmm.inference._device.backend import shares
 from harhmm.inference._problem import MIXING
 
 _MOST_STATES = 1024
@@ -57,7 +58,9 @@ class _Scaling:
         self.chances = (transition - self.shift).exp().float().where(self.mixes > 0, 0)
 
 
-def _sweep(rows: tuple[Tensor, Tensor, Tensor, Tensor], out: Tensor, runs: int, best: bool) -> Tensor:
+def _sweep(
+    rows: tuple[Tensor, Tensor, Tensor, Tensor], out: Tensor, runs: int, best: bool
+) -> Tensor:
     """Every forward message from a start [row, state]; the last from each of [row, run, state]."""
     emissions, transition, start, lengths = rows
     programs, steps, states = len(emissions) * runs, *emissions.shape[1:]
@@ -87,19 +90,22 @@ def backward(
 ) -> Tensor:
     rows, steps, states = forward.shape
     own, width = _Scaling(transition, out.dtype), _width(states)
-    shared, sizes = (own.mixes, final, lengths, out), (steps, states)
-    total = forward.new_zeros(rows, width, width)
-    constants = {"FAST": _fast(out.dtype), "COUNTS": counts}
-    _launch(in_logs.backward, rows, forward, transition, *shared, total, *sizes, **constants)
+    total, sizes = forward.new_zeros(rows, width, width), (steps, states)
+    arguments = (forward, transition, own.mixes, final, lengths, out, total, *sizes)
+    _launch(in_logs.backward, rows, *arguments, FAST=_fast(out.dtype), COUNTS=counts)
     total = total[:, :states, :states]
-    if own.possible:
-        ratios = torch.empty_like(out) if counts else out
-        _launch(scaled.backward, rows, forward, own.chances, *shared, ratios, *sizes, COUNTS=counts)
-        if counts:
-            sums, blocks = out.new_zeros(rows, width, width), max(1, width * width // _TILE)
-            _launch(scaled.counts, rows * blocks, forward, own.mixes, lengths, ratios, sums, *sizes)
-            total = total + sums[:, :states, :states] * own.chances
-    return total.contiguous()
+    if not own.possible:
+        return total.contiguous()
+    filtered = shares((forward - forward.amax(2, keepdim=True)).float(), 2)
+    arriving, ratios = torch.empty_like(out), torch.empty_like(out) if counts else out
+    _launch(scaled.arrivals, rows, filtered, own.chances, own.mixes, lengths, arriving, *sizes)
+    chain = (own.chances.T.contiguous(), own.mixes, final.float())
+    arrays = (filtered, *chain, lengths, out, arriving, ratios)
+    _launch(scaled.backward, rows, *arrays, *sizes, COUNTS=counts)
+    sums, blocks = out.new_zeros(rows, width, width), max(1, width * width // _TILE)
+    if counts:
+        _launch(scaled.counts, rows * blocks, filtered, own.mixes, lengths, ratios, sums, *sizes)
+    return (total + sums[:, :states, :states] * own.chances).contiguous()
 
 
 def viterbi(

@@ -1,0 +1,1 @@
+"""What a checkout needs before harhmm is installed."""

@@ -1,0 +1,101 @@
+"""A small training job in processes of its own, and how to tell that two runs agree."""
+
+import os
+import re
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+from torch.testing import assert_close
+
+from harhmm import Recognizer
+from harhmm.training._runner import read_checkpoint
+
+BIN = Path(sys.executable).parent
+# Two pieces in some batches and one in others, so that a process sometimes gets none.
+JOB = [
+    "data=table",
+    "model.states=2",
+    "model.windows_per_state=30",
+    "model.batch_windows=130",
+    "model.mmie.epochs=4",
+    "model.mmie.emission_scale=0.0002",
+    "model.network.hidden=32",
+]
+_PAGE = (Path(__file__).parent.parent / "docs" / "clusters.md").read_text()
+SCRIPTS = dict(re.findall(r"```bash file=(\w+)\.sbatch\n(.*?)```", _PAGE, re.DOTALL))
+# Sends a signal in the third epoch of a stage, unless an earlier attempt has.
+SIGNALLER = """
+import os, pathlib, signal, subprocess, time
+from lightning.pytorch import Callback
+
+class Signaller(Callback):
+    def __init__(self, stage, name, through_slurm=False):
+        self.stage, self.name, self.through_slurm = stage, name, through_slurm
+
+    def on_train_batch_end(self, trainer, *_):
+        mark, last = pathlib.Path("signalled"), trainer.global_rank == trainer.world_size - 1
+        if last and trainer.logger.version == self.stage and trainer.current_epoch == 2:
+            if not mark.exists():
+                mark.touch()
+                if self.through_slurm:
+                    subprocess.run(["scancel", "--signal", self.name, os.environ["SLURM_JOB_ID"]])
+                else:
+                    os.kill(os.getpid(), getattr(signal, self.name))
+                time.sleep(5)
+"""
+
+
+def signalling(folder, **options):
+    """The override for a run in `folder`."""
+    (folder / "signaller.py").write_text(SIGNALLER)
+    given = ",".join(f"{key}:{value}" for key, value in options.items())
+    return f"trainer.callbacks=[{{_target_:signaller.Signaller,{given}}}]"
+
+
+def launch(command, cwd=None, **environment):
+    path = {"PATH": os.pathsep.join([str(cwd or BIN), str(BIN), os.environ["PATH"]])}
+    return subprocess.Popen(
+        list(map(str, command)),
+        cwd=cwd,
+        env=os.environ | path | {key: str(value) for key, value in environment.items()},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+    )
+
+
+def start(*arguments, **how):
+    return launch([BIN / "harhmm", "train", *JOB, *arguments], **how)
+
+
+def finish(process, code=0):
+    try:
+        output = process.communicate(timeout=400)[0]
+    finally:
+        process.kill()
+    assert process.returncode == code, output
+    assert "Traceback" not in output, output
+    return output
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        return free.getsockname()[1]
+
+
+def last_epoch(out):
+    return read_checkpoint(out / "checkpoints" / "validation_mmie.ckpt")
+
+
+def assert_same_run(out, alone, tolerance):
+    ours, theirs = (Recognizer.load(folder).model.state_dict() for folder in (out, alone))
+    assert_close(ours, theirs, rtol=tolerance, atol=tolerance)
+    # Early stopping may have gone back to the start; this is where the gradient led.
+    ours, theirs = (last_epoch(folder)["model"] for folder in (out, alone))
+    assert_close(ours, theirs, rtol=tolerance, atol=tolerance)
+    pd.testing.assert_frame_equal(
+        *(pd.read_csv(folder / "predictions.csv") for folder in (out, alone)), atol=2e-3
+    )
