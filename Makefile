@@ -20,9 +20,11 @@ test-slurm: .venv/.dev
 
 # With DATA, a folder that holds HAPT, the peak memory of training is measured too.
 bench: .venv/.bench
+	$(BIN)/python -m benchmarks.gpu
 	$(BIN)/python -m benchmarks.inference
 	$(BIN)/python -m benchmarks.components
 	$(BIN)/python -m benchmarks.fitting
+	$(BIN)/python -m benchmarks.processes
 	$(BIN)/python -m benchmarks.scale $(if $(DATA),"$(DATA)")
 
 # DATA holds hapt, chest, and as CSV files tug_phone, tug_watch, wisdm_watch and daphnet.

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 
 from benchmarks import peers
-from benchmarks.inference import case
+from benchmarks.cases import case
 from benchmarks.publish import publish, race, table
 from harhmm import HMM, Recognizer, datasets
 from harhmm._settings import from_preset
@@ -98,10 +98,13 @@ def features() -> None:
         window_size=128,
         overlap=0.5,
         verbose=0,
-        n_jobs=torch.get_num_threads(),
+        n_jobs=None,  # a pool of processes would take longer to start than to work
     )
     sizes = {"harhmm": extractor.windows(recording).features.size, "TSFEL": theirs().size}
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
     seconds = race({"harhmm": partial(extractor.windows, recording), "TSFEL": theirs}, budget_s=4)
+    torch.set_num_threads(threads)
     ours, other = (sizes[name] / seconds[name] for name in sizes)
     publish(
         "performance.md",

@@ -1,6 +1,7 @@
 """Each library's fastest way to the same three results, from log emissions."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +24,7 @@ class Case(NamedTuple):
     lengths: Array
 
 
-def harhmm(case: Case, device: str = "cpu") -> Ways:
+def harhmm(case: Case, device: str = "cpu", backend: str = "auto") -> Ways:
     """The gradient is taken for the emissions, the transitions and the start."""
     *arrays, lengths = (torch.tensor(part, device=device) for part in case)
     leaves = [array.clone().requires_grad_() for array in arrays]
@@ -34,20 +35,16 @@ def harhmm(case: Case, device: str = "cpu") -> Ways:
         return result
 
     def gradient() -> torch.Tensor:
-        total = inference.log_likelihood(leaves[0], leaves[1], leaves[2], lengths).sum()
-        return done(torch.autograd.grad(total, leaves)[0])
+        total = inference.log_likelihood(leaves[0], leaves[1], leaves[2], lengths, backend=backend)
+        return done(torch.autograd.grad(total.sum(), leaves)[0])
 
-    emissions, transition, initial = arrays
+    given = arrays[0], arrays[1], arrays[2], lengths
     return {
         "posteriors": [
-            lambda: done(
-                inference.forward_backward(emissions, transition, initial, lengths).posteriors
-            )
+            lambda: done(inference.forward_backward(*given, backend=backend).posteriors)
         ],
         "gradient": [gradient],
-        "viterbi": [
-            lambda: done(inference.viterbi(emissions, transition, initial, lengths).states)
-        ],
+        "viterbi": [lambda: done(inference.viterbi(*given, backend=backend).states)],
     }
 
 
@@ -152,3 +149,27 @@ def pomegranate(case: Case) -> Ways:
         "gradient": [lambda: model.forward_backward(emissions=emissions)[1].exp()],
         "viterbi": [lambda: model.viterbi(emissions=emissions)],
     }
+
+
+def on_all_cores(library: Callable[[Case], Ways], case: Case) -> Ways:
+    """Its ways, and each of them again with the batch split among as many threads as torch has."""
+    ways, count = library(case), min(torch.get_num_threads(), len(case.lengths))
+    if count == 1:
+        return ways
+    pool = ThreadPoolExecutor(count)
+    shares = [
+        library(case._replace(emissions=case.emissions[rows], lengths=case.lengths[rows]))
+        for rows in np.array_split(np.arange(len(case.lengths)), count)
+    ]
+
+    def together(parts: tuple[Callable[[], Any], ...]) -> Callable[[], Any]:
+        return lambda: Parts(pool.map(lambda part: part(), parts))
+
+    return {
+        operation: [*own, *map(together, zip(*(share[operation] for share in shares), strict=True))]
+        for operation, own in ways.items()
+    }
+
+
+class Parts(list[Any]):
+    """The results of a split batch, which need not be joined while the clock runs."""

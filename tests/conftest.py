@@ -1,9 +1,10 @@
+import gc
 import os
 
 import pytest
 import torch
 from hypothesis import settings
-from synthetic import wearer, write
+from synthetic import wearer, without_pictures, write
 
 from harhmm import Recognizer
 from harhmm.cli import main
@@ -17,6 +18,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def _private_cache(tmp_path_factory):
+    gc.freeze()  # what has been imported need not be searched for garbage
     os.environ["HARHMM_CACHE"] = str(tmp_path_factory.mktemp("cache"))
 
 
@@ -44,6 +46,12 @@ def folder(wearers, tmp_path_factory):
     for recording in wearers:
         write(recording, path / f"subject{recording.subject}.csv")
     return path
+
+
+@pytest.fixture(scope="module")
+def no_pictures():
+    with without_pictures():
+        yield
 
 
 @pytest.fixture

@@ -1,16 +1,19 @@
 """A small training job in processes of its own, and how to tell that two runs agree."""
 
+import multiprocessing
 import os
 import re
 import socket
-import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import pandas as pd
+from synthetic import without_pictures
 from torch.testing import assert_close
 
 from harhmm import Recognizer
+from harhmm.cli import main
 from harhmm.training._runner import read_checkpoint
 
 BIN = Path(sys.executable).parent
@@ -23,7 +26,11 @@ JOB = [
     "model.mmie.epochs=4",
     "model.mmie.emission_scale=0.0002",
     "model.network.hidden=32",
+    "features.copies=1",
 ]
+_FORKS = multiprocessing.get_context("forkserver")
+_PRELOADED = ["harhmm.experiments._main", "harhmm.experiments._studies", "sklearn.cluster"]
+_FORKS.set_forkserver_preload(_PRELOADED)
 _PAGE = (Path(__file__).parent.parent / "docs" / "clusters.md").read_text()
 SCRIPTS = dict(re.findall(r"```bash file=(\w+)\.sbatch\n(.*?)```", _PAGE, re.DOTALL))
 # Sends a signal in the third epoch of a stage, unless an earlier attempt has.
@@ -55,28 +62,34 @@ def signalling(folder, **options):
     return f"trainer.callbacks=[{{_target_:signaller.Signaller,{given}}}]"
 
 
-def launch(command, cwd=None, **environment):
-    path = {"PATH": os.pathsep.join([str(cwd or BIN), str(BIN), os.environ["PATH"]])}
-    return subprocess.Popen(
-        list(map(str, command)),
-        cwd=cwd,
-        env=os.environ | path | {key: str(value) for key, value in environment.items()},
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
-        text=True,
-    )
+def _as_a_command(arguments, cwd, environment, log):
+    os.chdir(cwd)
+    os.environ.clear()
+    os.environ.update(environment)
+    for stream in (1, 2):
+        os.dup2(os.open(log, os.O_WRONLY | os.O_APPEND), stream)
+    with without_pictures():
+        main(arguments)
 
 
-def start(*arguments, **how):
-    return launch([BIN / "harhmm", "train", *JOB, *arguments], **how)
+def start(*arguments, cwd, **environment):
+    """`harhmm train`, forked from a process that has done its imports."""
+    variables = os.environ | {key: str(value) for key, value in environment.items()}
+    variables["PATH"] = f"{cwd}{os.pathsep}{variables['PATH']}"
+    handle, log = tempfile.mkstemp(".log", dir=cwd)
+    os.close(handle)
+    given = ["train", *arguments], cwd, variables, log
+    process = _FORKS.Process(target=_as_a_command, args=given)
+    process.start()
+    return process, Path(log)
 
 
-def finish(process, code=0):
-    try:
-        output = process.communicate(timeout=400)[0]
-    finally:
-        process.kill()
-    assert process.returncode == code, output
+def finish(started, code=0):
+    process, log = started
+    process.join(400)
+    process.kill()
+    output = log.read_text()
+    assert process.exitcode == code, output
     assert "Traceback" not in output, output
     return output
 

@@ -7,6 +7,7 @@ import traceback
 
 import fake_gpu
 from fake_gpu import LAUNCHES, WAITS
+from synthetic import without_pictures
 
 from harhmm.cli import main
 from harhmm.models._activity import ActivityModel
@@ -31,7 +32,7 @@ def decoding(model, scores, lengths, decode=ActivityModel.decode_scores):
 
 Stage.on_train_batch_start, Stage.on_train_batch_end = before_a_step, after_a_step
 ActivityModel.decode_scores = decoding
-with fake_gpu.plugged_in():
+with fake_gpu.plugged_in(), without_pictures():
     for command in json.loads(sys.argv[1]):
         for record in (steps, decoded_on, LAUNCHES):
             record.clear()

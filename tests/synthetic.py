@@ -1,5 +1,7 @@
 """Made-up wearers: a posture and a rhythm for each activity, which differ a little by person."""
 
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 
@@ -61,3 +63,8 @@ def error(recognizer, recording):
 
 def corpus_of(recognizer, data):
     return recognizer._pipeline.corpus(read_recordings(data))
+
+
+def without_pictures():
+    """For runs whose report is not looked at: to draw it takes longer than to train."""
+    return mock.patch("harhmm.evaluation._report.png", return_value=b"")

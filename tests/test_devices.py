@@ -7,29 +7,42 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from synthetic import wearer, write
 
 from harhmm._settings import presets
 
-SMALL = ["data=table", "features=basic", "model.validation=0.25", "model.batch_windows=60"]
-FEW_EPOCHS = ["model.mmie.epochs=2", "model.network.most_steps=100", "model.windows_per_state=10"]
+pytestmark = pytest.mark.usefixtures("no_pictures")
+SMALL = ["data=table", "features=basic", "features.window_s=2", "model.piece_windows=20"]
+SMALL += ["model.batch_windows=40", "trainer.max_epochs=1"]
+ONE_PASS = ["model=hmm_mle", "model.validation=0", "model.em.epochs=0"]
 RUNS = {
-    **{name: [f"model={name}", "trainer.max_epochs=2"] for name in presets("model")},
-    "hmm_mmie": [*FEW_EPOCHS, "model.network.hidden=16", "model.durations=2"],
-    **{name: ["model=hmm_mle", f"adapt={name}"] for name in presets("adapt") if name != "none"},
-    "gradient": ["model=hmm_mle", "adapt=map", "adapt.solver=gradient", "adapt.epochs=3"],
+    **{name: [f"model={name}", "model.refit=false"] for name in presets("model")},
+    "hmm_mmie": ["model.windows_per_state=10", "model.network.most_steps=20", "model.durations=2"],
+    **{name: [*ONE_PASS, f"adapt={name}"] for name in presets("adapt") if name != "none"},
+    "online": ["model=hmm_mle", "model.refit=false", "adapt=online"],
+    "gradient": [*ONE_PASS, "adapt=map", "adapt.solver=gradient", "trainer.max_epochs=3"],
     "trees": ["model=tree", "adapt=community", "model.projection.method=relieff"],
 }
 BY_GRADIENT = ("hmm_mmie", "hmm_paper", "hmm_neural", "ahn", "gradient")
 
 
 @pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    path = tmp_path_factory.mktemp("short")
+    for number in range(1, 5):
+        write(wearer(number, runs=4, seconds=16.0, rate=20.0), path / f"subject{number}.csv")
+    return path
+
+
+@pytest.fixture(scope="module")
 def runs(folder, model_file, tmp_path_factory):
     out = tmp_path_factory.mktemp("gpu")
+    write(wearer(9, runs=4), out / "new.csv")
     commands = {
         name: ["train", *SMALL, f"data.path={folder}", *own, "trainer=gpu", f"out={out / name}"]
         for name, own in RUNS.items()
     }
-    given = [str(model_file), str(folder / "subject1.csv"), "--device", "fake", "--out"]
+    given = [str(model_file), str(out / "new.csv"), "--device", "fake", "--out"]
     commands["predict"] = ["predict", *given, str(out / "segments.csv"), "--unknown"]
     commands["adapt"] = ["adapt", *given, str(out / "me.safetensors")]
     script = Path(__file__).with_name("on_a_gpu.py")
@@ -59,12 +72,12 @@ def test_the_projection_is_fitted_there_and_gradient_map_logs(runs):
     assert list((runs[0] / "gradient" / "adapted").glob("*/logs/adapt/metrics.csv"))
 
 
-def test_commands_take_a_device(runs, folder, model_file, harhmm, tmp_path):
+def test_commands_take_a_device(runs, model_file, harhmm, tmp_path):
     out, facts = runs
     assert (facts["predict"]["error"], facts["predict"]["decoded_on"]) == (None, ["fake"])
     assert facts["adapt"]["error"] is None
     assert "recursion" in facts["adapt"]["operations"]
-    given = ["predict", model_file, folder / "subject1.csv", "--out", tmp_path / "segments.csv"]
+    given = ["predict", model_file, out / "new.csv", "--out", tmp_path / "segments.csv"]
     assert harhmm(*given, "--unknown")[0] == 0
     tables = (pd.read_csv(own / "segments.csv") for own in (out, tmp_path))
     pd.testing.assert_frame_equal(*tables, atol=1e-3)

@@ -1,6 +1,7 @@
 """`train`: protocols, result files and the command line."""
 
 import json
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -70,7 +71,8 @@ def test_the_main_job_on_real_recordings(harhmm, tmp_path):
     assert [metrics[key] / 100 for key in ("precision", "recall", "f1")] == pytest.approx(
         expected, abs=1e-6
     )
-    report = (tmp_path / "report.html").read_text()
+    # An image's letters may spell anything.
+    report = re.sub(r"base64,[\w+/=]*", "", (tmp_path / "report.html").read_text())
     assert (report.count('src="data:image/png'), "http" in report) == (6, False)
     assert (tmp_path / "logs" / "validation_mmie" / "metrics.csv").exists()
 

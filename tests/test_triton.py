@@ -80,3 +80,15 @@ def test_the_kernels_compile_without_spills(tmp_path):
     scaled = [own for own in facts if own["kernel"].startswith("scaled")]
     assert max(own["float64_operations"] for own in scaled) < 64
     assert max(own["exponentials"] for own in scaled) <= 4
+
+
+def test_the_table_for_a_users_gpu(monkeypatch):
+    from benchmarks import gpu
+    from harhmm.inference._device import triton_steps
+
+    monkeypatch.setattr(gpu, "race", lambda ways, **_: dict.fromkeys(ways, 0.002))
+    cases = {"tiny": gpu.case(2, 4, 3)}
+    assert "| tiny | gradient | 2.00 | 2.00 | 2.00 |" in gpu.timed(cases, DEVICE)
+    monkeypatch.setattr(triton_steps, "backward", lambda forward, *_: torch.zeros(2, 3, 3))
+    with pytest.raises(SystemExit, match="disagree"):
+        gpu.timed(cases, DEVICE)

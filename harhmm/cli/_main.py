@@ -9,7 +9,7 @@ from pathlib import Path
 
 from harhmm._errors import InputError
 from harhmm.cli import _arguments
-from harhmm.cli._memory import keep_freed_memory
+from harhmm.cli._memory import collect_garbage_rarely, keep_freed_memory
 from harhmm.cli._notes import report
 
 
@@ -18,6 +18,7 @@ def _politely() -> Iterator[None]:
     """Bad input ends in one line and exit code 1, and warnings are one line each."""
     sys.path.append(str(Path.cwd()))  # for a user's own emission or data set
     keep_freed_memory()
+    collect_garbage_rarely()
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: report("note", message)
         try:

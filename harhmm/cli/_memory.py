@@ -1,6 +1,8 @@
-"""Let the process keep the memory that it has freed."""
+"""How the commands manage memory. A library should leave its host alone, so only they do."""
 
+import atexit
 import ctypes
+import gc
 import os
 import platform
 
@@ -9,9 +11,17 @@ _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # glibc's names
 
 def keep_freed_memory() -> None:
     """glibc hands each large array back to the system, and touching new pages takes longer than
-    the arithmetic on them. Only the commands do this: a library should leave its host alone.
+    the arithmetic on them.
     """
     if platform.libc_ver()[0] == "glibc" and "MALLOC_MMAP_THRESHOLD_" not in os.environ:
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_MMAP_THRESHOLD, 32 << 20)
         mallopt(_TRIM_THRESHOLD, 256 << 20)
+
+
+def collect_garbage_rarely() -> None:
+    """Imports make a million objects that stay, and to go through those again and again, and once
+    more at the exit, takes a quarter of a short command's time.
+    """
+    gc.set_threshold(50_000, 10, 50)
+    atexit.register(gc.freeze)

@@ -112,7 +112,8 @@ def start(hmm: Core, data: Sequences) -> None:
     found = None
     if not _naming.labels_suffice(data, hmm.transitions):
         rows, ragged = _sampled(data, max(_FEWEST_STEPS, _STEPS_A_STATE * hmm.n_states))
-        work = len(rows) * (n_free_parameters(emission) + hmm.n_states**2)
+        # To factor a covariance costs as much as some steps for each feature.
+        work = (len(rows) + 30 * steps.shape[1]) * (n_free_parameters(emission) + hmm.n_states**2)
         n_init = hmm.n_init or max(1, min(_N_INIT, int(_EFFORT / work)))
         found = search(emission, Sample(steps[rows], ragged), n_init, hmm.seed)
         labels = None if data.labels is None else data.labels[rows]

@@ -51,6 +51,16 @@ def split(line: str, separator: str) -> list[str]:
         return [line]
 
 
+class _Rows(dict[int, list[str]]):
+    """Each line's cells, by its number; a line is split when it is first asked for."""
+
+    def __init__(self, lines: list[str], separator: str) -> None:
+        self._lines, self._separator = lines, separator
+
+    def __missing__(self, number: int) -> list[str]:
+        return self.setdefault(number, split(self._lines[number], self._separator))
+
+
 def is_value(cell: str) -> bool:
     """Whether the cell is a number, a date or a time."""
     cell = cell.lstrip("'")
@@ -83,6 +93,8 @@ def _separator(lines: list[str]) -> str:
 
 def decimal_of(rows: list[list[str]]) -> str:
     """The decimal mark that most of the numbers among these cells show."""
+    if not any("," in cell for row in rows for cell in row):
+        return "."
     numbers = [cell for row in rows for cell in row if _NUMBER.fullmatch(cell)]
     votes: Counter[str] = Counter()
     for number in numbers:
@@ -120,7 +132,7 @@ def sniff(head: str, options: ReadOptions, separator: str | None = None) -> Dial
         raise InputError(f"the separator must be one character, tab or space, not {separator!r}")
     if lines[live[-1]].count(separator) >= MOST_COLUMNS * (1 + 20 * (separator == SPACE)):
         raise InputError(f"has more than {MOST_COLUMNS:,} columns")
-    rows = {n: split(lines[n], separator) for n in live}
+    rows = _Rows(lines, separator)
     late = [rows[n] for n in live[len(live) // 2 :][-200:]]
     width = Counter(map(len, late)).most_common(1)[0][0]
     numeric = {
@@ -155,7 +167,7 @@ def sniff(head: str, options: ReadOptions, separator: str | None = None) -> Dial
         ):
             first = before
         preamble = lines[:first]
-        if start_and_rate := _numeric_preamble([rows[n] for n in live if n >= first][:200]):
+        if start_and_rate := _numeric_preamble([rows[n] for n in live[live.index(first) :][:200]]):
             first = live[live.index(first) + 2]
             preamble += start_and_rate
     else:
@@ -171,7 +183,7 @@ def sniff(head: str, options: ReadOptions, separator: str | None = None) -> Dial
     usual = [c for c in numeric if 10 * sum(len(row) > c for row in late) > 9 * len(late)]
     return Dialect(
         separator,
-        options.decimal or decimal_of([rows[n] for n in live if n >= first][:500]),
+        options.decimal or decimal_of([rows[n] for n in [n for n in live if n >= first][:500]]),
         width,
         max(usual, default=min(numeric)) + 1,
         first,
