@@ -48,7 +48,7 @@ def folder(wearers, tmp_path_factory):
     return path
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def no_pictures():
     with without_pictures():
         yield

@@ -19,6 +19,7 @@ from jobs import (
     signalling,
     start,
 )
+from synthetic import without_pictures
 
 from harhmm.cli import main
 
@@ -30,7 +31,8 @@ QUICK = ["model=lda", "features=basic", "model.network.hidden=0", "model.mmie.ep
 @pytest.fixture(scope="module")
 def alone(folder, tmp_path_factory):
     out = tmp_path_factory.mktemp("alone")
-    main(["train", *JOB, f"data.path={folder}", f"out={out}"])
+    with without_pictures():
+        main(["train", *JOB, f"data.path={folder}", f"out={out}"])
     history = last_epoch(out)["progress"]["history"]
     assert history[-1]["loss"] < history[1]["loss"]
     return out

@@ -17,7 +17,8 @@ import nbformat
 import numpy as np
 import pandas as pd
 import pytest
-from nbclient import NotebookClient
+from IPython.core.interactiveshell import InteractiveShell
+from IPython.utils.capture import capture_output
 from synthetic import wearer, write
 
 ROOT = Path(__file__).parent.parent
@@ -28,7 +29,7 @@ PAGES = [
 ]
 
 
-def test_examples_run(harhmm, folder, tmp_path, monkeypatch):
+def test_examples_run(no_pictures, harhmm, folder, tmp_path, monkeypatch):
     """Blocks of `python` and `sh` run, those with `file=` are saved, `console` ones are left."""
     monkeypatch.chdir(tmp_path)
     Path("recordings").symlink_to(folder)
@@ -74,16 +75,20 @@ def test_links_lead_somewhere(page):
 @pytest.mark.parametrize(
     "notebook", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
 )
-def test_notebooks_run(notebook, tmp_path):
-    executed = NotebookClient(
-        nbformat.read(notebook, 4), timeout=300, resources={"metadata": {"path": tmp_path}}
-    ).execute()
-    shown = {
-        kind
-        for cell in executed.cells
-        for output in cell.get("outputs", ())
-        for kind in output.get("data", ())
-    }
+def test_notebooks_run(notebook, tmp_path, monkeypatch):
+    """In IPython, but in this process: a kernel would spend most of its time on imports."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
+    monkeypatch.setitem(sys.modules, "__main__", sys.modules["__main__"])
+    shell, shown = InteractiveShell.instance(), set()
+    try:
+        for cell in nbformat.read(notebook, 4).cells:
+            if cell.cell_type == "code":
+                with capture_output() as captured:
+                    shell.run_cell(cell.source).raise_error()
+                shown |= {kind for output in captured.outputs for kind in output.data}
+    finally:
+        InteractiveShell.clear_instance()
     assert ("image/png" if notebook.stem.startswith("1") else "text/plain") in shown
 
 
@@ -115,7 +120,8 @@ def test_the_wheel_trains_and_predicts_outside_the_checkout(tmp_path):
     (site / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
     assert run(python, "-c", "import harhmm; print(harhmm.__file__)").startswith(str(site))
     assert (site / "harhmm" / "py.typed").exists()
-    assert "error (ARER)" in run(python.with_name("harhmm"), "train", "model=hmm_mmie", "out=run")
+    train = [python.with_name("harhmm"), "train", "model=hmm_mmie", "data.subjects=[1,2,3]"]
+    assert "error (ARER)" in run(*train, "out=run")
     run(
         python.with_name("harhmm"),
         "predict",
