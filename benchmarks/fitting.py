@@ -136,6 +136,6 @@ def main(seeds: range) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=1008, help="the first of 63 seeds")
+    parser.add_argument("--first", type=int, default=3024, help="the first of 63 seeds")
     first = parser.parse_args().first
     main(range(first, first + 63))

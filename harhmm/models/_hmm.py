@@ -53,7 +53,7 @@ class HMM(Paths, Estimator):
         weights: Any = None,
         method: str = "em",
         max_iter: int = 100,
-        tol: float = 1e-5,
+        tol: float = 2e-6,
         learning_rate: float = 0.05,
     ) -> Self:
         """Maximise the likelihood, starting from the present parameters once there are any.

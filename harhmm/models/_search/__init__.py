@@ -18,4 +18,5 @@ def search(emission: Emission, sample: Sample, n_init: int, seed: int) -> Candid
     if isinstance(emission, GaussianMixture):
         race = Race(emission.components, sample, generator)
         return mixtures.best(race, emission.n_states, emission.logits.shape[1], n_init)
-    return moves.best(Race(emission, sample, generator), emission.n_states, n_init)
+    patience = 1 + emission.n_states // 5  # more states have more ways to be wrong
+    return moves.best(Race(emission, sample, generator), emission.n_states, n_init, patience)

@@ -21,8 +21,8 @@ def first_weights(race: Race, n_states: int, count: int) -> Tensor:
     return (1 - race.pattern._BLUR) * weights + race.pattern._BLUR / n_states
 
 
-def best(race: Race, n_states: int, n_init: int) -> Candidates:
-    """The winner among `n_init` starts, improved for as long as that pays."""
+def best(race: Race, n_states: int, n_init: int, patience: int = 1) -> Candidates:
+    """The winner among `n_init` starts, improved until so many rounds have not paid."""
     first = Candidates.of(first_weights(race, n_states, n_init))
     if n_init == 1 or n_states == 1:
         return first.best()
@@ -32,7 +32,8 @@ def best(race: Race, n_states: int, n_init: int) -> Candidates:
         rival = race.winner(_merged(race, _split(race, leader, widths), n_states), 6)
         gain = rival.totals[0] - leader.totals[0]
         leader = leader.beside(rival).best()
-        if gain < WORTHWHILE:
+        patience -= int(gain < WORTHWHILE)
+        if not patience:
             break
     return leader
 
