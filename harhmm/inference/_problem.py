@@ -115,7 +115,13 @@ def _soundness(problem: Problem) -> tuple[Tensor, Tensor]:
 
 def checked(problem: Problem) -> Problem:
     """Refuse lengths and transitions that make no sense."""
-    within, sound = _soundness(problem)
+    if problem.lengths.is_cpu and problem.log_transition.ndim == 2:
+        # For a small problem, torch's dispatch would cost more than these checks.
+        transition, initial, lengths = (part.numpy() for part in problem[1:])
+        within = not (lengths.view("u8") > problem.log_emissions.shape[1]).any()
+        sound = bool(transition.max() < math.inf and initial.max() < math.inf)
+    else:
+        within, sound = map(bool, _soundness(problem))
     if not within:
         steps = problem.log_emissions.shape[1]
         raise InputError(f"lengths must lie between 0 and the {steps} steps of log_emissions")
