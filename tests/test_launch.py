@@ -68,7 +68,7 @@ def test_launches_that_say_what_to_change(launched, variables, devices, nodes, a
         ("trainer.precision=16-true", "use 16-mixed"),
         ("model=logistic adapt=online", "needs Gaussian"),
         ("model=hmm_neural adapt=community", "use map"),
-        ("study=w_trans trainer.devices=2", "runs in one process"),
+        ("study=w_trans trainer.devices=2", "note: study=w_trans runs in one process"),
         ("trainer.strategy=fsdp", "choose from auto, ddp"),
     ],
 )

@@ -159,7 +159,11 @@ def _job(composed: DictConfig, command: list[str]) -> None:
         _check_early(config)
         seat = _launch.seat(trainer)
         if config.study and (seat.size > 1 or seat.device.type != "cpu"):
-            raise InputError(f"study={config.study} runs in one process on the CPU; drop trainer")
+            alone = f"study={config.study} runs in one process on the CPU"
+            if seat.to_start + 1 < seat.size:
+                raise InputError(f"{alone}; launch a single one")
+            warnings.warn(f"{alone}, whatever trainer says", stacklevel=1)
+            seat = _launch.seat({})
         again = [*command, *about.overrides.task, f"out={quoted(str(own))}"]
         with _cluster.processes(seat, again) as team:
             if (out := team.from_first(lambda: own)) != own:  # each has named it after its clock
