@@ -18,7 +18,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from IPython.core.interactiveshell import InteractiveShell
-from IPython.utils.capture import capture_output
 from synthetic import wearer, write
 
 ROOT = Path(__file__).parent.parent
@@ -84,9 +83,10 @@ def test_notebooks_run(notebook, tmp_path, monkeypatch):
     try:
         for cell in nbformat.read(notebook, 4).cells:
             if cell.cell_type == "code":
-                with capture_output() as captured:
-                    shell.run_cell(cell.source).raise_error()
-                shown |= {kind for output in captured.outputs for kind in output.data}
+                result = shell.run_cell(cell.source)
+                result.raise_error()
+                if result.result is not None:
+                    shown |= set(shell.display_formatter.format(result.result)[0])
     finally:
         InteractiveShell.clear_instance()
     assert ("image/png" if notebook.stem.startswith("1") else "text/plain") in shown
