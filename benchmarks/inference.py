@@ -1,17 +1,21 @@
 """Posteriors, the log-likelihood with its gradient, and Viterbi, beside three other libraries."""
 
+import json
+import os
+import subprocess
 import sys
 from collections.abc import Callable
+from functools import partial
 from importlib.metadata import version
 from statistics import geometric_mean
 from typing import Any
 
 import numpy as np
-import torch
 from matplotlib.figure import Figure
 
 from benchmarks import peers
 from benchmarks.cases import NEARBY, SHAPES, case
+from benchmarks.limits import limit
 from benchmarks.peers import OPERATIONS, Case
 from benchmarks.publish import DOCS, machine, publish, race, table
 
@@ -24,7 +28,8 @@ def agrees(way: Callable[[], Any], exact: list[Any], operation: str) -> bool:
         result = way()
     except ValueError:  # hmmlearn's scaled recursion underflowed
         return False
-    result = result.cpu().numpy() if isinstance(result, torch.Tensor) else result
+    if isinstance(result, peers.Parts):
+        result = [sequence for part in result for sequence in part]
     gaps = np.concatenate(
         [
             np.abs(np.asarray(own)[: len(truth)] - truth)
@@ -40,8 +45,8 @@ def measure(own: Case, sharp: bool) -> dict[str, dict[str, tuple[float, bool]]]:
     exact = {"posteriors": oracle["posteriors"][0](), "viterbi": oracle["viterbi"][0]()}
     libraries = {
         "harhmm": peers.harhmm(own),
-        "dynamax": peers.dynamax(own),
-        "hmmlearn": peers.hmmlearn(own, sharp),
+        "dynamax": peers.on_all_cores(peers.dynamax, own),
+        "hmmlearn": peers.on_all_cores(partial(peers.hmmlearn, log_only=sharp), own),
         "pomegranate": peers.pomegranate(own),
     }
     if own.emissions.shape[1] > 10_000:  # its loop in Python needs most of a minute for each call
@@ -56,13 +61,16 @@ def measure(own: Case, sharp: bool) -> dict[str, dict[str, tuple[float, bool]]]:
                 if operation == "viterbi"
                 else np.abs(mine[: len(theirs)] - theirs).max()
             )
-            assert wrong < 1e-4, f"harhmm's {operation} is off by {wrong}"
+            if not wrong < 1e-4:
+                sys.exit(f"harhmm's {operation} is off by {wrong}")
         ways = {
             f"{name}#{n}": way
             for name, own_ways in libraries.items()
             for n, way in enumerate(own_ways[operation])
         }
         right = {key: agrees(way, truth, operation) for key, way in ways.items()}  # also warms up
+        if not sharp and not all(own for key, own in right.items() if key.startswith("hmmlearn")):
+            sys.exit(f"hmmlearn's two recursions disagree on the {operation}")
         seconds = race(ways, rounds=5, budget_s=0.4)
         results[operation] = {
             name: min((seconds[k], right[k]) for k in ways if k.startswith(f"{name}#"))
@@ -71,28 +79,33 @@ def measure(own: Case, sharp: bool) -> dict[str, dict[str, tuple[float, bool]]]:
     return results
 
 
-def compare(name: str, cases: dict[str, Case]) -> dict[str, dict[str, float]]:
-    """Publish a table, and return harhmm's lead over the fastest peer, right or not."""
-    rows, leads = [], {}
-    for title, own in cases.items():
+def cells() -> list[dict[str, Any]]:
+    """One for each problem and operation, on the cores that this process may use."""
+    cases = {str(shape)[1:-1]: (shape, "dense") for shape in [*SHAPES, *NEARBY]}
+    cases["64, 1000, 32, ragged"] = (64, 1000, 32), "ragged"
+    cases["32, 1000, 18, left to right"] = (32, 1000, 18), "sharp"
+    found = []
+    for title, (shape, kind) in cases.items():
         print(title, file=sys.stderr)
-        results = measure(own, "left to right" in title)
-        leads[title] = {
-            op: min(r[peer][0] for peer in PEERS if peer in r) / r["harhmm"][0]
-            for op, r in results.items()
-        }
-        for operation, result in results.items():
-            cells = [
-                f"{1e3 * s:,.1f}" + ("" if right else " (wrong)") for s, right in result.values()
-            ]
-            cells[3:3] = [] if "pomegranate" in result else ["not timed"]
-            rows.append([title, operation, *cells, f"**{leads[title][operation]:.1f}x**"])
-    ratios = [ratio for lead in leads.values() for ratio in lead.values()]
-    summary = f"Geometric mean **{geometric_mean(ratios):.1f}x**, least {min(ratios):.1f}x."
-    libraries = ["harhmm", *PEERS]
-    header = ["batch, time, states", "milliseconds for", *libraries, "lead"]
-    publish("performance.md", name, f"{table(header, rows)}\n\n{summary}")
-    return leads
+        own = case(*shape, kind)
+        for operation, result in measure(own, kind == "sharp").items():
+            peer = min((name for name in PEERS if name in result), key=result.__getitem__)
+            found.append({
+                "title": title, "operation": operation, "dense": kind == "dense",
+                "seconds": result["harhmm"][0], "limit": limit(own, operation),
+                "peer": peer + ("" if result[peer][1] else " (wrong)"),
+                "lead": result[peer][0] / result["harhmm"][0],
+            })  # fmt: skip
+    return found
+
+
+def _cells_on(cores: list[int]) -> list[dict[str, Any]]:
+    """In a process that is pinned before any library counts its cores."""
+    pinned = f"import os; os.sched_setaffinity(0, {cores})"
+    code = f"{pinned}; import json, benchmarks.inference as own; print(json.dumps(own.cells()))"
+    threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(len(cores)))
+    output = subprocess.check_output([sys.executable, "-c", code], env=os.environ | threads)
+    return list(json.loads(output))
 
 
 def chart(leads: dict[str, dict[str, float]]) -> None:
@@ -119,18 +132,43 @@ def chart(leads: dict[str, dict[str, float]]) -> None:
 
 
 def main() -> None:
-    """Rewrite the tables and the chart in `docs/performance.md`."""
+    """Rewrite the table and the chart in `docs/performance.md`. Pinning needs Linux."""
+    cores = sorted(os.sched_getaffinity(0))
+    report(_cells_on(cores[:1]), _cells_on(cores))
+
+
+def report(alone: list[dict[str, Any]], together: list[dict[str, Any]]) -> None:
+    """From the cells on one core, and on all."""
     versions = ", ".join(f"{name} {version(name)}" for name in ("torch", "numba", "jax", *PEERS))
     publish("performance.md", "machine", f"Measured on: {machine()}; {versions}.")
-    chart(compare("inference", {str(shape)[1:-1]: case(*shape) for shape in SHAPES}))
-    compare("nearby", {str(shape)[1:-1]: case(*shape) for shape in NEARBY})
-    compare(
-        "special",
-        {
-            "64, 1000, 32, ragged": case(64, 1000, 32, "ragged"),
-            "32, 1000, 18, left to right": case(32, 1000, 18, "sharp"),
-        },
+    rows = [
+        [
+            one["title"], one["operation"],
+            f"{1e3 * one['seconds']:.1f}", f"{1e3 * one['limit']:.1f}",
+            one["peer"], f"**{one['lead']:.1f}x**", f"{every['lead']:.1f}x",
+        ]
+        for one, every in zip(alone, together, strict=True)
+    ]  # fmt: skip
+    header = [
+        "batch, time, states",
+        "result",
+        "ms",
+        "limit",
+        "fastest peer",
+        "lead",
+        "on all cores",
+    ]
+    one, every = ([cell["lead"] for cell in own if cell["dense"]] for own in (alone, together))
+    summary = (
+        f"Over the ten dense shapes, the geometric mean is **{geometric_mean(one):.1f}x** on one "
+        f"core (least {min(one):.1f}x), and {geometric_mean(every):.1f}x on all "
+        f"(least {min(every):.1f}x)."
     )
+    publish("performance.md", "inference", f"{table(header, rows)}\n\n{summary}")
+    leads: dict[str, dict[str, float]] = {}
+    for cell in alone[: len(SHAPES) * len(OPERATIONS)]:
+        leads.setdefault(cell["title"], {})[cell["operation"]] = cell["lead"]
+    chart(leads)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Each library's fastest way to the same three results, from log emissions."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -148,3 +149,27 @@ def pomegranate(case: Case) -> Ways:
         "gradient": [lambda: model.forward_backward(emissions=emissions)[1].exp()],
         "viterbi": [lambda: model.viterbi(emissions=emissions)],
     }
+
+
+def on_all_cores(library: Callable[[Case], Ways], case: Case) -> Ways:
+    """Its ways, and each of them again with the batch split among as many threads as torch has."""
+    ways, count = library(case), min(torch.get_num_threads(), len(case.lengths))
+    if count == 1:
+        return ways
+    pool = ThreadPoolExecutor(count)
+    shares = [
+        library(case._replace(emissions=case.emissions[rows], lengths=case.lengths[rows]))
+        for rows in np.array_split(np.arange(len(case.lengths)), count)
+    ]
+
+    def together(parts: tuple[Callable[[], Any], ...]) -> Callable[[], Any]:
+        return lambda: Parts(pool.map(lambda part: part(), parts))
+
+    return {
+        operation: [*own, *map(together, zip(*(share[operation] for share in shares), strict=True))]
+        for operation, own in ways.items()
+    }
+
+
+class Parts(list[Any]):
+    """The results of a split batch, which need not be joined while the clock runs."""

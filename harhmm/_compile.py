@@ -52,6 +52,7 @@ def helper(function: _Function) -> _Function:
 
 @cache
 def source_digest(folder: Path) -> str:
-    """Changes when any module in the folder does."""
-    sources = b"".join(path.read_bytes() for path in sorted(folder.glob("*.py")))
+    """Changes when any module does in the folder, or in the private package that holds it."""
+    around = folder.parent.glob("*.py") if folder.parent.name.startswith("_") else ()
+    sources = b"".join(path.read_bytes() for path in sorted([*folder.glob("*.py"), *around]))
     return hashlib.sha256(sources).hexdigest()[:8]

@@ -6,7 +6,8 @@ import numpy as np
 
 from harhmm.inference._cpu.memory import aligned, padded
 from harhmm.inference._cpu.rows import Array
-from harhmm.inference._cpu.simd import EXP_CUTOFF, LANES
+from harhmm.inference._cpu.elementary import EXP_CUTOFF
+from harhmm.inference._cpu.simd import LANES
 from harhmm.inference._problem import MIXING
 
 
@@ -58,20 +59,3 @@ def edges(log_transition: Array) -> Edges:
 
 
 NO_EDGES = edges(np.full((1, 1), -np.inf))
-
-
-def edge_pairs(log_transition: Array, dtype: Any) -> tuple[Array, Array, Array]:
-    """The allowed transitions into each state, filled up to an even number.
-
-    Returns where each state's edges start, `source * LANES`, and [edge, (score, source)].
-    """
-    incoming = np.vstack([log_transition, np.full(len(log_transition), -np.inf)]).T
-    listed = incoming > -np.inf
-    listed[:, -1] = listed.sum(1) % 2
-    sources = np.minimum(np.nonzero(listed)[1], len(incoming) - 1)
-    bounds = np.concatenate([[0], listed.sum(1).cumsum()])
-    return (
-        bounds,
-        (sources * LANES).astype(np.int32),
-        np.stack([incoming[listed], sources], 1).astype(dtype),
-    )

@@ -8,6 +8,7 @@ reached too faintly to be trusted. A sparse graph goes edge by edge at once.
 import math
 
 from harhmm._compile import helper, kernel
+from harhmm.inference._cpu.elementary import exp, log
 from harhmm.inference._cpu.rows import (
     BLOCK,
     COMBINE,
@@ -22,7 +23,6 @@ from harhmm.inference._cpu.simd import (
     LANES,
     Vec,
     anywhere,
-    exp,
     full,
     gather,
     keep_loops_short,
@@ -30,7 +30,6 @@ from harhmm.inference._cpu.simd import (
     lane_sum,
     load,
     load_first,
-    log,
     maximum,
     store,
     where,

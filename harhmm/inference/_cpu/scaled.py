@@ -9,6 +9,7 @@ rounding.
 import math
 
 from harhmm._compile import helper, kernel
+from harhmm.inference._cpu.elementary import exp
 from harhmm.inference._cpu.rows import (
     BLOCK,
     COMBINE,
@@ -23,7 +24,6 @@ from harhmm.inference._cpu.rows import (
 )
 from harhmm.inference._cpu.simd import (
     LANES,
-    exp,
     full,
     keep_loops_short,
     lane_max,

@@ -1,4 +1,4 @@
-"""How a batch is shared among threads and vector lanes."""
+"""How a batch is shared among threads."""
 
 import numpy as np
 import torch
@@ -58,15 +58,3 @@ def sweep_rounds(order: Array, lengths: Array, count: int, outputs: Outputs) -> 
             _jobs(share, (1, half - 1, half, COMBINE, 0)),
         ]
     return [to_middle, past_middle]
-
-
-def lane_groups(order: Array, lengths: Array, count: int) -> Array | None:
-    """The sequences as [group, lane], if that would keep about half of all lanes busy."""
-    rounds = -(-len(order) // (LANES * count))
-    size = -(-len(order) // (rounds * count))
-    leaders = lengths[order[::size]]
-    if 2 * lengths.sum() < LANES * max(leaders.sum(), leaders[0] * count):
-        return None
-    groups = np.full((len(leaders), LANES), -1)
-    groups[divmod(np.arange(len(order)), size)] = order
-    return groups

@@ -4,17 +4,17 @@ LLVM does not vectorise loops over a handful of states, so the kernels name thei
 portable LLVM vectors: the compiler maps them to whatever registers the CPU has. `+ - * /` and `< >`
 work lane by lane, and a number on the right is spread over the lanes. Offsets count the elements
 of a C-contiguous array from its start, and are not checked.
+
+A vector of states has `LANES` lanes on every CPU. A vector of sequences has `lane_count`.
 """
 
-import math
 import operator
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
-from numba import types
-from numba.core import cgutils
+from numba import config, types
+from numba.core import cgutils, codegen
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 8
@@ -22,14 +22,22 @@ LANES = 8
 Vec = Any  # a vector, inside compiled code
 Typed = tuple[Any, Callable[..., Any]]  # an intrinsic's signature and its code generator
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
+# Numba keys its cache by the same features.
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+WIDE = "+avx512f" in _FEATURES  # 32 registers of 64 bytes
+
+
+def lane_count(bits: int) -> int:
+    """How many sequences share a vector of numbers of this many bits."""
+    return 512 // bits if WIDE else LANES
 
 
 class Vector(types.Type):
-    """The Numba type of `LANES` numbers or truth values."""
+    """The Numba type of `count` numbers or truth values."""
 
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(f"Vector({dtype})")
+    def __init__(self, dtype: Any, count: int = LANES) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(f"Vector({dtype}, {count})")
 
 
 @register_model(Vector)
@@ -38,10 +46,10 @@ class _VectorModel(models.PrimitiveModel):
         element = manager.lookup(vector.dtype).get_value_type()
         if vector.dtype == types.boolean:
             element = ir.IntType(1)
-        super().__init__(manager, vector, ir.VectorType(element, LANES))
+        super().__init__(manager, vector, ir.VectorType(element, vector.count))
 
 
-def _constant(kind: Any, value: Any) -> Any:
+def constant(kind: Any, value: Any) -> Any:
     return ir.Constant(kind, [kind.element(value)] * kind.count)
 
 
@@ -49,14 +57,14 @@ def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
     return builder.shuffle_vector(vector, vector, ir.VectorType(_I32, len(order))(order))
 
 
-def spread(builder: Any, number: Any) -> Any:
-    first = builder.insert_element(ir.VectorType(number.type, LANES)(None), number, _I32(0))
-    return _shuffle(builder, first, [0] * LANES)
+def spread(builder: Any, number: Any, count: int) -> Any:
+    first = builder.insert_element(ir.VectorType(number.type, count)(None), number, _I32(0))
+    return _shuffle(builder, first, [0] * count)
 
 
 def convert(context: Any, builder: Any, value: Any, kind: Any, wanted: Vector) -> Any:
     if not isinstance(kind, Vector):
-        return spread(builder, context.cast(builder, value, kind, wanted.dtype))
+        return spread(builder, context.cast(builder, value, kind, wanted.dtype), wanted.count)
     if kind.dtype == wanted.dtype:
         return value
     resize = builder.fpext if kind.dtype.bitwidth < wanted.dtype.bitwidth else builder.fptrunc
@@ -67,9 +75,9 @@ def address(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> A
     return builder.gep(context.make_array(kind)(context, builder, array).data, [offset])
 
 
-def _first_lanes(builder: Any, count: Any) -> Any:
-    limit = spread(builder, builder.trunc(count, _I32))
-    return builder.icmp_signed("<", limit.type(list(range(LANES))), limit)
+def _first_lanes(builder: Any, count: Any, lanes: int) -> Any:
+    limit = spread(builder, builder.trunc(count, _I32), lanes)
+    return builder.icmp_signed("<", limit.type(list(range(lanes))), limit)
 
 
 def _suffix(kind: Any) -> str:
@@ -83,14 +91,14 @@ def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
 
 def masked_load(builder: Any, pointer: Any, count: Any, rest: Any) -> Any:
     pointer = builder.bitcast(pointer, rest.type.as_pointer())
-    mask = _first_lanes(builder, count)
+    mask = _first_lanes(builder, count, rest.type.count)
     name = f"llvm.masked.load.{_suffix(rest.type)}.p0"
     return _call(builder, name, rest.type, pointer, _I32(1), mask, rest)
 
 
 def masked_store(builder: Any, pointer: Any, count: Any, vector: Any) -> None:
     pointer = builder.bitcast(pointer, vector.type.as_pointer())
-    mask = _first_lanes(builder, count)
+    mask = _first_lanes(builder, count, vector.type.count)
     name = f"llvm.masked.store.{_suffix(vector.type)}.p0"
     _call(builder, name, ir.VoidType(), vector, pointer, _I32(1), mask)
 
@@ -99,18 +107,16 @@ def fused(builder: Any, a: Any, b: Any, c: Any) -> Any:
     return _call(builder, f"llvm.fmuladd.{_suffix(a.type)}", a.type, a, b, c)
 
 
-def _larger(builder: Any, a: Any, b: Any) -> Any:
+def rounded(builder: Any, vector: Any) -> Any:
+    return _call(builder, f"llvm.rint.{_suffix(vector.type)}", vector.type, vector)
+
+
+def smaller(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", a, b), a, b)
+
+
+def larger(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
-
-
-def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
-    """Estrin's scheme, lowest power first: half the latency of Horner's."""
-    terms = [_constant(x.type, value) for value in coefficients]
-    while len(terms) > 1:
-        pairs = [fused(builder, high, x, low) for low, high in zip(terms[::2], terms[1::2])]  # noqa: B905
-        terms = pairs + terms[2 * len(pairs) :]
-        x = builder.fmul(x, x)
-    return terms[0]
 
 
 @intrinsic
@@ -119,23 +125,51 @@ def keep_loops_short(_: Any) -> Typed:
     return types.void(), lambda _, builder, *__: builder.function.attributes.add("optsize")
 
 
-@intrinsic
-def full(_: Any, array: Any, value: Any) -> Typed:
-    """A vector of the array's type with `value` in each lane."""
-    result = Vector(array.dtype)
-    return result(array, value), lambda c, b, _, args: convert(c, b, args[1], value, result)
+def _makers(count: Callable[[int], int]) -> tuple[Any, Any]:
+    """`full` and `load`, for vectors whose lanes follow from the bits of an element."""
+
+    @intrinsic
+    def full(_: Any, array: Any, value: Any) -> Typed:
+        """A vector of the array's type with `value` in each lane."""
+        result = Vector(array.dtype, count(array.dtype.bitwidth))
+        return result(array, value), lambda c, b, _, args: convert(c, b, args[1], value, result)
+
+    @intrinsic
+    def load(_: Any, array: Any, offset: Any) -> Typed:
+        """An element for each lane."""
+        result = Vector(array.dtype, count(array.dtype.bitwidth))
+
+        def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+            kind = context.get_value_type(result).as_pointer()
+            pointer = builder.bitcast(address(context, builder, array, *args), kind)
+            return builder.load(pointer, align=1)
+
+        return result(array, types.intp), generate
+
+    return full, load
+
+
+full, load = _makers(lambda _: LANES)
+full_lanes, load_lanes = _makers(lane_count)
 
 
 @intrinsic
-def load(_: Any, array: Any, offset: Any) -> Typed:
-    """`LANES` elements."""
-    result = Vector(array.dtype)
+def lanes_of(_: Any, array: Any) -> Typed:
+    """`lane_count` for the array's type, as a constant."""
+    return types.intp(array), lambda *_: _I64(lane_count(array.dtype.bitwidth))
+
+
+@intrinsic
+def load_integers(_: Any, array: Any, offset: Any, like: Any) -> Typed:
+    """An int64 for each lane of the array `like`, as float64."""
+    result = Vector(types.float64, lane_count(like.dtype.bitwidth))
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        kind = context.get_value_type(result).as_pointer()
-        return builder.load(builder.bitcast(address(context, builder, array, *args), kind), align=1)
+        kind = ir.VectorType(_I64, result.count).as_pointer()
+        pointer = builder.bitcast(address(context, builder, array, *args[:2]), kind)
+        return builder.sitofp(builder.load(pointer, align=1), context.get_value_type(result))
 
-    return result(array, types.intp), generate
+    return result(array, types.intp, like), generate
 
 
 @intrinsic
@@ -177,12 +211,12 @@ def gather(_: Any, array: Any, base: Any, indices: Any, offset: Any) -> Typed:
 @intrinsic
 def store(_: Any, array: Any, offset: Any, vector: Any) -> Typed:
     """Write every lane, converted to the array's type."""
-    stored = Vector(array.dtype)
+    stored = Vector(array.dtype, vector.count)
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
         kind = context.get_value_type(stored)
         if isinstance(array.dtype, types.Integer):
-            value = builder.fptosi(args[2], ir.VectorType(_I32, LANES))
+            value = builder.fptosi(args[2], ir.VectorType(_I32, vector.count))
             value = (builder.trunc if array.dtype.bitwidth <= 32 else builder.sext)(value, kind)
         else:
             value = convert(context, builder, args[2], vector, stored)
@@ -206,7 +240,7 @@ def store_first(_: Any, array: Any, offset: Any, count: Any, vector: Any) -> Typ
 @intrinsic
 def widen(_: Any, vector: Any) -> Typed:
     """The same lanes in float64."""
-    result = Vector(types.float64)
+    result = Vector(types.float64, vector.count)
     return result(vector), lambda c, b, _, args: convert(c, b, args[0], vector, result)
 
 
@@ -223,7 +257,7 @@ def where(_: Any, mask: Any, chosen: Any, other: Any) -> Typed:
 @intrinsic
 def anywhere(_: Any, mask: Any) -> Typed:
     """Whether the mask holds in some lane."""
-    bits = ir.IntType(LANES)
+    bits = ir.IntType(mask.count)
     return types.boolean(mask), lambda _, b, __, args: b.icmp_unsigned(
         "!=", b.bitcast(args[0], bits), bits(0)
     )
@@ -252,7 +286,7 @@ def _lanewise(function: Any, emit: Callable[..., Any], compares: bool = False) -
         def typer(left: Any, right: Any) -> Any:
             if not isinstance(left, Vector):
                 return None
-            return Vector(types.boolean) if compares else left
+            return Vector(types.boolean, left.count) if compares else left
 
         return typer
 
@@ -267,67 +301,18 @@ def maximum(left: Vec, right: Vec) -> Vec:
     raise NotImplementedError("only in compiled code")
 
 
+def minimum(left: Vec, right: Vec) -> Vec:
+    """The smaller in each lane; `right` where either is NaN."""
+    raise NotImplementedError("only in compiled code")
+
+
 lane_sum = _reduction(ir.IRBuilder.fadd)
-lane_max = _reduction(_larger)
-_lanewise(maximum, _larger)
+lane_max = _reduction(larger)
+_lanewise(maximum, larger)
+_lanewise(minimum, smaller)
 _lanewise(operator.add, ir.IRBuilder.fadd)
 _lanewise(operator.sub, ir.IRBuilder.fsub)
 _lanewise(operator.mul, ir.IRBuilder.fmul)
 _lanewise(operator.truediv, ir.IRBuilder.fdiv)
 _lanewise(operator.lt, lambda b, x, y: b.fcmp_ordered("<", x, y), compares=True)
 _lanewise(operator.gt, lambda b, x, y: b.fcmp_ordered(">", x, y), compares=True)
-
-# By bit width: `exp` returns 0 below this, so that no product of a recursion turns denormal.
-EXP_CUTOFF = {32: -60.0, 64: -460.0}
-_LN2_HIGH, _LN2_LOW = 0.693145751953125, 1.42860682030941723212e-6
-
-
-@intrinsic
-def exp(_: Any, vector: Any) -> Typed:
-    """e^x to the last place or two, for x below overflow: 2^n e^r with |r| <= ln(2) / 2."""
-    width = vector.dtype.bitwidth
-    info = np.finfo(vector.dtype.name)
-    series = [1 / math.factorial(power) for power in range(8 if width == 32 else 14)]
-
-    def generate(_: Any, builder: Any, __: Any, args: Any) -> Any:
-        x, kind = args[0], args[0].type
-        bits = ir.VectorType(ir.IntType(width), kind.count)
-        # Adding 1.5 * 2^mantissa rounds to an integer, and leaves n + bias in the low bits.
-        rounder = _constant(kind, 1.5 * 2.0**info.nmant + info.maxexp - 1)
-        rounded = fused(builder, x, _constant(kind, 1 / math.log(2)), rounder)
-        n = builder.fsub(rounded, rounder)
-        r = fused(builder, n, _constant(kind, -_LN2_HIGH), x)
-        r = fused(builder, n, _constant(kind, -_LN2_LOW), r)
-        power = builder.shl(builder.bitcast(rounded, bits), _constant(bits, info.nmant))
-        negligible = builder.fcmp_ordered("<", x, _constant(kind, EXP_CUTOFF[width]))
-        zero = _constant(kind, 0.0)
-        power = builder.select(negligible, zero, builder.bitcast(power, kind))
-        mantissa = builder.select(negligible, zero, _polynomial(builder, r, series))
-        return builder.fmul(mantissa, power)
-
-    return vector(vector), generate
-
-
-@intrinsic
-def log(_: Any, vector: Any) -> Typed:
-    """ln(x) of normal, positive float64: n ln(2) + 2 atanh((m - 1) / (m + 1)), m near 1."""
-    series = [2 / (2 * power + 1) for power in range(10)]
-    root_half = int(np.float64(math.sqrt(0.5)).view(np.int64))
-
-    def generate(_: Any, builder: Any, __: Any, args: Any) -> Any:
-        kind = args[0].type
-        bits = ir.VectorType(_I64, kind.count)
-        raw = builder.bitcast(args[0], bits)
-        shifted = builder.add(raw, _constant(bits, (1023 << 52) - root_half))
-        fraction = builder.and_(shifted, _constant(bits, (1 << 52) - 1))
-        m = builder.bitcast(builder.add(fraction, _constant(bits, root_half)), kind)
-        biased = builder.trunc(
-            builder.lshr(shifted, _constant(bits, 52)), ir.VectorType(_I32, LANES)
-        )
-        n = builder.fsub(builder.sitofp(biased, kind), _constant(kind, 1023.0))
-        one = _constant(kind, 1.0)
-        s = builder.fdiv(builder.fsub(m, one), builder.fadd(m, one))
-        atanh = builder.fmul(s, _polynomial(builder, builder.fmul(s, s), series))
-        return fused(builder, n, _constant(kind, math.log(2)), atanh)
-
-    return vector(vector), generate

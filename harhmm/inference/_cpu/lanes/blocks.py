@@ -1,0 +1,88 @@
+"""Find in a transition matrix what an activity graph is made of: blocks, and a switch between them.
+
+Outside the blocks, log p(i to j) is `leave[i] + switch[block of i, block of j] + enter[j]`. The
+structure is read from the numbers and then checked against them, so any matrix may have it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from harhmm.inference._cpu.rows import Array
+
+_TRIES = 3
+
+
+class Blocks(NamedTuple):
+    """Runs of consecutive states. All weights are logs."""
+
+    firsts: Array  # [block]: its first state
+    owner: Array  # [state]: its block
+    within: Array  # [from, to]; -inf outside the blocks
+    leave: Array  # [state]
+    switch: Array  # [block, block]
+    enter: Array  # [state]
+
+    def reversed(self) -> "Blocks":
+        """Those of the transposed matrix."""
+        return Blocks(self.firsts, self.owner, self.within.T, self.enter, self.switch.T, self.leave)
+
+
+def _spans(log_transition: Array, tolerance: float) -> tuple[Array, Array]:
+    """For each pair of neighbours, the first and last state that tells them apart.
+
+    To and from every state outside their block, the two have weights in one ratio. That is taken
+    from the farthest state that either has an edge with.
+    """
+    states = len(log_transition)
+    both = np.stack([log_transition, log_transition.T])
+    ratios = both[:, 1:] - both[:, :-1]
+    pairs = np.arange(states - 1)
+    linked = ratios == ratios
+    first, last = linked.argmax(2), states - 1 - linked[..., ::-1].argmax(2)
+    farthest = np.where(pairs - first > last - pairs - 1, first, last)
+    ratios -= np.take_along_axis(ratios, farthest[..., None], 2)
+    differs = (np.abs(ratios, out=ratios) > tolerance).any(0)
+    differs[pairs, pairs] = differs[pairs, pairs + 1] = True
+    return differs.argmax(1), states - 1 - differs[:, ::-1].argmax(1)
+
+
+def _partitions(log_transition: Array, tolerance: float) -> list[Array]:
+    """Candidates for the first states of the blocks, the cheapest to run first."""
+    low, high = _spans(log_transition, tolerance)
+    states, pairs = len(log_transition), np.arange(len(low))[:, None]
+    # Two neighbours are joined by the shortest span that covers them both.
+    joined_at = np.where((low <= pairs) & (pairs < high), high - low, states).min(1)
+    levels = sorted(set(joined_at[2 * joined_at < states].tolist()))
+    found = [np.flatnonzero(np.append(True, joined_at > level)) for level in levels]
+
+    def cost(firsts: Array) -> int:
+        sizes = np.append(firsts[1:], states) - firsts
+        return int(sizes @ sizes) + len(firsts) ** 2
+
+    return sorted(found, key=cost)
+
+
+def _factorised(log_transition: Array, firsts: Array, tolerance: float) -> Blocks | None:
+    owner = np.searchsorted(firsts, np.arange(len(log_transition)), "right") - 1
+    same = owner[:, None] == owner
+    outside = np.where(same, -np.inf, log_transition)
+    switch = np.maximum.reduceat(np.maximum.reduceat(outside, firsts, 0), firsts, 1)
+    # `fmax` turns the NaN of a block without a way out, or in, into -inf.
+    leave, enter = (np.fmax(outside.max(n) - switch.max(n)[owner], -np.inf) for n in (1, 0))
+    rebuilt = (switch[:, owner] + enter)[owner] + leave[:, None]
+    if (np.abs(rebuilt - outside) > tolerance).any():
+        return None
+    return Blocks(firsts, owner, np.where(same, log_transition, -np.inf), leave, switch, enter)
+
+
+def find(log_transition: Array, precision: float) -> Blocks | None:
+    """Blocks that at least halve the edges, and give each weight back up to its rounding."""
+    allowed = log_transition > -np.inf
+    # No more than the rounding of a weight of e^-32, whatever vast numbers the matrix may hold.
+    tolerance = 2 * precision * min(32.0, -float(log_transition.min(where=allowed, initial=-1)))
+    for firsts in _partitions(log_transition, tolerance)[:_TRIES]:
+        if (blocks := _factorised(log_transition, firsts, tolerance)) is not None:
+            edges = sum(np.count_nonzero(part > -np.inf) for part in blocks[2:])
+            return blocks if 2 * edges <= np.count_nonzero(allowed) else None
+    return None

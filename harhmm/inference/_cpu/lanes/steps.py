@@ -1,0 +1,129 @@
+"""What the kernels in lanes share. Their scratch arrays have the lanes as the last axis.
+
+They count a piece's time in elements, which is steps times states, as its `seats` do.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from harhmm._compile import helper
+from harhmm.inference._cpu.lanes.tiles import (
+    KEPT_FROM,
+    KEPT_TO,
+    MAXIMISING,
+    PIECE,
+    SUMMING,
+    interleave,
+    separate,
+)
+from harhmm.inference._cpu.rows import Array
+from harhmm.inference._cpu.simd import (
+    Vec,
+    full_lanes,
+    item,
+    keep_loops_short,
+    lanes_of,
+    load_integers,
+    load_lanes,
+    store,
+    where,
+)
+
+
+def _over_tiles(by_width: list[Any]) -> Callable[[Array, Array, Array, Array], None]:
+    two, four, six, eight = by_width
+
+    def reach(tiles: Array, sources: Array, weights: Array, nodes: Array) -> None:
+        """Run one direction of a `wiring.Wiring` over the `nodes`."""
+        keep_loops_short()
+        for at in range(0, tiles.size, 4):
+            edge, count = item(tiles, at), item(tiles, at + 1)
+            target, columns = item(tiles, at + 2), item(tiles, at + 3)
+            if columns > 6:
+                eight(sources, weights, edge, count, nodes, target)
+            elif columns > 4:
+                six(sources, weights, edge, count, nodes, target)
+            elif columns > 2:
+                four(sources, weights, edge, count, nodes, target)
+            else:
+                two(sources, weights, edge, count, nodes, target)
+
+    reach.__qualname__ += "_sums" if by_width is SUMMING else "_maxima"
+    return helper(reach)
+
+
+sum_over_sources, best_over_sources = _over_tiles(SUMMING), _over_tiles(MAXIMISING)
+
+
+@helper
+def field(seats: Array, row: int, like: Array) -> Vec:
+    """One row of the seats, in float64."""
+    return load_integers(seats, row * lanes_of(like), like)
+
+
+@helper
+def if_kept(seats: Array, offset: int, value: Vec, like: Array) -> Vec:
+    """`value` in the lanes that keep the results of this element, and 0 in the others."""
+    value = where(field(seats, KEPT_FROM, like) > offset, 0, value)
+    return where(field(seats, KEPT_TO, like) < offset + 1, 0, value)
+
+
+@helper
+def read_block(emissions: Array, seats: Array, time: int, count: int, out: Array, to: int) -> None:
+    """Copy `count` steps of every lane to `out[to:]`, which has room for a whole block."""
+    keep_loops_short()
+    states, lanes = emissions.shape[2], lanes_of(out)
+    for offset in range(0, count * states, lanes):
+        interleave(emissions, seats, time * states + offset, out, to + offset * lanes)
+
+
+@helper
+def write_block(posteriors: Array, seats: Array, time: int, count: int, block: Array) -> None:
+    """The reverse of `read_block`."""
+    keep_loops_short()
+    states, lanes = posteriors.shape[2], lanes_of(block)
+    for offset in range(0, count * states, lanes):
+        separate(posteriors, seats, time * states + offset, block, offset * lanes)
+
+
+@helper
+def add_start(seats: Array, start: Array, rows: Array, at: int) -> None:
+    """Add the start to `rows[at:]`, in the lanes whose piece is the first of its sequence."""
+    keep_loops_short()
+    later = field(seats, KEPT_FROM, rows) > 0
+    for state in range(len(start)):
+        place = at + state * lanes_of(rows)
+        own = where(later, 0, full_lanes(rows, item(start, state)))
+        store(rows, place, load_lanes(rows, place) + own)
+
+
+@helper
+def fill(array: Array, value: float) -> None:
+    """Set every element."""
+    keep_loops_short()
+    for at in range(0, array.size, lanes_of(array)):
+        store(array, at, full_lanes(array, value))
+
+
+@helper
+def note_seams(
+    seats: Array, offset: int, rows: Array, at: int, count: int, seams: Array, direction: int
+) -> None:
+    """Copy `count` numbers from `rows[at:]`, for the lanes whose kept part begins or ends here."""
+    keep_loops_short()
+    lanes = lanes_of(rows)
+    for lane in range(lanes if seams.size else 0):
+        for side in range(2):
+            if seats[KEPT_FROM + side, lane] == offset and seats[PIECE, lane] >= 0:
+                for n in range(count):
+                    seams[seats[PIECE, lane], side, direction, n] = item(rows, at + n * lanes + lane)
+
+
+@helper
+def note_scores(seats: Array, score: Vec, numbers: Array, scores: Array) -> None:
+    """Write each lane's score to its piece, by way of the scratch `numbers`."""
+    keep_loops_short()
+    store(numbers, 0, score)
+    for lane in range(seats.shape[1]):
+        if seats[PIECE, lane] >= 0:
+            scores[seats[PIECE, lane]] = numbers[lane]

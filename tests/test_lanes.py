@@ -1,0 +1,130 @@
+"""The CPU's kernels with a sequence in each lane, each made to run, against the plain recursion."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from test_inference import assert_agrees, both_dtypes, plain_results, problem
+
+from harhmm import InputError
+from harhmm.inference import forward_backward, viterbi
+from harhmm.inference._cpu import in_rows
+from harhmm.inference._cpu.call import Call
+from harhmm.inference._cpu.lanes import blocks, calls, seating
+from harhmm.transitions import ActivityGraph
+
+CPU = ("cpu", "cpu")
+
+
+@pytest.fixture
+def lanes_only(monkeypatch):
+    monkeypatch.setattr(Call, "steps_of_a_thread", lambda *_, **__: math.inf)
+    monkeypatch.setattr(calls, "_WORTH_A_SEARCH", 0)
+    monkeypatch.setattr("harhmm.inference._cpu.schedule._WORTH_A_THREAD", 1)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    monkeypatch.delattr(in_rows, "Sweeps")
+    monkeypatch.delattr(in_rows, "best_paths")
+
+
+@pytest.fixture
+def margins(monkeypatch):
+    """Of each round of pieces."""
+    seen, seated = [], seating.Hall.seated
+
+    def noted(hall, pieces, chosen, margin):
+        seen.append(margin)
+        return seated(hall, pieces, chosen, margin)
+
+    monkeypatch.setattr(seating.Hall, "seated", noted)
+    return seen
+
+
+def activity_graph(states, topology="ergodic", bigram=True):
+    torch.manual_seed(0)
+    graph = ActivityGraph(states, topology, bigram=bigram).double().requires_grad_(False)
+    for parameter in graph.parameters():
+        parameter += torch.randn_like(parameter) / 2
+    return graph(torch.zeros(1, 1))[0]
+
+
+@both_dtypes
+@pytest.mark.parametrize("states", [1, 3, 8, 17, 37])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        {"spread": 30.0},
+        {"forbid": 0.3, "spread": 300.0},
+        {"graph": "faint", "spread": 50.0},
+        {"graph": "left_to_right", "spread": 1000.0},
+    ],
+    ids=str,
+)
+@pytest.mark.usefixtures("lanes_only")
+def test_whole_sequences(dtype, states, kind, monkeypatch):
+    arrays = problem(states, 37, 131, states, dtype=dtype, **kind)
+    assert_agrees(CPU, arrays, *plain_results(arrays, monkeypatch), dtype)
+
+
+@both_dtypes
+@pytest.mark.parametrize("batch", [1, 3])
+@pytest.mark.usefixtures("lanes_only")
+def test_long_sequences_are_cut(dtype, batch, margins, monkeypatch):
+    arrays = problem(1, batch, 2101, 5, dtype=dtype)
+    assert_agrees(CPU, arrays, *plain_results(arrays, monkeypatch), dtype)
+    assert len(margins) == 3
+
+
+@both_dtypes
+@pytest.mark.parametrize(("blank", "gives_up"), [(300, False), (5000, True)])
+def test_a_chain_that_remembers_is_not_cut_short(dtype, blank, gives_up, margins, monkeypatch):
+    """Where the emissions say nothing, a sticky chain carries what it knew through any margin."""
+    emissions, _, initial, lengths = problem(2, 1, 9000, 3, spread=6.0, dtype=dtype)
+    emissions[:, 2000 : 2000 + blank] = 0
+    arrays = emissions, (torch.eye(3, dtype=dtype) + 1e-4).log(), initial, lengths
+    monkeypatch.setattr(Call, "steps_of_a_thread", lambda *_, **__: 20_000)
+    plain, best = plain_results(arrays, monkeypatch)
+    result = forward_backward(*arrays, transition_counts=True)
+    tolerance = 1e-4 if dtype == torch.float32 else 1e-9
+    for actual, expected in zip(result, plain, strict=True):
+        torch.testing.assert_close(actual.double(), expected, rtol=tolerance, atol=tolerance)
+    assert len(margins) > 1
+    assert (max(margins) > 2000) == gives_up
+    assert viterbi(*arrays).score.item() == pytest.approx(best.score.item(), rel=tolerance / 100)
+
+
+@both_dtypes
+@pytest.mark.parametrize("topology", ["ergodic", "left_to_right"])
+@pytest.mark.parametrize("states", [[6] * 8, [9, 1, 4, 5, 3, 7, 2, 6, 6, 5, 5, 4]], ids=len)
+@pytest.mark.usefixtures("lanes_only")
+def test_an_activity_graph(dtype, topology, states, monkeypatch):
+    emissions, _, initial, lengths = problem(3, 11, 70, sum(states), dtype=dtype)
+    arrays = emissions, activity_graph(states, topology).to(dtype), initial, lengths
+    assert_agrees(CPU, arrays, *plain_results(arrays, monkeypatch), dtype)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_blocks_are_found_where_they_are_and_nowhere_else(dtype):
+    matrix = activity_graph([6] * 18).numpy().astype(dtype).astype(float)
+    with np.errstate(all="ignore"):
+        assert blocks.find(matrix, np.finfo(dtype).eps).firsts.tolist() == [*range(0, 108, 6)]
+        matrix[3, 50] += 200 * np.finfo(dtype).eps
+        assert blocks.find(matrix, np.finfo(dtype).eps) is None
+
+
+@pytest.mark.parametrize("batch", [1, 5])
+@pytest.mark.usefixtures("lanes_only")
+def test_ties_go_to_the_lowest_state(batch):
+    assert not viterbi(torch.zeros(batch, 700, 4), torch.zeros(4, 4), torch.zeros(4)).states.any()
+
+
+@pytest.mark.parametrize("function", [forward_backward, viterbi])
+@pytest.mark.parametrize("graph", ["dense", "left_to_right"])
+@pytest.mark.parametrize("value", [math.nan, math.inf])
+@pytest.mark.usefixtures("lanes_only")
+def test_nan_in_a_piece_is_an_error(function, graph, value):
+    emissions, *rest = problem(0, 1, 900, 3, graph=graph)[:3]
+    emissions = emissions.repeat(3, 1, 1)
+    emissions[1, 640, 2] = value
+    with pytest.raises(InputError, match="sequence 1, step 640, state 2"):
+        function(emissions, *rest)
