@@ -166,7 +166,7 @@ def growth() -> None:
 
 def _without_kept_scratch() -> Any:
     """So that the buffer which the kernels keep between calls is counted."""
-    return patch("harhmm.inference._cpu.memory._local", threading.local())
+    return patch("harhmm._vectors.memory._local", threading.local())
 
 
 def first_call() -> None:

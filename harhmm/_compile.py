@@ -14,6 +14,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 # No `fastmath`: it assumes that there is no infinity, and -inf is how a path is forbidden.
 # No reference counting either: callers allocate, so that kernels need no runtime.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+_VECTORS = Path(__file__).parent / "_vectors"
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
@@ -52,7 +53,8 @@ def helper(function: _Function) -> _Function:
 
 @cache
 def source_digest(folder: Path) -> str:
-    """Changes when any module does in the folder, or in the private package that holds it."""
-    around = folder.parent.glob("*.py") if folder.parent.name.startswith("_") else ()
-    sources = b"".join(path.read_bytes() for path in sorted([*folder.glob("*.py"), *around]))
+    """Changes with any module of the folder, a private package in or around it, or `_vectors`."""
+    private = folder.parent.glob("*.py") if folder.parent.name.startswith("_") else ()
+    paths = [*folder.glob("*.py"), *folder.glob("_[a-z]*/*.py"), *private, *_VECTORS.glob("*.py")]
+    sources = b"".join(path.read_bytes() for path in sorted(paths))
     return hashlib.sha256(sources).hexdigest()[:8]

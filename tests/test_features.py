@@ -10,11 +10,13 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from synthetic import CHANNELS, wearer
 
 from harhmm import InputError, Recording
+from harhmm._vectors.simd import LANES
 from harhmm.data._windows import with_copies
 from harhmm.features import _banks, _inertial
 from harhmm.features._augment import variants
 from harhmm.features._extractor import BANKS, Extractor, FeatureSettings
 from harhmm.features._framer import Framer
+from harhmm.features._lanes.signal import sorting_network
 from harhmm.features._projection import Projection, relieff
 
 RANDOM = np.random.default_rng(0).normal(size=(5, 6, 128)).cumsum(-1)
@@ -179,7 +181,9 @@ def test_a_recording_must_be_consistent():
         Recording(np.zeros((2, 1)), np.zeros(2), 1.0, ("a",), ("",))
 
 
-@pytest.mark.parametrize(("count", "rate"), [(8, 3.0), (51, 20.0), (128, 50.0), (600, 200.0)])
+@pytest.mark.parametrize(
+    ("count", "rate"), [(8, 3.0), (51, 20.0), (77, 30.0), (128, 50.0), (254, 100.0), (600, 200.0)]
+)
 @pytest.mark.parametrize("order", [range(6), [6, 2, 1, 0], [6]], ids=str)
 def test_the_compiled_bank_gives_the_plain_ones_values(count, rate, order):
     names = [(*CHANNELS, "pulse")[channel] for channel in order]
@@ -188,6 +192,26 @@ def test_the_compiled_bank_gives_the_plain_ones_values(count, rate, order):
     np.testing.assert_allclose(
         _inertial.inertial(windows, names, rate), _banks.inertial(windows, names, rate), 1e-6, 1e-6
     )
+
+
+def test_the_compiled_bank_follows_each_unit_of_a_body_network():
+    places = [("hip", "acc"), ("wrist", "gyro"), ("hip", "mag"), ("wrist", "acc"), ("hip", "gyro")]
+    names = [f"{place}_{sensor}_{axis}" for place, sensor in places for axis in "xyz"]
+    windows = np.random.default_rng(1).normal(size=(17, 15, 125))
+    fast, plain = (bank(windows, names, 25.0) for bank in (_inertial.inertial, _banks.inertial))
+    np.testing.assert_allclose(fast, plain, 1e-8, 1e-9)
+    # Stored models have scaled up features that are nothing but rounding.
+    residues = np.abs(plain).max(0) < 1e-14
+    assert residues.sum() == 6
+    np.testing.assert_array_equal(fast[:, residues], plain[:, residues])
+
+
+@pytest.mark.parametrize("count", [8, 9, 13, 16])
+def test_the_sorting_network_sorts_every_row_of_bits(count):
+    bits = np.arange(2**count) >> np.arange(count)[:, None] & 1
+    for pair in sorting_network(count) // LANES:
+        bits[pair] = np.sort(bits[pair], 0)
+    assert (np.diff(bits, axis=0) >= 0).all()
 
 
 def test_the_compiled_scaling_is_the_plain_one():

@@ -17,7 +17,7 @@ Bank = Callable[[Array, Sequence[str], float], Array]
 NOISE_HZ, GRAVITY_HZ = 20.0, 0.3
 _BAND_EDGES_HZ = (0.0, 0.6, 1.4, 2.2, 3.0, 4.5, 6.5, 10.0, 15.0)
 SLICES = 8
-_QUIET = 1e-3  # g or rad/s: about a sensor's noise, below which differences mean nothing
+QUIET = 1e-3  # g or rad/s: about a sensor's noise, below which differences mean nothing
 TINY = 1e-12
 
 
@@ -28,14 +28,14 @@ def _dot(left: Array, right: Array) -> Array:
 
 def loudness(amplitude: Array) -> Array:
     """Amplitudes span orders of magnitude; their logarithms are close to Gaussian."""
-    scaled: Array = np.arcsinh(amplitude / (2 * _QUIET))
+    scaled: Array = np.arcsinh(amplitude / (2 * QUIET))
     return scaled
 
 
 def low_pass(spectrum: Array, cutoff_hz: float, rate_hz: float) -> Array:
     """A third-order Butterworth filter, run both ways over the mirrored window, from its DCT."""
     hertz = np.arange(spectrum.shape[-1]) * rate_hz / (2 * spectrum.shape[-1])
-    filtered: Array = fft.idct(spectrum / (1 + (hertz / cutoff_hz) ** 6))
+    filtered: Array = fft.idct(spectrum / (1 + (hertz / cutoff_hz) ** 6), overwrite_x=True)
     return filtered
 
 
@@ -54,16 +54,11 @@ def _correlations(axes: Array) -> Array:
     return correlations
 
 
-def quantiles_of_sorted(ordered: Array) -> list[Array]:
-    """Minimum, quartiles and maximum."""
-    places = np.linspace(0, ordered.shape[-1] - 1, 5)
+def _quantiles(signals: Array) -> list[Array]:
+    """Minimum, quartiles and maximum. A sort is several times faster than `np.quantile`."""
+    ordered, places = np.sort(signals, -1), np.linspace(0, signals.shape[-1] - 1, 5)
     pairs = ((ordered[..., int(at)], ordered[..., int(np.ceil(at))], at % 1) for at in places)
     return [low + (high - low) * share for low, high, share in pairs]
-
-
-def _quantiles(signals: Array) -> list[Array]:
-    """A sort is several times faster than `np.quantile`."""
-    return quantiles_of_sorted(np.sort(signals, -1))
 
 
 def _moments(centred: Array) -> tuple[Array, Array, Array]:
@@ -84,11 +79,8 @@ def _autocorrelation(centred: Array, lag: int) -> Array:
 
 
 def _reflections(centred: Array, order: int) -> list[Array]:
-    return levinson([_autocorrelation(centred, lag) for lag in range(1, order + 1)])
-
-
-def levinson(lags: list[Array]) -> list[Array]:
-    """The partial autocorrelations of an autoregression, from those at lags 1, 2 and so on."""
+    """The partial autocorrelations of an autoregression, by Levinson's recursion."""
+    lags = [_autocorrelation(centred, lag) for lag in range(1, order + 1)]
     weights: list[Array] = []
     reflections, error = [], np.ones_like(lags[0])
     for step, correlation in enumerate(lags):
@@ -108,7 +100,7 @@ def _power(centred: Array, rate_hz: float) -> tuple[Array, Array]:
     return fft.rfftfreq(count, 1 / rate_hz)[1:], power
 
 
-def entropy(shares: Array) -> Array:
+def _entropy(shares: Array) -> Array:
     """Along the last axis, in nats."""
     return -_dot(shares, np.log(shares + TINY))
 
@@ -150,7 +142,7 @@ def _describe(signals: Array, rate_hz: float) -> list[Array]:
         *_reflections(centred, min(4, half)),
         centroid,
         np.sqrt(np.maximum(_dot(shares, hertz**2) - centroid**2, 0)),
-        entropy(shares),
+        _entropy(shares),
         np.log(hertz[power.argmax(-1)]),
         shares.max(-1),
         bands,
@@ -244,7 +236,7 @@ def per_channel(windows: Array, _: Sequence[str], rate_hz: float) -> Array:
     return joined([
         mean, spread, np.hypot(mean, spread), *_quantiles(windows),
         np.diff(centred > 0).mean(-1), skewness, kurtosis, _autocorrelation(centred, 1),
-        _dot(shares, hertz), hertz[(shares.cumsum(-1) >= 0.5).argmax(-1)], entropy(shares),
+        _dot(shares, hertz), hertz[(shares.cumsum(-1) >= 0.5).argmax(-1)], _entropy(shares),
         power.sum(-1), hertz[power.argmax(-1)], _dot(_shares(np.sqrt(power)), hertz),
     ])  # fmt: skip
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from harhmm._errors import InputError, UnreadableFilesError, require_choice, require_range
 from harhmm._threads import run_all
+from harhmm._vectors.simd import LANES
 from harhmm.data import _units
 from harhmm.data._bouts import Bouts
 from harhmm.data._gravity import Gravity
@@ -185,7 +186,8 @@ class Extractor:
     def describe(self, windows: Array) -> Array:
         """The float32 features of windows [window, channel, sample], in bounded chunks."""
         bank = BANKS[self.bank or "raw"]
-        step = max(1, _CHUNK_VALUES // math.prod(windows.shape[1:]))
+        values = math.prod(windows.shape[1:])
+        step = max(1, min(LANES * -(-_CHUNK_VALUES // (LANES * values)), _PUSH_VALUES // values))
         parts: dict[int, Array] = {}
 
         def compute(at: int) -> None:

@@ -34,8 +34,7 @@ def standardise(
             spread = (value - anchor[at]) / width[at]
             size = abs(spread) if abs(spread) < _F(1e18) else _F(1e18)
             curved = np.copysign(_log(size + np.sqrt(size * size + _F(1))), spread)
-            value = ((curved if (width[at] > 0) & (value == value) else value) - mean[at]) / unit[
-                at
-            ]
+            value = curved if (width[at] > 0) & (value == value) else value
+            value = (value - mean[at]) / unit[at]
             value = most if value > most else value
             result[at] = -most if value < -most else value

@@ -3,14 +3,12 @@
 import math
 
 from harhmm._compile import helper, kernel
-from harhmm.inference._cpu.rows import BLOCK, Array
-from harhmm.inference._cpu.simd import (
+from harhmm._vectors.simd import (
     LANES,
     Vec,
     full,
     gather,
     item,
-    keep_loops_short,
     lane_sum,
     load,
     load_first,
@@ -19,6 +17,7 @@ from harhmm.inference._cpu.simd import (
     where,
     widen,
 )
+from harhmm.inference._cpu.rows import Array
 
 
 @helper

@@ -7,7 +7,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from harhmm.inference._cpu.simd import LANES, Typed, address, constant, fused, spread
+from harhmm._vectors.simd import LANES, Typed, address, constant, fused, spread
 
 INDEX = ir.IntType(64)
 

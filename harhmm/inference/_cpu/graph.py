@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from harhmm.inference._cpu.memory import aligned, padded
+from harhmm._vectors.elementary import EXP_CUTOFF
+from harhmm._vectors.memory import aligned, padded
+from harhmm._vectors.simd import LANES
 from harhmm.inference._cpu.rows import Array
-from harhmm.inference._cpu.elementary import EXP_CUTOFF
-from harhmm.inference._cpu.simd import LANES
 from harhmm.inference._problem import MIXING
 
 

@@ -5,11 +5,11 @@ from functools import partial
 import numpy as np
 
 from harhmm._threads import run_all
+from harhmm._vectors.memory import aligned, borrowed, padded
+from harhmm._vectors.simd import LANES
 from harhmm.inference._cpu import best_path, graph, logarithmic, scaled, schedule
 from harhmm.inference._cpu.call import Call
-from harhmm.inference._cpu.memory import aligned, borrowed, padded
 from harhmm.inference._cpu.rows import BLOCK, NARROW, Array
-from harhmm.inference._cpu.simd import LANES
 from harhmm.inference._problem import Outputs
 
 _SPARSE = 4  # edges into a state, on average, up to which going edge by edge beats a product

@@ -8,18 +8,8 @@ reached too faintly to be trusted. A sparse graph goes edge by edge at once.
 import math
 
 from harhmm._compile import helper, kernel
-from harhmm.inference._cpu.elementary import exp, log
-from harhmm.inference._cpu.rows import (
-    BLOCK,
-    COMBINE,
-    COMBINE_AFTER_FIRST,
-    KEEP,
-    Array,
-    add_outer_products,
-    product,
-    unpad,
-)
-from harhmm.inference._cpu.simd import (
+from harhmm._vectors.elementary import exp, log
+from harhmm._vectors.simd import (
     LANES,
     Vec,
     anywhere,
@@ -34,6 +24,16 @@ from harhmm.inference._cpu.simd import (
     store,
     where,
     widen,
+)
+from harhmm.inference._cpu.rows import (
+    BLOCK,
+    COMBINE,
+    COMBINE_AFTER_FIRST,
+    KEEP,
+    Array,
+    add_outer_products,
+    product,
+    unpad,
 )
 
 _FAINT = 1e-150  # far above what `exp` flushes

@@ -15,7 +15,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from harhmm._compile import helper
-from harhmm.inference._cpu.simd import LANES, keep_loops_short, load, store, store_first
+from harhmm._vectors.simd import LANES, keep_loops_short, load, store, store_first
 from harhmm.inference._cpu.tiles import (
     add_outer_tile,
     times_8,

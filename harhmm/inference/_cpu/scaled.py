@@ -9,7 +9,18 @@ rounding.
 import math
 
 from harhmm._compile import helper, kernel
-from harhmm.inference._cpu.elementary import exp
+from harhmm._vectors.elementary import exp
+from harhmm._vectors.simd import (
+    LANES,
+    full,
+    keep_loops_short,
+    lane_max,
+    lane_sum,
+    load,
+    load_first,
+    maximum,
+    store,
+)
 from harhmm.inference._cpu.rows import (
     BLOCK,
     COMBINE,
@@ -21,17 +32,6 @@ from harhmm.inference._cpu.rows import (
     product,
     row_width,
     unpad,
-)
-from harhmm.inference._cpu.simd import (
-    LANES,
-    full,
-    keep_loops_short,
-    lane_max,
-    lane_sum,
-    load,
-    load_first,
-    maximum,
-    store,
 )
 
 

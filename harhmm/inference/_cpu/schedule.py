@@ -4,7 +4,6 @@ import numpy as np
 import torch
 
 from harhmm.inference._cpu.rows import COMBINE, COMBINE_AFTER_FIRST, KEEP, SCORE, Array
-from harhmm.inference._cpu.simd import LANES
 from harhmm.inference._problem import Outputs
 
 _WORTH_A_THREAD = 1_000_000  # multiply-adds; less is done sooner than a thread wakes

@@ -4,8 +4,8 @@ from typing import Any
 
 from numba.extending import intrinsic
 
+from harhmm._vectors.simd import LANES, Typed
 from harhmm.inference._cpu.emit import INDEX, Place, generator, sums
-from harhmm.inference._cpu.simd import LANES, Typed
 
 
 def _row_times_panel(vectors: int) -> Any:

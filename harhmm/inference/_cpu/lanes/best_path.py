@@ -7,6 +7,18 @@ finds the best predecessor again, of the one state on the path.
 import math
 
 from harhmm._compile import helper, kernel
+from harhmm._vectors.simd import (
+    Vec,
+    full_lanes,
+    item,
+    keep_loops_short,
+    lanes_of,
+    load_lanes,
+    maximum,
+    store,
+    where,
+    widen,
+)
 from harhmm.inference._cpu.lanes.steps import (
     add_start,
     best_over_sources,
@@ -19,18 +31,6 @@ from harhmm.inference._cpu.lanes.steps import (
 )
 from harhmm.inference._cpu.lanes.tiles import FIRST, KEPT_FROM, KEPT_TO, SIZE, interleave
 from harhmm.inference._cpu.rows import BLOCK, Array
-from harhmm.inference._cpu.simd import (
-    Vec,
-    full_lanes,
-    item,
-    keep_loops_short,
-    lanes_of,
-    load_lanes,
-    maximum,
-    store,
-    where,
-    widen,
-)
 
 
 @helper

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 
 from harhmm._threads import run_all
+from harhmm._vectors.memory import aligned, borrowed
+from harhmm._vectors.simd import LANES, lane_count
 from harhmm.inference._cpu import graph, schedule
 from harhmm.inference._cpu.call import Call
 from harhmm.inference._cpu.lanes import best_path, blocks, extended, scaled
 from harhmm.inference._cpu.lanes.seating import Hall, run_in_pieces
 from harhmm.inference._cpu.lanes.tiles import COLUMNS, PAIR_ROWS, PIECE, SIZE
 from harhmm.inference._cpu.lanes.wiring import in_parts, wire
-from harhmm.inference._cpu.memory import aligned, borrowed
 from harhmm.inference._cpu.rows import BLOCK, Array
-from harhmm.inference._cpu.simd import LANES, lane_count
 
 _MARGIN = {4: BLOCK, 8: 2 * BLOCK}  # by item size: more digits take longer to forget
 _WORTH_A_SEARCH = 10_000_000  # steps times edges, from which blocks repay the search for them
@@ -36,13 +36,13 @@ def _hall(call: Call, dtype: Any) -> Hall:
 
 def _structure(call: Call) -> tuple[blocks.Blocks | None, int]:
     """Any blocks, and how many edges a step then takes."""
-    edges = np.count_nonzero(call.transition > -np.inf)
+    edges = int(np.count_nonzero(call.transition > -np.inf))
     found = None
     if edges >= 12 * len(call.transition) and edges * call.total >= _WORTH_A_SEARCH:
         found = blocks.find(call.transition, float(np.finfo(call.emissions.dtype).eps))
     if found is not None:
-        edges = sum(np.count_nonzero(part > -np.inf) for part in found[2:])
-    return found, int(edges)
+        edges = sum(int(np.count_nonzero(part > -np.inf)) for part in found[2:])
+    return found, edges
 
 
 def _longest(groups: Array, states: int) -> int:
@@ -139,7 +139,7 @@ def extended_sums(call: Call, posteriors: Array, counts: Array) -> Array | None:
     found, edges = _structure(call)
     allowed = call.transition > -np.inf
     moves = np.argwhere(allowed) if counts.size else np.empty((0, 2), np.int64)
-    in_rows = min(states**2 / 3, 4 * np.count_nonzero(allowed)) + 20 * states + 400
+    in_rows = min(states**2 / 3, 4 * int(allowed.sum())) + 20 * states + 400
     rows = call.steps_of_a_thread(both_ends=posteriors.size > 0) * in_rows
     groups = hall.whole()
     whole = _affordable(call, hall, groups, 16 * bool(posteriors.size))
@@ -152,7 +152,13 @@ def extended_sums(call: Call, posteriors: Array, counts: Array) -> Array | None:
 
     def task(scores: Array, counts: Array, _: Array, groups: Array) -> None:
         steps = _longest(groups, states) * bool(posteriors.size)
-        shapes = [(wiring.n_nodes, 2), *[(BLOCK, states)] * 2, (steps, states, 2), (len(moves),), ()]
+        shapes = [
+            (wiring.n_nodes, 2),
+            *[(BLOCK, states)] * 2,
+            (steps, states, 2),
+            (len(moves),),
+            (),
+        ]
         scratch = borrowed(*(((*shape, LANES), _FLOAT64) for shape in shapes))
         counted, results = (np.ascontiguousarray(moves), powers), (scores, posteriors, counts)
         extended.sweep(groups, emissions, *given, *counted, *results, *scratch)
@@ -170,7 +176,7 @@ def best_paths(call: Call, paths: Array) -> Array | None:
     emissions, states = call.emissions, len(call.transition)
     found, edges = _structure(call)
     wiring = wire(call.transition, found, COLUMNS, 1)
-    allowed = np.count_nonzero(call.transition > -np.inf)
+    allowed = int(np.count_nonzero(call.transition > -np.inf))
     in_rows = min(states * (states + -states % LANES) / 4, 2 * allowed) + 3 * states + 30
     rows = call.steps_of_a_thread(both_ends=False) * in_rows / (0.6 * edges + 12 * states + 100)
 
@@ -180,7 +186,12 @@ def best_paths(call: Call, paths: Array) -> Array | None:
         incoming[:, :states] = call.transition.T
         given = call.initial.astype(dtype), *wiring[:2], wiring.weights.astype(dtype), incoming
         layouts = [((wiring.n_nodes,), dtype), ((_longest(groups, states), states), dtype)]
-        layouts += [((2,), np.int64), (incoming.shape[1:], dtype), ((BLOCK,), dtype), ((), _FLOAT64)]
+        layouts += [
+            ((2,), np.int64),
+            (incoming.shape[1:], dtype),
+            ((BLOCK,), dtype),
+            ((), _FLOAT64),
+        ]
         scratch = borrowed(*(((*shape, lanes), own) for shape, own in layouts))
         best_path.decode(groups, emissions, *given, scores, paths.reshape(-1), seams, *scratch)
 

@@ -8,18 +8,8 @@ sum needs no exponential and no logarithm. Rows are [state, (mantissa, power), l
 import math
 
 from harhmm._compile import helper, kernel
-from harhmm.inference._cpu.elementary import exp_in_parts, log, parts, power_of_two
-from harhmm.inference._cpu.lanes.steps import (
-    add_start,
-    field,
-    fill,
-    note_scores,
-    read_block,
-    write_block,
-)
-from harhmm.inference._cpu.lanes.tiles import PIECE, SIZE
-from harhmm.inference._cpu.rows import BLOCK, Array
-from harhmm.inference._cpu.simd import (
+from harhmm._vectors.elementary import exp_in_parts, log, parts, power_of_two
+from harhmm._vectors.simd import (
     LANES,
     Vec,
     anywhere,
@@ -32,6 +22,16 @@ from harhmm.inference._cpu.simd import (
     store,
     where,
 )
+from harhmm.inference._cpu.lanes.steps import (
+    add_start,
+    field,
+    fill,
+    note_scores,
+    read_block,
+    write_block,
+)
+from harhmm.inference._cpu.lanes.tiles import PIECE, SIZE
+from harhmm.inference._cpu.rows import BLOCK, Array
 
 _PAIR = 2 * LANES
 

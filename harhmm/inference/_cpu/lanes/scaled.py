@@ -6,7 +6,19 @@ A message is scaled by the mass of the one before, so that the division runs bes
 import math
 
 from harhmm._compile import helper, kernel
-from harhmm.inference._cpu.elementary import exp, log
+from harhmm._vectors.elementary import exp, log
+from harhmm._vectors.simd import (
+    Vec,
+    full_lanes,
+    item,
+    keep_loops_short,
+    lanes_of,
+    load_lanes,
+    maximum,
+    store,
+    where,
+    widen,
+)
 from harhmm.inference._cpu.lanes.steps import (
     add_start,
     field,
@@ -20,18 +32,6 @@ from harhmm.inference._cpu.lanes.steps import (
 )
 from harhmm.inference._cpu.lanes.tiles import PAIR_COLUMNS, PAIR_ROWS, PIECE, SIZE, add_pair_tile
 from harhmm.inference._cpu.rows import BLOCK, Array
-from harhmm.inference._cpu.simd import (
-    Vec,
-    full_lanes,
-    item,
-    keep_loops_short,
-    lanes_of,
-    load_lanes,
-    maximum,
-    store,
-    where,
-    widen,
-)
 
 _COUNTED_TOGETHER = 64 * BLOCK  # steps; sums of sums keep float32 precise
 PITCH = BLOCK + 1  # so that the states' rows do not compete for the same lines of the cache

@@ -7,17 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from harhmm._compile import helper
-from harhmm.inference._cpu.lanes.tiles import (
-    KEPT_FROM,
-    KEPT_TO,
-    MAXIMISING,
-    PIECE,
-    SUMMING,
-    interleave,
-    separate,
-)
-from harhmm.inference._cpu.rows import Array
-from harhmm.inference._cpu.simd import (
+from harhmm._vectors.simd import (
     Vec,
     full_lanes,
     item,
@@ -28,6 +18,16 @@ from harhmm.inference._cpu.simd import (
     store,
     where,
 )
+from harhmm.inference._cpu.lanes.tiles import (
+    KEPT_FROM,
+    KEPT_TO,
+    MAXIMISING,
+    PIECE,
+    SUMMING,
+    interleave,
+    separate,
+)
+from harhmm.inference._cpu.rows import Array
 
 
 def _over_tiles(by_width: list[Any]) -> Callable[[Array, Array, Array, Array], None]:
@@ -116,7 +116,9 @@ def note_seams(
         for side in range(2):
             if seats[KEPT_FROM + side, lane] == offset and seats[PIECE, lane] >= 0:
                 for n in range(count):
-                    seams[seats[PIECE, lane], side, direction, n] = item(rows, at + n * lanes + lane)
+                    seams[seats[PIECE, lane], side, direction, n] = item(
+                        rows, at + n * lanes + lane
+                    )
 
 
 @helper

@@ -7,8 +7,7 @@ from typing import Any
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from harhmm.inference._cpu.emit import INDEX, Place, generator, sums
-from harhmm.inference._cpu.simd import (
+from harhmm._vectors.simd import (
     WIDE,
     Typed,
     constant,
@@ -18,6 +17,7 @@ from harhmm.inference._cpu.simd import (
     masked_load,
     masked_store,
 )
+from harhmm.inference._cpu.emit import INDEX, Place, generator, sums
 
 # The rows of a group's seats [field, lane]. All but the last count elements of the batch: where a
 # lane's piece begins, its size, and within it the part whose results are kept.

@@ -7,6 +7,7 @@ consecutive nodes from a list of earlier ones. A tile may spill into the node af
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -65,7 +66,7 @@ def wire(log_transition: Array, blocks: Blocks | None, columns: int, directions:
     count = len(blocks.firsts)
     bounds = [count, *(2 * count + blocks.firsts).tolist(), 2 * count + states]
     firsts = list(range(0, count, min(columns, 2)))  # no two exits share a source
-    for first, end in zip(bounds, bounds[1:], strict=False):
+    for first, end in pairwise(bounds):
         firsts += range(first, end, columns)
     matrices = np.array([_through_hubs(own) for own in (blocks, blocks.reversed())[:directions]])
     return _wired(matrices, states, firsts, columns)

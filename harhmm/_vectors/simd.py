@@ -107,8 +107,8 @@ def fused(builder: Any, a: Any, b: Any, c: Any) -> Any:
     return _call(builder, f"llvm.fmuladd.{_suffix(a.type)}", a.type, a, b, c)
 
 
-def rounded(builder: Any, vector: Any) -> Any:
-    return _call(builder, f"llvm.rint.{_suffix(vector.type)}", vector.type, vector)
+def builtin(builder: Any, name: str, vector: Any) -> Any:
+    return _call(builder, f"llvm.{name}.{_suffix(vector.type)}", vector.type, vector)
 
 
 def smaller(builder: Any, a: Any, b: Any) -> Any:

@@ -6,10 +6,11 @@ import threading
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from harhmm.inference._cpu.rows import Array
-from harhmm.inference._cpu.simd import LANES
+from harhmm._vectors.simd import LANES
 
+Array = NDArray[Any]
 _LINE = 64
 _KEPT_BYTES = 64 << 20  # for each thread
 _local = threading.local()

@@ -1,4 +1,4 @@
-"""Exponentials and logarithms of vectors, and the parts of a floating-point number."""
+"""Exponentials, logarithms and roots of vectors, and the parts of a floating-point number."""
 
 import math
 from functools import cache
@@ -9,7 +9,18 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from harhmm.inference._cpu.simd import Typed, constant, fused, larger, rounded, smaller
+from harhmm._compile import helper
+from harhmm._vectors.simd import (
+    Typed,
+    Vec,
+    builtin,
+    constant,
+    fused,
+    larger,
+    maximum,
+    smaller,
+    where,
+)
 
 # By bit width: `exp` returns 0 below this, so that no product of a recursion turns denormal.
 EXP_CUTOFF = {32: -60.0, 64: -460.0}
@@ -78,7 +89,7 @@ def exp_in_parts(_: Any, vector: Any) -> Typed:
 
     def generate(context: Any, builder: Any, __: Any, args: Any) -> Any:
         x, kind = args[0], args[0].type
-        n = rounded(builder, builder.fmul(x, constant(kind, 1 / math.log(2))))
+        n = builtin(builder, "rint", builder.fmul(x, constant(kind, 1 / math.log(2))))
         # Of an infinite or a vast x, no remainder is left that means anything.
         r = larger(builder, _remainder(builder, x, n), constant(kind, -0.5))
         r = smaller(builder, r, constant(kind, 0.5))
@@ -144,3 +155,17 @@ def log(_: Any, vector: Any) -> Typed:
         return fused(builder, n, constant(kind, math.log(2)), atanh)
 
     return vector(vector), generate
+
+
+@intrinsic
+def sqrt(_: Any, vector: Any) -> Typed:
+    """The square root in each lane."""
+    return vector(vector), lambda _, builder, __, args: builtin(builder, "sqrt", args[0])
+
+
+@helper
+def arcsinh(x: Vec) -> Vec:
+    """Of float64 below 1e150, to eleven digits. NaN stays."""
+    size = maximum(x, x * -1)
+    curved = log(size + sqrt(size * size + 1))
+    return where(size > 1e-5, where(x < 0, curved * -1, curved), x)

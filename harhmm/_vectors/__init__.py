@@ -1,0 +1,1 @@
+"""Explicit SIMD vectors for the compiled kernels, and functions of them."""
