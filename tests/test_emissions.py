@@ -11,7 +11,7 @@ from sklearn.tree import DecisionTreeClassifier
 from torch.testing import assert_close
 
 from harhmm import InputError, emissions
-from harhmm.emissions import Categorical, Examples, Gaussian, GaussianMixture
+from harhmm.emissions import Categorical, Examples, Gaussian, GaussianMixture, _kmeans
 
 each_covariance = pytest.mark.parametrize("covariance", ["diag", "full", "tied"])
 
@@ -173,3 +173,19 @@ def test_the_compiled_diagonal_sums_are_the_plain_ones(windows, dtype):
         rtol=1e-11,
         atol=1e-11,
     )
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_kmeans_with_bounds_finds_the_plain_clusters(seed):
+    random = np.random.default_rng(seed)
+    points = random.normal(size=(700, 4)) @ random.normal(size=(4, 70)) + random.random((700, 70))
+    centres, labels = _kmeans._bounded(points, 5, seed)
+    plain = _kmeans._plain(points, 5, seed, None)
+    np.testing.assert_array_equal(labels, plain[1])
+    np.testing.assert_allclose(centres, plain[0], atol=1e-10)
+
+
+def test_kmeans_of_many_equal_points_has_no_empty_cluster():
+    centres, labels = _kmeans.kmeans(torch.eye(2, 100).repeat(1500, 1), 4, 0)
+    torch.testing.assert_close(centres[labels], torch.eye(2, 100).repeat(1500, 1))
+    assert len(centres) == 2

@@ -16,7 +16,7 @@ from harhmm.features import _banks, _inertial
 from harhmm.features._augment import variants
 from harhmm.features._extractor import BANKS, Extractor, FeatureSettings
 from harhmm.features._framer import Framer
-from harhmm.features._lanes.signal import sorting_network
+from harhmm.features._lanes.sorting import sorting_network
 from harhmm.features._projection import Projection, relieff
 
 RANDOM = np.random.default_rng(0).normal(size=(5, 6, 128)).cumsum(-1)
@@ -206,12 +206,13 @@ def test_the_compiled_bank_follows_each_unit_of_a_body_network():
     np.testing.assert_array_equal(fast[:, residues], plain[:, residues])
 
 
-@pytest.mark.parametrize("count", [8, 9, 13, 16])
-def test_the_sorting_network_sorts_every_row_of_bits(count):
-    bits = np.arange(2**count) >> np.arange(count)[:, None] & 1
-    for pair in sorting_network(count) // LANES:
-        bits[pair] = np.sort(bits[pair], 0)
-    assert (np.diff(bits, axis=0) >= 0).all()
+def test_the_sorting_network_sorts_any_count():
+    for count in [*range(8, 70), 128, 129, 1000]:
+        values = np.random.default_rng(count).normal(size=(2 * count, 50))
+        values[count:] = np.inf
+        for group in sorting_network(count) // LANES:
+            values[group] = np.sort(values[group], 0)
+        assert (values[:-1] <= values[1:]).all()
 
 
 def test_the_compiled_scaling_is_the_plain_one():

@@ -17,6 +17,7 @@ import pandas as pd
 from harhmm._errors import InputError
 from harhmm._files import PathLike
 from harhmm.data._archives import Source, find, locate
+from harhmm.data._plain_numbers import plain_numbers
 from harhmm.data._recording import UNLABELLED, Array, Recording
 
 __all__ = ["chest", "dsads", "hapt", "uci_har", "watch", "wisdm", "wrist"]
@@ -80,6 +81,8 @@ _DSADS_ACTIVITIES = (
 
 
 def _numbers(path: Path, columns: int, separator: str | None = None) -> Array:
+    if (plain := plain_numbers(path, columns, separator or " ")) is not None:
+        return plain
     try:
         with path.open() as file:
             table = np.loadtxt(file, delimiter=separator, ndmin=2) if path.stat().st_size else None

@@ -1,6 +1,5 @@
 """What a model asks of an emission."""
 
-import warnings
 from collections.abc import Callable
 from functools import wraps
 from typing import Any, NamedTuple
@@ -212,21 +211,3 @@ def unit_free(features: Tensor) -> Tensor:
     tame = 8 * ((features - centre) / (8 * spread)).asinh().float()
     tame = tame - tame.nanmean(0)
     return (tame / tame.square().nanmean(0).sqrt()).nan_to_num(0.0, 0.0, 0.0)
-
-
-def kmeans(
-    points: Tensor, count: int, seed: int, weights: Tensor | None = None
-) -> tuple[Tensor, Tensor]:
-    """At most `count` centres, none of them empty, and each point's; NaN counts as the median."""
-    from sklearn.cluster import KMeans
-
-    origin = points.nanmedian(0).values.nan_to_num(0.0)
-    array = (points - origin).nan_to_num(0.0).detach().cpu().double().numpy()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about fewer distinct points than clusters
-        model = KMeans(min(count, len(array)), n_init=3, random_state=seed % 2**32)
-        model.fit(array, sample_weight=None if weights is None else weights.cpu().numpy())
-    used, labels = (
-        torch.as_tensor(model.labels_, device=points.device).long().unique(return_inverse=True)
-    )
-    return torch.as_tensor(model.cluster_centers_).to(points)[used] + origin, labels

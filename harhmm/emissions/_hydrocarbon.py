@@ -9,7 +9,8 @@ from torch import Tensor, nn
 from torch.nn.functional import one_hot, pad
 
 from harhmm._errors import InputError, require_choice, require_range
-from harhmm.emissions._base import Emission, Examples, kmeans, to_float64
+from harhmm.emissions._base import Emission, Examples, to_float64
+from harhmm.emissions._kmeans import kmeans
 
 ALGORITHMS = ("least_squares", "printed")
 _DEGREE = 3

@@ -12,11 +12,11 @@ from harhmm.emissions._base import (
     Examples,
     Statistics,
     accumulate,
-    kmeans,
     to_float64,
     unit_free,
 )
 from harhmm.emissions._gaussian import Gaussian, chunk_rows
+from harhmm.emissions._kmeans import kmeans
 
 
 class GaussianMixture(Emission):

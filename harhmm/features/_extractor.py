@@ -27,7 +27,7 @@ BANKS: dict[str, _banks.Bank] = {
     "per_channel": _banks.per_channel,
     "raw": _banks.raw,
 }
-_CHUNK_VALUES = 40_000  # the samples that a bank sees at once: its temporaries fit in the cache
+_CHUNK_VALUES = 100_000  # the samples that a bank sees at once: its temporaries fit in the cache
 _PUSH_VALUES = 2_000_000
 _WINDOW_SAMPLES = (8, 1_000_000)
 _MOST_UPSAMPLING = 10

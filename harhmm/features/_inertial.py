@@ -62,14 +62,14 @@ def inertial(windows: Array, channels: Sequence[str], rate_hz: float) -> Array:
     count = windows.shape[-1]
     if count > _LONGEST_IN_LANES or spectrum.radices(count).sum() > _MOST_RADICES:
         return _banks.inertial(windows, channels, rate_hz)
-    plan, motion = bank.plan_for(tuple(channels), count, rate_hz), np.empty(windows.shape)
-    held = plan.sensors[plan.sensors[:, 4] >= 0, :3].ravel().tolist()
-    others = [channel for channel in range(len(channels)) if channel not in held]
-    motion[:, others] = _low_pass(windows.take(others, 1), _banks.NOISE_HZ, rate_hz)
+    plan = bank.plan_for(tuple(channels), count, rate_hz)
+    held, others = plan.order[: plan.n_accelerations], plan.order[plan.n_accelerations :]
+    smooth = _low_pass(windows.take(others, 1), _banks.NOISE_HZ, rate_hz)
     waves = fft.dct(windows.take(held, 1), overwrite_x=True)
     gravity = _banks.low_pass(waves, _banks.GRAVITY_HZ, rate_hz)
-    motion[:, held] = _banks.low_pass(waves, _banks.NOISE_HZ, rate_hz) - gravity
-    return bank.describe(plan, np.ascontiguousarray(windows), motion, gravity)
+    weightless = _banks.low_pass(waves, _banks.NOISE_HZ, rate_hz)
+    weightless -= gravity
+    return bank.describe(plan, np.ascontiguousarray(windows), weightless, gravity, smooth)
 
 
 def _middles(windows: Array, sensors: dict[str, list[int]]) -> list[Array]:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from harhmm._errors import InputError, require_choice
 from harhmm.data._windows import Windows, activity_key, per_recording
 from harhmm.emissions import Emission, Examples
-from harhmm.emissions._base import kmeans
+from harhmm.emissions._kmeans import kmeans
 from harhmm.features._projection import Projection
 from harhmm.models._activity import ActivityModel
 from harhmm.models._learning import fits_in_one_go, has_em_update, is_frozen, is_trainable

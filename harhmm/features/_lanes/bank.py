@@ -8,13 +8,14 @@ import numpy as np
 
 from harhmm._compile import helper, kernel
 from harhmm._vectors.memory import borrowed
-from harhmm._vectors.simd import LANES, gather, keep_loops_short, load, store
+from harhmm._vectors.simd import LANES, gather, item, keep_loops_short, load, store
 from harhmm.data._recording import Array
 from harhmm.data._units import triads
 from harhmm.features._banks import SLICES, TINY, band_edges
 from harhmm.features._lanes import sensors, signal, spectrum
 from harhmm.features._lanes.sensors import COURSE, POSTURE, coupling, course, magnitude, posture
 from harhmm.features._lanes.signal import centre, describe_order, describe_power
+from harhmm.features._lanes.sorting import sort, sorting_network
 from harhmm.features._lanes.spectrum import power_spectrum
 
 
@@ -23,6 +24,8 @@ class Plan(NamedTuple):
 
     sensors: Array  # [sensor, (three channels, its first feature, its first row of gravity or -1)]
     pairs: Array  # [pair, (two signals, the feature of their correlation, that of the lead or -1)]
+    order: Array  # the channels, those of accelerometers first
+    n_accelerations: int
     slices: Array  # bounds, in samples
     factors: Array
     roots: Array
@@ -36,12 +39,12 @@ class Plan(NamedTuple):
 @lru_cache(16)
 def plan_for(channels: tuple[str, ...], count: int, rate_hz: float) -> Plan:
     """For windows of `count` samples."""
-    rows, pairs, units, at, held = [], [], dict[str, list[int]](), 0, 0
+    rows, pairs, units, at, held = [], [], dict[str, list[int]](), 0, list[int]()
     for stem, axes in triads(channels).items():
         place, _, sensor = stem.rpartition("_")
         units[place] = units.get(place, []) + axes
-        rows.append([*axes, at, held if sensor == "acc" else -1])
-        at, held = at + COURSE + POSTURE * (sensor == "acc"), held + 3 * (sensor == "acc")
+        rows.append([*axes, at, len(held) if sensor == "acc" else -1])
+        at, held = at + COURSE + POSTURE * (sensor == "acc"), held + axes * (sensor == "acc")
     for axes in units.values():
         own = list(combinations(axes, 2))
         pairs += [[*pair, at + n, at + len(own) + n] for n, pair in enumerate(own)]
@@ -53,8 +56,9 @@ def plan_for(channels: tuple[str, ...], count: int, rate_hz: float) -> Plan:
     hertz = np.fft.rfftfreq(count, 1 / rate_hz)[1:]
     return Plan(
         np.array(rows, np.int64).reshape(-1, 5), np.array(pairs, np.int64).reshape(-1, 4),
+        np.array(held + [n for n in range(len(channels)) if n not in held]), len(held),
         np.cumsum([0, *map(len, np.array_split(np.arange(count), SLICES))]),
-        spectrum.radices(count), spectrum.roots_of_unity(count), signal.sorting_network(count),
+        spectrum.radices(count), spectrum.roots_of_unity(count), sorting_network(count),
         hertz, np.append(band_edges(hertz), len(hertz)), rate_hz / 50, at,
     )  # fmt: skip
 
@@ -73,9 +77,10 @@ def _read(windows: Array, first: int, channel: int, places: Array, out: Array) -
 @kernel
 def _describe(
     plan: Plan,
-    windows: Array,  # [window, channel, sample], like the next two
-    motion: Array,
+    windows: Array,  # [window, channel, sample], like the next three
+    weightless: Array,
     gravity: Array,
+    smooth: Array,
     out: Array,  # [window, feature]
     signals: Array,  # scratch, like the rest: [signal, sample, lane]
     work: Array,  # [4, sample, lane]
@@ -89,8 +94,10 @@ def _describe(
     width = windows.shape[1]
     for first in range(0, len(windows), LANES):
         for channel in range(width):
-            own, jerk = signals[channel], signals[width + channel]
-            _read(motion, first, channel, places, own)
+            own, jerk = signals[plan.order[channel]], signals[width + plan.order[channel]]
+            held = channel < gravity.shape[1]
+            row = channel if held else channel - gravity.shape[1]
+            _read(weightless if held else smooth, first, row, places, own)
             for at in range(0, own.size, LANES):
                 store(jerk, at, (load(own, at) - load(own, max(at - LANES, 0))) * plan.jerk_scale)
         for number in range(len(plan.sensors)):
@@ -117,14 +124,19 @@ def _describe(
         for number in range(len(signals)):
             at, to = power_spectrum(signals[number], plan.factors, plan.roots, work), number * LANES
             describe_power(work, at, plan.hertz, plan.bands, described, to, bands[number])
-            describe_order(signals[number], plan.network, described, to)
+            sort(signals[number], plan.network, work)
+            describe_order(work, signals.shape[1], described, to)
         for lane in range(min(LANES, len(windows) - first)):
-            for at in range(len(features)):
-                out[first + lane, at] = features[at, lane]
+            result = out[first + lane]
+            for at in range(len(result)):
+                result[at] = item(features, at * LANES + lane)
 
 
-def describe(plan: Plan, windows: Array, motion: Array, gravity: Array) -> Array:
-    """[window, feature], from the raw and the filtered samples [window, channel, sample]."""
+def describe(plan: Plan, windows: Array, weightless: Array, gravity: Array, smooth: Array) -> Array:
+    """[window, feature], from raw samples [window, channel, sample] and the filtered ones.
+
+    Those are in the plan's order: the accelerations in their two parts, and the other channels.
+    """
     batch, width, count = windows.shape
     n_signals = 2 * (width + len(plan.sensors))
     first_band = plan.described + signal.COUNT * n_signals
@@ -132,7 +144,7 @@ def describe(plan: Plan, windows: Array, motion: Array, gravity: Array) -> Array
     shapes = (n_signals, count), (4, count), (n_signals,), out.shape[1:]
     *scratch, features = borrowed(*(((*shape, LANES), np.float64) for shape in shapes))
     _describe(
-        plan, windows, motion, gravity, out, *scratch, features,
+        plan, windows, weightless, gravity, smooth, out, *scratch, features,
         features[plan.described : first_band].reshape(-1, n_signals, LANES),
         features[first_band:].reshape(n_signals, -1, LANES), np.empty(LANES, np.int64),
     )  # fmt: skip
@@ -140,5 +152,5 @@ def describe(plan: Plan, windows: Array, motion: Array, gravity: Array) -> Array
         out[:, first : first + 3] = np.arcsin(out[:, first : first + 3].clip(-1, 1))
     # The mean of an accelerometer's motion is 0 but for rounding, and stored models have scaled
     # that rounding up into a feature. So it is summed exactly as in the plain bank.
-    out[:, plan.described : plan.described + width] = motion.mean(-1)
+    out[:, plan.described + plan.order[: plan.n_accelerations]] = weightless.mean(-1)
     return out

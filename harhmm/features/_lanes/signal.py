@@ -3,8 +3,6 @@
 Each goes to `out` [feature, signal, lane], from the offset `to` of its signal.
 """
 
-import numpy as np
-
 from harhmm._compile import helper
 from harhmm._vectors.elementary import arcsinh, log, sqrt
 from harhmm._vectors.simd import (
@@ -15,7 +13,6 @@ from harhmm._vectors.simd import (
     keep_loops_short,
     load,
     maximum,
-    minimum,
     store,
     where,
 )
@@ -27,20 +24,6 @@ from harhmm.features._banks import QUIET, TINY
     SKEWNESS, KURTOSIS, GROWTH, LAG_1, LAG_2, LAG_3, LAG_4, CENTROID, BANDWIDTH, ENTROPY, PEAK_HZ,
     PEAK_SHARE, COUNT,
 ) = range(23)  # fmt: skip
-
-
-def sorting_network(count: int) -> Array:
-    """[comparison, (lower place, upper place)]: Batcher's merge exchange, in offsets."""
-    places, pairs = np.arange(count), []
-    top = bit = 1 << (count - 1).bit_length() - 1
-    while bit:
-        wanted, distance, span = 0, bit, top
-        while distance:
-            lower = np.flatnonzero(places[: count - distance] & bit == wanted)
-            pairs.append(np.column_stack([lower, lower + distance]))
-            wanted, distance, span = bit, max(span - bit, 0), span // 2
-        bit //= 2
-    return np.asarray(np.concatenate(pairs) * LANES)
 
 
 @helper
@@ -114,28 +97,23 @@ def centre(signal: Array, out: Array, to: int) -> Vec:
 
 
 @helper
-def _quantile(ordered: Array, quarter: int) -> Vec:
-    place = quarter * (len(ordered) - 1)
+def _quantile(ordered: Array, count: int, quarter: int) -> Vec:
+    place = quarter * (count - 1)
     low, high = load(ordered, place // 4 * LANES), load(ordered, (place + 3) // 4 * LANES)
     return low + (high - low) * (place % 4 / 4)
 
 
 @helper
-def describe_order(centred: Array, network: Array, out: Array, to: int) -> None:
-    """Sort the samples in place, and describe their quantiles."""
-    keep_loops_short()
-    for at in range(0, network.size, 2):
-        lower, upper = item(network, at), item(network, at + 1)
-        a, b = load(centred, lower), load(centred, upper)
-        store(centred, lower, minimum(a, b))
-        store(centred, upper, maximum(a, b))
-    low, high = load(centred, 0), load(centred, centred.size - LANES)
-    _put(out, to, LOUD_QUARTILES, loudness(_quantile(centred, 3) - _quantile(centred, 1)))
+def describe_order(ordered: Array, count: int, out: Array, to: int) -> None:
+    """From the `count` centred samples, sorted."""
+    low, high = load(ordered, 0), load(ordered, (count - 1) * LANES)
+    quartiles = _quantile(ordered, count, 3) - _quantile(ordered, count, 1)
+    _put(out, to, LOUD_QUARTILES, loudness(quartiles))
     _put(out, to, LOUD_HIGH, loudness(high))
     _put(out, to, LOUD_LOW, loudness(low * -1))
     _put(out, to, LOW, low)
     _put(out, to, HIGH, high)
-    _put(out, to, MEDIAN, _quantile(centred, 2))
+    _put(out, to, MEDIAN, _quantile(ordered, count, 2))
 
 
 @helper
