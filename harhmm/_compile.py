@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.runtime import rtsys
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -27,7 +28,15 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
         return cast(Callable[..., Any], numba.njit(**_OPTIONS, **options)(function))
     files = compiled._cache._cache_file
     files.save = partial(_save_by_key, files)
+    compiled._cache.load_overload = partial(_load_alone, compiled._cache)
     return cast(Callable[..., Any], compiled)
+
+
+def _load_alone(stored: Any, signature: object, context: Any) -> Any:
+    """Numba would first import all that it needs to compile, which takes a third of a second."""
+    rtsys.initialize(context)
+    with stored._guard_against_spurious_io_errors():
+        return stored._load_overload(signature, context)
 
 
 def _save_by_key(files: Any, key: object, code: object) -> None:

@@ -16,6 +16,7 @@ from harhmm._errors import InputError, require_choice
 from harhmm._files import replacing
 from harhmm._options import ReadOptions
 from harhmm._progress import print_table, progress
+from harhmm.cli._memory import importing
 from harhmm.cli._notes import report
 from harhmm.cli._stdin import arriving
 from harhmm.data._reading import describe
@@ -33,8 +34,9 @@ def _options(arguments: Namespace) -> dict[str, Any]:
 
 
 def _load(arguments: Namespace) -> "Pipeline":
-    from harhmm.models._spec import imported
-    from harhmm.recognizer._model_file import load
+    with importing():
+        from harhmm.models._spec import imported
+        from harhmm.recognizer._model_file import load
 
     pipeline, device = load(arguments.model, map(imported, arguments.emission)), arguments.device
     try:
@@ -105,7 +107,8 @@ def inspect(arguments: Namespace) -> None:
 
 
 def predict(arguments: Namespace) -> None:
-    from harhmm.recognizer._timeline import seconds_by_activity
+    with importing():
+        from harhmm.recognizer._timeline import seconds_by_activity
 
     for out in filter(None, (arguments.out, arguments.summary)):
         _refuse_overwriting(out, [*arguments.files, arguments.model])

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from harhmm._errors import InputError
 from harhmm.cli import _arguments
-from harhmm.cli._memory import collect_garbage_rarely, keep_freed_memory
+from harhmm.cli._memory import collecting_rarely, importing, keep_freed_memory
 from harhmm.cli._notes import report
 
 
@@ -18,8 +18,7 @@ def _politely() -> Iterator[None]:
     """Bad input ends in one line and exit code 1, and warnings are one line each."""
     sys.path.append(str(Path.cwd()))  # for a user's own emission or data set
     keep_freed_memory()
-    collect_garbage_rarely()
-    with warnings.catch_warnings():
+    with collecting_rarely(), warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: report("note", message)
         try:
             yield
@@ -37,7 +36,8 @@ def _train(command: list[str], arguments: list[str], program: str) -> None:
         print(_arguments.train_help(program))
         return
     with _politely():
-        from harhmm.experiments._main import main as experiment
+        with importing():
+            from harhmm.experiments._main import main as experiment
 
         experiment(command, arguments)
 
@@ -59,6 +59,7 @@ def main(arguments: list[str] | None = None) -> None:
         return
     parsed = _arguments.parser().parse_args(arguments or ["--help"])
     with _politely():
-        from harhmm.cli import _commands
+        with importing():
+            from harhmm.cli import _commands
 
         getattr(_commands, parsed.command)(parsed)

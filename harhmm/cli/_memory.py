@@ -5,6 +5,8 @@ import ctypes
 import gc
 import os
 import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # glibc's names
 
@@ -19,9 +21,31 @@ def keep_freed_memory() -> None:
         mallopt(_TRIM_THRESHOLD, 256 << 20)
 
 
-def collect_garbage_rarely() -> None:
+@contextmanager
+def collecting_rarely() -> Iterator[None]:
     """Imports make a million objects that stay, and to go through those again and again, and once
-    more at the exit, takes a quarter of a short command's time.
+    more at the exit, takes a fifth of a short command's time.
     """
+    before = gc.get_threshold()
     gc.set_threshold(50_000, 10, 50)
+    atexit.unregister(gc.freeze)
     atexit.register(gc.freeze)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)
+
+
+@contextmanager
+def importing() -> Iterator[None]:
+    """Collect nothing meanwhile, and take what was made for old, which is seldom searched."""
+    enabled, frozen = gc.isenabled(), gc.get_freeze_count()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if not frozen:
+            gc.freeze()
+            gc.unfreeze()  # into the oldest generation
+        if enabled:
+            gc.enable()

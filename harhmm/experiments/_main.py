@@ -30,6 +30,7 @@ from harhmm.experiments._config import Config
 from harhmm.experiments._overrides import prepared, quoted
 from harhmm.experiments._signals import ending_on_signals
 from harhmm.models import _spec
+from harhmm.models._learning import fits_in_one_go
 
 if TYPE_CHECKING:
     from harhmm.training._runner import Runner
@@ -129,17 +130,15 @@ def _emission(composed: dict[str, Any], overrides: list[str]) -> dict[str, Any]:
 def _check_early(config: Config) -> None:
     """What cannot work need not wait for the data, or for the end of training."""
     target = config.model.emission.get(_spec.TARGET)
-    if str(target).startswith("harhmm."):
-        _spec.build(config.model.emission, 2, 2)
+    built = _spec.build(config.model.emission, 2, 2) if str(target).startswith("harhmm.") else None
     kind = _spec.imported(target)
     gaussian = isinstance(kind, type) and issubclass(kind, Gaussian | GaussianMixture)
     if config.adapt.method == "online" and not gaussian:
         raise InputError(f"adapt=online needs Gaussian emissions, and this model has {target}")
     config.adapt.require_effect(gaussian)
     refits = isinstance(kind, type) and issubclass(kind, Emission)
-    if config.adapt.method in NEED_COMMUNITY and not (
-        refits and kind.initialize is not Emission.initialize
-    ):
+    refits = refits and kind.initialize is not Emission.initialize
+    if config.adapt.method in NEED_COMMUNITY and not (fits_in_one_go(built) if built else refits):
         raise InputError(f"adapt={config.adapt.method} cannot fit {target} to windows; use map")
     if config.adapt.method != "none" and (config.protocol.name == "all" or config.study):
         warnings.warn("adapt has no effect without test subjects to adapt to", stacklevel=1)

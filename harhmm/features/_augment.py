@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from harhmm.data._recording import Array, Recording
 from harhmm.data._units import SENSOR_UNITS, sensor_of, triads
@@ -19,6 +18,8 @@ def variants(
     The draws depend on the recording's length, subject and label changes alone, so cached features
     serve every seed, and the same data gives the same copies whichever file it came from.
     """
+    from scipy.spatial.transform import Rotation  # slow to import, and prediction does without
+
     changes = (
         np.flatnonzero(np.diff(recording.labels)) if recording.labels is not None else np.zeros(0)
     )

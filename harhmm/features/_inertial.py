@@ -8,6 +8,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from scipy import fft
 
 from harhmm.data._recording import Array
@@ -45,16 +46,16 @@ def _even_slices(count: int, slices: int) -> Array:
 
 
 @lru_cache(8)
-def _filter_matrix(count: int, cutoff_hz: float, rate_hz: float) -> Array:
-    return _banks.low_pass(fft.dct(np.eye(count)), cutoff_hz, rate_hz)
+def _filter_matrix(count: int, cutoff_hz: float, rate_hz: float) -> torch.Tensor:
+    return torch.from_numpy(_banks.low_pass(fft.dct(np.eye(count)), cutoff_hz, rate_hz))
 
 
 def _low_pass(signals: Array, cutoff_hz: float, rate_hz: float) -> Array:
     count = signals.shape[-1]
     if count > _LONGEST_MATRIX:
         return _banks.low_pass(fft.dct(signals), cutoff_hz, rate_hz)
-    filtered: Array = signals.reshape(-1, count) @ _filter_matrix(count, cutoff_hz, rate_hz)
-    return filtered.reshape(signals.shape)
+    # NumPy's product would start threads of its own, beside those that share the windows.
+    return (torch.from_numpy(signals) @ _filter_matrix(count, cutoff_hz, rate_hz)).numpy()
 
 
 def inertial(windows: Array, channels: Sequence[str], rate_hz: float) -> Array:
