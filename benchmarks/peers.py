@@ -124,6 +124,27 @@ def hmmlearn(case: Case, log_only: bool = False) -> Ways:
     }
 
 
+def transition_counts(case: Case, scaled: bool) -> tuple[Array, Array]:
+    """Our gradient for the transitions, and hmmlearn's expected counts, which it must equal."""
+    from hmmlearn import _hmmc as kernels
+
+    emissions, ours, initial, lengths = map(torch.tensor, case)
+    total = inference.log_likelihood(emissions, ours.requires_grad_(), initial, lengths).sum()
+    start, matrix = np.exp(case.initial, dtype=float), np.exp(case.transition, dtype=float)
+    theirs = np.zeros_like(matrix)
+    for own, length in zip(case.emissions.astype(float), case.lengths, strict=True):
+        logs = own[:length]
+        if scaled:
+            _, forward, scaling = kernels.forward_scaling(start, matrix, np.exp(logs))
+            backward = kernels.backward_scaling(start, matrix, np.exp(logs), scaling)
+            theirs += kernels.compute_scaling_xi_sum(forward, matrix, backward, np.exp(logs))
+        else:
+            forward = kernels.forward_log(start, matrix, logs)[1]
+            backward = kernels.backward_log(start, matrix, logs)
+            theirs += np.exp(kernels.compute_log_xi_sum(forward, matrix, backward, logs))
+    return torch.autograd.grad(total, ours)[0].numpy(), theirs
+
+
 def pomegranate(case: Case) -> Ways:
     """Its dense HMM, which has no lengths either."""
     from pomegranate.distributions import Normal

@@ -31,6 +31,12 @@ def race(
     return {name: min(own) for name, own in times.items()}
 
 
+def require(agreement: object, otherwise: str) -> None:
+    """A time for a wrong answer means nothing, so the benchmark ends."""
+    if not agreement:
+        raise SystemExit(f"THE ANSWERS DISAGREE: {otherwise}")
+
+
 def machine() -> str:
     """The processor and the number of threads."""
     info = Path("/proc/cpuinfo")

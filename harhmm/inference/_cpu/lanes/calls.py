@@ -21,7 +21,8 @@ from harhmm.inference._cpu.lanes.wiring import in_parts, wire
 from harhmm.inference._cpu.rows import BLOCK, Array
 
 _MARGIN = {4: BLOCK, 8: 2 * BLOCK}  # by item size: more digits take longer to forget
-_WORTH_A_SEARCH = 10_000_000  # steps times edges, from which blocks repay the search for them
+_WORTH_A_SEARCH = 50_000_000  # steps times edges, from which blocks repay the search for them
+_CUTTING = 500_000  # cycles, for placing pieces and checking their seams
 _SPARE_BYTES = 1 << 28  # of scratch, beyond twice the emissions
 _FLOAT64 = np.dtype(np.float64)
 
@@ -91,21 +92,23 @@ def _uncut(call: Call, groups: Any, dtype: Any, task: _Task, counts: Array) -> A
     return scores
 
 
-def _hopeless(call: Call) -> bool:
-    """One or two short sequences can neither fill the lanes nor be cut."""
-    return call.total <= 2 * call.longest and call.longest < 8 * BLOCK
+def _allowance(call: Call, step_in_rows: float, both_ends: bool) -> float:
+    """The cycles that kernels in lanes may take, once planned, to be no slower than rows."""
+    if call.total <= 2 * call.longest and call.longest < 8 * BLOCK:
+        return 0  # one or two short sequences can neither fill the lanes nor be cut
+    planning = 350_000 + 100 * call.transition.size
+    return call.steps_of_a_thread(both_ends) * step_in_rows - planning
 
 
 def scaled_sums(call: Call, posteriors: Array, counts: Array) -> Array | None:
     """For a graph that mixes: the scores, or None if rows should do it."""
-    if _hopeless(call):
-        return None
-    emissions, dtype = call.emissions, call.emissions.dtype
-    hall, states = _hall(call, dtype), emissions.shape[2]
-    found, edges = _structure(call)
+    emissions, dtype, states = call.emissions, call.emissions.dtype, len(call.transition)
     in_rows = (states + -states % LANES) ** 2 * dtype.itemsize / 24 + 5 * states + 100
-    rows = call.steps_of_a_thread(both_ends=posteriors.size > 0) * in_rows
-    rows /= 1.1 * edges + 18 * states + 100
+    if (allowance := _allowance(call, in_rows, both_ends=posteriors.size > 0)) <= 0:
+        return None
+    hall, (found, edges) = _hall(call, dtype), _structure(call)
+    step = 1.1 * edges + 18 * states + 100
+    rows = allowance / step
     groups = hall.whole()
     whole = _affordable(call, hall, groups, 2 * dtype.itemsize * bool(posteriors.size))
     if rows < whole and call.longest < 8 * BLOCK:
@@ -123,7 +126,8 @@ def scaled_sums(call: Call, posteriors: Array, counts: Array) -> Array | None:
         results = scores, posteriors, counts, seams
         scaled.sweep(groups, emissions, *given, *results, *scratch, np.empty(hall.lanes))
 
-    scores = _in_pieces(call, dtype, min(rows, whole) / 2, task, counts, logs=False)
+    budget = (min(rows, whole) - _CUTTING / step) / 2
+    scores = _in_pieces(call, dtype, budget, task, counts, logs=False)
     if scores is None and whole <= rows:
         scores = _uncut(call, groups, dtype, task, counts)
     if scores is not None and counts.size:
@@ -135,12 +139,12 @@ def extended_sums(call: Call, posteriors: Array, counts: Array) -> Array | None:
     """For any graph: the scores, or None if rows should do it."""
     if call.total <= 2 * call.longest:
         return None
-    emissions, hall, states = call.emissions, _hall(call, _FLOAT64), len(call.transition)
-    found, edges = _structure(call)
-    allowed = call.transition > -np.inf
-    moves = np.argwhere(allowed) if counts.size else np.empty((0, 2), np.int64)
+    emissions, states, allowed = call.emissions, len(call.transition), call.transition > -np.inf
     in_rows = min(states**2 / 3, 4 * int(allowed.sum())) + 20 * states + 400
-    rows = call.steps_of_a_thread(both_ends=posteriors.size > 0) * in_rows
+    if (rows := _allowance(call, in_rows, both_ends=posteriors.size > 0)) <= 0:
+        return None
+    hall, (found, edges) = _hall(call, _FLOAT64), _structure(call)
+    moves = np.argwhere(allowed) if counts.size else np.empty((0, 2), np.int64)
     groups = hall.whole()
     whole = _affordable(call, hall, groups, 16 * bool(posteriors.size))
     if rows < whole * (6 * edges + 3 * len(moves) + 50 * states + 100):
@@ -171,14 +175,14 @@ def extended_sums(call: Call, posteriors: Array, counts: Array) -> Array | None:
 
 def best_paths(call: Call, paths: Array) -> Array | None:
     """The scores of the paths that it writes, or None if rows should do it."""
-    if _hopeless(call):
-        return None
     emissions, states = call.emissions, len(call.transition)
-    found, edges = _structure(call)
-    wiring = wire(call.transition, found, COLUMNS, 1)
     allowed = int(np.count_nonzero(call.transition > -np.inf))
     in_rows = min(states * (states + -states % LANES) / 4, 2 * allowed) + 3 * states + 30
-    rows = call.steps_of_a_thread(both_ends=False) * in_rows / (0.6 * edges + 12 * states + 100)
+    if (allowance := _allowance(call, in_rows, both_ends=False)) <= 0:
+        return None
+    found, edges = _structure(call)
+    wiring, step = wire(call.transition, found, COLUMNS, 1), 0.65 * edges + 12 * states + 100
+    rows = allowance / step
 
     def task(dtype: Any, scores: Array, _: Array, seams: Array, groups: Array) -> None:
         lanes = lane_count(8 * dtype.itemsize)
@@ -203,7 +207,7 @@ def best_paths(call: Call, paths: Array) -> Array | None:
     whole = _affordable(call, hall, groups, dtype.itemsize)
     scores = None
     if mixes:
-        budget = min(rows, whole) / 2
+        budget = (min(rows, whole) - _CUTTING / step) / 2
         scores = _in_pieces(call, _FLOAT64, budget, partial(task, _FLOAT64), nothing, logs=True)
     if scores is None and whole <= rows:
         scores = _uncut(call, groups, dtype, partial(task, dtype), nothing)
