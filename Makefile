@@ -18,13 +18,14 @@ test: .venv/.dev
 test-slurm: .venv/.dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q tests/real_slurm.py
 
-# With DATA, a folder that holds HAPT, the peak memory of training is measured too.
+# With DATA, a folder that holds HAPT, training is measured too.
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks.gpu
 	$(BIN)/python -m benchmarks.inference
 	$(BIN)/python -m benchmarks.components
 	$(BIN)/python -m benchmarks.fitting
 	$(BIN)/python -m benchmarks.processes
+	$(BIN)/python -m benchmarks.release $(if $(DATA),"$(DATA)")
 	$(BIN)/python -m benchmarks.scale $(if $(DATA),"$(DATA)")
 
 # DATA holds hapt, chest, and as CSV files tug_phone, tug_watch, wisdm_watch and daphnet.

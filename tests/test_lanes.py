@@ -21,6 +21,7 @@ CPU = ("cpu", "cpu")
 def lanes_only(monkeypatch):
     monkeypatch.setattr(Call, "steps_of_a_thread", lambda *_, **__: math.inf)
     monkeypatch.setattr(calls, "_WORTH_A_SEARCH", 0)
+    monkeypatch.setattr(calls, "_CUTTING", 0)
     monkeypatch.setattr("harhmm.inference._cpu.schedule._WORTH_A_THREAD", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
     monkeypatch.delattr(in_rows, "Sweeps")
@@ -84,12 +85,14 @@ def test_a_chain_that_remembers_is_not_cut_short(dtype, blank, gives_up, margins
     arrays = emissions, (torch.eye(3, dtype=dtype) + 1e-4).log(), initial, lengths
     monkeypatch.setattr(Call, "steps_of_a_thread", lambda *_, **__: 20_000)
     plain, best = plain_results(arrays, monkeypatch)
+    in_rows_runs, run = [], in_rows.Sweeps.run
+    monkeypatch.setattr(in_rows.Sweeps, "run", lambda own: in_rows_runs.append(1) or run(own))
     result = forward_backward(*arrays, transition_counts=True)
     tolerance = 1e-4 if dtype == torch.float32 else 1e-9
     for actual, expected in zip(result, plain, strict=True):
         torch.testing.assert_close(actual.double(), expected, rtol=tolerance, atol=tolerance)
     assert len(margins) > 1
-    assert (max(margins) > 2000) == gives_up
+    assert bool(in_rows_runs) == gives_up
     assert viterbi(*arrays).score.item() == pytest.approx(best.score.item(), rel=tolerance / 100)
 
 

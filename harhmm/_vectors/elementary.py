@@ -83,9 +83,9 @@ def exp(_: Any, vector: Any) -> Typed:
 
 
 @intrinsic
-def exp_in_parts(_: Any, vector: Any) -> Typed:
-    """Any float64 e^x as a number near 1, and the power of two to multiply that by."""
-    result = types.UniTuple(vector, 2)
+def exp_in_parts(_: Any, vector: Any, like: Any) -> Typed:
+    """Any float64 e^x as a number near 1, as precise as the array `like`, and a power of two."""
+    result, series = types.UniTuple(vector, 2), _exp_series(like.dtype.bitwidth)
 
     def generate(context: Any, builder: Any, __: Any, args: Any) -> Any:
         x, kind = args[0], args[0].type
@@ -93,9 +93,9 @@ def exp_in_parts(_: Any, vector: Any) -> Typed:
         # Of an infinite or a vast x, no remainder is left that means anything.
         r = larger(builder, _remainder(builder, x, n), constant(kind, -0.5))
         r = smaller(builder, r, constant(kind, 0.5))
-        return context.make_tuple(builder, result, [_polynomial(builder, r, _exp_series(64)), n])
+        return context.make_tuple(builder, result, [_polynomial(builder, r, series), n])
 
-    return result(vector), generate
+    return result(vector, like), generate
 
 
 @intrinsic

@@ -191,6 +191,17 @@ def item(_: Any, array: Any, offset: Any) -> Typed:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, offset: Any) -> Typed:
+    """Start to bring an element into the second cache. Any offset is safe."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
+        place = builder.bitcast(address(context, builder, array, *args), ir.IntType(8).as_pointer())
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), place, _I32(0), _I32(2), _I32(1))
+
+    return types.void(array, types.intp), generate
+
+
+@intrinsic
 def gather(_: Any, array: Any, base: Any, indices: Any, offset: Any) -> Typed:
     """`array[base + indices[offset + lane]]` in each lane."""
     result = Vector(array.dtype)

@@ -52,7 +52,9 @@ def _forward(
         read_block(emissions, seats, first, count, best, first * size)
         for time in range(first, first + count):
             if time:
-                best_over_sources(tiles, sources, weights, nodes)
+                later = (time + BLOCK) * states
+                soon = seats, emissions, later, best, later * lanes, nodes, 0
+                best_over_sources(tiles, sources, weights, nodes, soon)
             if time == first:
                 note_seams(seats, time * states, nodes, arriving, states, seams, 0)
             dropped, top = top, full_lanes(nodes, -math.inf)

@@ -107,7 +107,7 @@ def scaled_sums(call: Call, posteriors: Array, counts: Array) -> Array | None:
     if (allowance := _allowance(call, in_rows, both_ends=posteriors.size > 0)) <= 0:
         return None
     hall, (found, edges) = _hall(call, dtype), _structure(call)
-    step = 1.1 * edges + 18 * states + 100
+    step = 1.3 * edges + 18 * states + 100
     rows = allowance / step
     groups = hall.whole()
     whole = _affordable(call, hall, groups, 2 * dtype.itemsize * bool(posteriors.size))

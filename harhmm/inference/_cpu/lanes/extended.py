@@ -42,6 +42,16 @@ def _reach(tiles: Array, sources: Array, weights: Array, nodes: Array) -> None:
     keep_loops_short()
     for at in range(0, tiles.size, 4):
         first, target = item(tiles, at), item(tiles, at + 2) * _PAIR
+        if item(tiles, at + 1) == 2:  # as in a band
+            one, other = item(sources, first) * _PAIR, item(sources, first + 1) * _PAIR
+            power = load(nodes, one + LANES) + item(weights, 2 * first + 1)
+            rival = load(nodes, other + LANES) + item(weights, 2 * first + 3)
+            top = maximum(power, rival)
+            total = load(nodes, one) * item(weights, 2 * first) * power_of_two(power - top)
+            term = load(nodes, other) * item(weights, 2 * first + 2) * power_of_two(rival - top)
+            store(nodes, target, total + term)
+            store(nodes, target + LANES, top)
+            continue
         edges = range(first, first + item(tiles, at + 1))
         top, total = full(nodes, -math.inf), full(nodes, 0)
         for edge in edges:
@@ -57,13 +67,13 @@ def _reach(tiles: Array, sources: Array, weights: Array, nodes: Array) -> None:
 
 
 @helper
-def _emit(nodes: Array, arriving: int, block: Array, at: int, states: int) -> Vec:
-    """The first nodes become the arriving ones times the emissions, less the power returned."""
+def _emit(nodes: Array, arriving: int, block: Array, at: int, emissions: Array) -> Vec:
+    """The first nodes become the arriving ones times `block[at:]`, less the power returned."""
     keep_loops_short()
-    top = full(nodes, -math.inf)
+    top, states = full(nodes, -math.inf), emissions.shape[2]
     for state in range(states):
         place = state * _PAIR
-        mantissa, power = exp_in_parts(load(block, at + state * LANES))
+        mantissa, power = exp_in_parts(load(block, at + state * LANES), emissions)
         mantissa, carry = parts(mantissa * load(nodes, arriving + place))
         power = power + (load(nodes, arriving + place + LANES) + carry)
         store(nodes, place, mantissa)
@@ -97,13 +107,13 @@ def _forward(
         count = min(BLOCK, steps - first)
         read_block(emissions, seats, first, count, block, 0)
         for place in range(0, count * states * LANES, LANES):
-            seen = maximum(where(load(block, place) < math.inf, 0, zero + 1), seen)
+            seen = where(load(block, place) < math.inf, seen, zero + 1)
         for time in range(first, first + count):
             if time:
                 _reach(tiles, sources, weights, nodes)
             else:
                 add_start(seats, start, block, 0)
-            top = _emit(nodes, arriving, block, (time - first) * states * LANES, states)
+            top = _emit(nodes, arriving, block, (time - first) * states * LANES, emissions)
             powers = powers + where(sizes > time * states, top, zero)
             for place in range(0, states * _PAIR if forward.size else 0, LANES):
                 store(forward, time * states * _PAIR + place, load(nodes, place))
@@ -180,7 +190,7 @@ def _backward(
             factor, top = _smooth(forward, at, nodes, arriving, states, smoothed, row)
             factor = where(continues, factor, full(nodes, 0))
             _count(moves, powers, forward, at, nodes, factor, top, pairs)
-            _emit(nodes, arriving, block, row, states)
+            _emit(nodes, arriving, block, row, emissions)
         write_block(posteriors, seats, first, count, smoothed)
 
 

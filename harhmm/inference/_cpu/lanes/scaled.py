@@ -74,7 +74,9 @@ def _forward(
         gain, scale = _exponentiate(likelihoods, at, count, size), widen(one)
         for time in range(first, first + count):
             if time:
-                sum_over_sources(tiles, sources, weights, nodes)
+                later = (time + BLOCK) * states
+                soon = seats, emissions, later, likelihoods, at + BLOCK * size, forward, at + size
+                sum_over_sources(tiles, sources, weights, nodes, soon)
             if time == first:
                 note_seams(seats, time * states, nodes, arriving, states, seams, 0)
             mass = full_lanes(nodes, 0)
@@ -125,7 +127,8 @@ def _backward(
         for step in range(count - 1, -1, -1):
             at, row = (first + step) * size, step * size
             continues = sizes > (first + step + 1) * states
-            sum_over_sources(tiles, sources, weights, nodes)
+            soon = seats, posteriors, at // lanes, likelihoods, at - size, forward, at - size
+            sum_over_sources(tiles, sources, weights, nodes, soon)
             for state in range(states if counts.size else 0):
                 later = load_lanes(nodes, state * lanes) * factor
                 store(right, (state * PITCH + step) * lanes, later)

@@ -15,10 +15,12 @@ from harhmm._vectors.simd import (
     lanes_of,
     load_integers,
     load_lanes,
+    prefetch,
     store,
     where,
 )
 from harhmm.inference._cpu.lanes.tiles import (
+    FIRST,
     KEPT_FROM,
     KEPT_TO,
     MAXIMISING,
@@ -29,16 +31,28 @@ from harhmm.inference._cpu.lanes.tiles import (
 )
 from harhmm.inference._cpu.rows import Array
 
+# A step's worth of what is needed soon: the seats, a batch and an element of it, and two scratch
+# arrays with an offset each. A product touches no new memory, so that can arrive meanwhile.
+Soon = tuple[Array, Array, int, Array, int, Array, int]
 
-def _over_tiles(by_width: list[Any]) -> Callable[[Array, Array, Array, Array], None]:
+
+def _over_tiles(by_width: list[Any]) -> Callable[[Array, Array, Array, Array, Soon], None]:
     two, four, six, eight = by_width
 
-    def reach(tiles: Array, sources: Array, weights: Array, nodes: Array) -> None:
-        """Run one direction of a `wiring.Wiring` over the `nodes`."""
+    def reach(tiles: Array, sources: Array, weights: Array, nodes: Array, soon: Soon) -> None:
+        """Run one direction of a `wiring.Wiring` over the `nodes`, while memory is read ahead."""
         keep_loops_short()
+        seats, batch, element, one, one_at, other, other_at = soon
+        lanes = lanes_of(nodes)
         for at in range(0, tiles.size, 4):
             edge, count = item(tiles, at), item(tiles, at + 1)
             target, columns = item(tiles, at + 2), item(tiles, at + 3)
+            for _ in range(columns):
+                lane = element & lanes - 1
+                prefetch(batch, item(seats, FIRST * lanes + lane) + element - lane)
+                prefetch(one, one_at)
+                prefetch(other, other_at)
+                element, one_at, other_at = element + 1, one_at + lanes, other_at + lanes
             if columns > 6:
                 eight(sources, weights, edge, count, nodes, target)
             elif columns > 4:
