@@ -1,4 +1,4 @@
-"""EM, feature extraction, online updates, growth with size, and the first call."""
+"""EM, feature extraction, online updates, growth with size, and the first call, on one thread."""
 
 import logging
 import os
@@ -13,6 +13,7 @@ from unittest.mock import patch
 
 import numpy as np
 import torch
+from threadpoolctl import threadpool_limits
 
 from benchmarks import peers
 from benchmarks.cases import case
@@ -26,10 +27,12 @@ from harhmm.training._batches import projected
 
 FIRST_CALL = """
 import time, torch
+from harhmm.features._extractor import BANKS
 from harhmm.inference import forward_backward, viterbi
-transition = torch.zeros(12, 12); transition[0, 1] = {}
+batch, chain = torch.zeros(16, 2000, 12), [torch.zeros(12, 12), torch.zeros(12)]
+windows = torch.zeros(1, 3, 128).double().numpy()
 started = time.perf_counter()
-{}(torch.zeros({}, 9, 12), transition, torch.zeros(12))
+{}
 print(time.perf_counter() - started)
 """
 
@@ -101,10 +104,7 @@ def features() -> None:
         n_jobs=None,  # a pool of processes would take longer to start than to work
     )
     sizes = {"harhmm": extractor.windows(recording).features.size, "TSFEL": theirs().size}
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
     seconds = race({"harhmm": partial(extractor.windows, recording), "TSFEL": theirs}, budget_s=4)
-    torch.set_num_threads(threads)
     ours, other = (sizes[name] / seconds[name] for name in sizes)
     publish(
         "performance.md",
@@ -137,7 +137,7 @@ def online() -> None:
 
 
 def growth() -> None:
-    """Ten times the length, and ten times the batch."""
+    """Ten times the length, and ten times the batch. It runs by name only, and is just printed."""
     rows = []
     for title, shapes in (
         ("length", ((32, 10_000, 18), (32, 100_000, 18))),
@@ -157,11 +157,7 @@ def growth() -> None:
                     tracemalloc.stop()
             cells.append(f"{seconds['large'] / seconds['small']:.1f}x, {peaks[1] / peaks[0]:.1f}x")
         rows.append([f"{title}, from {shapes[0]}", *cells])
-    publish(
-        "performance.md",
-        "growth",
-        table(["ten times the", *(f"{op}: time, memory" for op in peers.OPERATIONS)], rows),
-    )
+    print(table(["ten times the", *(f"{op}: time, memory" for op in peers.OPERATIONS)], rows))
 
 
 def _without_kept_scratch() -> Any:
@@ -172,14 +168,18 @@ def _without_kept_scratch() -> Any:
 def first_call() -> None:
     """In a new process, with an empty cache and with a filled one."""
     rows = []
-    for title, arguments in (
-        ("forward-backward, a batch", (0, "forward_backward", 16)),
-        ("forward-backward, one sequence", (0, "forward_backward", 1)),
-        ("forward-backward, forbidden transitions", ("-torch.inf", "forward_backward", 1)),
-        ("Viterbi", (0, "viterbi", 16)),
+    for title, call in (
+        ("forward-backward, a batch", "forward_backward(batch, *chain)"),
+        ("forward-backward, one short sequence", "forward_backward(batch[:1, :99], *chain)"),
+        (
+            "the same with forbidden moves",
+            "forward_backward(batch[:1, :99], torch.eye(12).log(), chain[1])",
+        ),
+        ("Viterbi, a batch", "viterbi(batch, *chain)"),
+        ("`inertial` features", "BANKS['inertial'](windows, ['acc_x', 'acc_y', 'acc_z'], 50.0)"),
     ):
         with tempfile.TemporaryDirectory() as cache:
-            command = [sys.executable, "-c", FIRST_CALL.format(*arguments)]
+            command = [sys.executable, "-c", FIRST_CALL.format(call)]
             environment = os.environ | {"NUMBA_CACHE_DIR": cache}
             rows.append(
                 [
@@ -199,5 +199,7 @@ def first_call() -> None:
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (em, features, online, growth, first_call)}
-    for name in sys.argv[1:] or parts:
-        parts[name]()
+    torch.set_num_threads(1)
+    with threadpool_limits(1):
+        for name in sys.argv[1:] or [name for name in parts if name != "growth"]:
+            parts[name]()

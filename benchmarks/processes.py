@@ -8,7 +8,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from benchmarks.publish import publish
+from benchmarks.publish import publish, require
 
 
 def cold_run(processes: int, overrides: list[str]) -> tuple[float, float]:
@@ -25,8 +25,7 @@ def cold_run(processes: int, overrides: list[str]) -> tuple[float, float]:
 
 if __name__ == "__main__":
     (two, shared_error), (one, error) = (cold_run(count, sys.argv[1:]) for count in (2, 1))
-    if abs(error - shared_error) > 1e-6:
-        sys.exit(f"the errors differ: {error} in one process, and {shared_error} in two")
+    require(abs(error - shared_error) < 1e-6, f"{error}% in one process, {shared_error}% in two")
     command = " ".join(["python train.py protocol=kfold", *sys.argv[1:]])
     publish(
         "clusters.md",

@@ -14,7 +14,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import csv
 
-from benchmarks.publish import publish, table
+from benchmarks.publish import publish, require, table
 from harhmm import Recognizer, Recording, datasets
 
 DAY = 86_400 * 50
@@ -54,36 +54,18 @@ def write_days(path: Path, days: int) -> None:
 def long_files(folder: Path) -> None:
     """From CSV to segments, with the start of Python."""
     Recognizer.fit(datasets.watch()).save(folder / "model")
-    rows, costs = [], []
+    rows = []
     for days in (1, 10):
         write_days(path := folder / "long.csv", days)
-        if days == 1:
-            started = time.perf_counter()
-            pd.read_csv(path)
-            reading = time.perf_counter() - started
         seconds, peak = command(
             "predict", folder / "model", path, "--out", folder / "out.csv", cache=str(folder)
         )
-        costs.append(seconds)
-        against = (
-            f"**{seconds / reading:.1f}x** `pandas.read_csv`"
-            if days == 1
-            else f"**{seconds / costs[0]:.1f}x** one day"
-        )
-        rows.append(
-            [
-                f"{days} day{'s' * (days > 1)}, {path.stat().st_size / 1e9:.1f} GB",
-                f"{seconds:.0f} s",
-                against,
-                f"{peak:.2f} GB",
-            ]
-        )
+        end = pd.read_csv(folder / "out.csv")["end"].iloc[-1]
+        require(abs(end - days * 86_400) < 1, f"the segments of {days} days end after {end} s")
+        title = f"{days} day{'s' * (days > 1)}, {path.stat().st_size / 1e9:.1f} GB"
+        rows.append([title, f"{seconds / days:.0f} s", f"{peak:.2f} GB"])
         path.unlink()
-    publish(
-        "performance.md",
-        "long files",
-        table(["six channels at 50 Hz", "time", "against", "peak memory"], rows),
-    )
+    publish("performance.md", "long files", table(["CSV", "time for a day", "peak memory"], rows))
 
 
 def write_week(path: Path) -> None:
@@ -118,8 +100,8 @@ def week_of_wear(folder: Path) -> None:
     write_week(path := folder / "week.cwa")
     outputs = ("--out", folder / "out.csv", "--summary", folder / "days.csv")
     seconds, peak = command("predict", folder / "wrist", path, *outputs, cache=str(folder))
-    if not np.allclose(pd.read_csv(folder / "days.csv")[["worn", "unworn"]], [960, 480], atol=1):
-        raise SystemExit("the week's summary is not 16 hours of wear and 8 without, each day")
+    worn = np.allclose(pd.read_csv(folder / "days.csv")[["worn", "unworn"]], [960, 480], atol=1)
+    require(worn, "the week's summary is not 16 hours of wear and 8 without, each day")
     row = [f"7 days, {path.stat().st_size / 1e9:.1f} GB", f"{seconds:.0f} s", f"{peak:.2f} GB"]
     publish("performance.md", "week", table(["Axivity at 100 Hz", "time", "peak memory"], [row]))
     path.unlink()

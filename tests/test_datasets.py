@@ -15,6 +15,7 @@ import pytest
 
 from harhmm import InputError, datasets
 from harhmm.data import _archives
+from harhmm.data._plain_numbers import plain_numbers
 from harhmm.features._extractor import Extractor, FeatureSettings
 
 RANDOM = np.random.default_rng(0)
@@ -201,3 +202,15 @@ def test_watch_is_whole_and_no_other_pickle_is_opened(tmp_path):
     np.save(tmp_path / "watch_dataset.npy", np.array({}, object))
     with pytest.raises(InputError, match="stays shut"):
         next(datasets.watch(tmp_path))
+
+
+@pytest.mark.parametrize("damage", [None, "1 2", "1 2 x", "1  2", "1 2 3 4"])
+def test_a_large_grid_of_numbers_is_read_as_a_small_one(damage, tmp_path):
+    rows = RANDOM.normal(size=(4000, 3))
+    put(path := tmp_path / "grid.txt", rows, fmt="%.17g")
+    if damage is None:
+        np.testing.assert_array_equal(plain_numbers(path, 3, " "), rows)
+        return
+    path.write_text(f"{path.read_text()}{damage}\n")
+    with pytest.raises(InputError, match=r"grid\.txt: .*400[01]"):
+        datasets._numbers(path, 3)

@@ -124,7 +124,6 @@ def plain_results(arrays, monkeypatch):
         return smoothed, viterbi(*arrays, backend="torch")
 
 
-@both_dtypes
 @pytest.mark.parametrize("states", [2, 7, 8, 9, 18, 32, 45, 70])
 @pytest.mark.parametrize(
     "kind",
@@ -138,13 +137,19 @@ def plain_results(arrays, monkeypatch):
     ids=str,
 )
 @pytest.mark.parametrize("batch", [1, 5, 43])
-def test_cpu_kernels_match_the_plain_recursion(dtype, states, kind, batch, monkeypatch):
-    """A batch of one is swept from both ends at once; a large one has a sequence in each lane."""
+def test_cpu_kernels_match_the_plain_recursion(states, kind, batch, monkeypatch):
+    """A batch of one is swept from both ends at once."""
     monkeypatch.setattr("harhmm.inference._cpu.schedule._WORTH_A_THREAD", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
-    arrays = problem(states, batch, 193 if batch < 9 else 67, states, dtype=dtype, **kind)
-    assert_agrees(("cpu", "cpu"), arrays, *plain_results(arrays, monkeypatch), dtype)
-    close(forward_filter(*arrays).posteriors, forward_filter(*arrays, backend="torch")[1], dtype)
+    monkeypatch.setattr(device_backend, "chunk_count", lambda *_: 1)
+    steps = 193 if batch < 9 else 67
+    *given, lengths = problem(states, batch, steps, states, dtype=torch.float32, **kind)
+    plain = plain_results((*given, lengths), monkeypatch)
+    filtered = forward_filter(*(array.double() for array in given), lengths, backend="torch")
+    for dtype in (torch.float32, torch.float64):
+        arrays = *(array.to(dtype) for array in given), lengths
+        assert_agrees(("cpu", "cpu"), arrays, *plain, dtype)
+        close(forward_filter(*arrays).posteriors, filtered.posteriors, dtype)
 
 
 @pytest.mark.parametrize("place", PLACES[1:] + TRITON, ids="-".join)
@@ -154,6 +159,7 @@ def test_chunked_scan_matches_the_plain_recursion(place, kind, monkeypatch):
     expected = plain_results(arrays, monkeypatch)
     monkeypatch.setattr(device_backend, "chunk_count", lambda *_: 5)
     assert_agrees(place, arrays, *expected, torch.float64)
+    close(call(forward_filter, place, *arrays)[1], forward_filter(*arrays)[1], torch.float64)
 
 
 @everywhere

@@ -80,19 +80,20 @@ def test_long_sequences_are_cut(dtype, batch, margins, monkeypatch):
 @pytest.mark.parametrize(("blank", "gives_up"), [(300, False), (5000, True)])
 def test_a_chain_that_remembers_is_not_cut_short(dtype, blank, gives_up, margins, monkeypatch):
     """Where the emissions say nothing, a sticky chain carries what it knew through any margin."""
-    emissions, _, initial, lengths = problem(2, 1, 9000, 3, spread=6.0, dtype=dtype)
+    emissions, _, initial, lengths = problem(2, 1, 16_000, 3, spread=6.0, dtype=dtype)
     emissions[:, 2000 : 2000 + blank] = 0
     arrays = emissions, (torch.eye(3, dtype=dtype) + 1e-4).log(), initial, lengths
-    monkeypatch.setattr(Call, "steps_of_a_thread", lambda *_, **__: 20_000)
-    plain, best = plain_results(arrays, monkeypatch)
-    in_rows_runs, run = [], in_rows.Sweeps.run
-    monkeypatch.setattr(in_rows.Sweeps, "run", lambda own: in_rows_runs.append(1) or run(own))
+    monkeypatch.setattr(Call, "steps_of_a_thread", lambda *_, **__: 60_000)
+    exact = (*(array.double() for array in arrays[:3]), lengths)
+    plain = forward_backward(*exact, transition_counts=True, backend="torch")
+    best, met, run = viterbi(*exact, backend="torch"), [], calls.run_in_pieces
+    monkeypatch.setattr(calls, "run_in_pieces", lambda *own: met.append(run(*own)) or met[-1])
     result = forward_backward(*arrays, transition_counts=True)
     tolerance = 1e-4 if dtype == torch.float32 else 1e-9
     for actual, expected in zip(result, plain, strict=True):
         torch.testing.assert_close(actual.double(), expected, rtol=tolerance, atol=tolerance)
     assert len(margins) > 1
-    assert bool(in_rows_runs) == gives_up
+    assert met == [not gives_up]
     assert viterbi(*arrays).score.item() == pytest.approx(best.score.item(), rel=tolerance / 100)
 
 
