@@ -189,3 +189,13 @@ def test_kmeans_of_many_equal_points_has_no_empty_cluster():
     centres, labels = _kmeans.kmeans(torch.eye(2, 100).repeat(1500, 1), 4, 0)
     torch.testing.assert_close(centres[labels], torch.eye(2, 100).repeat(1500, 1))
     assert len(centres) == 2
+
+
+def test_groups_are_clustered_side_by_side_as_they_are_alone(monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    points = torch.randn(5100, 100, generator=torch.Generator().manual_seed(0))
+    groups = torch.cat([torch.arange(5000) % 2, 2 + torch.arange(100) % 2])
+    labels = _kmeans.kmeans_within(points, groups, [3, 2, 1, 4], 7)
+    for group, count in enumerate([3, 2, 1, 4]):
+        own = groups == group
+        assert torch.equal(labels[own], _kmeans.kmeans(points[own], count, 7)[1])

@@ -14,9 +14,9 @@ import pandas as pd
 
 from harhmm._errors import InputError, require_choice
 from harhmm._files import replacing
+from harhmm._importing import importing
 from harhmm._options import ReadOptions
 from harhmm._progress import print_table, progress
-from harhmm.cli._memory import importing
 from harhmm.cli._notes import report
 from harhmm.cli._stdin import arriving
 from harhmm.data._reading import describe

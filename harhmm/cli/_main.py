@@ -8,8 +8,9 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from harhmm._errors import InputError
+from harhmm._importing import importing
 from harhmm.cli import _arguments
-from harhmm.cli._memory import collecting_rarely, importing, keep_freed_memory
+from harhmm.cli._memory import collecting_rarely, keep_freed_memory
 from harhmm.cli._notes import report
 
 

@@ -1,16 +1,19 @@
 """k-means. scikit-learn's goes through all points in each round; large inputs skip most."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
 from torch import Tensor
+
+from harhmm._threads import run_all
 
 _Array = NDArray[Any]
 _STARTS, _ROUNDS, _TOLERANCE = 3, 300, 1e-4
-_WORTH_BOUNDS = 200_000, 64  # values, and features
 
 
 def kmeans(
@@ -20,11 +23,35 @@ def kmeans(
     origin = points.nanmedian(0).values.nan_to_num(0.0)
     array = (points - origin).nan_to_num(0.0).detach().cpu().double().numpy()
     count, seed, found = min(count, len(array)), seed % 2**32, None
-    if weights is None and array.size >= _WORTH_BOUNDS[0] and array.shape[1] >= _WORTH_BOUNDS[1]:
+    if weights is None and _is_large(*array.shape):
         found = _bounded(array, count, seed)
     centres, members = found or _plain(array, count, seed, weights)
     used, labels = torch.as_tensor(members, device=points.device).long().unique(return_inverse=True)
     return torch.as_tensor(centres).to(points)[used] + origin, labels
+
+
+def kmeans_within(points: Tensor, groups: Tensor, counts: Sequence[int], seed: int) -> Tensor:
+    """Each point's cluster within its group, of which group g has at most `counts[g]`."""
+    device, points, groups = groups.device, points.cpu(), groups.cpu()
+    labels, sizes = torch.zeros_like(groups), groups.bincount(minlength=len(counts)).tolist()
+
+    def cluster(group: int) -> None:
+        own = groups == group
+        labels[own] = kmeans(points[own], counts[group], seed)[1]
+
+    large = []
+    for group in (group for group, count in enumerate(counts) if count > 1):
+        large.append(group) if _is_large(sizes[group], points.shape[1]) else cluster(group)
+    if large:
+        # NumPy's own threads would spin beside ours. `_plain` changes the warnings' filters.
+        with threadpool_limits(1, "blas"), warnings.catch_warnings():
+            run_all(cluster, large)
+    return labels.to(device)
+
+
+def _is_large(n_points: int, n_features: int) -> bool:
+    """Whether bounds save more than it costs to keep them."""
+    return n_features >= 64 and n_points * n_features >= 200_000
 
 
 def _plain(points: _Array, count: int, seed: int, weights: Tensor | None) -> tuple[_Array, _Array]:
@@ -64,7 +91,7 @@ def _lloyd(points: Tensor, squares: _Array, centres: _Array) -> tuple[float, _Ar
     """
 
     def distances(rows: Tensor, own: _Array) -> _Array:
-        products = (torch.from_numpy(centres) @ rows.T).numpy()
+        products = (rows @ torch.from_numpy(centres).T).T.contiguous().numpy()
         return np.asarray(np.sqrt((own - 2 * products + (centres**2).sum(1)[:, None]).clip(0)))
 
     def members(labels: _Array) -> Tensor:

@@ -22,6 +22,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from harhmm._errors import InputError
 from harhmm._files import write_text
+from harhmm._importing import importing
 from harhmm._progress import print_table
 from harhmm._settings import CONF, merged, settings
 from harhmm.adaptation._methods import NEED_COMMUNITY
@@ -146,8 +147,9 @@ def _check_early(config: Config) -> None:
 
 def _job(composed: DictConfig, command: list[str]) -> None:
     with ending_on_signals():
-        from harhmm.experiments import _cluster, _launch
-        from harhmm.training._runner import Runner, require_usable
+        with importing():
+            from harhmm.experiments import _cluster, _launch
+            from harhmm.training._runner import Runner, require_usable
 
         about = HydraConfig.get()
         own = Path(about.runtime.output_dir)
@@ -173,8 +175,9 @@ def _job(composed: DictConfig, command: list[str]) -> None:
 
 
 def _conduct(config: Config, runner: "Runner", choices: dict[str, str]) -> None:
-    from harhmm.evaluation._report import page
-    from harhmm.experiments import _data, _run, _studies
+    with importing():
+        from harhmm.evaluation._report import page
+        from harhmm.experiments import _data, _run, _studies
 
     data, out = _data.Data(config, runner.team), Path(config.out)
     resolved = OmegaConf.to_yaml(asdict(config))

@@ -151,10 +151,11 @@ class Projection(nn.Module):
                 sample.where(sample.isfinite(), sample.nanmedian(0).values).nan_to_num(0.0),
                 classes[::every],
             )
-        warped = self._warp(features)
-        warped = warped.where(warped.isfinite(), torch.nan)
-        self.mean = warped.nanmean(0, dtype=torch.float64).nan_to_num(0.0).to(warped.dtype)
-        deviation = (warped - self.mean).square().nanmean(0).sqrt()
+        warped = self._warp(features).nan_to_num(torch.nan, torch.nan, torch.nan)
+        known = len(warped) - warped.isnan().count_nonzero(0)
+        mean = warped.nansum(0, dtype=torch.float64) / known
+        self.mean = mean.nan_to_num(0.0).to(warped.dtype)
+        deviation = (warped.sub_(self.mean).square_().nansum(0) / known).sqrt()
         self.deviation = deviation.where(deviation > 1e-7 * self.mean.abs(), torch.inf)
 
     def _fit_warp(self, features: Tensor, classes: Tensor) -> None:

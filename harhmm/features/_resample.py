@@ -3,10 +3,12 @@
 import numpy as np
 
 from harhmm._compile import kernel
+from harhmm._threads import run_all
 from harhmm.data._recording import Array
 
 LOBES = 8
 _STEPS = 512  # entries of the table for each lobe
+_ROWS = 4096  # that a thread takes at once
 _OFFSETS = np.arange(LOBES * _STEPS + 2) / _STEPS
 _LANCZOS = np.sinc(_OFFSETS) * np.sinc(_OFFSETS / LOBES) * (_OFFSETS < LOBES)
 
@@ -39,16 +41,23 @@ def resample(times: Array, samples: Array, grid: Array, stretch: float) -> Array
     """
     before = (np.searchsorted(times, grid, "right") - 1).clip(0, len(times) - 2)
     fractions = (grid - times[before]) / (times[before + 1] - times[before])
+    samples = np.array(samples, order="C")
+    if stretch > 1:
+        return _filtered(samples, before, fractions, stretch)
     nearest = fractions.round()
-    on_a_sample = np.abs(fractions - nearest) < 1e-3
-    exact: Array = samples[(before + nearest.astype(int)).clip(0, len(times) - 1)].astype(
-        np.float64
-    )
-    todo = ~on_a_sample if stretch == 1 else np.ones(len(grid), bool)
-    if todo.any():
-        out = np.zeros((todo.sum(), samples.shape[1]))
-        _convolve(
-            np.array(samples, order="C"), before[todo], fractions[todo], stretch, _LANCZOS, out
-        )
-        exact[todo] = out
+    todo = np.flatnonzero(np.abs(fractions - nearest) >= 1e-3)  # the others lie on a sample
+    places = (before + nearest.astype(int)).clip(0, len(times) - 1)
+    exact: Array = samples.take(places, 0).astype(np.float64)
+    exact[todo] = _filtered(samples, before[todo], fractions[todo], stretch)
     return exact
+
+
+def _filtered(samples: Array, before: Array, fractions: Array, stretch: float) -> Array:
+    out = np.zeros((len(before), samples.shape[1]))
+    run_all(
+        lambda rows: _convolve(
+            samples, before[rows], fractions[rows], stretch, _LANCZOS, out[rows]
+        ),
+        (slice(at, at + _ROWS) for at in range(0, len(out), _ROWS)),
+    )
+    return out

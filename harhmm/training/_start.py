@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from harhmm._errors import InputError, require_choice
 from harhmm.data._windows import Windows, activity_key, per_recording
 from harhmm.emissions import Emission, Examples
-from harhmm.emissions._kmeans import kmeans
+from harhmm.emissions._kmeans import kmeans, kmeans_within
 from harhmm.features._projection import Projection
 from harhmm.models._activity import ActivityModel
 from harhmm.models._learning import fits_in_one_go, has_em_update, is_frozen, is_trainable
@@ -125,12 +125,10 @@ def start(
         (np.bincount(real) * _overlap_factor(corpus, recipe)).astype(int).tolist(),
     )
     states = labels.new_tensor([0, *counts]).cumsum(0)[labels]
-    for activity, count in enumerate(counts):
-        own = labels == activity
-        if recipe.topology == "left_to_right":
-            states[own] += (phases[own] * count).long()
-        elif count > 1:
-            states[own] += kmeans(scaled[own], count, seed)[1]
+    if recipe.topology == "left_to_right":
+        states += (phases * labels.new_tensor(counts)[labels]).long()
+    else:
+        states += kmeans_within(scaled, labels, counts, seed)
     projection._fit_matrix(scaled, states, settings.method, settings.components, settings.shrinkage)
     del scaled
 
