@@ -50,7 +50,7 @@ def activity_graph(states, topology="ergodic", bigram=True):
 
 
 @both_dtypes
-@pytest.mark.parametrize("states", [1, 3, 8, 17, 37])
+@pytest.mark.parametrize("states", [1, 3, 8, 17, 27, 53])
 @pytest.mark.parametrize(
     "kind",
     [
@@ -105,6 +105,28 @@ def test_an_activity_graph(dtype, topology, states, monkeypatch):
     emissions, _, initial, lengths = problem(3, 11, 70, sum(states), dtype=dtype)
     arrays = emissions, activity_graph(states, topology).to(dtype), initial, lengths
     assert_agrees(CPU, arrays, *plain_results(arrays, monkeypatch), dtype)
+
+
+@pytest.mark.parametrize("behind", [5e3, 3e7, 3e38])
+@pytest.mark.usefixtures("lanes_only")
+def test_float32_keeps_a_path_however_far_behind(behind):
+    """Two chains that never meet lose as much in turn, and so end level."""
+    emissions = torch.zeros(3, 50, 2)
+    emissions[:, 10, 0] = emissions[:, 30, 1] = -behind
+    emissions[:, 20, 0] = math.log(3)
+    result = forward_backward(emissions, torch.eye(2).log(), torch.zeros(2))
+    assert result.log_likelihood.tolist() == pytest.approx([math.log(4) - behind] * 3)
+    if behind < 1e15:  # float64 logs end here too
+        torch.testing.assert_close(result.posteriors, torch.tensor([0.75, 0.25]).expand(3, 50, 2))
+
+
+@pytest.mark.parametrize(("steps", "tolerance"), [(4096, 5e-5), (40_000, 1e-6)])
+@pytest.mark.usefixtures("lanes_only")
+def test_roundings_that_repeat_do_not_add_up_far(steps, tolerance):
+    chain = torch.tensor([[-0.05, -math.inf], [-math.inf, -0.75]]), torch.zeros(2)
+    emissions = torch.tensor([-1.0, -0.3]).expand(3, steps, 2)
+    exact = forward_backward(emissions.double(), *chain).posteriors
+    assert (forward_backward(emissions, *chain).posteriors - exact).abs().max() < tolerance
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -24,6 +24,7 @@ from harhmm._vectors.simd import (
 
 # By bit width: `exp` returns 0 below this, so that no product of a recursion turns denormal.
 EXP_CUTOFF = {32: -60.0, 64: -460.0}
+_LEAST_POWER = {32: -100.0, 64: -600.0}
 _LN2_HIGH, _LN2_LOW = 0.693145751953125, 1.42860682030941723212e-6
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 
@@ -83,9 +84,9 @@ def exp(_: Any, vector: Any) -> Typed:
 
 
 @intrinsic
-def exp_in_parts(_: Any, vector: Any, like: Any) -> Typed:
-    """Any float64 e^x as a number near 1, as precise as the array `like`, and a power of two."""
-    result, series = types.UniTuple(vector, 2), _exp_series(like.dtype.bitwidth)
+def exp_in_parts(_: Any, vector: Any) -> Typed:
+    """Any e^x as a number near 1, and a power of two."""
+    result, series = types.UniTuple(vector, 2), _exp_series(vector.dtype.bitwidth)
 
     def generate(context: Any, builder: Any, __: Any, args: Any) -> Any:
         x, kind = args[0], args[0].type
@@ -95,38 +96,41 @@ def exp_in_parts(_: Any, vector: Any, like: Any) -> Typed:
         r = smaller(builder, r, constant(kind, 0.5))
         return context.make_tuple(builder, result, [_polynomial(builder, r, series), n])
 
-    return result(vector, like), generate
+    return result(vector), generate
 
 
 @intrinsic
 def power_of_two(_: Any, vector: Any) -> Typed:
-    """2^n for whole float64 n below overflow; 0 where that underflows, or n is NaN."""
+    """2^n for whole n below overflow; 0 for NaN, and well before the denormals, which are slow."""
+    bits = vector.dtype.bitwidth
 
     def generate(_: Any, builder: Any, __: Any, args: Any) -> Any:
-        kind = args[0].type
-        n = larger(builder, args[0], constant(kind, -1023.0))
-        return _as_exponent(builder, builder.fadd(n, _rounder(kind, 64)), 64)
+        n, kind = args[0], args[0].type
+        power = _as_exponent(builder, builder.fadd(n, _rounder(kind, bits)), bits)
+        large = builder.fcmp_ordered(">", n, constant(kind, _LEAST_POWER[bits]))
+        return builder.select(large, power, constant(kind, 0.0))
 
     return vector(vector), generate
 
 
 @intrinsic
 def parts(_: Any, vector: Any) -> Typed:
-    """A positive float64 as a number from 1 to 2, and the power of two to multiply that by."""
-    result = types.UniTuple(vector, 2)
+    """A positive float as a number from 1 to 2, and the power of two to multiply that by."""
+    result, info = types.UniTuple(vector, 2), np.finfo(f"float{vector.dtype.bitwidth}")
+    digits, bias = int(info.nmant), int(info.maxexp) - 1
 
     def generate(context: Any, builder: Any, __: Any, args: Any) -> Any:
         kind = args[0].type
-        bits = ir.VectorType(_I64, kind.count)
+        bits = ir.VectorType(ir.IntType(info.bits), kind.count)
         raw = builder.bitcast(args[0], bits)
 
         def times_two_to(power: int, fraction: Any) -> Any:
-            joined = builder.or_(fraction, constant(bits, (1023 + power) << 52))
+            joined = builder.or_(fraction, constant(bits, (bias + power) << digits))
             return builder.bitcast(joined, kind)
 
-        mantissa = times_two_to(0, builder.and_(raw, constant(bits, (1 << 52) - 1)))
-        offset = times_two_to(52, builder.lshr(raw, constant(bits, 52)))
-        exponent = builder.fsub(offset, constant(kind, 2.0**52 + 1023))
+        mantissa = times_two_to(0, builder.and_(raw, constant(bits, (1 << digits) - 1)))
+        offset = times_two_to(digits, builder.lshr(raw, constant(bits, digits)))
+        exponent = builder.fsub(offset, constant(kind, 2.0**digits + bias))
         return context.make_tuple(builder, result, [mantissa, exponent])
 
     return result(vector), generate

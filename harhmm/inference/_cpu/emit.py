@@ -30,6 +30,12 @@ class Place:
     def spread(self) -> Any:
         return spread(self.builder, self.number(), self.lanes)
 
+    def spread_two(self) -> Any:
+        """Two float32 in alternate lanes."""
+        both = self.builder.bitcast(self.pointer, ir.DoubleType().as_pointer())
+        doubles = spread(self.builder, self.builder.load(both, align=1), self.lanes // 2)
+        return self.builder.bitcast(doubles, self.kind)
+
     def vector(self) -> Any:
         return self.builder.load(self._vectors(), align=1)
 

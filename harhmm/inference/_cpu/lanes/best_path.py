@@ -20,6 +20,7 @@ from harhmm._vectors.simd import (
     widen,
 )
 from harhmm.inference._cpu.lanes.steps import (
+    AHEAD,
     add_start,
     best_over_sources,
     field,
@@ -27,7 +28,7 @@ from harhmm.inference._cpu.lanes.steps import (
     if_kept,
     note_scores,
     note_seams,
-    read_block,
+    read_step,
 )
 from harhmm.inference._cpu.lanes.tiles import FIRST, KEPT_FROM, KEPT_TO, SIZE, interleave
 from harhmm.inference._cpu.rows import BLOCK, Array
@@ -49,10 +50,10 @@ def _forward(
     add_start(seats, start, nodes, arriving)
     for first in range(0, steps, BLOCK):
         count, gain = min(BLOCK, steps - first), widen(zero)
-        read_block(emissions, seats, first, count, best, first * size)
         for time in range(first, first + count):
+            read_step(emissions, seats, time, best, time * size)
             if time:
-                later = (time + BLOCK) * states
+                later = (time + 1) * states + AHEAD
                 soon = seats, emissions, later, best, later * lanes, nodes, 0
                 best_over_sources(tiles, sources, weights, nodes, soon)
             if time == first:

@@ -78,6 +78,10 @@ def _factorised(log_transition: Array, firsts: Array, tolerance: float) -> Block
 
 def find(log_transition: Array, precision: float) -> Blocks | None:
     """Blocks that at least halve the edges, and give each weight back up to its rounding."""
+    # Two neighbours of one block have the same ratio towards the first two states, or the last two.
+    ends = np.diff(log_transition[:, [0, 1, -2, -1]], axis=0)
+    if (np.abs(ends[:, ::2] - ends[:, 1::2]) > 64 * precision).all():
+        return None
     allowed = log_transition > -np.inf
     # No more than the rounding of a weight of e^-32, whatever vast numbers the matrix may hold.
     tolerance = 2 * precision * min(32.0, -float(log_transition.min(where=allowed, initial=-1)))

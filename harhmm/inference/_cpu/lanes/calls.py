@@ -16,7 +16,8 @@ from harhmm.inference._cpu import graph, schedule
 from harhmm.inference._cpu.call import Call
 from harhmm.inference._cpu.lanes import best_path, blocks, extended, scaled
 from harhmm.inference._cpu.lanes.seating import Hall, run_in_pieces
-from harhmm.inference._cpu.lanes.tiles import COLUMNS, PAIR_ROWS, PIECE, SIZE
+from harhmm.inference._cpu.lanes.steps import RING
+from harhmm.inference._cpu.lanes.tiles import COLUMNS, PAIR_COLUMNS, PAIR_ROWS, PIECE, PITCH, SIZE
 from harhmm.inference._cpu.lanes.wiring import in_parts, wire
 from harhmm.inference._cpu.rows import BLOCK, Array
 
@@ -24,6 +25,7 @@ _MARGIN = {4: BLOCK, 8: 2 * BLOCK}  # by item size: more digits take longer to f
 _WORTH_A_SEARCH = 50_000_000  # steps times edges, from which blocks repay the search for them
 _CUTTING = 500_000  # cycles, for placing pieces and checking their seams
 _SPARE_BYTES = 1 << 28  # of scratch, beyond twice the emissions
+_LONGEST_IN_FLOAT32 = 4096  # steps; a chain that does not mix never forgets a rounding
 _FLOAT64 = np.dtype(np.float64)
 
 # Runs groups of seats, and fills the arrays by piece: the scores, any counts, and any seams.
@@ -116,12 +118,12 @@ def scaled_sums(call: Call, posteriors: Array, counts: Array) -> Array | None:
 
     wiring = wire(call.transition, found, COLUMNS, 2)
     given = call.initial.astype(dtype), *wiring[:2], np.exp(wiring.weights).astype(dtype)
-    width = (states + -states % PAIR_ROWS) * bool(counts.size)
+    width = max(states + -states % n for n in (PAIR_ROWS, PAIR_COLUMNS)) * bool(counts.size)
 
     def task(scores: Array, counts: Array, seams: Array, groups: Array) -> None:
-        steps = _longest(groups, states) if posteriors.size else BLOCK
-        shapes = [(wiring.n_nodes,), (steps, states), (steps, states), (BLOCK, states)]
-        shapes += [(width, scaled.PITCH), (width, scaled.PITCH), (width, width)]
+        steps = _longest(groups, states) if posteriors.size else RING
+        shapes = [(wiring.n_nodes,), (steps, states), (steps, states), (RING, states)]
+        shapes += [(width, PITCH), (width, PITCH), (width, width)]
         scratch = borrowed(*(((*shape, hall.lanes), dtype) for shape in shapes))
         results = scores, posteriors, counts, seams
         scaled.sweep(groups, emissions, *given, *results, *scratch, np.empty(hall.lanes))
@@ -143,34 +145,41 @@ def extended_sums(call: Call, posteriors: Array, counts: Array) -> Array | None:
     in_rows = min(states**2 / 3, 4 * int(allowed.sum())) + 20 * states + 400
     if (rows := _allowance(call, in_rows, both_ends=posteriors.size > 0)) <= 0:
         return None
-    hall, (found, edges) = _hall(call, _FLOAT64), _structure(call)
+    found, edges = _structure(call)
     moves = np.argwhere(allowed) if counts.size else np.empty((0, 2), np.int64)
-    groups = hall.whole()
-    whole = _affordable(call, hall, groups, 16 * bool(posteriors.size))
-    if rows < whole * (6 * edges + 3 * len(moves) + 50 * states + 100):
+    rows /= 6 * edges + 3 * len(moves) + 50 * states + 100
+    if call.total / (lane_count(32) * call.threads) > rows:
         return None
-
     wiring = wire(call.transition, found, 1, 2)
-    mantissas, powers = in_parts(call.transition[*moves.T]).T.copy()
-    given = call.initial.astype(np.float64), *wiring[:2], in_parts(wiring.weights[:, 0])
+    start, weights = in_parts(call.initial.astype(np.float64)), in_parts(wiring.weights[:, 0])
+    mantissas, powers = in_parts(call.transition[*moves.T]).T
 
-    def task(scores: Array, counts: Array, _: Array, groups: Array) -> None:
-        steps = _longest(groups, states) * bool(posteriors.size)
-        shapes = [
-            (wiring.n_nodes, 2),
-            *[(BLOCK, states)] * 2,
-            (steps, states, 2),
-            (len(moves),),
-            (),
-        ]
-        scratch = borrowed(*(((*shape, LANES), _FLOAT64) for shape in shapes))
-        counted, results = (np.ascontiguousarray(moves), powers), (scores, posteriors, counts)
-        extended.sweep(groups, emissions, *given, *counted, *results, *scratch)
+    def run(dtype: Any) -> Array | None:
+        hall, by_move, exact = _hall(call, dtype), np.zeros((len(counts), len(moves))), []
+        groups = hall.whole()
+        if rows < _affordable(call, hall, groups, 2 * dtype.itemsize * bool(posteriors.size)):
+            return None
+        given = start.astype(dtype), *wiring[:2], weights.astype(dtype)
+        counted = np.ascontiguousarray(moves), powers.astype(dtype, "C")
 
-    by_move = np.zeros((len(counts), len(moves)))
-    scores = _uncut(call, groups, _FLOAT64, task, by_move)
-    counts[:, *moves.T] = by_move * mantissas
-    return scores
+        def task(scores: Array, counts: Array, _: Array, groups: Array) -> None:
+            steps = _longest(groups, states) * bool(posteriors.size)
+            shapes = [(wiring.n_nodes, 2), *[(RING, states)] * 2, (steps, states, 2), (len(moves),)]
+            scratch = borrowed(*(((*shape, hall.lanes), dtype) for shape in shapes))
+            arrays = *given, *counted, scores, posteriors, counts, *scratch, np.empty(hall.lanes)
+            exact.append(extended.sweep(groups, emissions, *arrays))
+
+        scores = _uncut(call, groups, dtype, task, by_move)
+        if not all(exact):
+            return None
+        counts[:, *moves.T] = by_move * mantissas
+        return scores
+
+    sizes = np.abs(np.concatenate([start[:, 1], weights[:, 1]]))
+    modest = not ((sizes > extended.EXACT_POWER) & (sizes < np.inf)).any()
+    narrow = emissions.dtype.itemsize == 4 and modest and call.longest <= _LONGEST_IN_FLOAT32
+    scores = run(emissions.dtype) if narrow else None
+    return run(_FLOAT64) if scores is None else scores
 
 
 def best_paths(call: Call, paths: Array) -> Array | None:

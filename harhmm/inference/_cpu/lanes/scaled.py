@@ -15,41 +15,36 @@ from harhmm._vectors.simd import (
     lanes_of,
     load_lanes,
     maximum,
+    prefetch,
     store,
     where,
     widen,
 )
 from harhmm.inference._cpu.lanes.steps import (
+    AHEAD,
+    RING,
     add_start,
     field,
     fill,
     if_kept,
     note_scores,
     note_seams,
-    read_block,
+    read_step,
     sum_over_sources,
-    write_block,
+    write_step,
 )
-from harhmm.inference._cpu.lanes.tiles import PAIR_COLUMNS, PAIR_ROWS, PIECE, SIZE, add_pair_tile
+from harhmm.inference._cpu.lanes.tiles import (
+    PAIR_COLUMNS,
+    PAIR_ROWS,
+    PIECE,
+    PITCH,
+    SIZE,
+    add_pair_tile,
+)
 from harhmm.inference._cpu.rows import BLOCK, Array
 
 _COUNTED_TOGETHER = 64 * BLOCK  # steps; sums of sums keep float32 precise
-PITCH = BLOCK + 1  # so that the states' rows do not compete for the same lines of the cache
-
-
-@helper
-def _exponentiate(rows: Array, first: int, count: int, size: int) -> Vec:
-    """`count` rows become e^(emission - the step's best); returns the sum of those bests."""
-    keep_loops_short()
-    lanes, total = lanes_of(rows), widen(full_lanes(rows, 0))
-    for at in range(first, first + count * size, size):
-        top = full_lanes(rows, -math.inf)
-        for place in range(at, at + size, lanes):
-            top = maximum(top, load_lanes(rows, place))
-        for place in range(at, at + size, lanes):
-            store(rows, place, exp(load_lanes(rows, place) - top))
-        total = total + top
-    return total
+_PANEL, _STRETCH = 48, 32  # targets for the second cache, and steps for the first
 
 
 @helper
@@ -64,35 +59,55 @@ def _forward(
     arriving = (tiles[-1, 2] + tiles[-1, 3] - states) * lanes
     between_logs = 15 if nodes.itemsize == 4 else 3  # so that none underflows
     one = factor = full_lanes(nodes, 1)
-    score = widen(one) * 0
+    zero = full_lanes(nodes, 0)
+    score = widen(zero)
     fill(nodes, 1)
     for first in range(0, steps, BLOCK):
-        count, at = min(BLOCK, steps - first), first % len(forward) * size
-        read_block(emissions, seats, first, count, likelihoods, at)
-        if first == 0:
-            add_start(seats, start, likelihoods, 0)
-        gain, scale = _exponentiate(likelihoods, at, count, size), widen(one)
-        for time in range(first, first + count):
+        gain, scale = widen(zero), widen(one)
+        for time in range(first, min(first + BLOCK, steps)):
+            at = time * size if len(forward) > RING else (time & RING - 1) * size
+            read_step(emissions, seats, time, likelihoods, at)
             if time:
-                later = (time + BLOCK) * states
-                soon = seats, emissions, later, likelihoods, at + BLOCK * size, forward, at + size
+                later, to = (time + 1) * states + AHEAD, at + size + AHEAD // 8 * lanes
+                soon = seats, emissions, later, likelihoods, to, forward, to
                 sum_over_sources(tiles, sources, weights, nodes, soon)
+            else:
+                add_start(seats, start, likelihoods, 0)
             if time == first:
                 note_seams(seats, time * states, nodes, arriving, states, seams, 0)
-            mass = full_lanes(nodes, 0)
+            top, mass = full_lanes(nodes, -math.inf), zero
+            for place in range(at, at + size, lanes):
+                top = maximum(top, load_lanes(likelihoods, place))
             for place in range(0, size, lanes):
-                likelihood = load_lanes(likelihoods, at + place) * factor
-                message = load_lanes(nodes, arriving + place) * likelihood
+                likelihood = exp(load_lanes(likelihoods, at + place) - top)
+                message = load_lanes(nodes, arriving + place) * (likelihood * factor)
+                store(likelihoods, at + place, likelihood)
                 store(nodes, place, message)
                 store(forward, at + place, message)
                 mass = mass + message
-            factor, at = one / mass, at + size
+            factor, gain = one / mass, gain + top
             scale = where(sizes > time * states, scale * mass, scale)
             if time & between_logs == between_logs or time == steps - 1:
                 # `scale * 0` hands on a NaN, which `log` would lose.
                 gain, scale = gain + log(scale) + scale * 0, widen(one)
         score = score + if_kept(seats, first * states, gain, nodes)
     return score
+
+
+@helper
+def _add_pairs(left: Array, right: Array, count: int, states: int, pairs: Array) -> None:
+    """The products of a block, in an order that keeps what is read again in the caches."""
+    keep_loops_short()
+    width, lanes = len(pairs), lanes_of(pairs)
+    for panel in range(0, states, _PANEL):
+        for source in range(0, states, PAIR_ROWS):
+            for first in range(0, count, _STRETCH):
+                steps = min(_STRETCH, count - first)
+                for target in range(panel, min(panel + _PANEL, states), PAIR_COLUMNS):
+                    for row in range(source, source + PAIR_ROWS):
+                        for column in range(PAIR_COLUMNS):
+                            prefetch(pairs, (row * width + target + column) * lanes)
+                    add_pair_tile(left, right, source, target, first, steps, pairs, width)
 
 
 @helper
@@ -125,9 +140,10 @@ def _backward(
     for first in range((steps - 1) // BLOCK * BLOCK, -1, -BLOCK):
         count, kept = min(BLOCK, steps - first), if_kept(seats, first * states, one, nodes)
         for step in range(count - 1, -1, -1):
-            at, row = (first + step) * size, step * size
+            at, row = (first + step) * size, (step & RING - 1) * size
             continues = sizes > (first + step + 1) * states
-            soon = seats, posteriors, at // lanes, likelihoods, at - size, forward, at - size
+            to = at - size - AHEAD // 8 * lanes
+            soon = seats, posteriors, (at - size) // lanes - AHEAD, likelihoods, to, forward, to
             sum_over_sources(tiles, sources, weights, nodes, soon)
             for state in range(states if counts.size else 0):
                 later = load_lanes(nodes, state * lanes) * factor
@@ -143,15 +159,14 @@ def _backward(
             share, factor = one / overlap, one / mass
             for place in range(row, row + size, lanes):
                 store(smoothed, place, load_lanes(smoothed, place) * share)
+            write_step(posteriors, seats, first + step, smoothed, row)
             share = where(continues, share * kept, zero)
             for state in range(states if counts.size else 0):
                 earlier = load_lanes(forward, at + state * lanes) * share
                 store(left, (state * PITCH + step) * lanes, earlier)
         note_seams(seats, first * states, nodes, arriving, states, seams, 1)
-        write_block(posteriors, seats, first, count, smoothed)
-        for source in range(0, len(pairs), PAIR_ROWS):
-            for target in range(0, states, PAIR_COLUMNS):
-                add_pair_tile(left, right, source, target, PITCH, count, pairs, len(pairs))
+        if counts.size:
+            _add_pairs(left, right, count, states, pairs)
         if counts.size and first % _COUNTED_TOGETHER == 0:
             _hand_over(seats, pairs, counts)
 
@@ -169,9 +184,9 @@ def sweep(
     counts: Array,  # [piece, state, state], added to, and to be multiplied by the weights; or empty
     seams: Array,  # [piece, side, direction, state]: the arriving messages; or empty
     nodes: Array,  # scratch, like the rest: [node, lane]
-    likelihoods: Array,  # [whole blocks, state, lane], like the next
+    likelihoods: Array,  # [whole blocks or RING, state, lane], like the next
     forward: Array,
-    smoothed: Array,  # [BLOCK, state, lane]
+    smoothed: Array,  # [RING, state, lane]
     left: Array,  # [width, PITCH, lane], like the next; the width is 0 without counts
     right: Array,
     pairs: Array,  # [width, width, lane]

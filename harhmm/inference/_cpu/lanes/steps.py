@@ -8,6 +8,7 @@ from typing import Any
 
 from harhmm._compile import helper
 from harhmm._vectors.simd import (
+    WIDE,
     Vec,
     full_lanes,
     item,
@@ -31,13 +32,16 @@ from harhmm.inference._cpu.lanes.tiles import (
 )
 from harhmm.inference._cpu.rows import Array
 
+RING = 16  # steps that end with a whole vector, whatever the number of states
+AHEAD = 256  # elements: how far memory is read ahead, beyond the next step
+
 # A step's worth of what is needed soon: the seats, a batch and an element of it, and two scratch
 # arrays with an offset each. A product touches no new memory, so that can arrive meanwhile.
 Soon = tuple[Array, Array, int, Array, int, Array, int]
 
 
 def _over_tiles(by_width: list[Any]) -> Callable[[Array, Array, Array, Array, Soon], None]:
-    two, four, six, eight = by_width
+    two, four, six, eight, sixteen = by_width
 
     def reach(tiles: Array, sources: Array, weights: Array, nodes: Array, soon: Soon) -> None:
         """Run one direction of a `wiring.Wiring` over the `nodes`, while memory is read ahead."""
@@ -53,7 +57,9 @@ def _over_tiles(by_width: list[Any]) -> Callable[[Array, Array, Array, Array, So
                 prefetch(one, one_at)
                 prefetch(other, other_at)
                 element, one_at, other_at = element + 1, one_at + lanes, other_at + lanes
-            if columns > 6:
+            if WIDE and columns > 8:
+                sixteen(sources, weights, edge, count, nodes, target)
+            elif columns > 6:
                 eight(sources, weights, edge, count, nodes, target)
             elif columns > 4:
                 six(sources, weights, edge, count, nodes, target)
@@ -83,21 +89,21 @@ def if_kept(seats: Array, offset: int, value: Vec, like: Array) -> Vec:
 
 
 @helper
-def read_block(emissions: Array, seats: Array, time: int, count: int, out: Array, to: int) -> None:
-    """Copy `count` steps of every lane to `out[to:]`, which has room for a whole block."""
+def read_step(emissions: Array, seats: Array, time: int, out: Array, at: int) -> None:
+    """Complete the step at `out[at:]`. Whole vectors are read, so it may begin the next ones."""
     keep_loops_short()
     states, lanes = emissions.shape[2], lanes_of(out)
-    for offset in range(0, count * states, lanes):
-        interleave(emissions, seats, time * states + offset, out, to + offset * lanes)
+    for state in range(-time * states & lanes - 1, states, lanes):
+        interleave(emissions, seats, time * states + state, out, at + state * lanes)
 
 
 @helper
-def write_block(posteriors: Array, seats: Array, time: int, count: int, block: Array) -> None:
-    """The reverse of `read_block`."""
+def write_step(posteriors: Array, seats: Array, time: int, rows: Array, at: int) -> None:
+    """The reverse of `read_step`, for a sweep that has been through the later steps."""
     keep_loops_short()
-    states, lanes = posteriors.shape[2], lanes_of(block)
-    for offset in range(0, count * states, lanes):
-        separate(posteriors, seats, time * states + offset, block, offset * lanes)
+    states, lanes = posteriors.shape[2], lanes_of(rows)
+    for state in range(-time * states & lanes - 1, states, lanes):
+        separate(posteriors, seats, time * states + state, rows, at + state * lanes)
 
 
 @helper

@@ -18,12 +18,14 @@ from harhmm._vectors.simd import (
     masked_store,
 )
 from harhmm.inference._cpu.emit import INDEX, Place, generator, sums
+from harhmm.inference._cpu.rows import BLOCK
 
 # The rows of a group's seats [field, lane]. All but the last count elements of the batch: where a
 # lane's piece begins, its size, and within it the part whose results are kept.
 FIRST, SIZE, KEPT_FROM, KEPT_TO, PIECE = range(5)
-COLUMNS = 8  # the most states that a tile of a product reaches
-PAIR_ROWS, PAIR_COLUMNS = 4, 4 if WIDE else 2
+COLUMNS = 8  # weights for each edge of a tile
+PITCH = BLOCK + 1  # so that the states' rows do not compete for the same lines of the cache
+PAIR_ROWS, PAIR_COLUMNS = (6, 4) if WIDE else (4, 2)
 
 
 def _in_lanes_of(array: Any, write: Callable[..., None], *kinds: Any) -> Typed:
@@ -33,18 +35,29 @@ def _in_lanes_of(array: Any, write: Callable[..., None], *kinds: Any) -> Typed:
 def _tile(columns: int, accumulate: Callable[..., Any], empty: float) -> Any:
     """`nodes[target + column]` becomes the sum of `nodes[sources[e]] * weights[e, column]`.
 
-    The sum is over `count` edges e from `edge`.
+    The sum is over `count` edges e from `edge`. The next `count` hold the columns past `COLUMNS`.
     """
 
     def write(
-        _: Any, sources: Place, weights: Place, edge: Any, count: Any, nodes: Place, target: Any
-    ) -> None:
+        builder: Any, sources: Place, weights: Place, edge: Any, count: Any, nodes: Place,
+        target: Any,
+    ) -> None:  # fmt: skip
+        # Loads limit a wide tile. So two weights are read at once, into alternate lanes, and meet
+        # the even sequences in one vector and the odd ones in another.
+        paired = columns >= COLUMNS and isinstance(nodes.kind.element, ir.FloatType)
+
         def factors(index: Any) -> list[tuple[Any, Any]]:
             vector = nodes.moved(sources.moved(edge).moved(index).number(), nodes.lanes).vector()
             row = weights.moved(edge, COLUMNS).moved(index, COLUMNS)
-            return [(vector, row.moved(column).spread()) for column in range(columns)]
+            rows = row, row.moved(count, COLUMNS)
+            own = [rows[n // COLUMNS].moved(n % COLUMNS) for n in range(columns)]
+            if not paired:
+                return [(vector, weight.spread()) for weight in own]
+            halves = _swapped(builder, [vector, vector], 1)
+            return [(half, two) for two in map(Place.spread_two, own[::2]) for half in halves]
 
-        for column, total in enumerate(sums(nodes, count, columns, factors, accumulate, empty)):
+        totals = sums(nodes, count, columns, factors, accumulate, empty)
+        for column, total in enumerate(_swapped(builder, totals, 1) if paired else totals):
             nodes.moved(target, nodes.lanes).moved(column, nodes.lanes).write(total)
 
     @intrinsic
@@ -58,28 +71,28 @@ def _best_so_far(builder: Any, score: Any, weight: Any, best: Any) -> Any:
     return larger(builder, best, builder.fadd(score, weight))
 
 
-SUMMING = [_tile(columns, fused, 0.0) for columns in (2, 4, 6, 8)]
-MAXIMISING = [_tile(columns, _best_so_far, -math.inf) for columns in (2, 4, 6, 8)]
+SUMMING = [_tile(columns, fused, 0.0) for columns in (2, 4, 6, 8, 16)]
+MAXIMISING = [_tile(columns, _best_so_far, -math.inf) for columns in (2, 4, 6, 8, 16)]
 
 
 @intrinsic
 def add_pair_tile(
-    _: Any, left: Any, right: Any, source: Any, target: Any, pitch: Any, count: Any, out: Any,
+    _: Any, left: Any, right: Any, source: Any, target: Any, first: Any, count: Any, out: Any,
     width: Any,
 ) -> Typed:  # fmt: skip
-    """Add `count` steps' products of `left` and `right` [state, pitch] to `out` [state, width]."""
+    """Add `count` steps' products of `left` and `right` [state, PITCH] to `out` [state, width]."""
     tile = [(row, column) for row in range(PAIR_ROWS) for column in range(PAIR_COLUMNS)]
 
     def write(
-        builder: Any, left: Place, right: Place, source: Any, target: Any, pitch: Any, count: Any,
+        builder: Any, left: Place, right: Place, source: Any, target: Any, first: Any, count: Any,
         out: Place, width: Any,
     ) -> None:  # fmt: skip
         lanes = out.lanes
-        pitch, width = (builder.mul(size, INDEX(lanes)) for size in (pitch, width))
+        pitch, width = PITCH * lanes, builder.mul(width, INDEX(lanes))
 
         def factors(index: Any) -> list[tuple[Any, Any]]:
-            rows = left.moved(source, pitch).moved(index, lanes)
-            columns = right.moved(target, pitch).moved(index, lanes)
+            rows = left.moved(source, pitch).moved(first, lanes).moved(index, lanes)
+            columns = right.moved(target, pitch).moved(first, lanes).moved(index, lanes)
             return [
                 (rows.moved(i, pitch).vector(), columns.moved(j, pitch).vector()) for i, j in tile
             ]
@@ -88,22 +101,23 @@ def add_pair_tile(
         for (i, j), total in zip(tile, sums(left, count, len(tile), factors), strict=True):
             corner.moved(i, width).moved(j, lanes).add(total)
 
-    return _in_lanes_of(out, write, left, right, source, target, pitch, count, out, width)
+    return _in_lanes_of(out, write, left, right, source, target, first, count, out, width)
+
+
+def _swapped(builder: Any, vectors: list[Any], half: int) -> list[Any]:
+    """Swap the off-diagonal quarters of each square of `2 * half` vectors and lanes."""
+    lanes = vectors[0].type.count
+    low = [lanes + lane - half if lane & half else lane for lane in range(lanes)]
+    masks = [ir.VectorType(ir.IntType(32), lanes)([lane + by for lane in low]) for by in (0, half)]
+    return [
+        builder.shuffle_vector(vectors[n & ~half], vectors[n | half], masks[bool(n & half)])
+        for n in range(len(vectors))
+    ]
 
 
 def _transposed(builder: Any, vectors: list[Any]) -> list[Any]:
-    """Each round swaps the off-diagonal quarters of squares twice as large as the last one's."""
-    lanes, half = len(vectors), 1
-    while half < lanes:
-        low = [lanes + lane - half if lane & half else lane for lane in range(lanes)]
-        masks = [
-            ir.VectorType(ir.IntType(32), lanes)([lane + by for lane in low]) for by in (0, half)
-        ]
-        vectors = [
-            builder.shuffle_vector(vectors[n & ~half], vectors[n | half], masks[bool(n & half)])
-            for n in range(lanes)
-        ]
-        half *= 2
+    for power in range(len(vectors).bit_length() - 1):
+        vectors = _swapped(builder, vectors, 1 << power)
     return vectors
 
 

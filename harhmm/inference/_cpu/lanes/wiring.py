@@ -7,12 +7,15 @@ consecutive nodes from a list of earlier ones. A tile may spill into the node af
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
+from harhmm._vectors.simd import WIDE
 from harhmm.inference._cpu.lanes.blocks import Blocks
+from harhmm.inference._cpu.lanes.tiles import COLUMNS
 from harhmm.inference._cpu.rows import Array
 
 
@@ -56,13 +59,41 @@ def _wired(matrices: Array, states: int, firsts: Sequence[int], columns: int) ->
     return Wiring(tiles, np.ascontiguousarray(sources), weights)
 
 
+@lru_cache(64)
+def _dense_tiles(states: int, directions: int) -> tuple[Array, Array]:
+    """Tiles and sources. Where registers suffice, a tile takes the next one's edges as well."""
+    each, firsts = -(-states // COLUMNS), list(range(0, states, COLUMNS))
+    for first in firsts[1::2] if WIDE else ():
+        if first + COLUMNS <= states:
+            firsts.remove(first)
+    tiles = [
+        [
+            ((direction * each + first // COLUMNS) * states, states, states + first, end - first)
+            for first, end in pairwise([*firsts, states])
+        ]
+        for direction in range(directions)
+    ]
+    return np.array(tiles), np.tile(np.arange(states), directions * each)
+
+
+def _dense(matrices: Sequence[Array]) -> Wiring:
+    """What `_wired` would find, without the search."""
+    states = len(matrices[0])
+    padded = np.zeros((len(matrices), states, states + -states % COLUMNS))
+    for own, matrix in zip(padded, matrices, strict=True):
+        own[:, :states] = matrix
+    weights = padded.reshape(len(matrices), states, -1, COLUMNS).swapaxes(1, 2)
+    return Wiring(*_dense_tiles(states, len(matrices)), weights.reshape(-1, COLUMNS))
+
+
 def wire(log_transition: Array, blocks: Blocks | None, columns: int, directions: int) -> Wiring:
     """Tiles of up to `columns` nodes, for the forward direction and perhaps the backward one."""
     states = len(log_transition)
     if blocks is None:
-        matrices = np.array([log_transition, log_transition.T][:directions])
-        sparse = 4 * np.count_nonzero(log_transition > -np.inf) < states**2
-        return _wired(matrices, states, range(0, states, min(columns, 4 if sparse else 8)), columns)
+        both = [log_transition, log_transition.T][:directions]
+        if columns == COLUMNS and 4 * np.count_nonzero(log_transition > -np.inf) >= states**2:
+            return _dense(both)
+        return _wired(np.array(both), states, range(0, states, min(columns, 4)), columns)
     count = len(blocks.firsts)
     bounds = [count, *(2 * count + blocks.firsts).tolist(), 2 * count + states]
     firsts = list(range(0, count, min(columns, 2)))  # no two exits share a source
@@ -73,6 +104,6 @@ def wire(log_transition: Array, blocks: Blocks | None, columns: int, directions:
 
 
 def in_parts(logs: Array) -> Array:
-    """[..., (mantissa, power of two)] of e^logs, which must be finite."""
+    """[..., (mantissa, power of two)] of e^logs."""
     powers = np.floor(logs / math.log(2))
-    return np.stack([np.exp((logs - powers * math.log(2)).clip(-1, 1)), powers], -1)
+    return np.stack([np.exp(np.fmin(np.fmax(logs - powers * math.log(2), 0), 1)), powers], -1)
