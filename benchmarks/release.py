@@ -39,6 +39,7 @@ print(min(timeit.repeat(lambda: extractor.describe(windows), number=1, repeat=3)
 def python(tree: Path, *arguments: object, **variables: str) -> str:
     """The output of a process that imports harhmm from `tree`."""
     environment = os.environ | {"PYTHONPATH": str(tree)} | variables
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     command = [sys.executable, *map(str, arguments)]
     return subprocess.check_output(command, cwd=tree, env=environment, text=True)
 

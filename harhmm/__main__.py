@@ -1,6 +1,6 @@
 """`python -m harhmm`."""
 
-from harhmm.cli import main
+from harhmm.cli._main import program
 
 if __name__ == "__main__":
-    main()
+    program()

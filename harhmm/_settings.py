@@ -4,7 +4,8 @@ import dataclasses
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from types import UnionType
+from typing import Any, TypeVar, cast, get_args, get_origin, get_type_hints
 
 from harhmm._errors import InputError, require_choice
 
@@ -55,6 +56,27 @@ def settings(schema: type[_Settings], section: str, values: Mapping[str, Any]) -
     except OmegaConfBaseException as error:
         cause = re.sub(r" of type '\w+'", "", str(error).splitlines()[0])
         raise InputError(f"{'.'.join(filter(None, [section, error.full_key]))}: {cause}") from None
+
+
+def stored_settings(schema: type[_Settings], section: str, values: Mapping[str, Any]) -> _Settings:
+    """The same without the time to import OmegaConf, if no value has to be converted."""
+    _check_keys(schema, section, values)
+    kinds, given = get_type_hints(schema), dict(values)
+    for key, value in values.items():
+        if dataclasses.is_dataclass(kind := kinds[key]) and isinstance(value, Mapping):
+            given[key] = stored_settings(kinds[key], f"{section}.{key}", value)
+        elif not _is_exactly(value, kind):
+            return settings(schema, section, values)
+    return schema(**given)
+
+
+def _is_exactly(value: object, kind: Any) -> bool:
+    outer, inner = get_origin(kind), get_args(kind)
+    if outer is list:
+        return type(value) is list and all(_is_exactly(item, inner[0]) for item in value)
+    if outer is UnionType:
+        return type(value) in inner
+    return kind in (Any, type(value)) or (outer is dict and value == {})
 
 
 def from_preset(

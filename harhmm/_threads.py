@@ -9,6 +9,7 @@ serves.
 import ctypes
 import multiprocessing
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -20,6 +21,7 @@ import torch
 _Share = TypeVar("_Share")
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _FIRST_PROCESS = os.getpid()
+_local = threading.local()
 
 
 @cache
@@ -42,12 +44,15 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 
 def run_all(task: Callable[[_Share], None], shares: Iterable[_Share]) -> None:
-    """Call `task` on each share, in any order, and raise what the first failure raised."""
+    """Call `task` on each share, in any order, and raise what the first failure raised.
+
+    Within a task that runs beside others, it stays on that thread.
+    """
     waiting, done = deque(shares), []
     total = len(waiting)
     errors: list[BaseException] = []
 
-    def work(_: object = None) -> None:
+    def work() -> None:
         try:
             while not errors:
                 try:
@@ -59,14 +64,21 @@ def run_all(task: Callable[[_Share], None], shares: Iterable[_Share]) -> None:
         except BaseException as error:  # it cannot pass through OpenMP's frames
             errors.append(error)
 
+    def beside_others(_: object = None) -> None:
+        _local.busy = True
+        try:
+            work()
+        finally:
+            _local.busy = False
+
     threads = torch.get_num_threads()
-    if min(threads, total) <= 1:
+    if min(threads, total) <= 1 or getattr(_local, "busy", False):
         work()
     elif (parallel := _team(os.getpid())) is not None:
-        parallel(_CALLBACK(work), None, threads, 0)
+        parallel(_CALLBACK(beside_others), None, threads, 0)
     else:
-        helpers = [_pool(os.getpid()).submit(work) for _ in range(min(threads, total) - 1)]
-        work()
+        helpers = [_pool(os.getpid()).submit(beside_others) for _ in range(min(threads, total) - 1)]
+        beside_others()
         wait(helpers)
     if errors:
         raise errors[0]

@@ -1,6 +1,8 @@
 """The back ends in the places where they run: other processes, other threads, other machines."""
 
 import sys
+import threading
+import time
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from importlib.util import find_spec
@@ -87,6 +89,22 @@ def test_kernels_follow_torchs_threads(threads, monkeypatch):
 def test_a_failure_on_a_thread_reaches_the_caller():
     with pytest.raises(ZeroDivisionError):
         run_all(lambda share: 1 / share, [1, 2, 0, 3])
+
+
+def test_work_within_work_stays_on_its_thread(monkeypatch):
+    """In the plain pool, it would wait for helpers that are themselves waiting."""
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    monkeypatch.setattr("harhmm._threads._team", lambda _: None)
+    moved = []
+
+    def outer(_):
+        home = threading.get_ident()
+        run_all(
+            lambda _: time.sleep(0.002) or moved.append(threading.get_ident() != home), range(9)
+        )
+
+    run_all(outer, range(3))
+    assert moved == [False] * 27
 
 
 def test_kernels_compile_where_nothing_can_be_cached(monkeypatch):

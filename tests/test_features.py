@@ -1,4 +1,5 @@
 import math
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -14,10 +15,11 @@ from harhmm._vectors.simd import LANES
 from harhmm.data._windows import with_copies
 from harhmm.features import _banks, _inertial
 from harhmm.features._augment import variants
-from harhmm.features._extractor import BANKS, Extractor, FeatureSettings
+from harhmm.features._extractor import BANKS, Extractor, FeatureSettings, training_corpus
 from harhmm.features._framer import Framer
 from harhmm.features._lanes.sorting import sorting_network
 from harhmm.features._projection import Projection, relieff
+from harhmm.features._resample import resample
 
 RANDOM = np.random.default_rng(0).normal(size=(5, 6, 128)).cumsum(-1)
 
@@ -121,6 +123,35 @@ def test_copies_keep_the_physics_and_hide_what_the_original_hides():
     )
     _, *copies = with_copies([windows.only(windows.labels != 1)])
     assert [(copy.visible == (copy.labels != 1)).mean() > 0.95 for copy in copies] == [True, True]
+
+
+def test_recordings_side_by_side_get_their_own_windows_and_notes(monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    monkeypatch.setattr("harhmm.features._extractor._PUSH_VALUES", 30_000)
+    recordings = [wearer(n, runs=1 + n % 4, rate=30.0 if n in (2, 5) else 50.0) for n in range(7)]
+    recordings[3] = replace(recordings[3], channels=tuple("abcdef"))
+    settings = FeatureSettings(copies=1)
+    with warnings.catch_warnings(record=True, action="always") as notes:
+        extractor, corpus = training_corpus(recordings, settings, cached=False, skip=True)
+    assert [str(note.message)[:8] for note in notes] == ["wearer2:", "wearer5:", "wearer3:"]
+    del recordings[3]
+    for windows, recording in zip(corpus, recordings, strict=True):
+        with warnings.catch_warnings(action="ignore"):
+            alone = extractor.training_windows(recording, settings, cached=False)
+        for own, other in zip(with_copies([windows]), with_copies([alone]), strict=True):
+            np.testing.assert_array_equal(own.features, other.features)
+
+
+@pytest.mark.parametrize("width", [1, 8, 11])
+@pytest.mark.parametrize("stretch", [1.0, 2.5])
+def test_resampling_is_the_lanczos_sum(width, stretch):
+    samples, grid = RANDOM.reshape(-1, 128)[:width].T.astype("f"), np.arange(30.3, 90, 1.7)
+    offsets = (grid[:, None] - np.arange(128)) / stretch
+    weights = np.sinc(offsets) * np.sinc(offsets / 8) * (np.abs(offsets) < 8)
+    expected = weights @ samples / weights.sum(1, keepdims=True)
+    np.testing.assert_allclose(
+        resample(np.arange(128.0), samples, grid, stretch), expected, atol=1e-4
+    )
 
 
 def test_a_wild_time_stamp_creates_no_samples():

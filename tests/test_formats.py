@@ -4,15 +4,15 @@ Never write the files in `formats` again. A new format version gets a new folder
 """
 
 import shutil
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import pandas as pd
 import pytest
 import torch
 
-from harhmm import Recognizer, read_recording
-from harhmm._settings import from_preset
+from harhmm import InputError, Recognizer, read_recording
+from harhmm._settings import from_preset, presets, stored_settings
 from harhmm.features._extractor import FeatureSettings, training_corpus
 from harhmm.training._fit import fit
 from harhmm.training._recipe import Recipe
@@ -38,6 +38,15 @@ def test_a_model_of_version_2():
     segments = Recognizer.load(folder / "hmm_mmie.safetensors").predict(V1 / "recording.csv")
     expected = pd.read_csv(folder / "segments.csv")
     pd.testing.assert_frame_equal(segments, expected, atol=2e-3, check_dtype=False)
+
+
+@pytest.mark.parametrize("name", presets("model"))
+def test_a_stored_recipe_is_read_like_any_other(name):
+    recipe = replace(from_preset(Recipe, "model", name), emission={})
+    assert stored_settings(Recipe, "model", asdict(recipe)) == recipe
+    assert stored_settings(Recipe, "model", {"mmie": {"epochs": "3"}}).mmie.epochs == 3
+    with pytest.raises(InputError, match=r"model\.mmie\.epochs"):
+        stored_settings(Recipe, "model", {"mmie": {"epochs": 0.5}})
 
 
 def test_a_stream_of_version_1():

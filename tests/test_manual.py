@@ -94,7 +94,8 @@ def test_notebooks_run(notebook, tmp_path, monkeypatch):
 
 def test_the_wheel_trains_and_predicts_outside_the_checkout(tmp_path):
     def run(*command):
-        environment = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"}
+        dropped = ("PYTHONPATH", "PYTHONUNBUFFERED")
+        environment = {key: value for key, value in os.environ.items() if key not in dropped}
         done = subprocess.run(
             command, cwd=tmp_path, env=environment, capture_output=True, text=True
         )
@@ -122,7 +123,7 @@ def test_the_wheel_trains_and_predicts_outside_the_checkout(tmp_path):
     assert (site / "harhmm" / "py.typed").exists()
     train = [python.with_name("harhmm"), "train", "model=hmm_mmie", "data.subjects=[1,2,3]"]
     assert "error (ARER)" in run(*train, "out=run")
-    run(
+    shown = run(
         python.with_name("harhmm"),
         "predict",
         "run/model.safetensors",
@@ -131,6 +132,7 @@ def test_the_wheel_trains_and_predicts_outside_the_checkout(tmp_path):
         "out.csv",
     )
     assert pd.read_csv(tmp_path / "out.csv")["end"].iloc[-1] == 120
+    assert shown.endswith("Written: out.csv\n")  # the quick exit has flushed it
 
 
 def test_the_public_names_are_those_of_the_api_page():

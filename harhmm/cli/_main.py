@@ -1,5 +1,6 @@
 """The entry points."""
 
+import atexit
 import os
 import sys
 import warnings
@@ -64,3 +65,17 @@ def main(arguments: list[str] | None = None) -> None:
             from harhmm.cli import _commands
 
         getattr(_commands, parsed.command)(parsed)
+
+
+def program() -> None:
+    """Run `main` as a process of its own, which ends at once when a prediction is written.
+
+    Taking torch's modules apart would be a tenth of the wait. A user's own code may rely on it.
+    """
+    main()
+    plain = sys.argv[1:2] == ["predict"] and not any(w.startswith("--em") for w in sys.argv)
+    if plain and not (sys.gettrace() or sys.getprofile() or sys.flags.inspect):
+        atexit._run_exitfuncs()
+        with _politely():
+            sys.stdout.flush()
+        os._exit(0)

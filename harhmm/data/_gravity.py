@@ -22,17 +22,20 @@ def spans_of(values: Array, rate_hz: float, seconds: float = 1.0) -> Array:
     """[span, sample, axis]: up to 2,000 spans from all over `values` [sample, axis]."""
     size = max(1, min(len(values), max(2, round(seconds * rate_hz))))
     count = len(values) // size
-    starts = np.unique(np.linspace(0, count - 1, min(count, _MOST_SPANS)).astype(int)) * size
-    return np.asarray(values[starts[:, None] + np.arange(size)], np.float64)
+    starts = np.unique(np.linspace(0, count - 1, min(count, _MOST_SPANS)).astype(int))
+    spans = values[: count * size].reshape(count, size, *values.shape[1:])
+    return np.asarray(spans[starts], np.float64)
 
 
 def _means(values: Array, rate_hz: float) -> tuple[Array, Array]:
     """For each span that has values: its mean [span, axis], and the mean of its lengths [span]."""
-    spans = np.nan_to_num(spans_of(values, rate_hz, _SPAN_S))
-    lengths = np.linalg.norm(spans, axis=2)
+    spans = spans_of(values, rate_hz, _SPAN_S)
+    spans = spans if np.isfinite(spans).all() else np.nan_to_num(spans)
+    lengths = np.sqrt(np.einsum("sia,sia->si", spans, spans))
     counts = (lengths > 0).sum(1)  # neither missing nor idle
     used = counts > 0
-    return spans[used].sum(1) / counts[used, None], lengths[used].sum(1) / counts[used]
+    sums = np.einsum("sia->sa", spans)[used]
+    return sums / counts[used, None], lengths.sum(1)[used] / counts[used]
 
 
 class Gravity(NamedTuple):

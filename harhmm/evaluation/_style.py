@@ -6,6 +6,7 @@ from functools import wraps
 from typing import Any, ParamSpec
 
 import matplotlib as mpl
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
@@ -32,8 +33,11 @@ class _Shown(Figure):
 
 def png(figure: Figure) -> bytes:
     """The figure as an image."""
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=120)
+    image, before = io.BytesIO(), figure.dpi
+    figure.set_dpi(120)
+    # `savefig` would draw twice.
+    FigureCanvasAgg(figure).print_png(image)  # type: ignore[no-untyped-call]
+    figure.set_dpi(before)
     return image.getvalue()
 
 

@@ -45,7 +45,9 @@ def _matrix(shares: pd.DataFrame, rows: str, columns: str) -> Figure:
             # Only what is perfect may read 100.
             text = f"{share:.1f}" if share < 9.95 or 99 < share < 99.95 else f"{share:.0f}"
             ink = "white" if share > 40 else "black"
-            axes.text(column, row, text, ha="center", va="center", size=8, color=ink)
+            axes.text(
+                column, row, text, ha="center", va="center", size=8, color=ink, in_layout=False
+            )
     axes.set_xticks(
         range(count), shortened(shares.columns), rotation=45, ha="right", rotation_mode="anchor"
     )

@@ -134,8 +134,10 @@ class Extractor:
         """The recording's columns that the model reads, and the factors to the model's units."""
         name = recording.name
         columns = self.columns(recording.channels, recording.name)
-        empty = np.isnan(np.fmax.reduce(recording.samples, initial=np.nan))[columns]
-        if self.bank and len(recording) and empty.any():
+        empty = np.isnan(recording.samples[:1, columns]).ravel()
+        if empty.any():
+            empty = np.isnan(np.fmax.reduce(recording.samples))[columns]
+        if self.bank and empty.any():
             raise InputError(f"{name}: has no values of {_some(compress(self.channels, empty))}")
         factors = []
         for channel, column, wanted in zip(self.channels, columns, self.units, strict=True):
@@ -299,21 +301,39 @@ def training_corpus(
     All that cannot be read, or do not fit the first, are named in one error; to `skip`, in notes.
     `made` has the windows of some recordings already, by their number.
     """
-    extractor, corpus, failures = None, [], list[InputError]()
+    extractor, failures, done = None, list[InputError](), dict(made or {})
+    waiting: dict[int, Recording] = {}
+
+    def compute(number: int) -> None:
+        assert extractor is not None
+        try:
+            done[number] = extractor.training_windows(waiting[number], settings, cached)
+        except InputError as error:
+            failures.append(error)
+
+    def catch_up() -> None:
+        with warnings.catch_warnings(action="ignore"):  # `match` has given the notes, in order
+            run_all(compute, sorted(waiting, key=lambda number: -len(waiting[number])))
+        waiting.clear()
+
     try:
         for number, recording in enumerate(recordings):
             extractor = extractor or Extractor.like(recording, settings)
             try:
-                if failures and not skip:
-                    extractor.match(recording)
-                elif made and number in made:
-                    corpus.append(made[number])
-                else:
-                    corpus.append(extractor.training_windows(recording, settings, cached))
+                extractor.match(recording)
             except InputError as error:
                 failures.append(error)
+                continue
+            # Small recordings run side by side. A large one has all threads to itself.
+            if sum(own.samples.size for own in (*waiting.values(), recording)) > _PUSH_VALUES:
+                catch_up()
+            if number not in done and (skip or not failures):
+                waiting[number] = recording
     except UnreadableFilesError as error:
         failures += error.failures
+    if skip or not failures:
+        catch_up()
+    corpus = [done[number] for number in sorted(done)]
     UnreadableFilesError.report(failures, skip and bool(corpus))
     if extractor is None:
         raise InputError("there is no recording to train on")

@@ -49,9 +49,10 @@ class Framer:
 
     def push(self, times: Array, samples: Array) -> list[Frames]:
         """Take later samples. Rows with a missing value count as absent."""
-        present = np.isfinite(samples).all(1)
-        times = times[present]
-        samples = samples[present].astype(np.float32, copy=False)
+        if not (finite := np.isfinite(samples)).all():
+            present = finite.all(1)
+            times, samples = times[present], samples[present]
+        samples = samples.astype(np.float32, copy=False)
         steps = np.diff(times, prepend=self._times[-1] if len(self._times) else np.nan)
         after_gaps = np.flatnonzero(steps > longest_step(self._source_hz))
         frames = []

@@ -151,11 +151,16 @@ class Projection(nn.Module):
                 sample.where(sample.isfinite(), sample.nanmedian(0).values).nan_to_num(0.0),
                 classes[::every],
             )
-        warped = self._warp(features).nan_to_num(torch.nan, torch.nan, torch.nan)
-        known = len(warped) - warped.isnan().count_nonzero(0)
-        mean = warped.nansum(0, dtype=torch.float64) / known
-        self.mean = mean.nan_to_num(0.0).to(warped.dtype)
-        deviation = (warped.sub_(self.mean).square_().nansum(0) / known).sqrt()
+        # In parts that stay in the cache.
+        parts = [
+            self._warp(part).nan_to_num(torch.nan, torch.nan, torch.nan)
+            for part in features.split(_rows_in_a_part(features))
+        ]
+        known = len(features) - sum(part.isnan().sum(0, dtype=torch.int32) for part in parts)
+        mean = torch.stack([part.nansum(0, dtype=torch.float64) for part in parts]).sum(0) / known
+        self.mean = mean.nan_to_num(0.0).to(parts[0].dtype)
+        squares = torch.stack([part.sub_(self.mean).square_().nansum(0) for part in parts])
+        deviation = (squares.sum(0) / known).sqrt()
         self.deviation = deviation.where(deviation > 1e-7 * self.mean.abs(), torch.inf)
 
     def _fit_warp(self, features: Tensor, classes: Tensor) -> None:
@@ -168,7 +173,9 @@ class Projection(nn.Module):
             for share in _WARP_WIDTHS:
                 width = deviation * share
                 spread = (features - end) / width
-                score = fit(spread.asinh()) - width.log() - 0.5 * spread.square().log1p().mean(0)
+                root = spread.square().add_(1).sqrt_()
+                curved = spread.abs_().add_(root).log_()  # asinh, but for one sign throughout
+                score = fit(curved) - width.log() - root.log_().mean(0)
                 better = score > best
                 best = score.where(better, best)
                 self.anchor = end.where(better, self.anchor)
@@ -192,6 +199,10 @@ class Projection(nn.Module):
         # LAPACK's signs are arbitrary.
         signs = matrix.gather(0, matrix.abs().argmax(0, keepdim=True)).sign()
         self.matrix = nn.Parameter((matrix * signs).to(scaled.dtype).contiguous())
+
+
+def _rows_in_a_part(features: Tensor) -> int:
+    return max(1, (1 << 18) // features.shape[1] if features.is_cpu else len(features))
 
 
 def _residuals(values: Tensor, classes: Tensor) -> tuple[Tensor, Tensor]:

@@ -4,6 +4,7 @@ import numpy as np
 
 from harhmm._compile import kernel
 from harhmm._threads import run_all
+from harhmm._vectors.simd import LANES, full, item, load_first, store_first, widen
 from harhmm.data._recording import Array
 
 LOBES = 8
@@ -17,20 +18,21 @@ _LANCZOS = np.sinc(_OFFSETS) * np.sinc(_OFFSETS / LOBES) * (_OFFSETS < LOBES)
 def _convolve(
     samples: Array, before: Array, fractions: Array, stretch: float, table: Array, out: Array
 ) -> None:
-    reach = int(LOBES * stretch) + 1
+    reach, (count, width) = int(LOBES * stretch) + 1, samples.shape
     for row in range(len(out)):
-        total = 0.0
-        for tap in range(-reach, reach + 1):
-            place = abs(tap - fractions[row]) * (_STEPS / stretch)
-            if place < LOBES * _STEPS:
-                entry = int(place)
-                weight = table[entry] + (table[entry + 1] - table[entry]) * (place - entry)
-                source = min(max(before[row] + tap, 0), len(samples) - 1)
-                for channel in range(samples.shape[1]):
-                    out[row, channel] += weight * samples[source, channel]
-                total += weight
-        for channel in range(samples.shape[1]):
-            out[row, channel] /= total
+        fraction, centre = fractions[row], before[row]
+        for first in range(0, width, LANES):
+            total, sums = 0.0, full(out, 0)
+            for tap in range(-reach, reach + 1):
+                place = abs(tap - fraction) * (_STEPS / stretch)
+                if place < LOBES * _STEPS:
+                    entry = int(place)
+                    low, high = item(table, entry), item(table, entry + 1)
+                    weight = low + (high - low) * (place - entry)
+                    source = min(max(centre + tap, 0), count - 1) * width + first
+                    sums = sums + widen(load_first(samples, source, width - first, 0)) * weight
+                    total += weight
+            store_first(out, row * width + first, width - first, sums / total)
 
 
 def resample(times: Array, samples: Array, grid: Array, stretch: float) -> Array:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from harhmm._errors import InputError, require_choice
+from harhmm._tracing import is_transformed
 from harhmm.emissions import Emission
 from harhmm.emissions._incomplete import nothing_missing
 from harhmm.models import _decoding
@@ -166,23 +167,26 @@ class ActivityModel(HMM):
     def _emit(self, inputs: Tensor, ragged: Ragged | None = None) -> Tensor:
         """Log emissions of `inputs` or projected features. A missing window favours no state."""
         projected = inputs[:, : self.n_projected]
-        absent = projected.isnan().all(-1, keepdim=True)
-        # A network of the user's knows nothing of NaN.
-        given = projected.masked_fill(
-            absent if isinstance(self.emission, Emission) else projected.isnan(), 0
-        )
+        given, absent = projected.clone(), None  # an emission may work in place
+        # Looking costs a CPU less than masking, and another device more.
+        at_hand = projected.is_cpu and not is_transformed(projected)
+        if not at_hand or projected.detach().sum().isnan():
+            absent = projected.isnan().all(-1, keepdim=True)
+            # A network of the user's knows nothing of NaN.
+            own = isinstance(self.emission, Emission)
+            given = projected.masked_fill(absent if own else projected.isnan(), 0)
         spares_a_wait = not given.is_cpu and self.projection.matrix is not None
         with nothing_missing() if spares_a_wait else nullcontext():
             scores = scores_of(self.emission, given, ragged, self.n_states)
             if self.general is not None:
                 general = scores_of(self.general, given, ragged, self.n_states)
                 scores = anchored(scores, general, self.adapted[self.graph.owner])
-        scores = scores.to(torch.promote_types(scores.dtype, torch.float32)) + self.opinion_in(
-            inputs
-        )
-        return scores.masked_fill(absent, 0).masked_fill(
-            self.excluded[self.graph.owner], -torch.inf
-        )
+        scores = scores.to(torch.promote_types(scores.dtype, torch.float32))
+        scores = scores + self.opinion_in(inputs)
+        scores = scores if absent is None else scores.masked_fill(absent, 0)
+        if at_hand and not self.excluded.any():
+            return scores
+        return scores.masked_fill(self.excluded[self.graph.owner], -torch.inf)
 
     emit = _emit
 

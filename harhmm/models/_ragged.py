@@ -27,7 +27,8 @@ class Group(NamedTuple):
         """[step, ...] as [member, time, ...]. The padding may hold anything."""
         if self.steps is None:
             return torch.unflatten(values, 0, (self.lengths.shape[0], -1))
-        return values[self.steps]
+        rows = values.index_select(0, self.steps.flatten().clamp(min=0))  # faster than `[]`
+        return torch.unflatten(rows, 0, self.steps.shape)
 
     def chain(self, transition: Tensor) -> Tensor:
         """The transition as `harhmm.inference` takes it."""

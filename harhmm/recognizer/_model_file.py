@@ -10,7 +10,7 @@ from torch import nn
 
 from harhmm import _container
 from harhmm._files import PathLike
-from harhmm._settings import settings
+from harhmm._settings import stored_settings
 from harhmm.features._extractor import Extractor
 from harhmm.features._projection import Projection
 from harhmm.models import _spec
@@ -53,7 +53,7 @@ def load(path: PathLike, classes: Iterable[type | nn.Module] = ()) -> Pipeline:
     path = Path(path, "model.safetensors") if Path(path).is_dir() else path
     with _container.read(path, "model") as (tensors, content):
         emission = _spec.resolved(content["emission"], classes)
-        recipe = replace(settings(Recipe, "model", content["recipe"]), emission=emission)
+        recipe = replace(stored_settings(Recipe, "model", content["recipe"]), emission=emission)
         outputs = tensors["projection.matrix"].shape[1] if content["projected"] else None
         projection = Projection(len(tensors["projection.mean"]), outputs)
         with torch.random.fork_rng([]):

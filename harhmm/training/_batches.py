@@ -38,8 +38,8 @@ def read(corpus: Sequence[Windows], pieces: Array, salt: tuple[int, ...] = ()) -
     for number in np.unique(pieces[:, 0]):
         windows, (_, first, end) = corpus[number], pieces[pieces[:, 0] == number].T
         rows = np.arange((end - first).sum()) + np.repeat(end - (end - first).cumsum(), end - first)
-        visible = windows.visible[rows]
-        features.append(np.where(visible[:, None], windows.features[rows], np.float32("nan")))
+        features.append(windows.features.take(rows, 0))
+        features[-1][~(visible := windows.visible[rows])] = np.nan
         labels.append(np.where(visible, windows.labels[rows], UNLABELLED))
         draws.append(rows + np.random.default_rng([number, *salt]).integers(2**31))
     arrays = (
