@@ -18,7 +18,7 @@ from benchmarks.cases import NEARBY, SHAPES, case
 from benchmarks.limits import limit
 from benchmarks.peers import OPERATIONS, Case
 from benchmarks.publish import DOCS, machine, publish, race, require, table
-from harhmm.transitions import ActivityGraph
+from harhmm.transitions import ActivityGraph, Durations
 
 PEERS = ("dynamax", "hmmlearn", "pomegranate")
 
@@ -99,7 +99,6 @@ def cells() -> list[dict[str, Any]]:
         for operation, result in measure(own, kind == "sharp").items():
             peer = min((name for name in PEERS if name in result), key=result.__getitem__)
             found.append({
-                "dynamax": result["dynamax"][0] / result["harhmm"][0],
                 "title": title, "operation": operation, "dense": kind == "dense",
                 "seconds": result["harhmm"][0], "limit": limit(own, operation),
                 "peer": peer + ("" if result[peer][1] else " (wrong)"),
@@ -109,18 +108,21 @@ def cells() -> list[dict[str, Any]]:
 
 
 def activity_graphs() -> list[list[str]]:
-    """The time for 18 activities of 6 states, as a share of that for any matrix of 108."""
+    """Chains of 108 states with a structure, beside a matrix that has none."""
     dense = case(32, 1000, 108)
     kinds = {"dense": dense}
-    for topology in ("ergodic", "left_to_right"):
-        graph = ActivityGraph([6] * 18, topology, bigram=True).requires_grad_(False)
-        kinds[topology] = dense._replace(transition=graph.log_transition().numpy())
-        require_exact(Case(dense.emissions[:8], *kinds[topology][1:3], dense.lengths[:8]))
+    for title, chain in {
+        "`ActivityGraph`, 18 of 6 states": ActivityGraph([6] * 18, bigram=True),
+        "the same, `left_to_right`": ActivityGraph([6] * 18, "left_to_right", bigram=True),
+        "`Durations`, 6 of 18 phases": Durations(6, least=16, stages=3),
+    }.items():
+        kinds[title] = dense._replace(transition=chain.log_transition().detach().numpy())
+        require_exact(Case(dense.emissions[:8], *kinds[title][1:3], dense.lengths[:8]))
     ways = {name: peers.harhmm(own) for name, own in kinds.items()}
     seconds = [race({name: own[key][0] for name, own in ways.items()}) for key in OPERATIONS]
     return [
-        [f"`{name}`", *(f"{own[name] / own['dense']:.2f}" for own in seconds)]
-        for name in list(kinds)[1:]
+        [name, *(f"{1e3 * own[name]:.0f} ({own[name] / own['dense']:.2f})" for own in seconds)]
+        for name in kinds
     ]
 
 
@@ -159,7 +161,7 @@ def chart(leads: dict[str, dict[str, float]]) -> None:
 def main() -> None:
     """Rewrite the table and the chart in `docs/performance.md`. Pinning needs Linux."""
     cores = sorted(os.sched_getaffinity(0))
-    graphs = table(["share of the dense time", *OPERATIONS], _on(cores[:1], activity_graphs))
+    graphs = table(["ms (share of the dense time)", *OPERATIONS], _on(cores[:1], activity_graphs))
     publish("performance.md", "graphs", graphs)
     report(_on(cores[:1], cells), _on(cores, cells))
 
