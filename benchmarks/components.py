@@ -7,6 +7,7 @@ import sys
 import tempfile
 import threading
 import tracemalloc
+import warnings
 from functools import partial
 from typing import Any
 from unittest.mock import patch
@@ -18,7 +19,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks import peers
 from benchmarks.cases import case
 from benchmarks.publish import publish, race, table
-from harhmm import HMM, Recognizer, datasets
+from harhmm import HMM, FitWarning, Recognizer, datasets
 from harhmm._settings import from_preset
 from harhmm.adaptation._online import estimator_for
 from harhmm.adaptation._settings import AdaptSettings
@@ -42,6 +43,7 @@ def em() -> None:
     from hmmlearn import hmm
 
     logging.getLogger("hmmlearn").setLevel(logging.ERROR)
+    warnings.simplefilter("ignore", FitWarning)  # a few iterations are all that is asked for
     random = np.random.default_rng(0)
     lengths = [1000] * 100
     rows = []

@@ -115,7 +115,7 @@ def prediction(then: Path, folder: Path) -> list[list[str]]:
 
     rows = []
     for title, file, name, yardstick, budget in (
-        ("a minute", minute, "`import torch`", partial(python, NOW, "-c", "import torch"), 20),
+        ("a minute", minute, "`import torch`", partial(python, NOW, "-c", "import torch"), 45),
         ("a day", day, "`pandas.read_csv`", partial(pd.read_csv, day), 20),
     ):
         seconds = race({**runners(file), name: yardstick}, budget_s=budget)
