@@ -150,7 +150,7 @@ def plugged_in():
     from lightning.pytorch.accelerators import CUDAAccelerator
 
     from harhmm.inference._device import torch_steps
-    from harhmm.training import _team
+    from harhmm.training import _processes
 
     torch.__future__.set_swap_module_params_on_conversion(True)
     torch.autograd.set_multithreading_enabled(False)
@@ -159,6 +159,6 @@ def plugged_in():
         setattr(CUDAAccelerator, name, staticmethod(lambda *_, answer=answer: answer))
     for name in ("forward", "last", "backward", "viterbi"):
         setattr(torch_steps, name, _as_a_kernel(getattr(torch_steps, name)))
-    assert _team.devices_of({"accelerator": "gpu"}) == [DEVICE]
+    assert _processes.devices_of({"accelerator": "gpu"}) == [DEVICE]
     with _Constructors(), _Operations():
         yield

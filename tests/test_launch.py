@@ -3,9 +3,9 @@
 import pytest
 
 from harhmm import InputError, Recognizer
-from harhmm.experiments._launch import seat
+from harhmm.experiments._launch import locate
+from harhmm.training._processes import ProcessGroup
 from harhmm.training._runner import Runner
-from harhmm.training._team import Team
 
 BATCH = "SLURM_JOB_ID=7 SLURM_PROCID=0 SLURM_LOCALID=0 SLURM_NODELIST=gpu[03-04]"
 SRUN = f"{BATCH} SLURM_STEP_ID=0"
@@ -16,7 +16,7 @@ def launched(monkeypatch):
     def under(variables, devices, nodes):
         for pair in variables.split():
             monkeypatch.setenv(*pair.split("="))
-        return seat({"accelerator": "cpu", "devices": devices, "num_nodes": nodes})
+        return locate({"accelerator": "cpu", "devices": devices, "num_nodes": nodes})
 
     return under
 
@@ -90,8 +90,8 @@ def test_batches_grow_with_the_team_on_request(recognizer, wearers, monkeypatch,
     from harhmm.training._fit import fit
 
     counts, pipeline = [], recognizer._pipeline
-    monkeypatch.setattr(Team, "from_first", lambda team, make: make())
+    monkeypatch.setattr(ProcessGroup, "broadcast", lambda team, make: make())
     monkeypatch.setattr(Runner, "_fit", lambda _, stage, name: counts.append(len(stage.training)))
     recipe = replace(pipeline.recipe, batch_windows=100, validation=0, grow_batches=grow)
-    fit(pipeline.corpus(wearers[:4]), recipe, 0, Runner(team=Team(0, 4)))
+    fit(pipeline.corpus(wearers[:4]), recipe, 0, Runner(team=ProcessGroup(0, 4)))
     assert counts == [batches]

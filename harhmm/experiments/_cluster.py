@@ -18,8 +18,8 @@ import torch.distributed as dist
 from torch._C._distributed_c10d import PrefixStore, Store, TCPStore
 
 from harhmm._errors import InputError, printable
-from harhmm.experiments._launch import LOOPBACK, Seat
-from harhmm.training._team import Team
+from harhmm.experiments._launch import LOOPBACK, ProcessInfo
+from harhmm.training._processes import ProcessGroup
 
 # Set for the processes that harhmm starts: which job of a sweep they belong to.
 _JOB = "HARHMM_JOB"
@@ -43,7 +43,7 @@ def _server(address: str, port: int) -> TCPStore:
         raise InputError(f"port {port} cannot be opened; set MASTER_PORT to a free one") from None
 
 
-def _client(seat: Seat, job: str) -> Store:
+def _client(seat: ProcessInfo, job: str) -> Store:
     try:
         store = TCPStore(seat.address, seat.port, None, False, _TO_JOIN)
     except RuntimeError:
@@ -54,7 +54,7 @@ def _client(seat: Seat, job: str) -> Store:
     return PrefixStore(f"harhmm/{attempt}/{job}", store)
 
 
-def _started(seat: Seat, command: list[str], job: str) -> list[subprocess.Popen[bytes]]:
+def _started(seat: ProcessInfo, command: list[str], job: str) -> list[subprocess.Popen[bytes]]:
     """The other processes of this node, with the variables that torchrun would give them."""
     folders = [os.environ.get("PYTHONPATH"), str(Path(__file__).parents[2])]
     installed = "-packages" in Path(__file__).parents[2].name
@@ -76,7 +76,9 @@ def _started(seat: Seat, command: list[str], job: str) -> list[subprocess.Popen[
 class _Watch(threading.Thread):
     """Ends this process when another fails, even while it waits for that one in a collective."""
 
-    def __init__(self, seat: Seat, job: str, children: list[subprocess.Popen[bytes]]) -> None:
+    def __init__(
+        self, seat: ProcessInfo, job: str, children: list[subprocess.Popen[bytes]]
+    ) -> None:
         super().__init__(daemon=True)
         self._seat, self._store, self._children = seat, _client(seat, job), children
         self._done = threading.Event()
@@ -121,7 +123,7 @@ class _Watch(threading.Thread):
         self.join()
 
 
-def _joined(seat: Seat, job: str) -> Team:
+def _joined(seat: ProcessInfo, job: str) -> ProcessGroup:
     if on_gpu := seat.device.type == "cuda":
         torch.cuda.set_device(seat.device)
     store, backend = _client(seat, job), "nccl" if on_gpu else "gloo"
@@ -133,14 +135,14 @@ def _joined(seat: Seat, job: str) -> Team:
     dist.init_process_group(
         backend, store=store, rank=seat.rank, world_size=seat.size, timeout=_TO_WAIT
     )
-    return Team(seat.rank, seat.size, dist.new_group(backend="gloo", timeout=_TO_WAIT))
+    return ProcessGroup(seat.rank, seat.size, dist.new_group(backend="gloo", timeout=_TO_WAIT))
 
 
 @contextmanager
-def processes(seat: Seat, command: list[str]) -> Iterator[Team]:
+def process_group(seat: ProcessInfo, command: list[str]) -> Iterator[ProcessGroup]:
     """The team of one job. Processes that no launcher has started are started with `command`."""
     if seat.size == 1:
-        yield Team()
+        yield ProcessGroup()
         return
     job, threads = os.environ.get(_JOB) or str(next(_JOBS)), torch.get_num_threads()
     if not seat.rank and os.environ.get("TORCHELASTIC_USE_AGENT_STORE") != "True":
@@ -152,9 +154,9 @@ def processes(seat: Seat, command: list[str]) -> Iterator[Team]:
         watch = _Watch(seat, job, children)
         watch.start()
         yield (team := _joined(seat, job))
-        team.gather(None)
+        team.all_gather(None)
         watch.stop()
-        team.gather(None)  # nobody watches any more, so all may leave
+        team.all_gather(None)  # nobody watches any more, so all may leave
         dist.destroy_process_group()
         for child in children:
             with suppress(subprocess.TimeoutExpired):
@@ -170,7 +172,7 @@ def processes(seat: Seat, command: list[str]) -> Iterator[Team]:
         torch.set_num_threads(threads)
 
 
-def _fail(watch: _Watch, seat: Seat, error: BaseException) -> None:
+def _fail(watch: _Watch, seat: ProcessInfo, error: BaseException) -> None:
     """Tell the others of an error. If it merely follows from another's, raise that instead."""
     watch.stop()
     expected = isinstance(error, InputError)

@@ -19,7 +19,7 @@ from harhmm.experiments._protocols import matching
 from harhmm.features import _timing
 from harhmm.features._extractor import Extractor, FeatureSettings, training_corpus
 from harhmm.models._spec import TARGET, check_options, imported
-from harhmm.training._team import Team
+from harhmm.training._processes import ProcessGroup
 
 _ABOUT_SUBJECTS = ("subjects", "test_subjects")
 _KEPT_BYTES = 256 << 20  # of samples; a larger data set is read again for its features
@@ -28,7 +28,7 @@ _KEPT_BYTES = 256 << 20  # of samples; a larger data set is read again for its f
 class Data:
     """Reads the data set. Its windows come on request, since they follow the training labels."""
 
-    def __init__(self, config: Config, team: Team) -> None:
+    def __init__(self, config: Config, team: ProcessGroup) -> None:
         show = not team.rank
         self._config, self._team, self._show = config, team, show
         self._reader = imported(config.data.get(TARGET))
@@ -117,7 +117,7 @@ class Data:
                         own[number] = extractor.training_windows(
                             recording, settings, self._config.cache
                         )
-        return {n: w for made in team.gather(own) for n, w in made.items() if _is_at_hand(w)}
+        return {n: w for made in team.all_gather(own) for n, w in made.items() if _is_at_hand(w)}
 
 
 def _is_at_hand(windows: Windows) -> bool:

@@ -8,14 +8,14 @@ import torch
 from lightning.fabric.plugins.environments.slurm import SLURMEnvironment
 
 from harhmm._errors import InputError, counted, require_choice, require_range
+from harhmm.training._processes import devices_of
 from harhmm.training._runner import quiet
-from harhmm.training._team import devices_of
 
 LOOPBACK = "127.0.0.1"
 _LAST_STEP = 2**31  # SLURM gives higher numbers to a batch script and to an interactive shell
 
 
-class Seat(NamedTuple):
+class ProcessInfo(NamedTuple):
     """This process's place in a run.
 
     Attributes:
@@ -99,7 +99,7 @@ def _meeting_point(tasks: _Tasks) -> tuple[str, int]:
     return address, _number("MASTER_PORT", default=15000 + (job + 997 * step) % 14000)
 
 
-def seat(trainer: Mapping[str, Any]) -> Seat:
+def locate(trainer: Mapping[str, Any]) -> ProcessInfo:
     """A launcher may start a process for each device; or for each node, which starts the rest."""
     require_choice("trainer.strategy", trainer.get("strategy", "auto"), ("auto", "ddp"))
     if not isinstance(nodes := trainer.get("num_nodes", 1), int) or nodes < 1:
@@ -120,7 +120,7 @@ def seat(trainer: Mapping[str, Any]) -> Seat:
         raise InputError(_mismatch(tasks, nodes, len(devices)))
     each = size // tasks.number
     place = tasks.rank * each, size, len(devices), each - 1
-    return Seat(devices[tasks.local_rank], *place, *_meeting_point(tasks))
+    return ProcessInfo(devices[tasks.local_rank], *place, *_meeting_point(tasks))
 
 
 def _mismatch(tasks: _Tasks, nodes: int, devices: int) -> str:

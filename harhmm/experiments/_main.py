@@ -29,7 +29,7 @@ from harhmm.adaptation._methods import NEED_COMMUNITY
 from harhmm.emissions import Emission, Gaussian, GaussianMixture
 from harhmm.experiments._config import Config
 from harhmm.experiments._overrides import prepared, quoted
-from harhmm.experiments._signals import ending_on_signals
+from harhmm.experiments._signals import exit_on_signals
 from harhmm.models import _spec
 from harhmm.models._learning import fits_in_one_go
 
@@ -146,7 +146,7 @@ def _check_early(config: Config) -> None:
 
 
 def _job(composed: DictConfig, command: list[str]) -> None:
-    with ending_on_signals():
+    with exit_on_signals():
         with importing():
             from harhmm.experiments import _cluster, _launch
             from harhmm.training._runner import Runner, require_usable
@@ -158,16 +158,16 @@ def _job(composed: DictConfig, command: list[str]) -> None:
         config = settings(Config, "", values | {"out": str(own)})
         require_usable(trainer := _trainer_arguments(config))
         _check_early(config)
-        seat = _launch.seat(trainer)
+        seat = _launch.locate(trainer)
         if config.study and (seat.size > 1 or seat.device.type != "cpu"):
             alone = f"study={config.study} runs in one process on the CPU"
             if seat.to_start + 1 < seat.size:
                 raise InputError(f"{alone}; launch a single one")
             warnings.warn(f"{alone}, whatever trainer says", stacklevel=1)
-            seat = _launch.seat({})
+            seat = _launch.locate({})
         again = [*command, *about.overrides.task, f"out={quoted(str(own))}"]
-        with _cluster.processes(seat, again) as team:
-            if (out := team.from_first(lambda: own)) != own:  # each has named it after its clock
+        with _cluster.process_group(seat, again) as team:
+            if (out := team.broadcast(lambda: own)) != own:  # each has named it after its clock
                 with suppress(OSError):
                     own.rmdir()
             runner = Runner(trainer, out, config.logger, team=team, device=seat.device)

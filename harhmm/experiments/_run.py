@@ -27,8 +27,8 @@ from harhmm.recognizer import Recognizer
 from harhmm.recognizer._model_file import save
 from harhmm.recognizer._pipeline import Pipeline
 from harhmm.training._fit import fit
+from harhmm.training._processes import ProcessGroup
 from harhmm.training._runner import Runner
-from harhmm.training._team import Team
 
 _COLUMNS = ["subject", "recording", "start", "end", "truth", "predicted", "confidence", *RIVALS]
 
@@ -74,14 +74,14 @@ def train_and_test(config: Config, data: Data, out: Path, runner: Runner) -> Out
             own = replace(
                 runner,
                 folder=out / name if several else out,
-                team=team if len(together) == 1 else Team(),
+                team=team if len(together) == 1 else ProcessGroup(),
                 show=not several,
             )
             results += [_run(config, extractor, f, own) for f in plan(corpus) if f.name == name]
             for _ in together:
                 advance()
     order = [outline.name for outline in outlines]
-    results = sorted(chain(*team.gather(results)), key=lambda result: order.index(result.name))
+    results = sorted(chain(*team.all_gather(results)), key=lambda result: order.index(result.name))
     return None if team.rank else _outcome(results, out)
 
 

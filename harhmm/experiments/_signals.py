@@ -19,7 +19,7 @@ def _requeued() -> bool:
 
 
 @contextmanager
-def ending_on_signals() -> Iterator[None]:
+def exit_on_signals() -> Iterator[None]:
     """Exit with 128 + the signal. Under SLURM, SIGUSR1 and SIGUSR2 also requeue the job.
 
     A signal that has a handler already, as under submitit, keeps it.

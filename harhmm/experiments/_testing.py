@@ -21,8 +21,8 @@ from harhmm.experiments._protocols import Fold
 from harhmm.models._activity import ActivityModel
 from harhmm.recognizer._pipeline import Pipeline
 from harhmm.recognizer._timeline import Decoded
+from harhmm.training._processes import ProcessGroup
 from harhmm.training._runner import Runner
-from harhmm.training._team import Team
 
 
 def _places(groups: Array, random: np.random.Generator) -> Array:
@@ -181,7 +181,10 @@ class Tester:
             community = self._community if method in _methods.NEED_COMMUNITY else None
             folder = self._runner.folder and adapted_file(self._runner.folder, given[0].subject)
             alone = replace(
-                self._runner, team=Team(), folder=folder and folder.with_suffix(""), show=False
+                self._runner,
+                team=ProcessGroup(),
+                folder=folder and folder.with_suffix(""),
+                show=False,
             )
             models["predicted"] = _methods.adapted(
                 general, given, settings, self._general.recipe, self._seed, community, alone

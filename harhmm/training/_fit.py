@@ -123,7 +123,7 @@ class _Pass:
         self._corpus, self._held = with_copies(corpus), held
         self._recipe, self._seed, self._runner, self._history = recipe, seed, runner, history
         made = partial(start, self._corpus, recipe, seed, runner.home)
-        self._model = runner.team.from_first(made).to(runner.home)
+        self._model = runner.team.broadcast(made).to(runner.home)
         self._growth = runner.team.size if recipe.grow_batches else 1
         self._fingerprint = _fingerprint(self._corpus, recipe, seed, runner)
         self._fingerprint |= {"code": _digest_of_code(self._model), "growth": str(self._growth)}
@@ -132,7 +132,7 @@ class _Pass:
         model, recipe, runner = self._model, self._recipe, self._runner
         self._train_emission(plan)
         made = partial(second_opinion, model, self._corpus, recipe, self._seed)
-        model.second_opinion = runner.team.from_first(made)
+        model.second_opinion = runner.team.broadcast(made)
         if model.second_opinion is not None:
             model.second_opinion.to(runner.home).weight.fill_(recipe.network.weight)
         if recipe.tune:
@@ -140,7 +140,7 @@ class _Pass:
         if model.has_network:
             self._train_network(plan)
         if recipe.tune and self._held:
-            plan.balance, errors = runner.team.from_first(partial(choose, model, self._held))
+            plan.balance, errors = runner.team.broadcast(partial(choose, model, self._held))
             text = "{validation_error:.1f}%, and {without_chain:.1f}% without the chain"
             self._history.choices["validation error"] = text.format(**errors)
         plan.balance.apply(model)

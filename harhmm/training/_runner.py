@@ -16,9 +16,6 @@ from typing import Any
 
 import lightning.pytorch as pl
 import torch
-from lightning.fabric.plugins.environments.cluster_environment import ClusterEnvironment
-from lightning.fabric.plugins.environments.lightning import LightningEnvironment
-from lightning.fabric.plugins.environments.slurm import SLURMEnvironment
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, ModelCheckpoint, ProgressBar
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
@@ -28,8 +25,8 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 from harhmm._errors import InputError
 from harhmm._files import replacing
 from harhmm._progress import progress
+from harhmm.training._processes import ProcessGroup, devices_of, placement
 from harhmm.training._stage import Stage
-from harhmm.training._team import Team, TeamEnvironment, devices_of
 
 CHECKPOINT_VERSION = 1
 LOGGERS = {"csv": CSVLogger, "tensorboard": TensorBoardLogger, "none": None}
@@ -124,7 +121,7 @@ class Runner:
     folder: Path | None = None
     logger: str = "none"
     show: bool = False
-    team: Team = field(default_factory=Team)
+    team: ProcessGroup = field(default_factory=ProcessGroup)
     device: torch.device | None = None
     _first_states: dict[int, dict[str, Any]] = field(default_factory=dict)
 
@@ -152,7 +149,7 @@ class Runner:
         file = folder and folder / "checkpoints" / f"{name}.ckpt"
         first = self.team.rank == 0
         stage.epochs = min(stage.epochs, self._most_epochs() or stage.epochs)
-        saved = self.team.from_first(
+        saved = self.team.broadcast(
             lambda: read_checkpoint(file) if file and file.exists() else None
         )
         if saved and saved["fingerprint"].items() <= (fingerprint or {}).items():
@@ -213,31 +210,12 @@ class Runner:
                 chosen.append(callback)
         return chosen
 
-    def _placement(self) -> dict[str, Any]:
-        """The arguments that say where a `Trainer` runs."""
-        plugins = self.trainer.get("plugins") or []
-        plugins = list(plugins) if isinstance(plugins, list | tuple) else [plugins]
-        own = [plugin for plugin in plugins if not isinstance(plugin, ClusterEnvironment)]
-        if self.device is None:
-            if own == plugins and SLURMEnvironment.detect():
-                plugins.append(SLURMEnvironment(auto_requeue=False))
-            return {"plugins": plugins}
-        together, on_cpu = self.team.size > 1, self.device.type == "cpu"
-        return {
-            "accelerator": self.trainer.get("accelerator", "cpu" if on_cpu else "gpu"),
-            "devices": 1 if on_cpu else [self.device.index or 0],
-            "num_nodes": self.team.size,
-            "strategy": "ddp" if together else "auto",
-            "plugins": [*own, TeamEnvironment(self.team) if together else LightningEnvironment()],
-        }
-
     def _fit(self, stage: Stage, name: str) -> None:
-        placement = self._placement()
         stage.module.logs_itself = False
         if self.device is not None and self.team.size == 1:
             stage.module._keep_figures_apart()
         with _apart_from_the_cluster(self.team.rank):
-            trainer = self._trainer(stage, name, placement)
+            trainer = self._trainer(stage, name, placement(self.team, self.device, self.trainer))
             try:
                 trainer.fit(stage.module, stage.training)
             except SIGTERMException:  # it came before `_KeepSigterm` could act
