@@ -155,12 +155,12 @@ def predict(arguments: Namespace) -> None:
 
 
 def _summarise(days: pd.DataFrame, activities: tuple[str, ...], path: Path) -> None:
-    from harhmm.evaluation._days import picture
+    from harhmm.evaluation import plot_days
     from harhmm.recognizer._days import summary
 
     write_csv(summary(days, activities), path)
     with replacing(image := path.with_suffix(".png")) as draft:
-        picture(days, activities).savefig(draft, dpi=150, format="png")
+        plot_days(days, activities).savefig(draft, dpi=150, format="png")
     print(f"Written: {path} and {image}")
 
 

@@ -1,5 +1,32 @@
 """Recordings: read from a user's files, or from public data sets in `harhmm.data.datasets`."""
 
-from harhmm.data._recording import Recording
+from ._bouts import Bouts as Bouts
+from ._clock import Clock as Clock
+from ._gravity import Gravity as Gravity
+from ._reader.live import live_rows as live_rows
+from ._reading import describe as describe
+from ._reading import read_all as read_all
+from ._reading import read_recording as read_recording
+from ._reading import read_recordings as read_recordings
+from ._recording import UNLABELLED as UNLABELLED
+from ._recording import Recording
+from ._recording import longest_step as longest_step
+from ._recording import with_units as with_units
+from ._session_reader import SessionReader as SessionReader
+from ._sessions import sessions as sessions
+from ._subjects import Subjects as Subjects
+from ._units import SENSOR_UNITS as SENSOR_UNITS
+from ._units import factor as factor
+from ._units import sensor_of as sensor_of
+from ._units import standard_unit as standard_unit
+from ._units import triads as triads
+from ._wear import WearDetector as WearDetector
+from ._windows import Windows as Windows
+from ._windows import activities_in as activities_in
+from ._windows import activity_key as activity_key
+from ._windows import natural_order as natural_order
+from ._windows import per_recording as per_recording
+from ._windows import with_copies as with_copies
+from ._writing import write_csv as write_csv
 
 __all__ = ["Recording"]

@@ -1,5 +1,10 @@
-"""Figures of merit for predictions. `harhmm.evaluation.plots` draws them."""
+"""Metrics for predictions. `harhmm.evaluation.plots` draws them, and only it needs matplotlib."""
 
-from harhmm.evaluation._metrics import Evaluation
+from ._days import plot_days as plot_days
+from ._metrics import RIVALS as RIVALS
+from ._metrics import Evaluation
+from ._report import Section as Section
+from ._report import evaluation_sections as evaluation_sections
+from ._report import page as page
 
 __all__ = ["Evaluation"]

@@ -8,8 +8,8 @@ import pandas as pd
 import torch
 
 from harhmm._errors import InputError
-from harhmm.data._recording import Array
-from harhmm.data._windows import natural_order
+from harhmm._types import Array
+from harhmm.data import natural_order
 
 OVERLAP = 0.5
 _RESAMPLES = 2000

@@ -1,17 +1,19 @@
-"""One self-contained HTML page."""
+"""The report of an evaluation, as one self-contained HTML page."""
 
 import base64
 from collections.abc import Iterable
 from html import escape
+from typing import TYPE_CHECKING
 
 import pandas as pd
-from matplotlib.figure import Figure
 
-from harhmm.evaluation import plots
 from harhmm.evaluation._metrics import Evaluation
-from harhmm.evaluation._style import png
+from harhmm.evaluation._png import png
 
-Section = tuple[str, str, Figure | pd.DataFrame | str]  # title, explanation, content
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Section = tuple[str, str, "Figure | pd.DataFrame | str"]  # title, explanation, content
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1a202c; background: white;
@@ -26,7 +28,9 @@ th { font-weight: 600 }
 
 
 def evaluation_sections(evaluation: Evaluation) -> list[Section]:
-    """What the predictions alone show."""
+    """Make the report's sections that need only the predictions, and not the model."""
+    from harhmm.evaluation import plots
+
     adapted = "arer_before" in evaluation.metrics
     return [
         (
@@ -48,20 +52,20 @@ def evaluation_sections(evaluation: Evaluation) -> list[Section]:
     ]
 
 
-def _content(title: str, content: Figure | pd.DataFrame | str) -> str:
-    if isinstance(content, Figure):
-        image = base64.b64encode(png(content)).decode()
-        width = round(content.get_figwidth() * 100)
-        return f'<img alt="{escape(title)}" width="{width}" src="data:image/png;base64,{image}">'
+def _to_html(title: str, content: "Figure | pd.DataFrame | str") -> str:
     if isinstance(content, str):
         return f"<pre>{escape(content)}</pre>"
-    return str(content.to_html(header=any(content.columns), float_format="{:.3f}".format))
+    if isinstance(content, pd.DataFrame):
+        return str(content.to_html(header=any(content.columns), float_format="{:.3f}".format))
+    image = base64.b64encode(png(content)).decode()
+    width = round(content.get_figwidth() * 100)
+    return f'<img alt="{escape(title)}" width="{width}" src="data:image/png;base64,{image}">'
 
 
 def page(title: str, sections: Iterable[Section]) -> str:
-    """All text is escaped."""
+    """Render the sections as one HTML page. All text is escaped."""
     body = (
-        f"<h2>{escape(name)}</h2>\n<p>{escape(text)}</p>\n{_content(name, content)}"
+        f"<h2>{escape(name)}</h2>\n<p>{escape(text)}</p>\n{_to_html(name, content)}"
         for name, text, content in sections
     )
     return (

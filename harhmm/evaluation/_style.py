@@ -1,18 +1,17 @@
-"""What all plots share: their look, the colours of activities, and the way to an image."""
+"""The style, colours and legend that all plots share."""
 
-import io
-from collections.abc import Callable, Mapping, Sequence
-from functools import wraps
-from typing import Any, ParamSpec
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
 
 import matplotlib as mpl
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-_Arguments = ParamSpec("_Arguments")
+from harhmm.evaluation._png import png
+
 _STYLE: Any = {
-    "text.parse_math": False,  # a label is text, whatever it holds
+    "text.parse_math": False,  # a dollar sign in a label starts no formula
     "font.size": 9,
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -24,46 +23,32 @@ _GREYS = {"unknown": "#333333", "unworn": "#dddddd"}
 WIDTH = 9.0
 
 
-class _Shown(Figure):
-    """Displays in a notebook without pyplot."""
+class _NotebookFigure(Figure):
+    """A figure that displays in a notebook without pyplot."""
 
     def _repr_png_(self) -> bytes:
         return png(self)
 
 
-def png(figure: Figure) -> bytes:
-    """The figure as an image."""
-    image, before = io.BytesIO(), figure.dpi
-    figure.set_dpi(120)
-    # `savefig` would draw twice.
-    FigureCanvasAgg(figure).print_png(image)  # type: ignore[no-untyped-call]
-    figure.set_dpi(before)
-    return image.getvalue()
-
-
-def styled(draw: Callable[_Arguments, Figure]) -> Callable[_Arguments, Figure]:
-    """Draw in our style, and leave the user's settings alone."""
-
-    @wraps(draw)
-    def wrapped(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> Figure:
-        with mpl.rc_context(_STYLE):
-            return draw(*args, **kwargs)
-
-    return wrapped
+@contextmanager
+def style() -> Iterator[None]:
+    """Apply the plot style, as a context or a decorator, and then restore the user's settings."""
+    with mpl.rc_context(_STYLE):
+        yield
 
 
 def new_figure(height: float, width: float = WIDTH) -> Figure:
-    """Sizes are in inches."""
-    return _Shown((width, height), layout="constrained")
+    """Make an empty figure of this size in inches."""
+    return _NotebookFigure((width, height), layout="constrained")
 
 
 def shortened(names: Sequence[str]) -> list[str]:
-    """Long names keep their ends, which tell them apart."""
+    """Cut long names down to their ends, which tell them apart."""
     return [name if len(name) <= 28 else f"...{name[-25:]}" for name in map(str, names)]
 
 
 def colours_for(activities: Sequence[str]) -> dict[str, Any]:
-    """Ten strong colours first, then their pale twins."""
+    """Assign a colour to each activity: ten saturated ones first, then their pale versions."""
     palette = mpl.colormaps["tab20"]
     colours = {
         name: palette((2 * n + n // 10) % 20)
@@ -73,7 +58,7 @@ def colours_for(activities: Sequence[str]) -> dict[str, Any]:
 
 
 def add_legend(figure: Figure, colours: Mapping[str, Any]) -> None:
-    """Below the figure, in as many columns as fit."""
+    """Add a legend below the figure, in as many columns as fit."""
     columns = max(2, min(len(colours), 105 // (max(map(len, shortened(list(colours)))) + 7)))
     figure.legend(
         [Patch(color=colour) for colour in colours.values()],

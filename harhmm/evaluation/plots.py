@@ -14,7 +14,7 @@ from harhmm.data._reading import read_recording
 from harhmm.data._recording import Array, Recording, longest_step
 from harhmm.data._windows import natural_order
 from harhmm.evaluation._metrics import Evaluation
-from harhmm.evaluation._style import WIDTH, add_legend, colours_for, new_figure, shortened, styled
+from harhmm.evaluation._style import WIDTH, add_legend, colours_for, new_figure, shortened, style
 
 __all__ = [
     "confusion",
@@ -56,7 +56,7 @@ def _matrix(shares: pd.DataFrame, rows: str, columns: str) -> Figure:
     return figure
 
 
-@styled
+@style()
 def confusion(evaluation: Evaluation) -> Figure:
     """Each true activity's windows, in percent, by the answer that they got.
 
@@ -72,7 +72,7 @@ def confusion(evaluation: Evaluation) -> Figure:
     )
 
 
-@styled
+@style()
 def transitions(matrix: pd.DataFrame) -> Figure:
     """A matrix such as `Recognizer.transition`, in percent.
 
@@ -85,7 +85,7 @@ def transitions(matrix: pd.DataFrame) -> Figure:
     return _matrix(100 * pd.DataFrame(matrix), "from", "to (% of the row)")
 
 
-@styled
+@style()
 def error_by_subject(evaluation: Evaluation) -> Figure:
     """Draw each subject's error; under adaptation, before and after.
 
@@ -118,7 +118,7 @@ def error_by_subject(evaluation: Evaluation) -> Figure:
     return figure
 
 
-@styled
+@style()
 def error_by_activity(evaluation: Evaluation) -> Figure:
     """The share of each activity's windows that got another answer.
 
@@ -163,7 +163,7 @@ def _band(
         )
 
 
-@styled
+@style()
 def timelines(evaluation: Evaluation, count: int = 4) -> Figure:
     """True and predicted activities of `count` subjects, from the best to the worst.
 
@@ -230,7 +230,7 @@ def _seconds(times: pd.Series, recording: Recording) -> Array:
     return seconds
 
 
-@styled
+@style()
 def timeline(segments: pd.DataFrame, recording: Any) -> Figure:
     """Segments from `Recognizer.predict`, over the signal, and over the labels if there are any.
 
@@ -302,7 +302,7 @@ def timeline(segments: pd.DataFrame, recording: Any) -> Figure:
     return figure
 
 
-@styled
+@style()
 def training(history: Mapping[str, Sequence[Mapping[str, float]]]) -> Figure:
     """The loss of a window by epoch, and the error on any validation data.
 
@@ -335,7 +335,7 @@ def training(history: Mapping[str, Sequence[Mapping[str, float]]]) -> Figure:
     return figure
 
 
-@styled
+@style()
 def curves(panels: Mapping[str, pd.DataFrame]) -> Figure:
     """For each title a table, whose columns are drawn against its index.
 
