@@ -23,12 +23,12 @@ from harhmm import HMM, FitWarning, Recognizer, datasets
 from harhmm._settings import from_preset
 from harhmm.adaptation._online import estimator_for
 from harhmm.adaptation._settings import AdaptSettings
-from harhmm.features._extractor import Extractor, FeatureSettings
+from harhmm.features import FeatureExtractor
 from harhmm.training._batches import projected
 
 FIRST_CALL = """
 import time, torch
-from harhmm.features._extractor import BANKS
+from harhmm.features._settings import BANKS
 from harhmm.inference import forward_backward, viterbi
 batch, chain = torch.zeros(16, 2000, 12), [torch.zeros(12, 12), torch.zeros(12)]
 windows = torch.zeros(1, 3, 128).double().numpy()
@@ -93,7 +93,7 @@ def features() -> None:
     import tsfel
 
     recording = next(datasets.watch())
-    extractor = Extractor.like(recording, FeatureSettings())
+    extractor = FeatureExtractor("inertial").fit([recording])
     chosen = tsfel.get_features_by_domain(["statistical", "temporal", "spectral"])
     theirs = partial(
         tsfel.time_series_features_extractor,
@@ -105,8 +105,8 @@ def features() -> None:
         verbose=0,
         n_jobs=None,  # a pool of processes would take longer to start than to work
     )
-    sizes = {"harhmm": extractor.windows(recording).features.size, "TSFEL": theirs().size}
-    seconds = race({"harhmm": partial(extractor.windows, recording), "TSFEL": theirs}, budget_s=4)
+    sizes = {"harhmm": extractor._windows(recording).features.size, "TSFEL": theirs().size}
+    seconds = race({"harhmm": partial(extractor._windows, recording), "TSFEL": theirs}, budget_s=4)
     ours, other = (sizes[name] / seconds[name] for name in sizes)
     publish(
         "performance.md",

@@ -26,13 +26,17 @@ NOW = Path(__file__).parent.parent
 FEATURES = """
 import sys, timeit, numpy
 from harhmm import datasets
-from harhmm.features._extractor import Extractor, FeatureSettings
 recordings = list(datasets.watch())
-extractor = Extractor.like(recordings[0], FeatureSettings())
+try:
+    from harhmm.features import FeatureSettings, FeatureExtractor
+    describe = FeatureExtractor._from_settings(FeatureSettings()).fit(recordings[:1])._describe
+except ImportError:  # the tree of release 1
+    from harhmm.features._extractor import Extractor, FeatureSettings
+    describe = Extractor.like(recordings[0], FeatureSettings()).describe
 samples = numpy.concatenate([recording.samples for recording in recordings])
 windows = numpy.lib.stride_tricks.sliding_window_view(samples, 128, 0)[::64]
-numpy.save(sys.argv[1], extractor.describe(windows))
-print(min(timeit.repeat(lambda: extractor.describe(windows), number=1, repeat=3)) / len(windows))
+numpy.save(sys.argv[1], describe(windows))
+print(min(timeit.repeat(lambda: describe(windows), number=1, repeat=3)) / len(windows))
 """
 
 

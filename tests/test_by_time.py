@@ -10,9 +10,9 @@ from synthetic import ACTIVITIES, wearer
 
 from harhmm import Recognizer
 from harhmm.data._bouts import Bouts
-from harhmm.features._extractor import FeatureSettings
+from harhmm.features import FeatureSettings
 from harhmm.features._framer import Framer
-from harhmm.features._timing import chosen
+from harhmm.features._timing import complete_settings
 from harhmm.recognizer._timeline import crossings
 
 
@@ -64,10 +64,10 @@ def test_a_change_lies_where_the_posteriors_cross():
 )
 def test_the_hop_follows_the_bouts(seconds, hop, bank):
     bouts = [Bouts.of(wearer(1, seconds=seconds))]
-    settings = chosen(FeatureSettings(window_s=None, overlap=None), bouts, 50)
+    settings = complete_settings(FeatureSettings(window_s=None, overlap=None), bouts, 50)
     assert (settings.window_s * (1 - settings.overlap), settings.bank) == (pytest.approx(hop), bank)
-    assert chosen(FeatureSettings(window_s=4.0, overlap=None), bouts, 50).window_s == 4
-    assert chosen(FeatureSettings(window_s=None, overlap=0.1), bouts, 50).overlap == 0.1
+    assert complete_settings(FeatureSettings(window_s=4.0, overlap=None), bouts, 50).window_s == 4
+    assert complete_settings(FeatureSettings(window_s=None, overlap=0.1), bouts, 50).overlap == 0.1
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -16,7 +16,7 @@ import pytest
 from harhmm import InputError, datasets
 from harhmm.data import _archives
 from harhmm.data._plain_numbers import plain_numbers
-from harhmm.features._extractor import Extractor, FeatureSettings
+from harhmm.features import FeatureExtractor
 
 RANDOM = np.random.default_rng(0)
 
@@ -134,7 +134,9 @@ def test_dsads_segments_stand_alone_and_their_zeros_are_missing(tmp_path):
         delimiter=",",
     )
     (recording,) = datasets.dsads(tmp_path)
-    windows = Extractor.like(recording, FeatureSettings("per_channel", 5, 0)).windows(recording)
+    windows = (
+        FeatureExtractor("per_channel", window_s=5, overlap=0).fit([recording])._windows(recording)
+    )
     assert (windows.features.shape, windows.lengths.tolist()) == ((2, 810), [1, 1])
     assert recording.activities[windows.labels[1]] == "ascending stairs"
     np.testing.assert_allclose(windows.features[1, :45], windows.features[0, :45], rtol=0.05)

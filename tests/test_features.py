@@ -1,3 +1,4 @@
+import json
 import math
 import warnings
 from dataclasses import replace
@@ -13,15 +14,23 @@ from synthetic import CHANNELS, wearer
 from harhmm import InputError, Recording
 from harhmm._vectors.simd import LANES
 from harhmm.data._windows import with_copies
-from harhmm.features import _banks, _inertial
-from harhmm.features._augment import variants
-from harhmm.features._extractor import BANKS, Extractor, FeatureSettings, training_corpus
+from harhmm.features import FeatureExtractor, FeatureSettings, _banks, _inertial, training_corpus
+from harhmm.features._augment import augmentations
 from harhmm.features._framer import Framer
 from harhmm.features._lanes.sorting import sorting_network
 from harhmm.features._projection import Projection, relieff
 from harhmm.features._resample import resample
+from harhmm.features._settings import BANKS
 
 RANDOM = np.random.default_rng(0).normal(size=(5, 6, 128)).cumsum(-1)
+
+
+def unfitted(**settings):
+    return FeatureExtractor._from_settings(FeatureSettings(**settings))
+
+
+def fitted(recording, **settings):
+    return unfitted(**settings).fit([recording])
 
 
 def test_statistics_match_scipy():
@@ -87,7 +96,7 @@ def test_resampling_keeps_the_signal_and_stops_aliases(source_hz):
 def test_windows_stop_at_gaps_and_take_the_label_at_their_centre():
     recording = wearer(1, runs=2, seconds=10)
     recording = replace(recording, times=recording.times + 100 * (recording.times >= 12))
-    windows = Extractor.like(recording, FeatureSettings()).windows(recording)
+    windows = fitted(recording)._windows(recording)
     assert windows.lengths.tolist() == [8, 5]
     np.testing.assert_allclose(windows.starts[[0, 1, 8]], [0, 1.28, 112])
     np.testing.assert_allclose(windows.closes[[7, 12]], [12, 120])
@@ -96,31 +105,30 @@ def test_windows_stop_at_gaps_and_take_the_label_at_their_centre():
 
 def test_the_cache_is_keyed_by_content_and_settings_and_survives_damage():
     recording = wearer(1, runs=2)
-    extractor = Extractor.like(recording, FeatureSettings())
-    first, plain = extractor.windows(recording, cached=True), extractor.windows(recording)
+    extractor = fitted(recording)
+    first, plain = extractor._windows(recording, cached=True), extractor._windows(recording)
     assert isinstance(first.features, np.memmap)
-    assert extractor.windows(replace(recording, name="renamed"), cached=True).source == first.source
-    assert extractor.windows(wearer(2, runs=2), cached=True).source != first.source
-    assert replace(extractor, hop=32).windows(recording, cached=True).source != first.source
+    assert (
+        extractor._windows(replace(recording, name="renamed"), cached=True).source == first.source
+    )
+    assert extractor._windows(wearer(2, runs=2), cached=True).source != first.source
+    assert fitted(recording, overlap=0.75)._windows(recording, cached=True).source != first.source
     first.source.write_bytes(first.source.read_bytes()[:500])
     np.testing.assert_array_equal(
-        extractor.windows(recording, cached=True).features, plain.features
+        extractor._windows(recording, cached=True).features, plain.features
     )
 
 
-def test_copies_keep_the_physics_and_hide_what_the_original_hides():
+def test_augmentations_keep_the_physics_and_hide_what_the_original_hides():
     recording = wearer(1, runs=4)
-    (turned, stretch), _ = variants(recording, 2, 12.0, 0.08)
+    (rotated, warp), _ = augmentations(recording, FeatureSettings(copies=2, turn_deg=12, pace=0.08))
     products = [
-        np.einsum("ti,ti->t", r.samples[:, :3], r.samples[:, 3:]) for r in (recording, turned)
+        np.einsum("ti,ti->t", r.samples[:, :3], r.samples[:, 3:]) for r in (recording, rotated)
     ]
     np.testing.assert_allclose(*products, atol=1e-5)
-    assert np.abs(turned.samples - recording.samples).max() > 0.05
-    assert turned.times[-1] == recording.times[-1] * stretch
-    settings = FeatureSettings(copies=2)
-    windows = Extractor.like(recording, settings).training_windows(
-        recording, settings, cached=False
-    )
+    assert np.abs(rotated.samples - recording.samples).max() > 0.05
+    assert rotated.times[-1] == recording.times[-1] * warp
+    (windows,) = training_corpus([recording], unfitted(copies=2), cached=False)
     _, *copies = with_copies([windows.only(windows.labels != 1)])
     assert [(copy.visible == (copy.labels != 1)).mean() > 0.95 for copy in copies] == [True, True]
 
@@ -128,18 +136,43 @@ def test_copies_keep_the_physics_and_hide_what_the_original_hides():
 def test_recordings_side_by_side_get_their_own_windows_and_notes(monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     monkeypatch.setattr("harhmm.features._extractor._PUSH_VALUES", 30_000)
+    monkeypatch.setattr("harhmm.features._corpus._BATCH_VALUES", 30_000)
     recordings = [wearer(n, runs=1 + n % 4, rate=30.0 if n in (2, 5) else 50.0) for n in range(7)]
     recordings[3] = replace(recordings[3], channels=tuple("abcdef"))
-    settings = FeatureSettings(copies=1)
+    extractor = unfitted(copies=1)
     with warnings.catch_warnings(record=True, action="always") as notes:
-        extractor, corpus = training_corpus(recordings, settings, cached=False, skip=True)
+        corpus = training_corpus(recordings, extractor, cached=False, skip_unreadable=True)
     assert [str(note.message)[:8] for note in notes] == ["wearer2:", "wearer5:", "wearer3:"]
     del recordings[3]
     for windows, recording in zip(corpus, recordings, strict=True):
         with warnings.catch_warnings(action="ignore"):
-            alone = extractor.training_windows(recording, settings, cached=False)
-        for own, other in zip(with_copies([windows]), with_copies([alone]), strict=True):
-            np.testing.assert_array_equal(own.features, other.features)
+            (alone,) = training_corpus([recording], extractor, cached=False)
+        for actual, expected in zip(with_copies([windows]), with_copies([alone]), strict=True):
+            np.testing.assert_array_equal(actual.features, expected.features)
+
+
+def test_a_process_computes_its_share_and_what_it_cannot_read(tmp_path):
+    recordings = [wearer(n, runs=1) for n in range(5)]
+    whole = training_corpus(recordings, unfitted(bank="basic"), cached=False)
+
+    def gather(computed):
+        assert sorted(computed) == [0, 2, 4]
+        return [computed, {1: whole[1], 3: replace(whole[3], source=tmp_path / "elsewhere.npy")}]
+
+    corpus = training_corpus(
+        iter(recordings), unfitted(bank="basic"), cached=False, share=(0, 2), gather=gather
+    )
+    assert corpus[1] is whole[1]
+    for actual, expected in zip(corpus, whole, strict=True):
+        np.testing.assert_array_equal(actual.features, expected.features)
+
+
+def test_a_layout_restores_the_extractor():
+    recording = wearer(1, runs=1)
+    extractor = fitted(recording, bank="basic", overlap=0.75, centred=True)
+    restored = FeatureExtractor._from_layout(json.loads(json.dumps(extractor._layout())))
+    assert (restored._layout(), restored.settings) == (extractor._layout(), extractor.settings)
+    assert restored._for_bouts([], 50.0) is restored
 
 
 @pytest.mark.parametrize("width", [1, 8, 11])
@@ -157,10 +190,7 @@ def test_resampling_is_the_lanczos_sum(width, stretch):
 def test_a_wild_time_stamp_creates_no_samples():
     recording = wearer(1, runs=1)
     times = np.append(recording.times[:-1], 1e12)
-    assert (
-        len(Extractor.like(recording, FeatureSettings()).windows(replace(recording, times=times)))
-        == 10
-    )
+    assert len(fitted(recording)._windows(replace(recording, times=times))) == 10
 
 
 def labelled_points():

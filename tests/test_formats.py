@@ -13,7 +13,7 @@ import torch
 
 from harhmm import InputError, Recognizer, read_recording
 from harhmm._settings import from_preset, presets, stored_settings
-from harhmm.features._extractor import FeatureSettings, training_corpus
+from harhmm.features import FeatureExtractor, FeatureSettings, training_corpus
 from harhmm.training._fit import fit
 from harhmm.training._recipe import Recipe
 from harhmm.training._runner import Runner
@@ -60,7 +60,8 @@ def train(folder):
     """The run that `mmie.ckpt` was taken from, after two of its four epochs."""
     recording = read_recording(V1 / "recording.csv")
     labelled = replace(recording, labels=(recording.times // 14).astype(int), activities=("a", "b"))
-    corpus = training_corpus([labelled], FeatureSettings("basic", 2.0), cached=True)[1]
+    extractor = FeatureExtractor._from_settings(FeatureSettings("basic", 2.0))
+    corpus = training_corpus([labelled], extractor, cached=True)
     changes = {"validation": 0, "em": {"epochs": 0}, "mmie": {"epochs": 4, "boost": 3.0}}
     return fit(corpus, from_preset(Recipe, "model", "hmm_mmie", changes), 0, Runner(folder=folder))
 

@@ -6,7 +6,7 @@ from typing import Any
 from harhmm._errors import require_choice, require_range
 from harhmm.adaptation._settings import AdaptSettings
 from harhmm.experiments._protocols import Protocol
-from harhmm.features._extractor import FeatureSettings
+from harhmm.features import FeatureSettings
 from harhmm.training._recipe import Recipe
 
 

@@ -2,9 +2,8 @@
 
 import warnings
 from collections.abc import Collection, Iterator
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
@@ -16,8 +15,8 @@ from harhmm.data._subjects import Subjects
 from harhmm.data._windows import Windows, natural_order
 from harhmm.experiments._config import Config
 from harhmm.experiments._protocols import matching
-from harhmm.features import _timing
-from harhmm.features._extractor import Extractor, FeatureSettings, training_corpus
+from harhmm.features import FeatureSettings, training_corpus
+from harhmm.features._extractor import Extractor
 from harhmm.models._spec import TARGET, check_options, imported
 from harhmm.training._processes import ProcessGroup
 
@@ -89,41 +88,24 @@ class Data:
     def windows(self, training: Collection[str] | None = None) -> tuple[Extractor, list[Windows]]:
         """Those of all recordings, cut to suit the `training` subjects' labels, or everyone's."""
         labelled = (b for subject, b in self._bouts if training is None or subject in training)
-        settings = _timing.chosen(self._config.features, labelled, self._rate_hz)
+        extractor = Extractor._from_settings(self._config.features)
+        extractor = extractor._for_bouts(labelled, self._rate_hz)
+        settings = extractor.settings
         if self._latest is None or self._latest[0] != settings:
             skip = bool(self._options.get("skip_unreadable"))
-            made = self._made_together(settings) if self._team.size > 1 else {}
             with _silent_if(not self._show):
-                extractor, corpus = training_corpus(
-                    self._recordings(self._show and not made),
-                    settings,
-                    self._config.cache,
-                    skip,
-                    made,
+                corpus = training_corpus(
+                    self._recordings(self._show),
+                    extractor,
+                    cached=self._config.cache,
+                    skip_unreadable=skip,
+                    share=(self._team.rank, self._team.size),
+                    gather=self._team.all_gather,
                 )
             if not corpus:
                 raise InputError("no recording has two samples in a row")
             self._latest = settings, extractor, [w for w in corpus if w.subject in self._subjects]
         return self._latest[1:]
-
-    def _made_together(self, settings: FeatureSettings) -> dict[int, Windows]:
-        """By the recordings' numbers. What fails here is tried again, and reported then."""
-        team, own, extractor = self._team, {}, None
-        with suppress(UnreadableFilesError):
-            for number, recording in enumerate(self._recordings(self._show)):
-                extractor = extractor or Extractor.like(recording, settings)
-                if number % team.size == team.rank:
-                    with suppress(InputError):
-                        own[number] = extractor.training_windows(
-                            recording, settings, self._config.cache
-                        )
-        return {n: w for made in team.all_gather(own) for n, w in made.items() if _is_at_hand(w)}
-
-
-def _is_at_hand(windows: Windows) -> bool:
-    """Another node's cache may be its own."""
-    sources = (own.source for own in (windows, *windows.copies))
-    return all(not isinstance(source, Path) or source.exists() for source in sources)
 
 
 def _silent_if(helper: bool) -> AbstractContextManager[object]:

@@ -1,4 +1,4 @@
-"""A recording as another wearer might have made it: the device turned, the pace changed."""
+"""Data augmentation: random rotations, reflections and uniform time warps of a recording."""
 
 import zlib
 from collections.abc import Iterator
@@ -6,17 +6,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from harhmm.data._recording import Array, Recording
+from harhmm._types import Array
+from harhmm.data._recording import Recording
 from harhmm.data._units import SENSOR_UNITS, sensor_of, triads
+from harhmm.features._settings import FeatureSettings
 
 
-def variants(
-    recording: Recording, count: int, turn_deg: float, pace: float, mirror: float = 0.0
+def augmentations(
+    recording: Recording, settings: FeatureSettings
 ) -> Iterator[tuple[Recording, float]]:
-    """Each copy, and the factor by which its times are stretched.
+    """Yield each augmented recording, and the factor by which its times are multiplied.
 
-    The draws depend on the recording's length, subject and label changes alone, so cached features
-    serve every seed, and the same data gives the same copies whichever file it came from.
+    The seed depends on the recording's length, subject and label changes alone, so cached features
+    serve runs with any seed, and the same data is augmented alike whichever file it came from.
     """
     from scipy.spatial.transform import Rotation  # slow to import, and prediction does without
 
@@ -26,32 +28,32 @@ def variants(
     random = np.random.default_rng(
         [len(recording), zlib.crc32(recording.subject.lstrip("0").encode()), int(changes.sum())]
     )
-    for number in range(count):
-        flipped = number >= round(count * (1 - mirror))
+    for number in range(settings.copies):
+        flipped = number >= round(settings.copies * (1 - settings.mirror))
         samples = recording.samples.copy()
-        turns = dict[str, Array]()
+        rotations = dict[str, Array]()
         for stem, axes in triads(recording.channels).items():
             units = {recording.units[axis] for axis in axes}
-            # Raw counts have an offset, and would not turn about the origin.
+            # Raw counts have an offset, and would not rotate about the origin.
             if len(units) == 1 and units <= set(SENSOR_UNITS.get(sensor_of(f"{stem}_x"), ())):
                 place = stem.rpartition("_")[0]
-                if place not in turns:
-                    turns[place] = Rotation.from_rotvec(
-                        random.normal(0, turn_deg, 3), degrees=True
+                if place not in rotations:
+                    rotations[place] = Rotation.from_rotvec(
+                        random.normal(0, settings.turn_deg, 3), degrees=True
                     ).as_matrix()
                     if flipped:  # as on the other limb, or upside down
-                        turns[place] = turns[place] * random.choice([-1, 1], 3)
-                # In a mirror, a rotation turns the other way.
+                        rotations[place] = rotations[place] * random.choice([-1, 1], 3)
+                # Axial vectors change their sign under a reflection.
                 axial = sensor_of(f"{stem}_x") in ("gyro", "mag")
-                sign = np.sign(np.linalg.det(turns[place])) if axial else 1
-                samples[:, axes] = samples[:, axes] @ (sign * turns[place])
-        stretch = float(np.exp(pace * np.clip(random.normal(), -2, 2)))
+                sign = np.sign(np.linalg.det(rotations[place])) if axial else 1
+                samples[:, axes] = samples[:, axes] @ (sign * rotations[place])
+        warp = float(np.exp(settings.pace * np.clip(random.normal(), -2, 2)))
         yield (
             replace(
                 recording,
                 samples=samples,
-                times=recording.times * stretch,
-                rate_hz=recording.rate_hz / stretch,
+                times=recording.times * warp,
+                rate_hz=recording.rate_hz / warp,
             ),
-            stretch,
+            warp,
         )

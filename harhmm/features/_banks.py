@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import fft
 
-from harhmm.data._recording import Array
+from harhmm._types import Array
 from harhmm.data._units import triads
 
 Bank = Callable[[Array, Sequence[str], float], Array]
@@ -27,15 +27,15 @@ def _dot(left: Array, right: Array) -> Array:
 
 
 def loudness(amplitude: Array) -> Array:
-    """Amplitudes span orders of magnitude; their logarithms are close to Gaussian."""
+    """Compress amplitudes logarithmically above the noise floor, which makes them near Gaussian."""
     scaled: Array = np.arcsinh(amplitude / (2 * QUIET))
     return scaled
 
 
 def low_pass(spectrum: Array, cutoff_hz: float, rate_hz: float) -> Array:
     """A third-order Butterworth filter, run both ways over the mirrored window, from its DCT."""
-    hertz = np.arange(spectrum.shape[-1]) * rate_hz / (2 * spectrum.shape[-1])
-    filtered: Array = fft.idct(spectrum / (1 + (hertz / cutoff_hz) ** 6), overwrite_x=True)
+    freqs = np.arange(spectrum.shape[-1]) * rate_hz / (2 * spectrum.shape[-1])
+    filtered: Array = fft.idct(spectrum / (1 + (freqs / cutoff_hz) ** 6), overwrite_x=True)
     return filtered
 
 
@@ -56,9 +56,9 @@ def _correlations(axes: Array) -> Array:
 
 def _quantiles(signals: Array) -> list[Array]:
     """Minimum, quartiles and maximum. A sort is several times faster than `np.quantile`."""
-    ordered, places = np.sort(signals, -1), np.linspace(0, signals.shape[-1] - 1, 5)
-    pairs = ((ordered[..., int(at)], ordered[..., int(np.ceil(at))], at % 1) for at in places)
-    return [low + (high - low) * share for low, high, share in pairs]
+    ordered, ranks = np.sort(signals, -1), np.linspace(0, signals.shape[-1] - 1, 5)
+    pairs = ((ordered[..., int(at)], ordered[..., int(np.ceil(at))], at % 1) for at in ranks)
+    return [low + (high - low) * fraction for low, high, fraction in pairs]
 
 
 def _moments(centred: Array) -> tuple[Array, Array, Array]:
@@ -74,8 +74,8 @@ def _moments(centred: Array) -> tuple[Array, Array, Array]:
 
 
 def _autocorrelation(centred: Array, lag: int) -> Array:
-    share: Array = _dot(centred[..., lag:], centred[..., :-lag]) / (_dot(centred, centred) + TINY)
-    return share
+    acf: Array = _dot(centred[..., lag:], centred[..., :-lag]) / (_dot(centred, centred) + TINY)
+    return acf
 
 
 def _reflections(centred: Array, order: int) -> list[Array]:
@@ -100,39 +100,39 @@ def _power(centred: Array, rate_hz: float) -> tuple[Array, Array]:
     return fft.rfftfreq(count, 1 / rate_hz)[1:], power
 
 
-def _entropy(shares: Array) -> Array:
-    """Along the last axis, in nats."""
-    return -_dot(shares, np.log(shares + TINY))
+def _entropy(probabilities: Array) -> Array:
+    """The entropy along the last axis, in nats."""
+    return -_dot(probabilities, np.log(probabilities + TINY))
 
 
-def _shares(weights: Array) -> Array:
-    shares: Array = weights / (weights.sum(-1, keepdims=True) + TINY**2)
-    return shares
+def _normalised(weights: Array) -> Array:
+    normalised: Array = weights / (weights.sum(-1, keepdims=True) + TINY**2)
+    return normalised
 
 
-def band_edges(hertz: Array) -> Array:
-    """Where among these frequencies each band begins."""
-    return np.unique(np.searchsorted(hertz, [edge for edge in _BAND_EDGES_HZ if edge <= hertz[-1]]))
+def band_edges(freqs: Array) -> Array:
+    """The index among these frequencies at which each band begins."""
+    return np.unique(np.searchsorted(freqs, [edge for edge in _BAND_EDGES_HZ if edge <= freqs[-1]]))
 
 
 def _describe(signals: Array, rate_hz: float) -> list[Array]:
     """Time and frequency features of each signal."""
     mean = signals.mean(-1)
     centred = signals - mean[..., None]
-    spread, skewness, kurtosis = _moments(centred)
+    std, skewness, kurtosis = _moments(centred)
     low, lower, median, upper, high = _quantiles(centred)
     half = signals.shape[-1] // 2
     early, late = (
         loudness(np.sqrt(_dot(part, part) / half)) for part in np.split(centred, [half], -1)
     )
-    hertz, power = _power(centred, rate_hz)
-    shares = _shares(power)
-    centroid = _dot(shares, hertz)
-    bands = loudness(np.sqrt(np.add.reduceat(power, band_edges(hertz), -1)))
+    freqs, power = _power(centred, rate_hz)
+    density = _normalised(power)
+    centroid = _dot(density, freqs)
+    bands = loudness(np.sqrt(np.add.reduceat(power, band_edges(freqs), -1)))
     return [
         mean,
-        spread,
-        *map(loudness, (spread, np.abs(centred).mean(-1), upper - lower, high, -low)),
+        std,
+        *map(loudness, (std, np.abs(centred).mean(-1), upper - lower, high, -low)),
         low,
         high,
         median,
@@ -141,16 +141,16 @@ def _describe(signals: Array, rate_hz: float) -> list[Array]:
         late - early,
         *_reflections(centred, min(4, half)),
         centroid,
-        np.sqrt(np.maximum(_dot(shares, hertz**2) - centroid**2, 0)),
-        _entropy(shares),
-        np.log(hertz[power.argmax(-1)]),
-        shares.max(-1),
+        np.sqrt(np.maximum(_dot(density, freqs**2) - centroid**2, 0)),
+        _entropy(density),
+        np.log(freqs[power.argmax(-1)]),
+        density.max(-1),
         bands,
     ]
 
 
 def _posture(gravity: Array) -> list[Array]:
-    """Where gravity points, and how it turns during the window."""
+    """Where gravity points, and how it rotates during the window."""
     mean = gravity.mean(-1)
     change = gravity[..., -1] - gravity[..., 0]
     direction = mean / (np.linalg.norm(mean, axis=1, keepdims=True) + TINY)
@@ -166,7 +166,7 @@ def _slices(signals: Array) -> Array:
 
 
 def _course(axes: Array, is_accelerometer: bool) -> list[Array]:
-    """When in the window things happen: its label is that of its centre."""
+    """The level and energy of each slice, which tell the labelled centre from the edges."""
     means = _slices(axes)
     moving = np.diff(axes, prepend=axes[..., :1]) if is_accelerometer else axes
     levels = means - means.mean(-1, keepdims=True) if is_accelerometer else np.arcsinh(10 * means)
@@ -174,41 +174,41 @@ def _course(axes: Array, is_accelerometer: bool) -> list[Array]:
 
 
 def _coupling(motion: Array) -> list[Array]:
-    """How each pair of a unit's axes moves: together, or one ahead, which is a rotation."""
+    """The in-phase and quadrature correlations of each pair of a device's axes."""
 
-    def unit(signals: Array) -> Array:
+    def unit_norm(signals: Array) -> Array:
         scaled: Array = signals / np.sqrt(_dot(signals, signals) + TINY)[..., None]
         return scaled
 
-    centred = unit(motion - motion.mean(-1, keepdims=True))
+    centred = unit_norm(motion - motion.mean(-1, keepdims=True))
     first, second = np.triu_indices(motion.shape[1], 1)
-    leads = (centred[..., 1:] + centred[..., :-1]) @ unit(np.diff(centred)).mT
-    return [(centred @ centred.mT)[:, first, second], leads[:, first, second]]
+    quadrature = (centred[..., 1:] + centred[..., :-1]) @ unit_norm(np.diff(centred)).mT
+    return [(centred @ centred.mT)[:, first, second], quadrature[:, first, second]]
 
 
 def joined(features: list[Array]) -> Array:
-    """[window, feature] from arrays [window, ...]."""
+    """Flatten arrays [window, ...] and concatenate them to [window, feature]."""
     return np.hstack([feature.reshape(len(feature), -1) for feature in features])
 
 
 def inertial(windows: Array, channels: Sequence[str], rate_hz: float) -> Array:
-    """The plain form of `_inertial.inertial`, which is what runs."""
+    """The NumPy reference for `_inertial.inertial`, and its fallback for awkward window lengths."""
     spectrum = fft.dct(windows)
     motion = low_pass(spectrum, NOISE_HZ, rate_hz)
     sensors, features = triads(channels), []
-    units: dict[str, list[int]] = {}
+    devices: dict[str, list[int]] = {}
     for stem, axes in sensors.items():
         place, _, sensor = stem.rpartition("_")
-        units[place] = units.get(place, []) + axes
+        devices[place] = devices.get(place, []) + axes
         features += _course(windows[:, axes], sensor == "acc")
         if sensor == "acc":
             gravity = low_pass(spectrum[:, axes], GRAVITY_HZ, rate_hz)
             motion[:, axes] -= gravity
             features += _posture(gravity)
-    jerk = np.diff(motion, prepend=motion[..., :1]) * (rate_hz / 50)  # in the change over 20 ms
+    jerk = np.diff(motion, prepend=motion[..., :1]) * (rate_hz / 50)  # the change per 20 ms
     vectors = [signal[:, axes] for axes in sensors.values() for signal in (motion, jerk)]
     signals = np.concatenate([motion, jerk, *map(_magnitude, vectors)], 1)
-    features += [part for axes in units.values() for part in _coupling(motion[:, axes])]
+    features += [part for axes in devices.values() for part in _coupling(motion[:, axes])]
     features += [_correlations(jerk[:, axes]) for axes in sensors.values()]
     return joined([*features, *_describe(signals, rate_hz)])
 
@@ -230,14 +230,14 @@ def per_channel(windows: Array, _: Sequence[str], rate_hz: float) -> Array:
     """Ponce et al.'s 12 time and 6 frequency features of each channel."""
     mean = windows.mean(-1)
     centred = windows - mean[..., None]
-    spread, skewness, kurtosis = _moments(centred)
-    hertz, power = _power(centred, rate_hz)
-    shares = _shares(power)
+    std, skewness, kurtosis = _moments(centred)
+    freqs, power = _power(centred, rate_hz)
+    density = _normalised(power)
     return joined([
-        mean, spread, np.hypot(mean, spread), *_quantiles(windows),
+        mean, std, np.hypot(mean, std), *_quantiles(windows),
         np.diff(centred > 0).mean(-1), skewness, kurtosis, _autocorrelation(centred, 1),
-        _dot(shares, hertz), hertz[(shares.cumsum(-1) >= 0.5).argmax(-1)], _entropy(shares),
-        power.sum(-1), hertz[power.argmax(-1)], _dot(_shares(np.sqrt(power)), hertz),
+        _dot(density, freqs), freqs[(density.cumsum(-1) >= 0.5).argmax(-1)], _entropy(density),
+        power.sum(-1), freqs[power.argmax(-1)], _dot(_normalised(np.sqrt(power)), freqs),
     ])  # fmt: skip
 
 

@@ -1,104 +1,83 @@
 """From a recording to the features of its windows."""
 
 import math
-import warnings
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
-from itertools import chain, compress
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from itertools import chain
+from typing import Any, Self
 
 import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
-from harhmm._errors import InputError, UnreadableFilesError, require_choice, require_range
+from harhmm._errors import InputError, require_range
+from harhmm._settings import from_preset
 from harhmm._threads import run_all
+from harhmm._types import Array
 from harhmm._vectors.simd import LANES
-from harhmm.data import _units
 from harhmm.data._bouts import Bouts
-from harhmm.data._gravity import Gravity
-from harhmm.data._recording import Array, Recording, longest_step
-from harhmm.data._windows import Windows
-from harhmm.features import _banks, _cache, _inertial
-from harhmm.features._augment import variants
+from harhmm.data._recording import Recording, longest_step
+from harhmm.data._units import standard_unit
+from harhmm.data._windows import Windows, activity_key, natural_order, with_copies
+from harhmm.features import _cache, _matching
+from harhmm.features._augment import augmentations
 from harhmm.features._framer import Framer, Frames
+from harhmm.features._matching import Match
+from harhmm.features._settings import BANKS, FeatureSettings
+from harhmm.features._timing import complete_settings
 
-BANKS: dict[str, _banks.Bank] = {
-    "inertial": _inertial.inertial,
-    "multiscale": _inertial.multiscale,
-    "basic": _banks.basic,
-    "per_channel": _banks.per_channel,
-    "raw": _banks.raw,
-}
+# Features [window, feature], their start times [window], and the end times of stretches.
+Block = tuple[Array, Array, list[float]]
+
 _CHUNK_VALUES = 100_000  # the samples that a bank sees at once: its temporaries fit in the cache
-_PUSH_VALUES = 2_000_000
+_PUSH_VALUES = 2_000_000  # the samples that are resampled and cut into windows at once
 _WINDOW_SAMPLES = (8, 1_000_000)
-_MOST_UPSAMPLING = 10
+_LAYOUT = ("channels", "units", "rate_hz", "bank", "size", "hop", "with_gravity", "margin")
 
 
-@dataclass
-class FeatureSettings:
-    """The `features` section of the configuration."""
+class FeatureExtractor:
+    """Cuts recordings into windows, and computes the features of each, as a `Recognizer` does.
 
-    bank: str = "inertial"
-    window_s: float | None = 2.56  # if this or the next is None, the labelled bouts decide
-    overlap: float | None = 0.5
-    rate_hz: float | None = None  # by default the first recording's
-    copies: int = 0  # of each training recording, turned and paced at random by these deviations:
-    turn_deg: float = 20.0
-    pace: float = 0.12
-    mirror: float = 0.0  # the share of the copies whose axes are also flipped at random
-    centred: bool = False  # whether a window answers for its middle hop alone, out to the very ends
+    The first recording that it meets sets the channels, units and rate; later ones are converted.
 
-    def __post_init__(self) -> None:
-        require_choice("features.bank", self.bank, BANKS)
-        require_range("features.window_s", 1 if self.window_s is None else self.window_s, 1e-3, 1e6)
-        require_range("features.mirror", self.mirror, 0, 1)
-        require_range("features.copies", self.copies, 0, 100)
-        require_range("features.turn_deg", self.turn_deg, 0, 180)
-        require_range("features.pace", self.pace, 0, 0.3)
-        require_range("features.overlap", self.overlap or 0, 0, 0.99)
-        require_range("features.rate_hz", 1 if self.rate_hz is None else self.rate_hz, 1e-3, 1e6)
-
-
-@dataclass(frozen=True)
-class Extractor:
-    """The input that a model expects, and how it becomes features.
+    Args:
+        preset: "auto", "inertial", "basic", "per_channel" or "raw"; or changes to the first.
+        changes: keys of the `features` section, such as `window_s`, `overlap` or `rate_hz`.
 
     Attributes:
-        bank: a key of `BANKS`, or None if the rows are features already.
+        activities: the names that the labels index, in sorted order. `fit` sets this and the rest.
+        channels, units, rate_hz: the input that recordings are converted to.
+        bank: the name of the feature bank, or None if the rows are features already.
         size, hop: a window's length and the step between windows, in samples at `rate_hz`.
-        with_gravity: the accelerometers whose signal held gravity in training.
-        margin: samples of context on either side, which the features see too. At the ends of a
-            stretch they are its mirror image.
+        margin: samples of context on either side of a window, which the features see too. At a
+            gap or an end, the signal is reflected to fill them.
+        with_gravity: the accelerometers whose signal included gravity.
+
+    Example:
+        >>> import harhmm
+        >>> recordings = list(harhmm.datasets.watch())[:2]
+        >>> extractor = FeatureExtractor("basic", window_s=2.0).fit(recordings)
+        >>> x, labels, lengths = extractor.batch(recordings)
+        >>> x.shape[::2], len(extractor.activities)
+        (torch.Size([2, 32]), 7)
     """
 
-    channels: tuple[str, ...]
-    units: tuple[str, ...]
-    rate_hz: float
-    bank: str | None
-    size: float
-    hop: int
-    with_gravity: tuple[str, ...] = ()
-    margin: int = field(default=0, repr=False)  # the `repr` is in the keys of stored checkpoints
+    def __init__(self, preset: str | Mapping[str, Any] = "auto", **changes: Any) -> None:
+        if not isinstance(preset, str):
+            changes = {**preset, **changes}
+            preset = "auto"
+        self.settings = from_preset(FeatureSettings, "features", preset, changes)
+        self.activities: tuple[str, ...] = ()
 
-    @classmethod
-    def like(cls, recording: Recording, settings: FeatureSettings) -> "Extractor":
-        """For recordings with the channels of this one."""
-        if recording.window_s is not None:
-            size = recording.window_s * recording.rate_hz
-            return cls(recording.channels, recording.units, recording.rate_hz, None, size, 1)
-        assert settings.window_s is not None
-        assert settings.overlap is not None
-        rate = settings.rate_hz or float(f"{recording.rate_hz:.3g}")
-        size = round(settings.window_s * rate)
-        require_range(f"the samples in features.window_s at {rate:g} Hz", size, *_WINDOW_SAMPLES)
-        units = tuple(map(_units.standard_unit, recording.channels, recording.units))
-        held = tuple(
-            stem for stem, (found, unit) in _gravity(recording).items() if not found.is_absent(unit)
-        )
-        hop = max(1, round(size * (1 - settings.overlap)))
-        margin = (size - hop) // 2 * settings.centred
-        return cls(
-            recording.channels, units, rate, settings.bank, size - 2 * margin, hop, held, margin
-        )
+    def __repr__(self) -> str:
+        bank, window_s, overlap = self.settings.bank, self.settings.window_s, self.settings.overlap
+        return f"FeatureExtractor({bank!r}, window_s={window_s}, overlap={overlap})"
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether the channels, the rate and the windows have been set."""
+        return hasattr(self, "channels")
 
     @property
     def window_s(self) -> float:
@@ -115,77 +94,156 @@ class Extractor:
         """The time from one window to the next."""
         return self.hop / self.rate_hz
 
-    def columns(self, channels: tuple[str, ...], name: str) -> list[int]:
-        """Where the model's channels lie among these."""
-        if missing := [channel for channel in self.channels if channel not in channels]:
-            # A stored model's names may begin with a device's id, which the reader leaves out.
-            bare = _without_common_start(self.channels)
-            if any(name.count("_") > 1 for name in bare) and set(bare) <= set(channels):
-                return [channels.index(name) for name in bare]
-            weightless = any(channel.replace("acc_", "linacc_") in channels for channel in missing)
-            cause = ": its acceleration has gravity removed" if weightless else ""
-            raise InputError(
-                f"{name}: lacks {_some(missing)}, which the model needs{cause}; it has "
-                f"{_some(channels)}"
-            )
-        return [channels.index(channel) for channel in self.channels]
+    def fit(self, recordings: Iterable[Recording]) -> Self:
+        """Take the channels of the first recording, and the activities and bouts of all.
 
-    def match(self, recording: Recording) -> tuple[list[int], Array]:
-        """The recording's columns that the model reads, and the factors to the model's units."""
-        name = recording.name
-        columns = self.columns(recording.channels, recording.name)
-        empty = np.isnan(recording.samples[:1, columns]).ravel()
-        if empty.any():
-            empty = np.isnan(np.fmax.reduce(recording.samples))[columns]
-        if self.bank and empty.any():
-            raise InputError(f"{name}: has no values of {_some(compress(self.channels, empty))}")
-        factors = []
-        for channel, column, wanted in zip(self.channels, columns, self.units, strict=True):
-            factors.append(_units.factor(channel, recording.units[column], wanted))
-            if factors[-1] is None:
-                unit = recording.units[column] or "an unknown unit"
-                unmarked = not recording.units[column] and channel[:-2] in self.with_gravity
-                hint = " (its values show no gravity; was that removed?)" * unmarked
-                raise InputError(
-                    f"{name}: {channel} is in {unit}{hint}, and the model needs "
-                    f"{wanted or 'it without a unit'}; say which with the option units"
-                )
-        self._check_gravity(recording, columns)
-        rates = (
-            f"{name}: its {recording.rate_hz:.4g} Hz is far below the model's {self.rate_hz:g} Hz"
+        Args:
+            recordings: those for training.
+
+        Returns:
+            The extractor itself.
+        """
+        if not (recordings := list(recordings)):
+            raise InputError("there is no recording")
+        names = {activity_key(a): a for recording in recordings[::-1] for a in recording.activities}
+        self.activities = tuple(names[key] for key in natural_order(names))
+        first = recordings[0]
+        if first.window_s is not None:
+            size = first.window_s * first.rate_hz
+            return self._set_layout(first.channels, first.units, first.rate_hz, None, size, 1)
+        settings = complete_settings(self.settings, map(Bouts.of, recordings), first.rate_hz)
+        assert settings.window_s is not None
+        assert settings.overlap is not None
+        rate = settings.rate_hz or float(f"{first.rate_hz:.3g}")
+        size = round(settings.window_s * rate)
+        require_range(f"the samples in features.window_s at {rate:g} Hz", size, *_WINDOW_SAMPLES)
+        units = tuple(map(standard_unit, first.channels, first.units))
+        measured = _matching.measure_gravity(first).items()
+        with_gravity = [stem for stem, (gravity, unit) in measured if not gravity.is_absent(unit)]
+        hop = max(1, round(size * (1 - settings.overlap)))
+        margin = (size - hop) // 2 * settings.centred
+        return self._set_layout(
+            first.channels, units, rate, settings.bank, size - 2 * margin, hop, with_gravity, margin
         )
-        if recording.rate_hz * _MOST_UPSAMPLING < self.rate_hz:
-            raise InputError(f"{rates}; if its times were misread, give the option time_unit")
-        if recording.rate_hz < 0.75 * self.rate_hz:
-            warnings.warn(f"{rates}, so expect more errors", stacklevel=2)
-        return columns, np.array(factors, np.float32)
 
-    def _check_gravity(self, recording: Recording, columns: list[int]) -> None:
-        own = {
-            recording.channels[c][:-2]: n[:-2] for c, n in zip(columns, self.channels, strict=True)
-        }
-        for stem, (found, unit) in _gravity(recording).items():
-            shows = f"{recording.name}: {stem} shows {found.in_g(unit):.2f} g of gravity"
-            needed = own.get(stem) in self.with_gravity
-            if needed and found.is_absent(unit):
-                raise InputError(
-                    f"{shows}, which the model needs: either gravity was removed, or the unit is "
-                    "wrong"
-                )
-            if stem in own and (
-                found.is_impossible(unit) or (found.is_present(unit) and not needed)
-            ):
-                expected = "1 g" if needed else "none"
-                raise InputError(
-                    f"{shows}, and the model was trained on {expected}; check the unit"
-                )
+    def __call__(self, recording: Recording) -> Windows:
+        """Compute the windows of one recording.
 
-    def framer(self, source_hz: float, any_length: bool = False) -> Framer:
-        """For samples at this rate. With `any_length`, the shortest stretch gets a window too."""
+        Args:
+            recording: with the channels of the first.
+
+        Returns:
+            Their `features` [window, feature], `labels` [window] and `starts` in seconds [window].
+        """
+        if not self.is_fitted:
+            self.fit([recording])
+        return self._relabelled(recording, augment=False)[0]
+
+    def batch(
+        self, recordings: Sequence[Recording], *, copies: bool = False
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Compute the windows of several recordings, as an `HMM` and an `HMMModule` take them.
+
+        Args:
+            recordings: each stretch between their gaps becomes one sequence.
+            copies: whether to add the rotated and time-warped augmentations that training uses.
+
+        Returns:
+            The features [batch, time, feature], the labels [batch, time], which are -1 where
+            unknown and in the padding, and the lengths [batch].
+        """
+        if not self.is_fitted:
+            self.fit(recordings)
+        corpus = [w for r in recordings for w in self._relabelled(r, augment=copies) if len(w)]
+        if not corpus:
+            raise InputError("every recording is shorter than a window")
+        lengths = np.concatenate([windows.lengths for windows in corpus])
+        features, labels = (
+            list(torch.from_numpy(np.concatenate(parts)).split(lengths.tolist()))
+            for parts in zip(*((w.features, w.labels) for w in corpus), strict=True)
+        )
+        return (
+            pad_sequence(features, True),
+            pad_sequence(labels, True, -1),
+            torch.from_numpy(lengths),
+        )
+
+    def _relabelled(self, recording: Recording, *, augment: bool) -> list[Windows]:
+        """A recording's windows and any augmentations, with labels that index `activities`."""
+        windows = (
+            self._augmented_windows(recording, self._match(recording), cached=False)
+            if augment
+            else self._windows(recording, any_length=True)
+        )
+        known = windows.relabelled(self.activities)
+        if (lost := windows.labelled & ~known.labelled).any():
+            name = windows.activities[windows.labels[lost.argmax()]]
+            raise InputError(
+                f"{recording.name}: the activity {name!r} is new; fit the extractor to it"
+            )
+        return with_copies([known])
+
+    # The methods below serve the other packages of harhmm.
+
+    @classmethod
+    def _from_settings(cls, settings: FeatureSettings) -> Self:
+        """Make an unfitted extractor without reading a preset."""
+        extractor = cls.__new__(cls)
+        extractor.settings, extractor.activities = settings, ()
+        return extractor
+
+    @classmethod
+    def _from_layout(cls, layout: Mapping[str, Any]) -> Self:
+        """Make a fitted extractor from the result of `_layout`, which may have been JSON."""
+        extractor = cls._from_settings(FeatureSettings())._set_layout(**layout)
+        if extractor.bank:
+            width = extractor.size + 2 * extractor.margin
+            overlap, centred = min(1 - extractor.hop / width, 0.99), extractor.margin > 0
+            extractor.settings = FeatureSettings(
+                extractor.bank, width / extractor.rate_hz, overlap, centred=centred
+            )
+        return extractor
+
+    def _set_layout(
+        self,
+        channels: Sequence[str],
+        units: Sequence[str],
+        rate_hz: float,
+        bank: str | None,
+        size: float,
+        hop: int,
+        with_gravity: Sequence[str] = (),
+        margin: int = 0,
+    ) -> Self:
+        self.channels, self.units, self.rate_hz = tuple(channels), tuple(units), rate_hz
+        self.bank, self.size, self.hop, self.margin = bank, size, hop, margin
+        self.with_gravity = tuple(with_gravity)
+        return self
+
+    def _layout(self) -> dict[str, Any]:
+        """All that determines the features: the `input` entry of a model file."""
+        return {name: getattr(self, name) for name in _LAYOUT}
+
+    def _for_bouts(self, bouts: Iterable[Bouts], rate_hz: float) -> Self:
+        """This extractor if it is fitted; otherwise a new one whose windows suit these bouts."""
+        if self.is_fitted:
+            return self
+        return self._from_settings(complete_settings(self.settings, bouts, rate_hz))
+
+    def _columns(self, channels: tuple[str, ...], name: str) -> list[int]:
+        """The index in `channels` of each of the extractor's. `name` names the source in errors."""
+        return _matching.find_columns(self.channels, channels, name)
+
+    def _match(self, recording: Recording) -> Match:
+        """Check a recording, and find the columns to read and the factors that convert them."""
+        return _matching.match(self, recording)
+
+    def _framer(self, source_hz: float, any_length: bool = False) -> Framer:
+        """A framer for samples at this rate. With `any_length`, no stretch is too short."""
         sizes = int(self.size), self.hop, self.margin
         return Framer(len(self.channels), source_hz, self.rate_hz, *sizes, any_length)
 
-    def describe(self, windows: Array) -> Array:
+    def _describe(self, windows: Array) -> Array:
         """The float32 features of windows [window, channel, sample], in bounded chunks."""
         bank = BANKS[self.bank or "raw"]
         values = math.prod(windows.shape[1:])
@@ -200,38 +258,41 @@ class Extractor:
         run_all(compute, range(0, len(windows), step))
         return np.concatenate([parts[at] for at in sorted(parts)])
 
-    def blocks(
-        self, pieces: Iterable[Recording], any_length: bool = False
-    ) -> Iterator[tuple[Array, Array, list[float]]]:
-        """Features, their starts and the ends of stretches, for the pieces of one recording.
+    def _blocks(
+        self, pieces: Iterable[Recording], any_length: bool = False, match: Match | None = None
+    ) -> Iterator[Block]:
+        """Compute the features of one recording, which arrives in pieces, in bounded memory.
 
-        With `any_length`, a recording that is too short for a window is mirrored to fill one.
+        With `any_length`, a recording that is too short for a window is reflected to fill one.
+        A caller that has the result of `_match` already passes it as `match`.
         """
         pieces = iter(pieces)
         first = next(pieces)
-        columns, factors = self.match(first)
+        columns, factors = match or self._match(first)
         if self.bank is None:
-            yield from (self._given(piece, columns) for piece in chain([first], pieces))
+            yield from (self._block_of_rows(piece, columns) for piece in chain([first], pieces))
             return
-        framer, step = self.framer(first.rate_hz), max(1, _PUSH_VALUES // len(columns))
+        framer, step = self._framer(first.rate_hz), max(1, _PUSH_VALUES // len(columns))
         count = 0
         for piece in chain([first], pieces):
             for at in range(0, len(piece), step):
                 samples = piece.samples[at : at + step, columns] * factors
-                yield (block := self._described(framer.push(piece.times[at : at + step], samples)))
+                block = self._block_of_frames(framer.push(piece.times[at : at + step], samples))
+                yield block
                 count += len(block[1])
-        yield (block := self._described(framer.close()))
+        yield (block := self._block_of_frames(framer.close()))
         if any_length and not count + len(block[1]):
-            framer = self.framer(first.rate_hz, any_length)
+            framer = self._framer(first.rate_hz, any_length)
             frames = framer.push(first.times, first.samples[:, columns] * factors)
-            yield self._described(frames + framer.close())
+            yield self._block_of_frames(frames + framer.close())
 
-    def _given(self, recording: Recording, columns: list[int]) -> tuple[Array, Array, list[float]]:
+    def _block_of_rows(self, recording: Recording, columns: list[int]) -> Block:
+        """The block of a recording whose rows are features already."""
         last = np.diff(recording.times, append=np.inf) > longest_step(recording.rate_hz)
         closes = (recording.times[last] + self.window_s).tolist()
         return recording.samples[:, columns].astype(np.float32), recording.times, closes
 
-    def _described(self, frames: list[Frames]) -> tuple[Array, Array, list[float]]:
+    def _block_of_frames(self, frames: list[Frames]) -> Block:
         closes = [frame.closes_at for frame in frames if frame.closes_at is not None]
         frames = [frame for frame in frames if len(frame.starts)]
         if not frames:
@@ -241,24 +302,25 @@ class Extractor:
             if len(frames) > 1
             else frames[0].windows
         )
-        return self.describe(windows), np.concatenate([frame.starts for frame in frames]), closes
+        return self._describe(windows), np.concatenate([frame.starts for frame in frames]), closes
 
-    def windows(
-        self, recording: Recording, *, cached: bool = False, any_length: bool = False
+    def _windows(
+        self,
+        recording: Recording,
+        *,
+        cached: bool = False,
+        any_length: bool = False,
+        match: Match | None = None,
     ) -> Windows:
         """The recording's windows; if `cached`, their features stay on disk, keyed by content."""
-        file = (
-            _cache.file_for(recording, (self, self.margin) if self.margin else self)
-            if cached
-            else None
-        )
+        file = _cache.file_for(recording, self._layout()) if cached else None
         windows = None if file is None else _cache.load(file)
         if windows is None:
-            windows = collect(self.blocks([recording], any_length))
+            windows = collect(self._blocks([recording], any_length, match))
             if file is not None and len(windows):
                 windows = _cache.store(file, windows)
         if recording.labels is not None:
-            # The margin keeps rounding from moving a centre that lies on a sample to the next.
+            # A quarter of a sample less, so that rounding cannot push a centre to the next one.
             centres = (
                 windows.starts + (self.window_s / 2 if self.bank else 0) - 0.25 / recording.rate_hz
             )
@@ -270,80 +332,22 @@ class Extractor:
             bouts=Bouts.of(recording) if self.bank else None,
         )  # fmt: skip
 
-    def training_windows(
-        self, recording: Recording, settings: FeatureSettings, cached: bool
-    ) -> Windows:
-        """The same, with the copies that `settings` ask for."""
-        windows = self.windows(recording, cached=cached, any_length=True)
+    def _augmented_windows(self, recording: Recording, match: Match, *, cached: bool) -> Windows:
+        """The recording's windows, with the augmentations that `settings` ask for as `copies`."""
+        windows = self._windows(recording, cached=cached, any_length=True, match=match)
+        if not (self.bank and windows.labelled.any()):
+            return windows
         copies = []
-        wanted = settings.copies if self.bank and windows.labelled.any() else 0
-        for variant, stretch in variants(
-            recording, wanted, settings.turn_deg, settings.pace, settings.mirror
-        ):
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # the original has had its notes
-                copy = self.windows(variant, cached=cached)
-            moments = (copy.starts + self.window_s / 2) / stretch - (self.window_s + self.hop_s) / 2
-            origins = np.searchsorted(windows.starts, moments).clip(0, len(windows) - 1)
-            copies += [replace(copy, origins=origins)] * bool(len(copy))
+        for augmented, warp in augmentations(recording, self.settings):
+            if len(copy := self._windows(augmented, cached=cached, match=match)):
+                times = (copy.starts + self.window_s / 2) / warp - (self.window_s + self.hop_s) / 2
+                origins = np.searchsorted(windows.starts, times).clip(0, len(windows) - 1)
+                copies.append(replace(copy, origins=origins))
         return replace(windows, copies=tuple(copies))
 
 
-def training_corpus(
-    recordings: Iterable[Recording],
-    settings: FeatureSettings,
-    cached: bool,
-    skip: bool = False,
-    made: Mapping[int, Windows] | None = None,
-) -> tuple[Extractor, list[Windows]]:
-    """The first recording sets the channels and the rate. Those without a window are left out.
-
-    All that cannot be read, or do not fit the first, are named in one error; to `skip`, in notes.
-    `made` has the windows of some recordings already, by their number.
-    """
-    extractor, failures, done = None, list[InputError](), dict(made or {})
-    waiting: dict[int, Recording] = {}
-
-    def compute(number: int) -> None:
-        assert extractor is not None
-        try:
-            done[number] = extractor.training_windows(waiting[number], settings, cached)
-        except InputError as error:
-            failures.append(error)
-
-    def catch_up() -> None:
-        with warnings.catch_warnings(action="ignore"):  # `match` has given the notes, in order
-            run_all(compute, sorted(waiting, key=lambda number: -len(waiting[number])))
-        waiting.clear()
-
-    try:
-        for number, recording in enumerate(recordings):
-            extractor = extractor or Extractor.like(recording, settings)
-            try:
-                extractor.match(recording)
-            except InputError as error:
-                failures.append(error)
-                continue
-            # Small recordings run side by side. A large one has all threads to itself.
-            if sum(own.samples.size for own in (*waiting.values(), recording)) > _PUSH_VALUES:
-                catch_up()
-            if number not in done and (skip or not failures):
-                waiting[number] = recording
-    except UnreadableFilesError as error:
-        failures += error.failures
-    if skip or not failures:
-        catch_up()
-    corpus = [done[number] for number in sorted(done)]
-    UnreadableFilesError.report(failures, skip and bool(corpus))
-    if extractor is None:
-        raise InputError("there is no recording to train on")
-    if short := [windows.name for windows in corpus if not len(windows)]:
-        warnings.warn(f"without two samples in a row, and left out: {_some(short)}", stacklevel=2)
-    return extractor, [windows for windows in corpus if len(windows)]
-
-
-def collect(blocks: Iterable[tuple[Array, Array, list[float]]]) -> Windows:
-    """Join the output of `Extractor.blocks`, or whatever a function has made of its features."""
+def collect(blocks: Iterable[Block]) -> Windows:
+    """Join the blocks of one recording, whose features may have been transformed meanwhile."""
     rows, times, ends = zip(*blocks, strict=True)
     starts, closing = np.concatenate(times), np.concatenate(ends)
     closes = np.full(len(starts), np.nan)
@@ -352,23 +356,9 @@ def collect(blocks: Iterable[tuple[Array, Array, list[float]]]) -> Windows:
     return Windows.unlabelled(features, starts, closes)
 
 
-def _gravity(recording: Recording) -> dict[str, tuple[Gravity, str]]:
-    """What each accelerometer with values in a known unit shows of gravity, and that unit."""
-    shown = {}
-    for stem, axes in _units.triads(recording.channels).items():
-        if _units.sensor_of(f"{stem}_x") == "acc" and len(recording):
-            found = Gravity.of(recording.samples[:, axes], recording.rate_hz)
-            if not math.isnan(found.in_g(unit := recording.units[axes[0]])):
-                shown[stem] = found, unit
-    return shown
+class Extractor(FeatureExtractor):
+    """Aliases for callers that do not use the underscore names yet."""
 
-
-def _without_common_start(names: tuple[str, ...]) -> list[str]:
-    split = [name.split("_") for name in names]
-    count = next((n for n, same in enumerate(zip(*split, strict=False)) if len(set(same)) > 1), 0)
-    return ["_".join(words[count:]) for words in split]
-
-
-def _some(names: Iterable[str]) -> str:
-    names = list(names)
-    return ", ".join(names[:9]) + (f" and {len(names) - 9} more" if len(names) > 9 else "")
+    columns, match = FeatureExtractor._columns, FeatureExtractor._match
+    framer, describe = FeatureExtractor._framer, FeatureExtractor._describe
+    blocks, windows = FeatureExtractor._blocks, FeatureExtractor._windows

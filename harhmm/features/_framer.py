@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from harhmm.data._recording import Array, longest_step
+from harhmm._types import Array
+from harhmm.data._recording import longest_step
 from harhmm.features._resample import LOBES, resample
 
-_SHORTEST = 0.75  # of a window: a stretch this long is mirrored to fill one
+_MIN_FRACTION = 0.75  # of a window: a stretch this long is reflected to fill one
 
 
 class Frames(NamedTuple):
@@ -22,7 +23,7 @@ class Frames(NamedTuple):
 
 
 class Framer:
-    """The windows do not depend on how the samples are split among calls."""
+    """Resamples a stream and cuts it into windows, which do not depend on how it is chunked."""
 
     def __init__(
         self,
@@ -35,20 +36,20 @@ class Framer:
         any_length: bool = False,
     ) -> None:
         self._source_hz, self._rate_hz, self._size, self._hop = source_hz, rate_hz, size, hop
-        self._margin, self._fewest = margin, 1 if any_length else _SHORTEST * size
-        self._stretch = source_hz / rate_hz if source_hz > 1.05 * rate_hz else 1.0
-        self._reach = int(LOBES * self._stretch) + 2
+        self._margin, self._min_samples = margin, 1 if any_length else _MIN_FRACTION * size
+        self._scale = source_hz / rate_hz if source_hz > 1.05 * rate_hz else 1.0
+        self._radius = int(LOBES * self._scale) + 2
         self._times, self._samples = np.empty(0), np.empty((0, channels), np.float32)
         self._grid = np.empty((0, channels))  # resampled, from the next window's start
-        self._origin, self._made, self._windows = 0.0, 0, 0
+        self._origin, self._n_resampled, self._n_windows = 0.0, 0, 0
 
     @property
     def latency_s(self) -> float:
         """How far the resampling filter looks ahead."""
-        return self._reach / self._source_hz
+        return self._radius / self._source_hz
 
     def push(self, times: Array, samples: Array) -> list[Frames]:
-        """Take later samples. Rows with a missing value count as absent."""
+        """Append samples, and return the windows that they complete. Rows with NaN are dropped."""
         if not (finite := np.isfinite(samples)).all():
             present = finite.all(1)
             times, samples = times[present], samples[present]
@@ -62,35 +63,36 @@ class Framer:
                 self._origin = self._origin if len(self._times) else float(times[part][0])
                 self._times = np.concatenate([self._times, times[part]])
                 self._samples = np.concatenate([self._samples, samples[part]])
-                if len(self._times) > self._reach + 1:
-                    frames.append(self._advance(self._times[-1 - self._reach], None))
+                if len(self._times) > self._radius + 1:
+                    frames.append(self._advance(self._times[-1 - self._radius], None))
         return frames
 
     def close(self) -> list[Frames]:
-        """End the stretch."""
+        """End the stretch, and return its remaining windows."""
         frames = []
         if len(self._times) > 1:
             last = float(self._times[-1])
             frames = [self._advance(last + 0.25 / self._rate_hz, last + 1 / self._source_hz)]
         self._times, self._samples, self._grid = self._times[:0], self._samples[:0], self._grid[:0]
-        self._made = self._windows = 0
+        self._n_resampled = self._n_windows = 0
         return frames
 
     def _advance(self, until: float, closes_at: float | None) -> Frames:
-        count = max(self._made, math.ceil((until - self._origin) * self._rate_hz))
-        grid = self._origin + np.arange(self._made, count + 1) / self._rate_hz
-        new = resample(self._times, self._samples, grid[:-1], self._stretch)
+        """Resample up to the time `until`, and cut the windows that are then complete."""
+        count = max(self._n_resampled, math.ceil((until - self._origin) * self._rate_hz))
+        grid = self._origin + np.arange(self._n_resampled, count + 1) / self._rate_hz
+        new = resample(self._times, self._samples, grid[:-1], self._scale)
         signal = np.concatenate([self._grid, new])
-        before, self._made = self._made, count
-        keep = max(0, int(np.searchsorted(self._times, grid[-1])) - self._reach - 1)
+        before, self._n_resampled = self._n_resampled, count
+        keep = max(0, int(np.searchsorted(self._times, grid[-1])) - self._radius - 1)
         self._times, self._samples = self._times[keep:], self._samples[keep:]
 
-        # The start is mirrored once there is enough to mirror.
+        # The first window's left margin is a reflection, which needs more than `margin` samples.
         lead = self._margin * (
             before <= self._margin and (count > self._margin or closes_at is not None)
         )
         tail = 0
-        if closes_at is not None and count >= self._fewest:
+        if closes_at is not None and count >= self._min_samples:
             tail = self._margin + max(0, self._size - count)
         if (lead or tail) and len(signal):
             signal = np.pad(signal, ((lead, tail), (0, 0)), "reflect")
@@ -98,16 +100,16 @@ class Framer:
         windows = np.empty((0, signal.shape[1], width))
         if len(signal) >= width:
             windows = sliding_window_view(signal, width, 0)[:: self._hop]
-        numbers = self._windows + np.arange(len(windows))
-        opens = self._windows == 0
-        self._windows += len(windows)
+        numbers = self._n_windows + np.arange(len(windows))
+        opens = self._n_windows == 0
+        self._n_windows += len(windows)
         self._grid = signal[len(windows) * self._hop :]
         starts = self._origin + numbers * self._hop / self._rate_hz
-        return Frames(windows, starts, opens, closes_at if self._windows else None)
+        return Frames(windows, starts, opens, closes_at if self._n_windows else None)
 
     def state(self) -> dict[str, Array]:
-        """What `restore` needs."""
-        counters = np.array([self._origin, self._made, self._windows])
+        """The buffered samples and the counters, for `restore`."""
+        counters = np.array([self._origin, self._n_resampled, self._n_windows])
         return {
             "times": self._times,
             "samples": self._samples,
@@ -116,9 +118,9 @@ class Framer:
         }
 
     def restore(self, state: dict[str, Any]) -> None:
-        """Go on from `state`."""
+        """Continue from a result of `state`."""
         self._times, self._samples, self._grid = state["times"], state["samples"], state["grid"]
-        origin, made, windows = state["counters"].tolist()
+        origin, resampled, windows = state["counters"].tolist()
         self._origin = origin
-        self._made = int(made)
-        self._windows = int(windows)
+        self._n_resampled = int(resampled)
+        self._n_windows = int(windows)

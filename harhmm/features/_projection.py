@@ -7,17 +7,18 @@ from torch import Tensor, nn
 from torch.nn.functional import one_hot
 
 from harhmm._errors import InputError, require_choice
+from harhmm._part import Part
 from harhmm._tracing import is_transformed
 from harhmm.features import _scaling
 
-METHODS = ("lda", "pca", "relieff", "none")
+PROJECTION_METHODS = ("lda", "pca", "relieff", "none")
 _WARP_WIDTHS = (1.0, 0.1, 0.01)  # in standard deviations
-_WARP_GAIN = 0.02  # nats a window that a warp must gain
+_WARP_GAIN = 0.02  # nats per window that a warp must gain
 _WARP_WINDOWS = 4000
-_LIMIT = 30.0  # standard deviations; one wild feature must not decide alone
+_LIMIT = 30.0  # standard deviations; one outlying feature must not dominate
 
 
-class Projection(nn.Module):
+class Projection(Part):
     """Scales features and reduces them: `standardise(warp(x)) @ matrix`.
 
     A missing feature takes its training mean where features are mixed; a window with every feature
@@ -78,7 +79,7 @@ class Projection(nn.Module):
         Returns:
             [..., feature], in standard deviations.
         """
-        if not self._is_plain(features):
+        if not self._can_use_kernel(features):
             return ((self._warp(features) - self.mean) / self.deviation).clamp(-_LIMIT, _LIMIT)
         rows = features.reshape(-1, len(self.mean)).contiguous()
         out = torch.empty_like(rows)
@@ -88,21 +89,21 @@ class Projection(nn.Module):
         _scaling.standardise(*parts, _LIMIT, out.numpy())
         return out.view(features.shape)
 
-    def _is_plain(self, features: Tensor) -> bool:
-        """Whether the compiled pass may serve."""
+    def _can_use_kernel(self, features: Tensor) -> bool:
+        """Whether the compiled pass applies: float32 on the CPU, with no gradient or tracing."""
         return (
             not (is_transformed(features) or features.requires_grad)
-            and all(own.is_cpu and own.dtype == torch.float32 for own in (features, self.mean))
+            and all(x.is_cpu and x.dtype == torch.float32 for x in (features, self.mean))
             and features.shape[-1:] == self.mean.shape
         )
 
     def _warp(self, features: Tensor) -> Tensor:
         features = features.to(self.mean.dtype)
         warped = self.width > 0
-        spread = (features - self.anchor) / self.width.where(warped, 1)
-        size = spread.abs().clamp(max=1e18)
+        offset = (features - self.anchor) / self.width.where(warped, 1)
+        size = offset.abs().clamp(max=1e18)
         # asinh, from operations that torch vectorises
-        return (size + (size * size + 1).sqrt()).log().copysign(spread).where(warped, features)
+        return (size + (size * size + 1).sqrt()).log().copysign(offset).where(warped, features)
 
     @torch.no_grad()
     def fit(
@@ -119,17 +120,17 @@ class Projection(nn.Module):
 
         Args:
             features: [..., feature].
-            labels: [...], with -1 for windows to pass over, such as padding.
+            labels: [...], with -1 for windows to ignore, such as padding.
             method: "lda", "pca", "relieff" or "none".
             components: the most outputs. By default LDA keeps all that separate the classes, PCA
                 those with a variance above 1 (Kaiser's rule), and ReliefF 30 features.
             shrinkage: of LDA's covariance toward its diagonal.
-            warp: whether skewed features get a curve like a logarithm.
+            warp: whether skewed features get a logarithm-like transform.
 
         Returns:
             The projection itself.
         """
-        require_choice("method", method, METHODS)
+        require_choice("method", method, PROJECTION_METHODS)
         if not (known := labels >= 0).any():
             raise InputError("a projection needs labelled windows")
         features, labels = features[known], labels[known]
@@ -139,22 +140,23 @@ class Projection(nn.Module):
         return self.requires_grad_(False)
 
     def _fit_scaling(self, features: Tensor, classes: Tensor, *, warp: bool) -> None:
-        """Fit the means and deviations, and if `warp` a logarithm-like curve for skewed features.
+        """Fit the means and standard deviations, and if `warp` a transform for skewed features.
 
-        Energies and their kin crowd against one end of their range. Each feature gets the curve
-        asinh((x - end) / width), if any, under which its classes are likeliest as Gaussians.
+        Features such as energies crowd against one end of their range. Each feature gets the
+        transform asinh((x - end) / width), or none, that maximises the likelihood of a Gaussian
+        for each class, as with a Box-Cox transform.
         """
         if warp:
-            every = len(features) // _WARP_WINDOWS + 1
-            sample = features[::every]
+            stride = len(features) // _WARP_WINDOWS + 1
+            sample = features[::stride]
             self._fit_warp(
                 sample.where(sample.isfinite(), sample.nanmedian(0).values).nan_to_num(0.0),
-                classes[::every],
+                classes[::stride],
             )
-        # In parts that stay in the cache.
+        # Chunks that fit in the CPU's cache make the passes below faster.
         parts = [
             self._warp(part).nan_to_num(torch.nan, torch.nan, torch.nan)
-            for part in features.split(_rows_in_a_part(features))
+            for part in features.split(_chunk_rows(features))
         ]
         known = len(features) - sum(part.isnan().sum(0, dtype=torch.int32) for part in parts)
         mean = torch.stack([part.nansum(0, dtype=torch.float64) for part in parts]).sum(0) / known
@@ -164,18 +166,18 @@ class Projection(nn.Module):
         self.deviation = deviation.where(deviation > 1e-7 * self.mean.abs(), torch.inf)
 
     def _fit_warp(self, features: Tensor, classes: Tensor) -> None:
-        def fit(values: Tensor) -> Tensor:
+        def log_likelihood(values: Tensor) -> Tensor:
             return -0.5 * _residuals(values, classes)[1].square().mean(0).log()
 
         deviation = features.std(0, correction=0)
-        best = fit(features) + _WARP_GAIN
+        best = log_likelihood(features) + _WARP_GAIN
         for end in (features.amin(0), features.amax(0)):
-            for share in _WARP_WIDTHS:
-                width = deviation * share
-                spread = (features - end) / width
-                root = spread.square().add_(1).sqrt_()
-                curved = spread.abs_().add_(root).log_()  # asinh, but for one sign throughout
-                score = fit(curved) - width.log() - root.log_().mean(0)
+            for fraction in _WARP_WIDTHS:
+                width = deviation * fraction
+                offset = (features - end) / width
+                root = offset.square().add_(1).sqrt_()
+                warped = offset.abs_().add_(root).log_()  # |asinh|; all offsets have one sign
+                score = log_likelihood(warped) - width.log() - root.log_().mean(0)
                 better = score > best
                 best = score.where(better, best)
                 self.anchor = end.where(better, self.anchor)
@@ -184,7 +186,7 @@ class Projection(nn.Module):
     def _fit_matrix(
         self, scaled: Tensor, classes: Tensor, method: str, components: int | None, shrinkage: float
     ) -> None:
-        """Fit to standardised features."""
+        """Fit the projection matrix to standardised features."""
         if method == "lda":
             matrix = _discriminants(scaled, classes, shrinkage)
         elif method == "pca":
@@ -199,14 +201,15 @@ class Projection(nn.Module):
         # LAPACK's signs are arbitrary.
         signs = matrix.gather(0, matrix.abs().argmax(0, keepdim=True)).sign()
         self.matrix = nn.Parameter((matrix * signs).to(scaled.dtype).contiguous())
+        self._arguments = tuple(matrix.shape), {}  # so that a file rebuilds it with a matrix
 
 
-def _rows_in_a_part(features: Tensor) -> int:
+def _chunk_rows(features: Tensor) -> int:
     return max(1, (1 << 18) // features.shape[1] if features.is_cpu else len(features))
 
 
 def _residuals(values: Tensor, classes: Tensor) -> tuple[Tensor, Tensor]:
-    """The means of the classes that occur, and each row's difference from its class's."""
+    """The means of the classes that occur, and each row minus the mean of its class."""
     _, classes, counts = classes.unique(return_inverse=True, return_counts=True)
     sums = values.new_zeros(len(counts), values.shape[1]).index_add_(0, classes, values)
     means = sums / counts[:, None]
@@ -214,7 +217,7 @@ def _residuals(values: Tensor, classes: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _scatter(rows: Tensor) -> Tensor:
-    """In float64, so that the result does not depend on how threads share the sum."""
+    """The mean outer product of the rows; in float64, so that the thread count has no effect."""
     parts = (part.double() for part in rows.split(4096))
     half = rows.shape[1] // 2
     total = rows.new_zeros(rows.shape[1], rows.shape[1], dtype=torch.float64)
@@ -226,6 +229,7 @@ def _scatter(rows: Tensor) -> Tensor:
 
 
 def _discriminants(scaled: Tensor, classes: Tensor, shrinkage: float) -> Tensor:
+    """Fisher's linear discriminants [feature, output], with a shrunk within-class covariance."""
     means, residuals = _residuals(scaled, classes)
     within = _scatter(residuals)
     # With few windows for each feature, the correlations are mostly noise.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from harhmm._compile import helper, kernel
-from harhmm.data._recording import Array
+from harhmm._types import Array
 
 _F = np.float32
 _ROOT_HALF_BITS = 0x3F3504F3
@@ -11,7 +11,7 @@ _ROOT_HALF_BITS = 0x3F3504F3
 
 @helper
 def _log(value: np.float32) -> np.float32:
-    """For normal, positive values. Unlike the C library's, it runs in vectors."""
+    """The logarithm of a positive, normal float. Unlike the C library's, it vectorises."""
     bits = _F(value).view(np.int32)
     exponent = np.int32(np.int32(bits - _ROOT_HALF_BITS) >> 23)
     near_one = np.int32(bits - np.int32(exponent << 23)).view(_F)
@@ -23,18 +23,18 @@ def _log(value: np.float32) -> np.float32:
 
 @kernel
 def standardise(
-    rows: Array, anchor: Array, width: Array, mean: Array, unit: Array, limit: float, out: Array
+    rows: Array, anchor: Array, width: Array, mean: Array, std: Array, limit: float, out: Array
 ) -> None:
     """Write the rows [window, feature], warped, scaled and clamped. NaN stays."""
-    most = _F(limit)
+    bound = _F(limit)
     for number in range(len(rows)):
         row, result = rows[number], out[number]
         for at in range(len(row)):
             value = row[at]
-            spread = (value - anchor[at]) / width[at]
-            size = abs(spread) if abs(spread) < _F(1e18) else _F(1e18)
-            curved = np.copysign(_log(size + np.sqrt(size * size + _F(1))), spread)
-            value = curved if (width[at] > 0) & (value == value) else value
-            value = (value - mean[at]) / unit[at]
-            value = most if value > most else value
-            result[at] = -most if value < -most else value
+            offset = (value - anchor[at]) / width[at]
+            size = abs(offset) if abs(offset) < _F(1e18) else _F(1e18)
+            warped = np.copysign(_log(size + np.sqrt(size * size + _F(1))), offset)
+            value = warped if (width[at] > 0) & (value == value) else value
+            value = (value - mean[at]) / std[at]
+            value = bound if value > bound else value
+            result[at] = -bound if value < -bound else value

@@ -38,7 +38,7 @@ def _description(pipeline: Pipeline) -> dict[str, Any]:
     )
     return {
         "activities": pipeline.activities,
-        "input": asdict(pipeline.extractor),
+        "input": pipeline.extractor._layout(),
         "recipe": asdict(recipe),
         "emission": _spec.described(model.emission_spec),
         "general": model.general_spec and _spec.described(model.general_spec),
@@ -66,11 +66,8 @@ def load(path: PathLike, classes: Iterable[type | nn.Module] = ()) -> Pipeline:
                 model.general_spec = spec = _spec.resolved(content["general"], classes)
                 model.general = _spec.build(spec, len(model.graph.owner), projection.n_outputs)
         _fill(model, tensors)
-        given: Any = {
-            key: tuple(value) if isinstance(value, list) else value
-            for key, value in content["input"].items()
-        }
-        return Pipeline(Extractor(**given), model.eval(), tuple(content["activities"]), recipe)
+        extractor = Extractor._from_layout(content["input"])
+        return Pipeline(extractor, model.eval(), tuple(content["activities"]), recipe)
 
 
 def _fill(model: ActivityModel, tensors: _container.Tensors) -> None:

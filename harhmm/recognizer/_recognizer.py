@@ -19,8 +19,8 @@ from harhmm.data._bouts import Bouts
 from harhmm.data._reading import read_all, read_recordings
 from harhmm.data._subjects import Subjects
 from harhmm.data._windows import Windows, activities_in
-from harhmm.features import FeatureExtractor, _timing
-from harhmm.features._extractor import training_corpus
+from harhmm.features import FeatureExtractor, training_corpus
+from harhmm.features._extractor import Extractor
 from harhmm.models._spec import TARGET
 from harhmm.recognizer import _days, _model_file
 from harhmm.recognizer._pipeline import Pipeline
@@ -126,8 +126,9 @@ class Recognizer:
         chosen = features if isinstance(features, FeatureExtractor) else FeatureExtractor(features)
         recordings = list(Subjects().watch(read_recordings(data)))
         rate = recordings[0].rate_hz if recordings else 1.0
-        settings = _timing.chosen(chosen.settings, map(Bouts.of, recordings), rate)
-        extractor, corpus = training_corpus(recordings, settings, cached=False)
+        extractor = Extractor._from_settings(chosen.settings)
+        extractor = extractor._for_bouts(map(Bouts.of, recordings), rate)
+        corpus = training_corpus(recordings, extractor, cached=False)
         del recordings
         trained, activities, history = fit(corpus, recipe, seed, runner)
         pipeline = Pipeline(extractor, trained.cpu(), activities, recipe)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from harhmm._errors import InputError, require_choice, require_range
-from harhmm.features._projection import METHODS
+from harhmm.features import PROJECTION_METHODS
 from harhmm.models._decoding import DECODERS
 from harhmm.transitions._graph import TOPOLOGIES
 
@@ -27,7 +27,7 @@ class ProjectionSettings:
     components: int | None = None
 
     def __post_init__(self) -> None:
-        require_choice("model.projection.method", self.method, METHODS)
+        require_choice("model.projection.method", self.method, PROJECTION_METHODS)
         require_range("model.projection.shrinkage", self.shrinkage, 0, 1)
         require_range(
             "model.projection.components", 1 if self.components is None else self.components, 1

@@ -1,0 +1,95 @@
+"""The windows of a whole training set, computed on several threads and processes."""
+
+import warnings
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+from harhmm._errors import InputError, UnreadableFilesError
+from harhmm._threads import run_all
+from harhmm.data._recording import Recording
+from harhmm.data._windows import Windows
+from harhmm.features._extractor import FeatureExtractor
+from harhmm.features._matching import Match, short_list
+
+# Small recordings are batched up to so many sample values, and get a thread each. A larger one is
+# a batch by itself, and uses all threads.
+_BATCH_VALUES = 2_000_000
+
+
+def training_corpus(
+    recordings: Iterable[Recording],
+    extractor: FeatureExtractor,
+    *,
+    cached: bool,
+    skip_unreadable: bool = False,
+    share: tuple[int, int] = (0, 1),
+    gather: Callable[[dict[int, Windows]], list[dict[int, Windows]]] | None = None,
+) -> list[Windows]:
+    """Compute the windows of each recording, with their augmentations, in one pass.
+
+    Args:
+        recordings: the same in every process.
+        extractor: if it is unfitted, it is fitted in place to the first recording.
+        cached: whether the features stay on disk.
+        skip_unreadable: whether recordings that cannot be read, or do not match the extractor,
+            get a warning each. Otherwise one error names them all.
+        share: this process's rank, and the number of processes that divide the work.
+        gather: an all-gather over those processes, called once for each batch of recordings.
+
+    Returns:
+        The windows in the order of the recordings, leaving out those that have none.
+    """
+    rank, size = share
+    pending: dict[int, tuple[Recording, Match]] = {}
+    done: dict[int, Windows] = {}
+    failures: list[InputError] = []
+
+    def compute(number: int) -> None:
+        try:
+            done[number] = extractor._augmented_windows(*pending[number], cached=cached)
+        except InputError as error:
+            failures.append(error)
+        del pending[number]
+
+    def compute_batch() -> None:
+        longest_first = sorted(pending, key=lambda number: -len(pending[number][0]))
+        run_all(compute, assigned := [n for n in longest_first if n % size == rank])
+        if gather is not None and size > 1:
+            for part in gather({number: done[number] for number in assigned if number in done}):
+                done.update({n: w for n, w in part.items() if n in pending and _is_readable(w)})
+        # What failed in another process is tried here too, so that all raise the same error.
+        run_all(compute, [number for number in pending if number not in done])
+        pending.clear()
+
+    try:
+        for number, recording in enumerate(recordings):
+            if not extractor.is_fitted:
+                extractor.fit([recording])
+            try:
+                match = extractor._match(recording)
+            except InputError as error:
+                failures.append(error)
+                continue
+            values = recording.samples.size + sum(r.samples.size for r, _ in pending.values())
+            if len(pending) >= size and values > size * _BATCH_VALUES:
+                compute_batch()
+            if skip_unreadable or not failures:
+                pending[number] = recording, match
+    except UnreadableFilesError as error:
+        failures += error.failures
+    if skip_unreadable or not failures:
+        compute_batch()
+    corpus = [done[number] for number in sorted(done)]
+    UnreadableFilesError.report(failures, skip_unreadable and bool(corpus))
+    if not corpus:
+        raise InputError("there is no recording to train on")
+    if empty := [windows.name for windows in corpus if not len(windows)]:
+        names = short_list(empty)
+        warnings.warn(f"without two samples in a row, and left out: {names}", stacklevel=2)
+    return [windows for windows in corpus if len(windows)]
+
+
+def _is_readable(windows: Windows) -> bool:
+    """False if the features lie in another node's cache, which this process cannot see."""
+    sources = (version.source for version in (windows, *windows.copies))
+    return all(not isinstance(source, Path) or source.exists() for source in sources)

@@ -1,0 +1,121 @@
+"""Match a recording's channels, units, gravity and rate to those that a model expects."""
+
+import math
+import warnings
+from collections.abc import Iterable
+from itertools import compress
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from harhmm._errors import InputError
+from harhmm._types import Array
+from harhmm.data import _units
+from harhmm.data._gravity import Gravity
+from harhmm.data._recording import Recording
+
+_MAX_UPSAMPLING = 10
+
+
+class Expected(Protocol):
+    """The attributes of a fitted `FeatureExtractor` that a recording must match."""
+
+    channels: tuple[str, ...]
+    units: tuple[str, ...]
+    rate_hz: float
+    bank: str | None
+    with_gravity: tuple[str, ...]
+
+
+class Match(NamedTuple):
+    """How a recording's samples become a model's input. Each has an entry per model channel."""
+
+    columns: list[int]
+    factors: Array  # convert to the model's units
+
+
+def find_columns(needed: tuple[str, ...], channels: tuple[str, ...], name: str) -> list[int]:
+    """The index in `channels` of each needed channel. `name` names the source in errors."""
+    if missing := [channel for channel in needed if channel not in channels]:
+        # A stored model's names may begin with a device's id, which the reader leaves out.
+        bare = _without_common_prefix(needed)
+        if any(channel.count("_") > 1 for channel in bare) and set(bare) <= set(channels):
+            return [channels.index(channel) for channel in bare]
+        is_linear = any(channel.replace("acc_", "linacc_") in channels for channel in missing)
+        cause = ": its acceleration has gravity removed" if is_linear else ""
+        raise InputError(
+            f"{name}: lacks {short_list(missing)}, which the model needs{cause}; it has "
+            f"{short_list(channels)}"
+        )
+    return [channels.index(channel) for channel in needed]
+
+
+def match(model: Expected, recording: Recording) -> Match:
+    """Find the model's channels in a recording, or raise an error that says why it does not fit."""
+    name = recording.name
+    columns = find_columns(model.channels, recording.channels, name)
+    empty = np.isnan(recording.samples[:1, columns]).ravel()
+    if empty.any():
+        empty = np.isnan(np.fmax.reduce(recording.samples))[columns]
+    if model.bank and empty.any():
+        raise InputError(f"{name}: has no values of {short_list(compress(model.channels, empty))}")
+    factors = []
+    for channel, column, wanted in zip(model.channels, columns, model.units, strict=True):
+        factors.append(_units.factor(channel, recording.units[column], wanted))
+        if factors[-1] is None:
+            unit = recording.units[column] or "an unknown unit"
+            unmarked = not recording.units[column] and channel[:-2] in model.with_gravity
+            hint = " (its values show no gravity; was that removed?)" * unmarked
+            raise InputError(
+                f"{name}: {channel} is in {unit}{hint}, and the model needs "
+                f"{wanted or 'it without a unit'}; say which with the option units"
+            )
+    _check_gravity(model, recording, columns)
+    rates = f"{name}: its {recording.rate_hz:.4g} Hz is far below the model's {model.rate_hz:g} Hz"
+    if recording.rate_hz * _MAX_UPSAMPLING < model.rate_hz:
+        raise InputError(f"{rates}; if its times were misread, give the option time_unit")
+    if recording.rate_hz < 0.75 * model.rate_hz:
+        warnings.warn(f"{rates}, so expect more errors", stacklevel=3)
+    return Match(columns, np.array(factors, np.float32))
+
+
+def _check_gravity(model: Expected, recording: Recording, columns: list[int]) -> None:
+    model_sensors = {
+        recording.channels[column][:-2]: channel[:-2]
+        for column, channel in zip(columns, model.channels, strict=True)
+    }
+    for stem, (gravity, unit) in measure_gravity(recording).items():
+        shows = f"{recording.name}: {stem} shows {gravity.in_g(unit):.2f} g of gravity"
+        needed = model_sensors.get(stem) in model.with_gravity
+        if needed and gravity.is_absent(unit):
+            raise InputError(
+                f"{shows}, which the model needs: either gravity was removed, or the unit is wrong"
+            )
+        if stem in model_sensors and (
+            gravity.is_impossible(unit) or (gravity.is_present(unit) and not needed)
+        ):
+            expected = "1 g" if needed else "none"
+            raise InputError(f"{shows}, and the model was trained on {expected}; check the unit")
+
+
+def measure_gravity(recording: Recording) -> dict[str, tuple[Gravity, str]]:
+    """The gravity and the unit of each accelerometer that has values in a known unit."""
+    measured = {}
+    for stem, axes in _units.triads(recording.channels).items():
+        if _units.sensor_of(f"{stem}_x") == "acc" and len(recording):
+            gravity = Gravity.of(recording.samples[:, axes], recording.rate_hz)
+            if not math.isnan(gravity.in_g(unit := recording.units[axes[0]])):
+                measured[stem] = gravity, unit
+    return measured
+
+
+def _without_common_prefix(names: tuple[str, ...]) -> list[str]:
+    split = [name.split("_") for name in names]
+    count = next((n for n, same in enumerate(zip(*split, strict=False)) if len(set(same)) > 1), 0)
+    return ["_".join(words[count:]) for words in split]
+
+
+def short_list(names: Iterable[str]) -> str:
+    """The first few names and the number of the rest, for a message."""
+    names = list(names)
+    return ", ".join(names[:9]) + (f" and {len(names) - 9} more" if len(names) > 9 else "")
