@@ -39,8 +39,8 @@ PartitionName=all Nodes=a,b Default=YES State=UP
 """
 
 
-def output_of(*command, **how):
-    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **how)
+def output_of(*command, **options):
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
     return (done.stdout + done.stderr).strip()
 
 
@@ -70,7 +70,7 @@ def slurm():
     with pytest.MonkeyPatch.context() as patch, (root / "log").open("w") as log:
         patch.setenv("SLURM_CONF", str(root / "slurm.conf"))
         patch.setenv("PATH", f"{BIN}{os.pathsep}{os.environ['PATH']}")
-        patch.setenv("MASTER_ADDR", "127.0.0.1")  # the nodes' names are made up
+        patch.setenv("MASTER_ADDR", "127.0.0.1")  # The nodes' names do not resolve.
         daemons = []
         try:
             for command in commands:
@@ -96,7 +96,7 @@ def alone(folder, tmp_path_factory):
 
 
 def submitted(script, *arguments, cwd):
-    """What SLURM says of the job once it has ended, and its output."""
+    """Submit a script and wait for it. Return SLURM's description of the job, and its output."""
     (cwd / "job.sbatch").write_text(script)
     options = ["--parsable", "--output=log", "--open-mode=append", "job.sbatch"]
     job = output_of("sbatch", *options, *JOB, "trainer.accelerator=cpu", *arguments, cwd=cwd)
@@ -108,20 +108,20 @@ def submitted(script, *arguments, cwd):
 @pytest.mark.parametrize("name", [*SCRIPTS, "without_srun"])
 def test_a_script_gives_one_processs_model(slurm, alone, folder, tmp_path, name):
     script = SCRIPTS.get(name, SCRIPTS["one_node"].replace("srun ", ""))
-    about, log = submitted(script, f"data.path={folder}", cwd=tmp_path)
-    assert "JobState=COMPLETED" in about, log
+    description, log = submitted(script, f"data.path={folder}", cwd=tmp_path)
+    assert "JobState=COMPLETED" in description, log
     assert_same_run(*(tmp_path / "runs").iterdir(), alone, 2e-3)
 
 
 def test_a_signal_requeues_the_job(slurm, alone, folder, tmp_path):
     signal = signalling(tmp_path, stage="validation_mmie", name="USR1", through_slurm=True)
-    about, log = submitted(SCRIPTS["one_node"], f"data.path={folder}", signal, cwd=tmp_path)
-    assert {"JobState=COMPLETED", "Restarts=1"} <= set(about.split()), log
+    description, log = submitted(SCRIPTS["one_node"], f"data.path={folder}", signal, cwd=tmp_path)
+    assert {"JobState=COMPLETED", "Restarts=1"} <= set(description.split()), log
     assert "validation mmie (resumed)" in log
     assert_same_run(*(tmp_path / "runs").iterdir(), alone, 2e-3)
 
 
 def test_a_wrong_script_says_what_to_change(slurm, folder, tmp_path):
-    about, log = submitted(SCRIPTS["one_node"], "trainer.devices=4", cwd=tmp_path)
-    assert "JobState=FAILED" in about
+    description, log = submitted(SCRIPTS["one_node"], "trainer.devices=4", cwd=tmp_path)
+    assert "JobState=FAILED" in description
     assert "write #SBATCH --nodes=1 --ntasks-per-node=4, or trainer.devices=2" in log

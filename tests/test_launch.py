@@ -1,9 +1,12 @@
-"""What each launcher's variables make of a process, and what is refused before any training."""
+"""The rank that each launcher's variables give a process, and what is refused before training."""
+
+import signal
 
 import pytest
 
 from harhmm import InputError, Recognizer
 from harhmm.experiments._launch import locate
+from harhmm.experiments._signals import exit_on_signals
 from harhmm.training._processes import ProcessGroup
 from harhmm.training._runner import Runner
 
@@ -60,6 +63,17 @@ def test_launches_that_work(launched, variables, devices, nodes, rank_size_and_t
 def test_launches_that_say_what_to_change(launched, variables, devices, nodes, advice):
     with pytest.raises(InputError, match=advice):
         launched(variables, devices, nodes)
+
+
+def test_a_task_of_a_job_array_requeues_only_itself(monkeypatch):
+    for name, value in {"JOB_ID": "7", "ARRAY_JOB_ID": "7", "ARRAY_TASK_ID": "3"}.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    commands = []
+    monkeypatch.setattr("shutil.which", lambda name: name)
+    monkeypatch.setattr("subprocess.call", commands.append)
+    with pytest.raises(SystemExit), exit_on_signals():
+        signal.getsignal(signal.SIGUSR1)(signal.SIGUSR1, None)
+    assert commands == [["scontrol", "requeue", "7_3"]]
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,7 @@
-"""Start and join the processes of a run, and end them all if one fails."""
+"""Start and join the process group of a run, and end all of its processes if one fails.
+
+`tests/test_launch_workarounds.py` shows where Lightning's launcher fails at this.
+"""
 
 import itertools
 import os
@@ -21,149 +24,152 @@ from harhmm._errors import InputError, printable
 from harhmm.experiments._launch import LOOPBACK, ProcessInfo
 from harhmm.training._processes import ProcessGroup
 
-# Set for the processes that harhmm starts: which job of a sweep they belong to.
-_JOB = "HARHMM_JOB"
-_JOBS = itertools.count()
-_TO_JOIN = timedelta(minutes=15)
-_TO_WAIT = timedelta(days=7)  # for another process's fold; it is the watch that notices failures
-_GLANCE_S, _SILENCE_S = 0.25, 600
+# Only the child processes that we start have this variable. It names their job in a sweep.
+_JOB_VARIABLE = "HARHMM_JOB"
+_JOB_NUMBERS = itertools.count()
+_JOIN_TIMEOUT = timedelta(minutes=15)
+# A rank may wait for another's whole fold, so failures are left to the watchdog.
+_COLLECTIVE_TIMEOUT = timedelta(days=7)
+_HEARTBEAT_INTERVAL_S, _HEARTBEAT_TIMEOUT_S, _GRACE_S = 0.25, 600, 2
+_Children = list[subprocess.Popen[bytes]]
 
 
 @cache
-def _server(address: str, port: int) -> TCPStore:
-    """It outlives a job, since the other processes may go on to a sweep's next one before this."""
+def _store_server(address: str, port: int) -> TCPStore:
+    """Open the rendezvous store once, since other ranks may reach a sweep's next job first."""
     try:
-        # On one node, nothing listens to the network.
-        own = socket.create_server((address, port)) if address == LOOPBACK else None
-        port, handle = (own.getsockname()[1], own.detach()) if own else (port, None)
+        # TCPStore listens on all interfaces unless it is handed a socket.
+        listener = socket.create_server((address, port)) if address == LOOPBACK else None
+        port, fd = (listener.getsockname()[1], listener.detach()) if listener else (port, None)
         return TCPStore(
-            address, port, None, True, _TO_JOIN, wait_for_workers=False, master_listen_fd=handle
+            address, port, None, True, _JOIN_TIMEOUT, wait_for_workers=False, master_listen_fd=fd
         )
     except (OSError, RuntimeError):
         raise InputError(f"port {port} cannot be opened; set MASTER_PORT to a free one") from None
 
 
-def _client(seat: ProcessInfo, job: str) -> Store:
+def _store_client(address: str, port: int, job: str) -> Store:
     try:
-        store = TCPStore(seat.address, seat.port, None, False, _TO_JOIN)
+        store = TCPStore(address, port, None, False, _JOIN_TIMEOUT)
     except RuntimeError:
-        raise InputError(
-            f"the first process does not answer at {seat.address}:{seat.port}"
-        ) from None
+        raise InputError(f"the first process does not answer at {address}:{port}") from None
     attempt = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0")
     return PrefixStore(f"harhmm/{attempt}/{job}", store)
 
 
-def _started(seat: ProcessInfo, command: list[str], job: str) -> list[subprocess.Popen[bytes]]:
-    """The other processes of this node, with the variables that torchrun would give them."""
-    folders = [os.environ.get("PYTHONPATH"), str(Path(__file__).parents[2])]
-    installed = "-packages" in Path(__file__).parents[2].name
+def _start_children(info: ProcessInfo, command: list[str], job: str) -> _Children:
+    """Start this node's other processes, with the variables that torchrun would give them."""
     shared = os.environ | {
-        _JOB: job,
-        "MASTER_ADDR": seat.address,
-        "MASTER_PORT": str(seat.port),
-        "WORLD_SIZE": str(seat.size),
-        "LOCAL_WORLD_SIZE": str(seat.neighbours),
+        _JOB_VARIABLE: job,
+        "MASTER_ADDR": info.address,
+        "MASTER_PORT": str(info.port),
+        "WORLD_SIZE": str(info.size),
+        "LOCAL_WORLD_SIZE": str(info.local_size),
         "OMP_NUM_THREADS": str(torch.get_num_threads()),
-        "PYTHONPATH": os.pathsep.join(filter(None, folders[: 2 - installed])),
     }
+    if "-packages" not in (checkout := Path(__file__).parents[2]).name:  # harhmm is not installed.
+        paths = os.environ.get("PYTHONPATH"), str(checkout)
+        shared["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
     return [
-        subprocess.Popen(command, env=shared | {"RANK": str(seat.rank + n), "LOCAL_RANK": str(n)})
-        for n in range(1, 1 + seat.to_start)
+        subprocess.Popen(command, env=shared | {"RANK": str(info.rank + n), "LOCAL_RANK": str(n)})
+        for n in range(1, 1 + info.to_start)
     ]
 
 
-class _Watch(threading.Thread):
-    """Ends this process when another fails, even while it waits for that one in a collective."""
+class _Watchdog(threading.Thread):
+    """Ends this process when another fails, even if the main thread is blocked in a collective.
 
-    def __init__(
-        self, seat: ProcessInfo, job: str, children: list[subprocess.Popen[bytes]]
-    ) -> None:
+    It watches this process's children, the failure key in the store, and the next rank's heartbeat.
+    """
+
+    def __init__(self, info: ProcessInfo, job: str, children: _Children) -> None:
         super().__init__(daemon=True)
-        self._seat, self._store, self._children = seat, _client(seat, job), children
-        self._done = threading.Event()
-        self._beats, self._heard_at = 0, time.monotonic()
+        self._info, self._children = info, children
+        self._store = _store_client(info.address, info.port, job)
+        self._stopping = threading.Event()
+        self._heartbeats, self._heard_at = 0, time.monotonic()
 
-    def report(self, message: str) -> str:
-        """Tell the others, and return the first failure that anyone has told of."""
+    def report(self, failure: str) -> str:
+        """Publish a failure, and return the first one that any rank has published."""
         try:
-            return self._store.compare_set("failure", "", message).decode()
+            return self._store.compare_set("failure", "", failure).decode()
         except RuntimeError:
             return "the first process has ended"
 
-    def _failure(self) -> str | None:
-        rank, store = self._seat.rank, self._store
-        for number, child in enumerate(self._children, rank + 1):
+    def _find_failure(self) -> str | None:
+        rank, store = self._info.rank, self._store
+        for child_rank, child in enumerate(self._children, rank + 1):
             if child.poll() is not None:
-                return self.report(f"process {number} has ended with code {child.returncode}")
+                return self.report(f"process {child_rank} has ended with code {child.returncode}")
+        next_rank = (rank + 1) % self._info.size
         try:
             if store.check(["failure"]):
                 return store.get("failure").decode()
-            store.add(f"beats/{rank}", 1)
-            beats = store.add(f"beats/{(other := (rank + 1) % self._seat.size)}", 0)
+            store.add(f"heartbeats/{rank}", 1)
+            heartbeats = store.add(f"heartbeats/{next_rank}", 0)
         except RuntimeError:
             return "the first process has ended"
-        if beats != self._beats or not beats:
-            self._beats, self._heard_at = beats, time.monotonic()
-        silent = time.monotonic() - self._heard_at > _SILENCE_S
-        return self.report(f"process {other} no longer answers") if silent else None
+        if heartbeats != self._heartbeats or not heartbeats:  # At zero, it is still starting.
+            self._heartbeats, self._heard_at = heartbeats, time.monotonic()
+        silent = time.monotonic() - self._heard_at > _HEARTBEAT_TIMEOUT_S
+        return self.report(f"process {next_rank} no longer answers") if silent else None
 
     def run(self) -> None:
-        while not self._done.wait(_GLANCE_S):
-            # The main thread gets a moment to end in the ordinary way.
-            if (failure := self._failure()) and not self._done.wait(2):
-                if _JOB not in os.environ:
+        while not self._stopping.wait(_HEARTBEAT_INTERVAL_S):
+            # The main thread gets a grace period in which to end by an exception.
+            if (failure := self._find_failure()) and not self._stopping.wait(_GRACE_S):
+                if _JOB_VARIABLE not in os.environ:
                     print(f"error: {printable(failure)}", file=sys.stderr, flush=True)
                 for child in self._children:
                     child.kill()
                 os._exit(1)
 
     def stop(self) -> None:
-        self._done.set()
+        self._stopping.set()
         self.join()
 
 
-def _joined(seat: ProcessInfo, job: str) -> ProcessGroup:
-    if on_gpu := seat.device.type == "cuda":
-        torch.cuda.set_device(seat.device)
-    store, backend = _client(seat, job), "nccl" if on_gpu else "gloo"
-    store.set(f"here/{seat.rank}", "")
+def _join(info: ProcessInfo, job: str) -> ProcessGroup:
+    if on_gpu := info.device.type == "cuda":
+        torch.cuda.set_device(info.device)
+    store, backend = _store_client(info.address, info.port, job), "nccl" if on_gpu else "gloo"
+    # Without this barrier, a missing rank would be awaited for as long as a collective is.
+    store.set(f"joined/{info.rank}", "")
     try:
-        store.wait([f"here/{rank}" for rank in range(seat.size)])
+        store.wait([f"joined/{rank}" for rank in range(info.size)])
     except RuntimeError:
-        raise InputError(f"not all {seat.size} processes have started; check the launch") from None
-    dist.init_process_group(
-        backend, store=store, rank=seat.rank, world_size=seat.size, timeout=_TO_WAIT
-    )
-    return ProcessGroup(seat.rank, seat.size, dist.new_group(backend="gloo", timeout=_TO_WAIT))
+        raise InputError(f"not all {info.size} processes have started; check the launch") from None
+    rank, size, timeout = info.rank, info.size, _COLLECTIVE_TIMEOUT
+    dist.init_process_group(backend, store=store, rank=rank, world_size=size, timeout=timeout)
+    return ProcessGroup(rank, size, dist.new_group(backend="gloo", timeout=timeout))
 
 
 @contextmanager
-def process_group(seat: ProcessInfo, command: list[str]) -> Iterator[ProcessGroup]:
-    """The team of one job. Processes that no launcher has started are started with `command`."""
-    if seat.size == 1:
+def process_group(info: ProcessInfo, command: list[str]) -> Iterator[ProcessGroup]:
+    """Join the process group of one job. `command` starts the processes that no launcher has."""
+    if info.size == 1:
         yield ProcessGroup()
         return
-    job, threads = os.environ.get(_JOB) or str(next(_JOBS)), torch.get_num_threads()
-    if not seat.rank and os.environ.get("TORCHELASTIC_USE_AGENT_STORE") != "True":
-        seat = seat._replace(port=_server(seat.address, seat.port).port)
-    if seat.to_start and "OMP_NUM_THREADS" not in os.environ:
-        torch.set_num_threads(max(1, threads // seat.neighbours))
-    children, watch = _started(seat, command, job), None
+    job, threads = os.environ.get(_JOB_VARIABLE) or str(next(_JOB_NUMBERS)), torch.get_num_threads()
+    if not info.rank and os.environ.get("TORCHELASTIC_USE_AGENT_STORE") != "True":
+        info = info._replace(port=_store_server(info.address, info.port).port)
+    if info.to_start and "OMP_NUM_THREADS" not in os.environ:
+        torch.set_num_threads(max(1, threads // info.local_size))
+    children, watchdog = _start_children(info, command, job), None
     try:
-        watch = _Watch(seat, job, children)
-        watch.start()
-        yield (team := _joined(seat, job))
-        team.all_gather(None)
-        watch.stop()
-        team.all_gather(None)  # nobody watches any more, so all may leave
+        watchdog = _Watchdog(info, job, children)
+        watchdog.start()
+        yield (group := _join(info, job))
+        group.all_gather(None)
+        watchdog.stop()
+        group.all_gather(None)  # No rank may exit while a watchdog would take that for a failure.
         dist.destroy_process_group()
         for child in children:
             with suppress(subprocess.TimeoutExpired):
                 child.wait(60)
     except BaseException as error:
-        if watch is not None:
-            _fail(watch, seat, error)
+        if watchdog is not None:
+            _propagate(error, watchdog, info)
         raise
     finally:
         for child in children:
@@ -172,17 +178,18 @@ def process_group(seat: ProcessInfo, command: list[str]) -> Iterator[ProcessGrou
         torch.set_num_threads(threads)
 
 
-def _fail(watch: _Watch, seat: ProcessInfo, error: BaseException) -> None:
-    """Tell the others of an error. If it merely follows from another's, raise that instead."""
-    watch.stop()
-    expected = isinstance(error, InputError)
-    own = str(error) if expected else f"process {seat.rank} failed: {error!r}"
-    if lost := isinstance(error, RuntimeError) and "gloo" in str(error):
-        own = "the connection to another process was lost; was it killed, or out of memory?"
-    first = watch.report(own)
-    if dist.is_initialized() and seat.device.type != "cuda":  # NCCL would wait for the others
+def _propagate(error: BaseException, watchdog: _Watchdog, info: ProcessInfo) -> None:
+    """Tell the other ranks of an error. If another rank's failure caused it, raise that instead."""
+    watchdog.stop()
+    bad_input = isinstance(error, InputError)
+    message = str(error) if bad_input else f"process {info.rank} failed: {error!r}"
+    if disconnected := isinstance(error, RuntimeError) and "gloo" in str(error):
+        message = "the connection to another process was lost; was it killed, or out of memory?"
+    cause = watchdog.report(message)
+    secondary = disconnected or cause != message
+    if dist.is_initialized() and info.device.type != "cuda":  # NCCL would wait for the other ranks.
         dist.destroy_process_group()
-    if _JOB in os.environ and (expected or lost or first != own):
-        raise SystemExit(1) from None  # the process that started this one says why
-    if isinstance(error, Exception) and not expected and (lost or first != own):
-        raise InputError(first) from None
+    if _JOB_VARIABLE in os.environ and (bad_input or secondary):
+        raise SystemExit(1) from None  # The parent process prints the cause.
+    if isinstance(error, Exception) and secondary and not bad_input:
+        raise InputError(cause) from None

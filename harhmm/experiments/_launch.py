@@ -1,4 +1,7 @@
-"""Find out how this process was launched, and which processes it must still start itself."""
+"""Read this process's rank, device and rendezvous address from its launcher's variables.
+
+`tests/test_launch_workarounds.py` shows where Lightning's cluster environments misread them.
+"""
 
 import os
 from collections.abc import Mapping
@@ -12,39 +15,39 @@ from harhmm.training._processes import devices_of
 from harhmm.training._runner import quiet
 
 LOOPBACK = "127.0.0.1"
-_LAST_STEP = 2**31  # SLURM gives higher numbers to a batch script and to an interactive shell
+_SPECIAL_STEPS = 2**31  # SLURM gives higher step IDs to a batch script and an interactive shell.
 
 
 class ProcessInfo(NamedTuple):
-    """This process's place in a run.
+    """This process's place in the process group.
 
     Attributes:
-        neighbours: the run's processes on this node, this one too.
-        to_start: how many of them this one starts; they get the ranks after its own.
-        address, port: where the first process listens; port 0 is any free one.
+        size, local_size: the world size, and the number of processes on this node.
+        to_start: how many processes this one must start. They get the ranks that follow its rank.
+        address, port: the rendezvous, where rank 0 listens. Port 0 means any free port.
     """
 
     device: torch.device
     rank: int = 0
     size: int = 1
-    neighbours: int = 1
+    local_size: int = 1
     to_start: int = 0
     address: str = LOOPBACK
     port: int = 0
 
 
 class _Tasks(NamedTuple):
-    """The processes that a launcher has started."""
+    """The processes that a launcher has started, and this one's rank among them."""
 
     launcher: str
-    number: int
+    size: int
     rank: int
     local_rank: int
     nodes: int
 
 
-def _number(*names: str, default: int = 0) -> int:
-    """From the first of these variables that is set."""
+def _integer(*names: str, default: int = 0) -> int:
+    """Return the value of the first of these environment variables that is set."""
     for name in names:
         if (text := os.environ.get(name)) is not None:
             if not text.isdecimal():
@@ -54,83 +57,83 @@ def _number(*names: str, default: int = 0) -> int:
 
 
 def _is_under_srun() -> bool:
-    """A batch script has the variables of its first task too, but not those of a step."""
+    """Tell a task of srun from a batch script, which has task 0's variables but no job step."""
     if "SLURM_PROCID" not in os.environ or "SLURM_PTY_PORT" in os.environ:
         return False
     step = os.environ.get("SLURM_STEP_ID", os.environ.get("SLURM_STEPID"))
     if step is None:
-        return "SLURM_STEP_NUM_TASKS" in os.environ or _number("SLURM_PROCID") > 0
-    return step.isdecimal() and int(step) < _LAST_STEP
+        return "SLURM_STEP_NUM_TASKS" in os.environ or _integer("SLURM_PROCID") > 0
+    return step.isdecimal() and int(step) < _SPECIAL_STEPS
 
 
-def _tasks(nodes: int) -> _Tasks:
+def _launched_tasks(nodes: int) -> _Tasks:
     if {"WORLD_SIZE", "LOCAL_RANK"} <= os.environ.keys():
-        count, local = _number("WORLD_SIZE"), _number("LOCAL_RANK")
-        each = _number("LOCAL_WORLD_SIZE", default=max(1, count // nodes))
-        rank = _number("RANK", default=_number("NODE_RANK") * each + local)
-        return _Tasks("the launcher", count, rank, local, count // each)
+        size, local_rank = _integer("WORLD_SIZE"), _integer("LOCAL_RANK")
+        per_node = _integer("LOCAL_WORLD_SIZE", default=max(1, size // nodes))
+        rank = _integer("RANK", default=_integer("NODE_RANK") * per_node + local_rank)
+        return _Tasks("the launcher", size, rank, local_rank, size // per_node)
     if _is_under_srun():
-        count = _number("SLURM_STEP_NUM_TASKS", "SLURM_NTASKS", default=1)
-        used = _number("SLURM_STEP_NUM_NODES", "SLURM_NNODES", "SLURM_JOB_NUM_NODES", default=1)
-        return _Tasks("srun", count, _number("SLURM_PROCID"), _number("SLURM_LOCALID"), used)
-    if (count := _number("SUBMITIT_LOCAL_NTASKS")) > 1:
-        rank = _number("SUBMITIT_LOCAL_GLOBALRANK")
-        return _Tasks("submitit", count, rank, rank, 1)
+        size = _integer("SLURM_STEP_NUM_TASKS", "SLURM_NTASKS", default=1)
+        nodes = _integer("SLURM_STEP_NUM_NODES", "SLURM_NNODES", "SLURM_JOB_NUM_NODES", default=1)
+        return _Tasks("srun", size, _integer("SLURM_PROCID"), _integer("SLURM_LOCALID"), nodes)
+    if (size := _integer("SUBMITIT_LOCAL_NTASKS")) > 1:
+        rank = _integer("SUBMITIT_LOCAL_GLOBALRANK")
+        return _Tasks("submitit", size, rank, rank, 1)
     if nodes > 1 and not os.environ.keys() & {"NODE_RANK", "GROUP_RANK"}:
         raise InputError(
             f"trainer.num_nodes={nodes}, but this is the only process; in a batch script, put srun "
             "before the command; elsewhere, set MASTER_ADDR, MASTER_PORT and NODE_RANK on each node"
         )
-    rank = _number("NODE_RANK", "GROUP_RANK") * (nodes > 1)
+    rank = _integer("NODE_RANK", "GROUP_RANK") * (nodes > 1)
     require_range("NODE_RANK", rank, 0, nodes - 1)
     return _Tasks("you", nodes, rank, 0, nodes)
 
 
-def _meeting_point(tasks: _Tasks) -> tuple[str, int]:
-    if tasks.number == 1:
+def _rendezvous(tasks: _Tasks) -> tuple[str, int]:
+    if tasks.size == 1:
         return LOOPBACK, 0
-    hosts = os.environ.get("SLURM_STEP_NODELIST") or os.environ.get("SLURM_NODELIST")
-    first = SLURMEnvironment.resolve_root_node_address(hosts) if hosts and tasks.nodes > 1 else None
-    address = os.environ.get("MASTER_ADDR") or first or (LOOPBACK if tasks.nodes == 1 else None)
-    job = _number("SLURM_JOB_ID", "SUBMITIT_LOCAL_JOB_ID")
-    if address is None or not (job or "MASTER_PORT" in os.environ):
+    hosts = os.environ.get("SLURM_STEP_NODELIST") or os.environ.get("SLURM_NODELIST", "")
+    root = SLURMEnvironment.resolve_root_node_address(hosts) if tasks.nodes > 1 else LOOPBACK
+    address = os.environ.get("MASTER_ADDR") or root
+    job = _integer("SLURM_JOB_ID", "SUBMITIT_LOCAL_JOB_ID")
+    if not address or not (job or "MASTER_PORT" in os.environ):
         raise InputError("set MASTER_ADDR and MASTER_PORT to the first node, and a free port on it")
-    step = _number("SLURM_STEP_ID") if tasks.launcher == "srun" else 0
-    return address, _number("MASTER_PORT", default=15000 + (job + 997 * step) % 14000)
+    # The steps of a job may run at the same time, so each needs a different port.
+    step = _integer("SLURM_STEP_ID") if tasks.launcher == "srun" else 0
+    return address, _integer("MASTER_PORT", default=15000 + (job + 997 * step) % 14000)
 
 
-def locate(trainer: Mapping[str, Any]) -> ProcessInfo:
-    """A launcher may start a process for each device; or for each node, which starts the rest."""
-    require_choice("trainer.strategy", trainer.get("strategy", "auto"), ("auto", "ddp"))
-    if not isinstance(nodes := trainer.get("num_nodes", 1), int) or nodes < 1:
+def locate(trainer_arguments: Mapping[str, Any]) -> ProcessInfo:
+    """Find this process's place in the run that the arguments of a `Trainer` ask for.
+
+    The launcher must have started a task for each device, or a task for each node.
+    """
+    require_choice("trainer.strategy", trainer_arguments.get("strategy", "auto"), ("auto", "ddp"))
+    if not isinstance(nodes := trainer_arguments.get("num_nodes", 1), int) or nodes < 1:
         raise InputError(f"trainer.num_nodes must be a positive number, not {nodes!r}")
-    tasks, wanted = _tasks(nodes), trainer.get("devices", 1)
-    shows_one_gpu = trainer.get("accelerator", "cpu") != "cpu" and torch.cuda.device_count() == 1
+    tasks, wanted = _launched_tasks(nodes), trainer_arguments.get("devices", 1)
+    task_per_device = isinstance(wanted, int) and tasks.size == nodes * wanted
+    on_cpu = trainer_arguments.get("accelerator", "cpu") == "cpu"
     with quiet():
-        if shows_one_gpu and isinstance(wanted, int) and tasks.number == nodes * wanted:
-            devices = devices_of({**trainer, "devices": 1}) * wanted  # as --gpus-per-task=1 does
+        if task_per_device and not on_cpu and torch.cuda.device_count() == 1:
+            # Under --gpus-per-task=1, each task sees only its GPU, as number 0.
+            devices = devices_of({**trainer_arguments, "devices": 1}) * wanted
         else:
-            devices = devices_of(trainer)
+            devices = devices_of(trainer_arguments)
     size = nodes * len(devices)
-    if (
-        tasks.nodes != nodes
-        or tasks.number not in (nodes, size)
-        or tasks.local_rank >= len(devices)
-    ):
-        raise InputError(_mismatch(tasks, nodes, len(devices)))
-    each = size // tasks.number
-    place = tasks.rank * each, size, len(devices), each - 1
-    return ProcessInfo(devices[tasks.local_rank], *place, *_meeting_point(tasks))
+    if tasks.nodes != nodes or tasks.size not in (nodes, size) or tasks.local_rank >= len(devices):
+        raise InputError(_mismatch_message(tasks, nodes, len(devices)))
+    device, per_task = devices[tasks.local_rank], size // tasks.size
+    rank = tasks.rank * per_task
+    return ProcessInfo(device, rank, size, len(devices), per_task - 1, *_rendezvous(tasks))
 
 
-def _mismatch(tasks: _Tasks, nodes: int, devices: int) -> str:
-    started = f"{counted(tasks.number, 'task')} on {counted(tasks.nodes, 'node')}"
+def _mismatch_message(tasks: _Tasks, nodes: int, devices: int) -> str:
+    started = f"{counted(tasks.size, 'task')} on {counted(tasks.nodes, 'node')}"
     asked = f"{counted(devices, 'device')} on each of {counted(nodes, 'node')}"
-    theirs = (
-        f"#SBATCH --nodes={nodes} --ntasks-per-node={devices}"
-        if tasks.launcher == "srun"
-        else f"torchrun --nnodes={nodes} --nproc-per-node={devices}"
-    )
-    ours = f"trainer.devices={max(1, tasks.number // tasks.nodes)} trainer.num_nodes={tasks.nodes}"
-    advice = f"{theirs}, or {ours}" if tasks.launcher != "submitit" else ours
+    advice = f"trainer.devices={max(1, tasks.size // tasks.nodes)} trainer.num_nodes={tasks.nodes}"
+    if tasks.launcher == "srun":
+        advice = f"#SBATCH --nodes={nodes} --ntasks-per-node={devices}, or {advice}"
+    elif tasks.launcher != "submitit":
+        advice = f"torchrun --nnodes={nodes} --nproc-per-node={devices}, or {advice}"
     return f"{tasks.launcher} started {started}, but trainer asks for {asked}; write {advice}"

@@ -1,4 +1,7 @@
-"""End a run on a signal. Its last epoch is in a checkpoint already."""
+"""Exit on a signal. Nothing needs saving, since each finished epoch is in a checkpoint.
+
+`tests/test_launch_workarounds.py` shows where Lightning's signal handlers fall short.
+"""
 
 import os
 import shutil
@@ -13,40 +16,43 @@ _NAMES = ("SIGTERM", "SIGUSR1", "SIGUSR2")
 _GRACE_S = 10
 
 
-def _requeued() -> bool:
-    job, program = os.environ.get("SLURM_JOB_ID"), shutil.which("scontrol")
-    return bool(job and program and not subprocess.call([program, "requeue", job]))
+def _requeue() -> bool:
+    """Ask SLURM to requeue this job, and return whether it has."""
+    job, scontrol = os.environ.get("SLURM_JOB_ID"), shutil.which("scontrol")
+    if array := os.environ.get("SLURM_ARRAY_JOB_ID"):  # One task's job ID names the whole array.
+        job = f"{array}_{os.environ['SLURM_ARRAY_TASK_ID']}"
+    return bool(job and scontrol and not subprocess.call([scontrol, "requeue", job]))
 
 
 @contextmanager
 def exit_on_signals() -> Iterator[None]:
-    """Exit with 128 + the signal. Under SLURM, SIGUSR1 and SIGUSR2 also requeue the job.
+    """Exit with 128 plus the signal's number. Under SLURM, SIGUSR1 and SIGUSR2 also requeue.
 
-    A signal that has a handler already, as under submitit, keeps it.
+    A signal that already has a handler, as under submitit, keeps it.
     """
     numbers = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]
-    is_main = threading.current_thread() is threading.main_thread()
-    free = [number for number in numbers if is_main and signal.getsignal(number) == signal.SIG_DFL]
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    handled = [n for n in numbers if in_main_thread and signal.getsignal(n) == signal.SIG_DFL]
     timers = []
 
-    def stop(number: int, _: object) -> None:
-        for own in free:
-            signal.signal(own, signal.SIG_IGN)  # a requeue sends SIGTERM
-        requeued = number != signal.SIGTERM and _requeued()
+    def stop(received: int, _: object) -> None:
+        for number in handled:
+            signal.signal(number, signal.SIG_IGN)  # Requeueing makes SLURM send SIGTERM.
+        requeued = received != signal.SIGTERM and _requeue()
         then = "the job is requeued" if requeued else "the same command with the same out= goes on"
-        name = signal.Signals(number).name
+        name = signal.Signals(received).name
         print(f"error: stopped by {name}; finished epochs are saved, and {then}", file=sys.stderr)
-        # An exception is lost if it is raised within a callback from C.
-        timers.append(threading.Timer(_GRACE_S, os._exit, [128 + number]))
+        # An exception that is raised within a callback from C is lost, so a timer backs it up.
+        timers.append(threading.Timer(_GRACE_S, os._exit, [128 + received]))
         timers[-1].start()
-        raise SystemExit(128 + number)
+        raise SystemExit(128 + received)
 
-    for number in free:
+    for number in handled:
         signal.signal(number, stop)
     try:
         yield
     finally:
         for timer in timers:
             timer.cancel()
-        for number in free:
+        for number in handled:
             signal.signal(number, signal.SIG_DFL)
