@@ -1,4 +1,4 @@
-"""What a user can tell the reader when it cannot find out by itself."""
+"""The reader's options, for what it cannot infer from a file."""
 
 import codecs
 import re
@@ -14,7 +14,7 @@ DATE_ORDERS = ("dmy", "mdy", "ymd")
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """Each is also a flag of the commands and a key of `data=table`."""
+    """The reader's options. Each is also a flag of the commands and a key of `data=table`."""
 
     encoding: str | None = field(default=None, metadata={"help": "of the text, such as cp1250"})
     separator: str | None = field(
@@ -83,14 +83,14 @@ class ReadOptions:
 
     @classmethod
     def of(cls, options: dict[str, Any]) -> "ReadOptions":
-        """From keywords, which are checked."""
+        """Make options from keywords, and refuse unknown ones."""
         for name in options:
             require_choice("option", name, [option.name for option in fields(cls)])
         return cls(**options)
 
 
 def pairs(value: Any) -> dict[str, str] | list[str]:
-    """An option that is given as a mapping, a list, or either of them as text."""
+    """Parse an option that is a mapping, a list, or either of them as comma-separated text."""
     if hasattr(value, "items"):
         return {str(key): str(item) for key, item in value.items()}
     items = [str(item).strip() for item in (value.split(",") if isinstance(value, str) else value)]

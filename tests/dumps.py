@@ -1,4 +1,4 @@
-"""Write what Axivity, GENEActiv and ActiGraph devices store, from samples in g."""
+"""Write the dumps of Axivity, GENEActiv and ActiGraph devices, from samples in g."""
 
 import struct
 import zipfile
@@ -12,7 +12,7 @@ START = datetime(2024, 3, 14, 23, 59, 50)
 
 
 def cwa(samples, rate=100.0):
-    """Sectors of 16-bit samples at a nominal 100 Hz. A gyroscope, in deg/s, comes first in them."""
+    """Encode sectors of 16-bit samples at a nominal 100 Hz, any gyroscope (deg/s) first."""
     width = samples.shape[1]
     counts = np.hstack([samples[:, 3:] * 32768 / 2000, samples[:, :3] * 256]).round().astype("<i2")
     header = bytearray(b"MD\xfc\x03" + bytes(1020))
@@ -24,17 +24,17 @@ def cwa(samples, rate=100.0):
             sum(v << s for v, s in zip(fields, (26, 22, 17, 12, 6), strict=True)) + moment.second
         )
         fraction = int(moment.microsecond / 1e6 * 32768)
-        own = counts[first : first + size]
+        block = counts[first : first + size]
         sector = struct.pack(
             "<2sHHIIIHHBBBBhH", b"AX", 508, 0x8000 | fraction, 1, first // size, stamp, 2 << 10,
-            0, 0, 0, 0x4A, width << 4 | 2, -(fraction * 2 * 100 >> 16), len(own),
-        ) + own.tobytes().ljust(480, b"\0")  # fmt: skip
+            0, 0, 0, 0x4A, width << 4 | 2, -(fraction * 2 * 100 >> 16), len(block),
+        ) + block.tobytes().ljust(480, b"\0")  # fmt: skip
         sectors.append(sector + struct.pack("<H", -int(np.frombuffer(sector, "<u2").sum()) % 65536))
     return bytes(header) + b"".join(sectors)
 
 
 def geneactiv(samples, rate=100):
-    """59 lines of header, and pages of 300 samples in hexadecimal."""
+    """Encode 59 lines of header, and pages of 300 samples in hexadecimal."""
     calibration = [f"{axis} {key}" for axis in "xyz" for key in ("gain:25600", "offset:0")]
     lines = ["Device Identity", "Device Type:GENEActiv", "", "Configuration Info"]
     lines += [f"Measurement Frequency:{rate} Hz", *[""] * 41, "Calibration Data", *calibration]
@@ -65,12 +65,12 @@ def record(kind, second, payload):
 
 
 def log(samples, link, rate=100):
-    """A record for each second; before them, one of a single byte, and the battery's."""
+    """Encode a record for each second, after a one-byte record and a battery record."""
     records = [record(26 if link else 0, 0, b"\1"), record(2, 0, b"\1\2")]
-    for second, own in enumerate((samples * 256).round().astype("<i2").reshape(-1, rate, 3)):
-        digits = "".join(f"{y:03x}{x:03x}{z:03x}" for x, y, z in own.astype(int) % 4096)
+    for second, block in enumerate((samples * 256).round().astype("<i2").reshape(-1, rate, 3)):
+        digits = "".join(f"{y:03x}{x:03x}{z:03x}" for x, y, z in block.astype(int) % 4096)
         packed = bytes.fromhex(digits + "0" * (len(digits) % 2))
-        records.append(record(26, second, own.tobytes()) if link else record(0, second, packed))
+        records.append(record(26, second, block.tobytes()) if link else record(0, second, packed))
     return b"".join(records)
 
 

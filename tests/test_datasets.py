@@ -1,4 +1,4 @@
-"""The public data sets, on small files of our own in the publishers' layouts."""
+"""The public data sets, on small synthetic files in the publishers' layouts."""
 
 import hashlib
 import http.server
@@ -15,7 +15,7 @@ import pytest
 
 from harhmm import InputError, datasets
 from harhmm.data import _archives
-from harhmm.data._plain_numbers import plain_numbers
+from harhmm.data._numeric_table import read_numeric_table
 from harhmm.features import FeatureExtractor
 
 RANDOM = np.random.default_rng(0)
@@ -85,9 +85,9 @@ def test_a_download_is_checked_and_happens_once(uci_archive, tmp_path, monkeypat
 
 
 def test_offline_it_says_what_to_fetch_and_where_to_put_it(tmp_path, monkeypatch):
-    with socket.socket() as deaf:  # ours, and not listening
-        deaf.bind(("127.0.0.1", 0))
-        serve_from(monkeypatch, tmp_path, deaf.getsockname()[1], None)
+    with socket.socket() as not_listening:  # a local port that refuses connections
+        not_listening.bind(("127.0.0.1", 0))
+        serve_from(monkeypatch, tmp_path, not_listening.getsockname()[1], None)
         with pytest.raises(
             InputError, match=r"Fetch http://127.*har\.zip and save it as .*downloads"
         ):
@@ -108,7 +108,7 @@ def test_archives_stay_inside_their_folder_and_their_limit(tmp_path, monkeypatch
     ):
         with zipfile.ZipFile(tmp_path / "bad.zip", "w") as archive:
             archive.writestr(name, "x" * 2000)
-        monkeypatch.setattr(_archives, "MOST_UNPACKED_BYTES", 1000)
+        monkeypatch.setattr(_archives, "MAX_UNPACKED_BYTES", 1000)
         with pytest.raises(InputError, match=message):
             _archives.unpacked(tmp_path / "bad.zip")
 
@@ -211,8 +211,8 @@ def test_a_large_grid_of_numbers_is_read_as_a_small_one(damage, tmp_path):
     rows = RANDOM.normal(size=(4000, 3))
     put(path := tmp_path / "grid.txt", rows, fmt="%.17g")
     if damage is None:
-        np.testing.assert_array_equal(plain_numbers(path, 3, " "), rows)
+        np.testing.assert_array_equal(read_numeric_table(path, 3, " "), rows)
         return
     path.write_text(f"{path.read_text()}{damage}\n")
     with pytest.raises(InputError, match=r"grid\.txt: .*400[01]"):
-        datasets._numbers(path, 3)
+        datasets._read_numbers(path, 3)

@@ -10,9 +10,7 @@ from synthetic import wearer
 
 from harhmm import InputError, Recording, read_recording, read_recordings
 from harhmm._options import ReadOptions
-from harhmm.data._clock import Clock
-from harhmm.data._reading import read_all
-from harhmm.data._wear import WearDetector
+from harhmm.data import Clock, WearDetector, read_all
 
 SAMPLES = wearer(1, runs=4, rate=100).samples
 ACC = SAMPLES[:, :3]
@@ -36,14 +34,16 @@ def saved(tmp_path, device, content):
 @pytest.mark.parametrize("device", CONTENT)
 def test_a_dump_is_read_by_content_whole_or_in_parts(device, part_bytes, tmp_path, monkeypatch):
     monkeypatch.setattr("harhmm.data._reader.dumps.blocks.PART_BYTES", part_bytes)
-    monkeypatch.setattr("harhmm.data._reader.dumps.actigraph._LONGEST", 700)
+    monkeypatch.setattr("harhmm.data._reader.dumps.actigraph._MAX_RECORD_BYTES", 700)
     path = saved(tmp_path, device, CONTENT[device]())
     (recording,) = read_recordings(tmp_path)
     assert (recording.rate_hz, recording.units) == (100, ("g",) * 3)
     assert recording.clock.show(recording.times)[0] == "2024-03-14T23:59:50.000"
     np.testing.assert_allclose(recording.samples, ACC, atol=0.6 / 256)
     np.testing.assert_allclose(recording.times, np.arange(6000) / 100, atol=1e-3)
-    pieces = [piece for own in read_all(path, ReadOptions(), whole=False) for piece in own]
+    pieces = [
+        piece for recording in read_all(path, ReadOptions(), whole=False) for piece in recording
+    ]
     assert (len(pieces) > 2) == (part_bytes == 5120)
     np.testing.assert_array_equal(np.concatenate([p.times for p in pieces]), recording.times)
 

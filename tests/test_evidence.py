@@ -1,4 +1,4 @@
-"""Strangers' files: what they state outranks their values, and nothing is lost in silence."""
+"""Unfamiliar files: what they state outranks their values, and nothing is dropped silently."""
 
 import io
 import json
@@ -97,7 +97,7 @@ def test_vigorous_motion_in_bursts_among_side_files(
     (recording,), notes = notes_of(folder)
     assert recording.rate_hz == 50
     np.testing.assert_allclose(recording.times, TIMES, atol=1e-6)
-    if not sensor(recording, "acc")[1]:  # too wild to tell: it says so, and the option settles it
+    if not sensor(recording, "acc")[1]:  # the values are ambiguous, so the option must decide
         assert vigour > 0.9
         assert "the option units" in notes
         recording = read_recording(folder, units=unit)
@@ -424,7 +424,7 @@ def test_all_unusable_files_are_listed_before_training_or_skipped(harhmm, wearer
     ],
 )
 def test_names_that_suggest_one_person(names, suspected, tmp_path):
-    from harhmm.data._subjects import Subjects
+    from harhmm.data import Subjects
 
     for name in names.split():
         saved(tmp_path, table(), f"{name}.csv")

@@ -17,11 +17,11 @@ from synthetic import CHANNELS, UNITS, frame, wearer
 
 from harhmm import InputError, read_recording, read_recordings
 from harhmm._options import ReadOptions
-from harhmm.data._reader.cells import Cells, _cut_any, _cut_plain
-from harhmm.data._reader.columns import named
+from harhmm.data import read_all
+from harhmm.data._reader.cells import Cells, _split_fast, _split_general
+from harhmm.data._reader.columns import parse_header
 from harhmm.data._reader.dialect import sniff
-from harhmm.data._reader.sensors import settle
-from harhmm.data._reading import read_all
+from harhmm.data._reader.sensors import assign_sensors
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -34,7 +34,7 @@ def table(labelled=False):
     return frame(CLEAN, labelled).astype(dict.fromkeys(CHANNELS, float)).round(5)
 
 
-def moments(pattern, start=START, times=CLEAN.times):
+def timestamps(pattern, start=START, times=CLEAN.times):
     return [
         (start + timedelta(seconds=round(time, 3))).strftime(pattern).replace("000#", "")
         for time in times
@@ -66,7 +66,9 @@ def activities(recording):
 
 
 def axes_among(labels):
-    return settle(named(labels, None), "", Cells([pa.array([0.1])] * len(labels), np.ones(1)))
+    return assign_sensors(
+        parse_header(labels, None), "", Cells([pa.array([0.1])] * len(labels), np.ones(1))
+    )
 
 
 TIMES = {
@@ -77,14 +79,14 @@ TIMES = {
     "ms since boot": np.arange(400) * 20 + 49_105_962,
     "us": np.arange(400) * 20_000,
     "spreadsheet days": 45_365.5 + CLEAN.times / 86_400,
-    "iso": moments("%Y-%m-%dT%H:%M:%S.%f"),
-    "zoned": moments("%Y-%m-%d %H:%M:%S.%f+05:30"),
-    "colon": moments("%Y-%m-%d %H:%M:%S:%f#"),
-    "of day, over midnight": moments("%H:%M:%S:%f#", datetime(2024, 1, 1, 23, 59, 57)),
-    "day first": moments("%d.%m.%Y %H:%M:%S.%f"),
-    "month first": moments("%m/%d/%Y %I:%M:%S.%f %p", datetime(2024, 3, 14, 12, 59, 58)),
-    "month name": moments("%d-%b-%Y %H:%M:%S.%f"),
-    "whole seconds": moments("%Y-%m-%d %H:%M:%S"),
+    "iso": timestamps("%Y-%m-%dT%H:%M:%S.%f"),
+    "zoned": timestamps("%Y-%m-%d %H:%M:%S.%f+05:30"),
+    "colon": timestamps("%Y-%m-%d %H:%M:%S:%f#"),
+    "of day, over midnight": timestamps("%H:%M:%S:%f#", datetime(2024, 1, 1, 23, 59, 57)),
+    "day first": timestamps("%d.%m.%Y %H:%M:%S.%f"),
+    "month first": timestamps("%m/%d/%Y %I:%M:%S.%f %p", datetime(2024, 3, 14, 12, 59, 58)),
+    "month name": timestamps("%d-%b-%Y %H:%M:%S.%f"),
+    "whole seconds": timestamps("%Y-%m-%d %H:%M:%S"),
 }
 
 
@@ -241,7 +243,7 @@ def test_several_sensors_keep_their_places_and_other_axes_are_ignored():
 
 def with_triad(name, values):
     return table().assign(
-        **{name.format(axis): own for axis, own in zip("xyz", values.T, strict=True)}
+        **{name.format(axis): column for axis, column in zip("xyz", values.T, strict=True)}
     )
 
 
@@ -380,7 +382,7 @@ def test_a_recording_as_a_table_reads_back(notation, tmp_path):
 
 
 def test_a_row_of_units_and_several_time_columns(tmp_path):
-    content = table().assign(time=moments("%H:%M:%S"), elapsed=np.arange(400) * 20)
+    content = table().assign(time=timestamps("%H:%M:%S"), elapsed=np.arange(400) * 20)
     header, rest = content.to_csv(index=False).split("\n", 1)
     assert_clean(read_recording(saved(tmp_path, f"{header}\n,g,g,g,rad/s,rad/s,rad/s,ms\n{rest}")))
 
@@ -480,8 +482,10 @@ def test_rows_out_of_order(disorder, tmp_path):
 @pytest.mark.parametrize("hours", [-1, 1])
 @pytest.mark.parametrize("zoned", [False, True])
 def test_summer_time_loses_and_doubles_nothing(hours, zoned, tmp_path):
-    before = moments("%Y-%m-%d %H:%M:%S.%f" + "+02:00" * zoned, datetime(2024, 10, 27, 2, 59, 56))
-    after = moments(
+    before = timestamps(
+        "%Y-%m-%d %H:%M:%S.%f" + "+02:00" * zoned, datetime(2024, 10, 27, 2, 59, 56)
+    )
+    after = timestamps(
         "%Y-%m-%d %H:%M:%S.%f" + f"+0{2 + hours}:00" * zoned,
         datetime(2024, 10, 27, 2 + hours, 59, 56),
     )
@@ -574,7 +578,7 @@ def test_subjects_come_from_a_column_or_the_path(tmp_path):
 def test_a_long_file_in_pieces_is_the_whole_file(tmp_path, monkeypatch):
     long = frame(wearer(1, runs=16), labelled=False)
     before, after = (
-        moments("%Y-%m-%d %H:%M:%S.%f", datetime(2024, 10, 27, hour, 58), long["time"])
+        timestamps("%Y-%m-%d %H:%M:%S.%f", datetime(2024, 10, 27, hour, 58), long["time"])
         for hour in (2, 1)
     )
     path = saved(tmp_path, long.assign(time=before[:6000] + after[6000:]))
@@ -612,14 +616,14 @@ def test_a_long_file_in_pieces_is_the_whole_file(tmp_path, monkeypatch):
         max_size=3,
     )
 )
-def test_the_quick_way_to_split_lines_agrees_with_the_general_one(lines):
+def test_the_fast_block_splitter_agrees_with_the_general_one(lines):
     dialect, block = sniff("t,u,v\n1,2,a\n", ReadOptions()), "\n".join([*lines, ""])
-    quick = _cut_plain(block, dialect, 7)
-    assert quick or not set(lines) <= {"1.5,-2,a", "-3,4, b ", "5,,"}
-    if quick:
-        general = _cut_any(block, dialect, 7)
-        assert quick.rows.tolist() == general.rows.tolist()
-        assert all(quick.text(column) == general.text(column) for column in range(3))
+    fast = _split_fast(block, dialect, 7)
+    assert fast or not set(lines) <= {"1.5,-2,a", "-3,4, b ", "5,,"}
+    if fast:
+        general = _split_general(block, dialect, 7)
+        assert fast.rows.tolist() == general.rows.tolist()
+        assert all(fast.text(column) == general.text(column) for column in range(3))
 
 
 def with_line(number, text):
@@ -648,7 +652,7 @@ BAD = {
     "give the option rate_hz": table().drop(columns="time"),
     "give the option time_unit": table().assign(time=range(400)),
     "01/02/2024 may be day first or month first; give the option date_order": table().assign(
-        time=moments("01/02/2024 %H:%M:%S.%f")
+        time=timestamps("01/02/2024 %H:%M:%S.%f")
     ),
     "name them with the option columns": table(labelled=True).to_csv(header=False),
     "all seem to be acc_x": table().rename(columns={"gyro_x": "AccX"}),
@@ -669,7 +673,7 @@ def test_what_cannot_be_read_names_the_file_and_the_cause(message, tmp_path):
 
 
 def test_an_archive_bomb_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr("harhmm.data._reader.source.MOST_TEXT_CHARS", 10**6)
+    monkeypatch.setattr("harhmm.data._reader.source.MAX_TEXT_CHARS", 10**6)
     with pytest.raises(InputError, match="unpacks to more than"):
         read_recording(saved(tmp_path, gzip.compress(with_line(2, "").encode() + b"\n" * 10**7)))
 
@@ -677,7 +681,7 @@ def test_an_archive_bomb_is_refused(tmp_path, monkeypatch):
 def test_options_settle_what_is_ambiguous(tmp_path):
     counted = saved(tmp_path, table().assign(time=range(400)))
     assert_clean(read_recording(counted, rate_hz=50))
-    dated = saved(tmp_path, table().assign(time=moments("01/02/2024 %H:%M:%S.%f")))
+    dated = saved(tmp_path, table().assign(time=timestamps("01/02/2024 %H:%M:%S.%f")))
     assert (
         read_recording(dated, date_order="mdy").clock.show(np.zeros(1))[0].startswith("2024-01-02")
     )

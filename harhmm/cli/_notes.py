@@ -1,4 +1,4 @@
-"""How errors and notes reach the terminal."""
+"""Print errors and warnings to the terminal."""
 
 import sys
 
@@ -6,7 +6,7 @@ from harhmm._errors import UnreadableFilesError, printable
 
 
 def report(kind: str, message: object) -> None:
-    """One line on standard error; for a list of unreadable files, one more for each."""
+    """Print one line on standard error, and one more for each unreadable file in a list of them."""
     lines = (
         str(message).split("\n") if isinstance(message, UnreadableFilesError) else [str(message)]
     )

@@ -1,4 +1,4 @@
-"""Standard input as it arrives."""
+"""Read standard input as it arrives."""
 
 import select
 import signal
@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 
 def _is_ready() -> bool:
-    """Wait a moment for input. A signal may land on another thread, and so not end a read."""
+    """Poll for input briefly. A signal may land on another thread, and not end a blocking read."""
     try:
         return bool(select.select([sys.stdin.buffer], [], [], 0.1)[0])
     except (OSError, ValueError, TypeError):  # on Windows, or with no file behind it
@@ -15,7 +15,7 @@ def _is_ready() -> bool:
 
 
 def arriving() -> Iterator[bytes]:
-    """Whatever has arrived. A signal ends the input, but only here, between two chunks."""
+    """Yield chunks as they arrive. SIGINT or SIGTERM ends the input, but only between chunks."""
     stopped, reading = [], False
 
     def stop(*_: object) -> None:

@@ -3,7 +3,12 @@
 from ._bouts import Bouts as Bouts
 from ._clock import Clock as Clock
 from ._gravity import Gravity as Gravity
+from ._reader.live import FrameReader as FrameReader
+from ._reader.live import LiveRows as LiveRows
 from ._reader.live import live_rows as live_rows
+from ._reader.live import stream_head as stream_head
+from ._reader.order import MIN_CLOCK_JUMP_S as MIN_CLOCK_JUMP_S
+from ._reader.parser import blank_idle_rows as blank_idle_rows
 from ._reading import describe as describe
 from ._reading import read_all as read_all
 from ._reading import read_recording as read_recording
@@ -12,6 +17,8 @@ from ._recording import UNLABELLED as UNLABELLED
 from ._recording import Recording
 from ._recording import longest_step as longest_step
 from ._recording import with_units as with_units
+from ._scores import read_confusion as read_confusion
+from ._scores import read_scores as read_scores
 from ._session_reader import SessionReader as SessionReader
 from ._sessions import sessions as sessions
 from ._subjects import Subjects as Subjects

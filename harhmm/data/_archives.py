@@ -16,9 +16,9 @@ from urllib.parse import unquote
 from harhmm._errors import InputError
 from harhmm._files import PathLike, cache_folder
 
-MOST_UNPACKED_BYTES = 16 << 30
-MOST_MEMBERS = 200_000
-_DEEPEST = 2  # UCI wraps some archives in another
+MAX_UNPACKED_BYTES = 16 << 30
+MAX_MEMBERS = 200_000
+_MAX_NESTING = 2  # UCI wraps some archives in another
 
 
 @dataclass(frozen=True)
@@ -32,23 +32,23 @@ class Source:
 
 
 def find(root: Path, pattern: str) -> list[Path]:
-    """The files at any depth below `root` that match, without the litter of macOS archives."""
+    """List the matching files at any depth below `root`, except macOS's metadata files."""
     found = (path for path in root.rglob(pattern) if not path.name.startswith("._"))
     return sorted(path for path in found if path.is_file() and "__MACOSX" not in path.parts)
 
 
 def locate(source: Source, path: PathLike | None) -> Path:
-    """A folder that holds the data set."""
-    place = _download(source) if path is None else Path(path).expanduser()
-    if not place.exists():
-        raise InputError(f"{place}: no such file or folder")
-    if place.is_file() and place.match(source.marker):
-        return place.parent
-    if (place / source.name).is_dir():  # a folder of data sets
-        place = place / source.name
-    root = unpacked(place) if place.is_file() else place
+    """Return a folder that holds the data set, downloading and unpacking it if needed."""
+    given = _download(source) if path is None else Path(path).expanduser()
+    if not given.exists():
+        raise InputError(f"{given}: no such file or folder")
+    if given.is_file() and given.match(source.marker):
+        return given.parent
+    if (given / source.name).is_dir():  # a folder of data sets
+        given = given / source.name
+    root = unpacked(given) if given.is_file() else given
     if not find(root, source.marker):
-        raise InputError(f"{place}: holds no {source.marker}, so it is not the {source.name} data")
+        raise InputError(f"{given}: holds no {source.marker}, so it is not the {source.name} data")
     return root
 
 
@@ -77,23 +77,23 @@ def _download(source: Source) -> Path:
 
 
 def unpacked(archive: Path) -> Path:
-    """The archive's content, unpacked once into the cache."""
+    """Unpack the archive into the cache, once, and return its folder."""
     with archive.open("rb") as file:
         folder = cache_folder() / "unpacked" / hashlib.file_digest(file, "sha256").hexdigest()[:16]
     if not folder.exists():
         folder.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
-            _unpack(archive, Path(scratch, "content"), MOST_UNPACKED_BYTES, _DEEPEST)
+            _unpack(archive, Path(scratch, "content"), MAX_UNPACKED_BYTES, _MAX_NESTING)
             try:
                 Path(scratch, "content").rename(folder)
             except OSError:
-                if not folder.exists():  # else another process was first
+                if not folder.exists():  # otherwise another process unpacked it first
                     raise
     return folder
 
 
-def _unpack(archive: Path, folder: Path, room: int, depth: int) -> int:
-    """Write the regular files, and those of archives inside; returns the room that is left."""
+def _unpack(archive: Path, folder: Path, budget: int, depth: int) -> int:
+    """Extract the regular files and nested archives, and return the unused budget in bytes."""
     folder.mkdir(parents=True, exist_ok=True)
     try:
         with _members(archive) as members:
@@ -101,9 +101,9 @@ def _unpack(archive: Path, folder: Path, room: int, depth: int) -> int:
                 parts = PurePosixPath(name.replace("\\", "/"))
                 if parts.is_absolute() or ".." in parts.parts or ":" in name[:2]:
                     raise InputError(f"{archive}: the entry {name!r} points outside the archive")
-                room -= size
-                if room < 0 or count >= MOST_MEMBERS:
-                    limit = f"{MOST_UNPACKED_BYTES >> 30} GiB or {MOST_MEMBERS:,} files"
+                budget -= size
+                if budget < 0 or count >= MAX_MEMBERS:
+                    limit = f"{MAX_UNPACKED_BYTES >> 30} GiB or {MAX_MEMBERS:,} files"
                     raise InputError(f"{archive}: unpacks to more than {limit}")
                 (folder / parts).parent.mkdir(parents=True, exist_ok=True)
                 with content, (folder / parts).open("wb") as target:
@@ -112,9 +112,9 @@ def _unpack(archive: Path, folder: Path, room: int, depth: int) -> int:
         cause = str(error).partition("\n")[0].rstrip(":")
         raise InputError(f"{archive}: not a whole zip or tar archive ({cause})") from None
     for inner in find(folder, "*.zip") if depth > 1 else ():
-        room = _unpack(inner, inner.with_suffix(""), room, depth - 1)
+        budget = _unpack(inner, inner.with_suffix(""), budget, depth - 1)
         inner.unlink()
-    return room
+    return budget
 
 
 @contextmanager

@@ -1,14 +1,15 @@
-"""A recording's labels as stretches of time."""
+"""A recording's labels as time intervals."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from harhmm.data._recording import UNLABELLED, Array, Recording, longest_step
+from harhmm._types import Array
+from harhmm.data._recording import UNLABELLED, Recording, longest_step
 
 
 class Bouts(NamedTuple):
-    """Runs of labelled samples without a gap. A sample lasts until the next one."""
+    """Runs of samples with one label and no gap. A sample lasts until the next one."""
 
     starts: Array
     ends: Array
@@ -17,7 +18,7 @@ class Bouts(NamedTuple):
 
     @classmethod
     def of(cls, recording: Recording) -> "Bouts":
-        """Those of a recording; none if it has no labels."""
+        """Find the bouts of a recording. One without labels has none."""
         if recording.labels is None or not len(recording):
             return cls(np.empty(0), np.empty(0), np.empty(0, np.int64), ())
         times, labels = recording.times, recording.labels
@@ -27,5 +28,5 @@ class Bouts(NamedTuple):
         ends = np.where(
             before_gap[lasts], times[lasts] + 1 / recording.rate_hz, np.roll(times, -1)[lasts]
         )
-        known = labels[firsts] != UNLABELLED
-        return cls(times[firsts][known], ends[known], labels[firsts][known], recording.activities)
+        kept = labels[firsts] != UNLABELLED
+        return cls(times[firsts][kept], ends[kept], labels[firsts][kept], recording.activities)

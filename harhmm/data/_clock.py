@@ -1,10 +1,16 @@
-"""The way back from seconds to a file's own notation of time."""
+"""Convert between seconds and a file's notation of time."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+
+from harhmm._options import TICKS
+from harhmm._types import Array
+
+
+def epoch_unit(value: float) -> str | None:
+    """Return the unit in which `value` is a Unix time from about 2000 to 2050, if there is one."""
+    return next((unit for unit, ticks in TICKS.items() if 9e8 < value / ticks < 2.6e9), None)
 
 
 @dataclass(frozen=True)
@@ -15,7 +21,7 @@ class Clock:
         origin: the file's value at second 0; for dates, nanoseconds since 1970.
         ticks: the file's units in a second.
         notation: "number", "date", or "time" for a time of day without a date.
-        shifts: (second, seconds): from that second on, the file's clock reads so much ahead.
+        shifts: (start, offset) in seconds: from `start` on, the file's clock is `offset` ahead.
         zoned: whether the file states its offset from UTC, which `shifts` then holds.
     """
 
@@ -25,14 +31,27 @@ class Clock:
     shifts: tuple[tuple[float, float], ...] = ()
     zoned: bool = False
 
-    def shift(self, seconds: NDArray[Any]) -> NDArray[Any]:
-        """How far the file's clock is ahead at these moments."""
-        starts, amounts = np.array([(-np.inf, 0.0), *self.shifts]).T
-        ahead: NDArray[Any] = amounts[np.searchsorted(starts, seconds, "right") - 1]
-        return ahead
+    @property
+    def origin_s(self) -> float:
+        """The origin in seconds."""
+        return self.origin / self.ticks
 
-    def show(self, seconds: NDArray[Any], like: NDArray[Any] | None = None) -> NDArray[Any]:
-        """Numbers in the file's unit, or ISO text. `like` says which moment's shift applies."""
+    @property
+    def has_dates(self) -> bool:
+        """Whether the times determine a calendar date: they are dates, or Unix times."""
+        return self.notation == "date" or epoch_unit(self.origin_s) == "s"
+
+    def shift(self, seconds: Array) -> Array:
+        """Return the offset of the file's clock, in seconds, at each of these times."""
+        starts, offsets = np.array([(-np.inf, 0.0), *self.shifts]).T
+        offset: Array = offsets[np.searchsorted(starts, seconds, "right") - 1]
+        return offset
+
+    def show(self, seconds: Array, like: Array | None = None) -> Array:
+        """Format seconds as the file does: numbers in its unit, or ISO text.
+
+        The clock's offset is taken at the times `like`, if they are given.
+        """
         seconds = np.asarray(seconds, np.float64)
         shift = self.shift(seconds if like is None else like)
         if self.notation != "number":
@@ -42,11 +61,11 @@ class Clock:
             return np.asarray(np.round(ticks).astype(np.int64) + self.origin)
         return np.asarray(np.round(ticks + self.origin, 6 if self.origin < 1e8 else 3))
 
-    def _dates(self, seconds: NDArray[Any], shift: NDArray[Any]) -> NDArray[Any]:
+    def _dates(self, seconds: Array, shift: Array) -> Array:
         millis = (np.round(seconds * 1e9).astype(np.int64) + self.origin + 500_000) // 10**6
-        text: NDArray[Any] = np.datetime_as_string(millis.astype("datetime64[ms]"))
+        text: Array = np.datetime_as_string(millis.astype("datetime64[ms]"))
         if self.notation == "time":
-            return np.array([moment[11:] for moment in text], str)
+            return np.array([stamp[11:] for stamp in text], str)
         if not self.zoned:
             return text
         minutes = np.round(shift / 60).astype(int)

@@ -1,4 +1,4 @@
-"""Sensor files, folders of them, DataFrames and arrays, as recordings."""
+"""Read sensor files, folders of them, DataFrames and arrays as recordings."""
 
 import io
 import os
@@ -19,7 +19,7 @@ from harhmm.data._session_reader import SessionReader
 from harhmm.data._sessions import Session, sessions
 from harhmm.data._windows import natural_order
 
-_SAME_NOTES = 3  # shown; the rest are counted
+_MAX_REPEATS = 3  # further identical warnings are only counted
 
 
 def _are_paths(data: Any) -> bool:
@@ -30,7 +30,10 @@ def _are_paths(data: Any) -> bool:
 def read_all(
     data: Any, options: ReadOptions, whole: bool = True, labelled: bool = True
 ) -> Iterator[Iterator[Recording]]:
-    """The pieces of each recording in whatever a user may pass."""
+    """Yield an iterator over the pieces of each recording in `data`, of any supported kind.
+
+    Unless `whole`, a long recording has several pieces. Unless `labelled`, label files are ignored.
+    """
     if isinstance(data, Recording):
         yield iter([data])
     elif isinstance(data, str | os.PathLike):
@@ -41,8 +44,8 @@ def read_all(
             yield from reader.read(session)
     elif hasattr(data, "shape"):
         session = Session(type(data).__name__, [])
-        with tables.naming(session.name):
-            files.note_idle_options("memory", options)
+        with tables.prefix_messages(session.name):
+            files.warn_unused_options("memory", options)
             drafts = list(tables.recordings(tables.memory_table(data), session.name, options))
         yield from SessionReader([], options, whole, labelled).finish(drafts, session)
     elif isinstance(data, Iterable) and not isinstance(data, bytes | Mapping | io.IOBase):
@@ -55,10 +58,10 @@ def read_all(
 
 
 def _read_corpus(paths: Any, options: ReadOptions) -> Iterator[Recording]:
-    """Read every file, so that all that fail are named together."""
-    reader = SessionReader(found := sessions(paths), options)
-    failures, notes, count = list[InputError](), Counter[str](), 0
-    for session in found:
+    """Try every file, so that one error can name all that fail."""
+    reader = SessionReader(all_sessions := sessions(paths), options)
+    failures, causes, count = list[InputError](), Counter[str](), 0
+    for session in all_sessions:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             try:
@@ -66,18 +69,18 @@ def _read_corpus(paths: Any, options: ReadOptions) -> Iterator[Recording]:
             except InputError as error:
                 recordings = []
                 failures.append(error)
-        for note in caught:
-            cause = str(note.message).removeprefix(f"{session.name}: ")
-            notes[cause] += 1
-            if notes[cause] <= _SAME_NOTES:
-                warnings.warn(note.message, stacklevel=1)
+        for warning in caught:
+            cause = str(warning.message).removeprefix(f"{session.name}: ")
+            causes[cause] += 1
+            if causes[cause] <= _MAX_REPEATS:
+                warnings.warn(warning.message, stacklevel=1)
         count += len(recordings)
         if options.skip_unreadable or not failures:
             yield from recordings
-    for cause, times in notes.items():
-        if times > _SAME_NOTES:
-            warnings.warn(f"{counted(times - _SAME_NOTES, 'more file')}: {cause}", stacklevel=1)
-    if failures and len(found) == 1:
+    for cause, repeats in causes.items():
+        if repeats > _MAX_REPEATS:
+            warnings.warn(f"{counted(repeats - _MAX_REPEATS, 'more file')}: {cause}", stacklevel=1)
+    if failures and len(all_sessions) == 1:
         raise failures[0]
     UnreadableFilesError.report(failures, options.skip_unreadable and count > 0)
     if not count:
@@ -90,7 +93,7 @@ def read_recordings(path: Any, **options: Any) -> Iterator[Recording]:
     Args:
         path: what to read.
         options: as in `read_recording`. Files that cannot be read are named together in one error,
-            after the last has been tried; with `skip_unreadable=True`, in notes.
+            after the last has been tried; with `skip_unreadable=True`, in warnings.
 
     Returns:
         The recordings, one at a time.
@@ -122,35 +125,37 @@ def read_recording(source: Any, **options: Any) -> Recording:
     if _are_paths(source) and len(source) > 1:
         paths = [Path(file) for file in source]
         session = Session(" + ".join(map(str, source)), paths, path=paths[0].as_posix())
-        found = list(chain.from_iterable(SessionReader([], settings).read(session)))
+        recordings = list(chain.from_iterable(SessionReader([], settings).read(session)))
     else:
-        found = list(chain.from_iterable(read_all(source, settings)))
-    if len(found) != 1:
+        recordings = list(chain.from_iterable(read_all(source, settings)))
+    if len(recordings) != 1:
         name = source if isinstance(source, str | os.PathLike) else type(source).__name__
-        subjects = ", ".join(natural_order(recording.subject for recording in found)[:12])
+        subjects = ", ".join(natural_order(recording.subject for recording in recordings)[:12])
         advice = (
-            f" (subjects {subjects}); name one file, or give the option subject" if found else ""
+            f" (subjects {subjects}); name one file, or give the option subject"
+            if recordings
+            else ""
         )
-        raise InputError(f"{name}: holds {len(found)} recordings{advice}")
-    return found[0]
+        raise InputError(f"{name}: holds {len(recordings)} recordings{advice}")
+    return recordings[0]
 
 
 def describe(pieces: Iterable[Recording]) -> dict[str, Any]:
-    """What `harhmm inspect` shows of one recording. Times are the file's own."""
+    """Summarise one recording for `harhmm inspect`, with times in the file's notation."""
     count = 0
     bounds = []
     gaps = list[tuple[float, float]]()
     last = None
     for piece in pieces:
-        present = piece.times[np.isfinite(piece.samples).any(1)]
-        if len(present) and last is not None and present[0] - last > longest_step(piece.rate_hz):
-            gaps.append((last, present[0]))
+        valid = piece.times[np.isfinite(piece.samples).any(1)]
+        if len(valid) and last is not None and valid[0] - last > longest_step(piece.rate_hz):
+            gaps.append((last, valid[0]))
         count += len(piece)
         gaps += piece.gaps
-        last = present[-1] if len(present) else last
+        last = valid[-1] if len(valid) else last
         bounds += [piece.times[0], piece.times[-1]]
     start, end = piece.clock.show(np.array([bounds[0], bounds[-1]])).tolist()
-    shown = piece.clock.show(np.array(gaps).ravel()).reshape(-1, 2).tolist()
+    gap_bounds = piece.clock.show(np.array(gaps).ravel()).reshape(-1, 2).tolist()
     return {
         "file": piece.name,
         "subject": piece.subject,
@@ -164,7 +169,7 @@ def describe(pieces: Iterable[Recording]) -> dict[str, Any]:
         "duration_s": round(bounds[-1] - bounds[0] + 1 / piece.rate_hz, 3),
         "gaps": [
             {"start": a, "end": b, "seconds": round(gap[1] - gap[0], 3)}
-            for (a, b), gap in zip(shown, gaps, strict=True)
+            for (a, b), gap in zip(gap_bounds, gaps, strict=True)
         ],
         "activities": list(piece.activities),
     }

@@ -1,29 +1,27 @@
-"""Samples from a wearer's sensors, with what is known about them."""
+"""A recording: one subject's sensor samples, with their times, labels and metadata."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import NDArray
 
 from harhmm._errors import InputError
+from harhmm._types import Array as Array
 from harhmm.data._clock import Clock
 
 if TYPE_CHECKING:
     import pandas as pd
 
-Array = NDArray[Any]
-
 UNLABELLED = -1
 
 
 def longest_step(rate_hz: float) -> float:
-    """Samples further apart than this many seconds have a gap between them."""
+    """Return the longest sampling interval, in seconds, that does not count as a gap."""
     return max(0.5, 3.0 / rate_hz)
 
 
 def with_units(channels: tuple[str, ...], units: tuple[str, ...]) -> list[str]:
-    """Names such as `acc_x (g)`; bare where the unit is unknown."""
+    """Return column names such as `acc_x (g)`, or the bare channel where the unit is unknown."""
     pairs = zip(channels, units, strict=True)
     return [f"{channel} ({unit})" if unit else channel for channel, unit in pairs]
 
@@ -34,7 +32,7 @@ class Recording:
 
     Attributes:
         samples: [sample, channel]; NaN where a value is missing.
-        times: [sample] rising seconds since the start of `clock`.
+        times: [sample] strictly increasing seconds since the start of `clock`.
         rate_hz: the nominal sampling rate; `times` may jitter and have gaps.
         channels: names such as `acc_x`, `gyro_z` or `wrist_acc_y`.
         units: for each channel, such as `g`, `m/s^2` or `deg/s`; empty if unknown.
@@ -42,7 +40,7 @@ class Recording:
         activities: the names of the labels.
         subject: who wore the sensors.
         name: the file, or another name for messages and results.
-        clock: turns `times` back into the file's own.
+        clock: converts `times` back into the file's notation.
         window_s: if set, each row already holds the features of a window this long.
         subject_from: where the reader found the subject, such as "the file's name".
 
@@ -78,8 +76,8 @@ class Recording:
         if self.labels is not None and self.labels.shape != shape[:1]:
             raise InputError(f"{self.name}: {len(self.labels)} labels for {shape[0]} samples")
         if self.labels is not None and len(self.labels):
-            known = UNLABELLED <= self.labels.min() <= self.labels.max() < len(self.activities)
-            if not known or self.labels.dtype.kind == "f":
+            in_range = UNLABELLED <= self.labels.min() <= self.labels.max() < len(self.activities)
+            if not in_range or self.labels.dtype.kind == "f":
                 raise InputError(
                     f"{self.name}: labels must be integers: -1, or places among its "
                     f"{len(self.activities)} activities"
@@ -106,7 +104,7 @@ class Recording:
     def to_frame(self) -> "pd.DataFrame":
         """Make a table that `read_recording` reads back, from a CSV file too.
 
-        The columns are `time` in the recording's own notation, the channels with their units, and
+        The columns are `time` in the source file's notation, the channels with their units, and
         where known `subject` and `activity`.
 
         Returns:

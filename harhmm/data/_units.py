@@ -1,4 +1,4 @@
-"""Units of the inertial sensors: their spellings and their sizes."""
+"""Units of the inertial sensors: their spellings and conversion factors."""
 
 import math
 import re
@@ -13,14 +13,14 @@ _ACCELERATION = {
     "ft/s^2": 0.3048 / STANDARD_GRAVITY,
 }
 _ROTATION = {"rad/s": 1.0, "deg/s": math.pi / 180, "mdeg/s": math.pi / 180e3, "rpm": math.tau / 60}
-_FIELD = {"uT": 1.0, "nT": 1e-3, "mT": 1e3, "T": 1e6, "gauss": 100.0, "mgauss": 0.1}
-# For each sensor its units, the standard one first.
+_MAGNETIC_FIELD = {"uT": 1.0, "nT": 1e-3, "mT": 1e3, "T": 1e6, "gauss": 100.0, "mgauss": 0.1}
+# For each sensor, the size of each unit in its standard unit, which is listed first.
 SENSOR_UNITS = {
     "acc": _ACCELERATION,
     "linacc": _ACCELERATION,
     "gravity": _ACCELERATION,
     "gyro": _ROTATION,
-    "mag": _FIELD,
+    "mag": _MAGNETIC_FIELD,
 }
 _SPELLINGS = {
     "g": "g|gs|g's|gn|gforce",
@@ -43,26 +43,26 @@ UNITS = {spelling: unit for unit, text in _SPELLINGS.items() for spelling in tex
 
 
 def parse_unit(text: str) -> str | None:
-    """The unit that `text` spells, if any."""
-    plain = unicodedata.normalize("NFKC", text).lower().replace("per", "/")
-    return UNITS.get(re.sub(r"[\s^*_.·()\-\u2212]", "", plain))
+    """Return the canonical name of the unit that `text` spells, or None."""
+    normalised = unicodedata.normalize("NFKC", text).lower().replace("per", "/")
+    return UNITS.get(re.sub(r"[\s^*_.·()\-\u2212]", "", normalised))
 
 
 def sensor_of(channel: str) -> str:
-    """`acc` for `wrist_acc_x`; empty for a channel that is no axis of a known sensor."""
+    """Return the sensor type, `acc` for `wrist_acc_x`; empty unless it is a known sensor's axis."""
     parts = channel.split("_")
     known = len(parts) > 1 and parts[-1] in ("x", "y", "z") and parts[-2] in SENSOR_UNITS
     return parts[-2] if known else ""
 
 
 def standard_unit(channel: str, unit: str) -> str:
-    """The unit that models work in, or `unit` itself if it cannot be converted."""
+    """Return the unit that models work in, or `unit` itself if it cannot be converted."""
     sizes = SENSOR_UNITS.get(sensor_of(channel), {})
     return next(iter(sizes)) if unit in sizes else unit
 
 
 def factor(channel: str, unit: str, wanted: str) -> float | None:
-    """What turns values in `unit` into `wanted`, if anything does."""
+    """Return the factor that converts values from `unit` to `wanted`, or None if there is none."""
     sizes = SENSOR_UNITS.get(sensor_of(channel), {})
     if unit in sizes and wanted in sizes:
         return sizes[unit] / sizes[wanted]
@@ -71,8 +71,8 @@ def factor(channel: str, unit: str, wanted: str) -> float | None:
 
 
 def triads(channels: Sequence[str]) -> dict[str, list[int]]:
-    """The positions of x, y and z for each sensor that has all three."""
+    """Return the indices of the x, y and z channels of each sensor that has all three."""
     stems = (channel[:-2] for channel in channels if channel.endswith("_x"))
-    wanted = {stem: [f"{stem}_{axis}" for axis in "xyz"] for stem in stems}
-    whole = {stem: names for stem, names in wanted.items() if set(names) <= set(channels)}
-    return {stem: [channels.index(name) for name in names] for stem, names in whole.items()}
+    expected = {stem: [f"{stem}_{axis}" for axis in "xyz"] for stem in stems}
+    complete = {stem: names for stem, names in expected.items() if set(names) <= set(channels)}
+    return {stem: [channels.index(name) for name in names] for stem, names in complete.items()}

@@ -1,4 +1,4 @@
-"""Find long stretches in which a device lay unworn.
+"""Detect non-wear: long periods in which a device was not worn.
 
 The rule is van Hees et al.'s (2013), with the defaults of their package GGIR: over 60 minutes, at
 least two axes have a standard deviation below 13 mg and a range below 50 mg. Here the hour slides
@@ -9,25 +9,26 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from harhmm._errors import InputError
-from harhmm.data._recording import Array, Recording
+from harhmm._types import Array
+from harhmm.data._recording import Recording
 from harhmm.data._units import factor, sensor_of, triads
 
 _MINUTES = 60
-_MOST_DEVIATION_G, _MOST_RANGE_G = 0.013, 0.050
+_MAX_STD_G, _MAX_RANGE_G = 0.013, 0.050
 _STILL_AXES = 2
 
 
 class WearDetector:
-    """Takes a recording piece by piece, and keeps only sums for each minute."""
+    """Detects non-wear in a recording that comes in pieces, from statistics for each minute."""
 
     def __init__(self) -> None:
         self._start: float | None = None
-        self._parts: list[tuple[Array, ...]] = []
+        self._statistics: list[tuple[Array, ...]] = []
 
     def add(self, piece: Recording) -> None:
-        """Take the next piece. With several accelerometers, all must lie still."""
+        """Accumulate the next piece. With several accelerometers, all must be still."""
         sensors = triads(piece.channels).items()
-        axes = [a for stem, own in sensors if sensor_of(f"{stem}_x") == "acc" for a in own]
+        axes = [a for stem, triad in sensors if sensor_of(f"{stem}_x") == "acc" for a in triad]
         to_g = [factor("acc_x", piece.units[axis], "g") for axis in axes]
         if not axes or None in to_g:
             raise InputError(
@@ -41,33 +42,33 @@ class WearDetector:
         self._start = times[0] if self._start is None else self._start
         minutes = ((times - self._start) // 60).astype(np.int64)
         firsts = np.flatnonzero(np.diff(minutes, prepend=-1))
-        self._parts.append((
+        self._statistics.append((
             minutes[firsts], np.diff(firsts, append=len(times)),
             np.add.reduceat(values, firsts), np.add.reduceat(values**2, firsts),
             np.minimum.reduceat(values, firsts), np.maximum.reduceat(values, firsts),
         ))  # fmt: skip
 
     def unworn(self, times: Array) -> Array:
-        """For each of these seconds, whether it lies in an hour of stillness."""
+        """Return a mask of the times that lie within an hour of stillness."""
         if self._start is None:
             return np.zeros(len(times), bool)
-        minutes, *sums = map(np.concatenate, zip(*self._parts, strict=True))
-        # A long gap shrinks to an hour, so that a wild stamp takes no memory.
+        minutes, *stats = map(np.concatenate, zip(*self._statistics, strict=True))
+        # A long gap shrinks to an hour, so that an outlying timestamp costs no memory.
         slots = np.minimum(np.diff(minutes, prepend=minutes[0]), _MINUTES).cumsum()
         if slots[-1] + 1 < _MINUTES:
             return np.zeros(len(times), bool)
 
-        def hourly(values: Array, operation: np.ufunc, empty: float) -> Array:
-            table = np.full((slots[-1] + 1, *values.shape[1:]), empty)
+        def hourly(values: Array, operation: np.ufunc, identity: float) -> Array:
+            table = np.full((slots[-1] + 1, *values.shape[1:]), identity)
             operation.at(table, slots, values)
             reduced: Array = operation.reduce(sliding_window_view(table, _MINUTES, 0), -1)
             return reduced
 
-        counts, totals, squares = (hourly(values, np.add, 0.0) for values in sums[:3])
-        ranges = hourly(sums[4], np.maximum, -np.inf) - hourly(sums[3], np.minimum, np.inf)
+        counts, totals, squares = (hourly(values, np.add, 0.0) for values in stats[:3])
+        ranges = hourly(stats[4], np.maximum, -np.inf) - hourly(stats[3], np.minimum, np.inf)
         counts = counts.clip(1)[:, None]
         variances = squares / counts - (totals / counts) ** 2
-        quiet = (variances < _MOST_DEVIATION_G**2) & (ranges < _MOST_RANGE_G)
+        quiet = (variances < _MAX_STD_G**2) & (ranges < _MAX_RANGE_G)
         still = (quiet.reshape(len(quiet), -1, 3).sum(2) >= _STILL_AXES).all(1)
         recorded = np.convolve(np.isin(np.arange(slots[-1] + 1), slots), np.ones(_MINUTES), "valid")
         marked = np.convolve(still & (recorded >= _MINUTES / 2), np.ones(_MINUTES)) > 0

@@ -8,9 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
+from harhmm._types import Array
 from harhmm.data._bouts import Bouts
 from harhmm.data._clock import Clock
-from harhmm.data._recording import UNLABELLED, Array
+from harhmm.data._recording import UNLABELLED
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,13 +21,13 @@ class Windows:
     Attributes:
         source: the features [window, feature], or the `.npy` file that holds them.
         starts: seconds on the recording's clock.
-        closes: NaN, but for the last window before a gap or the end: when the samples stop.
+        closes: at the last window of a sequence, the time when its samples stop; elsewhere NaN.
         labels: the activity at the window's centre, as an index into `activities`, or -1.
-        visible: False for windows that are held out; training and adaptation pass over them.
+        visible: False for windows that are held out; training and adaptation skip them.
         activities, subject, name, clock: those of the recording.
-        copies: the windows of altered copies of the recording, for training.
-        origins: in such a copy, the original's window that is nearest to each.
-        bouts: the labels of the samples, as stretches of time; None if the rows were features.
+        copies: the windows of augmented versions of the recording, for training.
+        origins: in an augmented version, the index of the nearest original window for each.
+        bouts: the labels of the samples, as time intervals; None if the rows were features.
 
     Example:
         >>> import harhmm
@@ -66,28 +67,28 @@ class Windows:
 
     @property
     def features(self) -> Array:
-        """Mapped anew at each use, so that a corpus holds neither memory nor open files."""
+        """The features. A file is memory-mapped at each use, so a corpus keeps none open."""
         return np.load(self.source, mmap_mode="r") if isinstance(self.source, Path) else self.source
 
     @property
     def lengths(self) -> Array:
-        """The number of windows in each stretch between gaps."""
+        """The number of windows in each contiguous sequence, from one gap to the next."""
         return np.diff(np.flatnonzero(~np.isnan(self.closes)), prepend=-1)
 
     @property
     def opens(self) -> Array:
-        """Which windows are the first of a stretch."""
+        """A mask of the windows that start a sequence: the first, and each after a gap."""
         return np.roll(~np.isnan(self.closes), 1)
 
     @property
     def runs(self) -> Array:
-        """A number for each window that rises wherever the label changes or a gap comes."""
+        """For each window, the index of its run. A new run starts at a new label or a gap."""
         changes = (np.diff(self.labels) != 0) | ~np.isnan(self.closes[:-1])
         return np.asarray(np.concatenate([[0], changes.cumsum()])[: len(self)])
 
     @property
     def labelled(self) -> Array:
-        """Which windows are visible and have a label."""
+        """A mask of the windows that are visible and have a label."""
         mask: Array = self.visible & (self.labels != UNLABELLED)
         return mask
 
@@ -103,7 +104,7 @@ class Windows:
         return replace(self, visible=self.visible & mask)
 
     def relabelled(self, activities: Sequence[str]) -> "Windows":
-        """Count the labels by another list of activities.
+        """Re-encode the labels for another list of activities.
 
         Args:
             activities: names; any other activity becomes unlabelled.
@@ -119,37 +120,37 @@ class Windows:
 
 
 def with_copies(corpus: Sequence[Windows]) -> list[Windows]:
-    """Each recording and its copies, with the same activities and the same windows held out."""
-    copies = (
-        copy.relabelled(w.activities).only(w.visible[copy.origins])
+    """Return the recordings and then their augmentations, which share their held-out windows."""
+    augmentations = (
+        augmented.relabelled(w.activities).only(w.visible[augmented.origins])
         for w in corpus
-        for copy in w.copies
+        for augmented in w.copies
     )
-    return [*corpus, *copies]
+    return [*corpus, *augmentations]
 
 
 def per_recording(corpus: Sequence[Windows], values: Array) -> list[tuple[Windows, Array]]:
-    """Each recording with its part of `values`, which has a row for every window of the corpus."""
+    """Split `values`, a row for each window of the corpus, and pair each part with its windows."""
     return list(
         zip(corpus, np.split(values, np.cumsum([len(w) for w in corpus])[:-1]), strict=True)
     )
 
 
 def activity_key(name: str) -> str:
-    """The same for names that differ in case, spaces, underscores, Unicode form or a full stop."""
+    """Normalise a name's case, spaces, underscores, Unicode form and final full stop."""
     words = unicodedata.normalize("NFKC", name).replace("_", " ").casefold().split()
     return re.sub(r"(?<=[^\W\d])\.$", "", " ".join(words))
 
 
 def activities_in(corpus: Sequence[Windows]) -> tuple[str, ...]:
-    """The activities that occur among the visible windows, in the order of their names."""
+    """Return the activities that occur among the visible windows, sorted by name."""
     seen = [w.activities[code] for w in corpus for code in np.unique(w.labels[w.labelled])]
     names = {activity_key(name): name for name in reversed(seen)}
     return tuple(names[key] for key in natural_order(names))
 
 
 def natural_order(names: Iterable[str]) -> list[str]:
-    """The distinct names, with "s2" before "s10"."""
+    """Sort the distinct names with numbers compared by value: "s2" before "s10"."""
 
     def key(name: str) -> tuple[list[int | str], str]:
         return [int(p) if n % 2 else p for n, p in enumerate(re.split(r"(\d+)", name))], name

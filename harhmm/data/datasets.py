@@ -16,9 +16,10 @@ import pandas as pd
 
 from harhmm._errors import InputError
 from harhmm._files import PathLike
+from harhmm._types import Array
 from harhmm.data._archives import Source, find, locate
-from harhmm.data._plain_numbers import plain_numbers
-from harhmm.data._recording import UNLABELLED, Array, Recording
+from harhmm.data._numeric_table import read_numeric_table
+from harhmm.data._recording import UNLABELLED, Recording
 
 __all__ = ["chest", "dsads", "hapt", "uci_har", "watch", "wisdm", "wrist"]
 
@@ -80,9 +81,9 @@ _DSADS_ACTIVITIES = (
 )  # fmt: skip
 
 
-def _numbers(path: Path, columns: int, separator: str | None = None) -> Array:
-    if (plain := plain_numbers(path, columns, separator or " ")) is not None:
-        return plain
+def _read_numbers(path: Path, columns: int, separator: str | None = None) -> Array:
+    if (fast := read_numeric_table(path, columns, separator or " ")) is not None:
+        return fast
     try:
         with path.open() as file:
             table = np.loadtxt(file, delimiter=separator, ndmin=2) if path.stat().st_size else None
@@ -93,19 +94,19 @@ def _numbers(path: Path, columns: int, separator: str | None = None) -> Array:
     return table
 
 
-def _one(root: Path, name: str) -> Path:
+def _find_one(root: Path, name: str) -> Path:
     if not (found := find(root, name)):
         raise InputError(f"{root}: {name} is missing")
     return found[0]
 
 
-def _names(path: Path) -> tuple[str, ...]:
-    """The second column of a numbered list."""
+def _read_names(path: Path) -> tuple[str, ...]:
+    """Read the names from a file whose lines are a number and a name."""
     return tuple(line.split()[-1] for line in path.read_text().splitlines() if line.strip())
 
 
-def _codes(path: Path, numbers: Array, count: int) -> Array:
-    """Labels that count from 1, as indices."""
+def _label_indices(path: Path, numbers: Array, count: int) -> Array:
+    """Convert labels that count from 1 into indices."""
     if (wrong := ~np.isin(numbers, np.arange(1, count + 1))).any():
         raise InputError(
             f"{path}: row {wrong.argmax() + 1} has the unknown label {numbers[wrong][0]:g}"
@@ -113,7 +114,7 @@ def _codes(path: Path, numbers: Array, count: int) -> Array:
     return numbers.astype(np.int64) - 1
 
 
-def _regular(samples: Array, rate_hz: float, **rest: Any) -> Recording:
+def _evenly_sampled(samples: Array, rate_hz: float, **rest: Any) -> Recording:
     times = np.arange(len(samples)) / rate_hz
     return Recording(samples.astype(np.float32), times, rate_hz, **rest)
 
@@ -146,12 +147,12 @@ def watch(path: PathLike | None = None) -> Iterator[Recording]:
             f"{file}: not the file of seglearn 1.2.5; it is a pickle, so it stays shut"
         )
     sets = np.load(io.BytesIO(content), allow_pickle=True).item()
-    random = np.random.default_rng(0)
+    rng = np.random.default_rng(0)
     for subject, side in sorted(set(zip(sets["subject"], sets["side"], strict=True))):
-        order = random.permutation(
+        order = rng.permutation(
             np.flatnonzero((sets["subject"] == subject) & (sets["side"] == side))
         )
-        yield _regular(
+        yield _evenly_sampled(
             np.concatenate([sets["X"][index] for index in order]),
             50.0,
             labels=np.repeat(sets["y"][order], [len(sets["X"][index]) for index in order]),
@@ -171,19 +172,21 @@ def uci_har(path: PathLike | None = None) -> Iterator[Recording]:
     Returns:
         A recording for each subject, whose rows are windows.
     """
-    root = _one(locate(_SOURCES["uci_har"], path), "X_train.txt").parent.parent
-    activities = tuple(name.lower() for name in _names(_one(root, "activity_labels.txt")))
+    root = _find_one(locate(_SOURCES["uci_har"], path), "X_train.txt").parent.parent
+    activities = tuple(name.lower() for name in _read_names(_find_one(root, "activity_labels.txt")))
     # The published names repeat, so each keeps its number.
-    channels = tuple(f"{n}:{name}" for n, name in enumerate(_names(_one(root, "features.txt")), 1))
+    channels = tuple(
+        f"{n}:{name}" for n, name in enumerate(_read_names(_find_one(root, "features.txt")), 1)
+    )
     for part in ("train", "test"):
-        features = _numbers(_one(root, f"X_{part}.txt"), len(channels))
-        subjects = _numbers(_one(root, f"subject_{part}.txt"), 1)[:, 0].astype(int)
-        file = _one(root, f"y_{part}.txt")
-        labels = _codes(file, _numbers(file, 1)[:, 0], len(activities))
+        features = _read_numbers(_find_one(root, f"X_{part}.txt"), len(channels))
+        subjects = _read_numbers(_find_one(root, f"subject_{part}.txt"), 1)[:, 0].astype(int)
+        file = _find_one(root, f"y_{part}.txt")
+        labels = _label_indices(file, _read_numbers(file, 1)[:, 0], len(activities))
         if not len(features) == len(subjects) == len(labels):
             raise InputError(f"{file.parent}: X, y and subject differ in their number of rows")
         for subject in np.unique(subjects):
-            yield _regular(
+            yield _evenly_sampled(
                 features[subjects == subject],
                 1 / 1.28,
                 channels=channels,
@@ -206,19 +209,20 @@ def hapt(path: PathLike | None = None) -> Iterator[Recording]:
         61 recordings of acceleration and rotation at 50 Hz.
     """
     files = find(root := locate(_SOURCES["hapt"], path), _SOURCES["hapt"].marker)
-    activities = tuple(name.lower() for name in _names(_one(root, "activity_labels.txt")))
-    spans = _numbers(file := _one(files[0].parent, "labels.txt"), 5).astype(int)
-    spans[:, 2] = _codes(file, spans[:, 2], len(activities))
+    activities = tuple(name.lower() for name in _read_names(_find_one(root, "activity_labels.txt")))
+    spans = _read_numbers(file := _find_one(files[0].parent, "labels.txt"), 5).astype(int)
+    spans[:, 2] = _label_indices(file, spans[:, 2], len(activities))
     for file in files:
         name = file.stem.removeprefix("acc_")
         experiment, subject = map(int, re.findall(r"\d+", name))
-        acc, gyro = _numbers(file, 3), _numbers(_one(file.parent, f"gyro_{name}.txt"), 3)
+        acc = _read_numbers(file, 3)
+        gyro = _read_numbers(_find_one(file.parent, f"gyro_{name}.txt"), 3)
         if len(acc) != len(gyro):
             raise InputError(f"{file}: has {len(acc)} rows, but its gyro file has {len(gyro)}")
         labels = np.full(len(acc), UNLABELLED)
         for *_, activity, first, last in spans[spans[:, 0] == experiment]:
             labels[first - 1 : last] = activity
-        yield _regular(
+        yield _evenly_sampled(
             np.hstack([acc, gyro]), 50.0, labels=labels, activities=activities,
             subject=str(subject), name=name, **_IMU,
         )  # fmt: skip
@@ -242,15 +246,16 @@ def dsads(path: PathLike | None = None) -> Iterator[Recording]:
     channels = tuple(f"{p}_{sensor}_{axis}" for p in places for sensor in sensors for axis in "xyz")
     units = tuple(sensors[channel.split("_")[-2]] for channel in channels)
     for folder in sorted({file.parent for file in files}):
-        segments = [_numbers(file, len(channels), ",") for file in find(folder, "s[0-9]*.txt")]
+        segments = [_read_numbers(file, len(channels), ",") for file in find(folder, "s[0-9]*.txt")]
         times = np.concatenate(
             [6.0 * n + np.arange(len(rows)) / 25 for n, rows in enumerate(segments)]
         )
         samples = np.concatenate(segments).astype(np.float32)
         samples[~samples.any(1)] = np.nan
-        number = np.full(len(times), int(folder.parent.name[1:]))
+        numbers = np.full(len(times), int(folder.parent.name[1:]))
+        labels = _label_indices(folder, numbers, len(_DSADS_ACTIVITIES))
         yield Recording(
-            samples, times, 25.0, channels, units, _codes(folder, number, len(_DSADS_ACTIVITIES)),
+            samples, times, 25.0, channels, units, labels,
             _DSADS_ACTIVITIES, folder.name[1:], f"{folder.parent.name}_{folder.name}",
         )  # fmt: skip
 
@@ -264,7 +269,7 @@ def wisdm(path: PathLike | None = None) -> Iterator[Recording]:
     Returns:
         A recording for each user, whose rows are windows.
     """
-    file = _one(locate(_SOURCES["wisdm"], path), _SOURCES["wisdm"].marker)
+    file = _find_one(locate(_SOURCES["wisdm"], path), _SOURCES["wisdm"].marker)
     header, _, rows = file.read_text().partition("@data")
     names = re.findall(r'@attribute\s+"?(\w+)', header)
     try:
@@ -274,7 +279,7 @@ def wisdm(path: PathLike | None = None) -> Iterator[Recording]:
         raise InputError(f"{file}: not WISDM's table of features ({error})") from None
     labels, activities = pd.factorize(table["class"].str.lower(), sort=True)
     for user, index in table.groupby("user").indices.items():
-        yield _regular(
+        yield _evenly_sampled(
             features.to_numpy()[index],
             0.1,
             channels=tuple(features.columns),
@@ -304,11 +309,11 @@ def chest(
     if not set(labels) <= set(_CHEST_ACTIVITIES):
         raise InputError(f"the chest labels run from 1 to 7, not {list(labels)}")
     for file in find(locate(_SOURCES["chest"], path), _SOURCES["chest"].marker):
-        table = _numbers(file, 5, ",")
+        table = _read_numbers(file, 5, ",")
         codes = np.full(len(table), UNLABELLED)
         for code, label in enumerate(labels):
             codes[table[:, 4] == label] = code
-        yield _regular(
+        yield _evenly_sampled(
             table[:, 1:4], 52.0, channels=_ACC, units=("counts",) * 3, labels=codes,
             activities=tuple(_CHEST_ACTIVITIES[label] for label in labels),
             subject=file.stem, name=f"subject{file.stem:0>2}",
@@ -334,8 +339,8 @@ def wrist(
     for file in files:
         activity = file.parent.name.lower()
         if not activity.endswith("_model") and activity not in without:
-            counts = _numbers(file, 3)
-            yield _regular(
+            counts = _read_numbers(file, 3)
+            yield _evenly_sampled(
                 -1.5 + 3 * counts / 63, 32.0, channels=_ACC, units=("g",) * 3,
                 labels=np.zeros(len(counts), np.int64), activities=(activity,),
                 subject=file.stem.rpartition("-")[2], name=file.stem,

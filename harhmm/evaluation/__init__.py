@@ -1,4 +1,4 @@
-"""Metrics for predictions. `harhmm.evaluation.plots` draws them, and only it needs matplotlib."""
+"""Metrics and reports of predictions. Matplotlib is imported only when something is drawn."""
 
 from ._days import plot_days as plot_days
 from ._metrics import RIVALS as RIVALS

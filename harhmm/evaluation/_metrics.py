@@ -1,4 +1,4 @@
-"""Frame-level and event-level figures, in percent."""
+"""Frame-level and event-level metrics, in percent."""
 
 from functools import cached_property
 from typing import Any
@@ -11,8 +11,9 @@ from harhmm._errors import InputError
 from harhmm._types import Array
 from harhmm.data import natural_order
 
-OVERLAP = 0.5
+MIN_IOU = 0.5
 _RESAMPLES = 2000
+# The columns of baseline predictions, and the suffix of each one's metrics.
 RIVALS = {"predicted_before": "before", "predicted_user": "user_dependent"}
 HEADLINES = {
     "time_error": "error by time",
@@ -31,17 +32,17 @@ HEADLINES = {
 
 
 class Evaluation:
-    """Predictions beside the truth.
+    """The metrics of predictions against the true labels.
 
     Args:
         windows: a table with the columns `subject`, `truth`, `predicted` and `confidence`.
         seconds: if there are raw signals, the `seconds` of labelled time for each `subject`,
-            `truth` and `predicted`, which is empty for time without an answer.
+            `truth` and `predicted`, which is empty for time without a prediction.
 
     Attributes:
         windows: a row for each decoded window; `truth` is missing where it is not scored.
         predictions: the scored rows.
-        activities: those that occur in them, as the truth or as an answer.
+        activities: those that occur in them, as the truth or as a prediction.
 
     Example:
         >>> rows = {"subject": "ann", "truth": list("aabb"), "predicted": list("abbb")}
@@ -64,21 +65,21 @@ class Evaluation:
 
     @property
     def confusion(self) -> pd.DataFrame:
-        """Counts of windows: a row for the truth, a column for the answer."""
+        """The confusion matrix in windows: a row for the truth, a column for the prediction."""
         counts = pd.crosstab(self.predictions["truth"], self.predictions["predicted"])
         return counts.reindex(index=self.activities, columns=self.activities, fill_value=0)
 
     @cached_property
     def metrics(self) -> dict[str, Any]:
-        """What `metrics.json` holds."""
+        """All the metrics, as `metrics.json` holds them."""
         from torchmetrics.functional import classification as measures
 
         table = self.predictions
-        answers, truth = torch.tensor(self._codes("predicted")), torch.tensor(self._codes("truth"))
+        predicted, truth = (torch.tensor(self._codes(key)) for key in ("predicted", "truth"))
         classes = max(2, len(self.activities))
         by_class = {
             name: 100
-            * measure(answers, truth, classes, average=None)[: len(self.activities)].double()
+            * measure(predicted, truth, classes, average=None)[: len(self.activities)].double()
             for name, measure in (
                 ("precision", measures.multiclass_precision),
                 ("recall", measures.multiclass_recall),
@@ -101,12 +102,12 @@ class Evaluation:
         subjects = subjects.loc[natural_order(subjects.index)]
         confidence = torch.tensor(table["confidence"].to_numpy())
         result = errors.mean().to_dict() | {
-            "arer_interval": _interval(subjects["arer"], subjects["n_windows"]),
+            "arer_interval": _bootstrap_interval(subjects["arer"], subjects["n_windows"]),
             "accuracy": 100 - float(errors["arer"].mean()),
             **{name: float(values.mean()) for name, values in by_class.items()},
-            **_events(table, truth.numpy(), answers.numpy()),
+            **_segment_metrics(table, truth.numpy(), predicted.numpy()),
             "calibration_error": 100
-            * float(measures.binary_calibration_error(confidence, (answers == truth).long())),
+            * float(measures.binary_calibration_error(confidence, (predicted == truth).long())),
             "n_windows": len(table),
             "per_subject": subjects.to_dict("index"),
             "per_activity": {
@@ -115,20 +116,20 @@ class Evaluation:
                 for code, name in enumerate(self.activities)
             },
         }
-        rivals = {
-            name: _paired(subjects["arer"], subjects[f"arer_{name}"])
+        paired_tests = {
+            name: _paired_tests(subjects["arer"], subjects[f"arer_{name}"])
             for name in RIVALS.values()
             if f"arer_{name}" in subjects
         }
         if self._seconds is not None:
-            result = _by_time(self._seconds, result["per_subject"]) | result
-        return dict(result | ({"paired_tests": rivals} if rivals else {}))
+            result = _time_metrics(self._seconds, result["per_subject"]) | result
+        return dict(result | ({"paired_tests": paired_tests} if paired_tests else {}))
 
     def summary(self) -> dict[str, str]:
-        """Put the headline figures into words.
+        """Format the headline metrics.
 
         Returns:
-            The text of each figure, by its title.
+            The text of each metric, by its title.
         """
         metrics = self.metrics
         rows = {title: f"{metrics[key]:.2f}%" for key, title in HEADLINES.items() if key in metrics}
@@ -153,43 +154,43 @@ class Evaluation:
         return str(pd.Series(self.summary()).to_frame().to_html(header=False))
 
 
-def _by_time(seconds: pd.DataFrame, per_subject: dict[str, Any]) -> dict[str, Any]:
-    """The figures over all labelled time. Each subject's error is added to `per_subject`."""
+def _time_metrics(seconds: pd.DataFrame, per_subject: dict[str, Any]) -> dict[str, Any]:
+    """Compute the metrics weighted by time, and add each subject's error to `per_subject`."""
     seconds = seconds.astype({"seconds": float})
     seconds["wrong"] = seconds["seconds"] * (seconds["truth"] != seconds["predicted"])
     result: dict[str, Any] = {}
-    for column, own in seconds.assign(answers=seconds.get("answers", "predicted")).groupby(
+    for column, rows in seconds.assign(answers=seconds.get("answers", "predicted")).groupby(
         "answers"
     ):
         suffix = f"_{RIVALS[str(column)]}" if column in RIVALS else ""
-        result[f"time_error{suffix}"] = float(100 * own["wrong"].sum() / own["seconds"].sum())
+        result[f"time_error{suffix}"] = float(100 * rows["wrong"].sum() / rows["seconds"].sum())
         if suffix:
             continue
-        subjects = own.groupby("subject")[["wrong", "seconds"]].sum()
+        subjects = rows.groupby("subject")[["wrong", "seconds"]].sum()
         errors = 100 * subjects["wrong"] / subjects["seconds"]
         for subject in errors.index.intersection(list(per_subject)):
             per_subject[subject]["time_error"] = float(errors[subject])
-        true, lost = (own.groupby("truth")[key].sum() for key in ("seconds", "wrong"))
-        given = own.groupby("predicted")["seconds"].sum().reindex(true.index, fill_value=0)
+        true_s, missed_s = (rows.groupby("truth")[key].sum() for key in ("seconds", "wrong"))
+        predicted_s = rows.groupby("predicted")["seconds"].sum().reindex(true_s.index, fill_value=0)
         result |= {
-            "time_error_interval": _interval(errors, subjects["seconds"]),
-            "time_f1": float((200 * (true - lost) / (true + given)).mean()),
-            "labelled_s": float(true.sum()),
+            "time_error_interval": _bootstrap_interval(errors, subjects["seconds"]),
+            "time_f1": float((200 * (true_s - missed_s) / (true_s + predicted_s)).mean()),
+            "labelled_s": float(true_s.sum()),
         }
     return result
 
 
-def _interval(errors: pd.Series, weights: pd.Series) -> list[float] | None:
-    """95% for the pooled error, by resampling subjects: their windows are far from independent."""
+def _bootstrap_interval(errors: pd.Series, weights: pd.Series) -> list[float] | None:
+    """Bootstrap a 95% interval of the pooled error over subjects, since windows are correlated."""
     if len(errors) < 2:
         return None
-    drawn = np.random.default_rng(0).integers(len(errors), size=(_RESAMPLES, len(errors)))
-    pooled = np.average(errors.to_numpy()[drawn], 1, weights.to_numpy()[drawn])
+    resamples = np.random.default_rng(0).integers(len(errors), size=(_RESAMPLES, len(errors)))
+    pooled = np.average(errors.to_numpy()[resamples], 1, weights.to_numpy()[resamples])
     return [float(bound) for bound in np.quantile(pooled, [0.025, 0.975])]
 
 
-def _paired(ours: pd.Series, theirs: pd.Series) -> dict[str, float | None]:
-    """Two-sided p values over subjects."""
+def _paired_tests(errors: pd.Series, baseline: pd.Series) -> dict[str, float | None]:
+    """Test the difference between two methods' errors over subjects, with two-sided p values."""
     from scipy import stats
 
     tests = {
@@ -197,28 +198,33 @@ def _paired(ours: pd.Series, theirs: pd.Series) -> dict[str, float | None]:
         "wilcoxon_p": stats.wilcoxon,
         "mann_whitney_p": stats.mannwhitneyu,
     }
-    varied = (ours - theirs).nunique() > 1
+    varied = (errors - baseline).nunique() > 1
     return {
-        name: float(test(ours, theirs).pvalue) if varied else None for name, test in tests.items()
+        name: float(test(errors, baseline).pvalue) if varied else None
+        for name, test in tests.items()
     }
 
 
-def _events(table: pd.DataFrame, truth: Array, answers: Array) -> dict[str, float]:
-    """Segment F1 and fragmentation, over the scored windows.
+def _segment_metrics(table: pd.DataFrame, truth: Array, predicted: Array) -> dict[str, float]:
+    """Compute segment F1 and fragmentation over the scored windows.
 
-    A segment is found if one of its activity overlaps it by more than `OVERLAP` of their union.
-    Fragmentation is how many answers follow each other within a true segment.
+    A segment is found if one of its activity overlaps it by more than `MIN_IOU` of their union.
+    Fragmentation is the mean number of predicted segments within a true segment.
     """
-    chains = table[[key for key in ("subject", "recording", "stretch") if key in table]]
-    breaks = chains.ne(chains.shift()).any(axis=1).to_numpy()
-    true, given = (
-        (breaks | (codes != np.roll(codes, 1))).cumsum() - 1 for codes in (truth, answers)
+    sequences = table[[key for key in ("subject", "recording", "stretch") if key in table]]
+    breaks = sequences.ne(sequences.shift()).any(axis=1).to_numpy()
+    true_id, predicted_id = (
+        (breaks | (codes != np.roll(codes, 1))).cumsum() - 1 for codes in (truth, predicted)
     )
-    firsts = np.flatnonzero(np.diff(true + given, prepend=-1))
-    shared = np.diff(firsts, append=len(truth))
-    union = np.bincount(true)[true[firsts]] + np.bincount(given)[given[firsts]] - shared
-    found = ((truth[firsts] == answers[firsts]) & (shared > OVERLAP * union)).sum()
+    firsts = np.flatnonzero(np.diff(true_id + predicted_id, prepend=-1))
+    intersection = np.diff(firsts, append=len(truth))
+    union = (
+        np.bincount(true_id)[true_id[firsts]]
+        + np.bincount(predicted_id)[predicted_id[firsts]]
+        - intersection
+    )
+    matched = ((truth[firsts] == predicted[firsts]) & (intersection > MIN_IOU * union)).sum()
     return {
-        "segment_f1": float(200 * found / (true[-1] + given[-1] + 2)),
-        "fragmentation": float(len(firsts) / (true[-1] + 1)),
+        "segment_f1": float(200 * matched / (true_id[-1] + predicted_id[-1] + 2)),
+        "fragmentation": float(len(firsts) / (true_id[-1] + 1)),
     }

@@ -1,4 +1,4 @@
-"""Plots of predictions and models. Each function returns a matplotlib figure, without a screen."""
+"""Plots of predictions and models. Each returns a matplotlib figure, and needs no display."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,9 +10,8 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from harhmm.data._reading import read_recording
-from harhmm.data._recording import Array, Recording, longest_step
-from harhmm.data._windows import natural_order
+from harhmm._types import Array
+from harhmm.data import Recording, longest_step, natural_order, read_recording
 from harhmm.evaluation._metrics import Evaluation
 from harhmm.evaluation._style import WIDTH, add_legend, colours_for, new_figure, shortened, style
 
@@ -27,38 +26,38 @@ __all__ = [
     "transitions",
 ]
 
-_ERRORS = {
+_ERROR_STYLES = {
     "arer_user_dependent": ("wearer's data alone", "#e0b080"),
     "arer_before": ("before", "#b8bec6"),
     "arer": ("after", "#2b6cb0"),
 }
 
 
-def _matrix(shares: pd.DataFrame, rows: str, columns: str) -> Figure:
-    count = len(shares)
+def _heatmap(percents: pd.DataFrame, rows: str, columns: str) -> Figure:
+    count = len(percents)
     side = min(WIDTH, 3.2 + 0.3 * count)
     figure = new_figure(side, side)
     axes = figure.subplots()
-    axes.imshow(shares, cmap="Blues", norm=PowerNorm(0.5, 0, 100))
-    for (row, column), share in np.ndenumerate(shares.to_numpy()):
-        if share >= 0.05 and count <= 30:
-            # Only what is perfect may read 100.
-            text = f"{share:.1f}" if share < 9.95 or 99 < share < 99.95 else f"{share:.0f}"
-            ink = "white" if share > 40 else "black"
+    axes.imshow(percents, cmap="Blues", norm=PowerNorm(0.5, 0, 100))
+    for (row, column), percent in np.ndenumerate(percents.to_numpy()):
+        if percent >= 0.05 and count <= 30:
+            # A decimal keeps values just below 100 from being rounded up to it.
+            text = f"{percent:.1f}" if percent < 9.95 or 99 < percent < 99.95 else f"{percent:.0f}"
+            colour = "white" if percent > 40 else "black"
             axes.text(
-                column, row, text, ha="center", va="center", size=8, color=ink, in_layout=False
+                column, row, text, ha="center", va="center", size=8, color=colour, in_layout=False
             )
     axes.set_xticks(
-        range(count), shortened(shares.columns), rotation=45, ha="right", rotation_mode="anchor"
+        range(count), shortened(percents.columns), rotation=45, ha="right", rotation_mode="anchor"
     )
-    axes.set_yticks(range(count), shortened(shares.index))
+    axes.set_yticks(range(count), shortened(percents.index))
     axes.set(xlabel=columns, ylabel=rows)
     return figure
 
 
 @style()
 def confusion(evaluation: Evaluation) -> Figure:
-    """Each true activity's windows, in percent, by the answer that they got.
+    """Plot the confusion matrix, in percent of each true activity's windows.
 
     Args:
         evaluation: from `Recognizer.evaluate`.
@@ -67,14 +66,14 @@ def confusion(evaluation: Evaluation) -> Figure:
         A matplotlib figure.
     """
     counts = evaluation.confusion
-    return _matrix(
+    return _heatmap(
         100 * counts.div(counts.sum(axis=1).clip(lower=1), axis=0), "truth", "answer (% of the row)"
     )
 
 
 @style()
 def transitions(matrix: pd.DataFrame) -> Figure:
-    """A matrix such as `Recognizer.transition`, in percent.
+    """Plot a transition matrix, such as `Recognizer.transition`, in percent.
 
     Args:
         matrix: [from, to] probabilities, with the activities as its index.
@@ -82,12 +81,12 @@ def transitions(matrix: pd.DataFrame) -> Figure:
     Returns:
         A matplotlib figure.
     """
-    return _matrix(100 * pd.DataFrame(matrix), "from", "to (% of the row)")
+    return _heatmap(100 * pd.DataFrame(matrix), "from", "to (% of the row)")
 
 
 @style()
 def error_by_subject(evaluation: Evaluation) -> Figure:
-    """Draw each subject's error; under adaptation, before and after.
+    """Plot each subject's error; under adaptation, before and after.
 
     Args:
         evaluation: from `Recognizer.evaluate`.
@@ -96,7 +95,7 @@ def error_by_subject(evaluation: Evaluation) -> Figure:
         A matplotlib figure.
     """
     table = pd.DataFrame(evaluation.metrics["per_subject"]).T
-    shown = [key for key in _ERRORS if key in table]
+    shown = [key for key in _ERROR_STYLES if key in table]
     figure = new_figure(2.8, min(WIDTH, 3.5 + 0.3 * len(table) * len(shown)))
     axes, width = figure.subplots(), 0.8 / len(shown)
     for number, key in enumerate(shown):
@@ -104,8 +103,8 @@ def error_by_subject(evaluation: Evaluation) -> Figure:
             np.arange(len(table)) + (number + 0.5) * width - 0.4,
             table[key],
             width,
-            label=_ERRORS[key][0] if len(shown) > 1 else None,
-            color=_ERRORS[key][1],
+            label=_ERROR_STYLES[key][0] if len(shown) > 1 else None,
+            color=_ERROR_STYLES[key][1],
         )
     axes.axhline(
         evaluation.metrics["arer"], color="black", linewidth=0.8, linestyle="--", label="pooled"
@@ -120,7 +119,7 @@ def error_by_subject(evaluation: Evaluation) -> Figure:
 
 @style()
 def error_by_activity(evaluation: Evaluation) -> Figure:
-    """The share of each activity's windows that got another answer.
+    """Plot the percentage of each activity's windows that were misclassified.
 
     Args:
         evaluation: from `Recognizer.evaluate`.
@@ -131,7 +130,7 @@ def error_by_activity(evaluation: Evaluation) -> Figure:
     table = pd.DataFrame(evaluation.metrics["per_activity"]).T.query("n_windows > 0")
     figure = new_figure(0.9 + 0.22 * len(table), 6.5)
     axes = figure.subplots()
-    bars = axes.barh(range(len(table)), 100 - table["recall"], color=_ERRORS["arer"][1])
+    bars = axes.barh(range(len(table)), 100 - table["recall"], color=_ERROR_STYLES["arer"][1])
     axes.bar_label(
         bars,
         [
@@ -154,9 +153,9 @@ def _band(
     axes: Axes, starts: Array, ends: Array, names: Array, colours: Mapping[str, Any], row: float
 ) -> None:
     for name, colour in colours.items():
-        own = names == name
+        selected = names == name
         axes.broken_barh(
-            list(zip(starts[own], (ends - starts)[own], strict=True)),
+            list(zip(starts[selected], (ends - starts)[selected], strict=True)),
             (row - 0.42, 0.84),
             color=colour,
             linewidth=0,
@@ -165,13 +164,13 @@ def _band(
 
 @style()
 def timelines(evaluation: Evaluation, count: int = 4) -> Figure:
-    """True and predicted activities of `count` subjects, from the best to the worst.
+    """Plot the true and predicted activities of `count` subjects, from the best to the worst.
 
     A subject's decoded windows stand side by side, without the gaps between them.
 
     Args:
         evaluation: from `Recognizer.evaluate`.
-        count: the most subjects to draw.
+        count: the maximum number of subjects.
 
     Returns:
         A matplotlib figure.
@@ -205,34 +204,36 @@ def timelines(evaluation: Evaluation, count: int = 4) -> Figure:
 
 
 def _seconds(times: pd.Series, recording: Recording) -> Array:
-    """From the file's notation back to the recording's seconds."""
+    """Convert times from the file's notation back to the recording's seconds."""
     clock = recording.clock
     if clock.notation == "number":
-        shown = (times.to_numpy() - clock.origin) / clock.ticks
+        file_seconds = (times.to_numpy() - clock.origin) / clock.ticks
     else:
-        moments = pd.to_datetime(
+        datetimes = pd.to_datetime(
             times if clock.notation == "date" else "1970-01-01T" + times, utc=True
         )
-        shown = (moments - pd.Timestamp(clock.origin, tz="UTC")).dt.total_seconds().to_numpy()
+        file_seconds = (
+            (datetimes - pd.Timestamp(clock.origin, tz="UTC")).dt.total_seconds().to_numpy()
+        )
     if clock.notation == "time":
-        shown = np.unwrap(np.concatenate([[0], shown]), period=86_400)[1:]
+        file_seconds = np.unwrap(np.concatenate([[0], file_seconds]), period=86_400)[1:]
     if clock.zoned:
-        return np.asarray(shown)
+        return np.asarray(file_seconds)
     # Where a clock was set back, a time occurs twice: take the first that keeps the order.
-    seconds = np.array(shown, np.float64)
+    seconds = np.array(file_seconds, np.float64)
     done = 0
     for start, shift in clock.shifts:
         past = np.flatnonzero(
             (seconds[done:] >= start) | (np.diff(seconds, prepend=-np.inf)[done:] < 0)
         )
         done += past[0] if len(past) else len(seconds)
-        seconds[done:] = shown[done:] - shift
+        seconds[done:] = file_seconds[done:] - shift
     return seconds
 
 
 @style()
 def timeline(segments: pd.DataFrame, recording: Any) -> Figure:
-    """Segments from `Recognizer.predict`, over the signal, and over the labels if there are any.
+    """Plot predicted segments above the signal, and beside the labels if there are any.
 
     Args:
         segments: from `Recognizer.predict`.
@@ -280,11 +281,11 @@ def timeline(segments: pd.DataFrame, recording: Any) -> Figure:
     bands.spines[:].set_visible(False)
     bands.tick_params(length=0)
 
-    # The range of each of some thousand bins draws any length at once.
+    # Drawing the minimum and maximum of 2,500 bins is fast for a recording of any length.
     firsts = np.union1d(
         np.linspace(0, len(recording), 2500, endpoint=False).astype(int), np.flatnonzero(gap)
     )
-    moments = np.repeat(recording.times[firsts] - recording.times[0], 2) / size
+    bin_times = np.repeat(recording.times[firsts] - recording.times[0], 2) / size
     for column, shade in zip(
         range(len(recording.channels)), ("#1a202c", "#718096", "#b8c2cf"), strict=False
     ):
@@ -293,7 +294,7 @@ def timeline(segments: pd.DataFrame, recording: Any) -> Figure:
         )
         ranges[gap[firsts], 0] = np.nan
         signal.plot(
-            moments, ranges.ravel(), color=shade, linewidth=0.5, label=recording.channels[column]
+            bin_times, ranges.ravel(), color=shade, linewidth=0.5, label=recording.channels[column]
         )
     signal.set(xlabel=unit, ylabel=recording.units[0], xlim=(0, span / size))
     signal.legend(loc="upper right", ncols=3, fontsize=8)
@@ -304,12 +305,12 @@ def timeline(segments: pd.DataFrame, recording: Any) -> Figure:
 
 @style()
 def training(history: Mapping[str, Sequence[Mapping[str, float]]]) -> Figure:
-    """The loss of a window by epoch, and the error on any validation data.
+    """Plot the loss per window by epoch, and the error on any validation data.
 
     `history` is a fold's `stages` in a run's `training.json`.
 
     Args:
-        history: for each stage, its figures by epoch.
+        history: for each stage, its metrics by epoch.
 
     Returns:
         A matplotlib figure.
@@ -329,7 +330,7 @@ def training(history: Mapping[str, Sequence[Mapping[str, float]]]) -> Figure:
         axes = figure.add_subplot(
             -(-len(panels) // columns), columns, number, title=title, xlabel="epoch"
         )
-        axes.plot(values, marker=".", color=_ERRORS["arer"][1])
+        axes.plot(values, marker=".", color=_ERROR_STYLES["arer"][1])
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
         axes.ticklabel_format(useOffset=False)
     return figure
@@ -337,7 +338,7 @@ def training(history: Mapping[str, Sequence[Mapping[str, float]]]) -> Figure:
 
 @style()
 def curves(panels: Mapping[str, pd.DataFrame]) -> Figure:
-    """For each title a table, whose columns are drawn against its index.
+    """Plot each table in a panel, with its columns against its index.
 
     Args:
         panels: a table for each title.

@@ -5,30 +5,28 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from harhmm.data._clock import Clock
-from harhmm.data._reader.times import epoch_unit
-from harhmm.data._recording import Array
+from harhmm._types import Array
+from harhmm.data import Clock
 from harhmm.recognizer._timeline import UNKNOWN, UNWORN
 
 _DAY = 86_400
 
 
 def by_day(clock: Clock, starts: Array, ends: Array, activities: Array) -> pd.DataFrame:
-    """Segments, cut at midnight: `day`, `start` and `end` in hours of it, and `activity`.
+    """Cut segments at midnight, into rows of `day`, `start` and `end` in hours, and `activity`.
 
     Days are the dates that the file shows, in UTC for numbers since 1970. Without dates they are
     "day 1" and so on: from midnight if there are times of day, and else from the first sample.
     """
-    origin = clock.origin / clock.ticks
-    dated = clock.notation == "date" or epoch_unit(origin) == "s"
-    origin = origin if dated or clock.notation == "time" else -starts[0]
+    dated = clock.has_dates
+    origin = clock.origin_s if dated or clock.notation == "time" else -starts[0]
     lengths = ends - starts
     starts = starts + clock.shift(starts) + origin
     ends = starts + lengths
-    firsts = (starts // _DAY).astype(np.int64)
-    counts = np.maximum(np.ceil(ends / _DAY).astype(np.int64) - firsts, 1)
-    segment = np.repeat(np.arange(len(starts)), counts)
-    days = firsts[segment] + np.arange(len(segment)) - (counts.cumsum() - counts)[segment]
+    first_days = (starts // _DAY).astype(np.int64)
+    n_days = np.maximum(np.ceil(ends / _DAY).astype(np.int64) - first_days, 1)
+    segment = np.repeat(np.arange(len(starts)), n_days)
+    days = first_days[segment] + np.arange(len(segment)) - (n_days.cumsum() - n_days)[segment]
     names = days.astype("datetime64[D]").astype(str) if dated else [f"day {n + 1}" for n in days]
     hours = (np.clip(times[segment] - days * _DAY, 0, _DAY) / 3600 for times in (starts, ends))
     return pd.DataFrame(
@@ -37,14 +35,14 @@ def by_day(clock: Clock, starts: Array, ends: Array, activities: Array) -> pd.Da
 
 
 def summary(days: pd.DataFrame, activities: Sequence[str]) -> pd.DataFrame:
-    """For each day of `by_day`, the minutes that were worn, unworn, and spent in each activity."""
+    """Total each day's minutes of wear, of non-wear and of each activity, from `by_day`."""
     keys = [key for key in ("recording", "subject", "day") if key in days]
     minutes = 60 * (days["end"] - days["start"])
     table = minutes.groupby([days[key] for key in (*keys, "activity")], sort=False).sum()
     order = pd.MultiIndex.from_frame(days[keys].drop_duplicates())
     table = table.unstack(fill_value=0.0)
     table = table.reindex(order if len(keys) > 1 else order.get_level_values(0))
-    shown = [*activities, *[UNKNOWN] * (UNKNOWN in table and UNKNOWN not in activities)]
-    table = table.reindex(columns=list(dict.fromkeys([UNWORN, *shown])), fill_value=0.0)
+    reported = [*activities, *[UNKNOWN] * (UNKNOWN in table and UNKNOWN not in activities)]
+    table = table.reindex(columns=list(dict.fromkeys([UNWORN, *reported])), fill_value=0.0)
     table.insert(0, "worn", table.drop(columns=UNWORN).sum(axis=1), allow_duplicates=True)
     return table.round(2).rename_axis(columns=None).reset_index(allow_duplicates=True)

@@ -17,11 +17,11 @@ from harhmm._errors import InputError, NoSensorsError, TooFewRowsError, counted
 from harhmm._options import ReadOptions
 from harhmm.data._reader import json_tables, source, tables
 from harhmm.data._reader.cells import Cells
-from harhmm.data._reader.columns import Column, column_named, without_unit, words
-from harhmm.data._reader.dialect import decimal_of, is_ignored
+from harhmm.data._reader.columns import Column, parse_column, split_unit, words
+from harhmm.data._reader.dialect import detect_decimal, is_ignored
 
 LABEL_WORDS = {"label", "labels", "annotation", "annotations", "intervals", "activities"}
-# For each role the names that have it, the better ones first.
+# For each role, patterns for its column's name, in order of preference.
 _ROLES = {
     "start": [r"(start|begin|onset)", r".*\b(start|begin|from|onset)\b.*"],
     "end": [r"(end|stop|offset)", r"(?!time offset).*\b(end|stop|to|until|offset|finish)\b.*"],
@@ -51,33 +51,33 @@ class Annotations:
 
 
 def is_annotations(head: bytes) -> bool:
-    """Whether a file's first bytes are those of a tool for labelling."""
-    marks = (b"<ANNOTATION_DOCUMENT", b"timeserieslabels", b"Observation id")
-    return any(mark in head for mark in marks)
+    """Whether a file's first bytes are those of a labelling tool's export."""
+    signatures = (b"<ANNOTATION_DOCUMENT", b"timeserieslabels", b"Observation id")
+    return any(signature in head for signature in signatures)
 
 
 def read(path: Path, encoding: str | None) -> Annotations:
-    """Raises `NoSensorsError` if the file is empty, or no file of labels."""
-    kind = source.kind_of(path)
+    """Read a label file. Raises `NoSensorsError` if it is empty, or holds no labels."""
+    kind = source.detect_format(path)
     if kind == "parquet":
-        return _plain(tables.file_table(path, ReadOptions()))
+        return _from_table(tables.file_table(path, ReadOptions()))
     if kind == "xlsx":
         text = next((text for _, text in source.sheets(path)), "")
     else:
         text = source.whole_text(path, encoding)
     if kind == "xml":
-        return _elan(text)
+        return _from_elan(text)
     if kind == "json":
-        return _label_studio(json_tables.parsed(text))
+        return _from_label_studio(json_tables.parsed(text))
     for separator in ",;\t|":
-        if found := _headed(text, separator):
+        if found := _from_headed_text(text, separator):
             return found
-    return _plain(tables.text_table(iter([text.removesuffix("\n") + "\n"]), ReadOptions()))
+    return _from_table(tables.text_table(iter([text.removesuffix("\n") + "\n"]), ReadOptions()))
 
 
-def _roles(names: list[str]) -> dict[str, Column]:
-    columns = [column_named(index, name) for index, name in enumerate(names)]
-    spelled = [" ".join(words(without_unit(name)[0])) for name in names]
+def _columns_by_role(names: list[str]) -> dict[str, Column]:
+    columns = [parse_column(index, name) for index, name in enumerate(names)]
+    spelled = [" ".join(words(split_unit(name)[0])) for name in names]
     found = {role: c for c in columns[::-1] if (role := c.role) in ("activity", "subject")}
     for role, patterns in _ROLES.items():
         taken = {column.index for column in found.values()}
@@ -92,24 +92,24 @@ def _roles(names: list[str]) -> dict[str, Column]:
     return found
 
 
-def _of_rows(names: list[str], rows: list[list[str]], lines: Any = None) -> Annotations:
+def _tabulate(names: list[str], rows: list[list[str]], lines: Any = None) -> Annotations:
     if not rows:
         raise TooFewRowsError("has no labels")
-    roles = _roles(names)
+    roles = _columns_by_role(names)
     columns = [[row[c] if c < len(row) else "" for row in rows] for c in range(len(names))]
     timed = [columns[roles[role].index] for role in ("start", "end", "duration") if role in roles]
     cells = Cells(
         [pa.array(column, pa.string()) for column in columns],
         np.arange(len(rows)) + 1 if lines is None else np.array(lines),
-        decimal_of(timed),
+        detect_decimal(timed),
         "label" if lines is None else "line",
     )
     for_video = any(re.match(r"(?i)behaviou?r$|begin time -", name) for name in names)
     return Annotations(cells, roles, for_video)
 
 
-def _headed(text: str, separator: str) -> Annotations | None:
-    """The table under the first line that names a time and an activity."""
+def _from_headed_text(text: str, separator: str) -> Annotations | None:
+    """Read the table under the first line that names a time and an activity, if there is one."""
     reader = csv.reader(
         io.StringIO(text.replace("\0", "")), delimiter=separator, skipinitialspace=True
     )
@@ -121,14 +121,14 @@ def _headed(text: str, separator: str) -> Annotations | None:
         names = [name.strip().lstrip("#% ") for name in names]
         below = [(line, row) for line, row in rows[at + 1 :] if not is_ignored(row[0] + ",0")]
         if any(key in cell for _, row in below[:9] for cell in row for key in _STUDIO_KEYS[:1]):
-            return _label_studio([dict(zip(names, row, strict=False)) for _, row in below])
-        if {"start", "activity"} <= set(_roles(names)):
-            return _of_rows(names, [row for _, row in below], [line for line, _ in below])
+            return _from_label_studio([dict(zip(names, row, strict=False)) for _, row in below])
+        if {"start", "activity"} <= set(_columns_by_role(names)):
+            return _tabulate(names, [row for _, row in below], [line for line, _ in below])
     return None
 
 
-def _plain(table: tables.Table) -> Annotations:
-    """Without a header: start, end and activity; a time and an activity; or ELAN's text."""
+def _from_table(table: tables.Table) -> Annotations:
+    """Read a table. Without a header, guess its columns from their number and their types."""
     cells = Cells.joined(list(table.blocks))
     names, from_start = table.names, False
     if names is None:
@@ -139,7 +139,7 @@ def _plain(table: tables.Table) -> Annotations:
             names[timed[0]], names[timed[1]] = "start", "end"
         else:
             names = ["time", "activity"] if len(numeric) == 2 else ["start", "end", "activity"]
-    roles = _roles(names[: len(cells.columns)])
+    roles = _columns_by_role(names[: len(cells.columns)])
     if not {"start", "activity"} <= set(roles):
         raise NoSensorsError(
             "needs the columns start, end and activity, or time and activity; it has "
@@ -148,8 +148,8 @@ def _plain(table: tables.Table) -> Annotations:
     return Annotations(cells, roles, from_start)
 
 
-def _elan(text: str) -> Annotations:
-    """The annotations that have times of their own, in every tier."""
+def _from_elan(text: str) -> Annotations:
+    """Read the time-aligned annotations of every tier of an ELAN file."""
     if "<!ENTITY" in text:
         raise InputError("is XML that defines entities, which ELAN's does not")
     try:
@@ -172,11 +172,13 @@ def _elan(text: str) -> Annotations:
     timed = [row for row in rows if row[0] and row[1]]
     if lost := len(rows) - len(timed):
         warnings.warn(f"{counted(lost, 'annotation')} without times left out", stacklevel=1)
-    return replace(_of_rows(["start (ms)", "end (ms)", "activity", "tier"], timed), from_start=True)
+    return replace(
+        _tabulate(["start (ms)", "end (ms)", "activity", "tier"], timed), from_start=True
+    )
 
 
 def _regions(node: Any, tier: str = "") -> Iterator[list[str]]:
-    """Start, end, label and tier of all that is marked in a task, by its latest annotator."""
+    """Yield the start, end, label and tier of each region that a task's last annotator marked."""
     if isinstance(node, str) and _STUDIO_KEYS[0] in node:  # a cell of the CSV export
         yield from _regions(json_tables.parsed(node), tier)
     elif isinstance(node, list):
@@ -191,8 +193,8 @@ def _regions(node: Any, tier: str = "") -> Iterator[list[str]]:
     elif isinstance(node, dict):
         for key, value in node.items():
             if key in ("annotations", "completions") and isinstance(value, list):
-                made = [a for a in value if isinstance(a, dict) and not a.get("was_cancelled")]
-                value = made[-1:] if all("result" in a for a in made) else made
+                completed = [a for a in value if isinstance(a, dict) and not a.get("was_cancelled")]
+                value = completed[-1:] if all("result" in a for a in completed) else completed
             if key not in ("predictions", "drafts"):
                 yield from _regions(
                     value,
@@ -204,8 +206,8 @@ def _regions(node: Any, tier: str = "") -> Iterator[list[str]]:
                 )
 
 
-def _label_studio(document: Any) -> Annotations:
-    """From its JSON, JSON-MIN or CSV export: a task for each file. Its times are the file's own."""
+def _from_label_studio(document: Any) -> Annotations:
+    """Read Label Studio's JSON, JSON-MIN or CSV export, whose times are in the file's notation."""
     rows = []
     for task in document if isinstance(document, list) else [document]:
         data = task.get("data", task) if isinstance(task, dict) else {}
@@ -215,4 +217,4 @@ def _label_studio(document: Any) -> Annotations:
         rows += [[*region, name] for region in _regions(task)]
     if not rows:
         raise NoSensorsError("is JSON without Label Studio's regions of start, end and labels")
-    return _of_rows(["start", "end", "activity", "tier", "recording"], rows)
+    return _tabulate(["start", "end", "activity", "tier", "recording"], rows)

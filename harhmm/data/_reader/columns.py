@@ -1,4 +1,4 @@
-"""What each column holds, judged by its name."""
+"""Infer each column's role from its name."""
 
 import re
 import unicodedata
@@ -15,7 +15,7 @@ _SENSORS = {
     "acc": r"acc|acce?l\w*|acel\w*|acce|beschleunigung\w*|gforce",
 }
 _INITIALS = {"a": "acc", "gf": "acc", "g": "gyro", "w": "gyro", "m": "mag", "b": "mag"}
-_TURNS = {"roll": "x", "pitch": "y", "yaw": "z"}
+_ROTATION_AXES = {"roll": "x", "pitch": "y", "yaw": "z"}
 _LINEAR = r"lin|linear\w*|user|body|dynamic|free"
 _FILLER = (
     r"axis|raw|data|value|values|sensor|rate|velocity|vel|field|total|calibrated|cal|attr|motion"
@@ -35,6 +35,7 @@ _ROLES = {
     r"|zeit\w*|temps|tiempo|uptime|utc)\b.*"
     r"|t|ts|t (s|ms|us|ns)|ms|s|secs?|seconds|millis\w*|micros\w*|nanos\w*",
 }
+_NO_ROLE = {"zone", "timezone", "delta", "diff"}  # as in "time zone"
 _TIME_UNITS = {unit: unit for unit in (*TICKS, *LONG_UNITS)} | {
     word: unit
     for unit, words in {
@@ -56,7 +57,8 @@ class Column:
     Attributes:
         role: "axis", "extra", "time", "date", "subject", "activity", "sensor" or "device"; empty
             for one to ignore.
-        firm: whether the user named it, or its name says if it holds gravity.
+        place: where the sensor is worn, such as "wrist"; for other columns, the normalised name.
+        explicit: whether the user named it, or its name says if it includes gravity.
     """
 
     index: int
@@ -66,7 +68,7 @@ class Column:
     sensor: str = ""
     axis: str = ""
     place: str = ""
-    firm: bool = False
+    explicit: bool = False
 
     @property
     def channel(self) -> str:
@@ -75,7 +77,7 @@ class Column:
 
 
 def words(name: str) -> list[str]:
-    """Lower-case words without accents, split at humps, digits and punctuation."""
+    """Split a name at camel case, digits and punctuation into unaccented lower-case words."""
     plain = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
     return re.findall(
         r"[^\W\d_]+|\d+",
@@ -84,62 +86,60 @@ def words(name: str) -> list[str]:
 
 
 def sensor_in(parts: list[str]) -> tuple[str, list[str]]:
-    """The sensor that some words name, if any, and the words that say something else."""
+    """Return the sensor type that the words name, if any, and the remaining words."""
     parts = [
         piece
         for part in parts
         for piece in re.sub(r"^(linear|lin|user|total|body)(?=acc)", r"\1 ", part).split()
     ]
     sensor = next(
-        (s for s, known in _SENSORS.items() if any(re.fullmatch(known, p) for p in parts)), ""
+        (s for s, pattern in _SENSORS.items() if any(re.fullmatch(pattern, p) for p in parts)), ""
     )
-    spent = [_FILLER, *_SENSORS.values()]
+    consumed = [_FILLER, *_SENSORS.values()]
     if sensor == "gravity" and any(re.fullmatch(_SENSORS["acc"], part) for part in parts):
         # "acceleration including gravity", "acceleration without gravity"
         without = {"without", "excluding", "minus", "no"} & set(parts)
         sensor = (
             "linacc" if without else "acc" if {"with", "including", "incl"} & set(parts) else sensor
         )
-        spent.append("with|including|incl|without|excluding|minus|no")
+        consumed.append("with|including|incl|without|excluding|minus|no")
     if sensor == "acc" and any(re.fullmatch(_LINEAR, part) for part in parts):
-        sensor, spent = "linacc", [*spent, _LINEAR]
-    return sensor, [part for part in parts if not re.fullmatch("|".join(spent), part)]
+        sensor, consumed = "linacc", [*consumed, _LINEAR]
+    return sensor, [part for part in parts if not re.fullmatch("|".join(consumed), part)]
 
 
-def without_unit(label: str) -> tuple[str, str]:
-    """The name, and what it gives as a unit: in brackets, or as its last words."""
-    if found := re.search(r"[(\[{<]((?:[^()\]}>]|\([^()]*\))*)[)\]}>]\s*$", label):
+def split_unit(label: str) -> tuple[str, str]:
+    """Split a label into its name and its unit, which is in brackets or the last words."""
+    if match := re.search(r"[(\[{<]((?:[^()\]}>]|\([^()]*\))*)[)\]}>]\s*$", label):
         return (
             (label, "")
-            if found[1].lower() in "xyz" and found[1]
-            else (label[: found.start()], found[1].strip())
+            if match[1].lower() in "xyz" and match[1]
+            else (label[: match.start()], match[1].strip())
         )
-    for cut in re.finditer(r"(?<=.)( in |[\s_/.,:-]+)", label):
-        if parse_unit(label[cut.end() :]) not in (None, "counts"):
-            return label[: cut.start()], label[cut.end() :]
+    for boundary in re.finditer(r"(?<=.)( in |[\s_/.,:-]+)", label):
+        if parse_unit(label[boundary.end() :]) not in (None, "counts"):
+            return label[: boundary.start()], label[boundary.end() :]
     return label, ""
 
 
 def time_unit_in(label: str) -> str | None:
-    """The unit of time that a column's name states, if any."""
-    name, unit = without_unit(label.replace("ss.msec", "s"))  # ELAN's way to say seconds
+    """Return the unit of time that a column's name states, if any."""
+    name, unit = split_unit(label.replace("ss.msec", "s"))  # ELAN's way to say seconds
     spelled = [unicodedata.normalize("NFKC", unit).lower(), *words(name)[::-1]]
     return next((_TIME_UNITS[word] for word in spelled if word in _TIME_UNITS), None)
 
 
-def column_named(index: int, label: str) -> Column:
-    """What a header cell says."""
-    name, unit = without_unit(label)
+def parse_column(index: int, label: str) -> Column:
+    """Infer a column's role, sensor, axis and unit from its header cell."""
+    name, unit = split_unit(label)
     parts = words(name)
-    for role, known in _ROLES.items():
-        if re.fullmatch(known, " ".join(parts)) and not {"zone", "timezone", "delta", "diff"} & set(
-            parts
-        ):
+    for role, pattern in _ROLES.items():
+        if re.fullmatch(pattern, " ".join(parts)) and _NO_ROLE.isdisjoint(parts):
             return Column(index, label, role, time_unit_in(label) or "")
-    if parts == ["x"] and unit in TICKS:  # the axis of a plot
+    if parts == ["x"] and unit in TICKS:  # a plotting tool's export calls the time x
         return Column(index, label, "time", unit)
     if sensor_in(parts)[0] == "gyro" and not {"x", "y", "z"} & set(parts):
-        parts = [_TURNS.get(part, part) for part in parts]
+        parts = [_ROTATION_AXES.get(part, part) for part in parts]
     stems = "|".join([*_SENSORS.values(), *_INITIALS, r"(?:lin|linear|user|total|body)acc\w*"])
     if not {"x", "y", "z"} & set(parts):  # accx, ax, xacc
         parts = ["".join(parts)] if "".join(parts)[:-1] in _INITIALS else parts
@@ -148,8 +148,8 @@ def column_named(index: int, label: str) -> Column:
             for part in parts
         ).split()
     axes = [part for part in parts if part in ("x", "y", "z")]
-    turning_faster = "angular" in parts and any(re.fullmatch(_SENSORS["acc"], p) for p in parts)
-    if len(axes) != 1 or turning_faster or any(re.fullmatch(_OTHER, part) for part in parts):
+    angular_acc = "angular" in parts and any(re.fullmatch(_SENSORS["acc"], p) for p in parts)
+    if len(axes) != 1 or angular_acc or any(re.fullmatch(_OTHER, part) for part in parts):
         return Column(index, label, place="_".join(words(name)), unit=unit)
     sensor, rest = sensor_in([part for part in parts if part != axes[0]])
     if not sensor and (initials := "".join(rest)) in _INITIALS:
@@ -159,8 +159,8 @@ def column_named(index: int, label: str) -> Column:
     return Column(index, label, "axis", unit, sensor, axes[0], "_".join(rest))
 
 
-def named(labels: list[str], renames: object) -> list[Column]:
-    """From a header and the option `columns`. A name that the user gives is always read."""
+def parse_header(labels: list[str], renames: object) -> list[Column]:
+    """Interpret a header and the option `columns`. A column that the user names is always read."""
     given = pairs(renames) if renames is not None else {}
     if isinstance(given, list):
         if not len(labels) - 1 <= len(given) <= len(labels):
@@ -171,11 +171,11 @@ def named(labels: list[str], renames: object) -> list[Column]:
         if unknown := [old for old in given if old.casefold() not in spelled]:
             raise InputError(f"has no column {unknown[0]!r}; it has {', '.join(labels[:20])}")
         chosen = {spelled.index(old.casefold()): new for old, new in given.items()}
-    columns = [column_named(index, label) for index, label in enumerate(labels)]
+    columns = [parse_column(index, label) for index, label in enumerate(labels)]
     for index, name in chosen.items():
-        new = column_named(index, name)
+        new = parse_column(index, name)
         role = "" if name in ("", "-", "_") else new.role or "extra"
-        if role in _ROLES:  # it replaces the column that we would have taken
+        if role in _ROLES:  # it replaces the column that was inferred for this role
             columns = [
                 replace(c, role="") if c.role == role and c.index not in chosen else c
                 for c in columns
@@ -186,6 +186,6 @@ def named(labels: list[str], renames: object) -> list[Column]:
             unit=new.unit or columns[index].unit,
             label=labels[index] or name,
             place=new.place if role else "",
-            firm=True,
+            explicit=True,
         )
     return columns

@@ -10,7 +10,7 @@ from harhmm._errors import InputError, NoSensorsError, TooFewRowsError
 from harhmm._options import ReadOptions
 from harhmm.data._reader import headers
 
-MOST_COLUMNS = 4096
+MAX_COLUMNS = 4096
 MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "?", "-", "--")
 IGNORED_LINE = r'^(\s*(#|//|%|```).*|[\s,;|"=*\-\x1a]*)$'  # comments, rules and empty rows
 SHEET_ERROR = r"^\s*#(N/A|[A-Z/0]+[!?]|#{3,}[,;\t])"  # a row that starts so is no comment
@@ -20,7 +20,7 @@ _NUMBER = re.compile(
     r"[-+\u2212]?(\d+[.,]?\d*|[.,]\d+|"
     r"[1-9]\d{0,2}([.,'\u00a0\u202f]\d{3})+([.,]\d+)?)([eE][-+]?\d+)?"
 )
-_MOMENT = re.compile(r"(?=.*\d[:/.-]\w+[:/.-]\d|.*\d:\d\d)[\w:./+\- ,]{5,40}")
+_DATETIME = re.compile(r"(?=.*\d[:/.-]\w+[:/.-]\d|.*\d:\d\d)[\w:./+\- ,]{5,40}")
 _NAMED_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": SPACE}
 
 
@@ -31,7 +31,7 @@ class Dialect:
     separator: str
     decimal: str
     width: int
-    fewest: int  # cells that a row must have: past the last number, empty ones may be left out
+    min_cells: int  # a row may omit empty cells after its last number
     first_line: int  # of the data, counted from 0
     header_line: str | None
     names: list[str] | None  # with the unit in brackets, if a row of units follows
@@ -39,7 +39,7 @@ class Dialect:
 
 
 def split(line: str, separator: str) -> list[str]:
-    """One line's cells."""
+    """Split one line into cells."""
     line = line.strip(" ") if separator == ";" else line.strip(" ").removesuffix(";")
     line = " ".join(line.split()) if separator == SPACE else line
     try:
@@ -51,14 +51,14 @@ def split(line: str, separator: str) -> list[str]:
         return [line]
 
 
-class _Rows(dict[int, list[str]]):
+class _LazyRows(dict[int, list[str]]):
     """Each line's cells, by its number; a line is split when it is first asked for."""
 
     def __init__(self, lines: list[str], separator: str) -> None:
-        self._lines, self._separator = lines, separator
+        self._lines, self._detect_separator = lines, separator
 
     def __missing__(self, number: int) -> list[str]:
-        return self.setdefault(number, split(self._lines[number], self._separator))
+        return self.setdefault(number, split(self._lines[number], self._detect_separator))
 
 
 def is_value(cell: str) -> bool:
@@ -68,31 +68,31 @@ def is_value(cell: str) -> bool:
         _NUMBER.fullmatch(cell)
         or (
             cell[:1].isdigit()
-            and _MOMENT.fullmatch(cell)
+            and _DATETIME.fullmatch(cell)
             and not re.search(r",.*,|,\D|,\d+[. ]|\d \d+[.,]", cell)
         )
     )
 
 
-def _separator(lines: list[str]) -> str:
-    """The one that leaves the most values in the last lines, and the least debris."""
+def _detect_separator(lines: list[str]) -> str:
+    """Choose the separator that gives the most values and the fewest unsplit cells."""
 
     def score(separator: str) -> tuple[float, bool, int]:
         rows = [split(line, separator) for line in lines[len(lines) // 2 :][-40:]]
         values = median_low(sum(map(is_value, row)) for row in rows)
-        debris = median_low(
+        unsplit = median_low(
             sum(not is_value(c) and bool(re.search(r"\d[;|\t, ] ?[-\d]", c)) for c in row)
             for row in rows
         )
         # A tab, semicolon or bar that every line has is no accident; a comma may be a decimal mark.
-        sure = separator in "\t;|" and min(map(len, rows[:-1] or rows)) > 1 and not debris
-        return (values > 0) * (2 * sure + (not debris)), separator != SPACE, values
+        consistent = separator in "\t;|" and min(map(len, rows[:-1] or rows)) > 1 and not unsplit
+        return (values > 0) * (2 * consistent + (not unsplit)), separator != SPACE, values
 
     return max(("\t", ";", "|", ",", SPACE), key=score)
 
 
-def decimal_of(rows: list[list[str]]) -> str:
-    """The decimal mark that most of the numbers among these cells show."""
+def detect_decimal(rows: list[list[str]]) -> str:
+    """Return the decimal mark that most of the numbers among these cells use."""
     if not any("," in cell for row in rows for cell in row):
         return "."
     numbers = [cell for row in rows for cell in row if _NUMBER.fullmatch(cell)]
@@ -108,9 +108,9 @@ def decimal_of(rows: list[list[str]]) -> str:
             votes[marks[-1]] += 1
     if votes:
         return votes.most_common(1)[0][0]
-    if doubtful := next((number for number in numbers if "," in number), None):
+    if ambiguous := next((number for number in numbers if "," in number), None):
         raise InputError(
-            f"the comma in {doubtful} may mark decimals or thousands; give the option decimal"
+            f"the comma in {ambiguous} may mark decimals or thousands; give the option decimal"
         )
     return "."
 
@@ -121,24 +121,24 @@ def is_ignored(line: str) -> bool:
 
 
 def sniff(head: str, options: ReadOptions, separator: str | None = None) -> Dialect:
-    """From the first lines of a file."""
+    """Detect the dialect from the first lines of a file."""
     lines = head.split("\n")[: 3000 + (options.skip_rows or 0)]
-    live = [n for n in range(options.skip_rows or 0, len(lines)) if not is_ignored(lines[n])]
-    if not live:
+    kept = [n for n in range(options.skip_rows or 0, len(lines)) if not is_ignored(lines[n])]
+    if not kept:
         raise TooFewRowsError("is empty")
     given = _NAMED_SEPARATORS.get(options.separator or "", options.separator)
-    separator = separator or given or _separator([lines[n] for n in live])
+    separator = separator or given or _detect_separator([lines[n] for n in kept])
     if len(separator) != 1:
         raise InputError(f"the separator must be one character, tab or space, not {separator!r}")
-    if lines[live[-1]].count(separator) >= MOST_COLUMNS * (1 + 20 * (separator == SPACE)):
-        raise InputError(f"has more than {MOST_COLUMNS:,} columns")
-    rows = _Rows(lines, separator)
-    late = [rows[n] for n in live[len(live) // 2 :][-200:]]
-    width = Counter(map(len, late)).most_common(1)[0][0]
+    if lines[kept[-1]].count(separator) >= MAX_COLUMNS * (1 + 20 * (separator == SPACE)):
+        raise InputError(f"has more than {MAX_COLUMNS:,} columns")
+    rows = _LazyRows(lines, separator)
+    sample = [rows[n] for n in kept[len(kept) // 2 :][-200:]]
+    width = Counter(map(len, sample)).most_common(1)[0][0]
     numeric = {
         c
         for c in range(width)
-        if 5 * sum(len(row) > c and is_value(row[c]) for row in late) > len(late)
+        if 5 * sum(len(row) > c and is_value(row[c]) for row in sample) > len(sample)
     }
 
     def is_data(row: list[str]) -> bool:
@@ -151,9 +151,9 @@ def sniff(head: str, options: ReadOptions, separator: str | None = None) -> Dial
             and not counts_columns
         )
 
-    first = next((n for n in live if is_data(rows[n])), None)
+    first = next((n for n in kept if is_data(rows[n])), None)
     if first is None:
-        if len(live) < 20:
+        if len(kept) < 20:
             raise TooFewRowsError("has no rows of numbers, only a header")
         raise NoSensorsError("has no rows of numbers")
     start = options.skip_rows or 0
@@ -161,14 +161,14 @@ def sniff(head: str, options: ReadOptions, separator: str | None = None) -> Dial
     header = headers.find(above, numeric, width, is_value)
     names, header_line, preamble = None, None, lines[:first]
     if header is None:
-        # A first row with one bad cell is a fault to report, not a title.
-        while first > live[0] and _nearly_data(
-            rows[before := live[live.index(first) - 1]], numeric
+        # A first row with one bad cell is an error to report, not a title.
+        while first > kept[0] and _nearly_data(
+            rows[before := kept[kept.index(first) - 1]], numeric
         ):
             first = before
         preamble = lines[:first]
-        if start_and_rate := _numeric_preamble([rows[n] for n in live[live.index(first) :][:200]]):
-            first = live[live.index(first) + 2]
+        if start_and_rate := _numeric_preamble([rows[n] for n in kept[kept.index(first) :][:200]]):
+            first = kept[kept.index(first) + 2]
             preamble += start_and_rate
     else:
         header_line = lines[start + header.row]
@@ -177,15 +177,15 @@ def sniff(head: str, options: ReadOptions, separator: str | None = None) -> Dial
             preamble += lines[start + header.last + 1 : first]
         if header.adjoins:
             first = start + header.last + 1
-        names = headers.fitted(header.names, start + header.row, separator == SPACE, late)
+        names = headers.check_names(header.names, start + header.row, separator == SPACE, sample)
         width = max(width, len(names))
         names += [""] * (width - len(names))
-    usual = [c for c in numeric if 10 * sum(len(row) > c for row in late) > 9 * len(late)]
+    required = [c for c in numeric if 10 * sum(len(row) > c for row in sample) > 9 * len(sample)]
     return Dialect(
         separator,
-        options.decimal or decimal_of([rows[n] for n in [n for n in live if n >= first][:500]]),
+        options.decimal or detect_decimal([rows[n] for n in [n for n in kept if n >= first][:500]]),
         width,
-        max(usual, default=min(numeric)) + 1,
+        max(required, default=min(numeric)) + 1,
         first,
         header_line,
         names,
@@ -199,7 +199,7 @@ def _nearly_data(row: list[str], numeric: set[int]) -> bool:
 
 
 def _numeric_preamble(rows: list[list[str]]) -> list[str]:
-    """In words, what Empatica's first two rows say in every column: the start, and the rate."""
+    """Turn Empatica's first two rows, the start and the rate, into lines of a preamble."""
     try:
         (start,), (rate,) = ({float(cell) for cell in row} for row in rows[:2])
     except ValueError:

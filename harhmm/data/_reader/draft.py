@@ -7,16 +7,16 @@ from harhmm.data._recording import Recording
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Draft(Recording):
-    """Its `units` are those that the files state, and empty where they state none.
+    """A parsed recording, whose `units` are empty unless its files state them.
 
     Attributes:
         layout: the header. Files of one layout come from one logger, and so share their units.
-        firm: the sensors, such as `wrist_acc`, whose name leaves no doubt about gravity.
+        explicit: the sensors, such as `wrist_acc`, whose name says whether they include gravity.
     """
 
     layout: tuple[str, ...] = ()
-    firm: tuple[str, ...] = ()
+    explicit: tuple[str, ...] = ()
 
-    def finished(self) -> Recording:
-        """The plain recording."""
+    def to_recording(self) -> Recording:
+        """Return the `Recording` without the reader's attributes."""
         return Recording(**{field.name: getattr(self, field.name) for field in fields(Recording)})

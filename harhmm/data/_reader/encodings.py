@@ -1,4 +1,4 @@
-"""Decide how a text's bytes are decoded."""
+"""Detect the character encoding of a text."""
 
 import codecs
 import re
@@ -8,7 +8,7 @@ from functools import lru_cache
 
 from harhmm._errors import InputError
 
-_MARKS = (
+_BOMS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -18,20 +18,20 @@ _MARKS = (
 _WORD = re.compile(rb"[A-Za-z\x80-\xff]+")
 # What Windows-1252 makes of other code pages: runs of accents, signs in the middle of words, and
 # letters that Western languages hardly use, or only at the end of a word.
-_SIGNS = bytes([*range(0x81, 0x8A), 0x8B, 0x98, 0x9B, 0xA4, 0xA5, 0xA6, 0xA8, 0xAC, 0xAF, 0xB8])
-_ODD = _SIGNS.decode("cp1252", "replace") + "¹¼¾ýþð"
-_FOREIGN = re.compile(
-    rf"[À-ÖØ-öø-ÿ]{{3}}|^(?!éé)[^\0-\x7f°µ²³±·]{{2,}}$|[{_ODD}£ÝÞÐ]\w|\w[{_ODD}¿¡]|"
+_SYMBOLS = bytes([*range(0x81, 0x8A), 0x8B, 0x98, 0x9B, 0xA4, 0xA5, 0xA6, 0xA8, 0xAC, 0xAF, 0xB8])
+_UNLIKELY = _SYMBOLS.decode("cp1252", "replace") + "¹¼¾ýþð"
+_MOJIBAKE = re.compile(
+    rf"[À-ÖØ-öø-ÿ]{{3}}|^(?!éé)[^\0-\x7f°µ²³±·]{{2,}}$|[{_UNLIKELY}£ÝÞÐ]\w|\w[{_UNLIKELY}¿¡]|"
     r"[ìòù][a-z]|[a-z]³[a-z]|õ(?!e)|º[a-z]{2}"
 )
 
 
 @lru_cache(1024)
 def _is_western(word: bytes) -> bool:
-    return not _FOREIGN.search(word.decode("cp1252", "replace"))
+    return not _MOJIBAKE.search(word.decode("cp1252", "replace"))
 
 
-def _likeliest(text: bytes) -> str | None:
+def _guess_encoding(text: bytes) -> str | None:
     from charset_normalizer import from_bytes
 
     words = dict.fromkeys(word for word in _WORD.findall(text) if not word.isascii())
@@ -39,19 +39,19 @@ def _likeliest(text: bytes) -> str | None:
     return None if best is None else best.encoding
 
 
-def _as_windows(error: UnicodeError) -> tuple[str, int]:
-    """Bytes that are not UTF-8 are read as Windows-1252 if that gives Western words.
+def _decode_as_cp1252(error: UnicodeError) -> tuple[str, int]:
+    """Decode bytes that are not UTF-8 as Windows-1252, if that gives Western words.
 
     A few labels are too little text to tell other code pages apart, so those are refused.
     """
     assert isinstance(error, UnicodeDecodeError)
-    text, near = (
+    text, position = (
         bytes(error.object[max(0, error.start - 40) : error.end + 40]),
         min(40, error.start),
     )
-    word = next(found[0] for found in _WORD.finditer(text) if found.end() > near)
+    word = next(match[0] for match in _WORD.finditer(text) if match.end() > position)
     if not _is_western(word):
-        guess = _likeliest(bytes(error.object))
+        guess = _guess_encoding(bytes(error.object))
         raise InputError(
             f"{word[:20]!r} is neither UTF-8 nor Western text; give the option encoding"
             + f" (perhaps {guess})" * bool(guess)
@@ -63,28 +63,28 @@ def _as_windows(error: UnicodeError) -> tuple[str, int]:
     return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
 
 
-codecs.register_error("harhmm.windows", _as_windows)
+codecs.register_error("harhmm.windows", _decode_as_cp1252)
 
 
-def note_if_garbled(name: str) -> None:
-    """Two-byte code pages can be valid UTF-8 by chance, and then give a jumble of alphabets."""
+def warn_if_garbled(name: str) -> None:
+    """Warn if a name mixes alphabets, as a two-byte code page does when it passes for UTF-8."""
     for word in () if name.isascii() else name.split():
-        signs = [sign for sign in word if "\x7f" < sign < "\u0800"]
-        alphabets = {unicodedata.name(s, "?").split()[0] for s in signs if s >= "\u0370"}
-        if len(alphabets) > 1 or (alphabets and sum(sign < "\xc0" for sign in signs) > 1):
+        chars = [char for char in word if "\x7f" < char < "\u0800"]
+        alphabets = {unicodedata.name(s, "?").split()[0] for s in chars if s >= "\u0370"}
+        if len(alphabets) > 1 or (alphabets and sum(char < "\xc0" for char in chars) > 1):
             warnings.warn(f"{name!r} looks garbled; see the option encoding", stacklevel=1)
             return
 
 
 def decoding(head: bytes, encoding: str | None) -> tuple[str, str]:
-    """The encoding and error handler for text that starts with `head`."""
-    for mark, marked in _MARKS:
-        if head.startswith(mark):
+    """Return the encoding and the error handler for a text that starts with `head`."""
+    for bom, declared in _BOMS:
+        if head.startswith(bom):
             if encoding and not codecs.lookup(encoding).name.startswith(
-                marked.removesuffix("-sig")
+                declared.removesuffix("-sig")
             ):
-                warnings.warn(f"is marked as {marked}, and cannot be {encoding}", stacklevel=1)
-            return marked, "harhmm.windows" if marked == "utf-8-sig" else "strict"
+                warnings.warn(f"is marked as {declared}, and cannot be {encoding}", stacklevel=1)
+            return declared, "harhmm.windows" if declared == "utf-8-sig" else "strict"
     if encoding:
         return encoding, "strict"
     even, odd = head[::2].count(0), head[1::2].count(0)

@@ -1,4 +1,4 @@
-"""Names for the columns of a table without a header."""
+"""Guess the column names of a table without a header."""
 
 import re
 import warnings
@@ -7,18 +7,18 @@ from collections import defaultdict
 import numpy as np
 
 from harhmm._errors import InputError, NoSensorsError
+from harhmm._types import Array
 from harhmm.data._gravity import Gravity
 from harhmm.data._reader.cells import Cells
-from harhmm.data._reader.columns import column_named
-from harhmm.data._recording import Array
+from harhmm.data._reader.columns import parse_column
 
-_ROWS = 5000  # whose values are looked at
-_USUAL_HZ = 50  # the rate is not known yet
+_HEAD_ROWS = 5000
+_ASSUMED_RATE_HZ = 50  # the rate is not known yet
 _ADVICE = "name them with the option columns, such as time,acc_x,acc_y,acc_z"
 
 
 def guess_names(head: Cells, preamble: list[list[str]], hinted: str) -> list[str]:
-    """From the lines above, or else from the values.
+    """Guess the names from the preamble, or else from the values.
 
     `hinted` is the sensor that the file's name or title gives; empty for another quantity.
     """
@@ -29,7 +29,7 @@ def guess_names(head: Cells, preamble: list[list[str]], hinted: str) -> list[str
         if column not in numeric and re.search(r"\d:\d|\d[-/.]\d+[-/.]\d", first):
             names[column] = "time" if ":" in first else "date"
     for column in numeric[:1] + numeric[-1:] if "time" not in names and len(head) > 2 else ():
-        steps = np.diff(head.numbers(column, f"column {column + 1}")[:_ROWS])
+        steps = np.diff(head.numbers(column, f"column {column + 1}")[:_HEAD_ROWS])
         if np.mean(steps >= 0) > 0.97 and np.nansum(steps) > 0 and len(numeric) > 3:
             names[column] = "time"
             numeric.remove(column)
@@ -47,14 +47,14 @@ def guess_names(head: Cells, preamble: list[list[str]], hinted: str) -> list[str
 
 
 def _from_preamble(preamble: list[list[str]], count: int) -> list[str] | None:
-    """Names for `count` columns, if the lines above describe them one after another."""
+    """Find names for `count` columns, if the preamble describes them one after another."""
     values = defaultdict(list)
     for row in filter(None, preamble):
         values[row[0].lower()].append(" ".join(row[1:]))
     lists = {key: items for key, items in values.items() if len(items) == count}
     units = next((items for key, items in lists.items() if "unit" in key), [""] * count)
     for items in lists.values():
-        if sum(column_named(0, item).role == "axis" for item in items) >= 3:
+        if sum(parse_column(0, item).role == "axis" for item in items) >= 3:
             return [f"{item} ({unit})" for item, unit in zip(items, units, strict=True)]
     return None
 
@@ -64,14 +64,14 @@ def _has_ids(values: Array) -> bool:
 
 
 def _has_gravity(values: Array) -> bool:
-    return bool(Gravity.of(values, _USUAL_HZ).unit)
+    return bool(Gravity.of(values, _ASSUMED_RATE_HZ).unit)
 
 
 def _from_values(cells: Cells, numeric: list[int], hinted: str) -> list[str]:
-    """Three columns are the hinted sensor's; more begin with acceleration, and perhaps rotation."""
+    """Name three columns after the hint; more start with acceleration, and perhaps rotation."""
     if len(numeric) < 3 or not hinted:
         raise NoSensorsError(f"has no header, and its columns are not plain; {_ADVICE}")
-    table = np.stack([cells.numbers(c, f"column {c + 1}")[:_ROWS] for c in numeric[:6]], 1)
+    table = np.stack([cells.numbers(c, f"column {c + 1}")[:_HEAD_ROWS] for c in numeric[:6]], 1)
     table = table[np.isfinite(table).all(1)]
     # An acceleration without gravity that stays so small is not in m/s^2.
     in_g = (

@@ -7,16 +7,16 @@ from typing import Any
 import pandas as pd
 
 from harhmm._errors import InputError, NoSensorsError
-from harhmm.data._reader.columns import column_named
+from harhmm.data._reader.columns import parse_column
 
-_DEEPEST = 8
+_MAX_DEPTH = 8
 # Movesense's names stand for these units.
 _STATED_UNITS = {"ArrayAcc": "m/s^2", "ArrayGyro": "deg/s", "ArrayMagn": "uT"}
-_Found = tuple[pd.DataFrame, list[list[str]]]
+_Table = tuple[pd.DataFrame, list[list[str]]]
 
 
 def parsed(text: str) -> Any:
-    """One document, or a list of those on each line."""
+    """Parse one JSON document, or JSON Lines into a list."""
     try:
         try:
             return json.loads(text)
@@ -30,8 +30,8 @@ def parsed(text: str) -> Any:
         raise InputError(f"this JSON cannot be read ({str(error)[:60]})") from None
 
 
-def frames(document: Any) -> list[_Found]:
-    """Each table in the document, with the names and values above it as lines of a preamble."""
+def frames(document: Any) -> list[_Table]:
+    """Find each table in the document, with the scalars around it as lines of a preamble."""
     if not (found := list(_search(document, "", [], 0))):
         raise NoSensorsError("is JSON without a list of samples or packets")
     return found
@@ -45,14 +45,14 @@ def _is_column(value: Any) -> bool:
     return _is_list_of(value, int | float | str | None)
 
 
-def _search(node: Any, key: str, above: list[list[str]], depth: int) -> Iterator[_Found]:
+def _search(node: Any, key: str, above: list[list[str]], depth: int) -> Iterator[_Table]:
     if _is_list_of(node, dict):
         yield from ((table, above) for table in _records(pd.json_normalize(node), key))
     elif _is_list_of(node, list):
         yield pd.DataFrame(node), [[key], *above]
-    elif isinstance(node, dict) and depth < _DEEPEST:
-        facts = {name: v for name, v in node.items() if isinstance(v, int | float | str)}
-        above = [[name.replace("_", " "), str(value)] for name, value in facts.items()] + above
+    elif isinstance(node, dict) and depth < _MAX_DEPTH:
+        scalars = {name: v for name, v in node.items() if isinstance(v, int | float | str)}
+        above = [[name.replace("_", " "), str(value)] for name, value in scalars.items()] + above
         columns = {name: value for name, value in node.items() if _is_column(value)}
         names = _column_names(node)
         if len(columns) > 2 and len(set(map(len, columns.values()))) == 1:
@@ -66,7 +66,7 @@ def _search(node: Any, key: str, above: list[list[str]], depth: int) -> Iterator
 
 
 def _column_names(node: dict[str, Any]) -> list[str]:
-    """For rows that are bare lists: a list of names, or of objects with a name and units."""
+    """Find names for rows that are bare lists: strings, or objects with a name and units."""
     for value in node.values():
         if _is_list_of(value, dict) and all("name" in item for item in value):
             return [f"{i['name']} ({i.get('units', i.get('unit', ''))})" for i in value]
@@ -76,38 +76,38 @@ def _column_names(node: dict[str, Any]) -> list[str]:
 
 
 def _prefixed(table: pd.DataFrame, key: str) -> pd.DataFrame:
-    """Bare axes take the name of the list that holds them."""
+    """Prefix bare axis columns with the key of the list that holds them."""
     unit = _STATED_UNITS.get(key.rpartition(".")[2])
     bare = [name for name in table.columns if str(name).lower() in ("x", "y", "z")]
-    if not column_named(0, f"{key}.x").sensor:
-        return table if unit or column_named(0, f"{key}.x").role else table.drop(columns=bare)
+    if not parse_column(0, f"{key}.x").sensor:
+        return table if unit or parse_column(0, f"{key}.x").role else table.drop(columns=bare)
     return table.rename(columns={a: f"{key}.{a}" + f" ({unit})" * bool(unit) for a in bare})
 
 
 def _records(table: pd.DataFrame, key: str) -> Iterator[pd.DataFrame]:
-    """A table of samples; or one for each list in the packets, whose other values are repeated."""
+    """Yield the table of samples, and one for each list in packets, with the packets' fields."""
     firsts = {name: column.dropna().iloc[0] for name, column in table.items() if column.count()}
     lists = {name: first for name, first in firsts.items() if isinstance(first, list)}
-    plain = table.drop(columns=list(lists))
+    scalars = table.drop(columns=list(lists))
     packed = []
     for name, first in lists.items():
         rows = table[name].dropna()
-        is_axis = column_named(0, name).role in ("axis", "time")
+        is_axis = parse_column(0, name).role in ("axis", "time")
         if _is_column(first) and len(first) == 3 and not is_axis:  # one sample's x, y and z
-            plain = plain.join(_spread(rows, name))
+            scalars = scalars.join(_expand(rows, name))
         elif _is_column(first):
             packed.append(rows.explode().rename(name))
         else:
-            samples = _spread(rows.explode().dropna(), name)
-            yield _beside(samples, plain)
+            samples = _expand(rows.explode().dropna(), name)
+            yield _with_packet_fields(samples, scalars)
     if packed and len({len(column) for column in packed}) == 1:
         values = pd.DataFrame({column.name: column.to_numpy() for column in packed})
-        yield _beside(_prefixed(values.set_axis(packed[0].index), key), plain)
-    yield _prefixed(plain, key)
+        yield _with_packet_fields(_prefixed(values.set_axis(packed[0].index), key), scalars)
+    yield _prefixed(scalars, key)
 
 
-def _spread(cells: pd.Series, name: str) -> pd.DataFrame:
-    """A column for each part of cells that are objects, or lists of x, y and z."""
+def _expand(cells: pd.Series, name: str) -> pd.DataFrame:
+    """Expand cells that are objects, or lists of x, y and z, into a column for each part."""
     values = cells.tolist()
     if _is_list_of(values, dict):
         parts = pd.json_normalize(values)
@@ -118,9 +118,9 @@ def _spread(cells: pd.Series, name: str) -> pd.DataFrame:
     return _prefixed(parts.set_axis(cells.index), name)
 
 
-def _beside(samples: pd.DataFrame, packets: pd.DataFrame) -> pd.DataFrame:
-    """Each sample with what its packet says, unless it says that itself."""
+def _with_packet_fields(samples: pd.DataFrame, packets: pd.DataFrame) -> pd.DataFrame:
+    """Add to each sample the fields of its packet that it lacks."""
     shared = packets.loc[samples.index].drop(columns=samples.columns, errors="ignore")
-    roles = [column_named(0, str(name)).role for name in shared.columns]
+    roles = [parse_column(0, str(name)).role for name in shared.columns]
     shared = shared.loc[:, [role != "axis" for role in roles]]
     return pd.concat([part.reset_index(drop=True) for part in (samples, shared)], axis=1)

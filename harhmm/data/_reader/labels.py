@@ -11,11 +11,13 @@ import numpy as np
 
 from harhmm._errors import InputError, counted, require_choice
 from harhmm._options import LONG_UNITS, TICKS, ReadOptions
+from harhmm._types import Array
+from harhmm.data._clock import epoch_unit
 from harhmm.data._reader.annotations import Annotations
 from harhmm.data._reader.columns import time_unit_in
-from harhmm.data._reader.times import Moments, epoch_unit
+from harhmm.data._reader.times import DatetimeParser
 from harhmm.data._reader.vocabulary import Vocabulary
-from harhmm.data._recording import UNLABELLED, Array, Recording
+from harhmm.data._recording import UNLABELLED, Recording
 
 _OPENS, _CLOSES = r"start|begin|onset|on", r"stop|end|offset|off"
 _EDGE = re.compile(
@@ -26,7 +28,7 @@ _ROUNDING_S = 1e-6
 
 
 class Intervals(NamedTuple):
-    """Seconds on a recording's clock as its file shows it, and indices into `activities`."""
+    """Labelled intervals, in seconds on the file's clock, with codes into `activities`."""
 
     starts: Array
     ends: Array
@@ -34,11 +36,11 @@ class Intervals(NamedTuple):
     activities: tuple[str, ...]
 
     def applied(self, piece: Recording) -> Recording:
-        """The recording, or a piece of it, with labels. An interval excludes its end."""
+        """Label a recording, or a piece of it. An interval excludes its end."""
         clock = piece.clock
-        shown = piece.times + (0 if clock.zoned else clock.shift(piece.times)) + _ROUNDING_S
-        order = np.argsort(shown, kind="stable")
-        firsts, lasts = np.searchsorted(shown[order], [self.starts, self.ends])
+        file_times = piece.times + (0 if clock.zoned else clock.shift(piece.times)) + _ROUNDING_S
+        order = np.argsort(file_times, kind="stable")
+        firsts, lasts = np.searchsorted(file_times[order], [self.starts, self.ends])
         labels = np.full(len(piece), UNLABELLED, np.int32)
         for first, last, code in zip(firsts, lasts, self.codes, strict=True):
             labels[order[first:last]] = code
@@ -46,30 +48,30 @@ class Intervals(NamedTuple):
 
 
 def intervals_for(
-    first: Recording, table: Annotations, options: ReadOptions, alone: bool
+    first: Recording, table: Annotations, options: ReadOptions, exclusive: bool
 ) -> Intervals:
-    """The intervals of the recording that begins with the piece `first`.
+    """Find the intervals of the recording that begins with the piece `first`.
 
-    Unless the table is for it `alone`, a column of recordings or subjects, or else the date, says
-    which rows are.
+    Unless the table is `exclusive` to that recording, its rows are selected by a column of
+    recordings or subjects, or else by the date.
     """
-    rows = np.flatnonzero(_whose(first, table, alone) & _in_tier(table, options.label_tier))
+    rows = np.flatnonzero(_rows_of(first, table, exclusive) & _in_tier(table, options.label_tier))
     cells, columns = table.cells, table.columns
-    local, names = cells.words(columns["activity"].index)
-    texts = np.array([*names, ""], object)[local][rows]
+    indices, names = cells.categories(columns["activity"].index)
+    texts = np.array([*names, ""], object)[indices][rows]
     starts, ends = (times[rows] for times in _times(table, first, options))
     if "end" in columns or "duration" in columns:
-        if (wrong := ~((ends >= starts) & np.isfinite(starts))).any():
+        if (invalid := ~((ends >= starts) & np.isfinite(starts))).any():
             cause = "a time is missing, or the end lies before the start"
-            raise cells.fault(int(rows[wrong.argmax()]), cause)
+            raise cells.error_at(int(rows[invalid.argmax()]), cause)
     else:
-        if (wrong := ~np.isfinite(starts)).any():
-            raise cells.fault(int(rows[wrong.argmax()]), "the time is missing")
+        if (invalid := ~np.isfinite(starts)).any():
+            raise cells.error_at(int(rows[invalid.argmax()]), "the time is missing")
         order = np.argsort(starts, kind="stable")
         rows, starts = rows[order], starts[order]
         marks = list(_marks(table, rows, texts[order]))
         ends, texts = _ends(starts, marks), np.array([name for _, name in marks], object)
-        if not alone and not (starts >= first.times[0] - 60).any():
+        if not exclusive and not (starts >= first.times[0] - 60).any():
             ends = starts  # marks from an earlier recording do not reach into this one
         used = np.array([edge not in ("close", "point") for edge, _ in marks], bool)
         if points := sum(edge == "point" for edge, _ in marks):
@@ -83,37 +85,33 @@ def intervals_for(
     return Intervals(starts, ends, codes, tuple(vocabulary.names))
 
 
-def _whose(recording: Recording, table: Annotations, alone: bool) -> Array:
-    mine, named = np.ones(len(table.cells), bool), False
-    for role, own in (("recording", Path(recording.name).name), ("subject", recording.subject)):
+def _rows_of(recording: Recording, table: Annotations, exclusive: bool) -> Array:
+    """Return a mask of the table's rows that belong to this recording."""
+    selected, named = np.ones(len(table.cells), bool), False
+    for role, name in (("recording", Path(recording.name).name), ("subject", recording.subject)):
         if role not in table.columns:
             continue
-        codes, values = table.cells.words(table.columns[role].index)
+        codes, values = table.cells.categories(table.columns[role].index)
         if not values or values == ["No focal subject"]:
             continue
-        same = [_bare(Path(value).name) == _bare(own) for value in values]
-        if not (len(values) == 1 and (alone or named)):
-            mine &= np.array([*same, False])[codes]
-        if alone and not any(same) and len(values) > 1:
+        matches = [_stem(Path(value).name) == _stem(name) for value in values]
+        if not (len(values) == 1 and (exclusive or named)):
+            selected &= np.array([*matches, False])[codes]
+        if exclusive and not any(matches) and len(values) > 1:
             raise InputError(
                 f"its column {table.columns[role].label!r} holds {', '.join(values[:8])}, "
-                f"but not {own!r}"
+                f"but not {name!r}"
             )
         named = True
-    dated = recording.clock.notation == "date" or _since_1970(recording)
-    if not (alone or named or (dated and not table.from_start)):
+    if not (exclusive or named or (recording.clock.has_dates and not table.from_start)):
         raise InputError(
             "lies beside several recordings, so it needs a column recording or subject"
         )
-    return mine
+    return selected
 
 
-def _bare(name: str) -> str:
+def _stem(name: str) -> str:
     return name.partition(".")[0].casefold()
-
-
-def _since_1970(recording: Recording) -> bool:
-    return epoch_unit(recording.clock.origin / recording.clock.ticks) == "s"
 
 
 def _in_tier(table: Annotations, wanted: str | None) -> Array:
@@ -121,26 +119,26 @@ def _in_tier(table: Annotations, wanted: str | None) -> Array:
         return np.ones(len(table.cells), bool)
     if "tier" not in table.columns:
         raise InputError("has no tiers for the option label_tier")
-    codes, tiers = table.cells.words(table.columns["tier"].index)
+    codes, tiers = table.cells.categories(table.columns["tier"].index)
     require_choice("label_tier", wanted, tiers)
     return np.asarray(codes == tiers.index(wanted))
 
 
 def _times(table: Annotations, first: Recording, options: ReadOptions) -> tuple[Array, Array]:
-    """The starts and ends in the recording's seconds; without ends, the starts twice."""
+    """Convert the starts and ends to the recording's seconds. Without ends, both are the starts."""
     cells, columns, clock = table.cells, table.columns, first.clock
     roles = ["start", "end" if "end" in columns else "start"]
     if not cells.is_numeric(columns["start"].index):
-        starts, ends = (_moments(table, role, first, options) for role in roles)
+        starts, ends = (_datetimes(table, role, first, options) for role in roles)
         ticks = 1.0
     else:
         values = [cells.numbers(columns[r].index, columns[r].label, exact=True) for r in roles]
         earliest = float(np.nanmin(values[0]))
         unit = time_unit_in(columns["start"].label) or epoch_unit(earliest)
-        own = clock.ticks if clock.notation == "number" and not table.from_start else 1.0
-        ticks = own if unit is None else TICKS.get(unit) or 1 / LONG_UNITS[unit]
+        default_ticks = clock.ticks if clock.notation == "number" and not table.from_start else 1.0
+        ticks = default_ticks if unit is None else TICKS.get(unit) or 1 / LONG_UNITS[unit]
         # In integers where they can be, since floats cannot hold nanoseconds since 1970.
-        origin = clock.origin if ticks == clock.ticks else clock.origin / clock.ticks * ticks
+        origin = clock.origin if ticks == clock.ticks else clock.origin_s * ticks
         starts, ends = ((value - origin) / ticks for value in values)
         absolute = epoch_unit(earliest / ticks) == "s"
         stated = unit is not None and np.nanmax(ends) < first.times[0]
@@ -154,22 +152,20 @@ def _times(table: Annotations, first: Recording, options: ReadOptions) -> tuple[
     return starts, ends
 
 
-def _moments(table: Annotations, role: str, first: Recording, options: ReadOptions) -> Array:
-    clock, moments = first.clock, Moments(options.date_order)
+def _datetimes(table: Annotations, role: str, first: Recording, options: ReadOptions) -> Array:
+    clock, datetimes = first.clock, DatetimeParser(options.date_order)
     text = table.cells.text(table.columns[role].index).fill_null("?")
-    nanoseconds, _ = moments.read(table.cells, text)
-    if not moments.dated and (
-        table.from_start or not (clock.notation != "number" or _since_1970(first))
-    ):
+    nanoseconds, _ = datetimes.read(table.cells, text)
+    counts_seconds = clock.notation == "number" and not clock.has_dates
+    if not datetimes.dated and (table.from_start or counts_seconds):
         return np.asarray(
-            nanoseconds / 1e9
-            + (first.times[0] if table.from_start else -clock.origin / clock.ticks)
+            nanoseconds / 1e9 + (first.times[0] if table.from_start else -clock.origin_s)
         )
     origin = clock.origin * round(1e9 / clock.ticks)
-    ahead = clock.shifts[0][1] if clock.zoned and not moments.zoned else 0
-    if not moments.dated:
-        origin = (origin + round(ahead * 1e9)) % (86_400 * 10**9) - round(ahead * 1e9)
-    seconds: Array = (nanoseconds - origin) / 1e9 - ahead
+    utc_offset = clock.shifts[0][1] if clock.zoned and not datetimes.zoned else 0
+    if not datetimes.dated:
+        origin = (origin + round(utc_offset * 1e9)) % (86_400 * 10**9) - round(utc_offset * 1e9)
+    seconds: Array = (nanoseconds - origin) / 1e9 - utc_offset
     return seconds
 
 
@@ -180,9 +176,9 @@ def _edge(word: str) -> str:
 
 
 def _marks(table: Annotations, rows: Array, texts: Array) -> Iterator[tuple[str, str]]:
-    """Each row's edge ("open", "close", "point", or "" for a plain mark) and its activity."""
+    """Yield each row's edge ("open", "close", "point", or "" for a plain mark) and activity."""
     if "status" in table.columns:
-        codes, words = table.cells.words(table.columns["status"].index)
+        codes, words = table.cells.categories(table.columns["status"].index)
         edges = np.array([*map(_edge, words), ""], object)[codes][rows]
         if {"open", "close"} <= set(edges) or "point" in edges:
             yield from zip(edges, texts, strict=True)
@@ -198,7 +194,7 @@ def _marks(table: Annotations, rows: Array, texts: Array) -> Iterator[tuple[str,
 
 
 def _ends(times: Array, marks: list[tuple[str, str]]) -> Array:
-    """A start lasts until its own stop. Without one it is a mark, which lasts until the next."""
+    """Find where each mark ends: at its matching stop, or else at the next mark."""
     ends, stops, following = np.full(len(times), np.inf), dict[str, float](), np.inf
     for row in reversed(range(len(times))):
         edge, name = marks[row]
@@ -213,21 +209,23 @@ def _ends(times: Array, marks: list[tuple[str, str]]) -> Array:
 def _check_overlaps(
     table: Annotations, rows: Array, starts: Array, ends: Array, codes: Array
 ) -> None:
-    """A moment has one activity. Within a tier the later row wins, with a note."""
+    """Refuse overlapping tiers, and warn of overlaps within one, where the later row wins."""
     lasting = np.flatnonzero(ends > starts)
     order = lasting[np.argsort(starts[lasting], kind="stable")]
     if len(order) < 2:
         return
-    reach = np.maximum.accumulate(ends[order])
-    holder = order[np.maximum.accumulate(np.where(ends[order] == reach, np.arange(len(order)), 0))]
-    later, earlier = order[1:], holder[:-1]
-    clash = (starts[later] < reach[:-1] - 1e-3) & (codes[later] != codes[earlier])
-    if clash.any() and "tier" in table.columns:
-        tiers, names = table.cells.words(table.columns["tier"].index)
-        if (tiers[rows[later]] != tiers[rows[earlier]])[clash].any():
+    latest_end = np.maximum.accumulate(ends[order])
+    latest_row = order[
+        np.maximum.accumulate(np.where(ends[order] == latest_end, np.arange(len(order)), 0))
+    ]
+    later, earlier = order[1:], latest_row[:-1]
+    overlaps = (starts[later] < latest_end[:-1] - 1e-3) & (codes[later] != codes[earlier])
+    if overlaps.any() and "tier" in table.columns:
+        tiers, names = table.cells.categories(table.columns["tier"].index)
+        if (tiers[rows[later]] != tiers[rows[earlier]])[overlaps].any():
             raise InputError(
                 f"its tiers {', '.join(names[:8])} overlap; choose one with the option label_tier"
             )
-    if clash.any():
-        count = counted(int(clash.sum()), "interval")
+    if overlaps.any():
+        count = counted(int(overlaps.sum()), "interval")
         warnings.warn(f"{count} overlap another activity; the later row holds", stacklevel=1)

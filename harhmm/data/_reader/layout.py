@@ -7,24 +7,18 @@ from dataclasses import replace
 import numpy as np
 
 from harhmm._errors import InputError, TooFewRowsError
-from harhmm.data._reader import columns as naming
+from harhmm.data._clock import epoch_unit
 from harhmm.data._reader.cells import Cells
-from harhmm.data._reader.columns import Column
-from harhmm.data._reader.preamble import Stated
-from harhmm.data._reader.times import (
-    Moments,
-    TimeColumn,
-    epoch_unit,
-    numeric_unit,
-    typical_step,
-)
+from harhmm.data._reader.columns import Column, words
+from harhmm.data._reader.preamble import Metadata
+from harhmm.data._reader.times import DatetimeParser, TimeColumn, numeric_unit, typical_step
 
 _COUNTERS = r"index|id|sample|row|n|unnamed_\d+"
 _DATED = r"\d[-/]\d+[-/]"
 
 
-def any_numbers(head: Cells, columns: list[Column]) -> list[Column]:
-    """For a table without inertial channels: every column of numbers that is no row number."""
+def numeric_columns(head: Cells, columns: list[Column]) -> list[Column]:
+    """Select every numeric column but row numbers, for a table without inertial channels."""
     others = (c for c in columns if c.role in ("", "axis") and c.channel)
     return [
         replace(c, role="extra")
@@ -34,23 +28,23 @@ def any_numbers(head: Cells, columns: list[Column]) -> list[Column]:
 
 
 def time_column(
-    head: Cells, columns: list[Column], stated: Stated, unit: str | None, live: bool
+    head: Cells, columns: list[Column], metadata: Metadata, unit: str | None, live: bool
 ) -> TimeColumn | None:
-    """Of several, the first that is as fine as any; None if a stated rate must serve.
+    """Choose the first time column of the finest resolution; None if a stated rate must serve.
 
-    `unit` is the user's. The first cells of a `live` table may be a single row.
+    `unit` is the user's option. The first cells of a `live` table may be a single row.
     """
     times, dates = ([c for c in columns if c.role == role] for role in ("time", "date"))
-    candidates, trouble = [], None
+    candidates, failure = [], None
     for column in times or dates:
         if head.text(column.index).null_count == len(head):
             continue
         try:
-            time = TimeColumn(column.index, column.label, None, Moments(stated.date_order))
+            time = TimeColumn(column.index, column.label, None, DatetimeParser(metadata.date_order))
             if head.is_numeric(column.index):
-                time.unit = unit or column.unit or _guess_unit(head, column, stated.rate_hz, live)
+                time.unit = unit or column.unit or _guess_unit(head, column, metadata.rate_hz, live)
                 if time.unit is None:
-                    trouble = trouble or InputError(
+                    failure = failure or InputError(
                         f"cannot tell the unit of {column.label!r}; give the option time_unit, "
                         "or rate_hz if it only counts rows"
                     )
@@ -59,23 +53,23 @@ def time_column(
                 time.date_index = dates[0].index
             seconds = time.read(head)[0]
             distinct = len(np.unique(seconds[np.isfinite(seconds)]))
-            if distinct > 1 or live or stated.rate_hz is None:
+            if distinct > 1 or live or metadata.rate_hz is None:
                 candidates.append((distinct, time))
         except InputError as error:
-            if stated.rate_hz is not None and len(times) < 2:
+            if metadata.rate_hz is not None and len(times) < 2:
                 raise
-            trouble = error
+            failure = error
     if candidates:
         finest = max(count for count, _ in candidates)
         chosen = next(time for count, time in candidates if count >= 0.9 * finest)
         if unit and chosen.unit is None:
             warnings.warn(f"the option time_unit does not apply to {chosen.label!r}", stacklevel=1)
         return chosen
-    if stated.rate_hz is not None:
+    if metadata.rate_hz is not None:
         return None
     if len(head) < 2:
         raise TooFewRowsError("has fewer than two samples")
-    raise trouble or InputError(
+    raise failure or InputError(
         "has no time column and states no sampling rate; give the option rate_hz"
     )
 
@@ -88,7 +82,7 @@ def _guess_unit(head: Cells, column: Column, rate_hz: float | None, live: bool) 
     return numeric_unit(values, rate_hz) or (None if counts_rows else numeric_unit(values, None))
 
 
-def one_with(role: str, columns: list[Column]) -> Column | None:
-    """A column of names is better than one of ids."""
+def column_with_role(role: str, columns: list[Column]) -> Column | None:
+    """Choose the column with this role, preferring one of names to one of ids."""
     found = [column for column in columns if column.role == role]
-    return min(found, key=lambda column: "id" in naming.words(column.label), default=None)
+    return min(found, key=lambda column: "id" in words(column.label), default=None)

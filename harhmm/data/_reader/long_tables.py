@@ -1,4 +1,4 @@
-"""Tables in which a column says which sensor, or which device, each row comes from."""
+"""Tables in long format, where a column says which sensor or device each row comes from."""
 
 import re
 import warnings
@@ -9,26 +9,26 @@ import pyarrow as pa
 
 from harhmm._errors import InputError, require_choice
 from harhmm._options import pairs
+from harhmm._types import Array
 from harhmm.data._reader.cells import Cells
 from harhmm.data._reader.columns import Column, sensor_in, words
 from harhmm.data._reader.vocabulary import Vocabulary
-from harhmm.data._recording import Array
 from harhmm.data._units import SENSOR_UNITS
 
-_VAGUE = (["type"], ["kind"], ["modality"])  # these may as well hold activities
-_MOST_DEVICES = 64
-_MOST_CODES = 1 << 16
-_TAKING_TURNS = 0.02  # the share of rows, in time order, that follow one of another source
+_AMBIGUOUS = (["type"], ["kind"], ["modality"])  # these may as well hold activities
+_MAX_DEVICES = 64
+_MAX_CODES = 1 << 16
+_MIN_INTERLEAVING = 0.02  # simultaneous sources change in more than this fraction of rows
 
 
 def sensor_named(text: str) -> str:
-    """The sensor that a cell names; empty for any other."""
+    """Return the sensor type that a cell names; empty for any other text."""
     sensor, rest = sensor_in(words(text))
     return "" if {"uncalibrated", "vector"} & set(rest) else sensor
 
 
 def _legend(lines: list[str], option: Any) -> dict[str, str]:
-    """The sensor for each code: from the option, or from lines such as `Gyroscope = 1`."""
+    """Map codes to sensor types, from the option or from lines such as `Gyroscope = 1`."""
     if option is not None:
         if isinstance(given := pairs(option), list):
             raise InputError("the option sensor_codes needs pairs, as in 0=acc,1=gyro")
@@ -44,7 +44,7 @@ def _legend(lines: list[str], option: Any) -> dict[str, str]:
 
 
 class Sources:
-    """Numbers the pairs of sensor and device that the rows name.
+    """Assigns a code to each pair of sensor and device that the rows name.
 
     Args:
         head: the table's first cells.
@@ -65,8 +65,8 @@ class Sources:
         if option is not None and self.kind is None:
             warnings.warn("has no column of sensors for the option sensor_codes", stacklevel=1)
         coded = (c for c in others if c.role == "sensor" and head.is_numeric(c.index))
-        self._unexplained = next(coded, None) if bare and self.kind is None else None
-        named = (c for c in others if c is not self._unexplained and words(c.label) not in _VAGUE)
+        self._undecoded = next(coded, None) if bare and self.kind is None else None
+        named = (c for c in others if c is not self._undecoded and words(c.label) not in _AMBIGUOUS)
         self.device = min(named, key=lambda column: column.role, default=None)
 
     def _kind_column(self, head: Cells, columns: list[Column], given: bool) -> Column | None:
@@ -77,7 +77,7 @@ class Sources:
                 continue
             if column.role == "sensor" or given or not head.is_numeric(column.index):
                 coded = column.role == "sensor" or given
-                names = head.words(column.index)[1][:50]
+                names = head.categories(column.index)[1][:50]
                 if any(self._sensor(name) if coded else sensor_named(name) for name in names):
                     return column
         return None
@@ -87,57 +87,55 @@ class Sources:
 
     @property
     def n_devices(self) -> int:
-        """How many the rows so far have named."""
+        """The number of devices that the rows have named so far."""
         return len(self._devices.names)
 
     @property
-    def several(self) -> bool:
+    def is_multiple(self) -> bool:
         """Whether the rows so far may hold more than one signal."""
         return self.kind is not None or self.n_devices > 1 or len(self._kinds.names) > 1
 
     def codes(self, cells: Cells) -> Array:
-        """A number for each row's source."""
+        """Return the code of each row's source."""
         kinds, devices = (
             np.zeros(len(cells), np.int64)
             if column is None
-            else names.codes(*cells.words(column.index)).astype(np.int64) + 1
+            else names.codes(*cells.categories(column.index)).astype(np.int64) + 1
             for column, names in (
-                (self.kind or self._unexplained, self._kinds),
+                (self.kind or self._undecoded, self._kinds),
                 (self.device, self._devices),
             )
         )
-        if len(self._kinds.names) >= _MOST_CODES:
+        if len(self._kinds.names) >= _MAX_CODES:
             raise InputError("its column of sensors holds too many names")
-        codes: Array = devices * _MOST_CODES + kinds
+        codes: Array = devices * _MAX_CODES + kinds
         return codes
 
-    def meaning(self, code: int) -> tuple[str | None, str, str]:
-        """A source's sensor ("" for another, None if the header says), its name, and its place."""
-        device, kind = divmod(code, _MOST_CODES)
+    def decode(self, code: int) -> tuple[str | None, str, str]:
+        """Return a source's sensor type ("" if unknown, None if in the header), name and place."""
+        device, kind = divmod(code, _MAX_CODES)
         name = ["", *self._kinds.names][kind]
         place = "_".join(words(["", *self._devices.names][device]))
         place = f"sensor{place}" if place.isdigit() else place
         return None if self.kind is None else self._sensor(name), name, place
 
-    def as_one(self, codes: Array, times: Array) -> Array:
-        """The same codes, except that sources which never ran together are one that was swapped."""
-        devices, kinds = np.divmod(codes, _MOST_CODES)
+    def merge_successive(self, codes: Array, times: Array) -> Array:
+        """Merge the codes of sources that never ran together: one replaced the other."""
+        devices, kinds = np.divmod(codes, _MAX_CODES)
         order = np.argsort(times, kind="stable")
         devices_together, kinds_together = (
-            np.mean(np.diff(own[order]) != 0) > _TAKING_TURNS for own in (devices, kinds)
+            np.mean(np.diff(ids[order]) != 0) > _MIN_INTERLEAVING for ids in (devices, kinds)
         )
-        if self._unexplained is not None and kinds_together:
-            label, names = self._unexplained.label, self._kinds.names
+        if self._undecoded is not None and kinds_together:
+            label, names = self._undecoded.label, self._kinds.names
             raise InputError(
                 f"the column {label!r} holds the codes {', '.join(names[:8])}; say what they are "
                 f"with the option sensor_codes, as in {names[0]}=acc, or give "
                 f"columns='{label}=device'"
             )
-        if self.device is not None and devices_together and self.n_devices > _MOST_DEVICES:
+        if self.device is not None and devices_together and self.n_devices > _MAX_DEVICES:
             raise InputError(
-                f"the column {self.device.label!r} names more than {_MOST_DEVICES} devices; ignore "
+                f"the column {self.device.label!r} names more than {_MAX_DEVICES} devices; ignore "
                 f"it with the option columns='{self.device.label}=-'"
             )
-        return np.asarray(
-            devices * devices_together * _MOST_CODES + kinds * (self.kind is not None)
-        )
+        return np.asarray(devices * devices_together * _MAX_CODES + kinds * (self.kind is not None))

@@ -7,68 +7,67 @@ from pathlib import Path
 import numpy as np
 
 from harhmm._errors import InputError, counted
-from harhmm.data._reader import evidence, units
+from harhmm._types import Array
+from harhmm.data._reader import evidence, unit_inference
 from harhmm.data._reader.draft import Draft
-from harhmm.data._recording import UNLABELLED, Array, longest_step
+from harhmm.data._recording import UNLABELLED, longest_step
 from harhmm.data._units import sensor_of, triads
 
 _ESSENTIAL = ("acc", "gyro")
 
 
-def _origin_s(part: Draft) -> float:
-    return part.clock.origin / part.clock.ticks
+def _interpolate(part: Draft, times: Array, slack: float) -> Array:
+    """Interpolate linearly at `times`; NaN in gaps, and over `slack` seconds outside the part."""
+    known_times = part.times
+    after = np.searchsorted(known_times, times - 1e-7).clip(1, len(known_times) - 1)
+    span = known_times[after] - known_times[after - 1]
+    weight = ((times - known_times[after - 1]) / span)[:, None]
+    values = part.samples[after - 1] * (1 - weight) + part.samples[after] * weight
+    coincides = (np.abs(weight - weight.round()) < 1e-4) & (np.abs(weight - 0.5) < 0.6)
+    beyond = np.maximum(known_times[0] - times, times - known_times[-1])[:, None]
+    coincides |= (beyond > 0) & (beyond < slack)
+    inside = (np.abs(weight - 0.5) < 0.5) & (span[:, None] <= longest_step(part.rate_hz))
+    nearest = part.samples[np.where(weight[:, 0] < 0.5, after - 1, after)]
+    return np.where(coincides, nearest, np.where(inside, values, np.nan)).astype(np.float32)
 
 
-def _at(part: Draft, times: Array, slack: float) -> Array:
-    """Linear interpolation; NaN in gaps, and more than `slack` seconds outside the recording."""
-    own = part.times
-    after = np.searchsorted(own, times - 1e-7).clip(1, len(own) - 1)
-    span = own[after] - own[after - 1]
-    share = ((times - own[after - 1]) / span)[:, None]
-    values = part.samples[after - 1] * (1 - share) + part.samples[after] * share
-    hit = (np.abs(share - share.round()) < 1e-4) & (np.abs(share - 0.5) < 0.6)
-    beyond = np.maximum(own[0] - times, times - own[-1])[:, None]
-    hit |= (beyond > 0) & (beyond < slack)
-    inside = (np.abs(share - 0.5) < 0.5) & (span[:, None] <= longest_step(part.rate_hz))
-    exact = part.samples[np.where(share[:, 0] < 0.5, after - 1, after)]
-    return np.where(hit, exact, np.where(inside, values, np.nan)).astype(np.float32)
-
-
-def _has(part: Draft, kinds: tuple[str, ...]) -> bool:
+def _has_any(part: Draft, kinds: tuple[str, ...]) -> bool:
     return any(sensor_of(channel) in kinds for channel in part.channels)
 
 
-def _on_clock(part: Draft, base: Draft) -> Draft | None:
-    """The part at the times of `base`; None for a lesser sensor that ran at another time."""
+def _resample_to(part: Draft, base: Draft) -> Draft | None:
+    """Resample the part at the times of `base`; None for an optional sensor with no overlap."""
     if part is base:
         return part
-    moved = replace(part, times=part.times + (_origin_s(part) - _origin_s(base)))
-    values = _at(moved, base.times, 0.4 / base.rate_hz)
+    shifted = replace(part, times=part.times + (part.clock.origin_s - base.clock.origin_s))
+    values = _interpolate(shifted, base.times, 0.4 / base.rate_hz)
     if np.isnan(values).all():
-        if _has(part, (*_ESSENTIAL, "linacc", "gravity")) or not _has(base, _ESSENTIAL):
+        if _has_any(part, (*_ESSENTIAL, "linacc", "gravity")) or not _has_any(base, _ESSENTIAL):
             raise InputError(f"{part.name} and {base.name} do not overlap in time")
         warnings.warn(f"{part.name} lies outside {base.name}, and was left out", stacklevel=1)
         return None
     labels = part.labels
     if labels is not None:
-        nearest = np.searchsorted(moved.times, base.times - 1e-7).clip(0, len(part) - 1)
-        near = np.abs(moved.times[nearest] - base.times) <= longest_step(part.rate_hz)
+        nearest = np.searchsorted(shifted.times, base.times - 1e-7).clip(0, len(part) - 1)
+        near = np.abs(shifted.times[nearest] - base.times) <= longest_step(part.rate_hz)
         labels = np.where(near, labels[nearest], UNLABELLED)
     return replace(part, samples=values, times=base.times, labels=labels)
 
 
-def _columns(parts: list[Draft], rate_hz: float) -> dict[str, tuple[Array, str]]:
-    """The values and the unit of each channel. Of two with one name, the first is kept."""
+def _merged_channels(parts: list[Draft], rate_hz: float) -> dict[str, tuple[Array, str]]:
+    """Collect each channel's values and unit. Of two channels with one name, the first is kept."""
     signals = {}
     for number, part in enumerate(parts):
         for stem, axes in triads(part.channels).items():
             if kind := sensor_of(f"{stem}_x"):
-                scale, unit = units.scaled(part.units[axes[0]])
+                scale, unit = unit_inference.split_scale(part.units[axes[0]])
                 signals[number, stem] = evidence.Signal(
                     stem.removesuffix(kind), kind, unit, scale * part.samples[:, axes],
-                    f"{stem} of {Path(part.name).name}", stem in part.firm,
+                    f"{stem} of {Path(part.name).name}", stem in part.explicit,
                 )  # fmt: skip
-    kinds = dict(zip(signals, evidence.kinds_of(list(signals.values()), rate_hz), strict=True))
+    kinds = dict(
+        zip(signals, evidence.infer_sensor_types(list(signals.values()), rate_hz), strict=True)
+    )
     columns = dict[str, tuple[Array, str]]()
     for number, part in enumerate(parts):
         repeated = []
@@ -86,15 +85,15 @@ def _columns(parts: list[Draft], rate_hz: float) -> dict[str, tuple[Array, str]]
 
 
 def merge(parts: list[Draft]) -> Draft:
-    """One recording, on the times of the fastest sensor."""
-    firsts = [
+    """Merge the parts into one recording, at the times of the fastest sensor."""
+    distinct = [
         part
         for number, part in enumerate(parts)
         if all(set(part.channels).isdisjoint(other.channels) for other in parts[:number])
     ]
-    base = max(firsts, key=lambda part: part.rate_hz * (1.05 if _has(part, ("acc",)) else 1))
-    aligned = [moved for part in parts if (moved := _on_clock(part, base)) is not None]
-    columns = _columns(aligned, base.rate_hz)
+    base = max(distinct, key=lambda part: part.rate_hz * (1.05 if _has_any(part, ("acc",)) else 1))
+    aligned = [resampled for part in parts if (resampled := _resample_to(part, base)) is not None]
+    columns = _merged_channels(aligned, base.rate_hz)
     names = sorted(columns, key=lambda name: (not sensor_of(name), name))
     samples = np.stack([columns[name][0] for name in names], 1)
     covered = np.isfinite(samples[:, [sensor_of(name) in _ESSENTIAL for name in names]]).all(1)
@@ -113,5 +112,5 @@ def merge(parts: list[Draft]) -> Draft:
         labels=None if labelled.labels is None else labelled.labels[span],
         activities=labelled.activities,
         layout=tuple(name for part in parts for name in part.layout),
-        firm=tuple(stem for part in parts for stem in part.firm),
+        explicit=tuple(stem for part in parts for stem in part.explicit),
     )

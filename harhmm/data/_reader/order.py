@@ -1,4 +1,4 @@
-"""Put rows on one rising clock: mend clock changes, disorder and repeats."""
+"""Sort rows by time, and repair clock changes and repeated rows."""
 
 import warnings
 from dataclasses import dataclass, field
@@ -6,19 +6,19 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from harhmm._errors import InputError, counted
+from harhmm._types import Array
 from harhmm.data._clock import Clock
-from harhmm.data._reader.spacing import is_coarse, spaced
+from harhmm.data._reader.spacing import is_coarse, spread_timestamps
 from harhmm.data._reader.times import typical_step
-from harhmm.data._recording import Array
 
-JUMP_S = 2.0  # going back by less is disorder, not a change of the clock
-_SHORTEST_RUN = 25  # rows; fewer in a wrong place are strays
-_MOST_RUNS = 200
+MIN_CLOCK_JUMP_S = 2.0  # a smaller step back means rows out of order, not a clock reset
+_MIN_RUN_ROWS = 25  # fewer rows at a wrong time are outliers
+_MAX_JUMPS = 200
 _HOUR, _DAY = 3600.0, 86_400.0
 
 
 @dataclass
-class Sequencer:
+class RowSorter:
     """Orders the rows of one recording, which may come in several pieces.
 
     Attributes:
@@ -30,31 +30,31 @@ class Sequencer:
     hour_phase: float | None = None
     wraps: bool = False
     shifts: list[tuple[float, float]] = field(default_factory=list)
-    _added: float = 0.0
+    _offset: float = 0.0
     _latest: float = -np.inf
 
     @classmethod
-    def of(cls, clock: Clock) -> "Sequencer":
-        """For a recording on this clock."""
+    def of(cls, clock: Clock) -> "RowSorter":
+        """Make a sorter for a recording on this clock."""
         local = clock.notation != "number" and not clock.zoned
         return cls(clock.origin % (3600 * 10**9) / 1e9 if local else None, clock.notation == "time")
 
     def order(self, times: Array, samples: Array) -> tuple[Array, Array]:
-        """The rows to keep, in order, and their times. Those that are left out are counted."""
-        times = self._continuous(times + self._added, samples)
-        rising = (np.diff(times) >= 0).all()
-        rows = np.arange(len(times)) if rising else np.argsort(times, kind="stable")
+        """Return the indices of the rows to keep, sorted, and their times. Warn of the rest."""
+        times = self._without_jumps(times + self._offset, samples)
+        is_sorted = (np.diff(times) >= 0).all()
+        rows = np.arange(len(times)) if is_sorted else np.argsort(times, kind="stable")
         times = times[rows]
         if not np.diff(times).all() and not is_coarse(times, ordered := samples[rows]):
             same = ~np.nan_to_num(np.diff(ordered, axis=0)).any(1) & (np.diff(times) == 0)
             if same.any():
                 warnings.warn(f"{counted(int(same.sum()), 'repeated row')} left out", stacklevel=1)
             rows, times = rows[np.append(True, ~same)], times[np.append(True, ~same)]
-        times = spaced(times)
-        if (times < self._latest - JUMP_S).sum() > _SHORTEST_RUN:
+        times = spread_timestamps(times)
+        if (times < self._latest - MIN_CLOCK_JUMP_S).sum() > _MIN_RUN_ROWS:
             raise InputError("is too long to be put in order while it is read; sort it by time")
         if late := int((times <= self._latest).sum()):
-            if times[0] > self._latest - JUMP_S and late < len(times):
+            if times[0] > self._latest - MIN_CLOCK_JUMP_S and late < len(times):
                 # The last piece was spread a little too far; these rows squeeze in after it.
                 times[:late] = np.linspace(self._latest, times[late], late + 2)[1:-1]
             else:
@@ -63,23 +63,25 @@ class Sequencer:
         self._latest = times[-1] if len(times) else self._latest
         return rows, times
 
-    def _continuous(self, times: Array, samples: Array) -> Array:
-        """Move each run of rows that a change of the clock lays over the rest, or an hour on."""
+    def _without_jumps(self, times: Array, samples: Array) -> Array:
+        """Undo the clock's jumps at midnight, at daylight saving changes and at resets."""
         steps = np.diff(times, prepend=self._latest if np.isfinite(self._latest) else times[0])
-        jumps = np.flatnonzero((steps < -JUMP_S) | (np.abs(steps - _HOUR) < JUMP_S))
-        if not 0 < len(jumps) <= _MOST_RUNS:
+        jumps = np.flatnonzero(
+            (steps < -MIN_CLOCK_JUMP_S) | (np.abs(steps - _HOUR) < MIN_CLOCK_JUMP_S)
+        )
+        if not 0 < len(jumps) <= _MAX_JUMPS:
             return times
         step = typical_step(times[: max(jumps[0], 5000)][-5000:])
         for first, end in zip(jumps.tolist(), [*jumps[1:], len(times)], strict=True):
             jump = steps[first]
             before = times[first] - jump
             if self.wraps and abs(jump + _DAY) < _DAY / 2:
-                shift, shown = _DAY, False
-            elif self._is_summer_time(times[first], jump - step):
-                shift, shown = -np.sign(jump) * _HOUR, True
+                shift, affects_display = _DAY, False
+            elif self._is_daylight_saving(times[first], jump - step):
+                shift, affects_display = -np.sign(jump) * _HOUR, True
             elif (
                 jump < 0
-                and end - first >= _SHORTEST_RUN
+                and end - first >= _MIN_RUN_ROWS
                 and self._overlaps(times, samples, first, end, step)
             ):
                 warnings.warn(
@@ -92,25 +94,25 @@ class Sequencer:
                     - times[first]
                     + 10 * max(step, 1)
                 )
-                shown = True
+                affects_display = True
             else:
                 continue
             times[first:] += shift
-            self._added += shift
-            if shown:
+            self._offset += shift
+            if affects_display:
                 self.shifts.append(
                     (times[first], (self.shifts[-1][1] if self.shifts else 0) - shift)
                 )
         return times
 
-    def _is_summer_time(self, after: float, jump: float) -> bool:
-        """A whole hour back, or forward at the full hour, with no pause in the samples."""
+    def _is_daylight_saving(self, after: float, jump: float) -> bool:
+        """Whether the jump is an hour back, or an hour forward at the full hour."""
         if self.hour_phase is None or abs(abs(jump) - _HOUR) > 1:
             return False
-        return jump < 0 or (after - self._added + self.hour_phase) % _HOUR < 1
+        return jump < 0 or (after - self._offset + self.hour_phase) % _HOUR < 1
 
     def _overlaps(self, times: Array, samples: Array, first: int, end: int, step: float) -> bool:
-        """Whether other samples hold these times already. Rows that only moved leave a hole."""
+        """Whether other samples have these times already. Merely displaced rows leave a hole."""
         probes = np.arange(first, min(end, first + 200))
         if np.median(times[probes]) < self._latest:
             return True

@@ -1,4 +1,4 @@
-"""What the lines above a table say about it."""
+"""Read metadata from the preamble: the lines above a table."""
 
 import re
 from collections import defaultdict
@@ -10,14 +10,14 @@ import pyarrow as pa
 from harhmm._options import ReadOptions
 from harhmm.data._clock import Clock
 from harhmm.data._reader.cells import Cells
-from harhmm.data._reader.columns import column_named, sensor_in, without_unit, words
-from harhmm.data._reader.times import Moments
+from harhmm.data._reader.columns import parse_column, sensor_in, split_unit, words
+from harhmm.data._reader.times import DatetimeParser
 from harhmm.data._units import SENSOR_UNITS, parse_unit
 
 _NUMBER = r"(\d+(?:[.,]\d+)?)"
 _RATE = r"sampl\w*[ _]?(?:rate|freq\w*)|measurement freq\w*|\brate|\bfs|\bfrequency"
 _PERIOD = r"sampl\w*[ _]?(?:time|period|interval|step)|time[ _]?step|\binterval|\bdt"
-_BRIEF = r"[muµμ]?s(?:ec\w*)?|milliseconds?"
+_UNIT = r"[muµμ]?s(?:ec\w*)?|milliseconds?"
 _LIMITS = r"(?i)range|resolution|sensitivity|scale|threshold|±|\+/?-"
 _WORD_UNITS = ("g", "mg", "nT", "mT", "rpm")  # their spellings are also words and initials
 _UNIT_IN_TEXT = re.compile(
@@ -28,14 +28,14 @@ _UNIT_IN_TEXT = re.compile(
 
 
 def _rate(lines: list[str]) -> float | None:
-    """The number after a word for the rate, or else the only one in hertz."""
+    """Find the sampling rate: a named rate or period, or else the only number in hertz."""
     named = rf"(?i)(?:{_RATE})\W{{0,4}}(?:hz\W{{0,4}})?{_NUMBER}\s*(k?)"
-    if found := re.search(named, "\n".join(lines)):
-        return float(found[1].replace(",", ".")) * (1000 if found[2] else 1)
-    period = rf"(?i)(?:{_PERIOD})\W{{0,4}}(?:({_BRIEF})\W{{1,4}}{_NUMBER}|{_NUMBER}\s*({_BRIEF})\b)"
-    if found := re.search(period, "\n".join(lines)):
-        step = float((found[2] or found[3]).replace(",", "."))
-        unit = (found[1] or found[4]).lower()
+    if match := re.search(named, "\n".join(lines)):
+        return float(match[1].replace(",", ".")) * (1000 if match[2] else 1)
+    period = rf"(?i)(?:{_PERIOD})\W{{0,4}}(?:({_UNIT})\W{{1,4}}{_NUMBER}|{_NUMBER}\s*({_UNIT})\b)"
+    if match := re.search(period, "\n".join(lines)):
+        step = float((match[2] or match[3]).replace(",", "."))
+        unit = (match[1] or match[4]).lower()
         ticks = {"m": 1e3, "u": 1e6, "µ": 1e6, "μ": 1e6}.get(unit[0], 1.0)
         return ticks / step if step else None
     bare = {
@@ -48,9 +48,9 @@ def _rate(lines: list[str]) -> float | None:
 
 
 def _date_order(lines: list[str]) -> str | None:
-    """From a pattern such as M/d/yyyy."""
-    found = re.search(r"(?i)\b([dmy])\1*[-/.]([dmy])\2*[-/.]([dmy])\3*\b", "\n".join(lines))
-    return "".join(found.groups()).lower() if found else None
+    """Find the order of day, month and year in a pattern such as M/d/yyyy."""
+    match = re.search(r"(?i)\b([dmy])\1*[-/.]([dmy])\2*[-/.]([dmy])\3*\b", "\n".join(lines))
+    return "".join(match.groups()).lower() if match else None
 
 
 def _start(lines: list[str]) -> str | None:
@@ -63,20 +63,20 @@ def _start(lines: list[str]) -> str | None:
 
 
 def _units(lines: list[str], file_name: str) -> dict[str, str]:
-    """For each sensor, the one unit that the lines, or else the file's name, give it."""
+    """Find each sensor's unit, if the lines or the file's name give exactly one."""
     found = defaultdict(set)
     for line in lines:
-        about = bool(
+        relevant = bool(
             re.search(r"(?i)unit|\bx\W{1,3}y\W{1,3}z\b", line) or sensor_in(words(line))[0]
         )
-        if not about or (re.search(_LIMITS, line) and not re.search("(?i)unit", line)):
+        if not relevant or (re.search(_LIMITS, line) and not re.search("(?i)unit", line)):
             continue
         for lead, number, text in _UNIT_IN_TEXT.findall(line):
             unit, is_scale = parse_unit(text), "/" in number  # any other number is a quantity
             if unit and (is_scale or (not number and (lead or unit not in _WORD_UNITS))):
                 found[unit].add(f"{number.strip()} {unit}".strip())
     stem = file_name.partition(".")[0]
-    if sensor_in(words(stem))[0] and (unit := parse_unit(without_unit(stem)[1])):
+    if sensor_in(words(stem))[0] and (unit := parse_unit(split_unit(stem)[1])):
         found.setdefault(unit, {unit})
     stated = {}
     for sensor, known in SENSOR_UNITS.items():
@@ -87,8 +87,8 @@ def _units(lines: list[str], file_name: str) -> dict[str, str]:
 
 
 @dataclass(frozen=True)
-class Stated:
-    """The rate, the order within dates, the time of the first row, the wearer, and the units."""
+class Metadata:
+    """The stated sampling rate, date order, time of the first row, subject and units."""
 
     rate_hz: float | None
     date_order: str | None
@@ -97,25 +97,27 @@ class Stated:
     units: dict[str, str]
 
     @classmethod
-    def above(cls, preamble: list[list[str]], file_name: str, options: ReadOptions) -> "Stated":
-        """The options win over the text."""
+    def from_preamble(
+        cls, preamble: list[list[str]], file_name: str, options: ReadOptions
+    ) -> "Metadata":
+        """Read the metadata from a preamble. The options override the text."""
         lines = [" ".join(row) for row in preamble]
         pairs = (row for row in preamble if len(row) > 1)
         return cls(
             options.rate_hz or _rate(lines) or None,
             options.date_order or _date_order(lines),
             _start(lines),
-            next((row[1] for row in pairs if column_named(0, row[0]).role == "subject"), ""),
+            next((row[1] for row in pairs if parse_column(0, row[0]).role == "subject"), ""),
             _units(lines, file_name),
         )
 
     def clock(self) -> Clock:
-        """For rows without times."""
+        """Make the clock for a table without a time column, from the stated start."""
         if self.start is None:
             return Clock()
         if re.fullmatch(r"[\d.]+", self.start):
-            whole, fraction = divmod(float(self.start), 1)
-            return Clock(int(whole), shifts=((-np.inf, fraction),) if fraction else ())
-        moments, text = Moments(self.date_order), pa.array([self.start])
-        nanoseconds, _ = moments.read(Cells([text], np.array(["of the start"])), text)
-        return Clock(int(nanoseconds[0]), 10**9, "date" if moments.dated else "time")
+            seconds, fraction = divmod(float(self.start), 1)
+            return Clock(int(seconds), shifts=((-np.inf, fraction),) if fraction else ())
+        parser, text = DatetimeParser(self.date_order), pa.array([self.start])
+        nanoseconds, _ = parser.read(Cells([text], np.array(["of the start"])), text)
+        return Clock(int(nanoseconds[0]), 10**9, "date" if parser.dated else "time")

@@ -1,4 +1,4 @@
-"""Open a file, whatever its name says, as blocks of text or as typed tables."""
+"""Detect a file's format from its content, and open it as blocks of text or as typed tables."""
 
 import csv
 import gzip
@@ -16,13 +16,13 @@ from typing import IO, Any
 from harhmm._errors import InputError
 from harhmm.data._reader.encodings import decoding
 
-MOST_LINE_CHARS = 1 << 20
-MOST_TEXT_CHARS = 64 << 30
-MOST_EXPANSION = 600  # an idle sensor's file packs about 400 times
-MOST_SHEET_BYTES = 2 << 30
+MAX_LINE_CHARS = 1 << 20
+MAX_TEXT_CHARS = 64 << 30
+MAX_EXPANSION = 600  # an idle sensor's file compresses about 400-fold
+MAX_SHEET_BYTES = 2 << 30
 _FIRST_BLOCK, _BLOCK = 1 << 18, 1 << 24
-MOST_WHOLE_CHARS = 1 << 30  # of JSON and of labels, which are not read in blocks
-_UNREAD = {
+MAX_WHOLE_CHARS = 1 << 30  # of JSON and of labels, which are not read in blocks
+_UNSUPPORTED = {
     rb"\xd0\xcf\x11\xe0": "an old Excel file",
     rb"\x89HDF": "an HDF5 file",
     rb"MATLAB \d": "a MATLAB file",
@@ -37,12 +37,12 @@ _UNREAD = {
     rb"%PDF": "a PDF",
     rb"\xfd7zXZ|BZh\d1AY|7z\xbc\xaf|Rar!|\x28\xb5\x2f\xfd|.{257}ustar": "an archive, but no zip",
 }
-_BY_FIRST_BYTES = {
+_BINARY_SIGNATURES = {
     rb"PAR1": "parquet",
     rb"MD\xfc\x03": "cwa",
     rb"Device Identity\s": "geneactiv",
 }
-_BY_FIRST_WORDS = {
+_TEXT_SIGNATURES = {
     r'\s*(\{\s*["}]|\[\s*(\{\s*["}]|\[\s*[-\d"]|\]\s*$))': "json",
     r"\s*<(\?xml|ANNOTATION_DOCUMENT)": "xml",
 }
@@ -53,28 +53,28 @@ def _is_gzip(path: Path) -> bool:
         return file.read(2) == b"\x1f\x8b"
 
 
-def kind_of(path: Path) -> str:
-    """By content: "parquet", "xlsx", "zip", a device's dump, or "text", "json" or "xml".
+def detect_format(path: Path) -> str:
+    """Detect the format: "parquet", "xlsx", "zip", a device's dump, "text", "json" or "xml".
 
-    The last three may be gzipped. Kinds that are known but not read are refused by their name.
+    The last three may be gzipped. A known but unsupported format is an error that names it.
     """
     try:
-        with gzip.open(path) if (packed := _is_gzip(path)) else path.open("rb") as file:
+        with gzip.open(path) if (gzipped := _is_gzip(path)) else path.open("rb") as file:
             head = file.read(512)
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise InputError(f"not a whole gzip file ({error})") from None
-    if head.startswith(b"PK\x03\x04") and not packed:
+    if head.startswith(b"PK\x03\x04") and not gzipped:
         return _kind_of_zip(path)
-    for mark, name in _UNREAD.items():
-        if re.match(mark, head, re.DOTALL):
+    for magic, name in _UNSUPPORTED.items():
+        if re.match(magic, head, re.DOTALL):
             raise InputError(f"{name}, which is not read; export the recording as CSV")
-    for mark, kind in _BY_FIRST_BYTES.items():
-        if re.match(mark, head):
-            if packed:
+    for magic, kind in _BINARY_SIGNATURES.items():
+        if re.match(magic, head):
+            if gzipped:
                 raise InputError(f"a gzipped {kind} file; unpack it first")
             return kind
     text = head.replace(b"\0", b"").decode("ascii", "ignore")
-    return next((kind for mark, kind in _BY_FIRST_WORDS.items() if re.match(mark, text)), "text")
+    return next((kind for magic, kind in _TEXT_SIGNATURES.items() if re.match(magic, text)), "text")
 
 
 def _kind_of_zip(path: Path) -> str:
@@ -89,16 +89,17 @@ def _kind_of_zip(path: Path) -> str:
 
 
 def whole_text(path: Path, encoding: str | None) -> str:
-    """All of a text that cannot be read in blocks."""
+    """Read a text at once, for formats that cannot be read in blocks."""
     with _opened(path, encoding) as text:
-        content = text.read(min(MOST_WHOLE_CHARS, _room(path)))
+        content = text.read(min(MAX_WHOLE_CHARS, _max_chars(path)))
         if text.read(1):
             raise InputError(f"has more than {len(content):,} characters; write samples as CSV")
     return content
 
 
-def _room(path: Path) -> int:
-    return min(MOST_TEXT_CHARS, (64 << 20) + MOST_EXPANSION * path.stat().st_size)
+def _max_chars(path: Path) -> int:
+    """Return how many characters the file may expand to."""
+    return min(MAX_TEXT_CHARS, (64 << 20) + MAX_EXPANSION * path.stat().st_size)
 
 
 @contextmanager
@@ -115,26 +116,26 @@ def _opened(path: Path, encoding: str | None) -> Iterator[IO[str]]:
 
 
 def text_blocks(path: Path, encoding: str | None) -> Iterator[str]:
-    """Whole lines at a time; only the last block may lack its line end."""
+    """Yield blocks of complete lines. Only the last may lack its line end."""
     with _opened(path, encoding) as text:
-        yield from _blocks(text, _room(path))
+        yield from _blocks(text, _max_chars(path))
 
 
-def _blocks(text: IO[str], room: int) -> Iterator[str]:
+def _blocks(text: IO[str], budget: int) -> Iterator[str]:
     size = _FIRST_BLOCK
     while block := text.read(size):
-        rest = "" if block.endswith("\n") else text.readline(MOST_LINE_CHARS)
-        room, size = room - len(block) - len(rest), _BLOCK
-        if len(rest) == MOST_LINE_CHARS:
-            raise InputError(f"has a line of more than {MOST_LINE_CHARS:,} characters")
-        if room < 0:
-            limit = f"{MOST_EXPANSION} times its size, or {MOST_TEXT_CHARS >> 30} GiB"
+        rest = "" if block.endswith("\n") else text.readline(MAX_LINE_CHARS)
+        budget, size = budget - len(block) - len(rest), _BLOCK
+        if len(rest) == MAX_LINE_CHARS:
+            raise InputError(f"has a line of more than {MAX_LINE_CHARS:,} characters")
+        if budget < 0:
+            limit = f"{MAX_EXPANSION} times its size, or {MAX_TEXT_CHARS >> 30} GiB"
             raise InputError(f"unpacks to more than {limit}")
         yield block + rest
 
 
 def parquet_batches(path: Path) -> Iterator[Any]:
-    """Arrow record batches."""
+    """Yield the file's Arrow record batches."""
     import pyarrow as pa
     from pyarrow import parquet
 
@@ -145,19 +146,17 @@ def parquet_batches(path: Path) -> Iterator[Any]:
 
 
 def sheets(path: Path) -> list[tuple[str, str]]:
-    """The name of each sheet that is not empty, and its cells as tab-separated text."""
+    """Return the name of each non-empty sheet, and its cells as tab-separated text."""
     import openpyxl
 
     with zipfile.ZipFile(path) as archive:
         size = sum(entry.file_size for entry in archive.infolist())
-    if size > min(MOST_SHEET_BYTES, (64 << 20) + 100 * path.stat().st_size):
-        raise InputError(
-            f"unpacks to more than 100 times its size, or {MOST_SHEET_BYTES >> 30} GiB"
-        )
+    if size > min(MAX_SHEET_BYTES, (64 << 20) + 100 * path.stat().st_size):
+        raise InputError(f"unpacks to more than 100 times its size, or {MAX_SHEET_BYTES >> 30} GiB")
     found = []
     try:
         with path.open("rb") as file, warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles
+            warnings.simplefilter("ignore")  # openpyxl warns about styles, which do not matter here
             for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
                 sheet.reset_dimensions()
                 text = io.StringIO()

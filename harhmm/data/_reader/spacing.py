@@ -1,4 +1,4 @@
-"""The times at which samples were taken, from stamps that are coarse, shared or come in bursts."""
+"""Recover sampling times from timestamps that are coarse, shared or come in bursts."""
 
 import warnings
 from dataclasses import dataclass, replace
@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from harhmm._errors import InputError
-from harhmm.data._recording import Array, Recording, longest_step
+from harhmm._types import Array
+from harhmm.data._recording import Recording, longest_step
 
-_LONGEST_PAUSE_S = 2.5  # between two bursts; a longer one is a gap
-_HURRIED = 0.35  # of the mean step: rows that follow so fast arrived together
-_SMOOTHED_S = 1.0
-_SAME_RATE = 0.05
+_MAX_PAUSE_S = 2.5  # between two bursts; a longer one is a gap
+_BURST_FRACTION = 0.35  # of the mean step: rows that are closer arrived in one burst
+_ANCHOR_INTERVAL_S = 1.0
+_RATE_TOLERANCE = 0.05
 
 
 def is_coarse(times: Array, samples: Array) -> bool:
@@ -21,51 +22,51 @@ def is_coarse(times: Array, samples: Array) -> bool:
     return bool(differing > 0.1 * len(times) or len(shared) > 0.8 * len(times))
 
 
-def spaced(times: Array) -> Array:
-    """Strictly rising times for rows whose stamps never fall."""
+def spread_timestamps(times: Array) -> Array:
+    """Turn non-decreasing timestamps into strictly increasing times."""
     steps = np.diff(times)
     if not steps.any():
         if len(times) > 1:
             raise InputError("all its rows have the same time")
         return times
     shared = steps == 0
-    usual = steps[steps <= _LONGEST_PAUSE_S]
-    hurried = steps < _HURRIED * usual.mean() if len(usual) else shared
-    if hurried.mean() > 0.15 and shared.sum() < 0.9 * hurried.sum():
-        starts = np.flatnonzero(np.append(True, steps > usual.mean()))
-        if len(starts) > 3 and np.median(np.diff(times[starts])) <= _LONGEST_PAUSE_S:
+    short_steps = steps[steps <= _MAX_PAUSE_S]
+    in_burst = steps < _BURST_FRACTION * short_steps.mean() if len(short_steps) else shared
+    if in_burst.mean() > 0.15 and shared.sum() < 0.9 * in_burst.sum():
+        starts = np.flatnonzero(np.append(True, steps > short_steps.mean()))
+        if len(starts) > 3 and np.median(np.diff(times[starts])) <= _MAX_PAUSE_S:
             warnings.warn("its stamps come in bursts; the rows were spaced evenly", stacklevel=1)
-            return _smoothed(times, starts)
+            return _spread_bursts(times, starts)
     if shared.mean() > 0.15:
-        return _filled(times)
-    return _nudged(times) if shared.any() else times
+        return _spread_groups(times)
+    return _break_ties(times) if shared.any() else times
 
 
-def _groups(times: Array) -> tuple[Array, Array]:
-    """For rows that never fall: the first row of each stamp, and how many have it."""
+def _equal_groups(times: Array) -> tuple[Array, Array]:
+    """Return the first row and the number of rows of each distinct timestamp, in sorted times."""
     firsts = np.flatnonzero(np.diff(times, prepend=-np.inf))
     return firsts, np.diff(firsts, append=len(times))
 
 
-def _laid_out(stamps: Array, counts: Array, steps: Array) -> Array:
-    """So many rows from each stamp on, each group at its own step."""
+def _expand_groups(stamps: Array, counts: Array, steps: Array) -> Array:
+    """Generate `counts` times from each timestamp on, each group at its entry of `steps`."""
     group = np.repeat(np.arange(len(stamps)), counts)
     within = np.arange(len(group)) - (counts.cumsum() - counts)[group]
     times: Array = stamps[group] + within * steps[group]
     return times
 
 
-def _nudged(times: Array) -> Array:
-    """The few rows that share a stamp follow each other, up to the next stamp."""
-    firsts, counts = _groups(times)
+def _break_ties(times: Array) -> Array:
+    """Separate the few rows that share a timestamp, without reaching the next one."""
+    firsts, counts = _equal_groups(times)
     spans = np.diff(times[firsts])
     steps = np.minimum(np.append(spans, np.inf) / counts, np.median(spans))
-    return _laid_out(times[firsts], counts, steps)
+    return _expand_groups(times[firsts], counts, steps)
 
 
-def _filled(times: Array) -> Array:
-    """Under a coarse clock, or one stamp for each packet, the rows fill the time to the next."""
-    firsts, counts = _groups(times)
+def _spread_groups(times: Array) -> Array:
+    """Spread rows evenly up to the next timestamp, for a coarse clock or one stamp per packet."""
+    firsts, counts = _equal_groups(times)
     if len(stamps := times[firsts]) < 3:
         raise InputError(
             "its times hardly change; ignore them with the option columns, and give rate_hz"
@@ -73,31 +74,31 @@ def _filled(times: Array) -> Array:
     spans = np.diff(stamps)
     regular = spans[1:] <= 2.5 * np.median(spans)
     step = spans[1:][regular].sum() / counts[1:-1][regular].sum()
-    own = np.append(spans / counts[:-1], step)
-    own = np.where(own > 2.5 * step, step, own)  # a gap follows
-    own[0] = min(step, own[0])  # the first stamp's second is usually under way already
-    stamps[0] += np.clip(spans[0] - counts[0] * own[0], 0, np.median(spans))
-    return _laid_out(stamps, counts, own)
+    steps = np.append(spans / counts[:-1], step)
+    steps = np.where(steps > 2.5 * step, step, steps)  # a gap follows
+    steps[0] = min(step, steps[0])  # the first stamp's second is usually under way already
+    stamps[0] += np.clip(spans[0] - counts[0] * steps[0], 0, np.median(spans))
+    return _expand_groups(stamps, counts, steps)
 
 
-def _smoothed(times: Array, starts: Array) -> Array:
-    """Trust one stamp in each second, that of a burst's first row, and those after a gap."""
+def _spread_bursts(times: Array, starts: Array) -> Array:
+    """Space bursts evenly between anchors: a burst's start in each second and after each gap."""
     spans, counts = np.diff(times[starts]), np.diff(starts)
     pauses = times[starts[1:]] - times[starts[1:] - 1]
     gap = pauses > max(longest_step(np.inf), 2.5 * np.median(spans))
     step = spans[~gap].sum() / counts[~gap].sum()
-    second = np.floor(times[starts] / _SMOOTHED_S)
+    second = np.floor(times[starts] / _ANCHOR_INTERVAL_S)
     # The last burst before a gap or the end has no later stamp to reach, so it stands alone.
     ending = np.append(gap, True)
-    trusted = np.append(True, gap | (np.diff(second) > 0)) | ending
-    firsts, ending = starts[trusted], ending[trusted]
+    anchors = np.append(True, gap | (np.diff(second) > 0)) | ending
+    firsts, ending = starts[anchors], ending[anchors]
     counts = np.diff(firsts, append=len(times))
-    room = np.diff(times[firsts], append=np.inf) / counts
-    return _laid_out(times[firsts], counts, np.where(ending, np.minimum(step, room), room))
+    limit = np.diff(times[firsts], append=np.inf) / counts
+    return _expand_groups(times[firsts], counts, np.where(ending, np.minimum(step, limit), limit))
 
 
-def rate_of(times: Array) -> float:
-    """The mean rate outside gaps: a median would read steps of 12 and 13 ms as 83 or 77 Hz."""
+def estimate_rate(times: Array) -> float:
+    """Estimate the mean rate outside gaps. A median would read 12 and 13 ms as 83 or 77 Hz."""
     steps = np.diff(times)
     ratios = steps / np.median(steps)
     # Dropped and extra samples stand apart from the other steps; jitter does not.
@@ -110,19 +111,19 @@ def rate_of(times: Array) -> float:
 
 
 @dataclass
-class Pacer:
-    """Gives the pieces of one recording the rate that the user names.
+class Retimer:
+    """Imposes the user's sampling rate on the pieces of one recording.
 
-    Stamps that agree with it are kept. Otherwise the rows follow each other at that rate, and only
-    the gaps keep their length.
+    Timestamps that agree with it are kept. Otherwise the rows follow each other at that rate, and
+    only the gaps keep their length.
     """
 
     rate_hz: float
-    _last: tuple[float, float] | None = None  # the latest row's stamp, and the time that it got
+    _last: tuple[float, float] | None = None  # the last row's old and new time
 
-    def paced(self, piece: Recording) -> Recording:
-        """The next piece, at the rate."""
-        if abs(piece.rate_hz / self.rate_hz - 1) < _SAME_RATE:
+    def retime(self, piece: Recording) -> Recording:
+        """Return the next piece at the given rate."""
+        if abs(piece.rate_hz / self.rate_hz - 1) < _RATE_TOLERANCE:
             return replace(piece, rate_hz=self.rate_hz)
         if self._last is None:
             warnings.warn(

@@ -1,4 +1,4 @@
-"""Tables from a file, a DataFrame or an array, and the drafts of recordings in them."""
+"""Open a file, a DataFrame or an array as a table, and parse that into drafts of recordings."""
 
 import warnings
 from collections.abc import Iterable, Iterator
@@ -13,8 +13,8 @@ import pyarrow as pa
 from harhmm._errors import InputError, TooFewRowsError
 from harhmm._options import ReadOptions
 from harhmm.data._reader import source
-from harhmm.data._reader.cells import Cells, cut
-from harhmm.data._reader.dialect import MOST_COLUMNS, sniff
+from harhmm.data._reader.cells import Cells, split_block
+from harhmm.data._reader.dialect import MAX_COLUMNS, sniff
 from harhmm.data._reader.draft import Draft
 from harhmm.data._reader.parser import Parser, Rows
 
@@ -30,8 +30,8 @@ class Table(NamedTuple):
 
 
 @contextmanager
-def naming(name: object) -> Iterator[None]:
-    """Put the file's name before each error and warning."""
+def prefix_messages(name: object) -> Iterator[None]:
+    """Prefix `name` to each error and warning that is raised within the context."""
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
@@ -48,10 +48,10 @@ def naming(name: object) -> Iterator[None]:
         )
 
 
-def named(name: object, items: Iterator[Any]) -> Iterator[Any]:
-    """`naming` around each step of an iterator."""
+def with_prefixed_messages(name: object, items: Iterator[Any]) -> Iterator[Any]:
+    """Prefix `name` to each error and warning that the iterator raises."""
     while True:
-        with naming(name):
+        with prefix_messages(name):
             item = next(items, None)
         if item is None:
             return
@@ -59,32 +59,32 @@ def named(name: object, items: Iterator[Any]) -> Iterator[Any]:
 
 
 def text_table(blocks: Iterator[str], options: ReadOptions, separator: str | None = None) -> Table:
-    """From blocks of whole lines."""
+    """Make a table from blocks of complete lines."""
     head = next(blocks, "")
     dialect = sniff(head.replace("\0", ""), options, separator)
 
     def cells() -> Iterator[Cells]:
-        before = 0
+        rows_before = 0
         for block in chain([head], blocks):
-            yield cut(block, dialect, before)
-            before += block.count("\n")
+            yield split_block(block, dialect, rows_before)
+            rows_before += block.count("\n")
 
     return Table(dialect.names, dialect.preamble, cells())
 
 
 def arrow_table(batches: Iterable[Any], has_names: bool = True) -> Table:
-    """From Arrow tables or batches."""
+    """Make a table from Arrow tables or record batches."""
     batches = iter(batches)
     if (first := next(batches, None)) is None:
         raise TooFewRowsError("has no rows")
-    if first.num_columns > MOST_COLUMNS:
-        raise InputError(f"has more than {MOST_COLUMNS:,} columns")
+    if first.num_columns > MAX_COLUMNS:
+        raise InputError(f"has more than {MAX_COLUMNS:,} columns")
 
     def cells() -> Iterator[Cells]:
-        before = 0
+        rows_before = 0
         for batch in chain([first], batches):
-            yield Cells.of_table(batch, before)
-            before += batch.num_rows
+            yield Cells.of_table(batch, rows_before)
+            rows_before += batch.num_rows
 
     names = [
         "time" if name == "__index_level_0__" and pa.types.is_temporal(kind) else name
@@ -93,21 +93,21 @@ def arrow_table(batches: Iterable[Any], has_names: bool = True) -> Table:
     return Table(names if has_names else None, [], cells())
 
 
-def file_table(path: Path, options: ReadOptions, may_be_cut: bool = False) -> Table:
-    """From a file, or a workbook's first sheet. If it `may_be_cut`, a short last line goes."""
-    kind = source.kind_of(path)
+def file_table(path: Path, options: ReadOptions, may_be_truncated: bool = False) -> Table:
+    """Open a file or its first sheet. If it `may_be_truncated`, drop a short last line."""
+    kind = source.detect_format(path)
     if kind == "parquet":
         return arrow_table(source.parquet_batches(path))
     if kind == "xlsx":
         return text_table((text for _, text in source.sheets(path)[:1]), options, "\t")
     blocks = source.text_blocks(path, options.encoding)
     return text_table(
-        blocks if may_be_cut else (b.removesuffix("\n") + "\n" for b in blocks), options
+        blocks if may_be_truncated else (b.removesuffix("\n") + "\n" for b in blocks), options
     )
 
 
 def memory_table(data: Any) -> Table:
-    """From a DataFrame, whose index may hold the time, or an array [sample, column]."""
+    """Make a table from a DataFrame, whose index may be the time, or an array [sample, column]."""
     import pandas as pd
 
     if not isinstance(data, pd.DataFrame):
@@ -136,27 +136,27 @@ def memory_table(data: Any) -> Table:
 def recordings(
     table: Table, name: str, options: ReadOptions, whole: bool = True, inertial: bool = False
 ) -> Iterator[Draft]:
-    """A recording for each subject; unless `whole`, a long one comes in pieces."""
+    """Yield a draft for each subject. Unless `whole`, a long recording comes in pieces."""
     head = next((cells for cells in table.blocks if len(cells)), None)
     if head is None:
         raise TooFewRowsError("has no rows")
     if len(head) == 1 and table.names is None:
         raise TooFewRowsError("has fewer than two samples")
     parser = Parser(head, table.names, table.preamble, name, options, inertial)
-    waiting: list[Rows] = []
+    pending: list[Rows] = []
     found = False
     for cells in chain([head], table.blocks, [None]):
-        whole = whole or parser.sources.several  # its sensors may lie anywhere in it
-        full = not whole and sum(rows.samples.size for rows in waiting) >= PIECE_VALUES
-        if waiting and (cells is None or full):
-            rows = Rows.joined(waiting)
-            # The last rows wait for the next piece, among whose first ones they may belong.
+        whole = whole or parser.sources.is_multiple  # a sensor's rows may lie anywhere
+        full = not whole and sum(rows.samples.size for rows in pending) >= PIECE_VALUES
+        if pending and (cells is None or full):
+            rows = Rows.joined(pending)
+            # The last rows are held back, since sorting may put them into the next piece.
             end = len(rows.times) - (0 if cells is None else min(2000, len(rows.times) // 2))
-            waiting = [rows.take(np.arange(end, len(rows.times)))]
+            pending = [rows.take(np.arange(end, len(rows.times)))]
             for recording in parser.recordings(rows.take(slice(end))):
                 found = True
                 yield recording
         if cells is not None and len(cells):
-            waiting.append(parser.rows(cells))
+            pending.append(parser.rows(cells))
     if not found:
         raise TooFewRowsError("has fewer than two samples")

@@ -10,27 +10,27 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from harhmm._options import LONG_UNITS, TICKS
-from harhmm.data._clock import Clock
+from harhmm._types import Array
+from harhmm.data._clock import Clock, epoch_unit
 from harhmm.data._reader.cells import Cells
-from harhmm.data._recording import Array
 
 _DATE = r"\d{1,4}[-/. ]\s?\w{1,9}[-/. ]\s?\d{1,4}|[A-Za-z]{3,9} \d{1,2},? \d{4}|\d{8}"
-_MOMENT = (
+_DATETIME = (
     rf"^(?:(?P<date>{_DATE})(?:[T_ ,-]+|$))?"
     r"(?:(?P<hour>\d+):(?P<minute>\d\d?)(?::(?P<second>\d\d?))?(?:(?P<mark>[.,:])(?P<fraction>\d+))?)?"
     r"\s*(?P<half>[AaPp][Mm])?\s*(?P<zone>(?:Z|UTC|GMT)?(?:[-+]\d\d?:?(?:\d\d)?)?)$"
 )
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _DAY_NS = 86_400 * 10**9
-_SLOWEST_STEP = 0.5  # seconds; a thousandth of it is the fastest, so only one unit fits a step
+_MAX_STEP_S = 0.5  # the minimum is a thousandth of it, so only one unit fits a step
 _SPREADSHEET_EPOCH = 25_569  # 1970, in a spreadsheet's days
 
 
-def _day(text: str, order: str | None) -> int:
-    """Days since 1970. Raises ValueError if it is no date, and LookupError if it could be two."""
+def _parse_date(text: str, order: str | None) -> int:
+    """Count days since 1970. Raises ValueError if it is no date, LookupError if it is ambiguous."""
     parts = re.findall(r"\d+|[A-Za-z]+", re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", text))
-    if named := [part for part in parts if part.isalpha()]:
-        order = "mdy" if parts[0] == named[0] else "dmy"
+    if month_names := [part for part in parts if part.isalpha()]:
+        order = "mdy" if parts[0] == month_names[0] else "dmy"
     if len(parts[0]) == 4 and parts[0].isdigit():
         order = "ymd"
     numbers = [_MONTHS.index(p[:3].lower()) + 1 if p.isalpha() else int(p) for p in parts]
@@ -47,23 +47,23 @@ def _day(text: str, order: str | None) -> int:
     return (date(year, field["m"], field["d"]) - date(1970, 1, 1)).days
 
 
-def _order_of(dates: list[str]) -> str | None:
-    """The order that a number above 12, or the turn of a day, gives away."""
+def _infer_date_order(dates: list[str]) -> str | None:
+    """Infer the date order from a number above 12, or from the change to the next day."""
     numbers = [
-        [int(n) for n in found.groups()]
+        [int(n) for n in match.groups()]
         for d in dates
-        if (found := re.match(r"(\d\d?)\D+(\d\d?)\D", d))
+        if (match := re.match(r"(\d\d?)\D+(\d\d?)\D", d))
     ]
-    turn = np.subtract(numbers[1], numbers[0]).tolist() if len(numbers) > 1 else None
-    for place, order in enumerate(("dmy", "mdy")):
-        if turn == [1 - place, place] or any(pair[place] > 12 for pair in numbers):
+    change = np.subtract(numbers[1], numbers[0]).tolist() if len(numbers) > 1 else None
+    for position, order in enumerate(("dmy", "mdy")):
+        if change == [1 - position, position] or any(pair[position] > 12 for pair in numbers):
             return order
     return None
 
 
 def _zone_seconds(text: str) -> int:
-    found = re.search(r"([-+])(\d\d?):?(\d\d)?$", text)
-    return 0 if found is None else int(found[1] + "60") * (60 * int(found[2]) + int(found[3] or 0))
+    match = re.search(r"([-+])(\d\d?):?(\d\d)?$", text)
+    return 0 if match is None else int(match[1] + "60") * (60 * int(match[2]) + int(match[3] or 0))
 
 
 def _integers(strings: Any) -> Array:
@@ -71,29 +71,31 @@ def _integers(strings: Any) -> Array:
 
 
 @dataclass
-class Moments:
-    """Reads dates and times of day. It keeps the date order once it knows it."""
+class DatetimeParser:
+    """Parses dates and times of day, and remembers the date order once it is known."""
 
     date_order: str | None = None
     dated: bool = False
     zoned: bool = False
 
     def read(self, cells: Cells, text: Any) -> tuple[Array, Array]:
-        """Nanoseconds, in UTC if a zone is given, and each zone's offset in seconds; no nulls."""
-        parts = pc.extract_regex(text, _MOMENT)
-        wrong = np.asarray(parts.is_null()) | (
+        """Parse text without nulls into nanoseconds (UTC if zoned) and UTC offsets in seconds."""
+        parts = pc.extract_regex(text, _DATETIME)
+        invalid = np.asarray(parts.is_null()) | (
             np.asarray(pc.binary_length(parts.field("hour"))) > 6
         )
-        if wrong.any():
-            raise cells.fault(
-                int(wrong.argmax()), f"cannot read the time {str(text[wrong.argmax()])[:40]!r}"
+        if invalid.any():
+            raise cells.error_at(
+                int(invalid.argmax()), f"cannot read the time {str(text[invalid.argmax()])[:40]!r}"
             )
         hour, minute, second = (
             _integers(parts.field(name)) for name in ("hour", "minute", "second")
         )
         digits = parts.field("fraction")
-        half = pc.ascii_lower(parts.field("half"))
-        hour = np.where(pc.equal(half, ""), hour, hour % 12 + 12 * np.asarray(pc.equal(half, "pm")))
+        am_pm = pc.ascii_lower(parts.field("half"))
+        hour = np.where(
+            pc.equal(am_pm, ""), hour, hour % 12 + 12 * np.asarray(pc.equal(am_pm, "pm"))
+        )
         # After a colon the digits count milliseconds: 10:25:02:50 is not half a second.
         digits = pc.if_else(
             pc.equal(parts.field("mark"), ":"), pc.utf8_lpad(digits, 3, "0"), digits
@@ -102,8 +104,10 @@ class Moments:
         no_hour = np.asarray(
             pc.and_(pc.equal(parts.field("second"), ""), pc.not_equal(parts.field("mark"), ""))
         )
-        if (wrong := (minute > 59) | (second > 60)).any():
-            raise cells.fault(int(wrong.argmax()), f"{str(text[wrong.argmax()])!r} is not a time")
+        if (invalid := (minute > 59) | (second > 60)).any():
+            raise cells.error_at(
+                int(invalid.argmax()), f"{str(text[invalid.argmax()])!r} is not a time"
+            )
         seconds = np.where(no_hour, 60 * hour + minute, 3600 * hour + 60 * minute + second)
 
         zones = parts.field("zone").dictionary_encode()
@@ -115,11 +119,11 @@ class Moments:
 
     def _days(self, cells: Cells, dates: Any) -> Array:
         distinct, days = dates.dictionary.to_pylist(), []
-        self.date_order = self.date_order or _order_of(distinct)
+        self.date_order = self.date_order or _infer_date_order(distinct)
         self.dated |= any(distinct)
         for code, text in enumerate(distinct):
             try:
-                days.append(_day(text, self.date_order) if text else 0)
+                days.append(_parse_date(text, self.date_order) if text else 0)
                 cause = "the date is missing" if self.dated and not text else ""
                 if abs(days[-1]) > 100_000:
                     cause = f"the date {text} is out of range"
@@ -128,7 +132,7 @@ class Moments:
             except ValueError:
                 cause = f"cannot read the date {text!r}"
             if cause:
-                raise cells.fault(pc.index(dates.indices, code).as_py(), cause)
+                raise cells.error_at(pc.index(dates.indices, code).as_py(), cause)
         numbers: Array = np.array(days, np.int64)[np.asarray(dates.indices)]
         return numbers
 
@@ -140,12 +144,12 @@ class TimeColumn:
     index: int
     label: str
     unit: str | None  # None for text
-    moments: Moments
+    datetimes: DatetimeParser
     date_index: int | None = None
     clock: Clock | None = None
 
     def read(self, cells: Cells) -> tuple[Array, Array | None]:
-        """Seconds since the file's first time, NaN where there is none; and offsets from UTC."""
+        """Return seconds since the file's first time, NaN where missing, and UTC offsets."""
         if self.unit is not None:
             return self._numbers(cells.numbers(self.index, self.label, exact=True), self.unit), None
         text = cells.text(self.index)
@@ -156,21 +160,21 @@ class TimeColumn:
                 " ",
             )
         present = np.asarray(text.is_valid())
-        nanoseconds, offsets = self.moments.read(
+        nanoseconds, offsets = self.datetimes.read(
             replace(cells, rows=cells.rows[present]), text.drop_null()
         )
         if self.clock is None and len(nanoseconds):
             self.clock = Clock(
                 int(nanoseconds[0]),
                 10**9,
-                "date" if self.moments.dated else "time",
-                zoned=self.moments.zoned,
+                "date" if self.datetimes.dated else "time",
+                zoned=self.datetimes.zoned,
             )
         seconds = np.full(len(cells), np.nan)
         zones = np.zeros(len(cells))
         seconds[present] = (nanoseconds - (self.clock or Clock()).origin) / 1e9
         zones[present] = offsets
-        return seconds, zones if self.moments.zoned else None
+        return seconds, zones if self.datetimes.zoned else None
 
     def _numbers(self, values: Array, unit: str) -> Array:
         finite = values[np.isfinite(values)]
@@ -189,19 +193,14 @@ class TimeColumn:
 
 
 def typical_step(values: Array) -> float:
-    """The usual time from one row to the next, even if rows repeat a time or are out of order."""
+    """Estimate the sampling interval, even if rows repeat a time or are out of order."""
     ordered = np.sort(values[np.isfinite(values)])
     span = max(1, min(len(ordered) // 4, 4 * len(ordered) // max(1, len(np.unique(ordered)))))
     return float(np.median(ordered[span:] - ordered[:-span])) / span if len(ordered) > 1 else 0.0
 
 
-def epoch_unit(value: float) -> str | None:
-    """The unit in which `value` is a time since 1970, in this century's first half."""
-    return next((unit for unit, ticks in TICKS.items() if 9e8 < value / ticks < 2.6e9), None)
-
-
 def numeric_unit(values: Array, rate_hz: float | None) -> str | None:
-    """The unit under which the times are plausible; None if they may just count the rows."""
+    """Infer the unit that makes the times plausible; None if they may just count the rows."""
     step = typical_step(values)
     size = float(np.nanmedian(values))
     if rate_hz:
@@ -212,6 +211,6 @@ def numeric_unit(values: Array, rate_hz: float | None) -> str | None:
         return unit
     if _SPREADSHEET_EPOCH < size < 80_000 and 0 < step < 1e-5:
         return "days"
-    if step == 1 or step < _SLOWEST_STEP / 5000:
+    if step == 1 or step < _MAX_STEP_S / 5000:
         return None
-    return next((unit for unit, ticks in TICKS.items() if step / ticks < _SLOWEST_STEP), None)
+    return next((unit for unit, ticks in TICKS.items() if step / ticks < _MAX_STEP_S), None)

@@ -1,4 +1,4 @@
-"""What Axivity, GENEActiv and ActiGraph devices store.
+"""Read the binary dumps of Axivity, GENEActiv and ActiGraph devices.
 
 A file is decoded a part at a time, so that memory does not grow with the days of wear.
 """
@@ -11,61 +11,61 @@ from pathlib import Path
 import numpy as np
 
 from harhmm._errors import InputError, counted
+from harhmm._types import Array
 from harhmm.data._clock import Clock
 from harhmm.data._reader.draft import Draft
 from harhmm.data._reader.dumps import actigraph, blocks
 from harhmm.data._reader.dumps.blocks import Part
-from harhmm.data._reader.order import Sequencer
-from harhmm.data._reader.spacing import rate_of
-from harhmm.data._recording import Array
+from harhmm.data._reader.order import RowSorter
+from harhmm.data._reader.spacing import estimate_rate
 
 READERS = {"cwa": blocks.axivity, "geneactiv": blocks.geneactiv, "gt3x": actigraph.parts}
 _CHANNELS = ("acc_x", "acc_y", "acc_z", "gyro_x", "gyro_y", "gyro_z")
 _UNITS = ("g",) * 3 + ("deg/s",) * 3
-_MOST_DRIFT = 0.05  # of a sensor's own clock against the device's
+_MAX_DRIFT = 0.05  # of the sensor's clock relative to the device's
 
 
 def _runs(nanoseconds: Array) -> tuple[Array, float]:
-    """The first sample of each run at the nominal step, and that step."""
+    """Return the first sample of each run at the nominal step, and that step."""
     steps = np.diff(nanoseconds)
     step = float(np.median(steps[:10_000])) if len(steps) else 1.0
     return np.flatnonzero(np.append(True, np.abs(steps - step) > 1000)), step
 
 
-def _evened(seconds: Array, firsts: Array, step: float) -> Array:
-    """Each block has one stamp, and the sensor's rate drifts: let its samples reach to the next."""
+def _correct_drift(seconds: Array, firsts: Array, step: float) -> Array:
+    """Stretch each block's times to the next block's timestamp, to absorb the sensor's drift."""
     counts = np.diff(firsts, append=len(seconds))
     spans = np.diff(seconds[firsts], append=np.inf)
-    close = np.abs(spans - counts * step) < np.minimum(counts, 300) * step * _MOST_DRIFT + step / 2
+    close = np.abs(spans - counts * step) < np.minimum(counts, 300) * step * _MAX_DRIFT + step / 2
     stretch = np.repeat(np.where(close, spans / (counts * step), 1.0), counts)
     origins = np.repeat(seconds[firsts], counts)
-    evened: Array = origins + (seconds - origins) * stretch
-    return evened
+    corrected: Array = origins + (seconds - origins) * stretch
+    return corrected
 
 
 def _pieces(parts: Iterator[Part], name: str) -> Iterator[Draft]:
-    damaged, waiting, draft, sequencer = 0, None, None, Sequencer()
+    damaged, pending, draft, sorter = 0, None, None, RowSorter()
     part = next(parts, None)
     while part is not None:
         following, damaged = next(parts, None), damaged + part.damaged
         nanoseconds, samples = part.nanoseconds, part.samples
-        if waiting is not None and len(nanoseconds):
-            nanoseconds, samples = map(np.concatenate, zip(waiting, part[:2], strict=True))
-        elif waiting is not None:
-            nanoseconds, samples = waiting
-        part, waiting = following, None
+        if pending is not None and len(nanoseconds):
+            nanoseconds, samples = map(np.concatenate, zip(pending, part[:2], strict=True))
+        elif pending is not None:
+            nanoseconds, samples = pending
+        part, pending = following, None
         if len(nanoseconds) < 2:
             continue
         firsts, step = _runs(nanoseconds)
         clock = draft.clock if draft else Clock(int(nanoseconds[0]), 10**9, "date")
-        times = _evened((nanoseconds - clock.origin) / 1e9, firsts, step / 1e9)
+        times = _correct_drift((nanoseconds - clock.origin) / 1e9, firsts, step / 1e9)
         if following is not None and len(firsts) > 1:  # the last block needs the next one's stamp
-            waiting = nanoseconds[firsts[-1] :], samples[firsts[-1] :]
+            pending = nanoseconds[firsts[-1] :], samples[firsts[-1] :]
             times, samples = times[: firsts[-1]], samples[: firsts[-1]]
-        rows, times = sequencer.order(times, samples)
+        rows, times = sorter.order(times, samples)
         if len(times) > (draft is None):
-            width, rate = samples.shape[1], draft.rate_hz if draft else rate_of(times)
-            clock = replace(clock, shifts=tuple(sequencer.shifts))
+            width, rate = samples.shape[1], draft.rate_hz if draft else estimate_rate(times)
+            clock = replace(clock, shifts=tuple(sorter.shifts))
             named = _CHANNELS[:width], _UNITS[:width]
             draft = Draft(samples[rows], times, rate, *named, name=name, clock=clock)
             yield draft
@@ -78,7 +78,7 @@ def _pieces(parts: Iterator[Part], name: str) -> Iterator[Draft]:
 
 
 def recordings(path: Path, kind: str, whole: bool) -> Iterator[Draft]:
-    """The recording in a dump of one of the `READERS`; unless `whole`, in pieces."""
+    """Read a dump of a kind in `READERS`. Unless `whole`, yield it in pieces."""
     pieces = _pieces(READERS[kind](path), str(path))
     if not whole:
         yield from pieces

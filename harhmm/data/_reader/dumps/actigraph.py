@@ -18,10 +18,10 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from harhmm._errors import InputError
+from harhmm._types import Array
 from harhmm.data._reader.dumps import blocks
 from harhmm.data._reader.dumps.blocks import Part
-from harhmm.data._reader.source import MOST_TEXT_CHARS
-from harhmm.data._recording import Array
+from harhmm.data._reader.source import MAX_TEXT_CHARS
 
 _START = 0x1E
 _HEAD = struct.Struct("<BBIH")
@@ -29,7 +29,7 @@ _PACKED, _LINK = 0, 26
 _BITS = {_PACKED: 36, _LINK: 48}  # of a sample
 _HEX = bytes.maketrans(b"0123456789abcdef", bytes(range(16)))
 _OLD_SCALES = {"NEO": "341", "CLE": "341", "MOS": "256"}  # by serial number, if info.txt has none
-_LONGEST = _HEAD.size + 0xFFFF + 1
+_MAX_RECORD_BYTES = _HEAD.size + 0xFFFF + 1
 
 
 class _Record(NamedTuple):
@@ -39,29 +39,31 @@ class _Record(NamedTuple):
 
 
 def _records(log: IO[bytes]) -> Iterator[tuple[list[_Record], int]]:
-    """The sound records of each part, and how many damaged stretches lay among them."""
-    data, lost, more = b"", False, True
+    """Yield the valid records of each part, and the number of damaged stretches among them."""
+    data, resyncing, more = b"", False, True
     while more:
         more = bool(new := log.read(blocks.PART_BYTES))
-        data, at, found, damaged = data + new, 0, [], 0
-        # A record is sound if all its bytes, the checksum too, have the exclusive or 0xFF.
-        running = np.bitwise_xor.accumulate(np.frombuffer(b"\0" + data, np.uint8)).tobytes()
-        while at < len(data) - (_LONGEST if more else 0):
+        data, at, records, damaged = data + new, 0, [], 0
+        # A record is valid if the XOR of all its bytes, including the checksum, is 0xFF.
+        prefix_xor = np.bitwise_xor.accumulate(np.frombuffer(b"\0" + data, np.uint8)).tobytes()
+        while at < len(data) - (_MAX_RECORD_BYTES if more else 0):
             start, kind, second, size = _HEAD.unpack(data[at : at + _HEAD.size].ljust(_HEAD.size))
             end = at + _HEAD.size + size + 1
-            sound = start == _START and end <= len(data) and running[at] ^ running[end] == 0xFF
-            # Among damaged bytes a checksum may fit by chance, so there a record must follow.
-            if sound and (not lost or data[end : end + 1] in (b"", b"\0", b"\x1e")):
-                found.append(_Record(kind, second, data[at + _HEAD.size : end - 1]))
-                at, lost = end, False
+            valid = (
+                start == _START and end <= len(data) and prefix_xor[at] ^ prefix_xor[end] == 0xFF
+            )
+            # Among damaged bytes a checksum may match by accident, so another record must follow.
+            if valid and (not resyncing or data[end : end + 1] in (b"", b"\0", b"\x1e")):
+                records.append(_Record(kind, second, data[at + _HEAD.size : end - 1]))
+                at, resyncing = end, False
                 continue
             following = data.find(_START, at + 1)
             following = len(data) if following < 0 else following
             if data[at:following].strip(b"\0"):  # devices pad with zeros
-                damaged, lost = damaged + (not lost), True
+                damaged, resyncing = damaged + (not resyncing), True
             at = following
         data = data[at:]
-        yield found, damaged
+        yield records, damaged
 
 
 def _number(info: dict[str, str], key: str) -> float:
@@ -74,18 +76,18 @@ def _number(info: dict[str, str], key: str) -> float:
 
 
 def _counts(record_kind: int, payloads: list[bytes]) -> Array:
-    """[sample, 3] from payloads that hold whole samples."""
+    """Unpack raw counts [sample, 3] from payloads that hold whole samples."""
     if record_kind == _LINK:
         return np.frombuffer(b"".join(payloads), "<i2").reshape(-1, 3)
-    # Half-bytes, the high one first; an odd number of samples leaves one over.
+    # Nibbles, the high one first; an odd number of samples leaves one over.
     digits = "".join(payload.hex()[: len(payload) * 2 // 9 * 9] for payload in payloads)
-    halves = np.frombuffer(digits.encode().translate(_HEX), np.uint8).reshape(-1, 3, 3)
-    y_x_z = halves.astype(np.int16) @ np.array([256, 16, 1], np.int16)
+    nibbles = np.frombuffer(digits.encode().translate(_HEX), np.uint8).reshape(-1, 3, 3)
+    y_x_z = nibbles.astype(np.int16) @ np.array([256, 16, 1], np.int16)
     return np.asarray(((y_x_z ^ 2048) - 2048)[:, [1, 0, 2]])
 
 
 def _part(records: list[_Record], info: dict[str, str], damaged: int) -> Part:
-    """A payload of one byte marks a connection to USB, and holds no samples."""
+    """Decode records into samples. A payload of one byte marks a USB connection, and is skipped."""
     kind = _LINK if any(record.kind == _LINK for record in records) else _PACKED
     records = [r for r in records if r.kind == kind and len(r.payload) > 1]
     sizes = np.array([len(r.payload) * 8 // _BITS[kind] for r in records], np.int64)
@@ -100,15 +102,15 @@ def _part(records: list[_Record], info: dict[str, str], damaged: int) -> Part:
 
 
 def parts(path: Path) -> Iterator[Part]:
-    """The parts of a `.gt3x` file."""
+    """Decode a `.gt3x` file part by part."""
     try:
         with zipfile.ZipFile(path) as archive:
             if "log.bin" not in archive.namelist():
                 raise InputError(
                     "a gt3x file of the older layout, without log.bin; export it as CSV"
                 )
-            if archive.getinfo("log.bin").file_size > MOST_TEXT_CHARS:
-                raise InputError(f"unpacks to more than {MOST_TEXT_CHARS >> 30} GiB")
+            if archive.getinfo("log.bin").file_size > MAX_TEXT_CHARS:
+                raise InputError(f"unpacks to more than {MAX_TEXT_CHARS >> 30} GiB")
             with archive.open("info.txt") as file:
                 text = file.read(1 << 16)
             lines = (

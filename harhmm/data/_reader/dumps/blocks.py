@@ -1,4 +1,4 @@
-"""Axivity's and GENEActiv's files: a header, and then blocks of samples that stand alone."""
+"""Axivity's and GENEActiv's files: a header, and then self-contained blocks of samples."""
 
 import tempfile
 from collections.abc import Iterator
@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from harhmm._errors import InputError
-from harhmm.data._recording import Array
+from harhmm._types import Array
 
 PART_BYTES = 8 << 20  # a multiple of Axivity's sectors
 _CWA_HEADER = 1024
@@ -26,7 +26,7 @@ class Part(NamedTuple):
 
 
 def decoded(content: bytes, device: str) -> Part:
-    """What actfast reads from a file with this content."""
+    """Decode the content of a file with actfast, which reads only from disk."""
     import actfast
 
     with tempfile.TemporaryDirectory() as folder:
@@ -50,7 +50,7 @@ def decoded(content: bytes, device: str) -> Part:
 
 
 def axivity(path: Path) -> Iterator[Part]:
-    """The parts of a `.cwa` file."""
+    """Decode a `.cwa` file part by part."""
     with path.open("rb") as file:
         header = file.read(_CWA_HEADER)
         while sectors := file.read(PART_BYTES):
@@ -60,7 +60,7 @@ def axivity(path: Path) -> Iterator[Part]:
 
 
 def geneactiv(path: Path) -> Iterator[Part]:
-    """The parts of a `.bin` file."""
+    """Decode a `.bin` file part by part."""
     with path.open("rb") as file:
         header, mark, rest = file.read(1 << 16).partition(_PAGE)
         while mark:

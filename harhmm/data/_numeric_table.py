@@ -1,4 +1,4 @@
-"""The fast way to read a file that is nothing but a grid of numbers."""
+"""A fast reader for files that hold only a table of numbers."""
 
 from pathlib import Path
 
@@ -6,16 +6,16 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv
 
-from harhmm.data._recording import Array
+from harhmm._types import Array
 
-_WORTH_ARROW = 1 << 17  # bytes
+_MIN_BYTES = 1 << 17  # below this, Arrow is not worth starting
 
 
-def plain_numbers(path: Path, columns: int, separator: str) -> Array | None:
-    """[row, column] in float64; None leaves a small file, or any other, to a plainer reader."""
+def read_numeric_table(path: Path, columns: int, separator: str) -> Array | None:
+    """Read [row, column] in float64; None if the file is small or is not such a table."""
     names = list(map(str, range(columns)))
     try:
-        if path.stat().st_size < _WORTH_ARROW:
+        if path.stat().st_size < _MIN_BYTES:
             return None
         table = csv.read_csv(
             path,
