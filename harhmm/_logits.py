@@ -11,7 +11,7 @@ from harhmm._part import Part
 
 
 def checked_values(name: str, value: Any, like: Tensor) -> Tensor:
-    """`value` as a tensor like `like`, if it is finite and of that shape."""
+    """Convert to the dtype and device of `like`; it must be finite, and of that shape."""
     given = value if isinstance(value, Tensor) else np.array(value, float)
     tensor = torch.as_tensor(given, dtype=like.dtype, device=like.device).detach()
     if tensor.shape != like.shape or not tensor.isfinite().all():
@@ -20,7 +20,7 @@ def checked_values(name: str, value: Any, like: Tensor) -> Tensor:
 
 
 def checked_probabilities(name: str, value: Any, like: Tensor) -> Tensor:
-    """`value` as a tensor like `like`, if its last axis holds distributions."""
+    """Convert to the dtype and device of `like`; its last axis must hold distributions."""
     given = value if isinstance(value, Tensor) else np.array(value)
     tensor = torch.as_tensor(given, dtype=like.dtype, device=like.device).detach()
     if (
@@ -51,7 +51,7 @@ class WithLogits(Part):
         return [name for name in self._parameters if f"_zero_{name}" in self._buffers]
 
     def _logits(self, name: str) -> Tensor:
-        """With -inf where the probability is zero."""
+        """The named logits, with -inf where the probability is zero."""
         logits: Tensor = getattr(self, name)
         return logits.masked_fill(getattr(self, f"_zero_{name}"), -torch.inf)
 
@@ -60,8 +60,8 @@ class WithLogits(Part):
         getattr(self, name).data.copy_(logits.detach().masked_fill(zero, 0))
         getattr(self, f"_zero_{name}").copy_(zero)
 
-    def _set_probabilities(self, name: str, title: str, value: Any) -> None:
-        self._set_logits(name, checked_probabilities(title, value, getattr(self, name)).log())
+    def _set_probabilities(self, name: str, public_name: str, value: Any) -> None:
+        self._set_logits(name, checked_probabilities(public_name, value, getattr(self, name)).log())
 
     def _save_to_state_dict(self, state: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(state, prefix, keep_vars)

@@ -124,8 +124,8 @@ def marginals(law, rows, means, matrices):
     out = np.zeros((len(rows), 2))
     for (row, state), _ in np.ndenumerate(out):
         if (seen := ~np.isnan(rows[row])).any():
-            own = law(state, means[row, state, seen], matrices[state][np.ix_(seen, seen)])
-            out[row, state] = own.logpdf(rows[row, seen])
+            marginal = law(state, means[row, state, seen], matrices[state][np.ix_(seen, seen)])
+            out[row, state] = marginal.logpdf(rows[row, seen])
     return out
 
 
@@ -164,7 +164,9 @@ def test_one_autoregressive_state_is_least_squares_within_each_sequence():
 def test_a_product_is_the_sum_of_its_members():
     whole = product()
     x = drawn(whole, 40, 0.1)
-    parts = [scores(m, x[:, own]) for m, own in zip(whole.members, whole.columns, strict=True)]
+    parts = [
+        scores(m, x[:, columns]) for m, columns in zip(whole.members, whole.columns, strict=True)
+    ]
     assert model_of(whole).score(x) == pytest.approx(
         float(HMM.forward(model_of(torch.nn.Identity()), sum(parts)).detach())
     )

@@ -10,8 +10,8 @@ from sklearn.svm import SVC
 from sklearn.tree import DecisionTreeClassifier
 from torch.testing import assert_close
 
-from harhmm import InputError, emissions
-from harhmm.emissions import Categorical, Examples, Gaussian, GaussianMixture, _kmeans
+from harhmm import InputError, _kmeans, emissions
+from harhmm.emissions import Categorical, Examples, Gaussian, GaussianMixture
 
 each_covariance = pytest.mark.parametrize("covariance", ["diag", "full", "tied"])
 
@@ -49,7 +49,7 @@ def test_scores_are_scipys_marginal_densities(covariance):
     gaussian = fitted(covariance, blobs())
     features = with_holes(blobs().features[:25])
     scores = gaussian(features)
-    for row, own in zip(features, scores, strict=True):
+    for row, actual in zip(features, scores, strict=True):
         seen = ~row.isnan()
         expected = [
             multivariate_normal(mean[seen], matrix[seen][:, seen]).logpdf(row[seen])
@@ -57,7 +57,7 @@ def test_scores_are_scipys_marginal_densities(covariance):
             else 0.0
             for mean, matrix in zip(gaussian.means.detach(), matrices(gaussian), strict=True)
         ]
-        assert own.tolist() == pytest.approx(expected, abs=1e-8)
+        assert actual.tolist() == pytest.approx(expected, abs=1e-8)
     scores.sum().backward()
     assert all(p.grad.isfinite().all() for p in gaussian.parameters() if p.numel())
 
@@ -160,7 +160,7 @@ def test_classifiers_agree_with_scikit_learn(classes):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("windows", [0, 1, 5000])
-def test_the_compiled_diagonal_sums_are_the_plain_ones(windows, dtype):
+def test_the_compiled_diagonal_sums_match_those_of_torch(windows, dtype):
     generator = torch.Generator().manual_seed(windows)
     gaussian = Gaussian(3, 4).to(dtype)
     gaussian.initialize(blobs())
@@ -169,20 +169,31 @@ def test_the_compiled_diagonal_sums_are_the_plain_ones(windows, dtype):
     posteriors = (40 * torch.randn(windows, 3, generator=generator, dtype=dtype)).softmax(1)
     assert_close(
         gaussian.statistics(features, posteriors),
-        gaussian._plain_statistics(features, posteriors),
+        gaussian._torch_statistics(features, posteriors),
         rtol=1e-11,
         atol=1e-11,
     )
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_kmeans_with_bounds_finds_the_plain_clusters(seed):
+def test_kmeans_with_bounds_finds_scikit_learns_clusters(seed):
     random = np.random.default_rng(seed)
     points = random.normal(size=(700, 4)) @ random.normal(size=(4, 70)) + random.random((700, 70))
-    centres, labels = _kmeans._bounded(points, 5, seed)
-    plain = _kmeans._plain(points, 5, seed, None)
+    centres, labels = _kmeans._compiled(points, 5, seed)
+    plain = _kmeans._scikit_learn(points, 5, seed)
     np.testing.assert_array_equal(labels, plain[1])
     np.testing.assert_allclose(centres, plain[0], atol=1e-10)
+
+
+def test_kmeans_continues_from_given_centres():
+    points = torch.randn(200, 3, generator=torch.Generator().manual_seed(0)) + 5
+    expected = points[:4]
+    for _ in range(2):
+        nearest = torch.cdist(points, expected).argmin(1)
+        expected = torch.stack([points[nearest == cluster].mean(0) for cluster in range(4)])
+    centres, labels = _kmeans.kmeans(points, 4, 0, centres=points[:4], max_iter=2)
+    torch.testing.assert_close(centres, expected)
+    assert torch.equal(labels, torch.cdist(points, expected).argmin(1))
 
 
 def test_kmeans_of_many_equal_points_has_no_empty_cluster():
@@ -197,5 +208,5 @@ def test_groups_are_clustered_side_by_side_as_they_are_alone(monkeypatch):
     groups = torch.cat([torch.arange(5000) % 2, 2 + torch.arange(100) % 2])
     labels = _kmeans.kmeans_within(points, groups, [3, 2, 1, 4], 7)
     for group, count in enumerate([3, 2, 1, 4]):
-        own = groups == group
-        assert torch.equal(labels[own], _kmeans.kmeans(points[own], count, 7)[1])
+        members = groups == group
+        assert torch.equal(labels[members], _kmeans.kmeans(points[members], count, 7)[1])

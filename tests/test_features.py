@@ -13,7 +13,7 @@ from synthetic import CHANNELS, wearer
 
 from harhmm import InputError, Recording
 from harhmm._vectors.simd import LANES
-from harhmm.data._windows import with_copies
+from harhmm.data import with_copies
 from harhmm.features import FeatureExtractor, FeatureSettings, _banks, _inertial, training_corpus
 from harhmm.features._augment import augmentations
 from harhmm.features._framer import Framer

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from harhmm._errors import InputError
+from harhmm._kmeans import kmeans
 from harhmm.adaptation._map import is_gaussian, move_means
 from harhmm.adaptation._settings import AdaptSettings
 from harhmm.data._windows import Windows
 from harhmm.emissions import Emission, Examples, Trees
-from harhmm.emissions._kmeans import kmeans
 from harhmm.models._activity import ActivityModel
 from harhmm.models._anchoring import FEWEST_LABELLED
 from harhmm.models._learning import fits_in_one_go

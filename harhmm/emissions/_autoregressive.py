@@ -18,9 +18,9 @@ from harhmm.emissions._base import (
     unit_free,
 )
 from harhmm.emissions._gaussian import Gaussian
-from harhmm.emissions._incomplete import complete, uncertainty
+from harhmm.emissions._incomplete import conditional_covariance, impute
 
-_RIDGE = 1e-9  # it keeps a regression on too few steps solvable
+_RIDGE = 1e-9  # keeps a regression on too few steps solvable
 
 
 def with_lags(steps: Tensor, positions: Tensor, n_lags: int) -> Tensor:
@@ -29,8 +29,8 @@ def with_lags(steps: Tensor, positions: Tensor, n_lags: int) -> Tensor:
     `positions` [step] count from each sequence's start. A missing value is replaced by the last one
     before it, except in the step itself. What lies before a sequence's start is missing.
     """
-    numbers = torch.arange(steps.shape[0], device=steps.device)[:, None]
-    latest = (numbers * ~steps.isnan()).cummax(0).values.maximum(numbers - positions[:, None])
+    indices = torch.arange(steps.shape[0], device=steps.device)[:, None]
+    latest = (indices * ~steps.isnan()).cummax(0).values.maximum(indices - positions[:, None])
     carried = steps.gather(0, latest)
     lags = [
         carried.roll(lag, 0).masked_fill((positions < lag)[:, None], torch.nan)
@@ -50,7 +50,7 @@ class Autoregressive(Emission):
         n_states, n_features: the number of scores, and of inputs.
         n_lags: how many earlier steps count.
         covariance: of the noise, as for `Gaussian`.
-        variance_floor: its least variance, as a share of the data's.
+        variance_floor: its least variance, as a fraction of the data's.
 
     Example:
         >>> walk = Autoregressive(1, 1)
@@ -72,7 +72,7 @@ class Autoregressive(Emission):
         super().__init__(n_states, n_features)
         require_range("n_lags", n_lags, 1)
         self._n_lags = n_lags
-        # Its means are the intercepts; all is relative to its centre and spread.
+        # The noise's means are the intercepts, and the slopes act on its standardised features.
         self.noise = Gaussian(n_states, n_features, covariance, variance_floor)
         self.slopes = nn.Parameter(torch.zeros(n_states, n_features, n_lags, n_features))
         self._note_first_values(meaningless=True)
@@ -119,8 +119,8 @@ class Autoregressive(Emission):
         self.noise._change_units(origin, unit)
         self.coefficients, self.intercepts = coefficients, intercepts
 
-    def _split(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """Standardised: each step [step, feature], and its lags and a 1 [step, input]."""
+    def _targets_and_inputs(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """The standardised steps [step, feature], and their lags followed by a 1 [step, input]."""
         if rows.shape[1] != self.n_features * (1 + self._n_lags):
             found = rows.shape[1] // (1 + self._n_lags)
             raise InputError(f"expected {self.n_features} features, not {found}")
@@ -131,7 +131,7 @@ class Autoregressive(Emission):
         )
 
     def _weights(self) -> Tensor:
-        """[state, feature, input]."""
+        """The regression weights [state, feature, input]: the slopes, then the intercept."""
         return to_float64(torch.cat([self.slopes.flatten(2), self.noise.offsets[..., None]], 2))
 
     def forward(self, features: Tensor) -> Tensor:
@@ -139,7 +139,7 @@ class Autoregressive(Emission):
         if features.shape[-1] == self.n_features:
             positions = torch.arange(rows.shape[0], device=rows.device) % features.shape[-2]
             rows = with_lags(rows, positions, self._n_lags)
-        targets, inputs = self._split(rows)
+        targets, inputs = self._targets_and_inputs(rows)
         missing, scales = targets.isnan(), self.noise._scales()
         residuals = targets.nan_to_num(0.0) - inputs @ self._weights().mT  # [state, step, feature]
         present = to_float64(~missing)
@@ -148,40 +148,40 @@ class Autoregressive(Emission):
             scores = -((residuals / scales[:, None]).square() / 2 + scales.log()[:, None]) * present
             scores = scores.sum(2).T
         else:
-            scores = self._correlated(residuals, missing)
+            scores = self._full_scores(residuals, missing)
         scores = (scores + constant[:, None]).to(self.slopes.dtype)
         return scores.reshape(*features.shape[:-1], self.n_states)
 
-    def _correlated(self, residuals: Tensor, missing: Tensor) -> Tensor:
-        """[step, state], for standardised features and without the constant."""
+    def _full_scores(self, residuals: Tensor, missing: Tensor) -> Tensor:
+        """Log densities [step, state] under full covariances, without the constant term."""
         whitener, absent = self.noise._whitener(), missing.all(1, keepdim=True)
         scores = -(residuals @ whitener.mT).square().sum(2).T / 2
         partial = missing.any(1) & ~absent[:, 0]
-        if is_transformed(residuals):  # inference then refuses the NaN
+        if is_transformed(residuals):  # a trace cannot branch, and inference rejects the NaN
             scores = scores.masked_fill(partial[:, None], torch.nan)
         elif partial.any():
-            filled = complete(residuals.transpose(0, 1)[partial], missing[partial], whitener)
-            white = torch.einsum("sij,wsj->wsi", whitener, filled.residuals)
-            volume = filled.factor.diagonal(dim1=2, dim2=3).log().sum(2)
-            scores = scores.index_put((partial,), -volume - white.square().sum(2) / 2)
+            imputed = impute(residuals.transpose(0, 1)[partial], missing[partial], whitener)
+            white = torch.einsum("sij,wsj->wsi", whitener, imputed.residuals)
+            log_det = imputed.factor.diagonal(dim1=2, dim2=3).log().sum(2)
+            scores = scores.index_put((partial,), -log_det - white.square().sum(2) / 2)
         return (scores - self.noise._scales().log().sum(1)).masked_fill(absent, 0)
 
     @torch.no_grad()
     def statistics(self, features: Tensor, posteriors: Tensor) -> Statistics:
-        # The expected products of each step and its inputs, [state, feature + input, the same].
-        targets, inputs = self._split(features)
+        # The expected products of each step and its inputs, a square matrix for each state.
+        targets, inputs = self._targets_and_inputs(features)
         missing, weights = targets.isnan(), to_float64(posteriors)
-        whole, size = ~missing.any(1), self.n_features
+        observed, size = ~missing.any(1), self.n_features
         joint = torch.cat([targets.nan_to_num(0.0), inputs], 1)
-        products = torch.stack([(joint.T * own) @ joint for own in weights.T * whole])
-        if (partial := ~whole & ~missing.all(1)).any():
+        products = torch.stack([(joint.T * gamma) @ joint for gamma in weights.T * observed])
+        if (partial := ~observed & ~missing.all(1)).any():
             predicted = (inputs[partial] @ self._weights().mT).transpose(0, 1)
             residuals = joint[partial, None, :size] - predicted
-            filled = complete(residuals, missing[partial], self.noise._whitener())
+            imputed = impute(residuals, missing[partial], self.noise._whitener())
             others = inputs[partial, None].expand(-1, self.n_states, -1)
-            values = torch.cat([filled.residuals + predicted, others], 2)
+            values = torch.cat([imputed.residuals + predicted, others], 2)
             products += torch.einsum("wsi,wsj->sij", values * weights[partial, :, None], values)
-            products[:, :size, :size] += uncertainty(filled, weights[partial], size)
+            products[:, :size, :size] += conditional_covariance(imputed, weights[partial], size)
         return {"products": products}
 
     @torch.no_grad()
@@ -191,9 +191,9 @@ class Autoregressive(Emission):
         counts, free = products[:, -1:, -1], torch.ones_like(weights[0, 0])
         free[:-1], free[-1] = self.slopes.requires_grad, self.noise.offsets.requires_grad
         gram = products[:, size:, size:]
-        wanted = (products[:, :size, size:] - weights @ gram) * free
+        gradient = (products[:, :size, size:] - weights @ gram) * free
         ridge = torch.diag_embed(1 - free + _RIDGE * (1 + gram.diagonal(dim1=1, dim2=2)))
-        weights += torch.linalg.solve(gram * free * free[:, None] + ridge, wanted.mT).mT
+        weights += torch.linalg.solve(gram * free * free[:, None] + ridge, gradient.mT).mT
         self.slopes.copy_(weights[..., :-1].reshape(self.slopes.shape))
         self.noise.offsets.copy_(weights[..., -1])
         to_residual = torch.cat(
@@ -210,8 +210,8 @@ class Autoregressive(Emission):
     def initialize(self, examples: Examples) -> None:
         features = examples.features
         if features.shape[1] == self.n_features:  # single windows: nothing is known of the lags
-            usual = centre_and_spread(features)[0].repeat(len(features), self._n_lags)
-            features = torch.cat([features, usual], 1)
+            medians = centre_and_spread(features)[0].repeat(len(features), self._n_lags)
+            features = torch.cat([features, medians], 1)
         centre, spread = centre_and_spread(features[:, : self.n_features])
         self.noise.origin.copy_(centre)
         self.noise.unit.copy_(spread)
@@ -220,14 +220,14 @@ class Autoregressive(Emission):
         self.update(self.statistics(features, examples._shares(self.n_states)))
 
     def _coordinates(self, features: Tensor) -> Tensor:
-        # What one regression for all states leaves over, its size, and how it goes with the lags.
-        targets, inputs = self._split(features)
+        # The residuals of one pooled regression, their size, and their products with the lags.
+        targets, inputs = self._targets_and_inputs(features)
         known = targets.nan_to_num(0.0) + targets.isnan() * inputs[:, : self.n_features]
         fitted = inputs @ torch.linalg.pinv(inputs.T @ inputs, hermitian=True) @ (inputs.T @ known)
-        left = unit_free(targets - fitted)
-        slopes = left.repeat(1, self._n_lags) * unit_free(inputs[:, :-1])
+        residuals = unit_free(targets - fitted)
+        slopes = residuals.repeat(1, self._n_lags) * unit_free(inputs[:, :-1])
         return torch.cat(
-            [unit_free(targets) / 2, left, unit_free(left.abs()), unit_free(slopes)], 1
+            [unit_free(targets) / 2, residuals, unit_free(residuals.abs()), unit_free(slopes)], 1
         )
 
     @torch.no_grad()

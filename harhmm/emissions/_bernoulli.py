@@ -14,7 +14,7 @@ from harhmm.emissions._counts import Counts
 
 
 class Bernoulli(Counts):
-    """Independent yes-or-no features for each state. NaN is missing.
+    """Independent binary features for each state. NaN is missing.
 
     Args:
         n_states, n_features: the number of scores, and of inputs.
@@ -28,7 +28,7 @@ class Bernoulli(Counts):
         0.75
     """
 
-    _MOST, _BLUR = 1, 0.1
+    _MAX_VALUE, _BLUR = 1, 0.1
 
     def __init__(
         self, n_states: int, n_features: int, pseudocount: float = NEGLIGIBLE_COUNT
@@ -39,15 +39,15 @@ class Bernoulli(Counts):
 
     @property
     def probabilities(self) -> Tensor:
-        """[state, feature], the chance of a 1; may be assigned."""
+        """[state, feature], the probability of a 1; may be assigned."""
         return self.logits.sigmoid()
 
     @probabilities.setter
     def probabilities(self, value: Any) -> None:
-        chances = checked_values("probabilities", value, to_float64(self.logits))
-        if ((chances < 0) | (chances > 1)).any():
+        probabilities = checked_values("probabilities", value, to_float64(self.logits))
+        if ((probabilities < 0) | (probabilities > 1)).any():
             raise InputError("probabilities must lie between 0 and 1")
-        self.logits.data.copy_(chances.logit().clamp(-69, 69))
+        self.logits.data.copy_(probabilities.logit().clamp(-69, 69))
 
     def forward(self, features: Tensor) -> Tensor:
         values, present = self._values_and_presence(features)
@@ -63,5 +63,5 @@ class Bernoulli(Counts):
 
     @torch.no_grad()
     def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        chances = self.probabilities[states].cpu()
-        return torch.bernoulli(chances, generator=generator).to(states.device)
+        probabilities = self.probabilities[states].cpu()
+        return torch.bernoulli(probabilities, generator=generator).to(states.device)

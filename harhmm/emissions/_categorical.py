@@ -23,7 +23,7 @@ class Categorical(Emission, WithLogits):
     Args:
         n_states: the number of states.
         n_symbols: the number of symbols.
-        pseudocount: added by EM to the count of every symbol whose chance is not set to zero. By
+        pseudocount: added by EM to the count of every symbol not set to zero probability. By
             default just enough that an unseen symbol does not make a sequence impossible.
 
     Example:
@@ -58,13 +58,13 @@ class Categorical(Emission, WithLogits):
         self._set_probabilities("logits", "probabilities", value)
 
     def _symbols(self, features: Tensor) -> Tensor:
-        """Indices in which the missing are `n_symbols`, and any that are no symbols one more."""
+        """The symbols as indices: `n_symbols` for a missing one, and one more for an invalid."""
         count = self.logits.shape[1]
         values = features[..., 0].nan_to_num(-1)
-        wrong = (values < -1) | (values >= count) | (values != values.floor())
-        if features.shape[-1] != 1 or (not is_transformed(features) and wrong.any()):
+        invalid = (values < -1) | (values >= count) | (values != values.floor())
+        if features.shape[-1] != 1 or (not is_transformed(features) and invalid.any()):
             raise InputError(f"expected one feature with whole numbers from 0 to {count - 1}")
-        return values.long().masked_fill(values < 0, count).masked_fill(wrong, count + 1)
+        return values.long().masked_fill(values < 0, count).masked_fill(invalid, count + 1)
 
     def forward(self, features: Tensor) -> Tensor:
         table = nn.functional.pad(self._logits("logits").log_softmax(1), (0, 1))
@@ -87,19 +87,19 @@ class Categorical(Emission, WithLogits):
         self._set_logits("logits", counts.log().where(seen, self._logits("logits")))
 
     def _coordinates(self, features: Tensor) -> Tensor:
-        # A column for each of the commonest symbols; rare ones say more, and weigh more.
+        # A column for each common symbol; rarer ones are more informative, so weigh more.
         symbols = self._symbols(features)
         counts = symbols.bincount(minlength=self.logits.shape[1])[: self.logits.shape[1]]
         common = counts.topk(min(_COMMON_SYMBOLS, len(counts)))
-        shares = (common.values + 1) / len(symbols)
-        return ((symbols[:, None] == common.indices).float() - shares) / shares**0.25
+        frequencies = (common.values + 1) / len(symbols)
+        return ((symbols[:, None] == common.indices).float() - frequencies) / frequencies**0.25
 
     def initialize(self, examples: Examples) -> None:
-        # Count the examples, smoothed so that EM can still move every symbol to every state.
+        # Count the examples, smoothed so that no symbol starts out impossible in any state.
         states = one_hot(examples.states, self.n_states)
         counts = self.statistics(examples.features, states)["counts"]
         self.update({"counts": counts + 0.25 * counts.mean(0) + 0.01})
 
     def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        drawn = torch.multinomial(self.probabilities[states].cpu(), 1, generator=generator)
-        return drawn.to(states.device)
+        symbols = torch.multinomial(self.probabilities[states].cpu(), 1, generator=generator)
+        return symbols.to(states.device)

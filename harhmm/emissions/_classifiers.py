@@ -1,4 +1,4 @@
-"""Classifiers as emissions. scikit-learn fits them; what it finds is kept as plain tensors."""
+"""Classifiers as emissions. scikit-learn fits them, and the result is kept as tensors."""
 
 import warnings
 
@@ -10,8 +10,8 @@ from torch.nn.functional import one_hot
 from harhmm._errors import require_range
 from harhmm.emissions._base import Emission, Examples, to_float64
 
-_NEVER = -1e4  # the score of a state without examples
-_NO_MARGIN = -10.0  # the same among margins, which are about 1
+_UNSEEN_SCORE = -1e4  # the score of a state without examples
+_UNSEEN_MARGIN = -10.0  # its score among SVM margins, which are about 1
 
 
 def _arrays(examples: Examples) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
@@ -49,10 +49,10 @@ class Logistic(Emission):
 
         seen = examples.states.unique()
         self.linear.weight.zero_()
-        self.linear.bias.fill_(_NEVER)[seen] = 0
+        self.linear.bias.fill_(_UNSEEN_SCORE)[seen] = 0
         if len(seen) > 1:
             with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # the last digits do not matter
+                warnings.simplefilter("ignore")  # it need not converge to the last digit
                 fitted = LogisticRegression(C=self.c, max_iter=300).fit(*_arrays(examples))
             rows = seen[-len(fitted.coef_) :]  # two classes share one row
             self.linear.weight[rows] = torch.as_tensor(fitted.coef_).to(self.linear.weight)
@@ -60,7 +60,7 @@ class Logistic(Emission):
 
 
 class Trees(Emission):
-    """Log class shares at the leaves of a decision tree, or of a random forest.
+    """Log class frequencies at the leaves of a decision tree, or of a random forest.
 
     Args:
         n_states, n_features: the number of scores, and of inputs.
@@ -182,7 +182,7 @@ class SupportVectors(Emission):
         )
         margins = torch.cat([kernel @ self.coefficients for kernel in kernels]) + self.intercepts
         pairs, states = self.sides.nonzero().T
-        scores = rows.new_full((len(rows), self.n_states), _NO_MARGIN).scatter_reduce(
+        scores = rows.new_full((len(rows), self.n_states), _UNSEEN_MARGIN).scatter_reduce(
             1,
             states.expand(len(rows), -1),
             margins[:, pairs] * self.sides[pairs, states],
@@ -198,15 +198,15 @@ class SupportVectors(Emission):
         features, states, weights = _arrays(examples)
         gamma = 1 / max(self.n_features * float(features.var()), 1e-12)
         fitted = SVC(C=self.c, gamma=gamma).fit(features, states, weights)
-        owner = np.repeat(np.arange(len(fitted.classes_)), fitted.n_support_)[:, None]
+        classes = np.repeat(np.arange(len(fitted.classes_)), fitted.n_support_)[:, None]
         first, second = np.triu_indices(len(fitted.classes_), 1)
-        sign = -1 if len(first) == 1 else 1  # scikit-learn turns a lone pair around
+        sign = -1 if len(first) == 1 else 1  # scikit-learn flips the sign for two classes
         dual = sign * fitted.dual_coef_.T
         identity = np.eye(self.n_states)[fitted.classes_]
         arrays = {
             "vectors": fitted.support_vectors_,
-            "coefficients": dual[:, second - 1] * (owner == first)
-            + dual[:, first] * (owner == second),
+            "coefficients": dual[:, second - 1] * (classes == first)
+            + dual[:, first] * (classes == second),
             "intercepts": sign * fitted.intercept_,
             "sides": identity[first] - identity[second],
             "gamma": [gamma],
@@ -247,11 +247,11 @@ class ExtremeLearningMachine(Emission):
 
     @torch.no_grad()
     def initialize(self, examples: Examples) -> None:
-        # Draw the layer, and solve for the readout.
+        # Sample the random layer, and solve for the readout.
         generator = torch.Generator().manual_seed(examples.seed)
-        drawn = torch.randn(self.random.out_features, self.n_features + 1, generator=generator)
-        self.random.weight.copy_(2 * drawn[:, 1:] / self.n_features**0.5)
-        self.random.bias.copy_(drawn[:, 0])
+        noise = torch.randn(self.random.out_features, self.n_features + 1, generator=generator)
+        self.random.weight.copy_(2 * noise[:, 1:] / self.n_features**0.5)
+        self.random.bias.copy_(noise[:, 0])
         hidden = to_float64(self.random(examples.features.nan_to_num(0.0)).sigmoid())
         weighted = hidden if examples.weights is None else hidden * examples.weights[:, None]
         gram = weighted.T @ hidden + self.ridge * torch.eye(hidden.shape[1]).to(hidden)

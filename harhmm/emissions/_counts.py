@@ -1,4 +1,4 @@
-"""What emissions over independent whole-numbered features share."""
+"""The base of emissions over independent integer features."""
 
 import torch
 from torch import Tensor
@@ -9,11 +9,11 @@ from harhmm.emissions._base import Emission, Examples, Statistics, to_float64
 
 
 class Counts(Emission):
-    """Each feature is a whole number from 0 to `_MOST`, or NaN, and its mean is its parameter."""
+    """Each feature is an integer from 0 to `_MAX_VALUE`, or NaN, and is fitted by its mean."""
 
     _takes_any_precision = True
     _PRIORS = ("pseudocount",)
-    _MOST = torch.inf
+    _MAX_VALUE = torch.inf
 
     def __init__(self, n_states: int, n_features: int, pseudocount: float) -> None:
         super().__init__(n_states, n_features)
@@ -21,17 +21,17 @@ class Counts(Emission):
         self.pseudocount = pseudocount
 
     def _values_and_presence(self, features: Tensor) -> tuple[Tensor, Tensor]:
-        """Both in float64, with 0 where a feature is missing."""
+        """The checked values, with 0 for NaN, and the mask of observed ones; both in float64."""
         self._check(features)
         present = ~features.isnan()
         values = to_float64(features).masked_fill(~present, 0)
-        wrong = (values < 0) | (values > self._MOST) | (values != values.floor())
-        if is_transformed(features):  # inference then refuses the NaN
-            return values.masked_fill(wrong, torch.nan), to_float64(present)
-        if wrong.any():
-            allowed = "0 and 1" if self._MOST == 1 else "whole numbers from 0"
+        invalid = (values < 0) | (values > self._MAX_VALUE) | (values != values.floor())
+        if is_transformed(features):  # a trace cannot raise, but inference rejects the NaN
+            return values.masked_fill(invalid, torch.nan), to_float64(present)
+        if invalid.any():
+            allowed = "0 and 1" if self._MAX_VALUE == 1 else "whole numbers from 0"
             raise InputError(
-                f"{type(self).__name__} takes {allowed}, or NaN; not {float(values[wrong][0]):g}"
+                f"{type(self).__name__} takes {allowed}, or NaN; not {float(values[invalid][0]):g}"
             )
         return values, to_float64(present)
 
@@ -43,6 +43,6 @@ class Counts(Emission):
 
     @torch.no_grad()
     def initialize(self, examples: Examples) -> None:
-        # Each state also gets one average example, so that EM can still move every value to it.
+        # Each state also gets one average example, so that no value starts out impossible.
         weights = examples._shares(self.n_states)
         self.update(self.statistics(examples.features, weights + 1 / len(weights)))

@@ -1,4 +1,4 @@
-"""The sums for EM of diagonal Gaussians, in one compiled pass on a CPU."""
+"""The sufficient statistics of diagonal Gaussians, in one compiled pass on a CPU."""
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ from harhmm._threads import run_all
 from harhmm.emissions._base import Statistics
 
 _Floats = NDArray[np.floating]
-_SHARES, _FEWEST_ROWS = 16, 2048  # not by the threads, so that their number changes no digit
+_CHUNKS, _MIN_ROWS = 16, 2048  # fixed, so that the number of threads does not change the sums
 _NEGLIGIBLE = 1e-30  # far below the rounding of any sum that an update uses
 
 
@@ -36,13 +36,13 @@ def _add(
         for state in range(len(totals)):
             weight = posteriors[window, state]
             if weight > _NEGLIGIBLE:
-                own = totals[state]
+                total = totals[state]
                 for term in range(len(terms)):
-                    own[term] += weight * terms[term]
+                    total[term] += weight * terms[term]
 
 
 def statistics(features: Tensor, posteriors: Tensor, origin: Tensor, unit: Tensor) -> Statistics:
-    """As `Gaussian.statistics`."""
+    """The weighted counts, sums and squares [state, feature] of the standardised features."""
     if len(features) != len(posteriors):  # the kernel checks no bounds
         raise InputError(f"{len(features)} windows do not match {len(posteriors)} posteriors")
     rows, weights = (
@@ -50,12 +50,12 @@ def statistics(features: Tensor, posteriors: Tensor, origin: Tensor, unit: Tenso
         for part in (features, posteriors)
     )
     scaling = origin.double().numpy(), 1 / unit.double().numpy()
-    step = max(_FEWEST_ROWS, -(-len(rows) // _SHARES))
+    step = max(_MIN_ROWS, -(-len(rows) // _CHUNKS))
     totals = np.zeros((-(-len(rows) // step), weights.shape[1], 3 * len(origin)))
 
-    def add(share: int) -> None:
-        own = slice(share * step, (share + 1) * step)
-        _add(rows[own], weights[own], *scaling, np.empty(totals.shape[2]), totals[share])
+    def add(chunk: int) -> None:
+        at = slice(chunk * step, (chunk + 1) * step)
+        _add(rows[at], weights[at], *scaling, np.empty(totals.shape[2]), totals[chunk])
 
     run_all(add, range(len(totals)))
     counts, sums, squares = torch.from_numpy(totals.sum(0)).chunk(3, 1)

@@ -16,7 +16,7 @@ from harhmm.emissions._base import (
     centre_and_spread,
     to_float64,
 )
-from harhmm.emissions._incomplete import complete, expected_statistics, has_holes
+from harhmm.emissions._incomplete import expected_statistics, has_missing, impute
 from harhmm.emissions._moments import Moments
 
 COVARIANCES = ("diag", "full", "tied")
@@ -25,11 +25,11 @@ _CHUNK_VALUES = 1 << 18  # temporaries of this size stay in a CPU's cache
 _NO_DATA = 1e-8  # a state with less occupancy keeps its parameters
 
 
-def chunk_rows(features: Tensor, values_a_row: int) -> int:
-    """How many windows to take at once, if each needs so many temporary values."""
+def chunk_rows(features: Tensor, values_per_row: int) -> int:
+    """How many windows to take at once, if each needs that many temporary values."""
     if is_transformed(features):
         return 1 << 60
-    return max(64, (_CHUNK_VALUES if features.is_cpu else _CHUNK_VALUES << 7) // values_a_row)
+    return max(64, (_CHUNK_VALUES if features.is_cpu else _CHUNK_VALUES << 7) // values_per_row)
 
 
 class Gaussian(Moments):
@@ -41,9 +41,9 @@ class Gaussian(Moments):
     Args:
         n_states, n_features: the number of scores, and of inputs.
         covariance: "diag", "full", or "tied" for one full matrix that all states share.
-        variance_floor: the least variance in any direction, as a share of the data's.
+        variance_floor: the least variance in any direction, as a fraction of the data's.
         shrinkage: how far each update pulls a state's covariance toward the pooled one, 0 to 1.
-        mean_prior, mean_weight: EM counts so many windows at this mean for each state. It is a
+        mean_prior, mean_weight: EM adds `mean_weight` windows at this mean to each state. It is a
             number, [feature] or [state, feature]; by default the data's centre.
 
     Example:
@@ -80,27 +80,27 @@ class Gaussian(Moments):
         self.register_buffer("origin", torch.zeros(n_features))
         self.register_buffer("unit", torch.ones(n_features))
         self.offsets = nn.Parameter(torch.randn(n_states, n_features))
-        # The Cholesky factor: the logarithm of its diagonal, and what lies below.
+        # The Cholesky factor: the logarithm of its diagonal, and its lower triangle.
         self.log_scales = nn.Parameter(torch.zeros(matrices, n_features))
         self.lower = nn.Parameter(torch.zeros(matrices, size, size))
         self._note_first_values()
 
     def _chunks(
-        self, features: Tensor, values_a_row: int
+        self, features: Tensor, values_per_row: int
     ) -> Iterator[tuple[slice, Tensor, Tensor | None]]:
-        """Rows, their standardised features with 0 for the missing, and which those are, if any."""
+        """Yield each chunk's slice, its standardised features with 0 for NaN, and any NaN mask."""
         if is_transformed(features):
             rows = self.standardise(features)
             yield slice(None), rows.nan_to_num(0.0), rows.isnan()
             return
-        step = chunk_rows(features, values_a_row)
-        holes = has_holes(features)
-        if holes and self.covariance != "diag":
-            most = int(features.isnan().sum(1).remainder(self.n_features).max())
-            step = max(1, min(step, (_CHUNK_VALUES << 4) // (self.n_states * most**2 + 1)))
+        step = chunk_rows(features, values_per_row)
+        any_missing = has_missing(features)
+        if any_missing and self.covariance != "diag":
+            slots = int(features.isnan().sum(1).remainder(self.n_features).max())
+            step = max(1, min(step, (_CHUNK_VALUES << 4) // (self.n_states * slots**2 + 1)))
         for at in range(0, max(1, len(features)), step):
             rows = self.standardise(features[at : at + step])
-            missing = rows.isnan() if holes else None
+            missing = rows.isnan() if any_missing else None
             yield (
                 slice(at, at + step),
                 rows if missing is None else rows.masked_fill(missing, 0),
@@ -134,10 +134,13 @@ class Gaussian(Moments):
             yield add(quadratic, (rows * rows).T).T
 
     def _full_scores(self, features: Tensor) -> Iterator[Tensor]:
-        return (peak - 0.5 * distances for peak, distances in self._peaks_and_distances(features))
+        return (
+            constant - 0.5 * distances
+            for constant, distances in self._normalisers_and_distances(features)
+        )
 
-    def _peaks_and_distances(self, features: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """By chunks: the log density at the mean, and the squared Mahalanobis distance from it."""
+    def _normalisers_and_distances(self, features: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield, by chunks, the log normalisers and the squared Mahalanobis distances."""
         means, scales = to_float64(self.offsets), self._scales()
         per_feature = to_float64(self.unit).log() + _LOG_TAU / 2
         if self.covariance == "diag":
@@ -159,21 +162,26 @@ class Gaussian(Moments):
             else:
                 white = torch.addmm(-centres.flatten(), rows, whitener.flatten(0, 1).T)
                 distances = white.square().view(len(rows), *centres.shape).sum(2)
-            peaks = constant.expand_as(distances)
+            normalisers = constant.expand_as(distances)
             if missing is not None:
                 absent = missing.all(1, keepdim=True)
                 partial = missing.any(1) & ~absent[:, 0]
-                if is_transformed(rows):  # inference then refuses the NaN
-                    peaks = peaks.masked_fill(partial[:, None], torch.nan)
+                if is_transformed(rows):  # a trace cannot branch, and inference rejects the NaN
+                    normalisers = normalisers.masked_fill(partial[:, None], torch.nan)
                 elif partial.any():
-                    filled = complete(rows[partial, None] - means, missing[partial], whitener)
-                    white = torch.einsum("sij,wsj->wsi", whitener, filled.residuals)
-                    volume = filled.factor.diagonal(dim1=2, dim2=3).log().sum(2)
+                    imputed = impute(rows[partial, None] - means, missing[partial], whitener)
+                    white = torch.einsum("sij,wsj->wsi", whitener, imputed.residuals)
+                    log_det = imputed.factor.diagonal(dim1=2, dim2=3).log().sum(2)
                     dropped = missing[partial].to(rows.dtype) @ per_feature
-                    peaks = peaks.index_put((partial,), constant + dropped[:, None] - volume)
+                    normalisers = normalisers.index_put(
+                        (partial,), constant + dropped[:, None] - log_det
+                    )
                     distances = distances.index_put((partial,), white.square().sum(2))
-                peaks, distances = peaks.masked_fill(absent, 0), distances.masked_fill(absent, 0)
-            yield peaks, distances
+                normalisers, distances = (
+                    normalisers.masked_fill(absent, 0),
+                    distances.masked_fill(absent, 0),
+                )
+            yield normalisers, distances
 
     @torch.no_grad()
     def statistics(self, features: Tensor, posteriors: Tensor) -> Statistics:
@@ -184,12 +192,12 @@ class Gaussian(Moments):
 
             self._check(features)
             return _diagonal.statistics(features, posteriors, self.origin, self.unit)
-        return self._plain_statistics(features, posteriors)
+        return self._torch_statistics(features, posteriors)
 
-    def _plain_statistics(
+    def _torch_statistics(
         self, features: Tensor, posteriors: Tensor, occupancy: Tensor | None = None
     ) -> Statistics:
-        """If given, `occupancy` [window, state] weighs the uncertainty of missing features."""
+        """The statistics in torch. Any `occupancy` weighs the covariance of missing features."""
         self._check(features)
         diagonal, total = self.covariance == "diag", Statistics()
         size = (
@@ -203,14 +211,14 @@ class Gaussian(Moments):
                 partial = missing.any(1) & ~missing.all(1)
                 if partial.any():
                     means, tied = to_float64(self.offsets), self.covariance == "tied"
-                    filled = complete(
+                    imputed = impute(
                         rows[partial, None] - means, missing[partial], self._whitener()
                     )
-                    shares = weights if occupancy is None else to_float64(occupancy[at])
-                    own = expected_statistics(
-                        filled, means, weights[partial], shares[partial], tied
+                    gammas = weights if occupancy is None else to_float64(occupancy[at])
+                    expected = expected_statistics(
+                        imputed, means, weights[partial], gammas[partial], tied
                     )
-                    total = accumulate(total, own)
+                    total = accumulate(total, expected)
                 weights = weights * ~missing.any(1, keepdim=True)
                 missing = None
             counts = (
@@ -242,12 +250,12 @@ class Gaussian(Moments):
             product = left * right if diagonal else left[..., None] * right[:, None]
             return product.sum(0, keepdim=True) if self.covariance == "tied" else product
 
-        if self.mean_weight:  # so many windows at the prior mean
+        if self.mean_weight:  # the prior acts as pseudo-observations at its mean
             prior = self.origin if self.mean_prior is None else self.mean_prior
             prior = self.standardise(torch.as_tensor(prior, dtype=sums.dtype).to(sums.device))
-            pull = self.mean_weight * prior.expand_as(sums)
-            counts, sums = counts + self.mean_weight, sums + pull
-            scatter = scatter + outer(pull, prior.expand_as(sums))
+            prior_sums = self.mean_weight * prior.expand_as(sums)
+            counts, sums = counts + self.mean_weight, sums + prior_sums
+            scatter = scatter + outer(prior_sums, prior.expand_as(sums))
         means = (sums / counts).where(counts > _NO_DATA, old_means)
         scatter = scatter - outer(sums, means)
         if self.offsets.requires_grad:
@@ -257,7 +265,7 @@ class Gaussian(Moments):
         self._set_scatter(scatter, divisors)
 
     def _set_scatter(self, scatter: Tensor, divisors: Tensor) -> None:
-        """The covariances from sums of squared residuals, and their counts [state, feature]."""
+        """Set the covariances from the scatter of the residuals, and counts [state, feature]."""
         if self.covariance == "diag":
             old = self._scales() ** 2
         else:
@@ -298,7 +306,7 @@ class Gaussian(Moments):
         )
 
     def _from_noise(self, states: Tensor, noise: Tensor) -> Tensor:
-        """Features [window, feature] that lie so many deviations from their states' means."""
+        """Transform standard normal noise [window, feature] into samples of the given states."""
         noise = noise.to(to_float64(self.unit), copy=True)
         for state, factor in enumerate(self.factor().expand(self.n_states, -1, -1)):
             noise[states == state] = noise[states == state] @ factor.T

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from torch.nn.functional import one_hot, pad
 
 from harhmm._errors import InputError, require_choice, require_range
+from harhmm._kmeans import kmeans
 from harhmm.emissions._base import Emission, Examples, to_float64
-from harhmm.emissions._kmeans import kmeans
 
 ALGORITHMS = ("least_squares", "printed")
 _DEGREE = 3
@@ -63,17 +63,17 @@ class Molecule(nn.Module):
     def hydrogen(self) -> Tensor:
         """[output, feature, k], complex. The features share the constant term equally."""
         constant = self.coefficients[:1].expand(self.n_features, -1) / self.n_features
-        rising = torch.cat([constant, self.coefficients[1:]]).detach().double()
-        rising = rising.view(self.n_hydrogens + 1, self.n_features, -1).permute(2, 1, 0)
-        leading = rising[..., -1:].where(rising[..., -1:] != 0, 1e-30)
-        companion = rising.new_ones(*rising.shape[:2], self.n_hydrogens - 1).diag_embed(-1)
-        companion[..., -1] = -rising[..., :-1] / leading
+        ascending = torch.cat([constant, self.coefficients[1:]]).detach().double()
+        ascending = ascending.view(self.n_hydrogens + 1, self.n_features, -1).permute(2, 1, 0)
+        leading = ascending[..., -1:].where(ascending[..., -1:] != 0, 1e-30)
+        companion = ascending.new_ones(*ascending.shape[:2], self.n_hydrogens - 1).diag_embed(-1)
+        companion[..., -1] = -ascending[..., :-1] / leading
         roots: Tensor = torch.linalg.eigvals(companion)
         return roots
 
 
 class Compound(nn.Module):
-    """The chain CH3-CH2-...-CH2-CH3. Each molecule answers for the windows near its centre.
+    """The chain CH3-CH2-...-CH2-CH3. Each molecule models the windows near its centre.
 
     With `hard` gates that is the nearest molecule alone, as printed. Soft gates weigh the molecules
     by softmax(-sharpness * distance^2), so that the centres have a gradient.
@@ -81,7 +81,7 @@ class Compound(nn.Module):
     Args:
         n_features, n_outputs: the number of inputs, and of results.
         n_molecules: at least 2.
-        hard: whether the nearest molecule answers alone.
+        hard: whether only the nearest molecule is used.
 
     Example:
         >>> [molecule.n_hydrogens for molecule in Compound(2, 1, n_molecules=4).molecules]
@@ -100,11 +100,11 @@ class Compound(nn.Module):
         self.hard = hard
 
     def _squared_distances(self, features: Tensor) -> Tensor:
-        own = features.square().sum(1, keepdim=True)
-        return own - 2 * features @ self.centres.T + self.centres.square().sum(1)
+        norms = features.square().sum(1, keepdim=True)
+        return norms - 2 * features @ self.centres.T + self.centres.square().sum(1)
 
     def gates(self, features: Tensor) -> Tensor:
-        """Share each window among the molecules.
+        """Divide each window among the molecules.
 
         Args:
             features: [window, feature].
@@ -118,7 +118,7 @@ class Compound(nn.Module):
         return (-self.log_sharpness.exp() * distances).softmax(1)
 
     def forward(self, features: Tensor) -> Tensor:
-        """Weigh the molecules' answers by their gates.
+        """Weigh the molecules' outputs by their gates.
 
         Args:
             features: [window, feature].
@@ -130,8 +130,8 @@ class Compound(nn.Module):
         stacked = torch.stack(
             [pad(c, (0, 0, 0, powers.shape[1] - len(c))) for c in self.molecules.parameters()], 1
         )
-        answers = (powers @ stacked.flatten(1)).view(len(powers), *stacked.shape[1:])
-        return (self.gates(features)[..., None] * answers).sum(1)
+        outputs = (powers @ stacked.flatten(1)).view(len(powers), *stacked.shape[1:])
+        return (self.gates(features)[..., None] * outputs).sum(1)
 
     @torch.no_grad()
     def fit(
@@ -141,7 +141,7 @@ class Compound(nn.Module):
 
         Args:
             features, targets, weights: [window, feature], [window, output] and [window].
-            ridge: the pull toward that linear fit, in windows.
+            ridge: the weight of the shrinkage toward that linear fit, in windows.
             seed: for k-means.
         """
         centres = kmeans(features, len(self.centres), seed, weights)[0]
@@ -152,28 +152,28 @@ class Compound(nn.Module):
         powers = _powers(to_float64(features))
         targets = to_float64(targets)
         weights = to_float64(weights / weights.mean())
-        sizes = powers.square().mean(0).sqrt().clamp(min=1e-12)
-        powers, linear = powers / sizes, 1 + features.shape[1]
-        penalty = torch.full_like(sizes, ridge)
+        norms = powers.square().mean(0).sqrt().clamp(min=1e-12)
+        powers, linear = powers / norms, 1 + features.shape[1]
+        penalty = torch.full_like(norms, ridge)
         penalty[0] = 1e-6
         weighted = (powers * weights[:, None])[:, :linear].T
         shared = torch.linalg.solve(
             weighted @ powers[:, :linear] + penalty[:linear].diag(), weighted @ targets
         )
-        shared = pad(shared, (0, 0, 0, len(sizes) - linear))
-        rest = targets - powers @ shared
-        terms = torch.arange(len(sizes), device=sizes.device)
+        shared = pad(shared, (0, 0, 0, len(norms) - linear))
+        residuals = targets - powers @ shared
+        terms = torch.arange(len(norms), device=norms.device)
         grams, sums = [], []
         for gate, coefficients in zip(
             to_float64(self.gates(features)).T, self.molecules.parameters(), strict=True
         ):
             near = gate > 1e-4
-            own = powers[near] * (terms < len(coefficients))
-            weighted = (own * (gate * weights)[near, None]).T
-            grams.append(weighted @ own + penalty.diag())
-            sums.append(weighted @ rest[near])
-        departures = torch.linalg.solve(torch.stack(grams), torch.stack(sums))
-        solved = (shared + departures) / sizes[:, None]
+            design = powers[near] * (terms < len(coefficients))
+            weighted = (design * (gate * weights)[near, None]).T
+            grams.append(weighted @ design + penalty.diag())
+            sums.append(weighted @ residuals[near])
+        corrections = torch.linalg.solve(torch.stack(grams), torch.stack(sums))
+        solved = (shared + corrections) / norms[:, None]
         for coefficients, values in zip(self.molecules.parameters(), solved, strict=True):
             coefficients.copy_(values[: len(coefficients)])
 
@@ -205,40 +205,40 @@ class Compound(nn.Module):
         powers = _powers(to_float64(features))
         targets = to_float64(targets)
         best = math.inf
-        kept = self.state_dict()
+        best_state = self.state_dict()
         for _ in range(max_iter):
             bounds = torch.vstack([low, (low + distances.cumsum(0))[:-1].clamp(low, high), high])
             self.centres.copy_((bounds[:-1] + bounds[1:]) / 2)
-            owners = self._squared_distances(features).argmin(1)
+            nearest = self._squared_distances(features).argmin(1)
             energies = [0.0]
             for number, coefficients in enumerate(self.molecules.parameters()):
-                own = powers[owners == number, : len(coefficients)]
-                wanted = targets[owners == number]
-                solved = torch.linalg.pinv(own) @ wanted
+                design = powers[nearest == number, : len(coefficients)]
+                wanted = targets[nearest == number]
+                solved = torch.linalg.pinv(design) @ wanted
                 coefficients.copy_(solved)
-                energies.append(0.5 * float((own @ solved - wanted).square().sum()))
+                energies.append(0.5 * float((design @ solved - wanted).square().sum()))
             if sum(energies) < best:
                 best = sum(energies)
-                kept = {name: t.clone() for name, t in self.state_dict().items()}
+                best_state = {name: t.clone() for name, t in self.state_dict().items()}
             distances = (
                 distances + learning_rate * torch.tensor(energies).diff().to(distances)[:, None]
             )
             if best <= tolerance:
                 break
-        self.load_state_dict(kept)
+        self.load_state_dict(best_state)
         return distances
 
 
 class Mixture(nn.Module):
-    """Compounds in the ratios `stoichiometry`. A regression model as it stands.
+    """Compounds in the ratios `stoichiometry`. It serves as a regression model by itself.
 
-    Inputs are divided by `scale`, after `origin` is taken off: cubes need values near 1.
+    Inputs are divided by `scale`, after `origin` is subtracted: cubes need values near 1.
 
     Args:
         n_features, n_outputs: the number of inputs, and of results.
         n_molecules, n_compounds: the size of each compound, and their number.
         algorithm: "least_squares" for k-means centres and soft gates, or "printed".
-        ridge: the pull of each molecule toward the linear fit of all windows, in windows.
+        ridge: the shrinkage of each molecule toward the global linear fit, in windows.
 
     Example:
         >>> x = torch.linspace(-2, 2, 200)[:, None]
@@ -293,7 +293,7 @@ class Mixture(nn.Module):
         )
 
     def forward(self, features: Any) -> Tensor:
-        """Add up the compounds' answers.
+        """Add up the compounds' outputs.
 
         Args:
             features: [window, feature].
@@ -308,7 +308,7 @@ class Mixture(nn.Module):
 
     @torch.no_grad()
     def fit(self, features: Any, targets: Any, weights: Any = None, seed: int = 0) -> "Mixture":
-        """Fit by least squares. Gradient descent can go on from there.
+        """Fit by least squares. Gradient descent can continue from there.
 
         Args:
             features, targets: [window, feature] and [window, output], as arrays or tensors.
@@ -331,11 +331,13 @@ class Mixture(nn.Module):
         for number, compound in enumerate(self.compounds):
             assert isinstance(compound, Compound)
             if self.printed:
-                drawn = torch.rand(
+                uniform = torch.rand(
                     compound.centres.shape, generator=torch.Generator().manual_seed(seed + number)
                 )
-                shares = (drawn / drawn.sum(0)).to(inputs)
-                compound.fit_as_printed(inputs, targets, shares * (inputs.amax(0) - inputs.amin(0)))
+                fractions = (uniform / uniform.sum(0)).to(inputs)
+                compound.fit_as_printed(
+                    inputs, targets, fractions * (inputs.amax(0) - inputs.amin(0))
+                )
             else:
                 compound.fit(inputs, targets, weights, self.ridge, seed + number)
         return self

@@ -1,4 +1,4 @@
-"""Windows that lack some features, under Gaussians with full covariances."""
+"""Missing features under Gaussians with full covariances: their conditional distribution."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,50 +11,50 @@ from torch import Tensor
 from harhmm.emissions._base import Statistics
 
 
-class Completion(NamedTuple):
-    """The missing features of each window under each state, given those that are there."""
+class Imputation(NamedTuple):
+    """The distribution of each window's missing features under each state, given the observed."""
 
-    residuals: Tensor  # [window, state, feature]: from the mean; the missing at their best guess
-    columns: Tensor  # [window, slot]: the missing features, then others as filler
-    real: Tensor  # [window, 1, slot, slot]: where both slots are missing features
+    residuals: Tensor  # [window, state, feature]: the missing ones at their conditional mean
+    columns: Tensor  # [window, slot]: the missing features, then others as padding
+    mask: Tensor  # [window, 1, slot, slot]: where both slots are missing features
     factor: Tensor  # [window, state or 1, slot, slot]: Cholesky factor of their precision
 
 
-def complete(residuals: Tensor, missing: Tensor, whitener: Tensor) -> Completion:
-    """For residuals [window, state, feature]; `whitener` inverts each Cholesky factor."""
+def impute(residuals: Tensor, missing: Tensor, whitener: Tensor) -> Imputation:
+    """Condition on residuals [window, state, feature]; `whitener` inverts each Cholesky factor."""
     precision = whitener.mT @ whitener
     slots = int(missing.sum(1).max())
     columns = missing.byte().argsort(dim=1, descending=True, stable=True)[:, :slots]
     used = missing.gather(1, columns)[:, None]
-    real = used[..., None] & used[..., None, :]
+    mask = used[..., None] & used[..., None, :]
     block = precision[:, columns[:, :, None], columns[:, None, :]].transpose(0, 1)
-    factor = torch.linalg.cholesky(block.where(real, torch.eye(slots).to(block)))
+    factor = torch.linalg.cholesky(block.where(mask, torch.eye(slots).to(block)))
     residuals = residuals.masked_fill(missing[:, None], 0)
-    places = columns[:, None].expand(-1, residuals.shape[1], -1)
-    pull = torch.einsum("sij,wsj->wsi", precision, residuals).gather(2, places) * used
-    guess = -torch.cholesky_solve(pull[..., None], factor)[..., 0]
-    return Completion(residuals.scatter_add(2, places, guess), columns, real, factor)
+    indices = columns[:, None].expand(-1, residuals.shape[1], -1)
+    gradient = torch.einsum("sij,wsj->wsi", precision, residuals).gather(2, indices) * used
+    expected = -torch.cholesky_solve(gradient[..., None], factor)[..., 0]
+    return Imputation(residuals.scatter_add(2, indices, expected), columns, mask, factor)
 
 
-def uncertainty(filled: Completion, weights: Tensor, n_features: int) -> Tensor:
-    """[state, feature, feature]: the covariances of the guesses, summed with `weights`."""
-    each = torch.cholesky_inverse(filled.factor) * filled.real * weights[..., None, None]
-    cells = (filled.columns[:, :, None] * n_features + filled.columns[:, None, :]).flatten()
-    total = each.new_zeros(weights.shape[1], n_features**2)
-    return total.index_add_(1, cells, each.transpose(0, 1).flatten(1)).view(
+def conditional_covariance(imputed: Imputation, weights: Tensor, n_features: int) -> Tensor:
+    """The weighted sum [state, feature, feature] of the missing features' covariances."""
+    covariances = torch.cholesky_inverse(imputed.factor) * imputed.mask * weights[..., None, None]
+    cells = (imputed.columns[:, :, None] * n_features + imputed.columns[:, None, :]).flatten()
+    total = covariances.new_zeros(weights.shape[1], n_features**2)
+    return total.index_add_(1, cells, covariances.transpose(0, 1).flatten(1)).view(
         -1, n_features, n_features
     )
 
 
 def expected_statistics(
-    filled: Completion, means: Tensor, weights: Tensor, occupancy: Tensor, tied: bool
+    imputed: Imputation, means: Tensor, weights: Tensor, occupancy: Tensor, tied: bool
 ) -> Statistics:
-    """The values count with `weights` [window, state], and their uncertainty with `occupancy`."""
+    """Expected sufficient statistics. `weights` weigh the values, `occupancy` the covariances."""
     n_features = means.shape[1]
-    values = filled.residuals + means
+    values = imputed.residuals + means
     weighted = values * weights[..., None]
     squares = torch.einsum("wsi,wsj->sij", weighted, values)
-    squares = squares + uncertainty(filled, occupancy, n_features)
+    squares = squares + conditional_covariance(imputed, occupancy, n_features)
     return {
         "counts": weights.sum(0)[:, None].expand(-1, n_features),
         "sums": weighted.sum(0),
@@ -67,7 +67,7 @@ _ALL_PRESENT = ContextVar("all_present", default=False)
 
 @contextmanager
 def nothing_missing() -> Iterator[None]:
-    """The caller's word that no feature is NaN. To look, the host would wait for the device."""
+    """Promise that no feature is NaN, which saves a GPU the synchronisation of testing for it."""
     token = _ALL_PRESENT.set(True)
     try:
         yield
@@ -75,6 +75,6 @@ def nothing_missing() -> Iterator[None]:
         _ALL_PRESENT.reset(token)
 
 
-def has_holes(features: Tensor) -> bool:
+def has_missing(features: Tensor) -> bool:
     """Whether any feature is missing."""
     return (features.is_cpu or not _ALL_PRESENT.get()) and bool(features.sum().isnan())

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from harhmm._errors import require_range
+from harhmm._kmeans import kmeans
 from harhmm._logits import checked_probabilities, checked_values
 from harhmm.emissions._base import (
     Emission,
@@ -16,7 +17,6 @@ from harhmm.emissions._base import (
     unit_free,
 )
 from harhmm.emissions._gaussian import Gaussian, chunk_rows
-from harhmm.emissions._kmeans import kmeans
 
 
 class GaussianMixture(Emission):
@@ -61,8 +61,8 @@ class GaussianMixture(Emission):
 
     @weights.setter
     def weights(self, value: Any) -> None:
-        shares = checked_probabilities("weights", value, self.logits)
-        self.logits.data.copy_(shares.clamp(min=1e-30).log())
+        weights = checked_probabilities("weights", value, self.logits)
+        self.logits.data.copy_(weights.clamp(min=1e-30).log())
 
     @property
     def means(self) -> Tensor:
@@ -76,8 +76,8 @@ class GaussianMixture(Emission):
     @property
     def covariances(self) -> Tensor:
         """As a `Gaussian`'s, with [state, component] in front unless tied; may be assigned."""
-        own, tied = self.components.covariances, self.components.covariance == "tied"
-        return own if tied else torch.unflatten(own, 0, self.logits.shape)
+        values, tied = self.components.covariances, self.components.covariance == "tied"
+        return values if tied else torch.unflatten(values, 0, self.logits.shape)
 
     @covariances.setter
     def covariances(self, value: Any) -> None:
@@ -88,7 +88,7 @@ class GaussianMixture(Emission):
         return self.logits.numel() - self.n_states
 
     def _joint(self, features: Tensor) -> Tensor:
-        """[..., component, state]: torch sums slowly over a short last axis."""
+        """Joint log densities [..., component, state], as torch sums a short last axis slowly."""
         scores: Tensor = self.components(features).unflatten(-1, self.logits.shape)
         return (scores + self.logits.log_softmax(1)).mT.contiguous()
 
@@ -101,12 +101,12 @@ class GaussianMixture(Emission):
 
     @torch.no_grad()
     def statistics(self, features: Tensor, posteriors: Tensor) -> Statistics:
-        # Those of the components, and each one's occupancy.
+        # The components' statistics, and each one's occupancy.
         total, step = Statistics(), chunk_rows(features, self.logits.numel())
         for rows, weights in zip(features.split(step), posteriors.split(step), strict=True):
-            shares = to_float64(self._joint(rows).softmax(-2) * weights[:, None]).mT.flatten(1)
+            gammas = to_float64(self._joint(rows).softmax(-2) * weights[:, None]).mT.flatten(1)
             total = accumulate(
-                total, self.components.statistics(rows, shares) | {"occupancy": shares.sum(0)}
+                total, self.components.statistics(rows, gammas) | {"occupancy": gammas.sum(0)}
             )
         return total
 
@@ -123,19 +123,21 @@ class GaussianMixture(Emission):
     def initialize(self, examples: Examples) -> None:
         # Cluster each state's examples.
         count = self.logits.shape[1]
-        chosen = examples.states * count
+        components = examples.states * count
         for state in examples.states.unique():
-            own = examples.states == state
-            chosen[own] += kmeans(unit_free(examples.features[own]), count, examples.seed)[1]
-        self.components.initialize(examples._replace(states=chosen))
+            members = examples.states == state
+            components[members] += kmeans(
+                unit_free(examples.features[members]), count, examples.seed
+            )[1]
+        self.components.initialize(examples._replace(states=components))
         self.logits.copy_(
-            (chosen.bincount(minlength=self.logits.numel()) + 1).log().view_as(self.logits)
+            (components.bincount(minlength=self.logits.numel()) + 1).log().view_as(self.logits)
         )
 
     @torch.no_grad()
     def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
         # Draw a component for each of the states [window], and features from it.
-        picks = torch.multinomial(self.weights[states].cpu(), 1, generator=generator)[:, 0]
+        components = torch.multinomial(self.weights[states].cpu(), 1, generator=generator)[:, 0]
         return self.components.sample(
-            states * self.logits.shape[1] + picks.to(states.device), generator
+            states * self.logits.shape[1] + components.to(states.device), generator
         )

@@ -52,15 +52,15 @@ class Moments(Emission):
         if ((value if diagonal else torch.linalg.eigvalsh(value)) <= 0).any():
             raise InputError("covariances must be positive definite")
         variances = value if diagonal else value.diagonal(dim1=-2, dim2=-1)
-        least = variances.reshape(-1, self.n_features).amin(0)
-        if (too_coarse := least < self.variance_floor * self.unit**2).any():
-            self._change_units(self.origin, least.sqrt().where(too_coarse, self.unit))
+        smallest = variances.reshape(-1, self.n_features).amin(0)
+        if (too_coarse := smallest < self.variance_floor * self.unit**2).any():
+            self._change_units(self.origin, smallest.sqrt().where(too_coarse, self.unit))
         unit = to_float64(self.unit)
         self._store(value / (unit**2 if diagonal else unit[:, None] * unit))
 
     @torch.no_grad()
     def _change_units(self, origin: Tensor, unit: Tensor) -> None:
-        """The same Gaussians, with parameters that are relative to another centre and spread."""
+        """Reparameterise relative to another centre and spread; the Gaussians stay the same."""
         origin, unit = origin.to(self.origin), unit.to(self.unit)
         ratio = to_float64(self.unit) / unit
         self.offsets.copy_((to_float64(self.origin) - origin) / unit + ratio * self.offsets)
@@ -103,11 +103,12 @@ class Moments(Emission):
         return (to_float64(features) - to_float64(self.origin)).div_(to_float64(self.unit))
 
     def _store(self, covariances: Tensor) -> None:
+        """Set the covariances of the standardised features, with their eigenvalues floored."""
         if self.covariance == "diag":
             self.log_scales.data.copy_(0.5 * covariances.clamp(min=self.variance_floor).log())
             return
         values, vectors = torch.linalg.eigh(covariances)
-        # The second bound keeps the matrix factorable beside one huge variance.
+        # The second bound limits the condition number, so that the Cholesky factor exists.
         values = values.clamp(min=self.variance_floor).maximum(1e-11 * values[..., -1:])
         self.set_factor(torch.linalg.cholesky(vectors * values[..., None, :] @ vectors.mT))
 

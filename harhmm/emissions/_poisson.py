@@ -56,7 +56,7 @@ class Poisson(Counts):
         self.log_rates.copy_(logs.where(statistics["counts"] > NEGLIGIBLE_COUNT, self.log_rates))
 
     def _coordinates(self, features: Tensor) -> Tensor:
-        return unit_free(features.sqrt())  # the root has the same variance at any rate
+        return unit_free(features.sqrt())  # the square root stabilises the variance
 
     @torch.no_grad()
     def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:

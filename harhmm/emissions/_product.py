@@ -12,7 +12,7 @@ from harhmm.emissions._combined import Combined
 
 
 class Product(Combined):
-    """Groups of columns that are independent given the state, each with an emission of its own.
+    """Groups of columns that are independent given the state, each with a separate emission.
 
     Args:
         members: emissions with the same states.
@@ -34,8 +34,8 @@ class Product(Combined):
         sizes = [member.n_features for member in members]
         if columns is None:
             columns = [range(end - n, end) for n, end in zip(sizes, accumulate(sizes), strict=True)]
-        everything = sorted(column for own in columns for column in own)
-        if list(map(len, columns)) != sizes or everything != list(range(sum(sizes))):
+        covered = sorted(column for group in columns for column in group)
+        if list(map(len, columns)) != sizes or covered != list(range(sum(sizes))):
             raise InputError(f"columns must share out 0 to {sum(sizes) - 1} in groups of {sizes}")
         super().__init__(0, 0)
         self._join(members, columns)
@@ -46,25 +46,25 @@ class Product(Combined):
     def forward(self, features: Tensor) -> Tensor:
         if (width := features.shape[-1] // (1 + self._n_lags)) != self.n_features:
             raise InputError(f"expected {self.n_features} features, not {width}")
-        return torch.stack([member(own) for member, own in self._shares(features)]).sum(0)
+        return torch.stack([member(inputs) for member, inputs in self._shares(features)]).sum(0)
 
     def _is_blank(self) -> bool:
         return all(member._is_untouched() for member in self._members())
 
     def _with_states(self, n_states: int) -> "Product":
         members = [member._with_states(n_states) for member in self._members()]
-        return Product(members, [own or [] for own in self.columns])
+        return Product(members, [group or [] for group in self.columns])
 
     def _fit_afresh(self, features: Tensor, posteriors: Tensor) -> None:
-        for member, (_, own) in zip(self._members(), self._shares(features), strict=True):
-            member._fit_afresh(own, posteriors)
+        for member, (_, inputs) in zip(self._members(), self._shares(features), strict=True):
+            member._fit_afresh(inputs, posteriors)
 
     def _coordinates(self, features: Tensor) -> Tensor:
         pairs = zip(self._members(), self._shares(features), strict=True)
-        return torch.cat([member._coordinates(own) for member, (_, own) in pairs], 1)
+        return torch.cat([member._coordinates(inputs) for member, (_, inputs) in pairs], 1)
 
     @torch.no_grad()
     def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        drawn = torch.cat([member.sample(states, generator) for member in self._members()], 1)
-        order = torch.tensor([column for own in self.columns for column in own or ()])
-        return drawn[:, order.argsort()]
+        samples = torch.cat([member.sample(states, generator) for member in self._members()], 1)
+        order = torch.tensor([column for group in self.columns for column in group or ()])
+        return samples[:, order.argsort()]

@@ -1,12 +1,7 @@
 """Run a switching linear recurrence, step by step."""
 
-from typing import Any
-
-from numpy.typing import NDArray
-
 from harhmm._compile import kernel
-
-Array = NDArray[Any]
+from harhmm._types import Array
 
 
 @kernel

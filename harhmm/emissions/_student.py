@@ -11,11 +11,11 @@ from harhmm._logits import checked_values
 from harhmm.emissions._base import Emission, Examples, Statistics, to_float64
 from harhmm.emissions._gaussian import Gaussian
 
-_FIRST_DEGREES, _FEWEST_DEGREES, _MOST_DEGREES = 5.0, 0.5, 500.0
+_INITIAL_DEGREES, _MIN_DEGREES, _MAX_DEGREES = 5.0, 0.5, 500.0
 
 
 class StudentT(Emission):
-    """A multivariate Student t for each state, which outliers hardly move. NaN is missing.
+    """A multivariate Student t for each state, which is robust to outliers. NaN is missing.
 
     It is a Gaussian whose precision each window multiplies by a hidden gamma-distributed factor.
 
@@ -43,10 +43,10 @@ class StudentT(Emission):
         degrees_of_freedom: float | None = None,
     ) -> None:
         super().__init__(n_states, n_features)
-        first = _FIRST_DEGREES if degrees_of_freedom is None else degrees_of_freedom
-        require_range("degrees_of_freedom", first, 1e-2, 1e6)
+        initial = _INITIAL_DEGREES if degrees_of_freedom is None else degrees_of_freedom
+        require_range("degrees_of_freedom", initial, 1e-2, 1e6)
         self.gaussian = Gaussian(n_states, n_features, covariance, variance_floor)
-        logs = torch.full((n_states,), math.log(first))
+        logs = torch.full((n_states,), math.log(initial))
         if degrees_of_freedom is None:
             self.log_degrees = nn.Parameter(logs)
         else:
@@ -83,38 +83,52 @@ class StudentT(Emission):
         self.log_degrees.data.copy_(degrees.log())
 
     def _terms(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The Gaussian's peaks and distances, half the degrees, and how many features are there."""
-        parts = zip(*self.gaussian._peaks_and_distances(rows), strict=True)
-        peaks, distances = (torch.cat(own) for own in parts)
-        return peaks, distances, to_float64(self.log_degrees).exp() / 2, (~rows.isnan()).sum(1)
+        """The Gaussian's normalisers and distances, nu / 2, and each row's observed dimension."""
+        parts = zip(*self.gaussian._normalisers_and_distances(rows), strict=True)
+        normalisers, distances = (torch.cat(chunks) for chunks in parts)
+        return (
+            normalisers,
+            distances,
+            to_float64(self.log_degrees).exp() / 2,
+            (~rows.isnan()).sum(1),
+        )
 
-    def _halves(self, half: Tensor) -> Tensor:
+    def _half_dimensions(self, half_nu: Tensor) -> Tensor:
         """[n_features + 1, 1]: half of each number of features that a row may have."""
-        return torch.arange(self.n_features + 1, device=half.device, dtype=half.dtype)[:, None] / 2
+        return (
+            torch.arange(self.n_features + 1, device=half_nu.device, dtype=half_nu.dtype)[:, None]
+            / 2
+        )
 
     def forward(self, features: Tensor) -> Tensor:
         self._check(features)
-        peaks, distances, half, sizes = self._terms(features.reshape(-1, self.n_features))
-        extra = self._halves(half)
-        constants = (half + extra).lgamma() - half.lgamma() - extra * half.log()
-        scores = peaks + constants[sizes] - (half + extra[sizes]) * (distances / (2 * half)).log1p()
+        normalisers, distances, half_nu, n_observed = self._terms(
+            features.reshape(-1, self.n_features)
+        )
+        extra = self._half_dimensions(half_nu)
+        constants = (half_nu + extra).lgamma() - half_nu.lgamma() - extra * half_nu.log()
+        scores = (
+            normalisers
+            + constants[n_observed]
+            - (half_nu + extra[n_observed]) * (distances / (2 * half_nu)).log1p()
+        )
         return scores.to(self.log_degrees.dtype).view(*features.shape[:-1], self.n_states)
 
     @torch.no_grad()
     def statistics(self, features: Tensor, posteriors: Tensor) -> Statistics:
-        # The Gaussian's, with each window weighted by its expected factor.
-        _, distances, half, sizes = self._terms(features)
-        weights = to_float64(posteriors) * (sizes > 0)[:, None]
-        shapes, rates = half + self._halves(half), half + distances / 2
-        factors = shapes[sizes] / rates
+        # Those of the Gaussian, with each window weighted by its expected precision factor.
+        _, distances, half_nu, n_observed = self._terms(features)
+        weights = to_float64(posteriors) * (n_observed > 0)[:, None]
+        shapes, rates = half_nu + self._half_dimensions(half_nu), half_nu + distances / 2
+        factors = shapes[n_observed] / rates
         if self.gaussian.covariance == "diag":
-            own = self.gaussian.statistics(features, weights * factors)
+            moments = self.gaussian.statistics(features, weights * factors)
             divisors = weights.T @ to_float64(~features.isnan())
         else:
-            own = self.gaussian._plain_statistics(features, weights * factors, weights)
+            moments = self.gaussian._torch_statistics(features, weights * factors, weights)
             divisors = weights.sum(0)[:, None].expand(-1, self.n_features)
-        gaps = factors - shapes.digamma()[sizes] + rates.log() - 1
-        return own | {
+        gaps = factors - shapes.digamma()[n_observed] + rates.log() - 1
+        return moments | {
             "divisors": divisors,
             "occupancy": weights.sum(0),
             "gaps": (weights * gaps).sum(0),
@@ -127,11 +141,11 @@ class StudentT(Emission):
             return
         # Half the degrees solve log(h) - digamma(h) = gap, by Minka's generalised Newton steps.
         gap = (statistics["gaps"] / statistics["occupancy"]).clamp(min=1e-9)
-        half = 0.5 / gap
+        half_nu = 0.5 / gap
         for _ in range(5):
-            slope = half**2 * (1 / half - half.polygamma(1))
-            half = 1 / (1 / half + (half.log() - half.digamma() - gap) / slope)
-        degrees = (2 * half).clamp(_FEWEST_DEGREES, _MOST_DEGREES)
+            slope = half_nu**2 * (1 / half_nu - half_nu.polygamma(1))
+            half_nu = 1 / (1 / half_nu + (half_nu.log() - half_nu.digamma() - gap) / slope)
+        degrees = (2 * half_nu).clamp(_MIN_DEGREES, _MAX_DEGREES)
         self.log_degrees.copy_(
             degrees.log().where(statistics["occupancy"] > 1e-8, self.log_degrees)
         )
@@ -139,7 +153,7 @@ class StudentT(Emission):
     def _fit_afresh(self, features: Tensor, posteriors: Tensor) -> None:
         self.gaussian._fit_afresh(features, posteriors)
         if self.log_degrees.requires_grad:
-            self.log_degrees.data.fill_(math.log(_FIRST_DEGREES))
+            self.log_degrees.data.fill_(math.log(_INITIAL_DEGREES))
         for _ in range(3):
             super()._fit_afresh(features, posteriors)
 
@@ -148,7 +162,7 @@ class StudentT(Emission):
 
     @torch.no_grad()
     def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        half = self.degrees_of_freedom[states].cpu().double() / 2
-        factors = torch._standard_gamma(half, generator) / half
+        half_nu = self.degrees_of_freedom[states].cpu().double() / 2
+        factors = torch._standard_gamma(half_nu, generator) / half_nu
         noise = torch.randn(len(states), self.n_features, generator=generator)
         return self.gaussian._from_noise(states, noise / factors.sqrt()[:, None])

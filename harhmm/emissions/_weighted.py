@@ -99,11 +99,13 @@ class WeightedObservation(Emission):
             folds = rank * _FOLDS // states.bincount()[states]
         scores = features.new_zeros(len(states), self.n_states)
         for fold in folds.unique():
-            rest = folds != fold
-            if len(states[rest].unique()) > 1:
-                own = None if weights is None else weights[rest]
-                self.classifier.initialize(Examples(features[rest], states[rest], own, seed=seed))
-                scores[~rest] = self.classifier(features[~rest])
+            train = folds != fold
+            if len(states[train].unique()) > 1:
+                kept = None if weights is None else weights[train]
+                self.classifier.initialize(
+                    Examples(features[train], states[train], kept, seed=seed)
+                )
+                scores[~train] = self.classifier(features[~train])
         self.classifier.initialize(examples)
         return scores
 
@@ -122,10 +124,10 @@ class WeightedObservation(Emission):
 
 
 def _best_sharpness(scores: Tensor, truth: Tensor) -> Tensor:
-    """Maximum likelihood, by bisection on the slope, in units of the best class's usual lead."""
+    """The likeliest inverse temperature, by bisection, within bounds set by the mean margin."""
     best = scores.topk(min(2, scores.shape[1])).values
-    lead = (best[:, 0] - best[:, -1]).mean().clamp(min=1e-12)
-    low, high = (0.1 / lead).log(), (100 / lead).log()
+    margin = (best[:, 0] - best[:, -1]).mean().clamp(min=1e-12)
+    low, high = (0.1 / margin).log(), (100 / margin).log()
     for _ in range(14):
         middle = (low + high) / 2
         expected = truth.sum(1, keepdim=True) * (middle.exp() * scores).softmax(1)

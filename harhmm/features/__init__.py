@@ -1,6 +1,6 @@
 """From recordings to the features of their windows, and the projection that reduces those."""
 
-from harhmm.data._windows import Windows
+from harhmm.data import Windows
 from harhmm.features._cache import identity as identity
 from harhmm.features._corpus import training_corpus as training_corpus
 from harhmm.features._extractor import FeatureExtractor

@@ -7,8 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from harhmm._types import Array
-from harhmm.data._recording import Recording
-from harhmm.data._units import SENSOR_UNITS, sensor_of, triads
+from harhmm.data import SENSOR_UNITS, Recording, sensor_of, triads
 from harhmm.features._settings import FeatureSettings
 
 

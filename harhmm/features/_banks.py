@@ -10,7 +10,7 @@ import numpy as np
 from scipy import fft
 
 from harhmm._types import Array
-from harhmm.data._units import triads
+from harhmm.data import triads
 
 Bank = Callable[[Array, Sequence[str], float], Array]
 

@@ -11,8 +11,7 @@ import numpy as np
 from harhmm._compile import source_digest
 from harhmm._errors import InputError
 from harhmm._files import cache_folder, replacing
-from harhmm.data._recording import Recording
-from harhmm.data._windows import Windows
+from harhmm.data import Recording, Windows
 
 
 def file_for(recording: Recording, layout: Mapping[str, object]) -> Path:

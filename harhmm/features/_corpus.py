@@ -6,8 +6,7 @@ from pathlib import Path
 
 from harhmm._errors import InputError, UnreadableFilesError
 from harhmm._threads import run_all
-from harhmm.data._recording import Recording
-from harhmm.data._windows import Windows
+from harhmm.data import Recording, Windows
 from harhmm.features._extractor import FeatureExtractor
 from harhmm.features._matching import Match, short_list
 

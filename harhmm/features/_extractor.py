@@ -16,10 +16,16 @@ from harhmm._settings import from_preset
 from harhmm._threads import run_all
 from harhmm._types import Array
 from harhmm._vectors.simd import LANES
-from harhmm.data._bouts import Bouts
-from harhmm.data._recording import Recording, longest_step
-from harhmm.data._units import standard_unit
-from harhmm.data._windows import Windows, activity_key, natural_order, with_copies
+from harhmm.data import (
+    Bouts,
+    Recording,
+    Windows,
+    activity_key,
+    longest_step,
+    natural_order,
+    standard_unit,
+    with_copies,
+)
 from harhmm.features import _cache, _matching
 from harhmm.features._augment import augmentations
 from harhmm.features._framer import Framer, Frames

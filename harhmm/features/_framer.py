@@ -7,7 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from harhmm._types import Array
-from harhmm.data._recording import longest_step
+from harhmm.data import longest_step
 from harhmm.features._resample import LOBES, resample
 
 _MIN_FRACTION = 0.75  # of a window: a stretch this long is reflected to fill one

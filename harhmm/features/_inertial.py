@@ -12,7 +12,7 @@ import torch
 from scipy import fft
 
 from harhmm._types import Array
-from harhmm.data._units import sensor_of, triads
+from harhmm.data import sensor_of, triads
 from harhmm.features import _banks, _kernels
 from harhmm.features._banks import TINY, joined, loudness
 from harhmm.features._lanes import bank, spectrum

@@ -10,9 +10,7 @@ import numpy as np
 
 from harhmm._errors import InputError
 from harhmm._types import Array
-from harhmm.data import _units
-from harhmm.data._gravity import Gravity
-from harhmm.data._recording import Recording
+from harhmm.data import Gravity, Recording, factor, sensor_of, triads
 
 _MAX_UPSAMPLING = 10
 
@@ -61,7 +59,7 @@ def match(model: Expected, recording: Recording) -> Match:
         raise InputError(f"{name}: has no values of {short_list(compress(model.channels, empty))}")
     factors = []
     for channel, column, wanted in zip(model.channels, columns, model.units, strict=True):
-        factors.append(_units.factor(channel, recording.units[column], wanted))
+        factors.append(factor(channel, recording.units[column], wanted))
         if factors[-1] is None:
             unit = recording.units[column] or "an unknown unit"
             unmarked = not recording.units[column] and channel[:-2] in model.with_gravity
@@ -101,8 +99,8 @@ def _check_gravity(model: Expected, recording: Recording, columns: list[int]) ->
 def measure_gravity(recording: Recording) -> dict[str, tuple[Gravity, str]]:
     """The gravity and the unit of each accelerometer that has values in a known unit."""
     measured = {}
-    for stem, axes in _units.triads(recording.channels).items():
-        if _units.sensor_of(f"{stem}_x") == "acc" and len(recording):
+    for stem, axes in triads(recording.channels).items():
+        if sensor_of(f"{stem}_x") == "acc" and len(recording):
             gravity = Gravity.of(recording.samples[:, axes], recording.rate_hz)
             if not math.isnan(gravity.in_g(unit := recording.units[axes[0]])):
                 measured[stem] = gravity, unit

@@ -6,8 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from harhmm.data._bouts import Bouts
-from harhmm.data._windows import activity_key
+from harhmm.data import Bouts, activity_key
 from harhmm.features._settings import FeatureSettings
 
 _MAX_WINDOW_S = 2.56

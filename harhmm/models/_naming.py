@@ -5,9 +5,9 @@ import torch
 from torch import Tensor
 
 from harhmm._errors import InputError
+from harhmm._kmeans import kmeans
 from harhmm.emissions import Examples
 from harhmm.emissions._base import unit_free
-from harhmm.emissions._kmeans import kmeans
 from harhmm.models._ragged import Ragged
 from harhmm.models._search import Candidates
 from harhmm.models._sequences import Sequences

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from harhmm._errors import InputError, require_choice
+from harhmm._kmeans import kmeans, kmeans_within
 from harhmm.data._windows import Windows, activity_key, per_recording
 from harhmm.emissions import Emission, Examples
-from harhmm.emissions._kmeans import kmeans, kmeans_within
 from harhmm.features._projection import Projection
 from harhmm.models._activity import ActivityModel
 from harhmm.models._learning import fits_in_one_go, has_em_update, is_frozen, is_trainable

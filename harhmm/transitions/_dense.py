@@ -15,8 +15,8 @@ class Dense(WithLogits, Transitions):
 
     Args:
         n_states: the number of hidden states.
-        pseudocount: added by EM to the count of every allowed move and start: a Dirichlet prior.
-        stickiness: added to the count of staying in each state, on top of that.
+        pseudocount: a Dirichlet prior; EM adds it to each allowed transition and start count.
+        stickiness: added to the count of each self-transition, on top of that.
 
     Example:
         >>> chain = Dense(2)
@@ -64,20 +64,20 @@ class Dense(WithLogits, Transitions):
     @torch.no_grad()
     def update(self, transition_counts: Tensor, start_counts: Tensor | None = None) -> None:
         sticky = self.stickiness * torch.eye(self.n_states).to(transition_counts)
-        self._count("transition_logits", transition_counts + sticky)
+        self._set_from_counts("transition_logits", transition_counts + sticky)
         if start_counts is not None:
-            self._count("initial_logits", start_counts)
+            self._set_from_counts("initial_logits", start_counts)
 
     def _begin(self, counts: Tensor) -> None:
         if self.transition_logits.requires_grad and not self._logits("transition_logits").any():
-            # EM is slow to revive a move that the search's sample did not show.
-            shares = (counts + 1e-9) / (counts + 1e-9).sum(1, keepdim=True)
-            self._set_logits("transition_logits", (0.8 * shares + 0.2 / self.n_states).log())
+            # EM is slow to revive a transition that the search's sample did not show.
+            rows = (counts + 1e-9) / (counts + 1e-9).sum(1, keepdim=True)
+            self._set_logits("transition_logits", (0.8 * rows + 0.2 / self.n_states).log())
 
-    def _count(self, name: str, counts: Tensor) -> None:
+    def _set_from_counts(self, name: str, counts: Tensor) -> None:
         old = self._logits(name)
         counts = (counts + self.pseudocount) * (old > -torch.inf)
         totals = counts.sum(-1, keepdim=True)
-        # A count that underflowed must not forbid its transition for good.
-        shares = (counts / totals).clamp(min=1e-30).log().to(old)
-        self._set_logits(name, shares.where((totals > 0) & (old > -torch.inf), old))
+        # A count that underflowed must not forbid its transition permanently.
+        logs = (counts / totals).clamp(min=1e-30).log().to(old)
+        self._set_logits(name, logs.where((totals > 0) & (old > -torch.inf), old))

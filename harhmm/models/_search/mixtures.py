@@ -1,110 +1,118 @@
-"""Mixtures: find the components as states of their own, and group those that go on alike."""
+"""Initialise mixtures: fit each component as a state, then group them by their transitions."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from harhmm.models._search import moves
-from harhmm.models._search.clusters import clustered
-from harhmm.models._search.race import Candidates, Race
+from harhmm.models._search import split_merge
+from harhmm.models._search.clusters import split_weights
+from harhmm.models._search.multistart import Candidates, MultiStartEM
 
 _RESEEDINGS = 4
 
 
-def best(race: Race, n_states: int, n_parts: int, n_init: int) -> Candidates:
-    """As `moves.best`, with `n_parts` Gaussians in each state."""
-    states = moves.first_weights(race, n_states, max(1, n_init // 3))[:, :, 0]
-    first = Candidates.of(with_parts(race, states, n_parts))
+def search(em: MultiStartEM, n_states: int, n_components: int, n_init: int) -> Candidates:
+    """Find the best start for an HMM with `n_components` Gaussians in each state."""
+    states = split_merge.initial_weights(em, n_states, max(1, n_init // 3))[:, :, 0]
+    first = Candidates.of(_split_into_components(em, states, n_components))
     if n_init == 1:
         return first
-    flat = moves.best(race, n_states * n_parts, n_init)
-    first = first.beside(Candidates.of(_grouped(race, flat, n_states, n_parts)))
-    leader = race.winner(first, 4)
+    flat = split_merge.search(em, n_states * n_components, n_init)
+    first = first.concat(Candidates.of(_group(em, flat, n_states, n_components)))
+    best = em.successive_halving(first, 4)
     for _ in range(3):
-        rival = _with_other_parts(race, leader)
+        proposal = _reseed_components(em, best)
         if n_states > 2:
-            rival = rival.beside(_regrouped(race, rival)).best()
-        gain = rival.totals[0] - leader.totals[0]
-        leader = leader.beside(rival).best()
-        if gain < moves.WORTHWHILE:
+            proposal = proposal.concat(_regroup(em, proposal)).best()
+        gain = proposal.totals[0] - best.totals[0]
+        best = best.concat(proposal).best()
+        if gain < split_merge.MIN_GAIN:
             break
-    return leader
+    return best
 
 
-def with_parts(race: Race, posteriors: Tensor, n_parts: int) -> Tensor:
-    """[step, candidate, part, state] from [step, candidate, state], by clusters in each state."""
-    parts = clustered(race.points, posteriors.flatten(1), [1], n_parts, race.generator)[:, 0]
-    return torch.unflatten(parts, 2, posteriors.shape[1:]).transpose(1, 2).contiguous()
+def _split_into_components(em: MultiStartEM, posteriors: Tensor, n_components: int) -> Tensor:
+    """Cluster posteriors [step, candidate, state] into [step, candidate, component, state]."""
+    components = split_weights(em.points, posteriors.flatten(1), [1], n_components, em.generator)[
+        :, 0
+    ]
+    return torch.unflatten(components, 2, posteriors.shape[1:]).transpose(1, 2).contiguous()
 
 
-def _with_other_parts(race: Race, leader: Candidates) -> Candidates:
+def _reseed_components(em: MultiStartEM, best: Candidates) -> Candidates:
     """Cluster each state anew, several times, and give it the best of its mixtures."""
-    posteriors, n_parts = leader.posteriors, leader.weights.shape[2]
-    weights = with_parts(race, posteriors.expand(-1, _RESEEDINGS, -1), n_parts)
-    tried = Candidates.of(weights, leader.counts.expand(_RESEEDINGS, -1, -1))
-    tried = race.run(tried, 6).beside(leader)
+    posteriors, n_components = best.posteriors, best.weights.shape[2]
+    weights = _split_into_components(em, posteriors.expand(-1, _RESEEDINGS, -1), n_components)
+    tried = Candidates.of(weights, best.counts.expand(_RESEEDINGS, -1, -1))
+    tried = em.run(tried, 6).concat(best)
     chosen = (posteriors * tried.scores.clamp(min=-1e4)).sum(0).argmax(0)
-    weights = tried.weights.gather(1, chosen.expand_as(leader.weights))
-    return race.run(tried.best().beside(Candidates.of(weights, leader.counts)), 8).best()
+    weights = tried.weights.gather(1, chosen.expand_as(best.weights))
+    return em.run(tried.best().concat(Candidates.of(weights, best.counts)), 8).best()
 
 
-def _regrouped(race: Race, leader: Candidates) -> Candidates:
+def _regroup(em: MultiStartEM, best: Candidates) -> Candidates:
     """Split every state, fit the halves' components, and group all of those anew."""
-    posteriors, n_parts = leader.posteriors[:, 0], leader.weights.shape[2]
+    posteriors, n_components = best.posteriors[:, 0], best.weights.shape[2]
     size = posteriors.shape[1]
-    halves = clustered(race.points, posteriors, [9], 2, race.generator)[:, 0]
-    doubled = race.run(Candidates.of(with_parts(race, halves.flatten(1)[:, None], n_parts)), 5)
+    halves = split_weights(em.points, posteriors, [9], 2, em.generator)[:, 0]
+    doubled = em.run(
+        Candidates.of(_split_into_components(em, halves.flatten(1)[:, None], n_components)), 5
+    )
     components = doubled.weights[:, 0].flatten(1)
     counts = (components[:-1].T @ components[1:]).double().cpu().numpy()
-    groups = torch.from_numpy(_by_successors(counts, size))
+    groups = torch.from_numpy(_brown_clusters(counts, size))
     joined = components @ torch.nn.functional.one_hot(groups).to(components)
-    return race.run(Candidates.of(with_parts(race, joined[:, None], n_parts)), 10)
+    return em.run(Candidates.of(_split_into_components(em, joined[:, None], n_components)), 10)
 
 
-def _grouped(race: Race, flat: Candidates, n_states: int, n_parts: int) -> Tensor:
+def _group(em: MultiStartEM, flat: Candidates, n_states: int, n_components: int) -> Tensor:
     """Weights of candidates in which the `flat` states are the components."""
     counts, components = flat.counts[0].double().cpu().numpy(), flat.posteriors[:, 0]
-    groups = _by_successors(counts, n_states)
+    groups = _brown_clusters(counts, n_states)
     members = torch.nn.functional.one_hot(torch.from_numpy(groups)).to(components)
-    weights = with_parts(race, (components @ members)[:, None].expand(-1, 2, -1), n_parts)
+    weights = _split_into_components(
+        em, (components @ members)[:, None].expand(-1, 2, -1), n_components
+    )
     for state in range(n_states):
-        if (groups == state).sum() == n_parts:
+        if (groups == state).sum() == n_components:
             weights[:, 0, :, state] = components[:, members[:, state] > 0]
-    even = torch.from_numpy(_evened(counts, groups, n_parts)).to(components.device)
-    ordered = components[:, even.argsort(stable=True)].unflatten(1, (n_states, n_parts))
+    balanced = torch.from_numpy(_balance(counts, groups, n_components)).to(components.device)
+    ordered = components[:, balanced.argsort(stable=True)].unflatten(1, (n_states, n_components))
     return torch.cat([weights, ordered.mT[:, None]], 1)
 
 
-def _information(counts: np.ndarray, groupings: np.ndarray) -> np.ndarray:
-    """For each grouping [any, component]: what one step's group says about the next one's."""
+def _mutual_information(counts: np.ndarray, groupings: np.ndarray) -> np.ndarray:
+    """The mutual information of successive groups, for each of groupings [any, component]."""
     members = np.eye(groupings.max() + 1)[groupings]
     pairs = members.mT @ counts @ members + 1e-9
-    chance = pairs.sum(1, keepdims=True) * pairs.sum(2, keepdims=True)
-    return np.asarray((pairs * np.log(pairs / chance)).sum((1, 2)))
+    independent = pairs.sum(1, keepdims=True) * pairs.sum(2, keepdims=True)
+    return np.asarray((pairs * np.log(pairs / independent)).sum((1, 2)))
 
 
-def _by_successors(counts: np.ndarray, n_groups: int) -> np.ndarray:
+def _brown_clusters(counts: np.ndarray, n_groups: int) -> np.ndarray:
     """A group for each component, by the merges of Brown et al. 1992."""
     groups = np.arange(len(counts))
     for size in range(len(counts), n_groups, -1):
         kept, lost = np.triu_indices(size, 1)
         options = np.where(groups == lost[:, None], kept[:, None], groups)
-        groups = np.unique(options[_information(counts, options).argmax()], return_inverse=True)[1]
+        groups = np.unique(
+            options[_mutual_information(counts, options).argmax()], return_inverse=True
+        )[1]
     return groups
 
 
-def _evened(counts: np.ndarray, groups: np.ndarray, size: int) -> np.ndarray:
-    """With `size` components in every group, by the cheapest moves, and then by swaps."""
+def _balance(counts: np.ndarray, groups: np.ndarray, size: int) -> np.ndarray:
+    """Give each group `size` components by greedy reassignment, then improve by swaps."""
     while (sizes := np.bincount(groups)).max() > size:
         moved, targets = np.nonzero((sizes[groups] > size)[:, None] & (sizes < size))
         options = np.tile(groups, (len(moved), 1))
         options[np.arange(len(moved)), moved] = targets
-        groups = options[_information(counts, options).argmax()]
+        groups = options[_mutual_information(counts, options).argmax()]
     for _ in groups:
         first, second = np.triu_indices(len(groups))  # the first swap changes nothing
         options, rows = np.tile(groups, (len(first), 1)), np.arange(len(first))
         options[rows, first], options[rows, second] = groups[second], groups[first]
-        if not (choice := _information(counts, options).round(6).argmax()):
+        if not (choice := _mutual_information(counts, options).round(6).argmax()):
             break
         groups = options[choice]
     return groups
