@@ -1,9 +1,8 @@
 """Run functions that release the GIL on as many threads as torch uses.
 
 After each of torch's parallel operations its OpenMP threads spin for milliseconds, and would take
-the cores from any other pool. So work goes to those very threads where they can be reached. GNU
-OpenMP hangs after a fork, as in a DataLoader worker; there, and on other systems, a plain pool
-serves.
+the cores from any other pool. So the work runs on those threads where possible. GNU OpenMP hangs
+after a fork, as in a DataLoader worker; there, and without GNU OpenMP, a thread pool is used.
 """
 
 import ctypes
@@ -18,16 +17,16 @@ from typing import Any, TypeVar
 
 import torch
 
-_Share = TypeVar("_Share")
+_Item = TypeVar("_Item")
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-_FIRST_PROCESS = os.getpid()
+_IMPORTING_PROCESS = os.getpid()
 _local = threading.local()
 
 
 @cache
-def _team(process: int) -> Any:
+def _openmp_parallel(process: int) -> Any:
     """`GOMP_parallel` of the OpenMP library that torch has loaded, if it is safe to call."""
-    if process != _FIRST_PROCESS or multiprocessing.parent_process() is not None:
+    if process != _IMPORTING_PROCESS or multiprocessing.parent_process() is not None:
         return None
     try:
         parallel = ctypes.CDLL("libgomp.so.1", os.RTLD_NOLOAD).GOMP_parallel
@@ -43,12 +42,12 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), f"harhmm-{process}")
 
 
-def run_all(task: Callable[[_Share], None], shares: Iterable[_Share]) -> None:
-    """Call `task` on each share, in any order, and raise what the first failure raised.
+def run_all(task: Callable[[_Item], None], items: Iterable[_Item]) -> None:
+    """Call `task` on each item, in any order, and raise the first exception of any call.
 
-    Within a task that runs beside others, it stays on that thread.
+    A call nested in a parallel task runs serially, on that task's thread.
     """
-    waiting, done = deque(shares), []
+    waiting, done = deque(items), []
     total = len(waiting)
     errors: list[BaseException] = []
 
@@ -56,15 +55,15 @@ def run_all(task: Callable[[_Share], None], shares: Iterable[_Share]) -> None:
         try:
             while not errors:
                 try:
-                    share = waiting.popleft()
+                    item = waiting.popleft()
                 except IndexError:
                     return
-                task(share)
+                task(item)
                 done.append(True)
-        except BaseException as error:  # it cannot pass through OpenMP's frames
+        except BaseException as error:  # an exception cannot pass through OpenMP's frames
             errors.append(error)
 
-    def beside_others(_: object = None) -> None:
+    def worker(_: object = None) -> None:
         _local.busy = True
         try:
             work()
@@ -74,12 +73,12 @@ def run_all(task: Callable[[_Share], None], shares: Iterable[_Share]) -> None:
     threads = torch.get_num_threads()
     if min(threads, total) <= 1 or getattr(_local, "busy", False):
         work()
-    elif (parallel := _team(os.getpid())) is not None:
-        parallel(_CALLBACK(beside_others), None, threads, 0)
+    elif (parallel := _openmp_parallel(os.getpid())) is not None:
+        parallel(_CALLBACK(worker), None, threads, 0)
     else:
-        helpers = [_pool(os.getpid()).submit(beside_others) for _ in range(min(threads, total) - 1)]
-        beside_others()
-        wait(helpers)
+        futures = [_pool(os.getpid()).submit(worker) for _ in range(min(threads, total) - 1)]
+        worker()
+        wait(futures)
     if errors:
         raise errors[0]
     if len(done) < total:  # ctypes swallows a Ctrl-C that arrives as a callback starts

@@ -9,7 +9,7 @@ _FAKE = torch._C._TorchDispatchModeKey.FAKE
 
 
 def is_recorded() -> bool:
-    """Whether `torch.compile`, `torch.export`, `make_fx` or `torch.jit.trace` is at work."""
+    """Whether `torch.compile`, `torch.export`, `make_fx` or `torch.jit.trace` is tracing."""
     return (
         torch.compiler.is_compiling()
         or torch._C._get_tracing_state() is not None

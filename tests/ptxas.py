@@ -14,7 +14,7 @@ import triton
 import triton.language as tl
 from triton.backends.compiler import GPUTarget
 
-from harhmm.inference._device import triton_kernels as logs
+from harhmm.inference._device import triton_log_space as log_space
 from harhmm.inference._device import triton_scaled as scaled
 from harhmm.inference._device.triton_steps import layout
 
@@ -22,9 +22,9 @@ SIZES = ("steps", "states", "runs")
 KINDS = {
     "lengths": "*i64",
     "paths": "*i64",
-    "pointers": "*i32",
-    "mixes": "*i32",
-    "chances": "*fp32",
+    "backpointers": "*i32",
+    "mixing": "*i32",
+    "probabilities": "*fp32",
 }
 
 
@@ -34,15 +34,15 @@ def facts(kernel, constants, capability, states, dtype):
     if states == 1:  # a launch turns each integer that is 1 into a constant
         constants |= {name: 1 for name in SIZES if name in kernel.arg_names}
     in_floats = kernel.__module__ == scaled.__name__
-    narrow = ["emissions", "posteriors", "ratios", "filtered", "arriving", "transposed"]
+    narrow = ["emissions", "posteriors", "ratios", "filtered", "predicted", "transposed"]
     narrow += ["final", "out"] * (in_floats and kernel is not scaled.forward)
     kinds = KINDS | dict.fromkeys(SIZES, "i32") | dict.fromkeys(narrow, f"*{dtype}")
     kinds |= dict.fromkeys(constants, "constexpr")
     signature = {name: kinds.get(name, "*fp64") for name in kernel.arg_names}
     # A launch also tells the compiler which addresses and sizes are multiples of 16.
     aligned = {
-        (place,): [["tt.divisibility", 16]]
-        for place, (name, kind) in enumerate(signature.items())
+        (position,): [["tt.divisibility", 16]]
+        for position, (name, kind) in enumerate(signature.items())
         if kind.startswith("*") or (name == "states" and states % 16 == 0)
     }
     source = triton.compiler.ASTSource(kernel, signature, constants, aligned)
@@ -65,19 +65,22 @@ def facts(kernel, constants, capability, states, dtype):
 
 for case in sys.argv[1:]:
     capability, states, name = case.split(":")
-    fast = getattr(tl, name)
+    exp_dtype = getattr(tl, name)
     kernels = [
-        (logs.forward, {"FAST": fast, "BEST": False, "KEEP": True}),
-        (logs.forward, {"FAST": fast, "BEST": True, "KEEP": False}),
-        (logs.backward, {"FAST": fast, "COUNTS": True}),
-        (logs.viterbi, {}),
+        (log_space.forward, {"EXP_DTYPE": exp_dtype, "MAXIMISE": False, "STORE_ALL": True}),
+        (log_space.forward, {"EXP_DTYPE": exp_dtype, "MAXIMISE": True, "STORE_ALL": False}),
+        (log_space.backward, {"EXP_DTYPE": exp_dtype, "COUNTS": True}),
+        (log_space.viterbi, {}),
     ]
     if name == "float32":
         kernels += [
-            (scaled.forward, {"KEEP": True}),
+            (scaled.forward, {"STORE_ALL": True}),
             (scaled.backward, {"COUNTS": True}),
             (scaled.counts, {}),
-            (scaled.arrivals, {}),
+            (scaled.predict, {}),
         ]
     for kernel, constants in kernels:
-        print(json.dumps(facts(kernel, constants, int(capability), int(states), fast)), flush=True)
+        print(
+            json.dumps(facts(kernel, constants, int(capability), int(states), exp_dtype)),
+            flush=True,
+        )

@@ -14,7 +14,7 @@ from torch.testing import assert_close
 
 from harhmm._compile import kernel
 from harhmm._threads import run_all
-from harhmm.inference import _choice, forward_backward, log_likelihood, viterbi
+from harhmm.inference import _backends, forward_backward, log_likelihood, viterbi
 from harhmm.inference._cpu import schedule
 
 needs_triton = pytest.mark.skipif(not find_spec("triton"), reason="Triton is for Linux")
@@ -33,7 +33,7 @@ def test_auto_notices_a_triton_that_is_wrong(monkeypatch):
     from harhmm.inference._device import triton_steps
 
     device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    check = _choice.triton_works.__wrapped__
+    check = _backends.triton_works.__wrapped__
     assert check(device)
     forward = triton_steps.forward
     monkeypatch.setattr(triton_steps, "forward", lambda *arguments: forward(*arguments) + 1)
@@ -92,9 +92,9 @@ def test_a_failure_on_a_thread_reaches_the_caller():
 
 
 def test_work_within_work_stays_on_its_thread(monkeypatch):
-    """In the plain pool, it would wait for helpers that are themselves waiting."""
+    """In the plain pool, it would wait for workers that are themselves waiting."""
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
-    monkeypatch.setattr("harhmm._threads._team", lambda _: None)
+    monkeypatch.setattr("harhmm._threads._openmp_parallel", lambda _: None)
     moved = []
 
     def outer(_):

@@ -51,13 +51,13 @@ def problem(seed, batch, steps, states, *, spread=2.0, forbid=0.0, graph="dense"
 def enumerate_paths(emissions, transition, initial):
     steps, states = emissions.shape
     paths = torch.tensor(list(itertools.product(range(states), repeat=steps)))
-    moves = transition[paths[:, :-1], paths[:, 1:]].sum(1)
-    return paths, initial[paths[:, 0]] + moves + emissions[torch.arange(steps), paths].sum(1)
+    transitions = transition[paths[:, :-1], paths[:, 1:]].sum(1)
+    return paths, initial[paths[:, 0]] + transitions + emissions[torch.arange(steps), paths].sum(1)
 
 
 def path_score(emissions, transition, initial, path):
-    moves = transition[path[:-1], path[1:]].double().sum()
-    return initial[path[0]] + moves + emissions[torch.arange(len(path)), path].double().sum()
+    transitions = transition[path[:-1], path[1:]].double().sum()
+    return initial[path[0]] + transitions + emissions[torch.arange(len(path)), path].double().sum()
 
 
 def close(actual, expected, dtype):
@@ -138,8 +138,8 @@ def plain_results(arrays, monkeypatch):
 )
 @pytest.mark.parametrize("batch", [1, 5, 43])
 def test_cpu_kernels_match_the_plain_recursion(states, kind, batch, monkeypatch):
-    """A batch of one is swept from both ends at once."""
-    monkeypatch.setattr("harhmm.inference._cpu.schedule._WORTH_A_THREAD", 1)
+    """A batch of one runs its forward and backward recursions at once."""
+    monkeypatch.setattr("harhmm.inference._cpu.schedule._MIN_WORK_PER_THREAD", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     monkeypatch.setattr(device_backend, "chunk_count", lambda *_: 1)
     steps = 193 if batch < 9 else 67

@@ -31,8 +31,10 @@ def path_scores(emissions, transition, initial, row):
     length = int(LENGTHS[row])
     paths = torch.tensor(list(itertools.product(range(3), repeat=length)))
     matrices = (transition[:, None] if transition.ndim == 3 else transition).expand(3, 3, 3, 3)
-    moves = matrices[row, torch.arange(length - 1), paths[:, :-1], paths[:, 1:]].sum(1)
-    return paths, initial[paths[:, 0]] + moves + emissions[row, torch.arange(length), paths].sum(1)
+    transitions = matrices[row, torch.arange(length - 1), paths[:, :-1], paths[:, 1:]].sum(1)
+    return paths, initial[paths[:, 0]] + transitions + emissions[
+        row, torch.arange(length), paths
+    ].sum(1)
 
 
 def enumerated(*given):
@@ -99,15 +101,15 @@ def test_posteriors_are_differentiable_on_request(backend, leading):
 
 @forms
 def test_func_transforms(leading):
-    given, every = arrays(leading), (0, 1, 2)
+    given, argnums = arrays(leading), (0, 1, 2)
     tangents = arrays(leading, seed=1)
     stacked = [torch.stack(pair) for pair in zip(given, tangents, strict=True)]
     for transform in (
-        lambda f: torch.func.grad(lambda *a: f(*a).sum(), every)(*given),
-        lambda f: torch.func.jacrev(f, every)(*given),
-        lambda f: torch.func.jacfwd(f, every)(*given),
+        lambda f: torch.func.grad(lambda *a: f(*a).sum(), argnums)(*given),
+        lambda f: torch.func.jacrev(f, argnums)(*given),
+        lambda f: torch.func.jacfwd(f, argnums)(*given),
         lambda f: torch.func.jvp(f, given, tangents),
-        lambda f: torch.func.hessian(lambda *a: f(*a).sum(), every)(*given),
+        lambda f: torch.func.hessian(lambda *a: f(*a).sum(), argnums)(*given),
         lambda f: torch.func.vmap(f)(*stacked),
         lambda f: torch.func.vmap(f, (None, 0, None))(given[0], stacked[1], given[2]),
         lambda f: torch.func.vmap(torch.func.grad(lambda *a: f(*a).sum(), 1), (0, None, None))(
@@ -165,5 +167,5 @@ def test_a_recorded_graph_follows_new_inputs_and_leaves_them_alone(recorder):
     given = [array.requires_grad_() for array in arrays(seed=1)]
     results, expected = recorded(*given), Everything()(*given)
     assert_close(results, expected)
-    assert_close(*(torch.autograd.grad(own[0], given) for own in (results, expected)))
+    assert_close(*(torch.autograd.grad(outputs[0], given) for outputs in (results, expected)))
     assert_close(given, arrays(seed=1), rtol=0, atol=0)

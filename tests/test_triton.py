@@ -29,8 +29,8 @@ def problem(states, steps, sharpness, mixing):
 
 
 def assert_exact(arrays):
-    exact = [own.double() for own in arrays[:3]] + [arrays[3]]
-    arrays = [own.to(DEVICE) for own in arrays]
+    exact = [array.double() for array in arrays[:3]] + [arrays[3]]
+    arrays = [array.to(DEVICE) for array in arrays]
     ours = forward_backward(*arrays, transition_counts=True, backend="triton")
     plain = forward_backward(*exact, transition_counts=True, backend="torch")
     loosely = {"rtol": 2e-5, "atol": 2e-5, "check_dtype": False, "check_device": False}
@@ -56,12 +56,12 @@ def test_scaled_counts_are_summed_over_a_long_row(monkeypatch):
 
 @pytest.mark.parametrize(("gap", "scaled"), [(20.7, 1), (20.8, 0), (torch.inf, 0)])
 def test_scaling_follows_the_rule_of_the_cpu(gap, scaled):
-    from harhmm.inference._cpu.graph import mixes
+    from harhmm.inference._cpu.graph import is_mixing
     from harhmm.inference._device.triton_steps import _Scaling
 
     transition = torch.tensor([[5, 5 - gap], [0, 0]]).double()
-    assert _Scaling(transition, torch.float32).mixes == scaled
-    assert mixes(transition.numpy(), transition.float().numpy().dtype) == scaled
+    assert _Scaling(transition, torch.float32).mixing == scaled
+    assert is_mixing(transition.numpy(), transition.float().numpy().dtype) == scaled
 
 
 def test_the_kernels_compile_without_spills(tmp_path):
@@ -76,10 +76,10 @@ def test_the_kernels_compile_without_spills(tmp_path):
     assert done.returncode == 0, done.stderr[-2000:]
     facts = [json.loads(line) for line in done.stdout.splitlines()]
     assert len(facts) == 36
-    assert [own["kernel"] for own in facts if own["spilled"]] == []
-    scaled = [own for own in facts if own["kernel"].startswith("scaled")]
-    assert max(own["float64_operations"] for own in scaled) < 64
-    assert max(own["exponentials"] for own in scaled) <= 4
+    assert [fact["kernel"] for fact in facts if fact["spilled"]] == []
+    scaled = [fact for fact in facts if fact["kernel"].startswith("scaled")]
+    assert max(fact["float64_operations"] for fact in scaled) < 64
+    assert max(fact["exponentials"] for fact in scaled) <= 4
 
 
 def test_the_table_for_a_users_gpu(monkeypatch):

@@ -1,1 +1,1 @@
-"""Explicit SIMD vectors for the compiled kernels, and functions of them."""
+"""Explicit SIMD vectors for the Numba kernels: operations, elementary functions and memory."""

@@ -6,44 +6,43 @@ import threading
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from harhmm._types import Array
 from harhmm._vectors.simd import LANES
 
-Array = NDArray[Any]
-_LINE = 64
-_KEPT_BYTES = 64 << 20  # for each thread
+_CACHE_LINE = 64
+_MAX_REUSED_BYTES = 64 << 20  # for each thread
 _local = threading.local()
 
 
 def aligned(shape: tuple[int, ...], dtype: Any, fill: float | None = 0.0) -> Array:
-    """An array that starts on a cache line, so that no vector straddles two."""
+    """Allocate an array that starts on a cache line, so that no vector straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.empty(size + _LINE, np.uint8)
-    array: Array = np.ndarray(shape, dtype, raw, -raw.ctypes.data % _LINE)
+    raw = np.empty(size + _CACHE_LINE, np.uint8)
+    array: Array = np.ndarray(shape, dtype, raw, -raw.ctypes.data % _CACHE_LINE)
     if fill is not None:
         array.fill(fill)
     return array
 
 
 def padded(array: Array, dtype: Any, fill: float) -> Array:
-    """The last axis, filled up to whole vectors."""
+    """Copy an array, padding its last axis with `fill` to a whole number of vectors."""
     states = array.shape[-1]
     out = aligned((*array.shape[:-1], states + -states % LANES), dtype, fill)
     out[..., :states] = array
     return out
 
 
-def borrowed(*layouts: tuple[tuple[int, ...], Any]) -> list[Array]:
-    """Scratch arrays of the given (shape, dtype), valid until this thread borrows again.
+def scratch_arrays(*layouts: tuple[tuple[int, ...], Any]) -> list[Array]:
+    """Return scratch arrays of the given (shape, dtype), valid until this thread's next call.
 
-    Touching fresh pages costs as much as a recursion over them, so a modest buffer is kept.
+    Page faults on new memory cost as much as a recursion over it, so a modest buffer is reused.
     """
     sizes = [math.prod(shape) * np.dtype(dtype).itemsize for shape, dtype in layouts]
-    offsets = [0, *itertools.accumulate(size + -size % _LINE for size in sizes)]
+    offsets = [0, *itertools.accumulate(size + -size % _CACHE_LINE for size in sizes)]
     buffer = getattr(_local, "buffer", None)
     if buffer is None or len(buffer) < offsets[-1]:
         buffer = aligned((int(offsets[-1]),), np.uint8, None)
-        if len(buffer) <= _KEPT_BYTES:
+        if len(buffer) <= _MAX_REUSED_BYTES:
             _local.buffer = buffer
-    return [np.ndarray(*layout, buffer, at) for layout, at in zip(layouts, offsets, strict=False)]
+    return [np.ndarray(*layout, buffer, i) for layout, i in zip(layouts, offsets, strict=False)]

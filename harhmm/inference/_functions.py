@@ -1,7 +1,7 @@
-"""The public functions.
+"""The public inference functions, and the gradient of the log-likelihood.
 
-An ordinary call goes straight to the back end. One that torch records or transforms goes through
-the operators, whose dispatch would cost a small problem more than its recursion.
+An eager call goes straight to the back end. One that torch traces or transforms goes through
+`_operators`, whose dispatch would cost a small problem more than its recursion.
 """
 
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from harhmm._tracing import is_recorded, is_transformed
 from harhmm.inference import _operators, _run
-from harhmm.inference._problem import Outputs, Sums, check_shapes
+from harhmm.inference._problem import Marginals, Outputs, check_shapes
 
 _Arrays = tuple[Tensor, Tensor, Tensor]
 
@@ -75,7 +75,7 @@ def log_likelihood(
         [batch], log p(x_1..T). It is differentiable twice, in all three arrays.
     """
     arrays = (log_emissions, log_transition, log_initial)
-    return _sums(arrays, lengths, Outputs.SCORE, backend, False).log_likelihood
+    return _marginals(arrays, lengths, Outputs.LIKELIHOOD, backend, False).log_likelihood
 
 
 def forward_backward(
@@ -102,7 +102,7 @@ def forward_backward(
     """
     arrays = (log_emissions, log_transition, log_initial)
     outputs = Outputs.COUNTS if transition_counts else Outputs.POSTERIORS
-    total, posteriors, counts = _sums(arrays, lengths, outputs, backend, differentiable)
+    total, posteriors, counts = _marginals(arrays, lengths, outputs, backend, differentiable)
     if counts is None or not transition_counts:
         return Posterior(total, posteriors)
     return Posterior(total, posteriors, counts.sum(1) if log_transition.ndim == 4 else counts)
@@ -127,9 +127,10 @@ def forward_filter(
     lengths = check_shapes(log_emissions, log_transition, log_initial, lengths)
     arrays = log_emissions, log_transition, log_initial
     if not is_transformed(log_emissions):
-        return Posterior(*_run.sums(*arrays, lengths, outputs=Outputs.FILTERED, backend=backend))
+        result = _run.marginals(*arrays, lengths, outputs=Outputs.FILTERED, backend=backend)
+        return Posterior(*result)
     detached = [array.detach() for array in arrays]
-    return Posterior(*_operators.sums(*detached, lengths, int(Outputs.FILTERED), backend)[:2])
+    return Posterior(*_operators.marginals(*detached, lengths, int(Outputs.FILTERED), backend)[:2])
 
 
 def viterbi(
@@ -155,61 +156,60 @@ def viterbi(
     return BestPath(*_operators.best_paths(*[array.detach() for array in arrays], lengths, backend))
 
 
-def _sums(
+def _marginals(
     arrays: _Arrays, lengths: Tensor | None, outputs: Outputs, backend: str, differentiable: bool
-) -> Sums:
+) -> Marginals:
     lengths = check_shapes(*arrays, lengths)
     tracked = torch.is_grad_enabled() and any([array.requires_grad for array in arrays])  # noqa: C419
     for_gradient = Outputs.COUNTS if arrays[1].requires_grad else Outputs.POSTERIORS
     needed = for_gradient if tracked and for_gradient > outputs else outputs
     if not (is_transformed(arrays[0]) or (tracked and differentiable)):
-        sums = _run.sums(*arrays, lengths, outputs=needed, backend=backend)
+        result = _run.marginals(*arrays, lengths, outputs=needed, backend=backend)
         if not tracked:
-            return sums
-        about = (sums, lengths, backend, outputs == Outputs.SCORE)
-        return sums._replace(log_likelihood=_LogLikelihood.apply(*arrays, about))  # type: ignore[no-untyped-call]
+            return result
+        context = (result, lengths, backend, outputs == Outputs.LIKELIHOOD)
+        return result._replace(log_likelihood=_LogLikelihood.apply(*arrays, context))  # type: ignore[no-untyped-call]
     if is_recorded():
-        total, posteriors, counts = _operators.sums(*arrays, lengths, int(needed), backend)
+        total, posteriors, counts = _operators.marginals(*arrays, lengths, int(needed), backend)
     else:  # forward-mode derivatives need everything, and do not show in `requires_grad`
-        total, posteriors, counts = _operators.Sums.apply(  # type: ignore[no-untyped-call]
+        total, posteriors, counts = _operators.Marginals.apply(  # type: ignore[no-untyped-call]
             *arrays, lengths, int(Outputs.COUNTS), backend
         )
     if differentiable:
-        return Sums(total, posteriors, counts)
-    return Sums(total, posteriors.detach(), counts.detach())
+        return Marginals(total, posteriors, counts)
+    return Marginals(total, posteriors.detach(), counts.detach())
 
 
 class _LogLikelihood(torch.autograd.Function):
-    """The gradient of a log-likelihood is the expected use of each score."""
+    """The gradient of a log-likelihood is the posteriors and the expected transition counts."""
 
     @staticmethod
     def forward(
-        ctx: Any, emissions: Tensor, transition: Tensor, initial: Tensor, about: Any
+        ctx: Any, emissions: Tensor, transition: Tensor, initial: Tensor, context: Any
     ) -> Any:
-        sums, ctx.lengths, ctx.backend, ctx.private = about
-        ctx.save_for_backward(sums.posteriors, sums.counts)
+        result, ctx.lengths, ctx.backend, ctx.owns_posteriors = context
+        ctx.save_for_backward(result.posteriors, result.counts)
         # Only a second derivative reads these, so a caller who needs none may overwrite them.
         ctx.arrays = emissions, transition, initial
         ctx.versions = [0 if array.is_inference() else array._version for array in ctx.arrays]
-        return sums.log_likelihood.clone()
+        return result.log_likelihood.clone()
 
     @staticmethod
     def backward(ctx: Any, weight: Tensor) -> tuple[Tensor | None, ...]:
         posteriors, counts = ctx.saved_tensors
-        if twice := torch.is_grad_enabled():
+        if create_graph := torch.is_grad_enabled():
             if ctx.versions != [array._version for array in ctx.arrays]:
                 raise RuntimeError("an input of log_likelihood has been changed in place")
-            _, posteriors, counts = _operators.Sums.apply(  # type: ignore[no-untyped-call]
+            _, posteriors, counts = _operators.Marginals.apply(  # type: ignore[no-untyped-call]
                 *ctx.arrays, ctx.lengths, int(Outputs.COUNTS), ctx.backend
             )
-        mapped = is_transformed(weight) or torch._C._functorch.is_legacy_batchedtensor(weight)
-        # The gradient of a plain sum needs no pass over the largest array.
-        as_is = (
-            ctx.private and not (twice or mapped) and weight.is_cpu and bool((weight == 1).all())
-        )
+        batched = is_transformed(weight) or torch._C._functorch.is_legacy_batchedtensor(weight)
+        # With weights of 1, the posteriors are the gradient, which saves a pass over them.
+        reusable = ctx.owns_posteriors and not (create_graph or batched) and weight.is_cpu
+        unweighted = reusable and bool((weight == 1).all())
         if not ctx.needs_input_grad[0]:
             posteriors = posteriors[:, :1]
-        emissions = posteriors if as_is else posteriors * weight[:, None, None]
+        emissions = posteriors if unweighted else posteriors * weight[:, None, None]
         counts = _operators.weighted(weight, counts) if ctx.needs_input_grad[1] else None
         transition, initial = _operators.chain_gradients(
             emissions if ctx.needs_input_grad[2] else None, counts, *ctx.arrays[1:]

@@ -1,105 +1,107 @@
 """Transitions that differ by sequence or by step, and second derivatives, in plain torch.
 
-It is the recursion of `_cpu_general/kernels.py`, which explains it, for any device.
+These are the recursions that `_cpu_general/kernels.py` explains, for any device.
 """
 
 import torch
 from torch import Tensor
 
-from harhmm.inference._device.backend import shares
-from harhmm.inference._problem import Outputs, Problem, Sums, by_step
+from harhmm.inference._device.backend import safe_softmax
+from harhmm.inference._problem import Marginals, Outputs, Problem, per_step
 
 
-class _Chain:
+class _MaskedProblem:
     """A problem in float64, whose padding holds zeros."""
 
     def __init__(self, problem: Problem) -> None:
         emissions, transition, initial, lengths = (p.cpu() if p.is_mps else p for p in problem)
-        self.inside = torch.arange(emissions.shape[1], device=lengths.device) < lengths[:, None]
-        self.emissions = emissions.double().where(self.inside[..., None], 0)
-        self.initial, self.each_step = initial.double(), transition.ndim == 4
+        self.mask = torch.arange(emissions.shape[1], device=lengths.device) < lengths[:, None]
+        self.emissions = emissions.double().where(self.mask[..., None], 0)
+        self.initial, self.time_varying = initial.double(), transition.ndim == 4
         self.transition = transition
         self.batch, self.time, self.states = emissions.shape
 
     def into(self, time: int, matrices: Tensor) -> Tensor:
-        """[batch, from, to] of the move into a step."""
-        matrices = by_step(matrices)
+        """Return the matrices [batch, from, to] of the transition into step `time`."""
+        matrices = per_step(matrices)
         matrix = matrices[:, min(time, matrices.shape[1]) - 1].to(self.emissions)
-        return matrix.where(self.inside[:, time, None, None], 0)
+        return matrix.where(self.mask[:, time, None, None], 0)
 
-    def total(self, score: Tensor) -> Tensor:
-        """NaN where an emission is NaN or +inf, and 0 for an empty sequence."""
-        sound = (self.emissions < torch.inf).flatten(1).all(1)
-        return score.where(sound, torch.nan).where(self.inside.any(1), 0)
+    def finish_score(self, score: Tensor) -> Tensor:
+        """Set the score to NaN if an emission is NaN or +inf, and to 0 for an empty sequence."""
+        valid = (self.emissions < torch.inf).flatten(1).all(1)
+        return score.where(valid, torch.nan).where(self.mask.any(1), 0)
 
 
-def _sweep(
-    problem: Problem, outputs: Outputs, along: tuple[Tensor, Tensor] | None
+def _forward_backward(
+    problem: Problem, outputs: Outputs, direction: tuple[Tensor, Tensor] | None
 ) -> tuple[Tensor, Tensor, Tensor]:
-    chain = _Chain(problem)
-    batch, steps, states, inside = chain.batch, chain.time, chain.states, chain.inside
-    forward, out = chain.emissions.clone(), torch.zeros_like(chain.emissions)
-    counts = out.new_zeros(batch, *[max(steps - 1, 0)] * chain.each_step, states, states)
+    chain = _MaskedProblem(problem)
+    batch, steps, states, mask = chain.batch, chain.time, chain.states, chain.mask
+    log_alpha, out = chain.emissions.clone(), torch.zeros_like(chain.emissions)
+    counts = out.new_zeros(batch, *[max(steps - 1, 0)] * chain.time_varying, states, states)
     if not steps:
         return out.new_zeros(batch), out, counts
-    own = out.clone() if along is None else along[0].to(out).where(inside[..., None], 0)
-    expected = own.clone()
-    forward[:, 0] += chain.initial
+    d_emissions = (out if direction is None else direction[0].to(out)).where(mask[..., None], 0)
+    expected = d_emissions.clone()
+    log_alpha[:, 0] += chain.initial
     for time in range(1, steps):
-        terms = forward[:, time - 1, :, None] + chain.into(time, chain.transition)
-        here = inside[:, time, None]
-        forward[:, time] = (forward[:, time] + terms.logsumexp(1)).where(here, forward[:, time - 1])
-        if along is not None:
-            gains = expected[:, time - 1, :, None] + chain.into(time, along[1])
-            arriving = own[:, time] + (shares(terms, 1) * gains).sum(1)
-            expected[:, time] = arriving.where(here, expected[:, time - 1])
-    total = chain.total(forward[:, -1].logsumexp(1))
+        terms = log_alpha[:, time - 1, :, None] + chain.into(time, chain.transition)
+        active = mask[:, time, None]
+        updated = log_alpha[:, time] + terms.logsumexp(1)
+        log_alpha[:, time] = updated.where(active, log_alpha[:, time - 1])
+        if direction is not None:
+            path_sums = expected[:, time - 1, :, None] + chain.into(time, direction[1])
+            current = d_emissions[:, time] + (safe_softmax(terms, 1) * path_sums).sum(1)
+            expected[:, time] = current.where(active, expected[:, time - 1])
+    total = chain.finish_score(log_alpha[:, -1].logsumexp(1))
     if outputs <= Outputs.FILTERED:
-        return total, shares(forward, 2) * inside[..., None], counts
-    posterior = shares(forward[:, -1], 1)
-    change = posterior * (expected[:, -1] - (posterior * expected[:, -1]).sum(1, keepdim=True))
+        return total, safe_softmax(log_alpha, 2) * mask[..., None], counts
+    posterior = safe_softmax(log_alpha[:, -1], 1)
+    d_posterior = posterior * (expected[:, -1] - (posterior * expected[:, -1]).sum(1, keepdim=True))
     for time in reversed(range(steps)):
-        here = inside[:, time, None]
-        out[:, time] = (posterior if along is None else change) * here
+        active = mask[:, time, None]
+        out[:, time] = (posterior if direction is None else d_posterior) * active
         if not time:
             break
-        weights = shares(forward[:, time - 1, :, None] + chain.into(time, chain.transition), 1)
-        counted = pairs = weights * posterior[:, None]
-        if along is not None:
-            gains = expected[:, time - 1, :, None] + chain.into(time, along[1])
-            surplus = gains - (expected[:, time] - own[:, time])[:, None]
-            counted = weights * change[:, None] + pairs * surplus
-            change = counted.sum(2).where(here, change)
-        posterior = pairs.sum(2).where(here, posterior)
-        (counts[:, time - 1] if chain.each_step else counts).add_(counted * here[..., None])
+        terms = log_alpha[:, time - 1, :, None] + chain.into(time, chain.transition)
+        weights = safe_softmax(terms, 1)
+        increment = xi = weights * posterior[:, None]
+        if direction is not None:
+            path_sums = expected[:, time - 1, :, None] + chain.into(time, direction[1])
+            deviation = path_sums - (expected[:, time] - d_emissions[:, time])[:, None]
+            increment = weights * d_posterior[:, None] + xi * deviation
+            d_posterior = increment.sum(2).where(active, d_posterior)
+        posterior = xi.sum(2).where(active, posterior)
+        (counts[:, time - 1] if chain.time_varying else counts).add_(increment * active[..., None])
     return total, out, counts
 
 
-def sums(problem: Problem, outputs: Outputs) -> Sums:
-    """Sum over the paths of each sequence."""
-    total, posteriors, counts = _sweep(problem, outputs, None)
-    return Sums(total, posteriors, counts if outputs == Outputs.COUNTS else None)
+def marginals(problem: Problem, outputs: Outputs) -> Marginals:
+    """Run forward-backward on each sequence."""
+    total, posteriors, counts = _forward_backward(problem, outputs, None)
+    return Marginals(total, posteriors, counts if outputs == Outputs.COUNTS else None)
 
 
 def hessian_product(problem: Problem, emissions: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
-    """The change of the posteriors and of the counts, if the scores move in this direction."""
-    return _sweep(problem, Outputs.COUNTS, (emissions, counts))[1:]
+    """Return the directional derivatives of the posteriors and of the transition counts."""
+    return _forward_backward(problem, Outputs.COUNTS, (emissions, counts))[1:]
 
 
 def best_paths(problem: Problem) -> tuple[Tensor, Tensor]:
-    """The best path of each sequence, and its score."""
-    chain = _Chain(problem)
-    paths = torch.full_like(chain.inside, -1, dtype=torch.int64)
+    """Return the Viterbi path of each sequence, and its score."""
+    chain = _MaskedProblem(problem)
+    paths = torch.full_like(chain.mask, -1, dtype=torch.int64)
     if not chain.time:
         return paths, chain.emissions.new_zeros(chain.batch)
-    pointers = torch.zeros_like(chain.emissions, dtype=torch.int32)
-    message = chain.initial + chain.emissions[:, 0]
+    backpointers = torch.zeros_like(chain.emissions, dtype=torch.int32)
+    delta = chain.initial + chain.emissions[:, 0]
     for time in range(1, chain.time):
-        best, pointers[:, time] = (message[..., None] + chain.into(time, chain.transition)).max(1)
-        message = (best + chain.emissions[:, time]).where(chain.inside[:, time, None], message)
-    score, state = message.max(1, keepdim=True)
+        best, backpointers[:, time] = (delta[..., None] + chain.into(time, chain.transition)).max(1)
+        delta = (best + chain.emissions[:, time]).where(chain.mask[:, time, None], delta)
+    score, state = delta.max(1, keepdim=True)
     for time in reversed(range(chain.time)):
-        here = chain.inside[:, time, None]
-        paths[:, time, None] = state.where(here, -1)
-        state = pointers[:, time].gather(1, state).long().where(here, state)
-    return paths, chain.total(score[:, 0])
+        active = chain.mask[:, time, None]
+        paths[:, time, None] = state.where(active, -1)
+        state = backpointers[:, time].gather(1, state).long().where(active, state)
+    return paths, chain.finish_score(score[:, 0])

@@ -14,16 +14,16 @@ from harhmm._tracing import is_recorded, is_transformed
 from harhmm.inference import _run
 from harhmm.inference._problem import Outputs
 
-_CHAIN = "Tensor log_emissions, Tensor log_transition, Tensor log_initial, Tensor? lengths"
+_INPUT_SCHEMA = "Tensor log_emissions, Tensor log_transition, Tensor log_initial, Tensor? lengths"
 _LIBRARY = torch.library.Library("harhmm", "DEF")
-_THIRD = (
+_NO_THIRD_DERIVATIVE = (
     "harhmm differentiates a log-likelihood twice, and posteriors once; a third derivative is not "
     "supported"
 )
 
 
 def _define(name: str, schema: str, run: Callable[..., Any], fake: Callable[..., Any]) -> Any:
-    _LIBRARY.define(f"{name}({_CHAIN}, {schema}", tags=(torch.Tag.pt2_compliant_tag,))
+    _LIBRARY.define(f"{name}({_INPUT_SCHEMA}, {schema}", tags=(torch.Tag.pt2_compliant_tag,))
     _LIBRARY.impl(name, run, "CompositeExplicitAutograd")
     torch.library.register_fake(f"harhmm::{name}", fake, lib=_LIBRARY)
     operator = getattr(torch.ops.harhmm, name).default
@@ -39,25 +39,22 @@ def _new_counts(emissions: Tensor, transition: Tensor) -> Tensor:
     return _new(emissions, emissions.shape[0], *transition.shape[min(1, transition.ndim - 2) :])
 
 
-def _fake_sums(
+def _fake_marginals(
     emissions: Tensor, transition: Tensor, _: Tensor, __: Tensor | None, outputs: int, ___: str
 ) -> tuple[Tensor, Tensor, Tensor]:
-    batch = emissions.shape[0]
-    return (
-        _new(emissions, batch),
-        _new(emissions, *emissions.shape) if outputs > Outputs.SCORE else _new(emissions, batch, 0),
-        _new_counts(emissions, transition)
-        if outputs == Outputs.COUNTS
-        else _new(emissions, batch, 0),
-    )
+    total, empty = _new(emissions, emissions.shape[0]), (emissions.shape[0], 0)
+    posteriors = _new(emissions, *(emissions.shape if outputs > Outputs.LIKELIHOOD else empty))
+    if outputs == Outputs.COUNTS:
+        return total, posteriors, _new_counts(emissions, transition)
+    return total, posteriors, _new(emissions, *empty)
 
 
-def _real_sums(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
+def _real_marginals(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
     *arrays, outputs, backend = arguments
-    total, posteriors, counts = _run.sums(*arrays, outputs=Outputs(outputs), backend=backend)
+    total, posteriors, counts = _run.marginals(*arrays, outputs=Outputs(outputs), backend=backend)
     return (
         total,
-        posteriors if outputs > Outputs.SCORE else total.new_empty(len(total), 0),
+        posteriors if outputs > Outputs.LIKELIHOOD else total.new_empty(len(total), 0),
         total.new_empty(len(total), 0) if counts is None else counts,
     )
 
@@ -72,7 +69,7 @@ def _fake_hessian_product(emissions: Tensor, transition: Tensor, *_: Any) -> tup
 
 
 def _batching_rule(operator: Any) -> Callable[..., Any]:
-    """The mapped axis joins the batch."""
+    """Make a vmap rule that folds the mapped axis into the batch."""
 
     def rule(info: Any, axes: tuple[int | None, ...], *arguments: Any) -> Any:
         size = info.batch_size
@@ -90,7 +87,7 @@ def _batching_rule(operator: Any) -> Callable[..., Any]:
             joined[1] = transition.flatten(0, 1)
         elif axes[1] is not None:
             joined[1] = transition.repeat_interleave(batch, 0)
-        if axes[2] is not None:  # a start is a score of the first step
+        if axes[2] is not None:  # mapped initial scores are added to the first emissions
             first = emissions[:, :, :1] + mapped(2)[:, None, None]
             joined[0] = torch.cat([first, emissions[:, :, 1:]], 2).flatten(0, 1)
             joined[2] = torch.zeros_like(mapped(2)[0])
@@ -100,8 +97,12 @@ def _batching_rule(operator: Any) -> Callable[..., Any]:
     return rule
 
 
-sums = _define(
-    "sums", "int outputs, str backend) -> (Tensor, Tensor, Tensor)", _real_sums, _fake_sums
+# Exported graphs store these names and schemas.
+marginals = _define(
+    "sums",
+    "int outputs, str backend) -> (Tensor, Tensor, Tensor)",
+    _real_marginals,
+    _fake_marginals,
 )
 best_paths = _define(
     "best_paths", "str backend) -> (Tensor, Tensor)", _run.best_paths, _fake_best_paths
@@ -117,14 +118,14 @@ hessian_product = _define(
 def chain_gradients(
     emissions: Tensor | None, counts: Tensor | None, transition: Tensor, initial: Tensor
 ) -> tuple[Tensor | None, Tensor | None]:
-    """The gradients of the transition and the start, from each sequence's own."""
+    """Reduce per-sequence gradients to those of `log_transition` and `log_initial`."""
     if counts is not None:
         counts = (counts.sum(0) if transition.ndim == 2 else counts).to(transition.device)
     return counts, None if emissions is None else emissions[:, :1].sum((0, 1)).to(initial.device)
 
 
 def weighted(weight: Tensor, like: Tensor) -> Tensor:
-    """Each sequence's part of `like`, times its `weight` [batch]."""
+    """Multiply each sequence's part of `like` by its `weight` [batch]."""
     return weight.reshape(-1, *[1] * (like.ndim - 1)) * like
 
 
@@ -132,8 +133,8 @@ def _plus(first: Tensor | None, second: Tensor) -> Tensor:
     return second if first is None else first + second
 
 
-class _Last(torch.autograd.Function):
-    """An identity that refuses to be differentiated, but only if somebody asks for that."""
+class _NoDerivative(torch.autograd.Function):
+    """An identity whose derivative raises, so that a third derivative fails only when taken."""
 
     generate_vmap_rule = True
 
@@ -147,15 +148,15 @@ class _Last(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *_: Any) -> None:
-        raise NotImplementedError(_THIRD)
+        raise NotImplementedError(_NO_THIRD_DERIVATIVE)
 
     @staticmethod
     def jvp(ctx: Any, *_: Any) -> None:
-        raise NotImplementedError(_THIRD)
+        raise NotImplementedError(_NO_THIRD_DERIVATIVE)
 
 
 class _HessianProduct(torch.autograd.Function):
-    """It is linear in its direction, and its own transpose."""
+    """The Hessian-vector product, which is linear in the vector and is its own transpose."""
 
     generate_vmap_rule = True
 
@@ -166,37 +167,38 @@ class _HessianProduct(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
         ctx.save_for_backward(*inputs[:4])
-        ctx.backend, ctx.given = inputs[-1], [along is not None for along in inputs[4:6]]
+        ctx.backend, ctx.given = inputs[-1], [direction is not None for direction in inputs[4:6]]
 
     @staticmethod
-    def backward(ctx: Any, *along: Tensor) -> tuple[Tensor | None, ...]:
-        products = _curvature(ctx.saved_tensors, *along, backend=ctx.backend)
+    def backward(ctx: Any, *direction: Tensor) -> tuple[Tensor | None, ...]:
+        products = _apply_hessian(ctx.saved_tensors, *direction, backend=ctx.backend)
         wanted = (p if given else None for p, given in zip(products, ctx.given, strict=True))
         return None, None, None, None, *wanted, None
 
 
-def _curvature(arrays: Any, *along: Tensor | None, backend: str) -> tuple[Tensor, Tensor]:
-    """How the posteriors and the counts change along a direction."""
+def _apply_hessian(arrays: Any, *direction: Tensor | None, backend: str) -> tuple[Tensor, Tensor]:
+    """Return the directional derivatives of the posteriors and of the transition counts."""
     products: tuple[Tensor, Tensor]
     if not torch.is_grad_enabled() and not is_transformed(arrays[0]):
-        products = hessian_product(*arrays, *along, backend)
+        products = hessian_product(*arrays, *direction, backend)
     elif is_recorded():
         products = hessian_product(
-            *(array.detach() for array in arrays[:3]), arrays[3], *along, backend
+            *(array.detach() for array in arrays[:3]), arrays[3], *direction, backend
         )
     else:
-        products = _HessianProduct.apply(*map(_Last.apply, arrays[:3]), arrays[3], *along, backend)  # type: ignore[no-untyped-call]
+        guarded = map(_NoDerivative.apply, arrays[:3])
+        products = _HessianProduct.apply(*guarded, arrays[3], *direction, backend)  # type: ignore[no-untyped-call]
     return products
 
 
-class Sums(torch.autograd.Function):
-    """`sums` for `torch.func`, which does not use an operator's own autograd rule."""
+class Marginals(torch.autograd.Function):
+    """The `marginals` operator for `torch.func`, which ignores an operator's autograd rule."""
 
     generate_vmap_rule = True
 
     @staticmethod
     def forward(*arguments: Any) -> Any:
-        return sums(*arguments)
+        return marginals(*arguments)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
@@ -206,31 +208,26 @@ class Sums(torch.autograd.Function):
         ctx.set_materialize_grads(False)
 
     @staticmethod
-    def backward(ctx: Any, weight: Tensor | None, *along: Tensor | None) -> Any:
+    def backward(ctx: Any, weight: Tensor | None, *direction: Tensor | None) -> Any:
         *arrays, posteriors, counts = ctx.saved_tensors
-        if ctx.outputs == Outputs.FILTERED and along[0] is not None:
+        if ctx.outputs == Outputs.FILTERED and direction[0] is not None:
             raise NotImplementedError("filtered posteriors have no gradient")
-        along = (
-            along[0] if ctx.outputs > Outputs.FILTERED else None,
-            along[1] if ctx.outputs == Outputs.COUNTS else None,
+        direction = (
+            direction[0] if ctx.outputs > Outputs.FILTERED else None,
+            direction[1] if ctx.outputs == Outputs.COUNTS else None,
         )
         if ctx.outputs < (Outputs.COUNTS if ctx.needs_input_grad[1] else Outputs.POSTERIORS):
-            _, posteriors, counts = sums(*arrays, int(Outputs.COUNTS), ctx.backend)
-        of_emissions = of_counts = None
-        if along[0] is not None or along[1] is not None:
-            of_emissions, of_counts = _curvature(arrays, *along, backend=ctx.backend)
+            _, posteriors, counts = marginals(*arrays, int(Outputs.COUNTS), ctx.backend)
+        grad_emissions = grad_counts = None
+        if direction[0] is not None or direction[1] is not None:
+            grad_emissions, grad_counts = _apply_hessian(arrays, *direction, backend=ctx.backend)
         if weight is not None:
-            of_emissions = _plus(of_emissions, weighted(weight, posteriors))
+            grad_emissions = _plus(grad_emissions, weighted(weight, posteriors))
         if weight is not None and ctx.needs_input_grad[1]:
-            of_counts = _plus(of_counts, weighted(weight, counts))
-        of_counts = of_counts if ctx.needs_input_grad[1] else None
-        return (
-            of_emissions,
-            *chain_gradients(of_emissions, of_counts, *arrays[1:3]),
-            None,
-            None,
-            None,
-        )
+            grad_counts = _plus(grad_counts, weighted(weight, counts))
+        grad_counts = grad_counts if ctx.needs_input_grad[1] else None
+        grad_chain = chain_gradients(grad_emissions, grad_counts, *arrays[1:3])
+        return grad_emissions, *grad_chain, None, None, None
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor | None) -> Any:
@@ -244,20 +241,22 @@ class Sums(torch.autograd.Function):
         )
         # The padding may hold anything, and so may its tangent.
         total = sum(
-            (along.where(share > 0, 0) * share).flatten(1).sum(1)
-            for along, share in ((emissions, posteriors), (transition, counts))
+            (direction.where(marginal > 0, 0) * marginal).flatten(1).sum(1)
+            for direction, marginal in ((emissions, posteriors), (transition, counts))
         )
-        return total, *_curvature(arrays, emissions, transition, backend=ctx.backend)
+        return total, *_apply_hessian(arrays, emissions, transition, backend=ctx.backend)
 
 
-def _keep(ctx: Any, inputs: Any, output: Any) -> None:
+def _no_gradient(ctx: Any, inputs: Any, output: Any) -> None:
     ctx.mark_non_differentiable(*output)
 
 
 def _refuse(ctx: Any, *_: Any) -> None:
-    raise NotImplementedError(_THIRD)
+    raise NotImplementedError(_NO_THIRD_DERIVATIVE)
 
 
-torch.library.register_autograd(sums, Sums.backward, setup_context=Sums.setup_context, lib=_LIBRARY)
+torch.library.register_autograd(
+    marginals, Marginals.backward, setup_context=Marginals.setup_context, lib=_LIBRARY
+)
 torch.library.register_autograd(hessian_product, _refuse, lib=_LIBRARY)
-torch.library.register_autograd(best_paths, _refuse, setup_context=_keep, lib=_LIBRARY)
+torch.library.register_autograd(best_paths, _refuse, setup_context=_no_gradient, lib=_LIBRARY)

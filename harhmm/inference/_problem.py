@@ -1,4 +1,4 @@
-"""What the front end hands to a back end, and what it gets back."""
+"""The interface between the public functions and the back ends, and the checks of the inputs."""
 
 import math
 from enum import IntEnum
@@ -9,8 +9,9 @@ from torch import Tensor
 
 from harhmm._errors import InputError
 
-# By item size: the log of the least ratio between two transitions at which scaling is exact.
-MIXING = {4: math.log(1e-9), 8: math.log(1e-60)}
+# The mixing condition, by item size: scaled probabilities are exact if the log of the ratio of the
+# smallest transition probability to the largest is at least this.
+MIXING_BOUND = {4: math.log(1e-9), 8: math.log(1e-60)}
 
 
 class Problem(NamedTuple):
@@ -25,38 +26,38 @@ class Problem(NamedTuple):
 class Outputs(IntEnum):
     """How much of forward-backward to run."""
 
-    SCORE = 0
+    LIKELIHOOD = 0
     FILTERED = 1
     POSTERIORS = 2
     COUNTS = 3
 
 
-class Sums(NamedTuple):
-    """Where `log_likelihood` is not finite, that sequence's other results may hold anything."""
+class Marginals(NamedTuple):
+    """The results of forward-backward. The rest is undefined where the likelihood is not finite."""
 
     log_likelihood: Tensor  # [batch], float64
-    posteriors: Tensor  # [batch, time, state]; not read for `Outputs.SCORE`
+    posteriors: Tensor  # [batch, time, state]; not read for `Outputs.LIKELIHOOD`
     counts: Tensor | None  # [batch, from, to]; by step too, if the transitions are
 
 
 class Backend(Protocol):
-    """The two calls of a back end. A NaN or +inf emission must make the score not finite."""
+    """Forward-backward and Viterbi. A NaN or +inf emission must give a score that is not finite."""
 
-    def sums(self, problem: Problem, outputs: Outputs) -> Sums: ...
+    def marginals(self, problem: Problem, outputs: Outputs) -> Marginals: ...
 
     def best_paths(self, problem: Problem) -> tuple[Tensor, Tensor]: ...
 
 
 class GeneralBackend(Backend, Protocol):
-    """One that also takes transitions for each sequence or step, and gives second derivatives."""
+    """A back end that also takes transitions by sequence or step, and gives second derivatives."""
 
     def hessian_product(
         self, problem: Problem, emissions: Tensor, counts: Tensor
     ) -> tuple[Tensor, Tensor]: ...
 
 
-def by_step(matrices: Tensor) -> Tensor:
-    """Transitions of any form as [batch or 1, time - 1 or 1, from, to]."""
+def per_step(matrices: Tensor) -> Tensor:
+    """View transitions of any shape as [batch or 1, time - 1 or 1, from, to]."""
     if matrices.ndim == 4:
         return matrices
     return matrices[:, None] if matrices.ndim == 3 else matrices[None, None]
@@ -65,7 +66,7 @@ def by_step(matrices: Tensor) -> Tensor:
 def check_shapes(
     log_emissions: Tensor, log_transition: Tensor, log_initial: Tensor, lengths: Any
 ) -> Tensor | None:
-    """Check all that needs no values. Returns the lengths as a tensor."""
+    """Check shapes and dtypes, without reading values, and return the lengths as a tensor."""
     for part in (log_emissions, log_transition, log_initial):
         if not (isinstance(part, Tensor) and part.is_floating_point()):
             raise InputError("log emissions, transition and initial must be floating-point tensors")
@@ -77,8 +78,8 @@ def check_shapes(
     if log_transition.shape != (*leading, states, states) or log_initial.shape != (states,):
         raise InputError(
             f"with {states} states, log_transition must be [{states}, {states}], or that for each "
-            f"of [{batch}] sequences or [{batch}, {steps - 1}] moves, and log_initial [{states}]; "
-            f"not {list(log_transition.shape)} and {list(log_initial.shape)}"
+            f"of [{batch}] sequences or [{batch}, {steps - 1}] transitions, and log_initial "
+            f"[{states}]; not {list(log_transition.shape)} and {list(log_initial.shape)}"
         )
     if lengths is None:
         return None
@@ -88,8 +89,8 @@ def check_shapes(
     return given
 
 
-def prepared(*arrays: Any) -> Problem:
-    """The three arrays and the lengths on one device, with half precision raised to float32."""
+def prepare(*arrays: Any) -> Problem:
+    """Detach the three arrays and the lengths onto one device, in float32 at least."""
     *given, lengths = arrays
     (batch, steps, _), device = given[0].shape, given[0].device
     if lengths is None:
@@ -100,57 +101,51 @@ def prepared(*arrays: Any) -> Problem:
     return Problem(emissions, transition, initial, lengths.to(device, torch.int64).contiguous())
 
 
-def _soundness(problem: Problem) -> tuple[Tensor, Tensor]:
-    """Of the lengths, and of the chain."""
+def _validity(problem: Problem) -> tuple[Tensor, Tensor]:
+    """Whether the lengths are in range, and whether the chain is free of NaN and +inf."""
     emissions, transition, initial, lengths = problem
     if transition.ndim == 2:
-        sound = transition.max() < torch.inf
+        valid = transition.max() < torch.inf
     else:
-        matrices = by_step(transition)
-        moves = torch.arange(1, 1 + matrices.shape[1], device=lengths.device) < lengths[:, None]
-        sound = ((matrices.amax((2, 3)) < torch.inf) | ~moves).all()
-    within = (lengths.clamp(0, emissions.shape[1]) == lengths).all()
-    return within, sound & (initial.max() < torch.inf)
+        matrices = per_step(transition)
+        used = torch.arange(1, 1 + matrices.shape[1], device=lengths.device) < lengths[:, None]
+        valid = ((matrices.amax((2, 3)) < torch.inf) | ~used).all()
+    in_range = (lengths.clamp(0, emissions.shape[1]) == lengths).all()
+    return in_range, valid & (initial.max() < torch.inf)
 
 
-def checked(problem: Problem) -> Problem:
-    """Refuse lengths and transitions that make no sense."""
-    if problem.lengths.is_cpu and problem.log_transition.ndim == 2:
-        # For a small problem, torch's dispatch would cost more than these checks.
-        transition, initial, lengths = (part.numpy() for part in problem[1:])
-        within = not (lengths.view("u8") > problem.log_emissions.shape[1]).any()
-        sound = bool(transition.max() < math.inf and initial.max() < math.inf)
-    else:
-        within, sound = map(bool, _soundness(problem))
-    if not within:
+def check_values(problem: Problem) -> Problem:
+    """Refuse lengths out of range, and NaN or +inf in the transitions or the initial scores."""
+    in_range, valid = _validity(problem)
+    if not in_range:
         steps = problem.log_emissions.shape[1]
         raise InputError(f"lengths must lie between 0 and the {steps} steps of log_emissions")
-    if not sound:
+    if not valid:
         raise InputError("log_transition or log_initial holds NaN or +inf")
     return problem
 
 
-def harmless(problem: Problem, backend: str) -> Problem:
-    """What a back end may be given. A GPU's is checked afterwards, so that the host waits once."""
+def make_safe(problem: Problem, backend: str) -> Problem:
+    """Check a problem on the CPU. On a GPU only clamp its lengths, so as to synchronise once."""
     if problem.lengths.is_cpu or problem.lengths.is_mps or backend == "cpu":
-        return checked(problem)
+        return check_values(problem)
     return problem._replace(lengths=problem.lengths.clamp(0, problem.log_emissions.shape[1]))
 
 
-def impossible(problem: Problem, scores: Tensor) -> Tensor | None:
-    """The sequences that no path allows, if any; a NaN or +inf emission is an error."""
+def find_impossible(problem: Problem, scores: Tensor) -> Tensor | None:
+    """Return the sequences that no path allows, if any, and finish the checks of the values."""
     finite = scores.isfinite()
-    fine = finite.all()
+    all_valid = finite.all()
     if not problem.lengths.is_cpu:
-        fine = fine & torch.logical_and(*_soundness(problem))
-    if fine:
+        all_valid = all_valid & torch.logical_and(*_validity(problem))
+    if all_valid:
         return None
-    checked(problem)
+    check_values(problem)
     suspects = (~finite).nonzero()[:, 0]
     for sequence in suspects.tolist():
-        wrong = ~(problem.log_emissions[sequence, : problem.lengths[sequence]] < torch.inf)
-        if wrong.any():
-            step, state = wrong.nonzero()[0].tolist()
+        invalid = ~(problem.log_emissions[sequence, : problem.lengths[sequence]] < torch.inf)
+        if invalid.any():
+            step, state = invalid.nonzero()[0].tolist()
             raise InputError(
                 f"log_emissions holds NaN or +inf in sequence {sequence}, step {step}, state "
                 f"{state}"

@@ -1,13 +1,14 @@
 """The power spectrum of a real signal, by Stockham's form of the fast Fourier transform.
 
-Complex numbers are [(real, imaginary), lane]. An even count of samples is read as half as many.
+Complex numbers are [(real, imaginary), lane]. An even number of real samples is transformed as
+half as many complex ones.
 """
 
 import numpy as np
 
 from harhmm._compile import helper
-from harhmm._vectors.simd import LANES, full, item, keep_loops_short, load, store
-from harhmm.data._recording import Array
+from harhmm._types import Array
+from harhmm._vectors.simd import LANES, full, item, load, no_unrolling, store
 
 _COMPLEX = 2 * LANES
 
@@ -25,57 +26,57 @@ def radices(count: int) -> Array:
 
 
 def roots_of_unity(count: int) -> Array:
-    """[power, (real, imaginary)] of e^(-2 pi i / count)."""
+    """The twiddle factors [power, (real, imaginary)]: the powers of e^(-2 pi i / count)."""
     return np.exp(-2j * np.pi * np.arange(count) / count).view(np.float64).reshape(count, 2)
 
 
 @helper
-def _halve(work: Array, old: int, new: int, parts: int, run: int, roots: Array) -> None:
-    """A stage of radix 2, over `parts` pairs of runs of `run` elements."""
-    keep_loops_short()
-    turn = len(roots) // parts
+def _radix_2_stage(work: Array, old: int, new: int, parts: int, run: int, roots: Array) -> None:
+    """Run the radix-2 butterflies of `parts` pairs of runs of `run` elements."""
+    no_unrolling()
+    stride = len(roots) // parts
     for part in range(parts):
-        real, imaginary = item(roots, part * turn), item(roots, part * turn + 1)
+        real, imaginary = item(roots, part * stride), item(roots, part * stride + 1)
         for offset in range(0, run, _COMPLEX):
-            a, to = old + part * run + offset, new + 2 * part * run + offset
+            a, target = old + part * run + offset, new + 2 * part * run + offset
             b = a + parts * run
             a_re, a_im = load(work, a), load(work, a + LANES)
             b_re, b_im = load(work, b), load(work, b + LANES)
-            store(work, to, a_re + b_re)
-            store(work, to + LANES, a_im + b_im)
-            store(work, to + run, (a_re - b_re) * real - (a_im - b_im) * imaginary)
-            store(work, to + run + LANES, (a_re - b_re) * imaginary + (a_im - b_im) * real)
+            store(work, target, a_re + b_re)
+            store(work, target + LANES, a_im + b_im)
+            store(work, target + run, (a_re - b_re) * real - (a_im - b_im) * imaginary)
+            store(work, target + run + LANES, (a_re - b_re) * imaginary + (a_im - b_im) * real)
 
 
 @helper
-def _split(work: Array, old: int, new: int, radix: int, parts: int, run: int, roots: Array) -> None:
-    """A stage of any radix."""
-    keep_loops_short()
-    turn = len(roots) // (parts * radix)
+def _stage(work: Array, old: int, new: int, radix: int, parts: int, run: int, roots: Array) -> None:
+    """Run the butterflies of a stage of any radix."""
+    no_unrolling()
+    stride = len(roots) // (parts * radix)
     for part in range(parts):
         for branch in range(radix):
             for offset in range(0, run, _COMPLEX):
                 total_re = total_im = full(work, 0)
-                power = turn * branch * part
-                for at in range(part * run + offset, radix * parts * run, parts * run):
+                power = stride * branch * part
+                for index in range(part * run + offset, radix * parts * run, parts * run):
                     real, imaginary = item(roots, 2 * power), item(roots, 2 * power + 1)
-                    re, im = load(work, old + at), load(work, old + at + LANES)
+                    re, im = load(work, old + index), load(work, old + index + LANES)
                     total_re = total_re + (re * real - im * imaginary)
                     total_im = total_im + (re * imaginary + im * real)
-                    power += turn * branch * parts
+                    power += stride * branch * parts
                     power -= len(roots) * (power >= len(roots))
-                to = new + (radix * part + branch) * run + offset
-                store(work, to, total_re)
-                store(work, to + LANES, total_im)
+                target = new + (radix * part + branch) * run + offset
+                store(work, target, total_re)
+                store(work, target + LANES, total_im)
 
 
 @helper
 def power_spectrum(signal: Array, factors: Array, roots: Array, work: Array) -> int:
-    """The mean square that each frequency above zero holds; returns where in `work` they begin.
+    """Write the power at each frequency above zero to `work`, and return its offset there.
 
     `work` has room for four signals.
     """
-    keep_loops_short()
+    no_unrolling()
     count, odd = len(signal), len(signal) % 2
     for sample in range(count):
         store(work, sample * (1 + odd) * LANES + odd * LANES, full(work, 0))
@@ -85,18 +86,18 @@ def power_spectrum(signal: Array, factors: Array, roots: Array, work: Array) -> 
     for radix in factors:
         parts //= radix
         if radix == 2:
-            _halve(work, old, new, parts, run, roots)
+            _radix_2_stage(work, old, new, parts, run, roots)
         else:
-            _split(work, old, new, radix, parts, run, roots)
+            _stage(work, old, new, radix, parts, run, roots)
         old, new, run = new, old, run * radix
-    for wave in range(1, count // 2 + 1):
-        at, mirror = old + wave * (wave < length) * _COMPLEX, old + (length - wave) * _COMPLEX
-        re, im = load(work, at), load(work, at + LANES)
-        if not odd:  # part the transforms of the even and the odd samples, and join them
+    for k in range(1, count // 2 + 1):
+        index, mirror = old + k * (k < length) * _COMPLEX, old + (length - k) * _COMPLEX
+        re, im = load(work, index), load(work, index + LANES)
+        if not odd:  # separate the transforms of the even and odd samples, then combine them
             other_re, other_im = load(work, mirror), load(work, mirror + LANES)
             odd_re, odd_im = im + other_im, other_re - re
-            real, imaginary = item(roots, 2 * wave), item(roots, 2 * wave + 1)
+            real, imaginary = item(roots, 2 * k), item(roots, 2 * k + 1)
             re = (re + other_re + odd_re * real - odd_im * imaginary) * 0.5
             im = (im - other_im + odd_re * imaginary + odd_im * real) * 0.5
-        store(work, new + (wave - 1) * LANES, (re * re + im * im) * (2 / count**2))
+        store(work, new + (k - 1) * LANES, (re * re + im * im) * (2 / count**2))
     return new

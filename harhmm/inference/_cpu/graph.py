@@ -1,24 +1,24 @@
-"""A transition matrix in the layouts that the kernels read."""
+"""The mixing condition, and a transition matrix in the padded and sparse layouts of the kernels."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from harhmm._types import Array
 from harhmm._vectors.elementary import EXP_CUTOFF
 from harhmm._vectors.memory import aligned, padded
 from harhmm._vectors.simd import LANES
-from harhmm.inference._cpu.rows import Array
-from harhmm.inference._problem import MIXING
+from harhmm.inference._problem import MIXING_BOUND
 
 
-def mixes(log_transition: Array, dtype: Any) -> bool:
-    """Whether no path can fall so far behind that `dtype` loses it, and then win."""
+def is_mixing(log_transition: Array, dtype: Any) -> bool:
+    """Whether scaling is exact in `dtype`: no path can underflow and later become the likeliest."""
     lowest = log_transition.min()
-    return bool(lowest > -np.inf and lowest - log_transition.max() >= MIXING[dtype.itemsize])
+    return bool(lowest > -np.inf and lowest - log_transition.max() >= MIXING_BOUND[dtype.itemsize])
 
 
 def both_directions(log_transition: Array, dtype: Any) -> Array:
-    """[direction, state, width] probabilities, padded with zeros, from logs of at most 0."""
+    """Exponentiate logs of at most 0 into [direction, state, width], padded with zeros."""
     weights = np.exp(
         log_transition, where=log_transition > EXP_CUTOFF[64], out=np.zeros(log_transition.shape)
     )
@@ -29,10 +29,10 @@ def both_directions(log_transition: Array, dtype: Any) -> Array:
 
 
 class Edges(NamedTuple):
-    """The allowed transitions into each vector of states, a vector of edges at a time."""
+    """The allowed transitions in sliced ELLPACK form: a slice for each vector of target states."""
 
     bounds: Array  # [direction, vector + 1]: where each vector's edges start
-    sources: Array  # [edge]: the state that the sweep comes from
+    sources: Array  # [edge]: the state that the recursion comes from
     scores: Array  # [edge]: log transition; -inf where a state has fewer edges than its neighbour
     pairs: Array  # [edge]: from * states + to
 
@@ -44,16 +44,16 @@ def edges(log_transition: Array) -> Edges:
     by_vector = matrices.reshape(2, states, -1, LANES).transpose(0, 2, 1, 3)
     forbidden = by_vector == -np.inf
     degree = states - forbidden.sum(2).min(2)
-    direction, vector, _ = wanted = np.nonzero(np.arange(states) < degree[..., None])
+    direction, vector, _ = used = np.nonzero(np.arange(states) < degree[..., None])
     order = np.argsort(forbidden, axis=2, kind="stable")
-    sources = order[wanted]
+    sources = order[used]
     targets = np.minimum(vector[:, None] * LANES + np.arange(LANES), states - 1)
     pairs = np.where(direction[:, None], targets * states + sources, sources * states + targets)
     ends = LANES * degree.cumsum().reshape(degree.shape)
     return Edges(
         bounds=np.column_stack([[0, ends[0, -1]], ends]),
         sources=sources.ravel().astype(np.int32),
-        scores=np.take_along_axis(by_vector, order, 2)[wanted].ravel(),
+        scores=np.take_along_axis(by_vector, order, 2)[used].ravel(),
         pairs=pairs.ravel(),
     )
 

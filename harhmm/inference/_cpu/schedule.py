@@ -1,59 +1,62 @@
-"""How a batch is shared among threads."""
+"""Divide a batch among threads, and list the passes that a state-parallel kernel is to run."""
 
 import numpy as np
 import torch
 
-from harhmm.inference._cpu.rows import COMBINE, COMBINE_AFTER_FIRST, KEEP, SCORE, Array
+from harhmm._types import Array
 from harhmm.inference._problem import Outputs
 
-_WORTH_A_THREAD = 1_000_000  # multiply-adds; less is done sooner than a thread wakes
+TIME_BLOCK = 64  # steps that a kernel processes together, in the L1 cache
+# The modes of a pass, which `state_parallel.rows` explains.
+LIKELIHOOD, STORE, SMOOTH, SMOOTH_AFTER_FIRST = range(4)
+_MIN_WORK_PER_THREAD = 1_000_000  # multiply-adds; less is done sooner than a thread wakes
 
 
 def thread_count(steps: int, states: int) -> int:
-    """How many of torch's threads this much work can use."""
+    """Return how many of torch's threads this much work can use."""
     work = steps * (states * states + 32 * states + 128)
-    return max(1, min(torch.get_num_threads(), work // _WORTH_A_THREAD))
+    return max(1, min(torch.get_num_threads(), work // _MIN_WORK_PER_THREAD))
 
 
 def longest_first(lengths: Array) -> Array:
-    """The sequences that are not empty."""
+    """Return the indices of the non-empty sequences, by decreasing length."""
     return np.argsort(-lengths, kind="stable")[: np.count_nonzero(lengths)]
 
 
-def deal(work: Array, threads: int) -> list[Array]:
-    """Share out items that are sorted by size, back and forth."""
-    seat = np.arange(len(work)) % (2 * threads)
-    seat = np.minimum(seat, 2 * threads - 1 - seat)
-    return [work[seat == thread] for thread in range(min(threads, len(work)))]
+def distribute(work: Array, threads: int) -> list[Array]:
+    """Distribute items sorted by size among the threads in snake order, which balances the load."""
+    slot = np.arange(len(work)) % (2 * threads)
+    slot = np.minimum(slot, 2 * threads - 1 - slot)
+    return [work[slot == thread] for thread in range(min(threads, len(work)))]
 
 
-def _jobs(sequences: Array, *sweeps: tuple[Array | int, ...]) -> Array:
-    """For each sequence the given (direction, first, count, mode, fresh), as the kernels' table."""
-    table = np.empty((len(sequences), len(sweeps), 6), np.int64)
-    for index, sweep in enumerate(sweeps):
-        for column, value in enumerate((sequences, *sweep)):
+def _job_table(sequences: Array, *passes: tuple[Array | int, ...]) -> Array:
+    """Tabulate passes (direction, first step, steps, mode, is_first) for each of the sequences."""
+    table = np.empty((len(sequences), len(passes), 6), np.int64)
+    for index, columns in enumerate(passes):
+        for column, value in enumerate((sequences, *columns)):
             table[:, index, column] = value
     return table.reshape(-1, 6)
 
 
-def sweep_rounds(order: Array, lengths: Array, count: int, outputs: Outputs) -> list[list[Array]]:
-    """Rounds of job tables, one table for each of `count` threads."""
-    shares = [(share, lengths[share]) for share in deal(order, count)]
+def pass_rounds(order: Array, lengths: Array, threads: int, outputs: Outputs) -> list[list[Array]]:
+    """Return rounds of job tables, one table per thread. Rounds run one after another."""
+    batches = [(part, lengths[part]) for part in distribute(order, threads)]
     if outputs < Outputs.POSTERIORS:
-        mode = KEEP if outputs == Outputs.FILTERED else SCORE
-        return [[_jobs(share, (0, 0, n, mode, 1)) for share, n in shares]]
-    if 2 * len(shares) > count or lengths[order[-1]] < 2:
-        return [[_jobs(s, (0, 0, n, KEEP, 1), (1, n - 1, n, COMBINE, 1)) for s, n in shares]]
-    # Threads to spare: the directions start at once, and cross in the middle.
+        mode = STORE if outputs == Outputs.FILTERED else LIKELIHOOD
+        return [[_job_table(part, (0, 0, n, mode, 1)) for part, n in batches]]
+    if 2 * len(batches) > threads or lengths[order[-1]] < 2:
+        return [[_job_table(s, (0, 0, n, STORE, 1), (1, n - 1, n, SMOOTH, 1)) for s, n in batches]]
+    # With threads to spare, both recursions start at once and cross in the middle.
     to_middle, past_middle = [], []
-    for share, n in shares:
+    for part, n in batches:
         half = n // 2
         to_middle += [
-            _jobs(share, (0, 0, half, KEEP, 1)),
-            _jobs(share, (1, n - 1, n - half, KEEP, 1)),
+            _job_table(part, (0, 0, half, STORE, 1)),
+            _job_table(part, (1, n - 1, n - half, STORE, 1)),
         ]
         past_middle += [
-            _jobs(share, (0, half, n - half, COMBINE_AFTER_FIRST, 0)),
-            _jobs(share, (1, half - 1, half, COMBINE, 0)),
+            _job_table(part, (0, half, n - half, SMOOTH_AFTER_FIRST, 0)),
+            _job_table(part, (1, half - 1, half, SMOOTH, 0)),
         ]
     return [to_middle, past_middle]

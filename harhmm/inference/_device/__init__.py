@@ -1,1 +1,1 @@
-"""The back ends for accelerators: one algorithm over steps in plain torch or in Triton."""
+"""The back ends for accelerators: one parallel scan, over recursions in torch or in Triton."""

@@ -1,4 +1,4 @@
-"""`backend.Steps` as launches of the Triton kernels."""
+"""The `backend.Steps` as launches of the Triton kernels."""
 
 import os
 from typing import Any
@@ -8,14 +8,14 @@ import triton.language as tl
 from torch import Tensor
 
 from harhmm._errors import InputError
-from harhmm.inference._device import triton_kernels as in_logs
+from harhmm.inference._device import triton_log_space as log_space
 from harhmm.inference._device import triton_scaled as scaled
-from harhmm.inference._device.backend import shares
-from harhmm.inference._problem import MIXING
+from harhmm.inference._device.backend import safe_softmax
+from harhmm.inference._problem import MIXING_BOUND
 
-_MOST_STATES = 1024
-_MOST_SCALED = 128  # states whose matrix fits into the registers
-_TILE = 2048  # the float64 values that fit beside the work on them
+_MAX_STATES = 1024
+_MAX_SCALED_STATES = 128  # states whose matrix fits into the registers
+_TILE = 2048  # float64 values of the matrix that fit into the registers beside the temporaries
 
 
 def _width(states: int) -> int:
@@ -23,7 +23,7 @@ def _width(states: int) -> int:
 
 
 def layout(kernel: Any, states: int) -> dict[str, int]:
-    """The tiles and warps with which a kernel spills no registers."""
+    """Return the tile sizes and the warps with which a kernel spills no registers."""
     width = _width(states)
     block = min(width, _TILE // width) if "BLOCK" in kernel.arg_names else width
     sizes = {"WIDTH": width} | ({"BLOCK": block} if "BLOCK" in kernel.arg_names else {})
@@ -34,87 +34,90 @@ def layout(kernel: Any, states: int) -> dict[str, int]:
 def _launch(kernel: Any, programs: int, rows: Tensor, *arguments: Any, **constants: Any) -> None:
     if not rows.is_cuda and os.environ.get("TRITON_INTERPRET") != "1":
         raise InputError(f'backend "triton" needs tensors on a CUDA device, not on {rows.device}')
-    if rows.shape[2] > _MOST_STATES:
-        raise InputError(f'backend "triton" takes at most {_MOST_STATES} states; use "torch"')
+    if rows.shape[2] > _MAX_STATES:
+        raise InputError(f'backend "triton" takes at most {_MAX_STATES} states; use "torch"')
     if programs:
         with torch.cuda.device_of(rows):
             kernel[(programs,)](rows, *arguments, **layout(kernel, rows.shape[2]), **constants)
 
 
-def _fast(dtype: torch.dtype) -> Any:
+def _exp_dtype(dtype: torch.dtype) -> Any:
     return tl.float64 if dtype == torch.float64 else tl.float32
 
 
 class _Scaling:
-    """Whether the scaled kernels are exact for these transitions, by the rule of the CPU.
+    """Scaled transition probabilities, and whether they meet the mixing condition.
 
-    The answer stays on the device: both kernels are launched, and one of them returns at once.
+    To avoid synchronising, the answer stays on the device: the scaled and the log-space kernel are
+    both launched, and one of them returns at once.
     """
 
     def __init__(self, transition: Tensor, dtype: torch.dtype, wanted: bool = True) -> None:
-        self.possible = wanted and dtype == torch.float32 and len(transition) <= _MOST_SCALED
+        self.possible = wanted and dtype == torch.float32 and len(transition) <= _MAX_SCALED_STATES
         lowest, self.shift = transition.aminmax()
-        self.mixes = ((lowest - self.shift >= MIXING[4]) & self.possible).int()
-        self.chances = (transition - self.shift).exp().float().where(self.mixes > 0, 0)
+        self.mixing = ((lowest - self.shift >= MIXING_BOUND[4]) & self.possible).int()
+        self.probabilities = (transition - self.shift).exp().float().where(self.mixing > 0, 0)
 
 
-def _sweep(
-    rows: tuple[Tensor, Tensor, Tensor, Tensor], out: Tensor, runs: int, best: bool
+def _run_forward(
+    rows: tuple[Tensor, Tensor, Tensor, Tensor], out: Tensor, runs: int, maximise: bool
 ) -> Tensor:
-    """Every forward message from a start [row, state]; the last from each of [row, run, state]."""
+    """Write every log alpha from a start [row, state], or the last from [row, run, state]."""
     emissions, transition, start, lengths = rows
     programs, steps, states = len(emissions) * runs, *emissions.shape[1:]
-    own, keep = _Scaling(transition, emissions.dtype, not best), start.ndim == 2
-    rest = (own.mixes, start, lengths, out, steps, states, runs)
-    if own.possible:
-        _launch(scaled.forward, programs, emissions, own.chances, own.shift, *rest, KEEP=keep)
-    constants = {"FAST": _fast(emissions.dtype), "BEST": best, "KEEP": keep}
-    _launch(in_logs.forward, programs, emissions, transition, *rest, **constants)
+    scaling, store_all = _Scaling(transition, emissions.dtype, not maximise), start.ndim == 2
+    rest = (scaling.mixing, start, lengths, out, steps, states, runs)
+    if scaling.possible:
+        chain = scaling.probabilities, scaling.shift
+        _launch(scaled.forward, programs, emissions, *chain, *rest, STORE_ALL=store_all)
+    flags = {"EXP_DTYPE": _exp_dtype(emissions.dtype), "MAXIMISE": maximise, "STORE_ALL": store_all}
+    _launch(log_space.forward, programs, emissions, transition, *rest, **flags)
     return out
 
 
 def forward(emissions: Tensor, transition: Tensor, start: Tensor, lengths: Tensor) -> Tensor:
     out = torch.full_like(emissions, -torch.inf, dtype=torch.float64)
-    return _sweep((emissions, transition, start, lengths), out, 1, False)
+    return _run_forward((emissions, transition, start, lengths), out, 1, False)
 
 
 def last(
-    emissions: Tensor, transition: Tensor, start: Tensor, lengths: Tensor, best: bool
+    emissions: Tensor, transition: Tensor, start: Tensor, lengths: Tensor, maximise: bool
 ) -> Tensor:
     rows = emissions, transition, start, lengths
-    return _sweep(rows, torch.empty_like(start), start.shape[1], best)
+    return _run_forward(rows, torch.empty_like(start), start.shape[1], maximise)
 
 
 def backward(
-    forward: Tensor, transition: Tensor, final: Tensor, lengths: Tensor, out: Tensor, counts: bool
-) -> Tensor:
-    rows, steps, states = forward.shape
-    own, width = _Scaling(transition, out.dtype), _width(states)
-    total, sizes = forward.new_zeros(rows, width, width), (steps, states)
-    arguments = (forward, transition, own.mixes, final, lengths, out, total, *sizes)
-    _launch(in_logs.backward, rows, *arguments, FAST=_fast(out.dtype), COUNTS=counts)
-    total = total[:, :states, :states]
-    if not own.possible:
-        return total.contiguous()
-    filtered = shares((forward - forward.amax(2, keepdim=True)).float(), 2)
-    arriving, ratios = torch.empty_like(out), torch.empty_like(out) if counts else out
-    _launch(scaled.arrivals, rows, filtered, own.chances, own.mixes, lengths, arriving, *sizes)
-    chain = (own.chances.T.contiguous(), own.mixes, final.float())
-    arrays = (filtered, *chain, lengths, out, arriving, ratios)
-    _launch(scaled.backward, rows, *arrays, *sizes, COUNTS=counts)
-    sums, blocks = out.new_zeros(rows, width, width), max(1, width * width // _TILE)
-    if counts:
-        _launch(scaled.counts, rows * blocks, filtered, own.mixes, lengths, ratios, sums, *sizes)
-    return (total + sums[:, :states, :states] * own.chances).contiguous()
+    log_alpha: Tensor, transition: Tensor, final: Tensor, lengths: Tensor, out: Tensor, counts: bool
+) -> Tensor | None:
+    rows, steps, states = log_alpha.shape
+    scaling, width, sizes = _Scaling(transition, out.dtype), _width(states), (steps, states)
+    # Without `COUNTS` the kernels write neither `total` nor `ratios`, so any tensor stands in.
+    total = log_alpha.new_zeros(rows, width, width) if counts else log_alpha
+    arguments = (log_alpha, transition, scaling.mixing, final, lengths, out, total, *sizes)
+    _launch(log_space.backward, rows, *arguments, EXP_DTYPE=_exp_dtype(out.dtype), COUNTS=counts)
+    if scaling.possible:
+        filtered = safe_softmax((log_alpha - log_alpha.amax(2, keepdim=True)).float(), 2)
+        predicted, ratios = torch.empty_like(out), torch.empty_like(out) if counts else out
+        matrix, mixing = scaling.probabilities, scaling.mixing
+        _launch(scaled.predict, rows, filtered, matrix, mixing, lengths, predicted, *sizes)
+        arrays = filtered, matrix.T.contiguous(), mixing, final.float(), lengths, out
+        _launch(scaled.backward, rows, *arrays, predicted, ratios, *sizes, COUNTS=counts)
+        if counts:
+            sums = out.new_zeros(rows, width, width)
+            programs = rows * width // layout(scaled.counts, states)["BLOCK"]
+            _launch(scaled.counts, programs, filtered, mixing, lengths, ratios, sums, *sizes)
+            total[:, :states, :states] += sums[:, :states, :states] * matrix
+    return total[:, :states, :states].contiguous() if counts else None
 
 
 def viterbi(
     emissions: Tensor, transition: Tensor, start: Tensor, end: Tensor, lengths: Tensor
 ) -> tuple[Tensor, Tensor]:
     rows, steps, states = emissions.shape
-    pointers = torch.empty_like(emissions, dtype=torch.int32)
+    backpointers = torch.empty_like(emissions, dtype=torch.int32)
     paths = lengths.new_full((rows, steps), -1)
     scores = start.new_empty(rows)
-    arguments = (emissions, transition, start, end, lengths, pointers, paths, scores, steps, states)
-    _launch(in_logs.viterbi, rows, *arguments)
+    arrays = emissions, transition, start, end, lengths, backpointers, paths, scores
+    _launch(log_space.viterbi, rows, *arrays, steps, states)
     return paths, scores

@@ -1,4 +1,4 @@
-"""Pick a back end. Each is imported when it is first used."""
+"""Select the back end for a problem. Each is imported when it is first used."""
 
 import warnings
 from functools import cache
@@ -10,31 +10,31 @@ from harhmm._errors import InputError, require_choice
 from harhmm.inference._problem import Backend, GeneralBackend, Outputs, Problem
 
 BACKENDS = ("auto", "cpu", "triton", "torch")
-_TRITON_STATES = 128  # beyond this the transition matrix no longer fits in registers
+_MAX_TRITON_STATES = 128  # beyond this the transition matrix no longer fits in registers
 
 
-def _is_for_cpu(name: str, problem: Problem) -> bool:
+def _uses_cpu(name: str, problem: Problem) -> bool:
     require_choice("backend", name, BACKENDS)
     # Apple's GPUs lack float64, which exactness needs, and share their memory with the CPU.
     return name == "cpu" or (name == "auto" and problem.log_emissions.device.type in ("cpu", "mps"))
 
 
-def choose(name: str, problem: Problem) -> Backend:
-    """The back end called `name`; for "auto", the best one for the problem's device."""
+def select_backend(name: str, problem: Problem) -> Backend:
+    """Return the back end called `name`; for "auto", the best one for the problem's device."""
     if problem.log_transition.ndim > 2:
-        return choose_general(name, problem)
-    if _is_for_cpu(name, problem):
+        return select_general_backend(name, problem)
+    if _uses_cpu(name, problem):
         return _load("cpu")
     emissions = problem.log_emissions
     if name == "auto":
-        fits = emissions.is_cuda and emissions.shape[2] <= _TRITON_STATES
+        fits = emissions.is_cuda and emissions.shape[2] <= _MAX_TRITON_STATES
         name = "triton" if fits and triton_works(emissions.device) else "torch"
     return _load(name)
 
 
-def choose_general(name: str, problem: Problem) -> GeneralBackend:
-    """The same for changing transitions and second derivatives; torch stands in for Triton."""
-    if _is_for_cpu(name, problem):
+def select_general_backend(name: str, problem: Problem) -> GeneralBackend:
+    """Return a back end for varying transitions and second derivatives: the CPU's or torch's."""
+    if _uses_cpu(name, problem):
         from harhmm.inference import _cpu_general
 
         return _cpu_general
@@ -69,16 +69,16 @@ def triton_works(device: torch.device) -> bool:
     """Run the Triton kernels once against the torch back end, and warn if they fail."""
     scores = torch.arange(42.0, device=device).sin()
     lengths = torch.tensor([5, 3], device=device)
-    problems = [  # one for the scaled kernels, and one for those in logs
+    problems = [  # one for the scaled kernels, and one for those in log space
         Problem(scores[:30].view(2, 5, 3), gain * scores[30:39].view(3, 3), scores[39:], lengths)
         for gain in (1, 30)
     ]
     try:
-        ours, plain = (
-            [(*backend.sums(own, Outputs.COUNTS), *backend.best_paths(own)) for own in problems]
+        actual, expected = (
+            [(*backend.marginals(p, Outputs.COUNTS), *backend.best_paths(p)) for p in problems]
             for backend in (_load("triton"), _load("torch"))
         )
-        torch.testing.assert_close(ours, plain, rtol=1e-4, atol=1e-5)
+        torch.testing.assert_close(actual, expected, rtol=1e-4, atol=1e-5)
     except Exception as error:  # a driver or compiler can fail in any way
         cause = str(error).strip().partition("\n")[0]
         warnings.warn(

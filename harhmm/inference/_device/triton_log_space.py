@@ -1,0 +1,181 @@
+"""Triton kernels in log space, for any transitions. A program runs one row through time.
+
+Messages are float64, so a path that is far behind keeps its precision. The states^2 exponentials of
+a step act on differences from a maximum, for which the caller's dtype, `EXP_DTYPE`, is enough. A
+small transition matrix stays in registers; a large one is read `BLOCK` columns at a time. If
+`mixing` is set, `forward` and `backward` return at once, and `triton_scaled` does their work.
+"""
+
+import triton
+import triton.language as tl
+
+
+@triton.jit
+def _columns(
+    transition: tl.tensor, states: tl.tensor, block: tl.tensor, WIDTH: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> tl.tensor:  # fmt: skip
+    sources, targets = tl.arange(0, WIDTH)[:, None], block * BLOCK + tl.arange(0, BLOCK)[None, :]
+    mask = (sources < states) & (targets < states)
+    return tl.load(transition + sources * states + targets, mask, float("-inf"))
+
+
+@triton.jit
+def _shifted_exp(terms: tl.tensor, EXP_DTYPE: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
+    """Return each column's maximum, and e^(term - that maximum)."""
+    peak = tl.max(terms, 0)
+    gaps = terms - tl.where(peak > float("-inf"), peak, 0.0)[None, :]
+    return peak, tl.exp(tl.maximum(gaps, -1000.0).to(EXP_DTYPE))
+
+
+@triton.jit
+def _predict(terms: tl.tensor, EXP_DTYPE: tl.constexpr, MAXIMISE: tl.constexpr) -> tl.tensor:
+    if MAXIMISE:
+        predicted = tl.max(terms, 0)
+    else:
+        peak, weights = _shifted_exp(terms, EXP_DTYPE)
+        predicted = peak + tl.log(tl.maximum(tl.sum(weights, 0), 1.0)).to(tl.float64)
+    return predicted
+
+
+@triton.jit
+def first_step(
+    emissions: tl.tensor, start: tl.tensor, lengths: tl.tensor, out: tl.tensor, steps: tl.tensor,
+    states: tl.tensor, runs: tl.tensor, WIDTH: tl.constexpr, STORE_ALL: tl.constexpr,
+) -> tuple[tl.tensor, tl.tensor, tl.tensor]:  # fmt: skip
+    """Return the length and offset of this program's row, and its first log alpha."""
+    program, lanes = tl.program_id(0).to(tl.int64), tl.arange(0, WIDTH)
+    row = program // runs
+    length, offset = tl.load(lengths + row), row * steps * states
+    log_alpha = tl.load(start + program * states + lanes, lanes < states, float("-inf"))
+    log_alpha += tl.load(emissions + offset + lanes, lanes < states, 0.0)
+    if STORE_ALL:
+        tl.store(out + offset + lanes, log_alpha, lanes < tl.minimum(length, 1) * states)
+    return length, offset, log_alpha
+
+
+@triton.jit
+def forward(
+    emissions: tl.tensor, transition: tl.tensor, mixing: tl.tensor, start: tl.tensor,
+    lengths: tl.tensor, out: tl.tensor, steps: tl.tensor, states: tl.tensor, runs: tl.tensor,
+    WIDTH: tl.constexpr, BLOCK: tl.constexpr, EXP_DTYPE: tl.constexpr, MAXIMISE: tl.constexpr,
+    STORE_ALL: tl.constexpr,
+) -> None:  # fmt: skip
+    """Write log alpha at every step if `STORE_ALL`, else at the last. A row has `runs` starts."""
+    if tl.load(mixing) == 0:
+        lanes, blocks = tl.arange(0, WIDTH), tl.arange(0, WIDTH // BLOCK)[:, None]
+        mask = lanes < states
+        matrix = _columns(transition, states, 0, WIDTH, BLOCK)
+        length, offset, log_alpha = first_step(
+            emissions, start, lengths, out, steps, states, runs, WIDTH, STORE_ALL
+        )
+        time = 1
+        while time < length:
+            offset += states
+            if BLOCK == WIDTH:
+                predicted = _predict(log_alpha[:, None] + matrix, EXP_DTYPE, MAXIMISE)
+            else:
+                parts = tl.zeros((WIDTH // BLOCK, BLOCK), tl.float64)
+                for block in range(WIDTH // BLOCK):
+                    terms = log_alpha[:, None] + _columns(transition, states, block, WIDTH, BLOCK)
+                    part = _predict(terms, EXP_DTYPE, MAXIMISE)
+                    parts = tl.where(blocks == block, part[None, :], parts)
+                predicted = tl.reshape(parts, (WIDTH,))
+            log_alpha = predicted + tl.load(emissions + offset + lanes, mask, 0.0)
+            if STORE_ALL:
+                tl.store(out + offset + lanes, log_alpha, mask)
+            time += 1
+        if not STORE_ALL:
+            tl.store(out + tl.program_id(0).to(tl.int64) * states + lanes, log_alpha, mask)
+
+
+@triton.jit
+def _xi(terms: tl.tensor, posterior: tl.tensor, EXP_DTYPE: tl.constexpr) -> tl.tensor:
+    """Return xi: each column's posterior, divided among that state's predecessors."""
+    _, weights = _shifted_exp(terms, EXP_DTYPE)
+    wide = weights.to(tl.float64)  # columns must sum to 1, or the mass drifts over time
+    return wide * (posterior / tl.maximum(tl.sum(wide, 0), 1.0))[None, :]
+
+
+@triton.jit
+def backward(
+    log_alphas: tl.tensor, transition: tl.tensor, mixing: tl.tensor, final: tl.tensor,
+    lengths: tl.tensor, posteriors: tl.tensor, counts: tl.tensor, steps: tl.tensor,
+    states: tl.tensor, WIDTH: tl.constexpr, BLOCK: tl.constexpr, EXP_DTYPE: tl.constexpr,
+    COUNTS: tl.constexpr,
+) -> None:  # fmt: skip
+    """Write the posteriors, and add xi to the zeros `counts` [row, WIDTH, WIDTH] if `COUNTS`."""
+    if tl.load(mixing) == 0:
+        row = tl.program_id(0).to(tl.int64)
+        lanes, blocks = tl.arange(0, WIDTH), tl.arange(0, WIDTH // BLOCK)[:, None]
+        mask = lanes < states
+        matrix = _columns(transition, states, 0, WIDTH, BLOCK)
+        tile = lanes[:, None] * WIDTH + tl.arange(0, BLOCK)[None, :]
+        counts += row * WIDTH * WIDTH
+        remaining = tl.load(lengths + row)
+        offset = (row * steps + remaining - 1) * states
+        posterior = tl.load(final + row * states + lanes, mask, 0.0)
+        tl.store(posteriors + offset + lanes, posterior, lanes < tl.minimum(remaining, 1) * states)
+        total = tl.zeros((WIDTH, BLOCK), tl.float64)
+        while remaining > 1:
+            offset -= states
+            log_alpha = tl.load(log_alphas + offset + lanes, mask, float("-inf"))[:, None]
+            if BLOCK == WIDTH:
+                xi = _xi(log_alpha + matrix, posterior, EXP_DTYPE)
+                posterior = tl.sum(xi, 1)
+                if COUNTS:
+                    total += xi
+            else:
+                parts = tl.reshape(posterior, (WIDTH // BLOCK, BLOCK))
+                posterior = tl.zeros((WIDTH,), tl.float64)
+                for block in range(WIDTH // BLOCK):
+                    terms = log_alpha + _columns(transition, states, block, WIDTH, BLOCK)
+                    xi = _xi(terms, tl.sum(tl.where(blocks == block, parts, 0.0), 0), EXP_DTYPE)
+                    posterior += tl.sum(xi, 1)
+                    if COUNTS:
+                        tl.atomic_add(counts + block * BLOCK + tile, xi, sem="relaxed")
+            tl.store(posteriors + offset + lanes, posterior, mask)
+            remaining -= 1
+        if COUNTS and BLOCK == WIDTH:
+            tl.store(counts + tile, total)
+
+
+@triton.jit
+def viterbi(
+    emissions: tl.tensor, transition: tl.tensor, start: tl.tensor, end: tl.tensor,
+    lengths: tl.tensor, backpointers: tl.tensor, paths: tl.tensor, scores: tl.tensor,
+    steps: tl.tensor, states: tl.tensor, WIDTH: tl.constexpr, BLOCK: tl.constexpr,
+) -> None:  # fmt: skip
+    """Run the Viterbi recursion, then follow the backpointers."""
+    row = tl.program_id(0).to(tl.int64)
+    lanes, blocks = tl.arange(0, WIDTH), tl.arange(0, WIDTH // BLOCK)[:, None]
+    mask = lanes < states
+    matrix = _columns(transition, states, 0, WIDTH, BLOCK)
+    length, offset, delta = first_step(
+        emissions, start, lengths, scores, steps, states, 1, WIDTH, False
+    )
+    time = 1
+    while time < length:
+        offset += states
+        if BLOCK == WIDTH:
+            predicted, source = tl.max(delta[:, None] + matrix, 0, return_indices=True)
+            tl.store(backpointers + offset + lanes, source, mask)
+        else:
+            parts = tl.zeros((WIDTH // BLOCK, BLOCK), tl.float64)
+            for block in range(WIDTH // BLOCK):
+                terms = delta[:, None] + _columns(transition, states, block, WIDTH, BLOCK)
+                best, source = tl.max(terms, 0, return_indices=True)
+                targets = block * BLOCK + tl.arange(0, BLOCK)
+                tl.store(backpointers + offset + targets, source, targets < states)
+                parts = tl.where(blocks == block, best[None, :], parts)
+            predicted = tl.reshape(parts, (WIDTH,))
+        delta = predicted + tl.load(emissions + offset + lanes, mask, 0.0)
+        time += 1
+    delta += tl.load(end + row * states + lanes, mask, 0.0)
+    score, state = tl.max(delta, 0, return_indices=True)
+    tl.store(scores + row, score)
+    tl.debug_barrier()  # the backpointers were written by other threads of this program
+    while length > 0:
+        length -= 1
+        tl.store(paths + row * steps + length, state.to(tl.int64))
+        state = tl.load(backpointers + (row * steps + length) * states + state, length > 0, 0)
