@@ -21,10 +21,10 @@ from benchmarks.cases import case
 from benchmarks.publish import publish, race, table
 from harhmm import HMM, FitWarning, Recognizer, datasets
 from harhmm._settings import from_preset
-from harhmm.adaptation._online import estimator_for
+from harhmm.adaptation import online_estimator
 from harhmm.adaptation._settings import AdaptSettings
 from harhmm.features import FeatureExtractor
-from harhmm.training._batches import projected
+from harhmm.training import project_windows
 
 FIRST_CALL = """
 import time, torch
@@ -120,8 +120,8 @@ def online() -> None:
     """Predicting and then learning one window."""
     recordings = list(datasets.watch())
     pipeline = Recognizer.fit(recordings[:-2], "hmm_recursive", windows_per_state=50)._pipeline
-    windows = projected(pipeline.model, pipeline.corpus(recordings[-1:])[0]).repeat(20, 1)
-    estimator = estimator_for(pipeline.model, from_preset(AdaptSettings, "adapt", "online"))
+    windows = project_windows(pipeline.parts, pipeline.corpus(recordings[-1:])[0]).repeat(20, 1)
+    estimator = online_estimator(pipeline.parts, from_preset(AdaptSettings, "adapt", "online"))
     estimator.run(windows, np.zeros(len(windows)))
     seconds = race(
         {
@@ -129,7 +129,7 @@ def online() -> None:
             "one": partial(estimator.run, windows[:1], np.zeros(1)),
         }
     )
-    size = f"{len(pipeline.model.graph.owner)} states and {windows.shape[1]} features"
+    size = f"{pipeline.hmm.n_states} states and {windows.shape[1]} features"
     publish(
         "performance.md",
         "online",

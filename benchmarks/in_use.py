@@ -14,7 +14,7 @@ from scipy.signal import resample_poly
 
 from benchmarks.publish import publish, table
 from harhmm import Recognizer, Recording, datasets
-from harhmm.data._recording import Array
+from harhmm._types import Array
 
 METHODS = ("map", "unsupervised", "online")
 CASES = ("half of the activities", "a single window", "another recording")

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from harhmm import inference
-from harhmm.data._recording import Array
+from harhmm._types import Array
 
 OPERATIONS = ("posteriors", "gradient", "viterbi")
 # For each operation the ways to do it, which return shares [batch, time, state] or paths.

@@ -9,11 +9,9 @@ from typing import TYPE_CHECKING, Any
 from harhmm._errors import FitWarning, InputError
 
 if TYPE_CHECKING:
-    from harhmm.data import Recording, datasets
-    from harhmm.data._reading import read_recording, read_recordings
+    from harhmm.data import Recording, datasets, read_recording, read_recordings
     from harhmm.models import HMM, WOHMM
-    from harhmm.recognizer import Recognizer
-    from harhmm.recognizer._smoothing import smooth
+    from harhmm.recognizer import Recognizer, smooth
 
 __version__ = "0.1.0"
 __all__ = [
@@ -34,9 +32,9 @@ _HOMES = {
     "WOHMM": "models",
     "Recognizer": "recognizer",
     "Recording": "data",
-    "read_recording": "data._reading",
-    "read_recordings": "data._reading",
-    "smooth": "recognizer._smoothing",
+    "read_recording": "data",
+    "read_recordings": "data",
+    "smooth": "recognizer",
 }
 _MODULES = {"datasets": "data.datasets"} | {
     name: name
@@ -47,6 +45,7 @@ _MODULES = {"datasets": "data.datasets"} | {
         "inference",
         "models",
         "objectives",
+        "recipes",
         "training",
         "transitions",
     )

@@ -1,6 +1,6 @@
 """`python -m harhmm`."""
 
-from harhmm.cli._main import program
+from harhmm.cli import main
 
 if __name__ == "__main__":
-    program()
+    main()

@@ -6,10 +6,10 @@ from typing import Any
 
 from torch import nn
 
-NEGLIGIBLE_COUNT = 1e-8  # as a pseudocount, it only keeps a chance from becoming zero
+NEGLIGIBLE_COUNT = 1e-8  # as a pseudocount, it only keeps a probability from becoming zero
 
 
-def _keeping_arguments(construct: Callable[..., None]) -> Callable[..., None]:
+def _recording_arguments(construct: Callable[..., None]) -> Callable[..., None]:
     @wraps(construct)
     def wrapped(self: "Part", *args: Any, **kwargs: Any) -> None:
         construct(self, *args, **kwargs)
@@ -19,7 +19,7 @@ def _keeping_arguments(construct: Callable[..., None]) -> Callable[..., None]:
 
 
 class Part(nn.Module):
-    """Remembers what it was built from, for files, and counts its free parameters."""
+    """A module that records its constructor's arguments, and counts its free parameters."""
 
     _arguments: tuple[tuple[Any, ...], dict[str, Any]]
     _PRIORS: tuple[str, ...] = ()  # options that act in the M step alone
@@ -27,19 +27,19 @@ class Part(nn.Module):
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         if "__init__" in cls.__dict__:
-            cls.__init__ = _keeping_arguments(cls.__dict__["__init__"])  # type: ignore[method-assign]
+            cls.__init__ = _recording_arguments(cls.__dict__["__init__"])  # type: ignore[method-assign]
 
     def _n_free(self, name: str) -> int:
-        """How many values of one of its parameters can vary independently."""
+        """Count the values of one parameter that can vary independently."""
         return self.get_parameter(name).numel()
 
     def _n_redundant(self) -> int:
-        """How many free values of the modules within it make no difference here."""
+        """Count the free values of its submodules that have no effect here."""
         return 0
 
 
 def n_free_parameters(module: nn.Module) -> int:
-    """Of a module and all within it; frozen ones do not count."""
+    """Count the free parameters of a module and its submodules, without the frozen ones."""
     counts = {
         id(parameter): part._n_free(name) if isinstance(part, Part) else parameter.numel()
         for part in module.modules()
@@ -51,7 +51,7 @@ def n_free_parameters(module: nn.Module) -> int:
 
 
 def priors_in(module: nn.Module) -> list[str]:
-    """The names of the priors that are switched on, in a module and all within it."""
+    """Name the priors that are switched on, in a module and its submodules."""
     parts = (part for part in module.modules() if isinstance(part, Part))
     return [
         name for part in parts for name in part._PRIORS if getattr(part, name) > NEGLIGIBLE_COUNT

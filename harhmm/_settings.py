@@ -4,8 +4,7 @@ import dataclasses
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from types import UnionType
-from typing import Any, TypeVar, cast, get_args, get_origin, get_type_hints
+from typing import Any, TypeVar, cast
 
 from harhmm._errors import InputError, require_choice
 
@@ -16,22 +15,24 @@ CONF = _HERE / "_conf" if (_HERE / "_conf" / "config.yaml").exists() else _HERE.
 
 
 def presets(group: str) -> list[str]:
-    """The names of a group's files."""
+    """List the names of a config group's files."""
     return sorted(file.stem for file in (CONF / group).glob("*.yaml"))
 
 
 def preset(group: str, name: str) -> dict[str, Any]:
-    """One file's content, over that of the siblings which its `defaults` name."""
+    """Read one file of a group, merged over the siblings that its `defaults` name."""
     import yaml
 
     require_choice(group, name, presets(group))
-    own = yaml.safe_load((CONF / group / f"{name}.yaml").read_text())
-    parents = [preset(group, parent) for parent in own.pop("defaults", []) if parent != "_self_"]
-    return merged(*parents, own)
+    content = yaml.safe_load((CONF / group / f"{name}.yaml").read_text())
+    parents = [
+        preset(group, parent) for parent in content.pop("defaults", []) if parent != "_self_"
+    ]
+    return merged(*parents, content)
 
 
 def merged(*layers: Mapping[str, Any]) -> dict[str, Any]:
-    """Later layers win. A new `_target_` does not inherit the old one's options."""
+    """Merge mappings, of which later ones win. A new `_target_` drops the old one's options."""
     result: dict[str, Any] = {}
     for layer in layers:
         for key, value in layer.items():
@@ -44,7 +45,7 @@ def merged(*layers: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def settings(schema: type[_Settings], section: str, values: Mapping[str, Any]) -> _Settings:
-    """An instance of the dataclass; a wrong key or type gets a message that names it."""
+    """Build the dataclass; a wrong key or type gets a message that names it."""
     from omegaconf import OmegaConf
     from omegaconf.errors import OmegaConfBaseException
 
@@ -58,31 +59,10 @@ def settings(schema: type[_Settings], section: str, values: Mapping[str, Any]) -
         raise InputError(f"{'.'.join(filter(None, [section, error.full_key]))}: {cause}") from None
 
 
-def stored_settings(schema: type[_Settings], section: str, values: Mapping[str, Any]) -> _Settings:
-    """The same without the time to import OmegaConf, if no value has to be converted."""
-    _check_keys(schema, section, values)
-    kinds, given = get_type_hints(schema), dict(values)
-    for key, value in values.items():
-        if dataclasses.is_dataclass(kind := kinds[key]) and isinstance(value, Mapping):
-            given[key] = stored_settings(kinds[key], f"{section}.{key}", value)
-        elif not _is_exactly(value, kind):
-            return settings(schema, section, values)
-    return schema(**given)
-
-
-def _is_exactly(value: object, kind: Any) -> bool:
-    outer, inner = get_origin(kind), get_args(kind)
-    if outer is list:
-        return type(value) is list and all(_is_exactly(item, inner[0]) for item in value)
-    if outer is UnionType:
-        return type(value) in inner
-    return kind in (Any, type(value)) or (outer is dict and value == {})
-
-
 def from_preset(
     schema: type[_Settings], group: str, name: str, changes: Mapping[str, Any] | None = None
 ) -> _Settings:
-    """The settings of one file in `conf`, with a caller's changes."""
+    """Build the settings of one file in `conf`, with a caller's changes."""
     return settings(schema, group, merged(preset(group, name), changes or {}))
 
 

@@ -14,7 +14,7 @@ from torch.testing import assert_close
 
 from harhmm import Recognizer
 from harhmm.cli import main
-from harhmm.training._runner import read_checkpoint
+from harhmm.storage import read_checkpoint
 
 BIN = Path(sys.executable).parent
 # Two pieces in some batches and one in others, so that a process sometimes gets none.

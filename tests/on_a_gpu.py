@@ -10,28 +10,28 @@ from fake_gpu import LAUNCHES, WAITS
 from synthetic import without_pictures
 
 from harhmm.cli import main
-from harhmm.models._activity import ActivityModel
-from harhmm.training._stage import Stage
+from harhmm.inference import Trellis
+from harhmm.training._callbacks import EpochLog
 
 steps, decoded_on = [], set()
 
 
-def before_a_step(stage, *_):
-    stage.waits = WAITS.copy()
+def before_a_step(log, *_):
+    log.waits = WAITS.copy()
 
 
-def after_a_step(stage, *_):
-    if stage.module.automatic_optimization:
-        steps.append(list((WAITS - stage.waits).elements()))
+def after_a_step(log, trainer, module, *_):
+    if module.automatic_optimization:
+        steps.append(list((WAITS - log.waits).elements()))
 
 
-def decoding(model, scores, lengths, decode=ActivityModel.decode_scores):
-    decoded_on.add(scores.device.type)
-    return decode(model, scores, lengths)
+def decoding(trellis, *arguments, decode=Trellis.decode):
+    decoded_on.add(trellis.log_initial.device.type)
+    return decode(trellis, *arguments)
 
 
-Stage.on_train_batch_start, Stage.on_train_batch_end = before_a_step, after_a_step
-ActivityModel.decode_scores = decoding
+EpochLog.on_train_batch_start, EpochLog.on_train_batch_end = before_a_step, after_a_step
+Trellis.decode = decoding
 with fake_gpu.plugged_in(), without_pictures():
     for command in json.loads(sys.argv[1]):
         for record in (steps, decoded_on, LAUNCHES):

@@ -65,6 +65,10 @@ def corpus_of(recognizer, data):
     return recognizer._pipeline.corpus(read_recordings(data))
 
 
+def parts_of(recognizer):
+    return recognizer._pipeline.parts
+
+
 def without_pictures():
     """For runs whose report is not looked at: to draw it takes longer than to train."""
     return mock.patch("harhmm.evaluation._report.png", return_value=b"")

@@ -3,18 +3,18 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from synthetic import corpus_of, error, wearer
+from synthetic import corpus_of, error, parts_of, wearer
 from torch import nn
 from torch.testing import assert_close
 
 from harhmm import InputError, Recognizer
+from harhmm.adaptation import RecursiveEstimator
+from harhmm.adaptation._base import examples
 from harhmm.adaptation._community import Community
-from harhmm.adaptation._methods import examples
 from harhmm.adaptation._settings import AdaptSettings
 from harhmm.emissions import Gaussian, GaussianMixture
 from harhmm.inference import forward_filter
-from harhmm.models._activity import ActivityModel
-from harhmm.models._recursive import RecursiveEstimator
+from harhmm.models import ActivityParts
 from harhmm.transitions import ActivityGraph
 
 ODD = {"number": 14, "quirk": 0.6, "runs": 12}
@@ -27,7 +27,7 @@ def simple(wearers):
 
 def test_the_closed_form_is_the_usual_formula(simple):
     recording = wearer(**ODD)
-    features, labels = examples(simple.model, corpus_of(simple, recording))
+    features, labels = examples(parts_of(simple), corpus_of(simple, recording))
     members = torch.eye(4)[labels].T
     expected = (7 * simple.model.emission.means + members @ features) / (
         7 + members.sum(1, keepdim=True)
@@ -61,7 +61,7 @@ def test_fine_tuning_moves_the_chosen_parameters_alone(recognizer, group):
         == {
             "covariances": {"emission.log_scales", "emission.lower"},
             "projection": {"projection.matrix"},
-            "transitions": {"graph.inner_logits", "graph.switch_logits"},
+            "transitions": {"transitions.inner_logits", "transitions.switch_logits"},
         }[group]
     )
 
@@ -74,7 +74,7 @@ def test_every_method_fits_the_wearer_and_leaves_the_general_model_alone(
     personal = recognizer.adapt(wearer(8, quirk=0.12), method, community=wearers)
     later = wearer(8, quirk=0.12, session=1)
     assert_close(recognizer.model.state_dict(), before, rtol=0, atol=0)
-    features, _ = examples(recognizer.model, corpus_of(recognizer, later))
+    features, _ = examples(parts_of(recognizer), corpus_of(recognizer, later))
     assert (
         personal.model.emission(features).amax(1).mean()
         > recognizer.model.emission(features).amax(1).mean()
@@ -101,12 +101,13 @@ def test_absent_activities_keep_their_windows(recognizer, method, tmp_path):
         whole, samples=np.where(np.isin(whole.labels, [0, 3])[:, None], whole.samples, np.nan)
     )
     recognizer.adapt(part, method).save(tmp_path / "model")
-    personal = Recognizer.load(tmp_path / "model").model
+    loaded = Recognizer.load(tmp_path / "model")
+    personal = parts_of(loaded)
     features = torch.tensor(corpus_of(recognizer, whole)[0].features)
     assert personal.adapted.tolist() == [True, False, False, True]
     absent = [
         ~personal.adapted[personal.graph.owner[model(features).argmax(1)]]
-        for model in (personal, recognizer.model)
+        for model in (loaded.model, recognizer.model)
     ]
     assert torch.equal(*absent)
 
@@ -142,8 +143,10 @@ def test_bad_adaptation_data(recognizer, recording, method, message):
 def test_the_community_gives_its_similar_cluster_and_pm2_drops_the_rest(simple):
     others = [wearer(number, quirk=0.0, noise=0.02 if number < 3 else 0.3) for number in range(5)]
     corpus = corpus_of(simple, others)
-    community = Community(simple.model, corpus, 10_000, 2, 0)
-    features, labels = examples(simple.model, corpus_of(simple, wearer(9, quirk=0.0, noise=0.3)))
+    community = Community(parts_of(simple), corpus, 10_000, 2, 0)
+    features, labels = examples(
+        parts_of(simple), corpus_of(simple, wearer(9, quirk=0.0, noise=0.3))
+    )
     own = features[labels == 0][2:8], labels[labels == 0][2:8]
     chosen = community.similar(*own, drop_missing=False)
     noisy = torch.arange(len(community.labels)) >= sum(map(len, corpus[:3]))
@@ -164,9 +167,9 @@ def test_the_community_gives_its_similar_cluster_and_pm2_drops_the_rest(simple):
 
 def two_blobs(kind=Gaussian):
     torch.manual_seed(0)
-    model = ActivityModel(
-        nn.Identity(), 3, {"_target_": kind, "covariance": "full"}, ActivityGraph([1, 1])
-    ).double()
+    model = ActivityParts(
+        nn.Identity(), kind(2, 3, covariance="full").double(), ActivityGraph([1, 1]).double()
+    )
     if kind is Gaussian:
         model.emission.means = [[0, 0, 0], [8, 8, 8]]
     return model
@@ -182,9 +185,9 @@ def test_recursive_updates_equal_the_batch_estimate():
     model.emission.covariances = points[:20].T.cov(correction=0).expand(2, -1, -1)
     estimator = RecursiveEstimator(model, 20)
     estimator.run(points[20:], np.zeros(280), np.zeros(280))
-    assert_close(estimator.model().emission.means[0], points.mean(0))
-    assert_close(estimator.model().emission.covariances[0], points.T.cov(correction=0))
-    assert_close(estimator.model().emission.means[1], points[:20].mean(0))
+    assert_close(estimator.parts().emission.means[0], points.mean(0))
+    assert_close(estimator.parts().emission.covariances[0], points.T.cov(correction=0))
+    assert_close(estimator.parts().emission.means[1], points[:20].mean(0))
 
 
 def test_soft_responsibilities_follow_the_papers_equations():
@@ -194,9 +197,9 @@ def test_soft_responsibilities_follow_the_papers_equations():
     estimator.run(point, np.ones(1))
     shares = model.emission(point).softmax(1).T
     steps, rates = point - model.emission.means, shares / (10 + shares)
-    assert_close(estimator.model().emission.means, model.emission.means + rates * steps)
+    assert_close(estimator.parts().emission.means, model.emission.means + rates * steps)
     spread = torch.eye(3) + rates[..., None] * steps[:, :, None] * steps[:, None]
-    assert_close(estimator.model().emission.covariances, (1 - rates[..., None]) * spread)
+    assert_close(estimator.parts().emission.covariances, (1 - rates[..., None]) * spread)
 
 
 @pytest.mark.parametrize("kind", [Gaussian, GaussianMixture])
@@ -206,7 +209,8 @@ def test_frozen_it_is_the_forward_filter_and_learning_comes_after_predicting(kin
     opens = np.arange(50) == 0
     frozen = RecursiveEstimator(model).run(points, opens, learn=False)[1]
     assert_close(
-        torch.tensor(frozen), forward_filter(model(points)[None], *model.chain()).posteriors[0]
+        torch.tensor(frozen),
+        forward_filter(model.emission(points)[None], *model.graph()).posteriors[0],
     )
     learning = RecursiveEstimator(model, 1, min_confidence=0).run(points, opens)[1]
     np.testing.assert_array_equal(learning[0], frozen[0])
@@ -221,7 +225,7 @@ def test_a_million_windows_of_one_activity_erase_nothing(responsibilities, sprea
     estimator.run(
         spread * torch.randn(1_000_000, 1, dtype=torch.float64).expand(-1, 3), np.zeros(1_000_000)
     )
-    after = estimator.model().emission
+    after = estimator.parts().emission
     assert torch.linalg.eigvalsh(after.covariances).min() > 1e-3
     assert_close(after.means[1], model.emission.means[1], atol=0.5, rtol=0)
     assert estimator.run(torch.full((3, 3), 8.0), np.zeros(3), learn=False)[1][-1, 1] > 0.99

@@ -15,7 +15,7 @@ MODULES = [harhmm, *map(import_module, PACKAGES)]
 PUBLIC = {getattr(module, name): name for module in MODULES for name in module.__all__}
 CLASSES = [thing for thing in PUBLIC if inspect.isclass(thing)]
 # Their constructors are private, or fields that `Attributes` describes.
-MADE_FOR_YOU = ("Recognizer", "Stream", "InputError")
+MADE_FOR_YOU = ("Recognizer", "Stream", "StageContext", "InputError")
 
 
 def callables():

@@ -13,11 +13,11 @@ from synthetic import corpus_of, wearer, write
 
 from harhmm import Recognizer
 from harhmm._settings import presets, settings
+from harhmm.adaptation._splits import split_bouts, split_windows
 from harhmm.evaluation import Evaluation
 from harhmm.experiments._config import Config
 from harhmm.experiments._protocols import Protocol, folds
 from harhmm.experiments._studies import rebuilt
-from harhmm.experiments._testing import split_runs, split_windows
 
 GROUPS = ("model", "data", "features", "protocol", "adapt", "trainer", "experiment")
 
@@ -144,12 +144,12 @@ def test_protocols(train, tmp_path, protocol, windows, models):
 def test_adaptation_data_and_scored_windows_never_meet(recognizer):
     corpus = corpus_of(recognizer, [wearer(1, runs=12), wearer(1, runs=4, session=1)])
     for given, scored in (
-        split_runs(corpus, 0.5, 0),
-        split_runs(corpus, 0.1, 0),
+        split_bouts(corpus, 0.5, 0),
+        split_bouts(corpus, 0.1, 0),
         split_windows(corpus, 0.1, 0, True),
     ):
         assert not any((a.visible & b.visible).any() for a, b in zip(given, scored, strict=True))
-    (half, rest), (_, same) = split_runs(corpus, 0.5, 0), split_runs(corpus, 0.2, 0)
+    (half, rest), (_, same) = split_bouts(corpus, 0.5, 0), split_bouts(corpus, 0.2, 0)
     assert all((a.visible == b.visible).all() for a, b in zip(rest, same, strict=True))
     assert all(len(set(w.visible[w.runs == run])) == 1 for w in half for run in w.runs)
     assert set(np.concatenate([w.labels[w.visible] for w in half])) == {0, 1, 2, 3}

@@ -3,6 +3,7 @@
 Never write the files in `formats` again. A new format version gets a new folder beside them.
 """
 
+import json
 import shutil
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -11,19 +12,20 @@ import pandas as pd
 import pytest
 import torch
 
-from harhmm import InputError, Recognizer, read_recording
-from harhmm._settings import from_preset, presets, stored_settings
+from harhmm import HMM, InputError, Recognizer, read_recording
+from harhmm._settings import from_preset, presets, settings
 from harhmm.features import FeatureExtractor, FeatureSettings, training_corpus
-from harhmm.training._fit import fit
-from harhmm.training._recipe import Recipe
+from harhmm.recipes import Recipe
+from harhmm.recognizer import train_pipeline
 from harhmm.training._runner import Runner
 
 V1 = Path(__file__).parent / "formats" / "v1"
-EXPECTED = pd.read_csv(V1 / "expected.csv")
+V2, V3 = V1.with_name("v2"), V1.with_name("v3")
+EXPECTED, EXPECTED_V2, EXPECTED_V3 = (pd.read_csv(v / "expected.csv") for v in (V1, V2, V3))
 
 
-def assert_expected(answers, name):
-    expected = EXPECTED[EXPECTED["file"] == name].drop(columns="file").reset_index(drop=True)
+def assert_expected(answers, name, table=EXPECTED):
+    expected = table[table["file"] == name].drop(columns="file").reset_index(drop=True)
     pd.testing.assert_frame_equal(answers, expected, atol=2e-3, check_dtype=False)
 
 
@@ -43,10 +45,10 @@ def test_a_model_of_version_2():
 @pytest.mark.parametrize("name", presets("model"))
 def test_a_stored_recipe_is_read_like_any_other(name):
     recipe = replace(from_preset(Recipe, "model", name), emission={})
-    assert stored_settings(Recipe, "model", asdict(recipe)) == recipe
-    assert stored_settings(Recipe, "model", {"mmie": {"epochs": "3"}}).mmie.epochs == 3
+    assert settings(Recipe, "model", asdict(recipe)) == recipe
+    assert settings(Recipe, "model", {"mmie": {"epochs": "3"}}).mmie.epochs == 3
     with pytest.raises(InputError, match=r"model\.mmie\.epochs"):
-        stored_settings(Recipe, "model", {"mmie": {"epochs": 0.5}})
+        settings(Recipe, "model", {"mmie": {"epochs": 0.5}})
 
 
 def test_a_stream_of_version_1():
@@ -63,7 +65,8 @@ def train(folder):
     extractor = FeatureExtractor._from_settings(FeatureSettings("basic", 2.0))
     corpus = training_corpus([labelled], extractor, cached=True)
     changes = {"validation": 0, "em": {"epochs": 0}, "mmie": {"epochs": 4, "boost": 3.0}}
-    return fit(corpus, from_preset(Recipe, "model", "hmm_mmie", changes), 0, Runner(folder=folder))
+    recipe = from_preset(Recipe, "model", "hmm_mmie", changes)
+    return train_pipeline(extractor, corpus, recipe, 0, Runner(folder=folder))
 
 
 def test_a_run_resumes_from_a_checkpoint_of_version_1(tmp_path, monkeypatch):
@@ -71,11 +74,80 @@ def test_a_run_resumes_from_a_checkpoint_of_version_1(tmp_path, monkeypatch):
     shutil.copy(V1 / "mmie.ckpt", tmp_path / "checkpoints")
     starts, run_stage = [], Runner._fit
 
-    def noting_the_start(runner, stage, name):
-        starts.append(stage.epochs_done)
-        run_stage(runner, stage, name)
+    def noting_the_start(runner, fit, name, epochs, callbacks, saved):
+        starts.extend([callbacks[0].epochs_done] * (name == "mmie"))
+        run_stage(runner, fit, name, epochs, callbacks, saved)
 
     monkeypatch.setattr(Runner, "_fit", noting_the_start)
-    resumed, whole = (train(folder)[0].emission.means for folder in (tmp_path, None))
+    resumed, whole = (train(folder)[0].parts.emission.means for folder in (tmp_path, None))
     assert starts == [2, 0]
     torch.testing.assert_close(resumed, whole, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("name", ["fused", "community"])
+def test_adapted_models_of_version_2(name, tmp_path):
+    """Both have a network, class weights and durations; one backs off, one drops an activity."""
+    recognizer = Recognizer.load(V2 / f"{name}.safetensors")
+    recognizer.save(tmp_path / "again")
+    for model in (recognizer, Recognizer.load(tmp_path / "again")):
+        assert type(model.hmm) is HMM
+        assert_expected(model.predict(V1 / "recording.csv", windows=True), name, EXPECTED_V2)
+
+
+def test_a_stream_of_a_version_2_model_resumes_even_after_that_is_saved_again(tmp_path):
+    recognizer, recording = (
+        Recognizer.load(V2 / "fused.safetensors"),
+        read_recording(V1 / "recording.csv"),
+    )
+    recognizer.save(tmp_path / "again")
+    for model in (recognizer, Recognizer.load(tmp_path / "again")):
+        stream = model.stream(resume=V2 / "stream.state")
+        answers = [stream.push(recording.samples[300:], recording.times[300:]), stream.flush()]
+        assert_expected(pd.concat(answers, ignore_index=True), "stream", EXPECTED_V2)
+    recognizer.model.emission.offsets.data += 1
+    with pytest.raises(InputError, match="another model"):
+        recognizer.stream(resume=V2 / "stream.state")
+
+
+def train_with_validation(folder, **trainer):
+    """The run that the folders `checkpoints` were taken from."""
+    recording = read_recording(V1 / "recording.csv")
+    labels = (recording.times // 3.5 % 2).astype(int)
+    extractor = FeatureExtractor._from_settings(FeatureSettings("basic", 0.4))
+    labelled = replace(recording, labels=labels, activities=("a", "b"))
+    corpus = training_corpus([labelled], extractor, cached=True)
+    network = {"hidden": 8, "mmie_learning_rate": 0.01}
+    changes = {"refit": False, "mmie": {"epochs": 2}, "network": network}
+    recipe = from_preset(Recipe, "model", "hmm_mmie", changes)
+    return train_pipeline(extractor, corpus, recipe, 0, Runner(trainer, folder))
+
+
+def test_finished_stages_of_version_1_are_taken_over_with_their_network(tmp_path):
+    shutil.copytree(V2 / "checkpoints", tmp_path / "checkpoints")
+    pipeline, log = train_with_validation(tmp_path)
+    for name, history in json.loads((V2 / "stages.json").read_text()).items():
+        assert log["stages"][name] == history
+    best = torch.load(V2 / "checkpoints" / "validation_joint.ckpt")["progress"]["best_model"]
+    weight = pipeline.parts.network.emission.classifier.layers[1].weight
+    assert torch.equal(weight, best["second_opinion.network.layers.1.weight"])
+
+
+def test_a_model_of_version_3_and_its_hmm_of_version_2():
+    recognizer = Recognizer.load(V3 / "fused.safetensors")
+    assert_expected(recognizer.predict(V1 / "recording.csv", windows=True), "fused", EXPECTED_V3)
+    features = recognizer.features(read_recording(V1 / "recording.csv")).features
+    hmm = HMM.load(V1.with_name("hmm_v2") / "hmm.safetensors")
+    assert hmm.score(features) == pytest.approx(-5.302, abs=1e-2)
+
+
+@pytest.mark.filterwarnings("ignore:.*other callbacks")
+def test_a_checkpoint_of_version_2_opens_and_resumes(tmp_path):
+    """It is from the network's third epoch."""
+    file = V3 / "validation_network.ckpt"
+    answers = Recognizer.load(file).predict(V1 / "recording.csv", windows=True)
+    assert_expected(answers, "checkpoint", EXPECTED_V3)
+    (tmp_path / "checkpoints").mkdir()
+    shutil.copy(file, tmp_path / "checkpoints")
+    history = train_with_validation(tmp_path)[1]["stages"]["validation_network"]
+    assert history[:3] == torch.load(file)["harhmm"]["progress"]["history"]
+    assert [row["epoch"] for row in history] == [1, 2, 3, 4, 5, 6, 7]

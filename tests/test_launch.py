@@ -98,14 +98,18 @@ def test_half_precision_is_refused_in_python_too(wearers):
 
 
 @pytest.mark.parametrize(("grow", "batches"), [(False, 4), (True, 1)])
-def test_batches_grow_with_the_team_on_request(recognizer, wearers, monkeypatch, grow, batches):
+def test_batches_grow_with_the_processes_on_request(
+    recognizer, wearers, monkeypatch, grow, batches
+):
     from dataclasses import replace
 
-    from harhmm.training._fit import fit
+    from harhmm.recipes import train
 
     counts, pipeline = [], recognizer._pipeline
     monkeypatch.setattr(ProcessGroup, "broadcast", lambda team, make: make())
-    monkeypatch.setattr(Runner, "_fit", lambda _, stage, name: counts.append(len(stage.training)))
+    monkeypatch.setattr(
+        Runner, "_fit", lambda _, fit, *__: counts.append(len(fit.data.train_dataloader()))
+    )
     recipe = replace(pipeline.recipe, batch_windows=100, validation=0, grow_batches=grow)
-    fit(pipeline.corpus(wearers[:4]), recipe, 0, Runner(team=ProcessGroup(0, 4)))
+    train(pipeline.corpus(wearers[:4]), recipe, 0, Runner(group=ProcessGroup(0, 4)))
     assert counts == [batches]

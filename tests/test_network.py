@@ -1,13 +1,16 @@
 """Emissions that combine, and the network beside the Gaussians."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
-from synthetic import ACTIVITIES, wearer
+from synthetic import ACTIVITIES, parts_of, wearer
 
 from harhmm import HMM, InputError, Recognizer
 from harhmm.emissions import Gaussian, WeightedSum
-from harhmm.training._balance import choose
+from harhmm.recipes._weighting import tune
+from harhmm.training import trellis_of
 
 STRANGER = wearer(9, quirk=0.2)
 
@@ -32,7 +35,8 @@ def test_the_network_alone_knows_the_activities(default):
     model = default.model
     windows = default._pipeline.corpus([wearer(9)])[0]
     with torch.no_grad():
-        scores = model.second_opinion(model.standardised(torch.from_numpy(windows.features)))
+        member = parts_of(default).network
+        scores = member.emission.classifier(member.projection(torch.from_numpy(windows.features)))
     assert isinstance(model.emission, Gaussian)
     assert (scores.argmax(1).numpy() == windows.labels).mean() > 0.95
 
@@ -44,7 +48,7 @@ def test_an_adapted_default_keeps_its_network(default, method, tmp_path):
     loaded = Recognizer.load(tmp_path / "me.safetensors")
     assert not torch.equal(loaded.model.emission.means, default.model.emission.means)
     torch.testing.assert_close(
-        loaded.model.second_opinion.state_dict(), default.model.second_opinion.state_dict()
+        parts_of(loaded).network.state_dict(), parts_of(default).network.state_dict()
     )
     before, after = (own.evaluate(STRANGER).metrics["time_error"] for own in (default, loaded))
     assert after <= before + 0.5
@@ -54,8 +58,9 @@ def test_a_chain_that_loses_to_no_chain_is_dropped(wearers):
     model = Recognizer.fit(
         wearers, "hmm_mle", features={"copies": 0}, states=1, switch_probability=1e-9
     )
-    model.model.emission_scale = 1e-5
-    balance, errors = choose(model.model, model._pipeline.corpus([wearer(9)]))
+    balance, errors = tune(
+        replace(parts_of(model), emission_scale=1e-5), model._pipeline.corpus([wearer(9)])
+    )
     assert balance.switch is None
     assert errors["validation_error"] == errors["without_chain"] < 5
 
@@ -83,7 +88,7 @@ def test_durations_shape_the_decoding_and_are_stored(wearers, tmp_path):
     # One window that is sure of another activity is too little for a bout of it.
     scores = torch.zeros(30, len(ACTIVITIES)).index_fill(1, torch.tensor(0), 400.0)
     scores[14, 1] = 700
-    model, lengths = loaded.model, torch.tensor([30])
-    assert model.decode_scores(scores, lengths)[0].sum() == 0
-    model.lengths = None
-    assert model.decode_scores(scores, lengths)[0].sum() == 1
+    hmm, scores = loaded.hmm, loaded.model.emission_scale * scores
+    assert trellis_of(hmm, scores, [30]).decode()[0].sum() == 0
+    hmm.transitions = hmm.transitions.between
+    assert trellis_of(hmm, scores, [30]).decode()[0].sum() == 1

@@ -13,11 +13,11 @@ from synthetic import corpus_of, error, wearer
 from torch import nn
 from torch.testing import assert_close
 
-from harhmm import HMM, InputError, Recognizer, emissions
+from harhmm import HMM, InputError, Recognizer, emissions, recipes
 from harhmm.emissions import Categorical, Gaussian, GaussianMixture, Perceptron
+from harhmm.models import ActivityParts
 from harhmm.objectives import LikelihoodLoss, MAPPrior, MMIELoss
 from harhmm.training import BaumWelchModule, HMMModule
-from harhmm.training._fit import fit
 from harhmm.training._runner import Runner
 from harhmm.transitions import ActivityGraph, InputDriven
 
@@ -204,9 +204,10 @@ def test_noise_and_pull_change_mmie_as_they_should(recognizer, wearers):
     def trained(**changes):
         recipe = replace(recognizer._pipeline.recipe, validation=0, sample_windows=100)
         mmie = replace(recipe.mmie, epochs=4 * bool(changes), emission_scale=0.001, **changes)
-        model, _, history = fit(
+        result = recipes.train(
             corpus_of(recognizer, wearers[:2]), replace(recipe, mmie=mmie), 0, Runner()
         )
+        model, history = ActivityParts.of(result.hmm), result.stages
         return model.emission.offsets, history.get("mmie", [{}])[0].get("loss")
 
     start = trained()[0]

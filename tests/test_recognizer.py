@@ -160,9 +160,9 @@ def test_a_cut_foreign_or_newer_model(model_file, tmp_path, spoil, message):
 
 
 def test_a_model_file_cannot_name_a_class_to_import(recognizer, tmp_path, monkeypatch):
-    description = _model_file._description(recognizer._pipeline)
-    description["emission"] = {"kind": "this.s", "options": {}}
-    monkeypatch.setattr(_model_file, "_description", lambda _: description)
+    description = _model_file.description_of(recognizer._pipeline)
+    description["hmm"]["arguments"]["mapping"]["emission"]["build"] = "this.s"
+    monkeypatch.setattr(_model_file, "description_of", lambda _: description)
     recognizer.save(tmp_path / "model")
     with pytest.raises(InputError, match="needs the emission class"):
         Recognizer.load(tmp_path / "model")

@@ -8,13 +8,13 @@ from synthetic import corpus_of, error, wearer
 from torch import nn
 from torch.testing import assert_close
 
-from harhmm import InputError, Recognizer
+from harhmm import HMM, InputError, Recognizer
 from harhmm._settings import presets
 from harhmm.emissions import Gaussian
-from harhmm.models._activity import ActivityModel, Batch
 from harhmm.objectives import LikelihoodLoss, MMIELoss
-from harhmm.training import _validation
-from harhmm.training._batches import Batches
+from harhmm.recipes import _validation
+from harhmm.recognizer._calibration import calibrate
+from harhmm.training import PieceBatches
 from harhmm.transitions import ActivityGraph
 
 
@@ -44,17 +44,17 @@ def test_a_fixed_switch_probability_stays():
 
 def test_objectives_match_enumeration():
     torch.manual_seed(0)
-    model = ActivityModel(nn.Identity(), 2, {"_target_": Gaussian}, ActivityGraph([2, 1])).double()
+    model = HMM(3, Gaussian(3, 2), transitions=ActivityGraph([2, 1])).double()
     labels = torch.tensor([0, -1, 1, 0])
-    batch = Batch(torch.randn(4, 2).double(), labels, torch.tensor([4]), torch.arange(4))
+    batch = torch.randn(4, 2).double(), labels, torch.tensor([4])
     paths = torch.tensor(list(itertools.product(range(3), repeat=4)))
     (transition, initial) = model.chain()
-    emitted = model(batch.features)[torch.arange(4), paths].sum(1)
+    emitted = model.emission(batch[0])[torch.arange(4), paths].sum(1)
     moved = initial[paths[:, 0]] + transition[paths[:, :-1], paths[:, 1:]].sum(1)
-    wrong = ((model.graph.owner[paths] != labels) & (labels >= 0)).sum(1)
+    wrong = ((model.transitions.owner[paths] != labels) & (labels >= 0)).sum(1)
     scaled = 0.3 * emitted + moved
     expected = (scaled + 1.5 * wrong).logsumexp(0) - scaled[wrong == 0].logsumexp(0)
-    ours = 3 * MMIELoss(scale=0.3, boost=1.5)(model, *batch[:3])  # a mean over three labels
+    ours = 3 * MMIELoss(scale=0.3, boost=1.5)(model, *batch)  # a mean over three labels
     assert_close(ours, expected)
     assert_close(
         *(
@@ -62,9 +62,7 @@ def test_objectives_match_enumeration():
             for loss in (ours, expected)
         )
     )
-    assert_close(
-        3 * LikelihoodLoss()(model, *batch[:3]), -(emitted + moved)[wrong == 0].logsumexp(0)
-    )
+    assert_close(3 * LikelihoodLoss()(model, *batch), -(emitted + moved)[wrong == 0].logsumexp(0))
 
 
 @pytest.mark.parametrize("processes", [1, 3, 40])
@@ -72,12 +70,12 @@ def test_processes_share_every_window_exactly_once(recognizer, wearers, processe
     corpus = corpus_of(recognizer, wearers)
     seen = []
     for rank in range(processes):
-        batches = Batches(corpus, 40, 100, seed=1)
-        batches.rank, batches.processes = rank, processes
+        batches = PieceBatches(corpus, 40, 100, seed=1)
+        batches.position = lambda rank=rank: (rank, processes, 0)
         own = list(batches)
         assert len(own) == len(batches) == 5
-        assert max(batch.lengths.max() for batch in own) <= 40
-        seen += [batch.features[batch.labels >= 0, 0] for batch in own]
+        assert max(lengths.max() for _, _, lengths in own) <= 40
+        seen += [x[labels >= 0][:, 0] for x, labels, _ in own]
     assert sorted(torch.cat(seen).tolist()) == sorted(
         np.concatenate([w.features[:, 0] for w in corpus]).tolist()
     )
@@ -129,7 +127,7 @@ def test_options_train_on_partly_labelled_data(changes, wearers):
 
 
 def test_baum_welch_climbs_and_mmie_descends(recognizer, wearers):
-    from harhmm.training._fit import fit
+    from harhmm.recipes import train
     from harhmm.training._runner import Runner
 
     recipe = recognizer._pipeline.recipe
@@ -139,7 +137,7 @@ def test_baum_welch_climbs_and_mmie_descends(recognizer, wearers):
         em=replace(recipe.em, epochs=4),
         mmie=replace(recipe.mmie, epochs=5, emission_scale=0.0002),
     )
-    history = fit(corpus_of(recognizer, wearers), recipe, 0, Runner())[2]
+    history = train(corpus_of(recognizer, wearers), recipe, 0, Runner()).stages
     for stage in ("em", "mmie"):
         losses = [row["loss"] for row in history[stage]]
         assert np.diff(losses).max() < 1e-3
@@ -152,14 +150,11 @@ def test_early_stopping_keeps_the_best_epoch(wearers):
     assert_close(ruinous.model.emission.offsets, untouched.model.emission.offsets)
 
 
-def test_calibration_makes_confidence_honest(recognizer, monkeypatch):
+def test_calibration_makes_confidence_honest():
     generator = torch.Generator().manual_seed(0)
     logits = 6 * torch.rand(20_000, generator=generator)
     right = torch.rand(20_000, generator=generator) < (0.5 * logits - 0.3).sigmoid()
-    monkeypatch.setattr(_validation, "outcomes", lambda *_: (right, logits.sigmoid(), logits))
-    assert _validation.calibrate(recognizer.model, [None]).tolist() == pytest.approx(
-        [0.5, -0.3], abs=0.06
-    )
+    assert calibrate(logits.sigmoid(), right).tolist() == pytest.approx([0.5, -0.3], abs=0.06)
 
 
 class Convolution(nn.Module):

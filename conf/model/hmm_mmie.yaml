@@ -6,3 +6,5 @@ defaults:
 network:
   hidden: 256
 tune: true
+reference_hop_s: 1.28
+boundaries: crossing

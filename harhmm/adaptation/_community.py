@@ -2,35 +2,39 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
+from typing import TYPE_CHECKING, Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from harhmm._errors import InputError
 from harhmm._kmeans import kmeans
-from harhmm.adaptation._map import is_gaussian, move_means
-from harhmm.adaptation._settings import AdaptSettings
-from harhmm.data._windows import Windows
-from harhmm.emissions import Emission, Examples, Trees
-from harhmm.models._activity import ActivityModel
-from harhmm.models._anchoring import FEWEST_LABELLED
-from harhmm.models._learning import fits_in_one_go
-from harhmm.training._start import sample
+from harhmm.adaptation._base import Adaptation, examples, is_gaussian
+from harhmm.adaptation._map import update_means
+from harhmm.adaptation._settings import MIN_LABELLED, AdaptSettings
+from harhmm.adaptation._splits import Split, split_windows
+from harhmm.data import Windows
+from harhmm.emissions import Emission, Examples, Trees, log_scores
+from harhmm.models import ActivityParts, fits_in_one_go
+from harhmm.training import sample_windows
+
+if TYPE_CHECKING:
+    from harhmm.training import Runner
 
 _SILHOUETTE_WINDOWS = 600
 _FOREST_TREES = 100
 
 
-def _best_clusters(points: Tensor, most: int, seed: int) -> Tensor:
-    """The k-means centres, for the k with the best silhouette."""
+def _best_clusters(points: Tensor, max_clusters: int, seed: int) -> Tensor:
+    """Return the k-means centres for the k with the best silhouette."""
     from sklearn.metrics import silhouette_score
 
     best, chosen = -2.0, points.mean(0, keepdim=True)
     generator = torch.Generator().manual_seed(seed)
     probes = torch.randperm(len(points), generator=generator)[:_SILHOUETTE_WINDOWS]
     distances = torch.cdist(points[probes], points[probes]).fill_diagonal_(0).cpu().numpy()
-    for count in range(2, min(most, len(probes) - 1) + 1):
+    for count in range(2, min(max_clusters, len(probes) - 1) + 1):
         centres, members = kmeans(points, count, seed)
         probed = members[probes].cpu()
         if (
@@ -47,7 +51,7 @@ class Community:
     @torch.no_grad()
     def __init__(
         self,
-        general: ActivityModel,
+        general: ActivityParts,
         corpus: Sequence[Windows],
         size: int,
         max_clusters: int,
@@ -55,101 +59,150 @@ class Community:
     ) -> None:
         if not any(windows.labelled.any() for windows in corpus):
             raise InputError("the community has no labelled window")
-        if not fits_in_one_go(general.emission):
-            raise InputError(
-                f"{type(general.emission).__name__} cannot be fitted to weighted windows; use map"
-            )
-        examples = sample(corpus, size, seed, general._device)[0]
-        self.general, self.seed = general, seed
-        self.features = general.projection(examples.features).nan_to_num(0.0)
-        self.labels = examples.states
-        self.centres = {
-            a: _best_clusters(self.features[self.labels == a], max_clusters, seed)
-            for a in self.labels.unique().tolist()
+        sample = sample_windows(corpus, size, seed, general.device)[0]
+        self._general, self._seed = general, seed
+        self.features = general.projection(sample.features).nan_to_num(0.0)
+        self.labels = sample.states
+        self._centres = {
+            activity: _best_clusters(self.features[self.labels == activity], max_clusters, seed)
+            for activity in self.labels.unique().tolist()
         }
 
     def similar(self, features: Tensor, labels: Tensor, drop_missing: bool) -> Tensor:
-        """The community's windows in the cluster that holds most of the wearer's, by activity.
+        """Select the community's windows in the cluster with most of the wearer's, by activity.
 
-        The number of clusters was chosen on the community alone, once; here the wearer's windows
-        join in, and k-means goes on from those centres.
+        The number of clusters was chosen on the community alone, once. Here the wearer's windows
+        join in, and k-means continues from those centres.
         """
         chosen = torch.zeros_like(self.labels, dtype=torch.bool)
-        for activity, centres in self.centres.items():
-            others = self.labels == activity
-            own = features[labels == activity]
-            if not len(own):
+        for activity, centres in self._centres.items():
+            others, personal = self.labels == activity, features[labels == activity]
+            if not len(personal):
                 chosen[others] = not drop_missing
                 continue
-            points = torch.cat([own, self.features[others]])
-            for _ in range(3):
-                members = (centres.square().sum(1) - 2 * points @ centres.T).argmin(1)
-                shares = torch.nn.functional.one_hot(members, len(centres)).T.to(points.dtype)
-                centres = (shares @ points + 1e-6 * centres) / (shares.sum(1, keepdim=True) + 1e-6)
-            chosen[others] = members[len(own) :] == members[: len(own)].mode().values
+            points = torch.cat([personal, self.features[others]])
+            members = kmeans(points, len(centres), self._seed, centres=centres)[1]
+            chosen[others] = members[len(personal) :] == members[: len(personal)].mode().values
         return chosen
 
-    @torch.no_grad()
     def personalised(
         self, features: Tensor, labels: Tensor, settings: AdaptSettings
-    ) -> ActivityModel:
-        """From the wearer's n projected, labelled windows.
+    ) -> ActivityParts:
+        """Fit a model to the wearer's n projected, labelled windows and to the similar ones.
 
         The community's windows weigh (1 - decay)^n, and the wearer's the rest.
         """
         features = features.nan_to_num(0.0)
         chosen = self.similar(features, labels, settings.drop_missing)
         weight = max((1 - settings.decay) ** len(labels), settings.least_weight)
-        weights = torch.cat(
-            [torch.full((len(labels),), 1 - weight), torch.full((int(chosen.sum()),), weight)]
-        ).to(features.device)
-        everything = torch.cat([labels, self.labels[chosen]])
-        model = self._refitted(
-            torch.cat([features, self.features[chosen]]), everything, weights, settings
+        weights = [torch.full((len(labels),), 1 - weight), torch.full((int(chosen.sum()),), weight)]
+        parts = self._refitted(
+            torch.cat([features, self.features[chosen]]),
+            torch.cat([labels, self.labels[chosen]]),
+            torch.cat(weights).to(features.device),
+            settings,
         )
-        seen = labels.bincount(minlength=len(model.adapted)) >= FEWEST_LABELLED
-        return model.anchor(self.general, seen) if is_gaussian(model) else model
+        seen = labels.bincount(minlength=parts.graph.n_labels) >= MIN_LABELLED
+        return parts.backing_off_to(self._general, seen) if is_gaussian(parts.emission) else parts
 
-    @torch.no_grad()
     def user_dependent(
         self, features: Tensor, labels: Tensor, settings: AdaptSettings
-    ) -> ActivityModel:
-        """From the wearer's windows alone, for comparison."""
-        model = self._refitted(
-            features.nan_to_num(0.0),
-            labels,
-            torch.ones(len(labels), device=labels.device),
-            replace(settings, prior_weight=1e-3),
-        )
-        model.second_opinion = None
-        return model
+    ) -> ActivityParts:
+        """Fit a model to the wearer's windows alone, for comparison."""
+        weights, settings = torch.ones_like(features[:, 0]), replace(settings, prior_weight=1e-3)
+        parts = self._refitted(features.nan_to_num(0.0), labels, weights, settings)
+        return replace(parts, network=None, class_weights=None).excluding(parts.excluded)
 
+    @torch.no_grad()
     def _refitted(
         self, features: Tensor, labels: Tensor, weights: Tensor, settings: AdaptSettings
-    ) -> ActivityModel:
-        """Gaussians keep their covariances, and a prior on their means: windows may be few."""
-        model = self.general.unanchored()
-        assert isinstance(model.emission, Emission)
-        scores = model.emit(features).clamp(min=-1e30)
-        shares = scores.masked_fill(model.contradicts(labels), -torch.inf).softmax(1)
-        if is_gaussian(model):
-            statistics = model.emission.statistics(features, shares * weights[:, None])
-            move_means(model, self.general, statistics, settings)
+    ) -> ActivityParts:
+        """Fit the emission anew. Windows may be few, so Gaussians only get a MAP update."""
+        parts = self._general.for_adaptation()
+        emission, owner = parts.emission, parts.graph.owner
+        assert isinstance(emission, Emission)
+        scores = log_scores(emission, features, None, len(owner)).clamp(min=-1e30)
+        posteriors = scores.masked_fill(labels[:, None] != owner, -torch.inf).softmax(1)
+        if is_gaussian(emission):
+            statistics = emission.statistics(features, posteriors * weights[:, None])
+            update_means(emission, self._general.emission, statistics, settings)
         elif len(labels.unique()) > 1:
-            model.emission.initialize(
-                Examples(features, shares.argmax(1), weights / weights.mean(), seed=self.seed)
-            )
-        model.excluded.copy_(labels.bincount(minlength=len(model.excluded)) == 0)
-        return model
+            states, weights = posteriors.argmax(1), weights / weights.mean()
+            emission.initialize(Examples(features, states, weights, seed=self._seed))
+        return parts.excluding(labels.bincount(minlength=parts.graph.n_labels) == 0)
 
     @cached_property
-    def _forest(self) -> Trees:
-        forest = Trees(len(self.general.excluded), self.features.shape[1], _FOREST_TREES)
+    def forest(self) -> Trees:
+        """A random forest of the community's windows, which scores activities."""
+        forest = Trees(self._general.graph.n_labels, self.features.shape[1], _FOREST_TREES)
         forest.to(self.features.device)
-        forest.initialize(Examples(self.features, self.labels, seed=self.seed))
+        forest.initialize(Examples(self.features, self.labels, seed=self._seed))
         return forest
 
-    def guess(self, features: Tensor) -> Tensor:
-        """Labels for the wearer's projected windows, from a random forest of the community's."""
-        labels: Tensor = self._forest(features).argmax(1)
-        return labels
+
+class SelfTraining(Adaptation):
+    """Lets a random forest of the community label the wearer's windows, and personalises."""
+
+    keys = frozenset(
+        [
+            "fraction",
+            "decay",
+            "least_weight",
+            "max_clusters",
+            "drop_missing",
+            "prior_weight",
+            "shift_weight",
+        ]
+    )
+    ignores_labels, needs_community = True, True
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self._community = cache(self._cluster)  # shared with the copies from `with_settings`
+
+    @classmethod
+    def _keys_read(cls, settings: AdaptSettings, emission: nn.Module) -> frozenset[str]:
+        return cls.keys if is_gaussian(emission) else cls.keys - {"prior_weight", "shift_weight"}
+
+    @classmethod
+    def check(cls, settings: AdaptSettings, emission: nn.Module) -> None:
+        if not (isinstance(emission, Emission) and fits_in_one_go(emission)):
+            raise InputError(
+                f"adapt={settings.method}: {type(emission).__name__} cannot be fitted to weighted "
+                "windows; use map"
+            )
+        super().check(settings, emission)
+
+    def _cluster(self) -> Community:
+        if self.others is None:
+            raise InputError(
+                f"{self.settings.method} needs the recordings of other wearers: give community"
+            )
+        others = [windows.relabelled(self.activities) for windows in self.others]
+        sizes = self.recipe.sample_windows, self.settings.max_clusters
+        return Community(self.general, others, *sizes, self.seed)
+
+    def _split(self, corpus: list[Windows], seed: int) -> Split:
+        return split_windows(corpus, self.fraction, seed, stratified=self.needs_labels)
+
+    def _examples(self, corpus: list[Windows]) -> tuple[Tensor, Tensor]:
+        features = examples(self.general, corpus, labelled=False)[0]
+        return features, self._community().forest(features).argmax(1)
+
+    def _adapt(self, corpus: list[Windows], runner: "Runner | None") -> ActivityParts:
+        return self._community().personalised(*self._examples(corpus), self.settings)
+
+
+class CommunityAdaptation(SelfTraining):
+    """Personalises with the wearer's own labels, and in a test compares with those alone."""
+
+    needs_labels, ignores_labels = True, False
+
+    def _examples(self, corpus: list[Windows]) -> tuple[Tensor, Tensor]:
+        return examples(self.general, corpus)
+
+    def _compared(self, given: list[Windows] | None, runner: "Runner") -> dict[str, ActivityParts]:
+        alone = self.general
+        if given is not None:
+            alone = self._community().user_dependent(*self._examples(given), self.settings)
+        return super()._compared(given, runner) | {"predicted_user": alone}

@@ -1,117 +1,144 @@
-"""Maximum a posteriori adaptation to labelled windows."""
+"""Maximum a posteriori (MAP) adaptation to labelled windows."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
+import numpy as np
 import torch
+from torch import nn
 
-from harhmm.adaptation._settings import AdaptSettings
-from harhmm.data._windows import Windows
-from harhmm.emissions import Gaussian, GaussianMixture
-from harhmm.emissions._base import Statistics, accumulate, to_float64
-from harhmm.models._activity import ActivityModel, Batch
-from harhmm.models._anchoring import FEWEST_LABELLED
-from harhmm.models._recursive import gaussians_of
+from harhmm.adaptation._base import Adaptation, is_gaussian
+from harhmm.adaptation._recursive import gaussians_of
+from harhmm.adaptation._settings import MIN_LABELLED, AdaptSettings
+from harhmm.adaptation._splits import Split, split_bouts
+from harhmm.data import Windows
+from harhmm.emissions import Statistics, accumulate, to_float64
+from harhmm.models import ActivityParts, training_only
 from harhmm.objectives import LikelihoodLoss, MAPPrior, MMIELoss
-from harhmm.training._batches import Batches
-from harhmm.training._recipe import Recipe
+from harhmm.training import PieceBatches
 
 if TYPE_CHECKING:
-    from harhmm.training._runner import Runner
+    from harhmm.training import Runner
 
-_ALIGNMENTS = 3
+_EM_ITERATIONS = 3
 _MEANS_RATE = 0.05
 
 
-def is_gaussian(model: ActivityModel) -> bool:
-    """Whether the closed form applies."""
-    return isinstance(model.emission, Gaussian | GaussianMixture)
-
-
 @torch.no_grad()
-def move_means(
-    model: ActivityModel, general: ActivityModel, statistics: Statistics, settings: AdaptSettings
+def update_means(
+    emission: nn.Module, general: nn.Module, statistics: Statistics, settings: AdaptSettings
 ) -> None:
-    """mean = (prior_weight * centre + sum of occupancy * x) / (prior_weight + sum of occupancy).
+    """Set mean = (prior_weight * centre + sum of occupancy * x) / (prior_weight + occupancy).
 
-    The centre is the general mean. With `shift_weight` it first moves by a shift that all states
+    The centre is the general mean. With `shift_weight` it is first moved by a shift that all states
     share, whose own prior counts for so many windows.
     """
     centres = to_float64(gaussians_of(general, "the closed form").offsets)
     counts, sums, weight = statistics["counts"], statistics["sums"], settings.prior_weight
     if settings.shift_weight is not None:
-        trust = weight / (weight + counts)
-        pull = (trust * (sums - counts * centres)).sum(0)
-        centres = centres + pull / (settings.shift_weight + (trust * counts).sum(0))
-    gaussians_of(model, "the closed form").offsets.copy_(
-        (weight * centres + sums) / (weight + counts)
+        prior_share = weight / (weight + counts)
+        residual = (prior_share * (sums - counts * centres)).sum(0)
+        centres = centres + residual / (settings.shift_weight + (prior_share * counts).sum(0))
+    means = (weight * centres + sums) / (weight + counts)
+    gaussians_of(emission, "the closed form").offsets.copy_(means)
+
+
+def _has_closed_form(settings: AdaptSettings, emission: nn.Module) -> bool:
+    wanted = settings.solver == "closed_form" and settings.objective != "mmie"
+    return is_gaussian(emission) and wanted and settings.parameters == ["means"]
+
+
+def _label_counts(corpus: Sequence[Windows], n_labels: int) -> torch.Tensor:
+    labels = np.concatenate([windows.labels[windows.labelled] for windows in corpus])
+    return torch.from_numpy(labels).bincount(minlength=n_labels)
+
+
+class MAPAdaptation(Adaptation):
+    """Moves Gaussian means in closed form, or fine-tunes any parameters under a prior."""
+
+    keys = frozenset(
+        [
+            "fraction",
+            "prior_weight",
+            "shift_weight",
+            "solver",
+            "objective",
+            "parameters",
+            "epochs",
+            "learning_rate",
+        ]
     )
+    needs_labels = True
 
+    @classmethod
+    def _keys_read(cls, settings: AdaptSettings, emission: nn.Module) -> frozenset[str]:
+        keys = super()._keys_read(settings, emission)
+        return keys - {"epochs", "learning_rate"} if _has_closed_form(settings, emission) else keys
 
-def _closed_form(
-    general: ActivityModel, batches: Iterable[Batch], settings: AdaptSettings
-) -> ActivityModel:
-    model = general.clone()
-    for _ in range(_ALIGNMENTS):
-        total = Statistics()
-        for batch in batches:
-            data = batch.to(model._device).sequences()
-            total = accumulate(total, model._statistics(data, unlabelled_weight=0))
-        move_means(model, general, total, settings)
-    return model
+    def _split(self, corpus: list[Windows], seed: int) -> Split:
+        return split_bouts(corpus, self.fraction, seed)
 
+    def _adapt(self, corpus: list[Windows], runner: "Runner | None") -> ActivityParts:
+        # New labels bring back an activity that a community model had dropped.
+        absent = _label_counts(corpus, len(self.activities)) == 0
+        general = self.general.excluding(self.general.excluded & absent)
+        return self._fit(general, corpus, MIN_LABELLED, runner)
 
-def _fine_tuned(
-    general: ActivityModel,
-    batches: Batches,
-    settings: AdaptSettings,
-    recipe: Recipe,
-    seed: int,
-    runner: "Runner | None",
-) -> ActivityModel:
-    from harhmm.training import HMMModule
-    from harhmm.training._runner import Runner
-    from harhmm.training._stage import Stage
+    def _fit(
+        self, general: ActivityParts, corpus: list[Windows], enough: int, runner: "Runner | None"
+    ) -> ActivityParts:
+        """Adapt to the labelled windows. Activities with fewer than `enough` of them back off."""
+        labelled = [windows.only(windows.labelled) for windows in corpus]
+        batches = PieceBatches(labelled, self.recipe.piece_windows, self.recipe.batch_windows)
+        parts = general.for_adaptation()
+        if _has_closed_form(self.settings, parts.emission):
+            self._solve(parts, batches)
+        else:
+            self._fine_tune(parts, batches, runner)
+        return parts.backing_off_to(general, _label_counts(corpus, len(self.activities)) >= enough)
 
-    gaussian, model = is_gaussian(general), general.clone()
-    discriminative = settings.objective == "mmie" or (
-        settings.objective == "auto" and (recipe.mmie.epochs > 0 or not gaussian)
-    )
-    mmie = MMIELoss(recipe.mmie.emission_scale, recipe.mmie.boost)
-    objective = mmie if discriminative else LikelihoodLoss()
-    groups = (
-        ["emission"] if settings.parameters == ["means"] and not gaussian else settings.parameters
-    )
-    usual_rate = _MEANS_RATE if groups == ["means"] else min(_MEANS_RATE, recipe.mmie.learning_rate)
-    shift = settings.shift_weight if gaussian else None
-    prior = MAPPrior(
-        model,
-        settings.prior_weight * objective.scale,
-        shift_weight=shift and shift * objective.scale,
-    )
-    rate = settings.learning_rate or usual_rate
-    module = HMMModule(model, objective, prior, learning_rate=rate, n_labelled=batches.n_labelled)
-    stage = Stage(module, batches, settings.epochs, seed, groups=groups, anneal=True)
-    (runner or Runner(device=general._device)).run(stage, "adapt")
-    return model.to(general._device)
+    def _solve(self, parts: ActivityParts, batches: PieceBatches) -> None:
+        hmm = parts.emission_hmm()
+        for _ in range(_EM_ITERATIONS):
+            total = Statistics()
+            for x, labels, lengths in batches:
+                total = accumulate(total, hmm.e_step(x, lengths, labels, unlabelled_weight=0))
+            # `Projected` numbers the statistics of its one member.
+            statistics = {name.removeprefix("0."): value for name, value in total.items()}
+            update_means(parts.emission, self.general.emission, statistics, self.settings)
 
+    def _fine_tune(
+        self, parts: ActivityParts, batches: PieceBatches, runner: "Runner | None"
+    ) -> None:
+        from harhmm.training import BatchesDataModule, Fit, HMMModule, Runner
 
-def with_labels(
-    general: ActivityModel,
-    corpus: Sequence[Windows],
-    settings: AdaptSettings,
-    recipe: Recipe,
-    seed: int,
-    runner: "Runner | None" = None,
-    fewest: int = FEWEST_LABELLED,
-) -> ActivityModel:
-    """The closed form where it applies and is wanted; else fine-tuning through Lightning."""
-    labelled = [windows.only(windows.labelled) for windows in corpus]
-    batches = Batches(labelled, recipe.piece_windows, recipe.batch_windows)
-    start = general.unanchored()
-    if settings.is_closed_form(is_gaussian(general)):
-        model = _closed_form(start, batches, settings)
-    else:
-        model = _fine_tuned(start, batches, settings, recipe, seed, runner)
-    labels = torch.cat([torch.from_numpy(windows.labels[windows.labelled]) for windows in corpus])
-    return model.anchor(general, labels.bincount(minlength=len(model.adapted)) >= fewest)
+        settings, mmie, gaussian = self.settings, self.recipe.mmie, is_gaussian(parts.emission)
+        discriminative = settings.objective == "mmie" or (
+            settings.objective == "auto" and (mmie.epochs > 0 or not gaussian)
+        )
+        objective = (
+            MMIELoss(mmie.emission_scale, mmie.boost) if discriminative else LikelihoodLoss()
+        )
+        groups = settings.parameters
+        groups = ["emission"] if groups == ["means"] and not gaussian else groups
+        default_rate = _MEANS_RATE if groups == ["means"] else min(_MEANS_RATE, mmie.learning_rate)
+        hmm, shift, device = parts.emission_hmm(), settings.shift_weight, parts.device
+        prior = MAPPrior(
+            hmm,
+            settings.prior_weight * objective.scale,
+            shift_weight=shift * objective.scale if shift and gaussian else None,
+        )
+        runner = runner or Runner(device=device)
+        epochs = runner.capped(settings.epochs)
+        module = HMMModule(
+            hmm,
+            objective,
+            prior,
+            learning_rate=settings.learning_rate or default_rate,
+            scheduler=partial(torch.optim.lr_scheduler.PolynomialLR, total_iters=epochs, power=2),
+            n_labelled=batches.n_labelled,
+        )
+        with training_only(hmm, parts.parameters_in(groups)):
+            runner.fit(Fit(module, BatchesDataModule(batches), hmm, epochs), "adapt", self.seed)
+        hmm.to(device)

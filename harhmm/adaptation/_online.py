@@ -1,68 +1,89 @@
-"""Adapt window by window, without labels or with them."""
+"""Adapt window by window, with labels or without."""
 
-from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from harhmm._errors import InputError
+from harhmm._types import Array
+from harhmm.adaptation._base import Adaptation, Trial, is_gaussian
+from harhmm.adaptation._recursive import RecursiveEstimator
 from harhmm.adaptation._settings import AdaptSettings
-from harhmm.data._recording import Array
-from harhmm.data._windows import Windows
-from harhmm.models._activity import ActivityModel
-from harhmm.models._ragged import Ragged
-from harhmm.models._recursive import RecursiveEstimator
-from harhmm.training._batches import chunks
+from harhmm.adaptation._splits import first_share, unlabelled
+from harhmm.data import Windows
+from harhmm.models import ActivityParts
+from harhmm.training import chunks, project_windows, trellis_of
+
+if TYPE_CHECKING:
+    from harhmm.training import Runner
+
+_KEYS = ("covariance_weight", "forgetting", "responsibilities", "min_confidence")
 
 
-def estimator_for(general: ActivityModel, settings: AdaptSettings) -> RecursiveEstimator:
-    """One that starts from the general model."""
-    return RecursiveEstimator(
-        general,
-        settings.prior_weight,
-        covariance_weight=settings.covariance_weight,
-        forgetting=settings.forgetting,
-        responsibilities=settings.responsibilities,
-        min_confidence=settings.min_confidence,
-        anchored=True,
-    )
+def online_estimator(general: ActivityParts, settings: AdaptSettings) -> RecursiveEstimator:
+    """Make an estimator that starts from the subject-independent model."""
+    options = {key: getattr(settings, key) for key in _KEYS}
+    return RecursiveEstimator(general, settings.prior_weight, back_off=True, **options)
 
 
-def online(
-    general: ActivityModel, corpus: Sequence[Windows], settings: AdaptSettings, learn: bool = True
-) -> tuple[ActivityModel, list[Array]]:
-    """The model at the end, and each recording's posteriors [window, activity].
+class OnlineAdaptation(Adaptation):
+    """Predicts each window, and then updates the Gaussians with it."""
 
-    Each window's posterior is from before it was learned; unless `learn`, none is.
-    """
-    estimator = estimator_for(general, settings)
-    posteriors = []
-    for windows in corpus:
-        with torch.no_grad():
-            inputs = torch.cat([general.inputs(part) for part in chunks(general, windows.features)])
-        features = inputs[:, : general.n_projected]
-        cuts = np.flatnonzero(np.diff(windows.visible)) + 1  # held-out windows are only predicted
-        parts = [
-            estimator.run(
-                features[at],
-                windows.opens[at],
-                windows.labels[at],
-                learn and bool(windows.visible[at.start]),
-            )
-            for at in map(slice, [0, *cuts], [*cuts, len(windows)])
-        ]
-        scores, own = map(np.concatenate, zip(*parts, strict=True))
-        posteriors.append(
-            own
-            if general.second_opinion is None
-            else _with_opinion(general, scores, inputs, windows)
-        )
-    return estimator.model(), posteriors
+    keys = frozenset({"fraction", "prior_weight", *_KEYS})
+    scores_all_windows = True
 
+    @classmethod
+    def check(cls, settings: AdaptSettings, emission: nn.Module) -> None:
+        if not is_gaussian(emission):
+            name = type(emission).__name__
+            raise InputError(f"adapt=online needs Gaussian emissions, and this model has {name}")
+        super().check(settings, emission)
 
-@torch.no_grad()
-def _with_opinion(model: ActivityModel, scores: Array, inputs: Tensor, windows: Windows) -> Array:
-    """The filtered posteriors, if the network's scores join those of the learning Gaussians."""
-    both = model.emission_scale * (torch.from_numpy(scores).to(inputs) + model.opinion_in(inputs))
-    ragged = Ragged(torch.from_numpy(windows.lengths).to(inputs.device))
-    return (ragged.filter(both, *model.chain()) @ model.graph.membership()).cpu().numpy()
+    def _run(
+        self, corpus: list[Windows], learn: bool = True
+    ) -> tuple[ActivityParts, list[tuple[Array, ...]]]:
+        """Return the final model, and each recording's results from `RecursiveEstimator.run`."""
+        estimator, results = online_estimator(self.general, self.settings), []
+        for windows in corpus:
+            features = project_windows(self.general, windows)
+            cuts = np.flatnonzero(np.diff(windows.visible)) + 1  # held-out windows teach nothing
+            pieces = [
+                estimator.run(
+                    features[rows],
+                    windows.opens[rows],
+                    windows.labels[rows],
+                    learn and bool(windows.visible[rows.start]),
+                )
+                for rows in map(slice, [0, *cuts], [*cuts, len(windows)])
+            ]
+            results.append(tuple(map(np.concatenate, zip(*pieces, strict=True))))
+        return estimator.parts(), results
+
+    def _adapt(self, corpus: list[Windows], runner: "Runner | None") -> ActivityParts:
+        return self._run(corpus)[0]
+
+    @torch.no_grad()
+    def _filtered(self, windows: Windows, scores: Array, posteriors: Array) -> Tensor:
+        """Return the causal posteriors [window, activity] of the whole model."""
+        parts = self.general
+        alone = parts.network is None and parts.class_weights is None
+        if alone and self.settings.responsibilities == "independent":  # as in the paper
+            return torch.from_numpy(posteriors)
+        features = list(chunks(windows.features, parts.device))
+        emitted = torch.from_numpy(scores).to(parts.device, parts.graph._dtype())
+        fused = torch.cat(list(map(parts.fuse, emitted.split(list(map(len, features))), features)))
+        filtered: Tensor = trellis_of(parts.to_hmm(), fused, windows.lengths).filter()
+        return filtered @ parts.graph.membership()
+
+    def test(self, corpus: list[Windows], seed: int, runner: "Runner") -> Trial:
+        """Compare the causal filter while it learns with the same filter frozen."""
+        everything = [replace(w, visible=np.ones(len(w), bool)) for w in unlabelled(corpus)]
+        given, answers = first_share(everything, self.fraction), {}
+        for column, learn in (("predicted_before", False), ("predicted", True)):
+            adapted, results = self._run(given, learn)
+            filtered = (self._filtered(w, *r) for w, r in zip(corpus, results, strict=True))
+            answers[column] = [(posteriors.argmax(1), posteriors) for posteriors in filtered]
+        return Trial(adapted, corpus, answers)

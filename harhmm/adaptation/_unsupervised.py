@@ -1,77 +1,77 @@
 """MAP adaptation on the model's own confident decoding.
 
-Adapted to its own mistakes, a model would only confirm them. So the decoded runs are dealt into
-parts, and each part is decoded anew by a model that was adapted on the other parts alone. The
-general model keeps half of the say, since a wearer need not do an activity the same way twice.
+Adapted to its own mistakes, a model would only confirm them. So the decoded bouts are dealt into
+folds, and each fold is decoded anew by a model that was adapted on the other folds alone. The
+subject-independent model keeps half of the weight, since a wearer need not do an activity the same
+way twice.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 
-from harhmm.adaptation._map import with_labels
-from harhmm.adaptation._settings import AdaptSettings
-from harhmm.data._recording import UNLABELLED, Array
-from harhmm.data._windows import Windows, per_recording
-from harhmm.models._activity import ActivityModel
-from harhmm.models._anchoring import FEWEST_GUESSED
-from harhmm.training._batches import log_emissions
-from harhmm.training._recipe import Recipe
+from harhmm._types import Array
+from harhmm.adaptation._map import MAPAdaptation
+from harhmm.adaptation._settings import MIN_DECODED
+from harhmm.adaptation._splits import Split, first_share
+from harhmm.data import UNLABELLED, Windows, per_recording
+from harhmm.models import ActivityParts
+from harhmm.training import score_windows, trellis_of
 
 if TYPE_CHECKING:
-    from harhmm.training._runner import Runner
+    from harhmm.training import Runner
 
-_PARTS = 3
+_FOLDS = 3
 
 
-def _parts(answers: Array) -> Array:
-    """Each activity's runs go to the parts in turn."""
-    parts = np.zeros_like(answers)
+def _folds(answers: Array) -> Array:
+    """Deal each activity's bouts to the folds in turn, and return each window's fold."""
+    folds = np.zeros_like(answers)
     opens = np.diff(answers, prepend=-1) != 0
     for activity in np.unique(answers):
-        parts[answers == activity] = opens[answers == activity].cumsum() % _PARTS
-    return parts
+        folds[answers == activity] = opens[answers == activity].cumsum() % _FOLDS
+    return folds
 
 
-def without_labels(
-    general: ActivityModel,
-    corpus: Sequence[Windows],
-    settings: AdaptSettings,
-    recipe: Recipe,
-    seed: int,
-    runner: "Runner | None" = None,
-) -> ActivityModel:
-    """Improve the decoding for `settings.rounds`, then adapt on all of it."""
+class UnsupervisedAdaptation(MAPAdaptation):
+    """Improves the decoding by cross-adaptation for some rounds, and then adapts on all of it."""
 
-    def adapted(posteriors: Array, usable: Array | bool) -> ActivityModel:
-        confident = visible & usable & (posteriors.max(1) >= settings.min_confidence)
-        labels = per_recording(corpus, np.where(confident, posteriors.argmax(1), UNLABELLED))
-        guessed = [replace(windows, labels=own) for windows, own in labels]
-        if not any(windows.labelled.any() for windows in guessed):
-            return general.clone()
-        return with_labels(general, guessed, settings, recipe, seed, runner, FEWEST_GUESSED)
+    keys = MAPAdaptation.keys | {"min_confidence", "rounds"}
+    needs_labels, ignores_labels, scores_all_windows = False, True, True
 
-    def scores(model: ActivityModel) -> torch.Tensor:
-        return torch.cat([log_emissions(model, windows) for windows in corpus])
+    def _split(self, corpus: list[Windows], seed: int) -> Split:
+        return first_share(corpus, self.fraction), corpus
 
-    general_scores = scores(general)
-    visible = np.concatenate([windows.visible for windows in corpus])
-    lengths = torch.from_numpy(np.concatenate([windows.lengths for windows in corpus]))
+    def _adapt(self, corpus: list[Windows], runner: "Runner | None") -> ActivityParts:
+        visible = np.concatenate([windows.visible for windows in corpus])
+        lengths = np.concatenate([windows.lengths for windows in corpus])
+        general = self.general.to_hmm()
 
-    def decoded(own: torch.Tensor) -> Array:
-        return (
-            general.decode_scores((own + general_scores) / 2, lengths.to(own.device))[1]
-            .cpu()
-            .numpy()
-        )
+        def adapted(posteriors: Array, usable: Array | bool) -> ActivityParts:
+            confident = visible & usable & (posteriors.max(1) >= self.settings.min_confidence)
+            if not confident.any():
+                return self.general.copy()
+            labels = per_recording(corpus, np.where(confident, posteriors.argmax(1), UNLABELLED))
+            decoded = [replace(windows, labels=guesses) for windows, guesses in labels]
+            return self._fit(self.general, decoded, MIN_DECODED, runner)
 
-    posteriors = decoded(general_scores)
-    for _ in range(settings.rounds):
-        parts, before = _parts(posteriors.argmax(1)), posteriors.copy()
-        for part in np.unique(parts):
-            own = parts == part
-            posteriors[own] = decoded(scores(adapted(before, ~own)))[own]
-    return adapted(posteriors, True)
+        def scores(parts: ActivityParts) -> torch.Tensor:
+            hmm = parts.to_hmm()
+            return torch.cat([score_windows(hmm, w.features, w.lengths) for w in corpus])
+
+        def posteriors_under(adapted_scores: torch.Tensor) -> Array:
+            trellis = trellis_of(general, (adapted_scores + general_scores) / 2, lengths)
+            return np.asarray(trellis.decode()[1].cpu().numpy())
+
+        general_scores = scores(self.general)
+        posteriors = posteriors_under(general_scores)
+        for _ in range(self.settings.rounds):
+            folds, before = _folds(posteriors.argmax(1)), posteriors.copy()
+            for fold in np.unique(folds):
+                held_out = folds == fold
+                posteriors[held_out] = posteriors_under(scores(adapted(before, ~held_out)))[
+                    held_out
+                ]
+        return adapted(posteriors, True)

@@ -18,7 +18,7 @@ _EXAMPLES = """examples:
 
 
 def train_help(program: str) -> str:
-    """With the choices of each group."""
+    """Write the help of `train`, with the choices of each config group."""
     import textwrap
 
     groups = ("model", "data", "features", "protocol", "adapt", "trainer", "experiment")
@@ -44,7 +44,7 @@ examples:
 
 
 def parser() -> argparse.ArgumentParser:
-    """For every command but `train`, whose arguments are Hydra's."""
+    """Make the parser of every command but `train`, whose arguments are Hydra's."""
     top = argparse.ArgumentParser(
         "harhmm",
         description="Recognise activities in recordings from wearable sensors.",
@@ -57,7 +57,7 @@ def parser() -> argparse.ArgumentParser:
 
     def command(name: str, text: str, *, model: bool, files: bool) -> argparse.ArgumentParser:
         example = next(line for line in _EXAMPLES.splitlines() if f"harhmm {name}" in line)
-        own = commands.add_parser(
+        subparser = commands.add_parser(
             name,
             help=text,
             description=text,
@@ -65,10 +65,10 @@ def parser() -> argparse.ArgumentParser:
             formatter_class=argparse.RawDescriptionHelpFormatter,
         )
         if model:
-            own.add_argument(
+            subparser.add_argument(
                 "model", metavar="MODEL", help="a model.safetensors, or a run's folder"
             )
-            own.add_argument(
+            subparser.add_argument(
                 "--emission",
                 metavar="MODULE.CLASS",
                 action="append",
@@ -76,14 +76,14 @@ def parser() -> argparse.ArgumentParser:
                 help="your own emission class, if the model has one",
             )
         if files:
-            own.add_argument(
+            subparser.add_argument(
                 "files",
                 metavar="FILE",
                 nargs="+",
                 help="sensor files, or folders or zip archives of them",
             )
         if model or files:
-            group = own.add_argument_group("reading, for what a file does not make clear")
+            group = subparser.add_argument_group("reading, for what a file does not make clear")
             for option in fields(ReadOptions):
                 flags = [
                     f"--{option.name.replace('_', '-')}",
@@ -98,7 +98,7 @@ def parser() -> argparse.ArgumentParser:
                     metavar="X",
                     help=option.metadata["help"],
                 )
-        return own
+        return subparser
 
     inspect = command("inspect", "show how sensor files are read", model=False, files=True)
     inspect.add_argument("--json", action="store_true", help="an object a line")
@@ -159,10 +159,12 @@ def parser() -> argparse.ArgumentParser:
         help="go on from this file if it exists; at the end, save to it instead of flushing",
     )
     stream.set_defaults(device="cpu")
-    for own in (predict, adapt):
-        own.add_argument("--device", default="cpu", help="where the model runs: cpu, cuda, cuda:1")
-    for own in (predict, stream):
-        own.add_argument(
+    for subparser in (predict, adapt):
+        subparser.add_argument(
+            "--device", default="cpu", help="where the model runs: cpu, cuda, cuda:1"
+        )
+    for subparser in (predict, stream):
+        subparser.add_argument(
             "--unknown", action="store_true", help='answer "unknown" far from all training data'
         )
 

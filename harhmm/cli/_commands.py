@@ -14,19 +14,15 @@ import pandas as pd
 
 from harhmm._errors import InputError, require_choice
 from harhmm._files import replacing
-from harhmm._importing import importing
 from harhmm._options import ReadOptions
 from harhmm._progress import print_table, progress
+from harhmm._targets import imported
 from harhmm.cli._notes import report
 from harhmm.cli._stdin import arriving
-from harhmm.data._reading import describe
-from harhmm.data._recording import Recording
-from harhmm.data._session_reader import SessionReader
-from harhmm.data._sessions import sessions
-from harhmm.data._writing import write_csv
+from harhmm.data import Recording, SessionReader, describe, sessions, write_csv
 
 if TYPE_CHECKING:
-    from harhmm.recognizer._pipeline import Pipeline
+    from harhmm.recognizer import Pipeline
 
 
 def _options(arguments: Namespace) -> dict[str, Any]:
@@ -34,14 +30,14 @@ def _options(arguments: Namespace) -> dict[str, Any]:
 
 
 def _load(arguments: Namespace) -> "Pipeline":
-    with importing():
-        from harhmm.models._spec import imported
-        from harhmm.recognizer._model_file import load
+    from harhmm.recognizer import load_pipeline
 
-    pipeline, device = load(arguments.model, map(imported, arguments.emission)), arguments.device
+    pipeline, device = (
+        load_pipeline(arguments.model, map(imported, arguments.emission)),
+        arguments.device,
+    )
     try:
-        pipeline.model.to(device)
-        pipeline.model.calibration.sum().item()
+        pipeline.hmm.to(device).transitions.owner.sum().item()
     except (RuntimeError, AssertionError, ImportError) as error:  # torch raises all three
         cause = str(error).strip().splitlines()[0].partition(". ")[0]
         raise InputError(f"--device {device}: {cause}") from None
@@ -107,8 +103,7 @@ def inspect(arguments: Namespace) -> None:
 
 
 def predict(arguments: Namespace) -> None:
-    with importing():
-        from harhmm.recognizer._timeline import seconds_by_activity
+    from harhmm.recognizer import seconds_by_activity
 
     for out in filter(None, (arguments.out, arguments.summary)):
         _refuse_overwriting(out, [*arguments.files, arguments.model])
@@ -156,7 +151,7 @@ def predict(arguments: Namespace) -> None:
 
 def _summarise(days: pd.DataFrame, activities: tuple[str, ...], path: Path) -> None:
     from harhmm.evaluation import plot_days
-    from harhmm.recognizer._days import summary
+    from harhmm.recognizer import summary
 
     write_csv(summary(days, activities), path)
     with replacing(image := path.with_suffix(".png")) as draft:
@@ -189,7 +184,7 @@ def adapt(arguments: Namespace) -> None:
 
 
 def stream(arguments: Namespace) -> None:
-    from harhmm.data._reader.live import live_rows
+    from harhmm.data import live_rows
     from harhmm.recognizer import Recognizer
 
     state = arguments.state
@@ -224,10 +219,10 @@ def stream(arguments: Namespace) -> None:
 
 
 def smooth(arguments: Namespace) -> None:
-    from harhmm.recognizer import _smoothing
+    from harhmm import recognizer
 
     _refuse_overwriting(arguments.out, [arguments.scores, arguments.labels, arguments.confusion])
-    table = _smoothing.smooth(
+    table = recognizer.smooth(
         arguments.scores,
         labels=arguments.labels,
         confusion=arguments.confusion,

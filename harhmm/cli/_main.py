@@ -1,6 +1,5 @@
 """The entry points."""
 
-import atexit
 import os
 import sys
 import warnings
@@ -9,18 +8,17 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from harhmm._errors import InputError
-from harhmm._importing import importing
 from harhmm.cli import _arguments
-from harhmm.cli._memory import collecting_rarely, keep_freed_memory
+from harhmm.cli._memory import keep_freed_memory
 from harhmm.cli._notes import report
 
 
 @contextmanager
-def _politely() -> Iterator[None]:
-    """Bad input ends in one line and exit code 1, and warnings are one line each."""
+def _command_scope() -> Iterator[None]:
+    """Turn bad input into one line and exit code 1, and each warning into one line."""
     sys.path.append(str(Path.cwd()))  # for a user's own emission or data set
     keep_freed_memory()
-    with collecting_rarely(), warnings.catch_warnings():
+    with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: report("note", message)
         try:
             yield
@@ -37,9 +35,8 @@ def _train(command: list[str], arguments: list[str], program: str) -> None:
     if {"-h", "--help"} & set(arguments):
         print(_arguments.train_help(program))
         return
-    with _politely():
-        with importing():
-            from harhmm.experiments._main import main as experiment
+    with _command_scope():
+        from harhmm.experiments import main as experiment
 
         experiment(command, arguments)
 
@@ -60,22 +57,7 @@ def main(arguments: list[str] | None = None) -> None:
         _train([sys.argv[0], "train"], arguments[1:], "harhmm train")
         return
     parsed = _arguments.parser().parse_args(arguments or ["--help"])
-    with _politely():
-        with importing():
-            from harhmm.cli import _commands
+    with _command_scope():
+        from harhmm.cli import _commands
 
         getattr(_commands, parsed.command)(parsed)
-
-
-def program() -> None:
-    """Run `main` as a process of its own, which ends at once when a prediction is written.
-
-    Taking torch's modules apart would be a tenth of the wait. A user's own code may rely on it.
-    """
-    main()
-    plain = sys.argv[1:2] == ["predict"] and not any(w.startswith("--em") for w in sys.argv)
-    if plain and not (sys.gettrace() or sys.getprofile() or sys.flags.inspect):
-        atexit._run_exitfuncs()
-        with _politely():
-            sys.stdout.flush()
-        os._exit(0)

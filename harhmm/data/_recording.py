@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from harhmm._errors import InputError
-from harhmm._types import Array as Array
+from harhmm._types import Array
 from harhmm.data._clock import Clock
 
 if TYPE_CHECKING:

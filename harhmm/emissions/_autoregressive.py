@@ -217,7 +217,7 @@ class Autoregressive(Emission):
         self.noise.unit.copy_(spread)
         for parameter in self.parameters():
             parameter.zero_()
-        self.update(self.statistics(features, examples._shares(self.n_states)))
+        self.update(self.statistics(features, examples._posteriors(self.n_states)))
 
     def _coordinates(self, features: Tensor) -> Tensor:
         # The residuals of one pooled regression, their size, and their products with the lags.

@@ -14,7 +14,7 @@ Statistics = dict[str, Tensor]
 
 
 class Examples(NamedTuple):
-    """Windows with a state each, from which an emission starts.
+    """Windows with a state each, from which an emission is initialised.
 
     Attributes:
         features: [window, feature].
@@ -37,13 +37,13 @@ class Examples(NamedTuple):
     groups: Tensor | None = None
     seed: int = 0
 
-    def _shares(self, n_states: int) -> Tensor:
-        """[window, state]: each one's weight, at its state."""
+    def _posteriors(self, n_states: int) -> Tensor:
+        """Return hard posteriors [window, state]: each window's weight, at its state."""
         shares = to_float64(torch.nn.functional.one_hot(self.states, n_states))
         return shares if self.weights is None else shares * self.weights[:, None]
 
 
-def _noting_the_fit(initialize: Callable[..., None]) -> Callable[..., None]:
+def _marking_as_fitted(initialize: Callable[..., None]) -> Callable[..., None]:
     @wraps(initialize)
     def wrapped(self: "Emission", *args: Any, **kwargs: Any) -> None:
         initialize(self, *args, **kwargs)
@@ -76,15 +76,15 @@ class Emission(Part):
     """
 
     _fitted = False  # whether `initialize` has run, or a state has been loaded
-    _n_lags = 0  # an HMM hands it each step followed by so many of the steps before
+    _n_lags = 0  # an HMM appends this many preceding steps to each step
     _first_values: Tensor | None = None
     _meaningless = False
-    _BLUR = 0.0  # the share of a first cluster that is spread over all states, so that EM can move
+    _BLUR = 0.0  # smooths the initial cluster assignments, so that EM can still change them
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         if "initialize" in cls.__dict__:
-            cls.initialize = _noting_the_fit(cls.__dict__["initialize"])  # type: ignore[method-assign]
+            cls.initialize = _marking_as_fitted(cls.__dict__["initialize"])  # type: ignore[method-assign]
 
     def __init__(self, n_states: int, n_features: int) -> None:
         super().__init__()
@@ -101,32 +101,32 @@ class Emission(Part):
         return torch.cat([p.detach().flatten().cpu().float() for p in self.parameters()])
 
     def _note_first_values(self, meaningless: bool = False) -> None:
-        """For constructors. Unless the values are `meaningless`, a fit goes on from them."""
+        """Record the constructor's values; unless they are meaningless, a fit starts there."""
         self._first_values, self._meaningless = self._values(), meaningless
 
     def _is_untouched(self) -> bool:
-        """Whether nothing has been assigned, fitted or frozen since it was built."""
+        """Say whether nothing has been assigned, fitted or frozen since it was built."""
         frozen = not all(parameter.requires_grad for parameter in self.parameters())
         first = None if self._fitted or frozen else self._first_values
         return first is not None and first.equal(self._values())
 
     def _is_blank(self) -> bool:
-        """Whether a fit should search for its start, though the user has passed it as a module."""
+        """Say whether a fit must initialise it, although the user has passed it as a module."""
         return self._meaningless and self._is_untouched()
 
     def _with_states(self, n_states: int) -> "Emission":
-        """A new emission of this kind, with the same options."""
+        """Build an emission of this class and these options, with another number of states."""
         args, kwargs = self._arguments
         options = {name: value for name, value in kwargs.items() if name != "n_states"}
         with torch.random.fork_rng([]):
             return type(self)(n_states, *args[1:], **options)
 
     def _fit_afresh(self, features: Tensor, posteriors: Tensor) -> None:
-        """An M step that owes as little as it can to the present parameters."""
+        """Take an M step that depends as little as possible on the present parameters."""
         self.update(self.statistics(features, posteriors))
 
     def _coordinates(self, features: Tensor) -> Tensor:
-        """[window, any], free of units and of NaN: windows of one state should lie close."""
+        """Map windows to points without units or NaN, in which the states can be clustered."""
         return unit_free(features)
 
     def _check(self, features: Tensor) -> None:
@@ -187,27 +187,27 @@ class Emission(Part):
 
 
 def accumulate(total: Statistics, part: Statistics) -> Statistics:
-    """The sum of two sets of statistics."""
+    """Add two sets of sufficient statistics."""
     return {name: total[name] + value if name in total else value for name, value in part.items()}
 
 
 def to_float64(tensor: Tensor) -> Tensor:
-    """The tensor in float64, where its device has that."""
+    """Convert to float64, or to float32 on a device that lacks it."""
     return tensor.float() if tensor.is_mps else tensor.double()
 
 
 def centre_and_spread(features: Tensor) -> tuple[Tensor, Tensor]:
-    """[feature] each, of features [window, feature] that may hold NaN."""
+    """Return a robust location and scale [feature] of features that may hold NaN."""
     centre = features.nanmedian(0).values.nan_to_num(0.0)
     distances = (features - centre).abs()
-    # The median shrugs off an outlier; the mean serves where most values are equal.
+    # The median absolute deviation ignores outliers, but is 0 where most values are equal.
     typical, mean = 1.4826 * distances.nanmedian(0).values, distances.nanmean(0)
     return centre, typical.where(typical > 0, mean.where(mean > 0, 1))
 
 
 def unit_free(features: Tensor) -> Tensor:
-    """Each feature with mean 0 and variance 1, far outliers drawn in, and 0 for the missing."""
+    """Standardise each feature, after compressing far outliers. Missing values become 0."""
     centre, spread = centre_and_spread(features)
-    tame = 8 * ((features - centre) / (8 * spread)).asinh().float()
-    tame = tame - tame.nanmean(0)
-    return (tame / tame.square().nanmean(0).sqrt()).nan_to_num(0.0, 0.0, 0.0)
+    compressed = 8 * ((features - centre) / (8 * spread)).asinh().float()
+    compressed = compressed - compressed.nanmean(0)
+    return (compressed / compressed.square().nanmean(0).sqrt()).nan_to_num(0.0, 0.0, 0.0)

@@ -1,6 +1,7 @@
 """Classifiers as emissions. scikit-learn fits them, and the result is kept as tensors."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 import torch
@@ -81,6 +82,7 @@ class Trees(Emission):
     columns: Tensor
     thresholds: Tensor
     shares: Tensor
+    _depth = 0  # of the deepest leaf
 
     def __init__(
         self,
@@ -102,11 +104,9 @@ class Trees(Emission):
         # All windows go down all trees, a level at a time.
         rows = features.reshape(-1, self.n_features).nan_to_num(0.0)
         nodes = self.roots.expand(len(rows), -1)
-        for _ in range(len(self.columns)):
+        for _ in range(self._depth):
             right = rows.gather(1, self.columns[nodes]) > self.thresholds[nodes]
-            nodes, before = self.branches[nodes, right.long()], nodes
-            if torch.equal(nodes, before):
-                break
+            nodes = self.branches[nodes, right.long()]
         shares = nn.functional.embedding_bag(nodes, self.shares, mode="mean")
         return (shares + 1e-3).log().view(*features.shape[:-1], self.n_states)
 
@@ -141,6 +141,13 @@ class Trees(Emission):
         )
         self.thresholds = torch.as_tensor(np.concatenate([t.threshold for t in trees])).to(like)
         self.shares = torch.as_tensor(shares).to(like)
+        self._depth = max(tree.max_depth for tree in trees)
+
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        super()._load_from_state_dict(*arguments)
+        branches, level, self._depth = self.branches.cpu(), self.roots.cpu(), 0
+        while len(level) and len(inner := level[branches[level, 0] != level]):
+            level, self._depth = branches[inner].flatten(), self._depth + 1
 
 
 class SupportVectors(Emission):

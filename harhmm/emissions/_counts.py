@@ -44,5 +44,5 @@ class Counts(Emission):
     @torch.no_grad()
     def initialize(self, examples: Examples) -> None:
         # Each state also gets one average example, so that no value starts out impossible.
-        weights = examples._shares(self.n_states)
+        weights = examples._posteriors(self.n_states)
         self.update(self.statistics(examples.features, weights + 1 / len(weights)))

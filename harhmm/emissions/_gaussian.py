@@ -285,7 +285,7 @@ class Gaussian(Moments):
             buffer.copy_(value)
         for parameter in self.parameters():
             parameter.zero_()
-        self.update(self.statistics(features, examples._shares(self.n_states)))
+        self.update(self.statistics(features, examples._posteriors(self.n_states)))
 
     def distance(self, other: "Gaussian") -> Tensor:
         """Say how far the means lie from those of other Gaussians.

@@ -1,13 +1,11 @@
 """Missing features under Gaussians with full covariances: their conditional distribution."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from harhmm._checks import holds
 from harhmm.emissions._base import Statistics
 
 
@@ -62,19 +60,6 @@ def expected_statistics(
     }
 
 
-_ALL_PRESENT = ContextVar("all_present", default=False)
-
-
-@contextmanager
-def nothing_missing() -> Iterator[None]:
-    """Promise that no feature is NaN, which saves a GPU the synchronisation of testing for it."""
-    token = _ALL_PRESENT.set(True)
-    try:
-        yield
-    finally:
-        _ALL_PRESENT.reset(token)
-
-
 def has_missing(features: Tensor) -> bool:
-    """Whether any feature is missing."""
-    return (features.is_cpu or not _ALL_PRESENT.get()) and bool(features.sum().isnan())
+    """Say whether any feature is missing."""
+    return not holds(~features.detach().sum().isnan())

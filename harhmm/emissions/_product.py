@@ -8,10 +8,10 @@ from torch import Tensor
 
 from harhmm._errors import InputError
 from harhmm.emissions._base import Emission
-from harhmm.emissions._combined import Combined
+from harhmm.emissions._combined import OverColumns
 
 
-class Product(Combined):
+class Product(OverColumns):
     """Groups of columns that are independent given the state, each with a separate emission.
 
     Args:
@@ -46,7 +46,9 @@ class Product(Combined):
     def forward(self, features: Tensor) -> Tensor:
         if (width := features.shape[-1] // (1 + self._n_lags)) != self.n_features:
             raise InputError(f"expected {self.n_features} features, not {width}")
-        return torch.stack([member(inputs) for member, inputs in self._shares(features)]).sum(0)
+        return torch.stack(
+            [member(inputs) for member, inputs in self._member_inputs(features)]
+        ).sum(0)
 
     def _is_blank(self) -> bool:
         return all(member._is_untouched() for member in self._members())
@@ -56,11 +58,11 @@ class Product(Combined):
         return Product(members, [group or [] for group in self.columns])
 
     def _fit_afresh(self, features: Tensor, posteriors: Tensor) -> None:
-        for member, (_, inputs) in zip(self._members(), self._shares(features), strict=True):
+        for member, (_, inputs) in zip(self._members(), self._member_inputs(features), strict=True):
             member._fit_afresh(inputs, posteriors)
 
     def _coordinates(self, features: Tensor) -> Tensor:
-        pairs = zip(self._members(), self._shares(features), strict=True)
+        pairs = zip(self._members(), self._member_inputs(features), strict=True)
         return torch.cat([member._coordinates(inputs) for member, (_, inputs) in pairs], 1)
 
     @torch.no_grad()

@@ -26,6 +26,7 @@ __all__ = [
     "transitions",
 ]
 
+_STAGE_TITLES = {"em": "Baum-Welch", "mmie": "MMIE", "joint": "MMIE of the network"}
 _ERROR_STYLES = {
     "arer_user_dependent": ("wearer's data alone", "#e0b080"),
     "arer_before": ("before", "#b8bec6"),
@@ -315,22 +316,24 @@ def training(history: Mapping[str, Sequence[Mapping[str, float]]]) -> Figure:
     Returns:
         A matplotlib figure.
     """
-    panels = {}
+    panels: dict[str, dict[str, pd.Series]] = {}
     for stage, rows in history.items():
-        table = pd.DataFrame(rows).set_index("epoch")
-        name = stage.removeprefix("validation_").upper()
-        name = "MMIE of the network" if name == "JOINT" else name
-        name += ", first pass" * stage.startswith("validation_")
-        for key, title in (("loss", "training loss"), ("validation_error", "validation error (%)")):
-            if key in table:
-                panels[f"{name}\n{title}"] = table[key].dropna()
+        table, name = pd.DataFrame(rows).set_index("epoch"), stage.removeprefix("validation_")
+        line, name = "first pass" if name != stage else "all data", _STAGE_TITLES.get(name, name)
+        if "loss" in table:
+            panels.setdefault(f"{name}\ntraining loss", {})[line] = table["loss"].dropna()
+        if 0 in table.index:  # the validation data chose this stage's length
+            panels[f"{name}\nvalidation error (%)"] = {line: table["validation_error"].dropna()}
     columns = min(3, len(panels))
     figure = new_figure(2.3 * -(-len(panels) // columns), 3 * columns)
-    for number, (title, values) in enumerate(panels.items(), 1):
+    for number, (title, lines) in enumerate(panels.items(), 1):
         axes = figure.add_subplot(
             -(-len(panels) // columns), columns, number, title=title, xlabel="epoch"
         )
-        axes.plot(values, marker=".", color=_ERROR_STYLES["arer"][1])
+        for line, values in lines.items():
+            axes.plot(values, marker=".", label=line, color=f"C{int(line == 'all data')}")
+        if number == 1:
+            axes.legend()
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
         axes.ticklabel_format(useOffset=False)
     return figure

@@ -22,7 +22,7 @@ from torch._C._distributed_c10d import PrefixStore, Store, TCPStore
 
 from harhmm._errors import InputError, printable
 from harhmm.experiments._launch import LOOPBACK, ProcessInfo
-from harhmm.training._processes import ProcessGroup
+from harhmm.training import ProcessGroup
 
 # Only the child processes that we start have this variable. It names their job in a sweep.
 _JOB_VARIABLE = "HARHMM_JOB"

@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from harhmm._errors import require_choice, require_range
-from harhmm.adaptation._settings import AdaptSettings
+from harhmm.adaptation import AdaptSettings, method_of
 from harhmm.experiments._protocols import Protocol
 from harhmm.features import FeatureSettings
-from harhmm.training._recipe import Recipe
+from harhmm.recipes import Recipe
 
 
 @dataclass
@@ -29,4 +29,5 @@ class Config:
     def __post_init__(self) -> None:
         require_choice("logger", self.logger, ("csv", "tensorboard", "none"))
         require_choice("study", self.study or "w_trans", ("w_trans", "unknown_activities"))
+        method_of(self.adapt)
         require_range("seed", self.seed, 0, 2**31)

@@ -9,16 +9,12 @@ import numpy as np
 
 from harhmm._errors import InputError, UnreadableFilesError
 from harhmm._progress import print_table, progress
-from harhmm.data._bouts import Bouts
-from harhmm.data._recording import Recording
-from harhmm.data._subjects import Subjects
-from harhmm.data._windows import Windows, natural_order
+from harhmm._targets import TARGET, check_options, imported
+from harhmm.data import Bouts, Recording, Subjects, Windows, natural_order
 from harhmm.experiments._config import Config
 from harhmm.experiments._protocols import matching
-from harhmm.features import FeatureSettings, training_corpus
-from harhmm.features._extractor import Extractor
-from harhmm.models._spec import TARGET, check_options, imported
-from harhmm.training._processes import ProcessGroup
+from harhmm.features import FeatureExtractor, FeatureSettings, training_corpus
+from harhmm.training import ProcessGroup
 
 _ABOUT_SUBJECTS = ("subjects", "test_subjects")
 _KEPT_BYTES = 256 << 20  # of samples; a larger data set is read again for its features
@@ -27,17 +23,17 @@ _KEPT_BYTES = 256 << 20  # of samples; a larger data set is read again for its f
 class Data:
     """Reads the data set. Its windows come on request, since they follow the training labels."""
 
-    def __init__(self, config: Config, team: ProcessGroup) -> None:
-        show = not team.rank
-        self._config, self._team, self._show = config, team, show
+    def __init__(self, config: Config, group: ProcessGroup) -> None:
+        show = not group.rank
+        self._config, self._group, self._show = config, group, show
         self._reader = imported(config.data.get(TARGET))
-        own = {k: v for k, v in config.data.items() if k not in (TARGET, *_ABOUT_SUBJECTS)}
-        check_options(self._reader, own, "data")
-        self._options = own | {"path": None if own.get("path") is None else str(own["path"])}
+        given = {k: v for k, v in config.data.items() if k not in (TARGET, *_ABOUT_SUBJECTS)}
+        check_options(self._reader, given, "data")
+        self._options = given | {"path": None if given.get("path") is None else str(given["path"])}
         self._kept: list[Recording] | None = []
         self._bouts: list[tuple[str, Bouts]] = []
         self._unreadable: UnreadableFilesError | None = None
-        self._latest: tuple[FeatureSettings, Extractor, list[Windows]] | None = None
+        self._latest: tuple[FeatureSettings, FeatureExtractor, list[Windows]] | None = None
         self._rate_hz, subjects = 1.0, Subjects()
         with progress("recordings", None, show) as advance, _silent_if(not show):
             try:
@@ -77,7 +73,7 @@ class Data:
             raise self._unreadable
 
     def outline(self) -> list[Windows]:
-        """An empty window for each recording, labelled if that is: enough to plan folds."""
+        """Return one empty window for each recording, which is enough to plan the folds."""
         blank = Windows.unlabelled(np.empty((1, 0)), np.zeros(1), np.ones(1))
         return [
             replace(blank, subject=subject, labels=np.array([0 if len(bouts.labels) else -1]))
@@ -85,10 +81,12 @@ class Data:
             if subject in self._subjects
         ]
 
-    def windows(self, training: Collection[str] | None = None) -> tuple[Extractor, list[Windows]]:
-        """Those of all recordings, cut to suit the `training` subjects' labels, or everyone's."""
+    def windows(
+        self, training: Collection[str] | None = None
+    ) -> tuple[FeatureExtractor, list[Windows]]:
+        """Compute all windows, of a size that suits the bouts of the `training` subjects or all."""
         labelled = (b for subject, b in self._bouts if training is None or subject in training)
-        extractor = Extractor._from_settings(self._config.features)
+        extractor = FeatureExtractor._from_settings(self._config.features)
         extractor = extractor._for_bouts(labelled, self._rate_hz)
         settings = extractor.settings
         if self._latest is None or self._latest[0] != settings:
@@ -99,8 +97,8 @@ class Data:
                     extractor,
                     cached=self._config.cache,
                     skip_unreadable=skip,
-                    share=(self._team.rank, self._team.size),
-                    gather=self._team.all_gather,
+                    share=(self._group.rank, self._group.size),
+                    gather=self._group.all_gather,
                 )
             if not corpus:
                 raise InputError("no recording has two samples in a row")
@@ -108,6 +106,6 @@ class Data:
         return self._latest[1:]
 
 
-def _silent_if(helper: bool) -> AbstractContextManager[object]:
-    """The first process gives the notes that all would."""
-    return warnings.catch_warnings(action="ignore") if helper else nullcontext()
+def _silent_if(silent: bool) -> AbstractContextManager[object]:
+    """Suppress warnings in all processes but the first, since each would give the same."""
+    return warnings.catch_warnings(action="ignore") if silent else nullcontext()

@@ -11,8 +11,7 @@ import torch
 from lightning.fabric.plugins.environments.slurm import SLURMEnvironment
 
 from harhmm._errors import InputError, counted, require_choice, require_range
-from harhmm.training._processes import devices_of
-from harhmm.training._runner import quiet
+from harhmm.training import devices_of, quiet
 
 LOOPBACK = "127.0.0.1"
 _SPECIAL_STEPS = 2**31  # SLURM gives higher step IDs to a batch script and an interactive shell.

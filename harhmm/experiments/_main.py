@@ -22,19 +22,16 @@ from omegaconf.errors import OmegaConfBaseException
 
 from harhmm._errors import InputError
 from harhmm._files import write_text
-from harhmm._importing import importing
 from harhmm._progress import print_table
 from harhmm._settings import CONF, merged, settings
-from harhmm.adaptation._methods import NEED_COMMUNITY
-from harhmm.emissions import Emission, Gaussian, GaussianMixture
+from harhmm._targets import TARGET, EmissionFactory, check_options, target_of
+from harhmm.adaptation import method_of
 from harhmm.experiments._config import Config
 from harhmm.experiments._overrides import prepared, quoted
 from harhmm.experiments._signals import exit_on_signals
-from harhmm.models import _spec
-from harhmm.models._learning import fits_in_one_go
 
 if TYPE_CHECKING:
-    from harhmm.training._runner import Runner
+    from harhmm.training import Runner
 
 ConfigStore.instance().store("schema", Config)
 
@@ -105,7 +102,7 @@ def _name_a_slurm_run(arguments: list[str]) -> None:
 def _trainer_arguments(config: Config) -> dict[str, Any]:
     from lightning.pytorch import Trainer
 
-    _spec.check_options(Trainer, config.trainer, "trainer")
+    check_options(Trainer, config.trainer, "trainer")
     try:
         return dict(hydra.utils.instantiate(config.trainer, _convert_="all"))
     except InstantiationException as error:
@@ -115,7 +112,7 @@ def _trainer_arguments(config: Config) -> dict[str, Any]:
 def _emission(composed: dict[str, Any], overrides: list[str]) -> dict[str, Any]:
     """Hydra would hand a preset's options to a new `_target_`; as in Python, they are dropped."""
     keys = [override.partition("=")[0].lstrip("+") for override in overrides]
-    if not any(key.startswith("model.emission.") and key.endswith(_spec.TARGET) for key in keys):
+    if not any(key.startswith("model.emission.") and key.endswith(TARGET) for key in keys):
         return composed
     own = [key.startswith("model.emission.") for key in keys]
     others = [override for override, is_own in zip(overrides, own, strict=True) if not is_own]
@@ -130,58 +127,48 @@ def _emission(composed: dict[str, Any], overrides: list[str]) -> dict[str, Any]:
 
 def _check_early(config: Config) -> None:
     """What cannot work need not wait for the data, or for the end of training."""
-    target = config.model.emission.get(_spec.TARGET)
-    built = _spec.build(config.model.emission, 2, 2) if str(target).startswith("harhmm.") else None
-    kind = _spec.imported(target)
-    gaussian = isinstance(kind, type) and issubclass(kind, Gaussian | GaussianMixture)
-    if config.adapt.method == "online" and not gaussian:
-        raise InputError(f"adapt=online needs Gaussian emissions, and this model has {target}")
-    config.adapt.require_effect(gaussian)
-    refits = isinstance(kind, type) and issubclass(kind, Emission)
-    refits = refits and kind.initialize is not Emission.initialize
-    if config.adapt.method in NEED_COMMUNITY and not (fits_in_one_go(built) if built else refits):
-        raise InputError(f"adapt={config.adapt.method} cannot fit {target} to windows; use map")
+    # A user's class may refuse made-up sizes; it is checked once it has been initialised.
+    if target_of(config.model.emission, "model.emission").__module__.startswith("harhmm."):
+        method_of(config.adapt).check(config.adapt, EmissionFactory(config.model.emission)(2, 2))
     if config.adapt.method != "none" and (config.protocol.name == "all" or config.study):
         warnings.warn("adapt has no effect without test subjects to adapt to", stacklevel=1)
 
 
 def _job(composed: DictConfig, command: list[str]) -> None:
     with exit_on_signals():
-        with importing():
-            from harhmm.experiments import _cluster, _launch
-            from harhmm.training._runner import Runner, require_usable
+        from harhmm.experiments import _cluster, _launch
+        from harhmm.training import Runner, check_trainer_arguments
 
         about = HydraConfig.get()
         own = Path(about.runtime.output_dir)
         values: Any = OmegaConf.to_container(composed, resolve=True)
         values["model"]["emission"] = _emission(values["model"]["emission"], about.overrides.task)
         config = settings(Config, "", values | {"out": str(own)})
-        require_usable(trainer := _trainer_arguments(config))
+        check_trainer_arguments(trainer := _trainer_arguments(config))
         _check_early(config)
-        seat = _launch.locate(trainer)
-        if config.study and (seat.size > 1 or seat.device.type != "cpu"):
+        process = _launch.locate(trainer)
+        if config.study and (process.size > 1 or process.device.type != "cpu"):
             alone = f"study={config.study} runs in one process on the CPU"
-            if seat.to_start + 1 < seat.size:
+            if process.to_start + 1 < process.size:
                 raise InputError(f"{alone}; launch a single one")
             warnings.warn(f"{alone}, whatever trainer says", stacklevel=1)
-            seat = _launch.locate({})
+            process = _launch.locate({})
         again = [*command, *about.overrides.task, f"out={quoted(str(own))}"]
-        with _cluster.process_group(seat, again) as team:
-            if (out := team.broadcast(lambda: own)) != own:  # each has named it after its clock
+        with _cluster.process_group(process, again) as group:
+            if (out := group.broadcast(lambda: own)) != own:  # each has named it after its clock
                 with suppress(OSError):
                     own.rmdir()
-            runner = Runner(trainer, out, config.logger, team=team, device=seat.device)
+            runner = Runner(trainer, out, config.logger, group=group, device=process.device)
             _conduct(replace(config, out=str(out)), runner, about.runtime.choices)
 
 
 def _conduct(config: Config, runner: "Runner", choices: dict[str, str]) -> None:
-    with importing():
-        from harhmm.evaluation._report import page
-        from harhmm.experiments import _data, _run, _studies
+    from harhmm.evaluation import page
+    from harhmm.experiments import _data, _run, _studies
 
-    data, out = _data.Data(config, runner.team), Path(config.out)
+    data, out = _data.Data(config, runner.group), Path(config.out)
     resolved = OmegaConf.to_yaml(asdict(config))
-    if not runner.team.rank:
+    if not runner.group.rank:
         write_text(out / "config.yaml", resolved)
     if config.study:
         outcome: _run.Outcome | None = getattr(_studies, config.study)(

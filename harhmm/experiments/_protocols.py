@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from harhmm._errors import InputError, require_choice, require_range
-from harhmm.data._windows import Windows, natural_order, per_recording
+from harhmm.data import Windows, natural_order, per_recording
 
 PROTOCOLS = ("holdout", "kfold", "loso", "pooled", "within", "all")
 
@@ -36,7 +36,7 @@ class Fold(NamedTuple):
 
 
 def matching(wanted: Any, subjects: Sequence[str], key: str) -> list[str]:
-    """The subjects that a setting names; 4 also names "04"."""
+    """Find the subjects that a setting names; 4 also names "04"."""
 
     def plain(name: object) -> str:
         return str(int(str(name))) if str(name).isdecimal() else str(name).casefold()
@@ -71,7 +71,7 @@ def _by_window(name: str, corpus: Sequence[Windows], fraction: float, seed: int)
 
 
 def folds(corpus: Sequence[Windows], protocol: Protocol, published: Any, seed: int) -> list[Fold]:
-    """`published` are the data set's own test subjects, if it has any."""
+    """Plan the folds. `published` are the data set's own test subjects, if it has any."""
     subjects = natural_order(windows.subject for windows in corpus if windows.labelled.any())
     if not subjects:
         raise InputError(

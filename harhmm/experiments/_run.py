@@ -13,22 +13,17 @@ import pandas as pd
 
 from harhmm._files import write_text
 from harhmm._progress import print_table, progress
-from harhmm.data._windows import natural_order
-from harhmm.data._writing import write_csv
-from harhmm.evaluation import Evaluation, plots
-from harhmm.evaluation._metrics import RIVALS
-from harhmm.evaluation._report import Section, evaluation_sections
+from harhmm.adaptation import method_of
+from harhmm.data import natural_order, write_csv
+from harhmm.evaluation import RIVALS, Evaluation, Section, evaluation_sections, plots
 from harhmm.experiments._config import Config
 from harhmm.experiments._data import Data
 from harhmm.experiments._protocols import Fold, folds
-from harhmm.experiments._testing import Tester, adapted_file
-from harhmm.features._extractor import Extractor
-from harhmm.recognizer import Recognizer
-from harhmm.recognizer._model_file import save
-from harhmm.recognizer._pipeline import Pipeline
-from harhmm.training._fit import fit
-from harhmm.training._processes import ProcessGroup
-from harhmm.training._runner import Runner
+from harhmm.experiments._testing import adapted_file, subject_results
+from harhmm.features import FeatureExtractor
+from harhmm.models import ActivityParts
+from harhmm.recognizer import Recognizer, save_pipeline, train_pipeline
+from harhmm.training import ProcessGroup, Runner
 
 _COLUMNS = ["subject", "recording", "start", "end", "truth", "predicted", "confidence", *RIVALS]
 
@@ -49,62 +44,70 @@ class _Result(NamedTuple):
     log: dict[str, Any]
     facts: dict[str, str]
     transition: pd.DataFrame | None
-    tables: dict[str, tuple[pd.DataFrame, pd.DataFrame]]  # of windows and of time, by subject
+    tables: dict[str, list[pd.DataFrame]]  # of windows and of time, by subject
     errors: dict[tuple[str, float], list[pd.DataFrame]]  # by point of a curve
 
 
 def train_and_test(config: Config, data: Data, out: Path, runner: Runner) -> Outcome | None:
-    """Each process takes whole folds, and all share those that are left over.
+    """Run the folds. Each process takes whole ones, and all share those that are left over.
 
     The first process alone writes the results, and returns an outcome.
     """
-    published, team = config.data.get("test_subjects"), runner.team
+    published, group = config.data.get("test_subjects"), runner.group
     plan = partial(folds, protocol=config.protocol, published=published, seed=config.seed)
     outlines = plan(data.outline())
-    several, whole = len(outlines) > 1, len(outlines) - len(outlines) % team.size
-    rounds = [outlines[at : at + team.size] for at in range(0, whole, team.size)]
+    several, whole = len(outlines) > 1, len(outlines) - len(outlines) % group.size
+    rounds = [outlines[at : at + group.size] for at in range(0, whole, group.size)]
     rounds += [[outline] for outline in outlines[whole:]]
     results = []
-    with progress("folds", len(outlines), several and not team.rank) as advance:
+    with progress("folds", len(outlines), several and not group.rank) as advance:
         for together in rounds:
             # Windows suit a fold's own training subjects, and all processes help to make them.
             cut = [data.windows({w.subject for w in outline.training}) for outline in together]
-            place = team.rank % len(together)
+            place = group.rank % len(together)
             name, (extractor, corpus) = together[place].name, cut[place]
-            own = replace(
+            fold_runner = replace(
                 runner,
                 folder=out / name if several else out,
-                team=team if len(together) == 1 else ProcessGroup(),
+                group=group if len(together) == 1 else ProcessGroup(),
+                prefix=f"{name}/" * several,
                 show=not several,
             )
-            results += [_run(config, extractor, f, own) for f in plan(corpus) if f.name == name]
+            results += [
+                _run(config, extractor, f, fold_runner) for f in plan(corpus) if f.name == name
+            ]
             for _ in together:
                 advance()
     order = [outline.name for outline in outlines]
-    results = sorted(chain(*team.all_gather(results)), key=lambda result: order.index(result.name))
-    return None if team.rank else _outcome(results, out)
+    results = sorted(chain(*group.all_gather(results)), key=lambda result: order.index(result.name))
+    return None if group.rank else _outcome(results, out)
 
 
-def _run(config: Config, extractor: Extractor, fold: Fold, runner: Runner) -> _Result:
+def _run(config: Config, extractor: FeatureExtractor, fold: Fold, runner: Runner) -> _Result:
     assert runner.folder is not None
-    started = time.perf_counter()
-    model, activities, history = fit(fold.training, config.model, config.seed, runner)
-    pipeline = Pipeline(extractor, model, activities, config.model)
-    seconds, chosen = round(time.perf_counter() - started, 2), pipeline.choices(history)
-    if not runner.team.rank:
-        print_table("Chosen in training" + f", {fold.name}" * (not runner.show), chosen)
-        save(pipeline, runner.folder / "model.safetensors")
-    log = {"seconds": seconds, "stages": history, "chosen": chosen}
-    transition = Recognizer(pipeline).transition if model.graph.chain else None
+    started, method = time.perf_counter(), method_of(config.adapt)
+    check = partial(method.check, config.adapt)
+    pipeline, log = train_pipeline(
+        extractor, fold.training, config.model, config.seed, runner, check
+    )
+    log = {"seconds": round(time.perf_counter() - started, 2)} | log
+    if not runner.group.rank:
+        print_table("Chosen in training" + f", {fold.name}" * (not runner.show), log["chosen"])
+        save_pipeline(pipeline, runner.folder / "model.safetensors")
+    parts = ActivityParts.of(pipeline.hmm)
+    transition = Recognizer(pipeline).transition if getattr(parts.graph, "chain", True) else None
     result = _Result(fold.name, log, pipeline.facts(), transition, {}, defaultdict(list))
-    tester = Tester(pipeline, fold, config.adapt, config.seed, runner)
-    for subject, adapted, table, by_time in tester.wearers():
-        result.tables[subject] = table, by_time
-        if config.adapt.method != "none":
-            save(adapted, adapted_file(runner.folder, subject))
+    adaptation = method(
+        parts, pipeline.activities, config.adapt, config.model, config.seed, fold.training
+    )
+    for subject, adapted, *tables in subject_results(pipeline, adaptation, fold.test, runner):
+        result.tables[subject] = tables
+        if method.keys:
+            save_pipeline(adapted, adapted_file(runner.folder, subject))
     for key, values in config.adapt.curves.items():
         for value in values:
-            for _, _, table, _ in tester.wearers(**{key: value}):
+            varied = adaptation.with_settings(**{key: value})
+            for _, _, table, _ in subject_results(pipeline, varied, fold.test, runner):
                 scored = table[table["truth"].notna()]
                 result.errors[key, value].append(
                     scored.filter(regex="^predicted").ne(scored["truth"], axis=0)
@@ -121,8 +124,10 @@ def _outcome(results: list[_Result], out: Path) -> Outcome:
     tables = []
     errors: dict[tuple[str, float], list[pd.DataFrame]] = defaultdict(list)
     for name in logs:
-        own = {s: t for result in results if result.name == name for s, t in result.tables.items()}
-        tables += [own[subject] for subject in natural_order(own)]
+        found = {
+            s: t for result in results if result.name == name for s, t in result.tables.items()
+        }
+        tables += [found[subject] for subject in natural_order(found)]
     for point, parts in chain(*(result.errors.items() for result in results)):
         errors[point] += parts
     if not tables:
@@ -131,7 +136,7 @@ def _outcome(results: list[_Result], out: Path) -> Outcome:
         model = ("Model", "No data was held out for a test.", pd.Series(last.facts).to_frame(""))
         return Outcome({"n_windows": 0}, last.facts, [model, *about])
     evaluation = Evaluation(
-        *(pd.concat(own, ignore_index=True) for own in zip(*tables, strict=True))
+        *(pd.concat(part, ignore_index=True) for part in zip(*tables, strict=True))
     )
     write_csv(evaluation.predictions.filter(_COLUMNS), out / "predictions.csv")
     outcome = Outcome(evaluation.metrics, evaluation.summary(), evaluation_sections(evaluation))

@@ -11,29 +11,30 @@ import torch
 
 from harhmm._errors import InputError, require_choice
 from harhmm._progress import progress
-from harhmm.data._recording import Array
-from harhmm.data._windows import Windows, activities_in
-from harhmm.data._writing import write_csv
+from harhmm._targets import TARGET
+from harhmm._types import Array
+from harhmm.data import Windows, activities_in, write_csv
 from harhmm.emissions import ExtremeLearningMachine, SupportVectors, WeightedObservation
 from harhmm.evaluation import plots
 from harhmm.experiments._config import Config
 from harhmm.experiments._protocols import Protocol, folds
 from harhmm.experiments._run import Outcome
-from harhmm.models._spec import TARGET
-from harhmm.models._wohmm import WOHMM
-from harhmm.training._start import fit_novelty, sample, start
+from harhmm.models import WOHMM
+from harhmm.recipes import initialize
+from harhmm.recognizer import fit_novelty
+from harhmm.training import sample_windows
 
 _CLASSIFIERS = {"SVM": SupportVectors, "ELM": ExtremeLearningMachine}
 _METHODS = {"baum_welch": "Baum-Welch", "w_trans": "W-Trans"}
-_RUN_LENGTHS, _USUAL_RUN = range(2, 16), 5
-_ITERATIONS, _USUAL_ITERATIONS = 15, 10
+_RUN_LENGTHS, _DEFAULT_RUN = range(2, 16), 5
+_ITERATIONS, _DEFAULT_ITERATIONS = 15, 10
 _REBUILT_WINDOWS = 30_000
 _KNOWN = ("sitting", "lying on back", "ascending stairs", "walking in parking lot", "stepper")
 _UNKNOWN = ("cycling horizontal", "jumping", "treadmill flat", "lying on right side")
 
 
 def rebuilt(labels: Array, run: int, size: int, random: np.random.Generator) -> Array:
-    """Windows, drawn so that each activity lasts `run` of them and any other follows."""
+    """Draw windows so that each activity lasts `run` of them and any other follows."""
     pools = [np.flatnonzero(labels == label) for label in np.unique(labels)]
     order = np.repeat(random.integers(1, len(pools), size // run).cumsum() % len(pools), run)
     chosen = np.empty(len(order), int)
@@ -43,10 +44,10 @@ def rebuilt(labels: Array, run: int, size: int, random: np.random.Generator) -> 
 
 
 def w_trans_panels(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    """The paper's curves, from the table that `w_trans` writes."""
+    """Make the paper's curves, from the table that `w_trans` writes."""
     views = {
-        "iteration": table[table["run"] == _USUAL_RUN],
-        "run": table[table["iteration"] == _USUAL_ITERATIONS],
+        "iteration": table[table["run"] == _DEFAULT_RUN],
+        "run": table[table["iteration"] == _DEFAULT_ITERATIONS],
     }
     return {
         f"{measure} by {key}": view.assign(line=view["classifier"] + ", " + view["method"]).pivot(
@@ -64,7 +65,7 @@ def _percent(right: torch.Tensor) -> float:
 def _compared(
     emission: WeightedObservation, scores: torch.Tensor, truth: torch.Tensor, run: int
 ) -> Iterator[dict[str, Any]]:
-    """A row for each method and iteration, on one sequence whose activities last `run` windows."""
+    """Yield a row for each method and iteration, on a sequence with bouts of `run` windows."""
     count = emission.n_states
     actual = torch.full((count, count), 1 / (run * (count - 1))).fill_diagonal_(1 - 1 / run)
     for method, title in _METHODS.items():
@@ -84,7 +85,7 @@ def _compared(
 
 @torch.no_grad()
 def w_trans(config: Config, corpus: list[Windows], out: Path) -> Outcome:
-    """Wang et al.'s comparison with Baum-Welch, on sequences rebuilt from test windows."""
+    """Repeat Wang et al.'s comparison with Baum-Welch, on sequences rebuilt from test windows."""
     fold = folds(corpus, config.protocol, config.data.get("test_subjects"), config.seed)[0]
     activities, rows = activities_in(fold.training), []
     training, test = (
@@ -92,11 +93,13 @@ def w_trans(config: Config, corpus: list[Windows], out: Path) -> Outcome:
     )
     if not test or len(activities_in(test)) < len(activities):
         raise InputError("study=w_trans needs test windows of every activity")
-    examples = sample(test, config.model.sample_windows, config.seed)[0]
+    examples = sample_windows(test, config.model.sample_windows, config.seed)[0]
     with progress("run lengths", len(_CLASSIFIERS) * len(_RUN_LENGTHS)) as advance:
         for name, classifier in _CLASSIFIERS.items():
             spec = {TARGET: WeightedObservation, "classifier": {TARGET: classifier}}
-            model = start(training, replace(config.model, emission=spec, states=1), config.seed)
+            model = initialize(
+                training, replace(config.model, emission=spec, states=1), config.seed
+            )
             assert isinstance(model.emission, WeightedObservation)
             scores = model.emission.classifier(model.projection(examples.features))
             for run in _RUN_LENGTHS:
@@ -107,25 +110,25 @@ def w_trans(config: Config, corpus: list[Windows], out: Path) -> Outcome:
                 advance()
     table = pd.DataFrame(rows)
     write_csv(table, out / "curves.csv")
-    final = table[table["iteration"] == _USUAL_ITERATIONS]
-    usual = (
-        final[final["run"] == _USUAL_RUN]
+    final = table[table["iteration"] == _DEFAULT_ITERATIONS]
+    headline = (
+        final[final["run"] == _DEFAULT_RUN]
         .set_index(["classifier", "method"])
         .drop(columns=["run", "iteration"])
     )
     line = "distance {distance:.3f}, accuracy {unsmoothed:.1f}% to {accuracy:.1f}%"
-    summary = {", ".join(key): line.format(**row) for key, row in usual.iterrows()}
-    text = f"Runs of {_USUAL_RUN} windows and {_USUAL_ITERATIONS} iterations, unless varied."
+    summary = {", ".join(key): line.format(**row) for key, row in headline.iterrows()}
+    text = f"Runs of {_DEFAULT_RUN} windows and {_DEFAULT_ITERATIONS} iterations, unless varied."
     return Outcome(
         {"rows": final.to_dict("records")},
         summary,
-        [("Results", text, usual), ("Curves", text, plots.curves(w_trans_panels(table)))],
+        [("Results", text, headline), ("Curves", text, plots.curves(w_trans_panels(table)))],
     )
 
 
 @torch.no_grad()
 def unknown_activities(config: Config, corpus: list[Windows], out: Path) -> Outcome:
-    """Ponce et al.'s table 4: train on five of DSADS's activities, and meet four others."""
+    """Repeat Ponce et al.'s table 4: train on five of DSADS's activities, and meet four others."""
     everything = activities_in(corpus)
     for name in (*_KNOWN, *_UNKNOWN):
         require_choice("activity", name, everything)
@@ -133,17 +136,20 @@ def unknown_activities(config: Config, corpus: list[Windows], out: Path) -> Outc
     training = [
         w for w in (windows.relabelled(_KNOWN) for windows in fold.training) if w.labelled.any()
     ]
-    model = start(training, config.model, config.seed)
+    model = initialize(training, config.model, config.seed)
     columns = {}
     for centres, title in (("emission", "AHN"), ("kmeans", "k-means")):
-        fit_novelty(model, training, replace(config.model, unknown_centres=centres), config.seed)
+        recipe = replace(config.model, unknown_centres=centres)
+        detector = fit_novelty(model, training, recipe, config.seed)
         shares = {}
         for name in (*_KNOWN, *_UNKNOWN):
-            own = [
+            tested = [
                 windows.relabelled([name]) for windows in (fold.test if name in _KNOWN else corpus)
             ]
-            novel = model.novelty(
-                model.projection(sample(own, config.model.sample_windows, config.seed)[0].features)
+            novel = detector(
+                model.projection(
+                    sample_windows(tested, config.model.sample_windows, config.seed)[0].features
+                )
             )
             shares[name] = _percent(novel == (name in _UNKNOWN))
         columns[title] = shares

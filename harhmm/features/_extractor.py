@@ -360,11 +360,3 @@ def collect(blocks: Iterable[Block]) -> Windows:
     closes[np.searchsorted(starts, closing) - 1] = closing
     features = np.concatenate([part for part in rows if len(part)] or rows[:1])
     return Windows.unlabelled(features, starts, closes)
-
-
-class Extractor(FeatureExtractor):
-    """Aliases for callers that do not use the underscore names yet."""
-
-    columns, match = FeatureExtractor._columns, FeatureExtractor._match
-    framer, describe = FeatureExtractor._framer, FeatureExtractor._describe
-    blocks, windows = FeatureExtractor._blocks, FeatureExtractor._windows

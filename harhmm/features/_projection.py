@@ -15,7 +15,6 @@ PROJECTION_METHODS = ("lda", "pca", "relieff", "none")
 _WARP_WIDTHS = (1.0, 0.1, 0.01)  # in standard deviations
 _WARP_GAIN = 0.02  # nats per window that a warp must gain
 _WARP_WINDOWS = 4000
-_LIMIT = 30.0  # standard deviations; one outlying feature must not dominate
 
 
 class Projection(Part):
@@ -27,6 +26,7 @@ class Projection(Part):
     Args:
         n_features: the number of inputs.
         n_outputs: the size of the matrix, or None for none; `fit` sets it.
+        limit: in standard deviations. Features are clamped there, so that no outlier dominates.
 
     Example:
         >>> labels = torch.arange(300) % 3
@@ -40,8 +40,9 @@ class Projection(Part):
     mean: Tensor
     deviation: Tensor
 
-    def __init__(self, n_features: int, n_outputs: int | None = None) -> None:
+    def __init__(self, n_features: int, n_outputs: int | None = None, limit: float = 30.0) -> None:
         super().__init__()
+        self.limit = limit
         for name, value in (("anchor", 0.0), ("width", 0.0), ("mean", 0.0), ("deviation", 1.0)):
             self.register_buffer(name, torch.full((n_features,), value))
         self.matrix = (
@@ -64,6 +65,12 @@ class Projection(Part):
         """
         return self._reduce(self.standardise(features))
 
+    def _scaling(self, limit: float) -> "Projection":
+        """Copy the standardisation alone, with another limit."""
+        scaling = Projection(len(self.mean), limit=limit).to(self.mean)
+        scaling.load_state_dict(dict(self.named_buffers()))
+        return scaling
+
     def _reduce(self, scaled: Tensor) -> Tensor:
         if self.matrix is None:
             return scaled
@@ -80,13 +87,15 @@ class Projection(Part):
             [..., feature], in standard deviations.
         """
         if not self._can_use_kernel(features):
-            return ((self._warp(features) - self.mean) / self.deviation).clamp(-_LIMIT, _LIMIT)
+            return ((self._warp(features) - self.mean) / self.deviation).clamp(
+                -self.limit, self.limit
+            )
         rows = features.reshape(-1, len(self.mean)).contiguous()
         out = torch.empty_like(rows)
         parts = (
             part.numpy() for part in (rows, self.anchor, self.width, self.mean, self.deviation)
         )
-        _scaling.standardise(*parts, _LIMIT, out.numpy())
+        _scaling.standardise(*parts, float(self.limit), out.numpy())
         return out.view(features.shape)
 
     def _can_use_kernel(self, features: Tensor) -> bool:
@@ -201,7 +210,10 @@ class Projection(Part):
         # LAPACK's signs are arbitrary.
         signs = matrix.gather(0, matrix.abs().argmax(0, keepdim=True)).sign()
         self.matrix = nn.Parameter((matrix * signs).to(scaled.dtype).contiguous())
-        self._arguments = tuple(matrix.shape), {}  # so that a file rebuilds it with a matrix
+        self._arguments = (
+            (*matrix.shape, self.limit),
+            {},
+        )  # so that a file rebuilds it with a matrix
 
 
 def _chunk_rows(features: Tensor) -> int:

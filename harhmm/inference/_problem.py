@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from harhmm._checks import holds
 from harhmm._errors import InputError
 
 # The mixing condition, by item size: scaled probabilities are exact if the log of the ratio of the
@@ -138,7 +139,7 @@ def find_impossible(problem: Problem, scores: Tensor) -> Tensor | None:
     all_valid = finite.all()
     if not problem.lengths.is_cpu:
         all_valid = all_valid & torch.logical_and(*_validity(problem))
-    if all_valid:
+    if holds(all_valid):
         return None
     check_values(problem)
     suspects = (~finite).nonzero()[:, 0]

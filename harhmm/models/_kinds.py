@@ -2,11 +2,12 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from harhmm._errors import require_choice
 from harhmm._part import priors_in
+from harhmm._seeds import private_rng
+from harhmm._targets import check_options
 from harhmm.emissions import (
     Autoregressive,
     Bernoulli,
@@ -17,7 +18,6 @@ from harhmm.emissions import (
     Poisson,
     StudentT,
 )
-from harhmm.models._spec import check_options
 
 KINDS: dict[str, type[Emission]] = {
     "gaussian": Gaussian,
@@ -33,8 +33,8 @@ KINDS: dict[str, type[Emission]] = {
 def build(
     kind: str, n_states: int, n_features: int, n_symbols: int, options: dict[str, Any]
 ) -> Emission:
-    """A new emission. It draws nothing from torch's global random numbers."""
-    with torch.random.fork_rng([]):
+    """Build an emission, without advancing torch's global generator."""
+    with private_rng():
         if kind == "categorical":
             return Categorical(n_states, **{"n_symbols": n_symbols} | options)
         return KINDS[kind](n_states, n_features, **options)
@@ -50,7 +50,7 @@ def check(kind: str, n_states: int, options: dict[str, Any]) -> None:
 def like(
     kind: str, n_states: int, state: dict[str, Tensor], options: dict[str, Any]
 ) -> Emission | None:
-    """An emission of the size and dtype that a `state_dict` has, if that holds one."""
+    """Build an emission of the size and dtype that a `state_dict` has, if that holds one."""
     # The second axis of the first of these counts the features or the symbols.
     for ending in ("offsets", "log_rates", "logits"):
         for name, tensor in state.items():
@@ -61,5 +61,5 @@ def like(
 
 
 def priors(kind: str | None, options: dict[str, Any]) -> list[str]:
-    """The priors that these options switch on."""
+    """Name the priors that these options switch on."""
     return priors_in(build(kind, 1, 1, 1, options)) if kind else []

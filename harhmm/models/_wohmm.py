@@ -9,15 +9,13 @@ from torch.nn.functional import one_hot
 from harhmm._errors import InputError, require_choice
 from harhmm._logits import checked_probabilities
 from harhmm.emissions import WeightedObservation
-from harhmm.models import _decoding
+from harhmm.inference import Sequences, Trellis
 from harhmm.models._fitting import ExpectationMaximisation, GradientAscent
 from harhmm.models._hmm import HMM
-from harhmm.models._ragged import Ragged
-from harhmm.models._sequences import Sequences
 from harhmm.transitions import Dense
 
 METHODS = ("w_trans", "gradient", "baum_welch")
-_FEWEST_LABELS = 30  # for each activity; with fewer, the model's own posteriors count too
+_MIN_LABELS = 30  # for each activity; with fewer, the model's own posteriors count too
 
 
 class WOHMM(HMM):
@@ -96,7 +94,9 @@ class WOHMM(HMM):
         super()._load_from_state_dict(state, prefix, *rest)
 
     def _read(self, data: Any, lengths: Any, labels: Any = None) -> Sequences:
-        """The scores, made like logits."""
+        """Check the scores, and turn probabilities into logits."""
+        if isinstance(data, Sequences):
+            return data
         data = super()._read(data, lengths, labels)
         if data.steps.shape[1] != self.emission.n_states:
             raise InputError(
@@ -114,10 +114,10 @@ class WOHMM(HMM):
         data.steps = steps.to(self.transition_logits.dtype)
         return data  # type: ignore[no-any-return]
 
-    def _emit(self, features: Tensor, ragged: Ragged | None = None) -> Tensor:
+    def _score(self, features: Tensor, data: Sequences) -> Tensor:
         if self.method == "baum_welch":
             return (self.emission.confusion.T[features.argmax(1)] + 1e-6).log()
-        return super()._emit(features, ragged)
+        return super()._score(features, data)
 
     def forward(self, scores: Any, lengths: Any = None, labels: Any = None) -> Tensor:
         """Sum over the paths of each sequence, with gradients.
@@ -144,7 +144,7 @@ class WOHMM(HMM):
         Returns:
             The model itself. Its `history` holds the transition matrix after each iteration.
         """
-        data = self._read(scores, lengths, labels)
+        data = self._read(scores, lengths, labels).end_to_end()
         data.steps = data.steps.detach()
         if not (self._calibrated and self._given_confusion):
             unknown = torch.full_like(data.steps[:, 0], -1).long()
@@ -166,15 +166,15 @@ class WOHMM(HMM):
 
     @torch.no_grad()
     def _fit_emission(self, data: Sequences, labels: Tensor) -> None:
-        """Without enough labels, the truth is estimated from the neighbours of each window.
+        """Fit the confusion matrix and the calibration, estimating the truth if labels are few.
 
-        That is EM on the windows' best classes with just two parameters, the classifier's accuracy
-        and the chance of staying, so it cannot drift away from what the classes mean.
+        The estimate is EM on the windows' best classes with just two parameters, the classifier's
+        accuracy and the self-transition probability, so the states cannot drift from the classes.
         """
         count = self.emission.n_states
         given = self.emission.confusion.clone()
         truth = one_hot(labels + 1, count + 1)[:, 1:].to(data.steps)
-        if truth.sum(0).min() < _FEWEST_LABELS:
+        if truth.sum(0).min() < _MIN_LABELS:
             best = one_hot(data.steps.argmax(1), count).to(truth)
             others = max(count - 1, 1)
             allowed = (truth + (labels < 0)[:, None]).log()
@@ -192,7 +192,7 @@ class WOHMM(HMM):
                     transition.log(),
                     truth.new_zeros(count),
                 )
-                _, truth, counts = data.ragged.smooth(*arrays, counts=True)
+                _, truth, counts = Trellis(*arrays, data).expectations()
                 accuracy = float(((truth * best).sum() + 4) / (len(truth) + 5))
                 stay = float((counts.trace() + 1) / (counts.sum() + 2))
         self.emission.observe(data.steps, truth)
@@ -213,7 +213,5 @@ class WOHMM(HMM):
             Each window's activity [time], and the posteriors [time, activity].
         """
         data = self._read(scores, lengths, labels)
-        activities, posteriors = _decoding.decode(
-            self._arrays(data)[0], data.ragged, self.chain(), self.transitions.membership(), decoder
-        )
-        return data.like_input(activities, -1), data.like_input(posteriors, 0)
+        activities, posteriors = self.trellis(data).decode(decoder)
+        return data.like_input(activities), data.like_input(posteriors)

@@ -1,6 +1,6 @@
 """What gradient training minimises: a loss of an `HMM` on labelled data, and a prior."""
 
-from harhmm.objectives._losses import LikelihoodLoss, MMIELoss, Objective
+from harhmm.objectives._losses import CrossEntropyLoss, LikelihoodLoss, MMIELoss, Objective
 from harhmm.objectives._prior import MAPPrior
 
-__all__ = ["LikelihoodLoss", "MAPPrior", "MMIELoss", "Objective"]
+__all__ = ["CrossEntropyLoss", "LikelihoodLoss", "MAPPrior", "MMIELoss", "Objective"]

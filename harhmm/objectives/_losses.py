@@ -1,24 +1,31 @@
-"""The likelihood and MMIE, as losses."""
+"""Training criteria, written on the public `Trellis`."""
 
-from functools import lru_cache
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
+from torch.nn.functional import cross_entropy
 
 from harhmm._errors import InputError, require_range
+from harhmm._part import Part
+from harhmm._seeds import normal_like
 from harhmm.models import HMM
-from harhmm.models._sequences import Sequences, contradicts
 
 
-class Objective(nn.Module):
+class Objective(Part):
     """The base of the losses, which are called as `loss(hmm, x, labels, lengths)`.
 
     Attributes:
         scale: of the log emissions; `HMMModule` decodes its validation data with it too.
 
     Example:
-        >>> isinstance(MMIELoss(), Objective)
+        >>> class Conditional(Objective):  # MMIE, without a scale or a boost
+        ...     def forward(self, hmm, x, labels=None, lengths=None):
+        ...         trellis = hmm.trellis(x, lengths)
+        ...         numerator = trellis.constrained(labels).log_likelihood()
+        ...         return (trellis.log_likelihood() - numerator).sum() / trellis.count(labels)
+        >>> batch = HMM(2, torch.nn.Linear(3, 2)), torch.randn(4, 20, 3), torch.randint(2, (4, 20))
+        >>> torch.allclose(Conditional()(*batch), MMIELoss()(*batch))
         True
     """
 
@@ -37,46 +44,37 @@ class Objective(nn.Module):
         Returns:
             A scalar: the mean over the labelled steps, or over all if there is no label.
         """
-        data = hmm._read(x, lengths, labels)
-        return self._total(hmm, data) / data.n_counted()
-
-    def _total(self, hmm: HMM, data: Sequences, draws: Tensor | None = None) -> Tensor:
-        """The sum over a batch. `draws` [step] are random numbers, if they must be repeatable."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} needs a forward method")
 
 
 class LikelihoodLoss(Objective):
     """-log p(x, labels): the sum over the paths that agree with the labels, as Baum-Welch has it.
 
     Example:
-        >>> import torch
         >>> from harhmm.emissions import Gaussian
         >>> hmm, x = HMM(2, Gaussian(2, 3)), torch.randn(4, 20, 3)
         >>> torch.allclose(LikelihoodLoss()(hmm, x), -hmm(x).sum() / 80)
         True
     """
 
-    def _total(self, hmm: HMM, data: Sequences, draws: Tensor | None = None) -> Tensor:
-        return -data.ragged.log_likelihood(*hmm._arrays(data)).sum()
-
-
-@lru_cache(1)
-def _noise_table(width: int, device: torch.device) -> Tensor:
-    return torch.randn(8191, width, generator=torch.Generator().manual_seed(0)).to(device)
+    def forward(self, hmm: HMM, x: Any, labels: Any = None, lengths: Any = None) -> Tensor:
+        trellis = hmm.trellis(x, lengths)
+        return -trellis.constrained(labels).log_likelihood().sum() / trellis.count(labels)
 
 
 class MMIELoss(Objective):
-    """-log p(labels | x), exactly: all paths against those that agree with the labels.
+    """Maximum mutual information estimation: -log p(labels | x), summed exactly.
+
+    The denominator sums over all paths, and the numerator over those that agree with the labels.
 
     Args:
         scale: multiplies the log emissions, which are overconfident where windows overlap.
-        boost: is added to the score of each wrong state, so that steps which are right by a small
-            margin still have a gradient.
+        boost: is added to the score of each wrong state in the denominator, so that steps which
+            are right by a small margin still have a gradient.
         noise: the deviation of Gaussian noise on the emission's input, in training mode. A
-            projection was fitted to these very steps, and new wearers' scatter more.
+            projection was fitted to these very steps, and those of new wearers scatter more.
 
     Example:
-        >>> import torch
         >>> hmm = HMM(2, torch.nn.Linear(3, 2))
         >>> x, labels = torch.randn(4, 20, 3), torch.randint(2, (4, 20))
         >>> MMIELoss(boost=0.5)(hmm, x, labels).backward()
@@ -92,22 +90,48 @@ class MMIELoss(Objective):
     def extra_repr(self) -> str:
         return f"scale={self.scale}, boost={self.boost}, noise={self.noise}"
 
-    def _total(self, hmm: HMM, data: Sequences, draws: Tensor | None = None) -> Tensor:
-        if data.labels is None:
+    def _add_noise(self, features: Tensor) -> Tensor:
+        noisy = self.noise and self.training
+        return features + self.noise * normal_like(features) if noisy else features
+
+    def forward(self, hmm: HMM, x: Any, labels: Any = None, lengths: Any = None) -> Tensor:
+        if labels is None:
             raise InputError("MMIE needs labels")
-        features = hmm._project(data.steps)
-        if self.noise and self.training and draws is None:
-            features = features + self.noise * torch.randn_like(features)
-        elif self.noise and self.training and draws is not None:
-            table = _noise_table(features.shape[1], features.device)
-            features = features + self.noise * table[draws % len(table)]
-        scores = self.scale * hmm._emit(features, data.ragged)
-        wrong = contradicts(data.labels, hmm.transitions.owner)
-        # Both sums lose the same amount, and their difference keeps its precision.
-        scores = scores - scores.detach().amax(1, keepdim=True).nan_to_num(0.0, neginf=0.0)
-        both = torch.cat([scores + self.boost * wrong, scores.masked_fill(wrong, -torch.inf)])
-        transition, initial = hmm.transitions(data.steps)
-        if transition.ndim > 2:
-            transition = transition.repeat(2, 1, 1)
-        every, agreeing = data.ragged.twice().log_likelihood(both, transition, initial).chunk(2)
-        return (every - agreeing).sum()
+        trellis = hmm.trellis(x, lengths, perturb=self._add_noise).scaled(self.scale).centred()
+        denominator = trellis.boosted(labels, self.boost).log_likelihood()
+        numerator = trellis.constrained(labels).log_likelihood()
+        return (denominator - numerator).sum() / trellis.count(labels)
+
+
+class CrossEntropyLoss(Objective):
+    """Frame-level training: the cross-entropy of each step's scores, without the transitions.
+
+    Args:
+        smoothing: the share of each target that is spread over all labels. It bounds how strongly
+            one step can later contradict the transitions.
+
+    Example:
+        >>> x, labels = torch.zeros(1, 5, 4), torch.zeros(1, 5)
+        >>> CrossEntropyLoss()(HMM(4, torch.nn.Identity()), x, labels).exp()
+        tensor(4.)
+    """
+
+    def __init__(self, smoothing: float = 0.0) -> None:
+        super().__init__()
+        require_range("smoothing", smoothing, 0, 1)
+        self.smoothing = smoothing
+
+    def forward(self, hmm: HMM, x: Any, labels: Any = None, lengths: Any = None) -> Tensor:
+        if labels is None:
+            raise InputError("the cross-entropy needs labels")
+        trellis = hmm.trellis(x, lengths)
+        scores, targets = trellis.scores, trellis.step_labels(labels)
+        if isinstance(scores, list):
+            scores, targets = torch.cat(scores), torch.cat(targets)
+        scores, targets = scores.flatten(0, -2), targets.flatten()
+        if trellis.n_labels < hmm.n_states:
+            scores = (scores[..., None] + hmm.transitions.membership().log()).logsumexp(1)
+        total = cross_entropy(
+            scores, targets, ignore_index=-1, reduction="sum", label_smoothing=self.smoothing
+        )
+        return total / torch.count_nonzero(targets >= 0).clamp(min=1)

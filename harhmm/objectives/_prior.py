@@ -4,8 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from harhmm._errors import InputError, require_range
-from harhmm.emissions import Gaussian
-from harhmm.emissions._base import to_float64
+from harhmm.emissions import Gaussian, to_float64
 
 # Beside the means, a step of 0.1 in another parameter costs as much as one deviation.
 _BESIDE_MEANS = 100.0
@@ -46,7 +45,7 @@ class MAPPrior(nn.Module):
         require_range("shift_weight", 1 if shift_weight is None else shift_weight, 1e-9)
         if getattr(hmm, "emission", hmm) is None:
             raise InputError("a prior needs a model with an emission: fit it first")
-        self.weight, self.shift_weight = weight, shift_weight
+        self.weight, self.shift_weight, self.isotropic = weight, shift_weight, isotropic
         self._places = {name: place for place, (name, _) in enumerate(hmm.named_parameters())}
         for place, parameter in enumerate(hmm.parameters()):
             self.register_buffer(f"centre_{place}", parameter.detach().clone())

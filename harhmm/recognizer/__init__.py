@@ -1,6 +1,14 @@
-"""Features, a model and the names of its activities: predict, adapt, stream, save and load."""
+"""Features, an HMM and the names of its activities: predict, adapt, stream, save and load."""
 
-from harhmm.recognizer._recognizer import Recognizer
-from harhmm.recognizer._stream import Stream
+from ._days import summary as summary
+from ._model_file import load_pipeline as load_pipeline
+from ._model_file import save_pipeline as save_pipeline
+from ._pipeline import Pipeline as Pipeline
+from ._recognizer import Recognizer
+from ._smoothing import smooth as smooth
+from ._stream import Stream
+from ._timeline import seconds_by_activity as seconds_by_activity
+from ._training import fit_novelty as fit_novelty
+from ._training import train_pipeline as train_pipeline
 
 __all__ = ["Recognizer", "Stream"]

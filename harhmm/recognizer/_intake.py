@@ -16,7 +16,7 @@ from harhmm.data import (
     blank_idle_rows,
     stream_head,
 )
-from harhmm.features._extractor import Extractor
+from harhmm.features import FeatureExtractor
 
 
 class Intake:
@@ -25,7 +25,7 @@ class Intake:
     Its output does not depend on how the samples are split among calls.
     """
 
-    def __init__(self, extractor: Extractor, rate_hz: float | None) -> None:
+    def __init__(self, extractor: FeatureExtractor, rate_hz: float | None) -> None:
         self._extractor = extractor
         self.rate_hz, self.clock = rate_hz, Clock()
         self.factors: list[float] | None = None
@@ -37,7 +37,7 @@ class Intake:
 
     def _select(self, channels: tuple[str, ...], units: tuple[str, ...], samples: Array) -> Array:
         """Select the model's channels from a source's, and remember their stated units."""
-        columns = self._extractor.columns(channels, "stream")
+        columns = self._extractor._columns(channels, "stream")
         self._stated_units = [units[column] for column in columns]
         return samples[:, columns]
 
@@ -137,7 +137,7 @@ class Intake:
             self._stated_units,
             extractor.units,
         )
-        self.factors = extractor.match(head)[1].tolist()
+        self.factors = extractor._match(head)[1].tolist()
         self.rate_hz = head.rate_hz
         return True
 

@@ -1,78 +1,90 @@
 """A pipeline as a model file; `docs/formats.md` describes it."""
 
+import json
 from collections.abc import Iterable
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import nn
 
-from harhmm import _container
+from harhmm import storage
+from harhmm._errors import InputError
 from harhmm._files import PathLike
-from harhmm._settings import stored_settings
-from harhmm.features._extractor import Extractor
-from harhmm.features._projection import Projection
-from harhmm.models import _spec
-from harhmm.models._activity import ActivityModel
+from harhmm._settings import settings
+from harhmm.features import FeatureExtractor
+from harhmm.models import HMM
+from harhmm.recipes import SPEC_KEYS, Recipe
+from harhmm.recognizer._novelty import NoveltyDetector
 from harhmm.recognizer._pipeline import Pipeline
-from harhmm.training._recipe import Recipe
-from harhmm.training._start import assemble, second_opinion_for
-from harhmm.transitions._lengths import Lengths
+
+_ZIP = b"PK\x03\x04"  # how the files of `torch.save` begin
 
 
-def save(pipeline: Pipeline, path: PathLike) -> None:
-    """Write the pipeline to a safetensors file, atomically."""
-    _container.write(path, "model", pipeline.model.state_dict(), _description(pipeline))
-
-
-def _description(pipeline: Pipeline) -> dict[str, Any]:
-    model = pipeline.model
-    recipe = replace(
-        pipeline.recipe,
-        emission={},
-        emission_scale=model.emission_scale,
-        decoder=model.decoder,
-        chain=model.graph.chain,
-        durations=pipeline.recipe.durations * (model.lengths is not None),
-    )
+def description_of(pipeline: Pipeline) -> dict[str, Any]:
+    """Describe all of a pipeline but its tensors."""
+    defaults = Recipe()
+    plain = replace(pipeline.recipe, **{key: getattr(defaults, key) for key in SPEC_KEYS})
     return {
         "activities": pipeline.activities,
         "input": pipeline.extractor._layout(),
-        "recipe": asdict(recipe),
-        "emission": _spec.described(model.emission_spec),
-        "general": model.general_spec and _spec.described(model.general_spec),
-        "states": model.graph.states,
-        "projected": model.projection.matrix is not None,
+        "recipe": asdict(plain),
+        "hmm": storage.serialize(pipeline.hmm, pipeline.hmm.get_params()),
+        "former_checksum": pipeline.former_checksums.get(pipeline.checksum())
+        if pipeline.former_checksums
+        else None,
     }
 
 
-def load(path: PathLike, classes: Iterable[type | nn.Module] = ()) -> Pipeline:
-    """From a file or a run's folder. `classes` are the user's own emissions."""
-    classes = list(classes)
-    path = Path(path, "model.safetensors") if Path(path).is_dir() else path
-    with _container.read(path, "model") as (tensors, content):
-        emission = _spec.resolved(content["emission"], classes)
-        recipe = replace(stored_settings(Recipe, "model", content["recipe"]), emission=emission)
-        outputs = tensors["projection.matrix"].shape[1] if content["projected"] else None
-        projection = Projection(len(tensors["projection.mean"]), outputs)
-        with torch.random.fork_rng([]):
-            model = assemble(recipe, content["states"], projection)
-            model.second_opinion = second_opinion_for(recipe, model)
-            if recipe.durations:
-                least = tensors["lengths.least"].tolist()
-                model.lengths = Lengths(len(least), least, recipe.durations)
-            if content["general"]:
-                model.general_spec = spec = _spec.resolved(content["general"], classes)
-                model.general = _spec.build(spec, len(model.graph.owner), projection.n_outputs)
-        _fill(model, tensors)
-        extractor = Extractor._from_layout(content["input"])
-        return Pipeline(extractor, model.eval(), tuple(content["activities"]), recipe)
+def save_pipeline(pipeline: Pipeline, path: PathLike) -> None:
+    """Write the pipeline to a safetensors file, atomically."""
+    tensors = {f"novelty.{name}": value for name, value in pipeline.novelty._asdict().items()}
+    tensors |= {"calibration": pipeline.calibration, **pipeline.hmm.state_dict(prefix="hmm.")}
+    storage.write(path, "model", tensors, description_of(pipeline))
 
 
-def _fill(model: ActivityModel, tensors: _container.Tensors) -> None:
-    for name, buffer in list(model.named_buffers()):
-        if not buffer.numel() and name in tensors:  # its size came from the data
-            owner, _, attribute = name.rpartition(".")
-            setattr(model.get_submodule(owner), attribute, tensors[name])
-    model.to(tensors["calibration"].dtype).load_state_dict(tensors)
+def _built(content: dict[str, Any], tensors: storage.Tensors, classes: Iterable[Any]) -> Pipeline:
+    return Pipeline(
+        FeatureExtractor._from_layout(content["input"]),
+        storage.deserialize(HMM, content["hmm"], tensors, classes),
+        tuple(content["activities"]),
+        settings(
+            Recipe, "model", {k: v for k, v in content["recipe"].items() if k not in SPEC_KEYS}
+        ),
+    )
+
+
+def _is_checkpoint(path: Path) -> bool:
+    if path.suffix != ".ckpt" or not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(len(_ZIP)) == _ZIP
+
+
+def _from_checkpoint(path: Path, classes: Iterable[Any]) -> Pipeline:
+    saved = storage.read_checkpoint(path)
+    if not saved.get("description"):
+        raise InputError(f"{path}: this checkpoint describes no recognizer; it can only be resumed")
+    try:
+        return _built(json.loads(saved["description"]), saved["model"], classes)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def load_pipeline(path: PathLike, classes: Iterable[type | nn.Module] = ()) -> Pipeline:
+    """Read a model file, a run's folder or a checkpoint. `classes` are the user's own parts."""
+    path = Path(path, "model.safetensors") if Path(path).is_dir() else Path(path)
+    if _is_checkpoint(path):
+        return _from_checkpoint(path, classes)
+    with storage.read(path, "model") as (tensors, content, version):
+        if version < 3:
+            tensors, content = storage.upgrade_model(tensors, content)
+        state = {k.removeprefix("hmm."): v for k, v in tensors.items() if k.startswith("hmm.")}
+        pipeline = _built(content, state, classes)
+        former = content["former_checksum"]
+        return replace(
+            pipeline,
+            calibration=tensors["calibration"],
+            novelty=NoveltyDetector(tensors["novelty.centres"], tensors["novelty.radius"]),
+            former_checksums={pipeline.checksum(): former} if former else {},
+        )

@@ -1,21 +1,24 @@
 """What a `Recognizer` is made of, and the way from recordings to decoded windows."""
 
+import json
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 
+from harhmm import storage
 from harhmm._errors import InputError
-from harhmm.data._recording import Array, Recording, with_units
-from harhmm.data._wear import WearDetector
-from harhmm.data._windows import Windows, activity_key
-from harhmm.features._extractor import Extractor, collect
-from harhmm.models._activity import ActivityModel
-from harhmm.models._ragged import Ragged
+from harhmm._types import Array
+from harhmm.data import Recording, WearDetector, Windows, activity_key, with_units
+from harhmm.features import FeatureExtractor, collect
+from harhmm.models import HMM, ActivityParts
+from harhmm.recipes import Recipe
+from harhmm.recognizer._calibration import UNCALIBRATED, confidence
 from harhmm.recognizer._days import by_day
+from harhmm.recognizer._novelty import NoveltyDetector
 from harhmm.recognizer._scoring import seconds_beside_truth
 from harhmm.recognizer._timeline import (
     Decoded,
@@ -25,51 +28,68 @@ from harhmm.recognizer._timeline import (
     spans,
     window_table,
 )
-from harhmm.training._batches import chunks, log_emissions
-from harhmm.training._recipe import Recipe
+from harhmm.training import chunks, score_windows, trellis_of, uses_context
 
 _CHANNELS_SHOWN = 9
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Pipeline:
-    """Features, a model, the names of its activities, and the recipe that trained it."""
+    """A feature extractor, an HMM, the names of its activities, and the recipe that trained it.
 
-    extractor: Extractor
-    model: ActivityModel
+    Attributes:
+        calibration: Platt's slope and intercept, which turn a posterior into a confidence.
+        former_checksums: maps this model's `checksum` to the one that it had in an older format.
+    """
+
+    extractor: FeatureExtractor
+    hmm: HMM
     activities: tuple[str, ...]
     recipe: Recipe
+    calibration: torch.Tensor = UNCALIBRATED
+    novelty: NoveltyDetector = field(default_factory=NoveltyDetector)
+    former_checksums: dict[str, str] = field(default_factory=dict)
 
-    def with_model(self, model: ActivityModel) -> "Pipeline":
-        """The same around an adapted model."""
-        return replace(self, model=model.eval())
+    @property
+    def parts(self) -> ActivityParts:
+        """The modules of the HMM by name."""
+        return ActivityParts.of(self.hmm)
+
+    def with_parts(self, parts: ActivityParts) -> "Pipeline":
+        """Return this pipeline around an adapted model."""
+        return replace(self, hmm=parts.to_hmm())
+
+    def checksum(self) -> str:
+        """Identify the model, for the state of a stream."""
+        return storage.checksum(self.hmm.state_dict(), json.dumps(self.activities))
+
+    @property
+    def reads_whole_sequences(self) -> bool:
+        """Whether a window's scores depend on its neighbours."""
+        return uses_context(self.hmm, len(self.parts.projection.get_buffer("mean")))
 
     def facts(self) -> dict[str, str]:
-        """A description for people."""
+        """Describe the pipeline in words."""
         extractor = self.extractor
         channels = with_units(extractor.channels, extractor.units)
         if len(channels) > _CHANNELS_SHOWN:
             channels[_CHANNELS_SHOWN:] = ["..."]
-        rhythm = f"{extractor.window_s:g} s every {extractor.hop_s:g} s"
+        timing = f"{extractor.window_s:g} s every {extractor.hop_s:g} s"
         if extractor.margin:
-            rhythm += f", with {extractor.margin_s:g} s of context on either side"
-        emission = f"{type(self.model.emission).__name__} emissions"
-        emission += ", and a network" * self.model.has_network
+            timing += f", with {extractor.margin_s:g} s of context on either side"
+        emission = f"{type(self.parts.emission).__name__} emissions"
+        emission += ", and a network" * (self.parts.network is not None)
         return {
             "activities": ", ".join(self.activities),
             "channels": ", ".join(channels),
-            "windows": f"{rhythm}, at {extractor.rate_hz:g} Hz",
-            "model": f"{len(self.model.graph.owner)} states with {emission}",
+            "windows": f"{timing}, at {extractor.rate_hz:g} Hz",
+            "model": f"{self.hmm.n_states} states with {emission}",
         }
 
-    def choices(self, history: Any) -> dict[str, str]:
-        """What training decided by itself, in words."""
-        return {"windows": self.facts()["windows"], **history.choices}
-
     def corpus(self, recordings: Iterable[Recording], any_length: bool = False) -> list[Windows]:
-        """The windows of those recordings that have any; at least one must."""
+        """Compute the windows of those recordings that have any; at least one must."""
         corpus = [
-            self.extractor.windows(recording, any_length=any_length) for recording in recordings
+            self.extractor._windows(recording, any_length=any_length) for recording in recordings
         ]
         if not corpus:
             raise InputError("there is no recording")
@@ -84,7 +104,7 @@ class Pipeline:
         )
 
     def relabelled(self, windows: Windows) -> Windows:
-        """With labels that count the model's activities. Any other activity is refused."""
+        """Make the labels index the model's activities. Any other activity is refused."""
         known = windows.relabelled(self.activities)
         if (lost := windows.labelled & ~known.labelled).any():
             name = windows.activities[windows.labels[lost.argmax()]]
@@ -95,20 +115,22 @@ class Pipeline:
         return known
 
     def decode(self, windows: Windows) -> Decoded:
-        """From their features."""
-        return self._decode(log_emissions(self.model, windows), windows)
+        """Decode one recording from its features."""
+        return self._decode(score_windows(self.hmm, windows.features, windows.lengths), windows)
 
     def _decode(self, scores: torch.Tensor, windows: Windows) -> Decoded:
-        lengths = torch.from_numpy(windows.lengths).to(scores.device)
-        return self.calibrated(*self.model.decode_scores(scores, lengths))
+        return self.calibrated(
+            *trellis_of(self.hmm, scores, windows.lengths).decode(self.hmm.decoder)
+        )
 
     def calibrated(self, answers: torch.Tensor, posteriors: torch.Tensor) -> Decoded:
-        """The answers [window] with their confidence, from posteriors [window, activity]."""
-        answers, posteriors = answers.to(self.model._device), posteriors.to(self.model._device)
-        confidence = self.model.confidence(posteriors.gather(1, answers[:, None])[:, 0])
-        codes = answers.cpu().numpy()
-        changes = crossings(codes, posteriors.double().cpu().numpy()) if self.recipe.tune else None
-        return Decoded(codes, confidence.cpu().numpy(), changes)
+        """Give the answers [window] a confidence, from the posteriors [window, activity]."""
+        answers, posteriors = answers.cpu(), posteriors.cpu()
+        answered = posteriors.gather(1, answers[:, None])[:, 0]
+        codes, changes = answers.numpy(), None
+        if self.recipe.boundaries == "crossing":
+            changes = crossings(codes, posteriors.double().numpy())
+        return Decoded(codes, confidence(answered, self.calibration).numpy(), changes)
 
     @torch.no_grad()
     def decode_pieces(
@@ -116,7 +138,7 @@ class Pipeline:
     ) -> tuple[Windows, Decoded]:
         """Decode one recording of any length. Only a sequence network holds all its features."""
         about: dict[str, Any] = {}
-        wear = WearDetector()
+        wear, whole, parts = WearDetector(), self.reads_whole_sequences, self.parts
 
         def watched() -> Iterator[Recording]:
             for piece in pieces:
@@ -125,18 +147,25 @@ class Pipeline:
                     wear.add(piece)
                 yield piece
 
-        blocks = self.extractor.blocks(watched(), any_length=True)
-        windows = collect(
-            (self._scores(rows, unknown), starts, ends) for rows, starts, ends in blocks
-        )
+        def reduced(features: Array) -> Array:
+            """Keep a block's scores, or its features if need be, and then any novelty flag."""
+            if not len(features):
+                return features
+            kept = features if whole else score_windows(self.hmm, features).cpu().numpy()
+            if not unknown:
+                return kept
+            flags = [self.novelty(parts.projection(x)) for x in chunks(features, parts.device)]
+            return np.column_stack([kept, torch.cat(flags).cpu().numpy()])
+
+        blocks = self.extractor._blocks(watched(), any_length=True)
+        windows = collect((reduced(rows), starts, ends) for rows, starts, ends in blocks)
         if not len(windows):
             raise self._too_short(about["name"])
-        scores = torch.from_numpy(windows.features).to(self.model.calibration.device)
-        scores = scores[:, :-1] if unknown else scores
-        if self.model.needs_sequences:
-            lengths = torch.from_numpy(windows.lengths).to(scores.device)
-            scores = self.model.emit(scores, Ragged(lengths))
-        decoded = self._decode(scores, windows)
+        kept = windows.features[:, :-1] if unknown else windows.features
+        if whole:
+            decoded = self.decode(replace(windows, source=kept))
+        else:
+            decoded = self._decode(torch.from_numpy(kept).to(parts.device), windows)
         if unknown:
             novel = windows.features[:, -1] > 0
             decoded.activities[novel], decoded.confidence[novel] = -1, 0
@@ -145,22 +174,10 @@ class Pipeline:
             decoded.activities[still], decoded.confidence[still] = -2, 0
         return replace(windows, source=np.empty((len(windows), 0)), **about), decoded
 
-    def _scores(self, features: Array, unknown: bool) -> Array:
-        """The log emissions, or just the projected features if those need whole stretches.
-
-        If `unknown`, a last column says whether the window is novel.
-        """
-        model, parts = self.model, []
-        for inputs in map(model.inputs, chunks(model, features)):
-            own = inputs if model.needs_sequences else model.emit(inputs)
-            novel = [model.novelty(inputs[:, : model.n_projected])] if unknown else []
-            parts.append(torch.column_stack([own, *novel]))
-        return torch.cat(parts).cpu().numpy() if parts else features
-
     def timeline(
         self, results: Sequence[tuple[Windows, Decoded]], by_window: bool, named: bool = False
     ) -> pd.DataFrame:
-        """Rows for segments or windows. If `named`, or for several recordings, they say whose."""
+        """Tabulate segments or windows; if `named` or of several recordings, with their source."""
         if not results:
             raise InputError("there is no recording to predict")
         tabulate = window_table if by_window else segment_table
@@ -173,21 +190,21 @@ class Pipeline:
         return pd.concat(tables, ignore_index=True)
 
     def days(self, results: Sequence[tuple[Windows, Decoded]]) -> pd.DataFrame:
-        """The segments, cut at midnight. For several recordings, they say whose they are."""
+        """Tabulate the segments, cut at midnight; for several recordings, with their source."""
         tables = []
         for windows, decoded in results:
             starts, ends, segments = spans(windows, self.extractor, decoded)
             table = by_day(windows.clock, starts, ends, named(self.activities, segments.activities))
-            whose = {"recording": windows.name, "subject": windows.subject}
-            tables.append(table.assign(**whose) if len(results) > 1 else table)
+            source = {"recording": windows.name, "subject": windows.subject}
+            tables.append(table.assign(**source) if len(results) > 1 else table)
         return pd.concat(tables, ignore_index=True)
 
     def seconds_beside_truth(self, windows: Windows, decoded: Decoded) -> pd.DataFrame:
-        """The table of time that an `Evaluation` takes."""
+        """Make the table of time that an `Evaluation` takes."""
         return seconds_beside_truth(windows, self.extractor, self.activities, decoded)
 
     def beside_truth(self, windows: Windows, decoded: Decoded) -> pd.DataFrame:
-        """The rows that an `Evaluation` takes; `truth` is None where a window is not scored."""
+        """Make the rows that an `Evaluation` takes; `truth` is None for an unscored window."""
         table = window_table(windows, self.extractor, self.activities, decoded)
         spelling = {activity_key(name): name for name in self.activities}
         names = [spelling.get(activity_key(name), name) for name in windows.activities]

@@ -1,9 +1,12 @@
 """A trained recognizer of activities."""
 
+import copy
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
+import torch
 from torch import nn
 
 from harhmm._errors import InputError, require_choice
@@ -11,22 +14,19 @@ from harhmm._files import PathLike
 from harhmm._options import ReadOptions
 from harhmm._progress import print_table
 from harhmm._settings import from_preset
-from harhmm.adaptation import _methods
-from harhmm.adaptation._community import Community
-from harhmm.adaptation._map import is_gaussian
-from harhmm.adaptation._settings import METHODS, AdaptSettings
-from harhmm.data._bouts import Bouts
-from harhmm.data._reading import read_all, read_recordings
-from harhmm.data._subjects import Subjects
-from harhmm.data._windows import Windows, activities_in
+from harhmm._targets import as_spec
+from harhmm.adaptation import METHODS, AdaptSettings, first_share
+from harhmm.data import Bouts, Subjects, Windows, activities_in, read_all, read_recordings
 from harhmm.features import FeatureExtractor, training_corpus
-from harhmm.features._extractor import Extractor
-from harhmm.models._spec import TARGET
-from harhmm.recognizer import _days, _model_file
+from harhmm.models import HMM
+from harhmm.recipes import SPEC_KEYS, Recipe
+from harhmm.recognizer import _days
+from harhmm.recognizer._model_file import load_pipeline, save_pipeline
 from harhmm.recognizer._pipeline import Pipeline
 from harhmm.recognizer._stream import Stream
 from harhmm.recognizer._timeline import Decoded
-from harhmm.training._recipe import Recipe
+from harhmm.recognizer._training import train_pipeline
+from harhmm.recognizer._view import EmissionView
 
 if TYPE_CHECKING:
     from harhmm.evaluation import Evaluation
@@ -55,9 +55,24 @@ class Recognizer:
         return self._pipeline.activities
 
     @property
+    def hmm(self) -> HMM:
+        """The whole model, from features to activities. Its `classify` gives the answers here."""
+        return self._pipeline.hmm
+
+    @property
+    def features(self) -> FeatureExtractor:
+        """Computes the input of `hmm` from recordings, with labels that index `activities`."""
+        extractor = copy.copy(self._pipeline.extractor)
+        extractor.activities = self.activities
+        return extractor
+
+    @cached_property
     def model(self) -> nn.Module:
-        """Maps features to log emissions; its `emission` is one of `harhmm.emissions`, or yours."""
-        return self._pipeline.model
+        """A view of `hmm` that maps features to unscaled log emissions.
+
+        Its `emission` is one of `harhmm.emissions`, or yours. `to(device)` moves the whole model.
+        """
+        return EmissionView(self.hmm)
 
     @property
     def channels(self) -> tuple[str, ...]:
@@ -76,9 +91,11 @@ class Recognizer:
 
     @property
     def transition(self) -> pd.DataFrame:
-        """The chance of each activity (a column) in the window after another (a row)."""
-        chances = self._pipeline.model.graph.between_activities().cpu().numpy()
-        return pd.DataFrame(chances, self.activities, self.activities)
+        """The probability of each activity (a column) in the window after another (a row)."""
+        with torch.no_grad():
+            member = self.hmm.transitions.membership()
+            between = (member / member.sum(0)).T @ self.hmm.transition @ member
+        return pd.DataFrame(between.cpu().numpy(), self.activities, self.activities)
 
     def __repr__(self) -> str:
         facts = (f"  {name}: {text}" for name, text in self._pipeline.facts().items())
@@ -105,35 +122,39 @@ class Recognizer:
         Args:
             data: labelled recordings.
             model: a preset, as in `model=...` on the command line.
-            features: a preset; changes to the preset "auto"; or a `FeatureExtractor`.
+            features: a preset; changes to the preset "auto"; or a `FeatureExtractor`, which is
+                used as it is if it has been fitted.
             seed: the same seed and threads give the same model.
             progress: whether to show progress bars, and what training chose.
             trainer: arguments of `lightning.Trainer`.
             changes: keys of the model's section, such as `states=3` or `mmie={"boost": 1.0}`.
                 `emission` may be a class, or a module, such as a pretrained network, which is
                 copied. It has an output for each state, in the order of the activities' names.
+                `transitions`, `objective`, `optimizer` and `scheduler` may be classes too, and
+                `stages` a list of `harhmm.recipes.Stage`.
 
         Returns:
             The trained recognizer.
         """
-        from harhmm.training._fit import fit
-        from harhmm.training._runner import Runner
+        from harhmm.recipes import warn_of_unread_keys
+        from harhmm.training import Runner
 
-        if isinstance(changes.get("emission"), type | nn.Module):
-            changes["emission"] = {TARGET: changes["emission"]}
-        recipe = from_preset(Recipe, "model", model, changes)
+        given = {key: changes.pop(key) for key in SPEC_KEYS if changes.get(key) is not None}
+        specs = {key: as_spec(value) for key, value in given.items() if key != "stages"}
+        recipe = from_preset(Recipe, "model", model, changes | specs)
+        recipe.stages = list(given["stages"]) if "stages" in given else recipe.stages
+        warn_of_unread_keys(recipe, from_preset(Recipe, "model", model))
         runner = Runner(dict(trainer or {}), show=progress)
         chosen = features if isinstance(features, FeatureExtractor) else FeatureExtractor(features)
         recordings = list(Subjects().watch(read_recordings(data)))
         rate = recordings[0].rate_hz if recordings else 1.0
-        extractor = Extractor._from_settings(chosen.settings)
-        extractor = extractor._for_bouts(map(Bouts.of, recordings), rate)
+        extractor = copy.copy(chosen._for_bouts(map(Bouts.of, recordings), rate))
         corpus = training_corpus(recordings, extractor, cached=False)
         del recordings
-        trained, activities, history = fit(corpus, recipe, seed, runner)
-        pipeline = Pipeline(extractor, trained.cpu(), activities, recipe)
+        pipeline, log = train_pipeline(extractor, corpus, recipe, seed, runner)
+        pipeline.hmm.cpu()
         if progress:
-            print_table("Chosen in training", pipeline.choices(history))
+            print_table("Chosen in training", log["chosen"])
         return cls(pipeline)
 
     def save(self, path: PathLike) -> None:
@@ -142,21 +163,22 @@ class Recognizer:
         Args:
             path: the file to write.
         """
-        _model_file.save(self._pipeline, path)
+        save_pipeline(self._pipeline, path)
 
     @classmethod
     def load(cls, path: PathLike, classes: Iterable[type | nn.Module] = ()) -> "Recognizer":
         """Read a model file, which runs no code.
 
         Args:
-            path: the file, or a run's folder.
-            classes: the class of your own emission, if the model has one; or a module of that
-                architecture, if it was trained from an instance.
+            path: the file, a run's folder, or a `.ckpt` of training. A checkpoint gives the model
+                as it stood then, with an uncalibrated confidence.
+            classes: the classes of your own emission or transitions, if the model has any; or a
+                module of that architecture, if it was trained from an instance.
 
         Returns:
             The recognizer.
         """
-        return cls(_model_file.load(path, classes))
+        return cls(load_pipeline(path, classes))
 
     def predict(
         self,
@@ -238,7 +260,7 @@ class Recognizer:
         read_options: Mapping[str, Any] | None = None,
         **changes: Any,
     ) -> "Recognizer":
-        """Fit the model to one wearer, on the device where `model` is.
+        """Fit the model to one wearer, on the device where `hmm` is.
 
         Args:
             data: the wearer's recordings.
@@ -255,24 +277,20 @@ class Recognizer:
         pipeline, options = self._pipeline, read_options or {}
         corpus = pipeline.corpus(read_recordings(data, **options))
         method = method or ("map" if activities_in(corpus) else "unsupervised")
-        require_choice("method", method, METHODS[1:])
-        chosen = from_preset(AdaptSettings, "adapt", method, changes)
-        chosen.require_effect(is_gaussian(pipeline.model))
+        require_choice("method", method, [name for name in METHODS if name != "none"])
+        kind, settings = METHODS[method], from_preset(AdaptSettings, "adapt", method, changes)
+        kind.check(settings, pipeline.parts.emission)
         if "curves" in changes:
             raise InputError("adapt.curves need test subjects; use them with harhmm train")
-        if "fraction" in changes:
-            corpus = _methods.first_share(corpus, chosen.share)
-        if method in ("unsupervised", "self_training"):
-            corpus = _methods.unlabelled(corpus)
-        corpus = [pipeline.relabelled(windows) for windows in corpus]
+        if changes.get("fraction") is not None:
+            corpus = first_share(corpus, changes["fraction"])
+        if not kind.ignores_labels:
+            corpus = [pipeline.relabelled(windows) for windows in corpus]
         others = None
-        if method in _methods.NEED_COMMUNITY and community is not None:
-            theirs = pipeline.corpus(read_recordings(community, **options))
-            theirs = [windows.relabelled(self.activities) for windows in theirs]
-            size = pipeline.recipe.sample_windows
-            others = Community(pipeline.model, theirs, size, chosen.max_clusters, seed)
-        model = _methods.adapted(pipeline.model, corpus, chosen, pipeline.recipe, seed, others)
-        return Recognizer(pipeline.with_model(model))
+        if kind.needs_community and community is not None:
+            others = pipeline.corpus(read_recordings(community, **options))
+        adaptation = kind(pipeline.parts, self.activities, settings, pipeline.recipe, seed, others)
+        return Recognizer(pipeline.with_parts(adaptation.adapt(corpus)))
 
     def stream(
         self,
@@ -301,7 +319,7 @@ class Recognizer:
         online = None
         if adapt is not False:
             online = from_preset(AdaptSettings, "adapt", "online", {} if adapt is True else adapt)
-            online.require_effect(gaussian=True)
-            if online.share < 1:
+            METHODS["online"].check(online, self._pipeline.parts.emission)
+            if (online.fraction or 1) < 1:
                 raise InputError("a stream has no end, so adapt.fraction cannot apply")
         return Stream(self._pipeline, delay, rate_hz, online, unknown, Recognizer)

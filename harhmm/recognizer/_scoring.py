@@ -1,26 +1,26 @@
-"""Lay the segments that `predict` would write over the labels."""
+"""Compare the segments that `predict` would write with the labels, by time."""
 
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from harhmm.data._recording import Array
-from harhmm.data._windows import Windows, activity_key
-from harhmm.features._extractor import Extractor
+from harhmm._types import Array
+from harhmm.data import Windows, activity_key
+from harhmm.features import FeatureExtractor
 from harhmm.recognizer._timeline import Decoded, named, spans
 
 
 def _holding(starts: Array, ends: Array, moments: Array) -> Array:
-    """For each moment the interval that it lies in, or -1."""
+    """Return for each moment the interval that it lies in, or -1."""
     before = np.searchsorted(starts, moments, "right") - 1
     return np.where((before >= 0) & (moments < ends[before]), before, -1)
 
 
 def seconds_beside_truth(
-    windows: Windows, extractor: Extractor, names: Sequence[str], decoded: Decoded
+    windows: Windows, extractor: FeatureExtractor, names: Sequence[str], decoded: Decoded
 ) -> pd.DataFrame:
-    """The `seconds` for each `truth` and `predicted`, which is empty where there is no answer.
+    """Add up the `seconds` of each pair of `truth` and `predicted`, which is "" for no answer.
 
     Time that is nearest to a window which is not visible is not scored.
     """

@@ -1,35 +1,37 @@
 """Recognise activities while the samples arrive."""
 
-import json
+import copy
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
 import torch
 
-from harhmm import _container
+from harhmm import storage
 from harhmm._errors import InputError, counted, require_range
 from harhmm._files import PathLike
-from harhmm.adaptation._online import estimator_for
-from harhmm.adaptation._settings import AdaptSettings
-from harhmm.data._recording import Array
-from harhmm.features._framer import Framer, Frames
+from harhmm._types import Array
+from harhmm.adaptation import AdaptSettings, online_estimator
+from harhmm.features import Framer, Frames
+from harhmm.inference import FixedLagSmoother
+from harhmm.models import ActivityParts
+from harhmm.recognizer._calibration import confidence
 from harhmm.recognizer._intake import Intake
 from harhmm.recognizer._pipeline import Pipeline
-from harhmm.recognizer._smoother import FixedLag
 from harhmm.recognizer._timeline import Decoded, table
+from harhmm.training import score_windows
 
-_Face = TypeVar("_Face")
-_USUAL_DELAY_S = 5.0
+_Recognizer = TypeVar("_Recognizer")
+_DEFAULT_DELAY_S = 5.0
 _PUSH_SAMPLES = 1 << 16
 _Answers = tuple[Array, Array, Array]  # starts, activities, confidence
 
 
-class Stream(Generic[_Face]):
+class Stream(Generic[_Recognizer]):
     """From `Recognizer.stream`. The answers do not depend on how the samples are split into chunks.
 
     Attributes:
@@ -51,7 +53,7 @@ class Stream(Generic[_Face]):
         rate_hz: float | None,
         online: AdaptSettings | None,
         unknown: bool,
-        recognizer: Callable[[Pipeline], _Face],
+        recognizer: Callable[[Pipeline], _Recognizer],
     ) -> None:
         self._recognizer = recognizer
         self._pipeline, self._extractor = pipeline, pipeline.extractor
@@ -59,25 +61,26 @@ class Stream(Generic[_Face]):
             raise InputError(
                 "this model reads ready-made features, not samples, so it cannot stream"
             )
-        if pipeline.model.needs_sequences:
-            name = type(pipeline.model.emission).__name__
+        if pipeline.reads_whole_sequences:
+            name = type(pipeline.parts.emission).__name__
             raise InputError(f"{name} reads whole sequences, so it cannot stream; use predict")
         # A window answers for the hop around its centre, and resampling looks a little ahead.
         hop = self._extractor.hop_s
-        resampling = self._extractor.framer(0.75 * self._extractor.rate_hz).latency_s
+        resampling = self._extractor._framer(0.75 * self._extractor.rate_hz).latency_s
         least = (self._extractor.window_s + hop) / 2 + self._extractor.margin_s + resampling
         shortest = math.ceil(least * 100) / 100
-        delay = max(_USUAL_DELAY_S, shortest) if delay is None else delay
+        delay = max(_DEFAULT_DELAY_S, shortest) if delay is None else delay
         require_range("delay", delay, shortest, 3600)
         require_range("rate_hz", 1 if rate_hz is None else rate_hz, 1e-3, 1e6)
         lag = int((delay - least) / hop)
         self.delay = least + lag * hop
         self._settings = {"delay": delay, "online": online and asdict(online), "unknown": unknown}
         # In float64 the size of a batch changes no digit that is shown.
-        self._model = pipeline.model.clone().cpu().double().requires_grad_(False)
-        self._estimator = None if online is None else estimator_for(self._model, online)
+        self._hmm = copy.deepcopy(pipeline.hmm).cpu().double().requires_grad_(False).eval()
+        self._parts = ActivityParts.of(self._hmm)
+        self._estimator = None if online is None else online_estimator(self._parts, online)
         self._intake = Intake(self._extractor, rate_hz)
-        self._smoother = FixedLag(*self._model.chain(), lag)
+        self._smoother = FixedLagSmoother(*self._hmm.chain(), lag)
         self._framer: Framer | None = None
         self._waiting = np.empty((0, 2))  # the start and the novelty of each undecided window
         self._nothing = (self._intake.clock, self._table([]))
@@ -117,14 +120,14 @@ class Stream(Generic[_Face]):
 
     def _advance(self, times: Array | None, samples: Array, closing: bool = False) -> pd.DataFrame:
         answers: list[_Answers] = []
-        for own_times, own, reset in self._intake.take(times, samples, closing):
-            framer = self._framer = self._framer or self._extractor.framer(
+        for run_times, run, reset in self._intake.take(times, samples, closing):
+            framer = self._framer = self._framer or self._extractor._framer(
                 self._intake.rate_hz or 1
             )
             answers += map(self._decide, framer.close() if reset else ())
-            for at in range(0, len(own), _PUSH_SAMPLES):
+            for at in range(0, len(run), _PUSH_SAMPLES):
                 frames = framer.push(
-                    own_times[at : at + _PUSH_SAMPLES], own[at : at + _PUSH_SAMPLES]
+                    run_times[at : at + _PUSH_SAMPLES], run[at : at + _PUSH_SAMPLES]
                 )
                 answers += [
                     self._decide(f) for f in frames if len(f.starts) or f.closes_at is not None
@@ -139,41 +142,43 @@ class Stream(Generic[_Face]):
         return self._nothing[1].copy()
 
     def _decide(self, frames: Frames) -> _Answers:
-        model, scores = self._model, self._smoother.scores[:0]
+        parts, scores = self._parts, self._smoother.scores[:0]
         if len(frames.starts):
-            inputs = model.inputs(torch.from_numpy(self._extractor.describe(frames.windows)))
-            projected = inputs[:, : model.n_projected]
+            features = self._extractor._describe(frames.windows)
+            projected = parts.projection(torch.from_numpy(features))
             if self._estimator:
                 opens = (np.arange(len(projected)) == 0) & frames.opens
-                scores = torch.from_numpy(self._estimator.run(projected, opens)[0])
-                scores = scores + model.opinion_in(inputs)
+                emitted = torch.from_numpy(self._estimator.run(projected, opens)[0])
+                scores = parts.fuse(emitted, torch.from_numpy(features))
             else:
-                scores = model.emit(inputs)
+                scores = score_windows(self._hmm, features)
             wanted = self._settings["unknown"]
-            novel = model.novelty(projected).numpy() if wanted else np.zeros(len(projected))
+            novel = (
+                self._pipeline.novelty(projected).numpy() if wanted else np.zeros(len(projected))
+            )
             self._waiting = np.concatenate([self._waiting, np.stack([frames.starts, novel], 1)])
-        states = self._smoother.push(scores * model.emission_scale, frames.closes_at is not None)
-        best = (states @ model.graph.membership()).max(1)
+        states = self._smoother.push(scores, frames.closes_at is not None)
+        best = (states @ parts.graph.membership()).max(1)
         (starts, novel) = self._waiting[: len(states)].T
         self._waiting = self._waiting[len(states) :]
         return (
             starts,
             np.where(novel, -1, best.indices),
-            np.where(novel, 0, model.confidence(best.values)),
+            np.where(novel, 0, confidence(best.values, self._pipeline.calibration)),
         )
 
     def _table(self, answers: list[_Answers]) -> pd.DataFrame:
         nothing = (np.empty(0), np.empty(0, int), np.empty(0))
-        starts, activities, confidence = map(np.concatenate, zip(nothing, *answers, strict=True))
+        starts, activities, confidences = map(np.concatenate, zip(nothing, *answers, strict=True))
         return table(
             self._intake.clock,
             self._pipeline.activities,
             starts,
             starts + self._extractor.window_s,
-            Decoded(activities, confidence),
+            Decoded(activities, confidences),
         )
 
-    def adapted(self) -> _Face:
+    def adapted(self) -> _Recognizer:
         """Take what online adaptation has learned so far.
 
         Returns:
@@ -181,12 +186,8 @@ class Stream(Generic[_Face]):
         """
         if self._estimator is None:
             return self._recognizer(self._pipeline)
-        return self._recognizer(self._pipeline.with_model(self._estimator.model().float()))
-
-    def _model_checksum(self) -> str:
-        return _container.checksum(
-            self._pipeline.model.state_dict(), json.dumps(self._pipeline.activities)
-        )
+        hmm = self._estimator.parts().to_hmm().float().requires_grad_(True)
+        return self._recognizer(replace(self._pipeline, hmm=hmm))
 
     def save(self, path: PathLike) -> None:
         """Write the state, from which `Recognizer.stream(resume=path)` goes on exactly.
@@ -206,20 +207,20 @@ class Stream(Generic[_Face]):
         }
         tensors = {
             f"{part}.{name}": torch.as_tensor(array)
-            for part, own in parts.items()
-            for name, array in own.items()
+            for part, arrays in parts.items()
+            for name, array in arrays.items()
         }
         description = self._settings | {
-            "model": self._model_checksum(),
+            "model": self._pipeline.checksum(),
             "intake": self._intake.description(),
         }
-        _container.write(path, "stream", tensors, description)
+        storage.write(path, "stream", tensors, description)
 
     @classmethod
     def _resumed(
-        cls, pipeline: Pipeline, path: PathLike, recognizer: Callable[[Pipeline], _Face]
-    ) -> "Stream[_Face]":
-        with _container.read(path, "stream") as (tensors, saved):
+        cls, pipeline: Pipeline, path: PathLike, recognizer: Callable[[Pipeline], _Recognizer]
+    ) -> "Stream[_Recognizer]":
+        with storage.read(path, "stream") as (tensors, saved, _):
 
             def part(name: str) -> dict[str, Array]:
                 return {
@@ -236,14 +237,15 @@ class Stream(Generic[_Face]):
                 saved["unknown"],
                 recognizer,
             )
-            if saved["model"] != stream._model_checksum():
+            checksum = pipeline.checksum()
+            if saved["model"] not in (checksum, pipeline.former_checksums.get(checksum)):
                 raise InputError("is the state of a stream with another model")
             stream._intake.restore(saved["intake"], **part("intake"))
             stream._waiting = part("windows")["waiting"]
             for name, array in part("smoother").items():
                 setattr(stream._smoother, name, torch.from_numpy(array))
             if part("framer"):
-                stream._framer = stream._extractor.framer(saved["intake"]["rate_hz"])
+                stream._framer = stream._extractor._framer(saved["intake"]["rate_hz"])
                 stream._framer.restore(part("framer"))
             if stream._estimator:
                 stream._estimator.restore(part("online"))

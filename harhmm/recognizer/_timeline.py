@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from harhmm.data._clock import Clock
-from harhmm.data._recording import Array
-from harhmm.data._windows import Windows
-from harhmm.features._extractor import Extractor
+from harhmm._types import Array
+from harhmm.data import Clock, Windows
+from harhmm.features import FeatureExtractor
 
 UNKNOWN, UNWORN = "unknown", "unworn"
 
@@ -19,7 +18,7 @@ class Decoded(NamedTuple):
 
     Attributes:
         activities: -1 is unknown, and -2 unworn.
-        confidence: the chance that each is right.
+        confidence: the probability that each is right.
         changes: where the activity changes, how far from the last window's centre toward this
             one's, between 0 and 1. If None, midway.
     """
@@ -30,7 +29,7 @@ class Decoded(NamedTuple):
 
 
 def crossings(activities: Array, posteriors: Array) -> Array:
-    """`Decoded.changes`: where the posteriors [window, activity] cross, if joined by lines."""
+    """Find `Decoded.changes`: where the linearly interpolated posteriors cross."""
     rows, before = np.arange(len(activities)), np.roll(activities, 1)
     behind = (posteriors[rows - 1, before] - posteriors[rows - 1, activities]).clip(0)
     ahead = (posteriors[rows, activities] - posteriors[rows, before]).clip(0)
@@ -38,14 +37,14 @@ def crossings(activities: Array, posteriors: Array) -> Array:
 
 
 def named(names: Sequence[str], codes: Array) -> Array:
-    """The name for each of `Decoded.activities`."""
+    """Return the name for each of `Decoded.activities`."""
     return np.asarray(np.array([*names, UNWORN, UNKNOWN], object)[codes])
 
 
 def table(
     clock: Clock, names: Sequence[str], starts: Array, ends: Array, decoded: Decoded
 ) -> pd.DataFrame:
-    """Rows in the clock's own notation."""
+    """Make a table of intervals, with times in the clock's notation."""
     return pd.DataFrame({
         "start": clock.show(starts),
         "end": clock.show(ends, like=ends - 1e-6),
@@ -55,9 +54,9 @@ def table(
 
 
 def window_table(
-    windows: Windows, extractor: Extractor, names: Sequence[str], decoded: Decoded
+    windows: Windows, extractor: FeatureExtractor, names: Sequence[str], decoded: Decoded
 ) -> pd.DataFrame:
-    """A row for each window, from its first sample to its end."""
+    """Make a row for each window, from its first sample to its end."""
     return table(
         windows.clock,
         names,
@@ -67,8 +66,10 @@ def window_table(
     )
 
 
-def spans(windows: Windows, extractor: Extractor, decoded: Decoded) -> tuple[Array, Array, Decoded]:
-    """The starts and ends of segments in seconds, with their activities and mean confidence.
+def spans(
+    windows: Windows, extractor: FeatureExtractor, decoded: Decoded
+) -> tuple[Array, Array, Decoded]:
+    """Return the segments' starts and ends in seconds, with activities and mean confidence.
 
     A change lies between two windows' centres. Segments reach to a gap, and not across it.
     """
@@ -88,16 +89,16 @@ def spans(windows: Windows, extractor: Extractor, decoded: Decoded) -> tuple[Arr
 
 
 def segment_table(
-    windows: Windows, extractor: Extractor, names: Sequence[str], decoded: Decoded
+    windows: Windows, extractor: FeatureExtractor, names: Sequence[str], decoded: Decoded
 ) -> pd.DataFrame:
-    """A row for each run of one activity."""
+    """Make a row for each segment, which is a run of windows with one activity."""
     return table(windows.clock, names, *spans(windows, extractor, decoded))
 
 
 def seconds_by_activity(
-    extractor: Extractor, names: Sequence[str], windows: Windows, decoded: Decoded
+    extractor: FeatureExtractor, names: Sequence[str], windows: Windows, decoded: Decoded
 ) -> dict[str, float]:
-    """The time that the segments cover."""
+    """Add up the time that the segments of each activity cover."""
     starts, ends, segments = spans(windows, extractor, decoded)
     totals = pd.Series(ends - starts).groupby(segments.activities).sum()
     return dict(zip(named(names, totals.index.to_numpy()), totals, strict=True))

@@ -1,18 +1,48 @@
-"""LightningModules that train an `HMM`: by gradient, and by Baum-Welch.
+"""Lightning's side of training: modules for an `HMM`, a data module, and resumable fits.
 
-They are imported when they are first used, since Lightning takes seconds.
+The names that need Lightning are imported when they are first used, since that takes seconds.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-if TYPE_CHECKING:
-    from harhmm.training._modules import BaumWelchModule, HMMModule
+from ._batches import Batch as Batch
+from ._batches import PieceBatches as PieceBatches
+from ._batches import RandomWindowBatches as RandomWindowBatches
+from ._processes import ProcessGroup as ProcessGroup
+from ._processes import devices_of as devices_of
+from ._windows import chunks as chunks
+from ._windows import fair_sample as fair_sample
+from ._windows import project_windows as project_windows
+from ._windows import sample_windows as sample_windows
+from ._windows import score_windows as score_windows
+from ._windows import trellis_of as trellis_of
+from ._windows import uses_context as uses_context
 
-__all__ = ["BaumWelchModule", "HMMModule"]
+if TYPE_CHECKING:
+    from ._arguments import check_trainer_arguments as check_trainer_arguments
+    from ._arguments import quiet as quiet
+    from ._datamodule import BatchesDataModule as BatchesDataModule
+    from ._datamodule import RecordingDataModule
+    from ._modules import BaumWelchModule, HMMModule
+    from ._runner import Fit as Fit
+    from ._runner import Runner as Runner
+
+__all__ = ["BaumWelchModule", "HMMModule", "RecordingDataModule"]
+
+_HOMES = {
+    "BatchesDataModule": "_datamodule",
+    "BaumWelchModule": "_modules",
+    "Fit": "_runner",
+    "HMMModule": "_modules",
+    "RecordingDataModule": "_datamodule",
+    "Runner": "_runner",
+    "check_trainer_arguments": "_arguments",
+    "quiet": "_arguments",
+}
 
 
 def __getattr__(name: str) -> Any:
-    if name in __all__:
-        return getattr(import_module("harhmm.training._modules"), name)
-    raise AttributeError(f"module 'harhmm.training' has no attribute {name!r}")
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

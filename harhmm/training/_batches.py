@@ -1,61 +1,79 @@
-"""Batches of pieces of recordings, read from their feature files as they are needed."""
+"""Data sets of ready-made batches, which the processes of a run split among them.
 
-from collections.abc import Iterator, Sequence
+All processes form the same batches and take a share of each, so together they take exactly the
+steps that one process would. Unlike under a `DistributedSampler`, nothing is repeated or dropped.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
+from torch.utils.data import IterableDataset
 
-from harhmm.data._recording import UNLABELLED, Array
-from harhmm.data._windows import Windows
-from harhmm.models._activity import ActivityModel, Batch
-from harhmm.models._ragged import Ragged
+from harhmm._types import Array
+from harhmm.data import UNLABELLED, Windows
 
-
-def pieces_of(corpus: Sequence[Windows], longest: int) -> Array:
-    """[piece, (recording, first, end)]: stretches, cut evenly, that have a visible window."""
-    pieces = []
-    for number, windows in enumerate(corpus):
-        lengths = windows.lengths
-        cuts = -(-lengths // longest)
-        stretch = np.repeat(np.arange(len(lengths)), cuts)
-        place = np.arange(len(stretch)) - (cuts.cumsum() - cuts)[stretch]
-        offset = (lengths.cumsum() - lengths)[stretch]
-        first, end = (offset + lengths[stretch] * at // cuts[stretch] for at in (place, place + 1))
-        seen = np.concatenate([[0], windows.visible.cumsum()])
-        pieces.append(
-            np.stack([np.full(len(first), number), first, end], 1)[seen[end] > seen[first]]
-        )
-    return np.concatenate(pieces)
+_LARGEST = np.finfo(np.float32).max
 
 
-def read(corpus: Sequence[Windows], pieces: Array, salt: tuple[int, ...] = ()) -> Batch:
-    """The pieces, grouped by recording. With none, one missing window, which counts for nothing."""
-    if not len(pieces):
-        nothing = torch.full((1, corpus[0].features.shape[1]), torch.nan)
-        return Batch(nothing, torch.tensor([UNLABELLED]), torch.tensor([1]), torch.tensor([0]))
-    pieces = pieces[np.argsort(pieces[:, 0], kind="stable")]
-    features, labels, draws = [], [], []
-    for number in np.unique(pieces[:, 0]):
-        windows, (_, first, end) = corpus[number], pieces[pieces[:, 0] == number].T
-        rows = np.arange((end - first).sum()) + np.repeat(end - (end - first).cumsum(), end - first)
-        features.append(windows.features.take(rows, 0))
-        features[-1][~(visible := windows.visible[rows])] = np.nan
-        labels.append(np.where(visible, windows.labels[rows], UNLABELLED))
-        draws.append(rows + np.random.default_rng([number, *salt]).integers(2**31))
-    arrays = (
-        np.concatenate(features),
-        np.concatenate(labels),
-        pieces[:, 2] - pieces[:, 1],
-        np.concatenate(draws),
-    )
-    return Batch(*map(torch.from_numpy, arrays))
+class Batch:
+    """Unpacks and indexes as `(x, labels, lengths)`, padded like any batch of an `HMMModule`.
+
+    Attributes:
+        seeds: one for each real step, end to end, whichever process holds that step.
+    """
+
+    def __init__(self, x: Tensor, labels: Tensor, lengths: Tensor, seeds: Tensor) -> None:
+        self._tensors, self.seeds = (x, labels, lengths), seeds
+
+    @classmethod
+    def empty(cls, n_features: int) -> "Batch":
+        """Make the share of a process that gets nothing: one missing, unlabelled window."""
+        x, labels = torch.full((1, 1, n_features), torch.nan), torch.tensor([[UNLABELLED]])
+        return cls(x, labels, torch.tensor([1]), torch.tensor([0]))
+
+    def __iter__(self) -> Iterator[Tensor]:
+        return iter(self._tensors)
+
+    def __len__(self) -> int:
+        return len(self._tensors)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._tensors[index]
+
+    def to(self, device: torch.device) -> "Batch":
+        """Move to a device. The lengths stay on the host, as for packed sequences in torch."""
+        x, labels, lengths = self
+        return Batch(x.to(device), labels.to(device), lengths, self.seeds.to(device))
 
 
-class Batches:
-    """One process's share of every batch.
+class ShardedBatches(IterableDataset[Batch]):
+    """The base of the data sets here.
 
-    All processes form the same batches and split each among them, so together they take exactly the
-    steps that one process would: no piece is repeated to even out the shares, and none is dropped.
+    Attributes:
+        n_labelled: the labelled steps in an epoch, over all processes.
+        position: gives the rank, the number of processes and the epoch. It is called at the first
+            batch, because a resumed fit makes its iterator before it knows the epoch.
+    """
+
+    n_labelled: int
+    position: Callable[[], tuple[int, int, int]] = staticmethod(lambda: (0, 1, 0))
+
+    def __len__(self) -> int:
+        raise NotImplementedError
+
+
+class PieceBatches(ShardedBatches):
+    """Cuts the stretches between gaps evenly into pieces, and reads batches of those on demand.
+
+    A window that is held out enters as a missing observation without a label.
+
+    Args:
+        corpus: the recordings' windows.
+        piece_windows, batch_windows: the most windows in a piece, and the mean number in a batch.
+        seed: shuffles the pieces anew in each epoch; without it they stay in order.
     """
 
     def __init__(
@@ -65,11 +83,11 @@ class Batches:
         batch_windows: int,
         seed: int | None = None,
     ) -> None:
-        self.corpus, self.seed = corpus, seed
-        self.rank, self.processes, self.epoch = 0, 1, 0
-        self.n_windows = sum(int(windows.visible.sum()) for windows in corpus)
+        self._corpus, self._seed = corpus, seed
         self.n_labelled = sum(int(windows.labelled.sum()) for windows in corpus)
-        self._pieces = pieces_of(corpus, piece_windows)
+        self._pieces = np.concatenate(
+            [_pieces(number, windows, piece_windows) for number, windows in enumerate(corpus)]
+        )
         total = int((self._pieces[:, 2] - self._pieces[:, 1]).sum())
         self._count = min(len(self._pieces), -(-total // batch_windows))
 
@@ -77,32 +95,81 @@ class Batches:
         return self._count
 
     def __iter__(self) -> Iterator[Batch]:
-        pieces = self._pieces
-        if self.seed is not None:
-            pieces = np.random.default_rng([self.seed, self.epoch]).permutation(pieces)
+        (rank, size, epoch), pieces = self.position(), self._pieces
+        if self._seed is not None:
+            pieces = np.random.default_rng([self._seed, epoch]).permutation(pieces)
         for batch in np.array_split(pieces, self._count):
-            yield read(
-                self.corpus, batch[self.rank :: self.processes], (self.seed or 0, self.epoch)
-            )
+            yield self._read(batch[rank::size], epoch)
+
+    def _read(self, pieces: Array, epoch: int) -> Batch:
+        n_features = self._corpus[0].features.shape[1]
+        if not len(pieces):
+            return Batch.empty(n_features)
+        pieces = pieces[np.argsort(pieces[:, 0], kind="stable")]
+        lengths = pieces[:, 2] - pieces[:, 1]
+        x = np.zeros((len(pieces), lengths.max(), n_features), np.float32)
+        labels, seeds = np.full(x.shape[:2], UNLABELLED), []
+        for number in np.unique(pieces[:, 0]):
+            windows, members = self._corpus[number], np.flatnonzero(pieces[:, 0] == number)
+            member, time = np.nonzero(np.arange(x.shape[1]) < lengths[members, None])
+            member = members[member]
+            rows = pieces[member, 1] + time
+            features, visible = windows.features.take(rows, 0), windows.visible[rows]
+            features[~visible] = np.nan
+            x[member, time] = features.clip(-_LARGEST, _LARGEST, out=features)
+            labels[member, time] = np.where(visible, windows.labels[rows], UNLABELLED)
+            random = np.random.default_rng([number, self._seed or 0, epoch])
+            seeds.append(rows + random.integers(2**31))
+        return Batch(*map(torch.from_numpy, (x, labels, lengths, np.concatenate(seeds))))
 
 
-def chunks(model: ActivityModel, features: Array) -> Iterator[torch.Tensor]:
-    """Features in bounded parts, on the model's device."""
-    for at in range(0, len(features), 4096):
-        yield torch.from_numpy(np.array(features[at : at + 4096])).to(model.calibration.device)
+def _pieces(number: int, windows: Windows, longest: int) -> Array:
+    """Return [piece, (recording, first, end)] for the pieces that have a visible window."""
+    lengths = windows.lengths
+    cuts = -(-lengths // longest)
+    stretch = np.repeat(np.arange(len(lengths)), cuts)
+    place = np.arange(len(stretch)) - (cuts.cumsum() - cuts)[stretch]
+    offset = (lengths.cumsum() - lengths)[stretch]
+    first, end = (offset + lengths[stretch] * at // cuts[stretch] for at in (place, place + 1))
+    visible = np.concatenate([[0], windows.visible.cumsum()])
+    pieces: Array = np.stack([np.full(len(first), number), first, end], 1)
+    return pieces.compress(visible[end] > visible[first], axis=0)
 
 
-@torch.no_grad()
-def log_emissions(model: ActivityModel, windows: Windows) -> torch.Tensor:
-    """[window, state] for a whole recording."""
-    if model.needs_sequences:
-        lengths = torch.from_numpy(windows.lengths).to(model.calibration.device)
-        inputs = [model.inputs(part) for part in chunks(model, windows.features)]
-        return model.emit(torch.cat(inputs), Ragged(lengths))
-    return torch.cat([model(part) for part in chunks(model, windows.features)])
+class RandomWindowBatches(ShardedBatches):
+    """Draws single windows with replacement, each as a sequence of length 1.
 
+    Args:
+        features, labels, weights: [window, feature], and each window's label and sampling weight.
+        n_batches, batch_windows: the size of an epoch, and of a batch.
+        seed: with the epoch, determines what is drawn.
+    """
 
-@torch.no_grad()
-def projected(model: ActivityModel, windows: Windows) -> torch.Tensor:
-    """[window, feature] for a whole recording."""
-    return torch.cat([model.projection(part) for part in chunks(model, windows.features)])
+    def __init__(
+        self,
+        features: Tensor,
+        labels: Tensor,
+        weights: Tensor,
+        n_batches: int,
+        batch_windows: int,
+        seed: int,
+    ) -> None:
+        self._features, self._labels, self._seed = features[:, None], labels[:, None], seed
+        self._probabilities = (weights / weights.sum()).numpy()
+        self._shape, self.n_labelled = (n_batches, batch_windows), n_batches * batch_windows
+
+    def __len__(self) -> int:
+        return self._shape[0]
+
+    def __iter__(self) -> Iterator[Batch]:
+        rank, size, epoch = self.position()
+        random = np.random.default_rng([self._seed, epoch])
+        drawn = random.choice(len(self._labels), self._shape, p=self._probabilities)
+        indices, seeds = (
+            torch.from_numpy(array[:, rank::size].copy()).to(self._features.device)
+            for array in (drawn, random.integers(2**31, size=self._shape))
+        )
+        lengths = torch.ones(indices.shape[1], dtype=torch.int64)
+        for rows, row_seeds in zip(indices, seeds, strict=True):
+            x, labels = (part.index_select(0, rows) for part in (self._features, self._labels))
+            yield Batch(x, labels, lengths, row_seeds) if len(rows) else Batch.empty(x.shape[2])

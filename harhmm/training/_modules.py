@@ -1,115 +1,161 @@
 """What Lightning trains, in `train.py` and in a notebook alike."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 import lightning.pytorch as pl
 import torch
 from torch import Tensor, nn
+from torch.optim import Optimizer, lr_scheduler
 from torchmetrics import MeanMetric
 
+from harhmm._checks import with_deferred_checks
 from harhmm._errors import InputError, require_range
-from harhmm.emissions._base import Statistics, accumulate
-from harhmm.models import HMM, _decoding
-from harhmm.models._activity import Batch
-from harhmm.models._calling import evaluating
-from harhmm.models._fitting import require_em
-from harhmm.models._learning import is_hollow
-from harhmm.models._sequences import Sequences
-from harhmm.objectives import LikelihoodLoss, Objective
-from harhmm.training._dropout import dropout_by
+from harhmm._seeds import step_seeds
+from harhmm._targets import accepts
+from harhmm.emissions import Statistics, accumulate
+from harhmm.inference import Sequences
+from harhmm.models import HMM, is_unfitted, require_em_updates
+from harhmm.objectives import LikelihoodLoss
+from harhmm.training import _hyperparameters
+
+_DEFAULT_RATE = 0.01
+_STEPWISE_SCHEDULERS = (lr_scheduler.OneCycleLR, lr_scheduler.CyclicLR)
+
+
+def _unpack(batch: Any) -> tuple[Any, Any, Any]:
+    """Return `(x, labels, lengths)`, of which a batch may leave out the last two."""
+    x, labels, lengths = (*([batch] if isinstance(batch, Tensor) else batch), None, None)[:3]
+    return x, labels, lengths
 
 
 class _Base(pl.LightningModule):
-    """Reads batches, validates, and logs."""
+    """Validates, tests, predicts and logs; a subclass trains."""
 
-    logs_itself = True  # a resumable stage writes to the loggers instead, with its own epochs
-
-    def __init__(self, hmm: HMM, objective: nn.Module) -> None:
+    def __init__(self, hmm: HMM, objective: nn.Module, scale: float | None) -> None:
         super().__init__()
-        if hmm.emission is None or is_hollow(hmm.emission):
+        if hmm.emission is None or is_unfitted(hmm.emission):
             raise InputError("this HMM's emission has no parameters yet: call hmm.fit first")
         self.hmm, self.objective = hmm, objective
-        names = ("train_loss", "validation_loss", "validation_error", "expected_error")
-        self.means = nn.ModuleDict({name: MeanMetric(nan_strategy="disable") for name in names})
+        self.scale = getattr(objective, "scale", 1.0) if scale is None else scale
+        self.means = nn.ModuleDict()
+        self._logged: set[str] = set()
 
-    def _keep_figures_apart(self) -> None:
-        """For a process that trains by itself, while others train on other data."""
-        for mean in self.means.values():
-            mean.distributed_available_fn = lambda: False  # type: ignore[assignment]
+    def setup(self, stage: str) -> None:
+        self.means.clear()  # each is made for its trainer's number of processes
 
-    def _read(self, batch: Any) -> Sequences:
-        if isinstance(batch, Batch):
-            return batch.sequences()
-        x, labels, lengths = (*([batch] if isinstance(batch, Tensor) else batch), None, None)[:3]
-        return self.hmm._read(x, lengths, labels)
+    def _add(self, name: str, total: Tensor, count: Tensor, batch: int, loader: int = 0) -> None:
+        """Add a batch's total over `count` steps to the epoch's mean."""
+        if (key := f"{name}_{loader}") not in self.means:
+            # A process may train alone while torch.distributed joins it with others.
+            shared = self.trainer.world_size > 1
+            mean = MeanMetric(nan_strategy="disable", sync_on_compute=shared)
+            self.means[key] = mean.to(self.device)
+        metric: Any = self.means[key]
+        metric.update(total.detach().float() / count.clamp(min=1), count)
+        # Lightning computes a metric at the end of the epoch, so logging it once is enough.
+        if not batch or key not in self._logged:
+            self._logged.add(key)
+            self.log(name, metric, on_step=False, on_epoch=True, metric_attribute=f"means.{key}")
 
-    def _total(self, batch: Any, data: Sequences) -> Tensor:
-        """The loss, summed over the batch."""
-        if (
-            isinstance(self.objective, Objective)
-            and type(self.objective).forward is Objective.forward
-        ):
-            return self.objective._total(self.hmm, data, getattr(batch, "draws", None))
-        mean: Tensor = self.objective(self.hmm, *batch[:3])
-        return mean * data.n_counted()
+    def _total_loss(self, batch: Any) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the loss summed over the batch, its labelled steps, and the steps that count."""
+        x, labels, lengths = _unpack(batch)
+        mean = self.objective(self.hmm, x, labels, lengths)
+        if not isinstance(mean, Tensor) or mean.ndim:
+            raise InputError(f"{type(self.objective).__name__} must return a scalar tensor")
+        layout = Sequences(x[..., :1] if isinstance(x, Tensor) and x.ndim > 1 else x, lengths)
+        steps = labelled = layout.ragged.lengths.sum().to(mean.device)
+        if labels is not None:
+            flat = layout.read_labels(labels, self.hmm.transitions.n_labels)
+            labelled = (flat >= 0).sum().to(mean.device)
+        counted = labelled.where(labelled > 0, steps)
+        return mean * counted, labelled, counted
 
-    def _add(self, name: str, total: Tensor, count: Tensor) -> None:
-        self.means[name].update(total.detach().float() / count.clamp(min=1), count)  # type: ignore[operator]
-
-    def _measure(self, batch: Any) -> list[str]:
-        """Add a validation batch to the means, and name those."""
-        data, hmm = self._read(batch), self.hmm
-        if data.labels is None:
-            self._add("validation_loss", self._total(batch, data), data.n_counted())
-            return ["validation_loss"]
-        labels, known = data.labels, data.labels >= 0
-        self._add("validation_loss", self._total(batch, data), known.sum())
-        scale = getattr(hmm, "emission_scale", getattr(self.objective, "scale", 1.0))
-        answers, posteriors = _decoding.decode(
-            scale * hmm._emit(hmm._project(data.steps), data.ragged),
-            data.ragged,
-            hmm.transitions(data.steps),
-            hmm.transitions.membership(),
-            getattr(hmm, "decoder", "posterior"),
-        )
-        truth = posteriors.gather(1, labels.clamp(min=0)[:, None])[:, 0]
-        self._add("validation_error", 100 * (known & (answers != labels)).sum(), known.sum())
-        self._add("expected_error", 100 * (known * (1 - truth)).sum(), known.sum())
-        return ["validation_loss", "validation_error", "expected_error"]
-
-    def _log(self, name: str) -> None:
-        mean: Any = self.means[name]
-        writes = self.logs_itself and self.logger is not None
-        self.log(
-            name,
-            mean,
-            logger=writes,
-            on_step=False,
-            on_epoch=True,
-            metric_attribute=f"means.{name}",
-        )
+    def _evaluate(self, phase: str, batch: Any, index: int, loader: int) -> None:
+        total, labelled, _ = self._total_loss(batch)
+        add = partial(self._add, count=labelled, batch=index, loader=loader)
+        add(f"{phase}_loss", total)
+        x, labels, lengths = _unpack(batch)
+        if labels is None:
+            return
+        data = self.hmm._read(x, lengths, labels).end_to_end()
+        truth, data.labels = data.labels, None
+        assert truth is not None
+        answers, posteriors = self.hmm.trellis(data).scaled(self.scale).decode(self.hmm.decoder)
+        known, right = truth >= 0, posteriors.gather(1, truth.clamp(min=0)[:, None])[:, 0]
+        add(f"{phase}_error", 100 * (known & (answers != truth)).sum())
+        expected = "expected_error" if phase == "validation" else f"{phase}_expected_error"
+        add(expected, 100 * (known * (1 - right)).sum())
 
     def validation_step(self, batch: Any, batch_index: int = 0, loader_index: int = 0) -> None:
-        for name in self._measure(batch):
-            self._log(name)
+        self._evaluate("validation", batch, batch_index, loader_index)
+
+    def test_step(self, batch: Any, batch_index: int = 0, loader_index: int = 0) -> None:
+        self._evaluate("test", batch, batch_index, loader_index)
+
+    def predict_step(self, batch: Any, batch_index: int = 0, loader_index: int = 0) -> Any:
+        x, _, lengths = _unpack(batch)
+        return self.hmm.classify(x, lengths, scale=self.scale)
+
+    def forward(self, x: Any, lengths: Any = None, labels: Any = None) -> Tensor:
+        """Call the HMM.
+
+        Args:
+            x, lengths, labels: as in `HMM.forward`.
+
+        Returns:
+            [batch] log-likelihoods.
+        """
+        return self.hmm.forward(x, lengths, labels)
+
+    def _constructor_arguments(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[_hyperparameters.KEY] = _hyperparameters.describe(self._constructor_arguments())
+
+    @classmethod
+    def load_from_checkpoint(
+        cls, checkpoint_path: Any, *args: Any, classes: Iterable[Any] = (), **kwargs: Any
+    ) -> Self:
+        """Build the module again from a checkpoint, without running code from the file.
+
+        Args:
+            checkpoint_path: a file that Lightning wrote.
+            args, kwargs: as for any `LightningModule`. Keywords replace the stored arguments of
+                the constructor; an objective, prior or optimizer of your own must be given so.
+            classes: your own parts of the HMM, as for `HMM.load`.
+
+        Returns:
+            The module, with the checkpoint's parameters.
+        """
+        stored = _hyperparameters.restore(checkpoint_path, classes, given=kwargs)
+        return super().load_from_checkpoint(checkpoint_path, *args, **stored | kwargs)
 
 
 class HMMModule(_Base):
     """Trains an HMM by gradient, under any Lightning `Trainer`.
 
     A batch is `(x, labels, lengths)`: [batch, time, feature], [batch, time] and [batch], padded.
-    Each epoch logs `train_loss`; and with validation data `validation_loss`, `validation_error` in
-    percent, and `expected_error`, its expectation under the posteriors, which moves smoothly.
+    Each epoch logs `train_loss`. Validation logs `validation_loss`, `validation_error` in percent,
+    and `expected_error`, the error's expectation under the posteriors, which changes smoothly.
+    Testing logs the same as `test_loss`, `test_error` and `test_expected_error`. Prediction gives
+    the result of `HMM.classify` for each batch.
 
     Args:
         hmm: the model. What is frozen with `requires_grad_(False)` stays as it is.
         objective: called as `objective(hmm, x, labels, lengths)`; by default `LikelihoodLoss`.
         prior: called as `prior(hmm)`. It is added once to the loss summed over an epoch's labelled
             steps, so it counts for less the more data there is.
-        learning_rate: of the optimizer.
+        learning_rate: by default the `lr` of an optimizer that is a `functools.partial`, or 0.01.
         optimizer: called with the parameters and `lr`.
+        scheduler: called with the optimizer. It gives a scheduler, or Lightning's dictionary of
+            one. `OneCycleLR` gets its `total_steps`, and steps with each batch as `CyclicLR` does.
+            `ReduceLROnPlateau` monitors `validation_loss`, or without validation `train_loss`.
         n_labelled: the labelled steps of an epoch; by default each batch stands for all.
+        scale: of the log emissions in decoding; by default the objective's.
 
     Example:
         >>> import lightning as L
@@ -130,47 +176,82 @@ class HMMModule(_Base):
         objective: nn.Module | None = None,
         prior: nn.Module | None = None,
         *,
-        learning_rate: float = 0.01,
-        optimizer: Callable[..., torch.optim.Optimizer] = torch.optim.Adam,
+        learning_rate: float | None = None,
+        optimizer: Callable[..., Optimizer] = torch.optim.Adam,
+        scheduler: Callable[..., Any] | None = None,
         n_labelled: int | None = None,
+        scale: float | None = None,
     ) -> None:
-        super().__init__(hmm, LikelihoodLoss() if objective is None else objective)
+        super().__init__(hmm, LikelihoodLoss() if objective is None else objective, scale)
+        if learning_rate is None:
+            learning_rate = getattr(optimizer, "keywords", {}).get("lr", _DEFAULT_RATE)
         require_range("learning_rate", learning_rate, 1e-12)
         self.prior, self.learning_rate, self.n_labelled = prior, learning_rate, n_labelled
-        self._optimizer = optimizer
+        self._optimizer, self._scheduler = optimizer, scheduler
 
-    def _trained(self) -> Iterable[nn.Parameter]:
-        return (parameter for parameter in self.parameters() if parameter.requires_grad)
+    def _constructor_arguments(self) -> dict[str, Any]:
+        names = ("hmm", "objective", "prior", "learning_rate", "n_labelled", "scale")
+        factories = {"optimizer": self._optimizer, "scheduler": self._scheduler}
+        return {name: getattr(self, name) for name in names} | factories
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        return self._optimizer(list(self._trained()), lr=self.learning_rate)
+    def _trainable(self) -> list[nn.Parameter]:
+        return [parameter for parameter in self.parameters() if parameter.requires_grad]
 
-    def on_train_epoch_start(self) -> None:
+    def configure_optimizers(self) -> Any:
+        optimizer = self._optimizer(self._trainable(), lr=self.learning_rate)
+        if (make := self._scheduler) is None:
+            return optimizer
+        sized = getattr(make, "keywords", {}).keys() & {"total_steps", "epochs"}
+        if accepts(make, "total_steps") and not sized:
+            make = partial(make, total_steps=max(2, int(self.trainer.estimated_stepping_batches)))
+        scheduler = make(optimizer)
+        scheduler = dict(scheduler) if isinstance(scheduler, dict) else {"scheduler": scheduler}
+        stepwise = isinstance(scheduler["scheduler"], _STEPWISE_SCHEDULERS)
+        scheduler.setdefault("interval", "step" if stepwise else "epoch")
+        if isinstance(scheduler["scheduler"], lr_scheduler.ReduceLROnPlateau):
+            loop = self.trainer.fit_loop.epoch_loop.val_loop
+            validates = self.trainer.enable_validation and loop._data_source.dataloader()
+            scheduler.setdefault("monitor", "validation_loss" if validates else "train_loss")
+            scheduler.setdefault(
+                "frequency", (validates and self.trainer.check_val_every_n_epoch) or 1
+            )
+        return {"optimizer": optimizer, "lr_scheduler": scheduler}
+
+    def on_train_start(self) -> None:
         # `fit` and `load` leave a model in evaluation mode, and Lightning would keep that.
         if not self.hmm.training:
             self.train()
 
     def training_step(self, batch: Any, batch_index: int = 0) -> Tensor:
-        data = self._read(batch)
-        with dropout_by(getattr(batch, "draws", None), self.hmm):
-            total = self._total(batch, data)
-        exact = self.n_labelled is not None and data.labels is not None
-        count = (data.labels >= 0).sum() if exact and data.labels is not None else data.n_counted()
-        self._add("train_loss", total, count)
-        self._log("train_loss")
-        # DDP averages the processes' gradients, and expects one for every parameter.
+        with step_seeds(getattr(batch, "seeds", None), self.hmm):
+            total, labelled, counted = with_deferred_checks(partial(self._total_loss, batch))
+        count = counted if self.n_labelled is None else labelled
+        self._add("train_loss", total, count, batch_index)
+        # DDP averages the gradients of the processes, so each batch stands for an epoch's loss.
         batches = self.trainer.num_training_batches * self.trainer.world_size
         if batches == float("inf") and self.prior is not None:
             raise InputError("a prior weighs against an epoch; give Trainer(limit_train_batches=)")
-        shares = batches if batches < float("inf") else 1
-        whole = total * shares + 0 * sum(p.sum() for p in self._trained())
+        batches = batches if batches < float("inf") else 1
+        loss = total * batches
         if self.prior is not None:
-            whole = whole + self.prior(self.hmm)
-        return whole / (max(1, self.n_labelled) if self.n_labelled is not None else count * shares)
+            loss = loss + self.prior(self.hmm)
+        if self.trainer.world_size > 1 or not loss.requires_grad:
+            loss = loss + 0 * sum(p.sum() for p in self._trainable())  # DDP wants every gradient
+        return loss / (count * batches if self.n_labelled is None else max(1, self.n_labelled))
+
+
+class _MStep(Optimizer):
+    """The M step as an optimizer, because Lightning counts a fit's steps by its optimizers."""
+
+    def __init__(self, hmm: HMM) -> None:
+        super().__init__([{"params": list(hmm.parameters())}], {"lr": 0.0})
+
+    def step(self, closure: Any = None) -> Any:
+        return closure()
 
 
 class BaumWelchModule(_Base):
-    """Trains an HMM by EM on data that need not fit in memory: one update for each epoch.
+    """Trains an HMM by EM on data that need not fit in memory: one step for each epoch.
 
     It takes the batches of `HMMModule`, and logs the same. Statistics add up over processes.
 
@@ -178,6 +259,7 @@ class BaumWelchModule(_Base):
         hmm: the model. Each part needs an EM update, or must be fitted already or frozen.
         use_labels: whether only the paths that agree with the labels count.
         unlabelled_weight: of the steps without a label, in the emission's statistics.
+        scale: of the log emissions in decoding.
 
     Example:
         >>> import lightning as L
@@ -190,34 +272,45 @@ class BaumWelchModule(_Base):
         [0.0, 6.0]
     """
 
-    def __init__(self, hmm: HMM, use_labels: bool = True, unlabelled_weight: float = 1.0) -> None:
-        super().__init__(hmm, LikelihoodLoss())
+    def __init__(
+        self,
+        hmm: HMM,
+        use_labels: bool = True,
+        unlabelled_weight: float = 1.0,
+        *,
+        scale: float = 1.0,
+    ) -> None:
+        super().__init__(hmm, LikelihoodLoss(), scale)
         require_range("unlabelled_weight", unlabelled_weight, 0, 1)
         self.use_labels, self.unlabelled_weight = use_labels, unlabelled_weight
         self.automatic_optimization = False
         self._sums = Statistics()
-        self._check_parts()
+        require_em_updates(hmm)
 
-    def _check_parts(self) -> None:
-        if not hasattr(self.hmm, "emission_spec"):  # a recipe has later stages, and checks them all
-            require_em(self.hmm)
+    def _constructor_arguments(self) -> dict[str, Any]:
+        names = ("hmm", "use_labels", "unlabelled_weight", "scale")
+        return {name: getattr(self, name) for name in names}
 
-    def configure_optimizers(self) -> None:
-        return None
+    def configure_optimizers(self) -> Optimizer:
+        return _MStep(self.hmm)
 
     def on_train_epoch_start(self) -> None:
         self._sums = Statistics()
 
     def training_step(self, batch: Any, batch_index: int = 0) -> None:
-        data = self._read(batch)
-        data.labels = data.labels if self.use_labels else None
-        with evaluating(self.hmm):
-            statistics = self.hmm._statistics(data, self.unlabelled_weight)
+        x, labels, lengths = _unpack(batch)
+        data = self.hmm._read(x, lengths, labels if self.use_labels else None)
+        statistics = self.hmm.e_step(data, unlabelled_weight=self.unlabelled_weight)
         self._sums = accumulate(self._sums, statistics)
         present = (~data.steps.isnan().all(1)).sum()
-        self._add("train_loss", -statistics["log_likelihood"], present)
-        self._log("train_loss")
+        self._add("train_loss", -statistics["log_likelihood"], present, batch_index)
+        # The update comes with the last batch, so that validation sees the new model.
         if self.trainer.is_last_batch or batch_index + 1 == self.trainer.num_training_batches:
-            sums = sorted(self._sums.items())  # here, so that validation sees the new model
-            reduce = self.trainer.strategy.reduce
-            self.hmm._update({k: reduce(v.contiguous().clone(), reduce_op="sum") for k, v in sums})
+            # A gradient scaler would refuse a step without gradients.
+            scales = getattr(self.trainer.precision_plugin, "scaler", None) is not None
+            optimizer: Any = self.optimizers(use_pl_optimizer=not scales)
+            optimizer.step(self._m_step)
+
+    def _m_step(self) -> None:
+        reduce, sums = self.trainer.strategy.reduce, sorted(self._sums.items())
+        self.hmm.m_step({k: reduce(v.contiguous().clone(), reduce_op="sum") for k, v in sums})

@@ -1,14 +1,10 @@
-"""Run stages through the Lightning `Trainer`, quietly, with a checkpoint after each epoch."""
+"""Run the stages of a training, each as one `trainer.fit` that resumes from its checkpoint."""
 
 import copy
-import logging
 import os
-import pickle
-import re
 import signal
-import threading
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -21,88 +17,35 @@ from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, ModelCheckpoi
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import SIGTERMException
+from torch import nn
 
+from harhmm import storage
 from harhmm._errors import InputError
-from harhmm._files import replacing
 from harhmm._progress import progress
+from harhmm.training import _arguments, _callbacks
+from harhmm.training._arguments import VALIDATION_METRICS, as_list, quiet
 from harhmm.training._processes import ProcessGroup, devices_of, placement
-from harhmm.training._stage import Stage
 
-CHECKPOINT_VERSION = 1
-LOGGERS = {"csv": CSVLogger, "tensorboard": TensorBoardLogger, "none": None}
-_OF_VALIDATION = ("validation_loss", "validation_error", "expected_error")
-_MONITORS = (EarlyStopping, ModelCheckpoint)
-_GRADIENT_ONLY = (
-    "gradient_clip_val",
-    "gradient_clip_algorithm",
-    "accumulate_grad_batches",
-    "precision",
-)
+_STAGE_LOGGERS = {"csv": CSVLogger, "tensorboard": TensorBoardLogger}
 
 
-@contextmanager
-def quiet() -> Iterator[None]:
-    """Without Lightning's banners and tips."""
-    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
-    levels = [logger.level for logger in loggers]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module=r"lightning|torch\.")
-        try:
-            for logger in loggers:
-                logger.setLevel(logging.ERROR)
-            yield
-        finally:
-            for logger, level in zip(loggers, levels, strict=True):
-                logger.setLevel(level)
+@dataclass
+class Fit:
+    """What one `trainer.fit` trains.
 
-
-@contextmanager
-def _apart_from_the_cluster(rank: int) -> Iterator[None]:
-    """Under SLURM, a `Trainer` would load any `hpc_ckpt` in its folder, whoever wrote it.
-
-    It also lets none but the first process log, even if another trains a fold by itself.
+    Attributes:
+        model: the whole model, whose modules `module` shares.
+        validates: whether `data` has validation batches.
+        patience: with validation, the best epoch's model is kept, and the fit ends so many epochs
+            after it. The model from before the first epoch competes as epoch 0.
     """
-    name, before = os.environ.get("SLURM_JOB_NAME"), getattr(rank_zero_only, "rank", 0)
-    os.environ["SLURM_JOB_NAME"] = "interactive"
-    rank_zero_only.rank = rank  # type: ignore[attr-defined]
-    try:
-        yield
-    finally:
-        rank_zero_only.rank = before  # type: ignore[attr-defined]
-        del os.environ["SLURM_JOB_NAME"]
-        os.environ.update({} if name is None else {"SLURM_JOB_NAME": name})
 
-
-class _KeepSigterm(pl.Callback):
-    """Gives SIGTERM back to its owner: Lightning would end the process with exit code 0."""
-
-    def __init__(self) -> None:
-        self._handler = signal.getsignal(signal.SIGTERM)
-
-    def on_train_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
-        if self._handler is not None and threading.current_thread() is threading.main_thread():
-            signal.signal(signal.SIGTERM, self._handler)
-
-
-def require_usable(trainer: Mapping[str, Any]) -> None:
-    """Refuse arguments of a `Trainer` under which no model can train."""
-    if "16-true" in str(precision := trainer.get("precision")):
-        raise InputError(
-            f"trainer.precision={precision} would round the model itself; "
-            f"use {str(precision).replace('true', 'mixed')}"
-        )
-
-
-def read_checkpoint(file: Path) -> dict[str, Any]:
-    """Tensors and plain containers only."""
-    try:
-        checkpoint: dict[str, Any] = torch.load(file, "cpu", weights_only=True)
-        version = checkpoint["version"]
-    except (OSError, RuntimeError, pickle.UnpicklingError, EOFError, LookupError, TypeError):
-        raise InputError(f"{file}: not a whole checkpoint; delete it to redo that stage") from None
-    if version > CHECKPOINT_VERSION:
-        raise InputError(f"{file}: written by a newer harhmm (format {version}); upgrade to resume")
-    return checkpoint
+    module: pl.LightningModule
+    data: pl.LightningDataModule
+    model: nn.Module
+    epochs: int
+    validates: bool = False
+    patience: int | None = None
 
 
 @dataclass
@@ -110,9 +53,12 @@ class Runner:
     """How and where stages run.
 
     Attributes:
-        trainer: arguments of `lightning.Trainer`.
+        trainer: arguments of `lightning.Trainer`. A logger among them serves all stages.
         folder: for checkpoints and logs; without it nothing is written.
-        team: the processes that train together.
+        logger: "csv" or "tensorboard" for a log of each stage in the folder, or "none".
+        prefix: stands before the stage's name in the metrics of a logger that serves all.
+        show: whether to show progress.
+        group: the processes that train together.
         device: this process's. Without it, `trainer` says; and where that names several devices,
             Lightning starts their processes itself.
     """
@@ -120,13 +66,20 @@ class Runner:
     trainer: dict[str, Any] = field(default_factory=dict)
     folder: Path | None = None
     logger: str = "none"
+    prefix: str = ""
     show: bool = False
-    team: ProcessGroup = field(default_factory=ProcessGroup)
+    group: ProcessGroup = field(default_factory=ProcessGroup)
     device: torch.device | None = None
+    # These two are taken before any callback has run, and pass to copies of the runner.
+    _fingerprint: dict[str, str] = field(default_factory=dict)
     _first_states: dict[int, dict[str, Any]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        require_usable(self.trainer)
+        if not self._fingerprint:
+            _arguments.check_trainer_arguments(self.trainer)
+            self._fingerprint = _arguments.fingerprint(self.trainer)
+            monitors = (c for c in self.callbacks if isinstance(c, EarlyStopping | ModelCheckpoint))
+            self._first_states = {id(c): copy.deepcopy(c.state_dict()) for c in monitors}
         if self.device is None and not self.trainer.keys() & {"num_nodes", "strategy"}:
             with quiet():
                 first, *others = devices_of(self.trainer)
@@ -139,116 +92,240 @@ class Runner:
             return torch.device("cpu")
         return self.device
 
-    def run(self, stage: Stage, name: str, fingerprint: dict[str, str] | None = None) -> None:
-        """Train to the end, from the checkpoint if it has this `fingerprint`.
-
-        Keys that the checkpoint lacks do not count: a later release may have added them. Without a
-        fingerprint, no checkpoint is read or written.
-        """
-        folder = None if fingerprint is None else self.folder
-        file = folder and folder / "checkpoints" / f"{name}.ckpt"
-        first = self.team.rank == 0
-        stage.epochs = min(stage.epochs, self._most_epochs() or stage.epochs)
-        saved = self.team.broadcast(
-            lambda: read_checkpoint(file) if file and file.exists() else None
-        )
-        if saved and saved["fingerprint"].items() <= (fingerprint or {}).items():
-            stage.model.load_state_dict(saved["model"])
-            stage.progress, stage.optimizer_state = saved["progress"], saved["optimizer"]
-        title = name.replace("_", " ") + (" (resumed)" if stage.epochs_done else "")
-
-        with progress(title, stage.epochs, self.show and first) as advance:
-
-            def after_epoch() -> None:
-                if file and first:
-                    state = {
-                        "model": stage.model.state_dict(),
-                        "progress": stage.progress,
-                        "optimizer": stage.optimizer_state,
-                    }
-                    with replacing(file) as draft:
-                        torch.save(
-                            {"version": CHECKPOINT_VERSION, "fingerprint": fingerprint, **state},
-                            draft,
-                        )
-                advance()
-
-            stage.after_epoch = after_epoch
-            for _ in range(stage.epochs_done):
-                advance()
-            if not stage.finished:
-                with quiet(), torch.random.fork_rng([]), torch.enable_grad():
-                    self._fit(stage, name)
-        stage.finish()
-        stage.model.to(self.home)
-
-    def _most_epochs(self) -> int | None:
-        most = self.trainer.get("max_epochs")
-        return most if isinstance(most, int) and most > 0 else None
-
     @property
     def callbacks(self) -> list[pl.Callback]:
-        """The user's."""
-        given = self.trainer.get("callbacks") or []
-        return list(given) if isinstance(given, list | tuple) else [given]
+        """The user's callbacks."""
+        return as_list(self.trainer.get("callbacks"))
 
     @property
-    def watches_validation(self) -> bool:
-        """Whether a callback monitors a figure that only validation data gives."""
-        return any(getattr(own, "monitor", None) in _OF_VALIDATION for own in self.callbacks)
+    def monitors_validation(self) -> bool:
+        """Whether a callback monitors a metric that only validation data gives."""
+        return any(getattr(c, "monitor", None) in VALIDATION_METRICS for c in self.callbacks)
 
-    def _callbacks_for(self, stage: Stage) -> list[pl.Callback]:
-        """Those that have something to monitor in this stage, which is a new start for them."""
-        chosen = []
+    def capped(self, epochs: int) -> int:
+        """Limit a stage's epochs by the trainer's `max_epochs`."""
+        limit = self.trainer.get("max_epochs")
+        return min(epochs, limit) if isinstance(limit, int) and limit > 0 else epochs
+
+    def _file(self, name: str) -> Path | None:
+        unwanted = self.trainer.get("enable_checkpointing") is False or any(
+            self.trainer.get(key) for key in ("fast_dev_run", "barebones")
+        )
+        return None if unwanted or not self.folder else self.folder / "checkpoints" / f"{name}.ckpt"
+
+    def find_checkpoint(self, name: str, fingerprint: dict[str, str]) -> dict[str, Any] | None:
+        """Return the stage's checkpoint, if a run of the same data and settings wrote it.
+
+        Keys that the checkpoint lacks do not count, since a later release may have added them.
+        """
+        file, ours = self._file(name), fingerprint | self._fingerprint
+        saved = self.group.broadcast(
+            lambda: storage.read_checkpoint(file) if file and file.exists() else None
+        )
+        if saved is None:
+            return None
+        differing = {key for key, value in saved["fingerprint"].items() if ours.get(key) != value}
+        # Whether a user's callback changes the result is unknown. An interrupted stage goes on.
+        if differing == {"custom_callbacks"} and not saved["finished"]:
+            warnings.warn(f"{file} was written under other callbacks of yours", stacklevel=1)
+            return saved
+        return None if differing else saved
+
+    def fit(
+        self,
+        fit: Fit,
+        name: str,
+        seed: int,
+        *,
+        fingerprint: dict[str, str] | None = None,
+        saved: dict[str, Any] | None = None,
+        description: str | None = None,
+    ) -> dict[str, Any]:
+        """Train to the end, and leave the model at `home` with its best parameters.
+
+        Args:
+            fit: what trains.
+            name: of the checkpoint and the log.
+            seed: for dropout.
+            fingerprint: what `find_checkpoint` will compare; without it no checkpoint is written.
+            saved: a result of `find_checkpoint`, to resume from.
+            description: the JSON from which a checkpoint's model can be built.
+
+        Returns:
+            The `history` of figures by epoch, and the number of `epochs` behind the model.
+        """
+        epochs = self.capped(fit.epochs)
+        log = _callbacks.EpochLog(fit.model, fit.patience if fit.validates else None)
+        if saved is not None and not _load(fit.model, saved["model"]):
+            saved = None
+        log.progress = log.progress if saved is None else saved["progress"]
+
+        def is_finished() -> bool:
+            stopped = log.progress.get("stopped") or log.is_out_of_patience
+            return bool(stopped or log.epochs_done >= epochs)
+
+        def entries(trainer: pl.Trainer) -> dict[str, Any]:
+            may_stop = trainer.current_epoch + 1 >= (trainer.min_epochs or 0)
+            log.progress["stopped"] = bool(trainer.should_stop and may_stop)
+            entry = {
+                "version": storage.CHECKPOINT_VERSION,
+                "fingerprint": (fingerprint or {}) | self._fingerprint,
+                "description": description,
+                "model": dict(fit.model.state_dict()),
+                "progress": log.progress,
+                "finished": is_finished(),
+            }
+            return {storage.CHECKPOINT_KEY: entry}
+
+        title = name.replace("_", " ") + " (resumed)" * (saved is not None)
+        with progress(title, epochs, self.show and not self.group.rank) as advance:
+            for _ in range(log.epochs_done):
+                advance()
+            if not is_finished():
+                ours = [log, _callbacks.SeedEachEpoch(seed), _callbacks.Advance(advance)]
+                ours += [_callbacks.KeepSigterm(), _callbacks.DescribeModel(entries)]
+                if fingerprint is not None and (file := self._file(name)):
+                    ours.append(_callbacks.LastEpochCheckpoint(file))
+                self._fit(fit, name, epochs, ours, saved)
+        fit.model.cpu().float().eval().zero_grad()
+        if (best := log.progress["best_model"]) is not None:
+            _load(fit.model, best)
+        fit.model.to(self.home)
+        kept = log.epochs_done if best is None else int(log.progress["best_epoch"])
+        return {"history": log.progress["history"], "epochs": kept}
+
+    def _fit(
+        self, fit: Fit, name: str, epochs: int, ours: list[pl.Callback], saved: Any = None
+    ) -> None:
+        where = placement(self.group, self.device, self.trainer)
+        gpus = [self.device] if self.device and self.device.type == "cuda" else []
+        with (
+            quiet(),
+            _as_rank(self.group.rank),
+            torch.random.fork_rng(gpus),
+            torch.enable_grad(),
+        ):
+            trainer = self._trainer(fit, name, epochs, ours, where)
+            resumes = saved is not None and saved["version"] > 1
+            if saved is not None and not resumes:
+                _resume_version_1(trainer, saved)
+            with _translating_errors():
+                file = self._file(name) if resumes else None
+                trainer.fit(fit.module, datamodule=fit.data, ckpt_path=file, weights_only=True)
+
+    def _callbacks_for(self, fit: Fit) -> Iterator[pl.Callback]:
+        """Yield the user's callbacks that apply to a stage. Those that monitor start afresh."""
         for callback in self.callbacks:
-            if stage.validation or getattr(callback, "monitor", None) not in _OF_VALIDATION:
-                first = self._first_states.setdefault(
-                    id(callback),
-                    copy.deepcopy(vars(callback)) if isinstance(callback, _MONITORS) else {},
-                )
-                vars(callback).update(copy.deepcopy(first))
-                chosen.append(callback)
-        return chosen
+            if not fit.validates and getattr(callback, "monitor", None) in VALIDATION_METRICS:
+                continue
+            if isinstance(callback, _arguments.GRADIENT_CALLBACKS):
+                if fit.module.automatic_optimization:
+                    monitors = isinstance(callback, pl.callbacks.LearningRateMonitor)
+                    yield callback if monitors else copy.deepcopy(callback)
+                continue
+            if (state := copy.deepcopy(self._first_states.get(id(callback)))) is not None:
+                if isinstance(callback, ModelCheckpoint):
+                    state["dirpath"], callback._last_global_step_saved = callback.dirpath, 0
+                callback.load_state_dict(state)
+            yield callback
 
-    def _fit(self, stage: Stage, name: str) -> None:
-        stage.module.logs_itself = False
-        if self.device is not None and self.team.size == 1:
-            stage.module._keep_figures_apart()
-        with _apart_from_the_cluster(self.team.rank):
-            trainer = self._trainer(stage, name, placement(self.team, self.device, self.trainer))
-            try:
-                trainer.fit(stage.module, stage.training)
-            except SIGTERMException:  # it came before `_KeepSigterm` could act
-                raise SystemExit(128 + signal.SIGTERM) from None
-            except (MisconfigurationException, RuntimeError) as error:
-                if not re.search("Early stopping conditioned|not find the monitored", str(error)):
-                    raise
-                known = ", ".join(["train_loss", *_OF_VALIDATION])
-                raise InputError(f"trainer.callbacks: monitor one of {known}") from None
+    def _loggers_for(self, name: str) -> Any:
+        if self.trainer.get("logger", True) is not True:
+            shared = as_list(self.trainer["logger"])
+            return [_callbacks.PrefixedLogger(one, self.prefix + name) for one in shared] or False
+        kind = _STAGE_LOGGERS.get(self.logger)
+        return kind(self.folder, "logs", name) if kind and self.folder else False
 
-    def _trainer(self, stage: Stage, name: str, placement: dict[str, Any]) -> pl.Trainer:
-        callbacks = self._callbacks_for(stage)
-        options = {
+    def _trainer(
+        self, fit: Fit, name: str, epochs: int, ours: list[pl.Callback], where: dict[str, Any]
+    ) -> pl.Trainer:
+        callbacks, given = [*ours, *self._callbacks_for(fit)], dict(self.trainer)
+        if not fit.module.automatic_optimization:
+            given = {k: v for k, v in given.items() if k not in _arguments.GRADIENT_ARGUMENTS}
+        options: dict[str, Any] = {
             "accelerator": "cpu",
             "devices": 1,
             "default_root_dir": self.folder,
-            "logger": False,
-            "enable_checkpointing": any(isinstance(own, Checkpoint) for own in callbacks),
+            "enable_checkpointing": any(isinstance(c, Checkpoint) for c in callbacks),
             "enable_model_summary": False,
-            "enable_progress_bar": any(isinstance(own, ProgressBar) for own in callbacks),
+            "enable_progress_bar": any(isinstance(c, ProgressBar) for c in callbacks),
+            "num_sanity_val_steps": 0,
         }
+        options |= given | where | {"callbacks": callbacks, "max_epochs": epochs}
+        if not fit.validates:
+            options["limit_val_batches"] = 0
+        elif fit.patience and not given.get("barebones"):
+            options["num_sanity_val_steps"] = -1  # this is how epoch 0 is validated
         try:
-            if self.folder and (logger := LOGGERS[self.logger]):
-                options["logger"] = logger(self.folder, "logs", name)
-            by_gradient = stage.module.automatic_optimization
-            options |= {
-                k: v for k, v in self.trainer.items() if by_gradient or k not in _GRADIENT_ONLY
-            }
-            options |= placement | {
-                "callbacks": [_KeepSigterm(), stage, *callbacks],
-                "max_epochs": stage.epochs - stage.epochs_done,
-                "use_distributed_sampler": False,
-            }
-            return pl.Trainer(**options)  # type: ignore[arg-type]
+            options["logger"] = not given.get("barebones") and self._loggers_for(name)
+            trainer = pl.Trainer(**options)
         except (MisconfigurationException, ValueError, TypeError, ModuleNotFoundError) as error:
-            raise InputError(f"trainer: {str(error).strip().splitlines()[0]}") from None
+            raise InputError(f"trainer: {_first_line(error)}") from None
+        if isinstance(given.get("profiler"), str):  # otherwise its report goes to the silenced log
+            profiler = trainer.profiler  # type: ignore[attr-defined]
+            profiler.dirpath, profiler.filename = (self.folder or Path()) / "profiles", name
+        return trainer
+
+
+def _first_line(error: BaseException) -> str:
+    return str(error).strip().partition("\n")[0]
+
+
+def _load(model: nn.Module, tensors: dict[str, torch.Tensor]) -> bool:
+    """Load those tensors that the model has; or none, and return False, if their shapes differ."""
+    state = model.state_dict()
+    if any(name in state and state[name].shape != value.shape for name, value in tensors.items()):
+        return False
+    model.load_state_dict(tensors, strict=False)
+    return True
+
+
+def _resume_version_1(trainer: pl.Trainer, saved: dict[str, Any]) -> None:
+    """Restore what a checkpoint of version 1 has of Lightning's state: epochs and optimizer."""
+
+    def restore(trainer: pl.Trainer, _: pl.LightningModule) -> None:
+        if saved["optimizer"] is not None:
+            trainer.optimizers[0].load_state_dict(saved["optimizer"])
+
+    epochs: Any = trainer.fit_loop.epoch_progress.current
+    epochs.processed = epochs.completed = int(saved["progress"]["history"][-1]["epoch"])
+    trainer.callbacks.append(pl.callbacks.LambdaCallback(on_train_start=restore))  # type: ignore[attr-defined]
+
+
+@contextmanager
+def _as_rank(rank: int) -> Iterator[None]:
+    """Let a process log if it leads its own fit, and hide SLURM from the `Trainer`.
+
+    Under SLURM, a `Trainer` would load any `hpc_ckpt` in its folder, whoever wrote it.
+    """
+    name, before = os.environ.get("SLURM_JOB_NAME"), getattr(rank_zero_only, "rank", 0)
+    os.environ["SLURM_JOB_NAME"] = "interactive"
+    rank_zero_only.rank = rank  # type: ignore[attr-defined]
+    try:
+        yield
+    finally:
+        rank_zero_only.rank = before  # type: ignore[attr-defined]
+        del os.environ["SLURM_JOB_NAME"]
+        os.environ.update({} if name is None else {"SLURM_JOB_NAME": name})
+
+
+@contextmanager
+def _translating_errors() -> Iterator[None]:
+    """Turn Lightning's exits and complaints into what a caller expects."""
+    on_interrupt = signal.getsignal(signal.SIGINT)
+    try:
+        yield
+    except SIGTERMException:  # it came before `KeepSigterm` could act
+        raise SystemExit(128 + signal.SIGTERM) from None
+    except SystemExit as end:  # Lightning turns Ctrl-C into exit code 1, and then ignores the key
+        if not isinstance(end.__context__, KeyboardInterrupt):
+            raise
+        signal.signal(signal.SIGINT, on_interrupt)
+        raise KeyboardInterrupt from None
+    except (MisconfigurationException, RuntimeError) as error:
+        if "Early stopping conditioned" in str(error) or "not find the monitored" in str(error):
+            known = ", ".join(["train_loss", *VALIDATION_METRICS])
+            raise InputError(f"trainer.callbacks: monitor one of {known}") from None
+        if isinstance(error, MisconfigurationException):
+            raise InputError(f"trainer: {_first_line(error)}") from None
+        raise

@@ -41,14 +41,18 @@ class Transitions(Part):
         return next(self.parameters(), torch.empty(0)).dtype
 
     def _over_states(self) -> "Transitions":
-        """The transitions between the HMM's states, if these split them into phases."""
+        """Return the transitions between the HMM's states, if these split them into phases."""
         return self
 
     def _begin(self, counts: Tensor) -> None:
-        """Start from a search's moves [from, to], unless the user has set values."""
+        """Initialise from transition counts [from, to], unless the user has set values."""
+
+    def _repeats_paths(self) -> bool:
+        """Say whether several paths through the phases can stand for one through the states."""
+        return False
 
     def log_transition(self) -> Tensor:
-        """Give the chance of each move.
+        """Give the probability of each transition.
 
         Returns:
             [from, to] log probabilities.
@@ -56,7 +60,7 @@ class Transitions(Part):
         raise NotImplementedError(f"{type(self).__name__} has no matrix that holds for all steps")
 
     def log_initial(self) -> Tensor:
-        """Give the chance of each first state; by default all are alike.
+        """Give the initial distribution, which is uniform by default.
 
         Returns:
             [state] log probabilities.
@@ -70,8 +74,8 @@ class Transitions(Part):
             steps: [step, feature], the sequences end to end.
 
         Returns:
-            The log transition, [from, to] or for the move into each step [step, from, to]; and the
-            log start [state].
+            The log transition, [from, to] or for the transition into each step [step, from, to];
+            and the log initial distribution [state].
         """
         return self.log_transition(), self.log_initial()
 
@@ -98,6 +102,6 @@ class Transitions(Part):
         """Take the M step of EM. By default nothing changes.
 
         Args:
-            transition_counts: [from, to], the expected number of each move.
+            transition_counts: [from, to], the expected number of each transition.
             start_counts: [state], the expected number of sequences that begin in each state.
         """

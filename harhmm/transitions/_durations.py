@@ -22,7 +22,7 @@ class Durations(Transitions):
 
     Args:
         between: the number of states; or transitions, such as an `ActivityGraph`, which say what
-            follows a bout and how states move within one.
+            follows a bout and how states change within one.
         least: the least length in steps, for all or for each label.
         stages: the negative binomial's shape, likewise. 1 is geometric; more make lengths alike.
 
@@ -65,15 +65,17 @@ class Durations(Transitions):
             longest: the last length to list.
 
         Returns:
-            [label, longest]: the chance of lasting 1, 2, ... steps.
+            [label, longest]: the probability of lasting 1, 2, ... steps.
         """
-        own = self.lengths
-        extra = torch.arange(1, longest + 1, device=own.least.device) - own.least[:, None]
-        law = torch.distributions.NegativeBinomial(
-            own.stages[:, None], logits=own.stay_logits[:, None]
+        lengths = self.lengths
+        extra = torch.arange(1, longest + 1, device=lengths.least.device) - lengths.least[:, None]
+        distribution = torch.distributions.NegativeBinomial(
+            lengths.stages[:, None], logits=lengths.stay_logits[:, None]
         )
-        chances: Tensor = law.log_prob(extra.clamp(min=0).to(own.stay_logits)).exp()
-        return chances * (extra >= 0)
+        probabilities: Tensor = distribution.log_prob(
+            extra.clamp(min=0).to(lengths.stay_logits)
+        ).exp()
+        return probabilities * (extra >= 0)
 
     def forward(self, steps: Tensor | None = None) -> tuple[Tensor, Tensor]:
         transition, initial = self.between()
@@ -94,18 +96,21 @@ class Durations(Transitions):
     def _over_states(self) -> Transitions:
         return self.between
 
+    def _repeats_paths(self) -> bool:
+        return bool((self.lengths.stages > 1).any())
+
     def _begin(self, counts: Tensor) -> None:
         self.between._begin(counts)
         if self.lengths.stay_logits.requires_grad and not self.lengths.stay_logits.any():
             member = self.membership().to(counts)
-            moves = member.T @ counts @ member
-            means = (moves.sum(1) + 1) / (moves.sum(1) - moves.diag() + 1)
+            between = member.T @ counts @ member
+            means = (between.sum(1) + 1) / (between.sum(1) - between.diag() + 1)
             self.lengths.set_means(means.maximum(self.lengths.least + 1))
 
     def _n_redundant(self) -> int:
-        """The lengths take the place of the chances of staying."""
-        own = self.between
-        if isinstance(own, Dense) and own.transition_logits.requires_grad:
-            return int(((own.transition.diag() > 0) & (own.transition.diag() < 1)).sum())
-        switch = getattr(own, "switch_logits", None)
-        return own._n_free("switch_logits") if switch is not None and switch.requires_grad else 0
+        """Count the self-transition probabilities, whose place the lengths take."""
+        base = self.between
+        if isinstance(base, Dense) and base.transition_logits.requires_grad:
+            return int(((base.transition.diag() > 0) & (base.transition.diag() < 1)).sum())
+        switch = getattr(base, "switch_logits", None)
+        return base._n_free("switch_logits") if switch is not None and switch.requires_grad else 0

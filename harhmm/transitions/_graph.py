@@ -13,7 +13,7 @@ _PSEUDO_COUNT = 0.5
 
 
 class ActivityGraph(Transitions):
-    """At each step the wearer switches activity or moves within it:
+    """Joins a small HMM for each activity. At each step the activity continues or switches:
 
         within an activity a:   (1 - switch[a]) * inner[i, j]
         from a to another, b:   switch[a] * successor[a, b] * entry[j]
@@ -21,7 +21,7 @@ class ActivityGraph(Transitions):
     Args:
         states: how many each activity has.
         topology: "left_to_right" enters an activity at its first state and never goes back. Any
-            state may leave, so that a run can be shorter than its model.
+            state may leave, so that a bout can be shorter than its model.
         switch_probability: fixed at this value; if None, learned.
         bigram: learn `switch` for each activity, and `successor`. Otherwise there is one switching
             probability, and every other activity is as likely to follow.
@@ -102,7 +102,7 @@ class ActivityGraph(Transitions):
 
     @torch.no_grad()
     def between_activities(self) -> Tensor:
-        """Give the chance of each activity after each other, from a uniformly drawn state.
+        """Give the probability of each activity after each other, from a uniformly drawn state.
 
         Returns:
             [from, to] probabilities.

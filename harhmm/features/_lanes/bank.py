@@ -10,7 +10,7 @@ from harhmm._compile import helper, kernel
 from harhmm._types import Array
 from harhmm._vectors.memory import scratch_arrays
 from harhmm._vectors.simd import LANES, gather, item, load, no_unrolling, store
-from harhmm.data._units import triads
+from harhmm.data import triads
 from harhmm.features._banks import SLICES, TINY, band_edges
 from harhmm.features._lanes import sensors, signal, spectrum
 from harhmm.features._lanes.sensors import (

@@ -1,0 +1,376 @@
+"""All state paths of a batch with their scores: what every query and every loss is written on."""
+
+import copy
+from collections.abc import Iterator
+from contextlib import nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from harhmm._errors import InputError, require_choice, require_range
+from harhmm.inference import _functions, _paths
+from harhmm.inference._functions import BestPath
+from harhmm.inference._ragged import Bucket
+from harhmm.inference._sequences import Sequences
+
+DECODERS = ("posterior", "viterbi", "revise")
+_REVISE_BELOW = 0.2
+
+
+def by_phase(scores: Tensor, log_initial: Tensor) -> Tensor:
+    """Repeat [..., state] for each phase, if explicit durations split the states into phases."""
+    phases = log_initial.shape[0] // scores.shape[-1]
+    return scores if phases == 1 else scores.repeat_interleave(phases, -1)
+
+
+def by_state(probabilities: Tensor, n_states: int) -> Tensor:
+    """Sum [..., state * phase] over the phases."""
+    if probabilities.shape[-1] == n_states:
+        return probabilities
+    return torch.unflatten(probabilities, -1, (n_states, -1)).sum(-1)
+
+
+def require_possible(log_likelihoods: Tensor) -> None:
+    """Refuse the first sequence whose log-likelihood is -inf."""
+    if (impossible := log_likelihoods == -torch.inf).any():
+        raise InputError(f"no path of the model allows sequence {int(impossible.nonzero()[0, 0])}")
+
+
+class Trellis:
+    """The scores of all state paths through a batch of sequences. `HMM.trellis` makes one.
+
+    A path scores its initial state, its transitions and its emissions. A trellis never changes:
+    methods such as `scaled` and `constrained` return a new one, and gradients pass through them.
+    Results are tensors in the form of the data, which is [batch, time, ...] for a padded batch.
+
+    Args:
+        scores: log emissions [batch, time, state], or in another form that `HMM` takes.
+        log_transition: [from, to]; or [batch, time, from, to], for the transition into each step.
+        log_initial: [state]. Under `Durations`, this and the transitions run over the phases.
+        lengths: [batch]; by default every sequence fills the time axis.
+        owner: [state], the label that each state stands for; by default the state itself.
+        n_labels: how many labels there are; by default, as many as `owner` names.
+
+    Example:
+        >>> scores = torch.tensor([[[0.9, 0.1], [0.2, 0.8]]]).log()
+        >>> trellis = Trellis(scores, torch.zeros(2, 2), torch.zeros(2))
+        >>> numerator = trellis.constrained([[0, 1]]).log_likelihood()
+        >>> (numerator - trellis.log_likelihood()).exp()  # p(labels | x)
+        tensor([0.7200])
+    """
+
+    def __init__(
+        self,
+        scores: Any,
+        log_transition: Tensor,
+        log_initial: Tensor,
+        lengths: Any = None,
+        *,
+        owner: Tensor | None = None,
+        n_labels: int | None = None,
+    ) -> None:
+        # An `HMM` has read its data already, and hands that over with its scores end to end.
+        self._data = lengths if isinstance(lengths, Sequences) else Sequences(scores, lengths)
+        self._scores: Tensor = scores if self._data is lengths else self._data.steps
+        shared = log_transition.ndim == 2 or self._data is lengths
+        self._transition = log_transition if shared else self._data.flatten(log_transition)
+        self.log_initial, n_states = log_initial, self._scores.shape[1]
+        if self._transition.ndim > 2 and self._transition.shape[:-2] != self._scores.shape[:1]:
+            raise InputError("log_transition must be one matrix, or one for each step")
+        self.owner = torch.arange(n_states, device=self._scores.device) if owner is None else owner
+        self.n_labels = n_labels or (n_states if owner is None else int(owner.max()) + 1)
+
+    @property
+    def scores(self) -> Any:
+        """The log emissions [batch, time, state]; 0 in the padding."""
+        return self._data.unflatten(self._scores, 0)
+
+    @property
+    def log_transition(self) -> Any:
+        """[from, to]; or [batch, time, from, to], for the transition into each step."""
+        matrices = self._transition
+        return matrices if matrices.ndim == 2 else self._data.unflatten(matrices, 0)
+
+    @property
+    def lengths(self) -> Tensor:
+        """[batch]."""
+        return self._data.ragged.lengths
+
+    def _rescored(self, scores: Tensor) -> "Trellis":
+        trellis = copy.copy(self)
+        trellis._scores = scores
+        return trellis
+
+    def with_scores(self, scores: Any) -> "Trellis":
+        """Replace the log emissions.
+
+        Args:
+            scores: in the form of `self.scores`.
+
+        Returns:
+            A trellis with the same transitions and lengths.
+        """
+        if (flat := self._data.flatten(scores)).shape != self._scores.shape:
+            raise InputError("the new scores must have the shape of trellis.scores")
+        return self._rescored(flat)
+
+    def scaled(self, scale: float | Tensor) -> "Trellis":
+        """Multiply the log emissions, as the acoustic scale of speech recognition does.
+
+        Args:
+            scale: above 0; below 1 it gives the transitions more say.
+
+        Returns:
+            The scaled trellis.
+        """
+        return self._rescored(scale * self._scores)
+
+    def centred(self) -> "Trellis":
+        """Subtract each step's best score, so that a difference of two sums keeps its precision.
+
+        Returns:
+            A trellis with the same posteriors and best paths.
+        """
+        best = self._scores.detach().amax(1, keepdim=True).nan_to_num(0.0, neginf=0.0)
+        return self._rescored(self._scores - best)
+
+    def _wrong_states(self, labels: Any) -> Tensor:
+        """Return [step, state], True where a step has a label and the state stands for another."""
+        column = self._data.read_labels(labels, self.n_labels)[:, None]
+        return (column != self.owner) & (column >= 0)
+
+    def constrained(self, labels: Any) -> "Trellis":
+        """Keep only the paths that agree with the labels: the numerator of MMIE.
+
+        Args:
+            labels: [batch, time], with -1 for a step whose label is unknown; or None for no labels.
+
+        Returns:
+            A trellis in which every other path has the score -inf.
+        """
+        if labels is None:
+            return self
+        return self._rescored(self._scores.masked_fill(self._wrong_states(labels), -torch.inf))
+
+    def boosted(self, labels: Any, boost: float) -> "Trellis":
+        """Raise each path's score by its number of wrong steps: the denominator of boosted MMIE.
+
+        Args:
+            labels: [batch, time], with -1 for a step whose label is unknown.
+            boost: what a wrong step adds.
+
+        Returns:
+            The boosted trellis.
+        """
+        return self._rescored(self._scores + boost * self._wrong_states(labels))
+
+    def step_labels(self, labels: Any) -> Any:
+        """Check labels, and bring them into the form of the scores.
+
+        Args:
+            labels: [batch, time], with -1 for a step whose label is unknown.
+
+        Returns:
+            The labels as integers, with -1 in the padding too.
+        """
+        return self._data.unflatten(self._data.read_labels(labels, self.n_labels), -1)
+
+    def count(self, labels: Any = None) -> Tensor:
+        """Count the steps that a loss is the mean over.
+
+        Args:
+            labels: [batch, time], with -1 for a step whose label is unknown.
+
+        Returns:
+            A scalar: the number of labelled steps, or of all steps if none has a label.
+        """
+        steps = self.lengths.sum()
+        if labels is not None:
+            labelled = (self._data.read_labels(labels, self.n_labels) >= 0).sum()
+            steps = labelled.where(labelled > 0, steps)
+        return steps.clamp(min=1)
+
+    def _problems(self) -> Iterator[tuple[Bucket, tuple[Tensor, Tensor, Tensor, Tensor]]]:
+        """Yield each bucket of sequences, with the arguments for the inference functions."""
+        scores, matrices = by_phase(self._scores, self.log_initial), self._transition
+        for bucket in self._data.ragged.buckets():
+            transition = matrices if matrices.ndim == 2 else bucket.padded(matrices)[:, 1:]
+            yield bucket, (bucket.padded(scores), transition, self.log_initial, bucket.lengths)
+
+    def log_likelihood(self) -> Tensor:
+        """Sum over the paths, by the forward algorithm.
+
+        Returns:
+            [batch], the log of each sequence's sum. It is differentiable twice.
+        """
+        totals = [(b, _functions.log_likelihood(*problem)) for b, problem in self._problems()]
+        return self._data.ragged.join_sequences(totals)
+
+    def _smooth(self, **options: Any) -> tuple[list[tuple[Bucket, _functions.Posterior]], Tensor]:
+        results = [(b, _functions.forward_backward(*p, **options)) for b, p in self._problems()]
+        posteriors = [(b, by_state(r.posteriors, len(self.owner))) for b, r in results]
+        return results, self._data.ragged.join_steps(posteriors)
+
+    def posteriors(self) -> Any:
+        """Find the probability of each state at each step, by the forward-backward algorithm.
+
+        Returns:
+            [batch, time, state], with gradients; 0 in the padding.
+        """
+        return self._data.unflatten(self._smooth(differentiable=torch.is_grad_enabled())[1], 0)
+
+    def _by_label(self, posteriors: Tensor) -> Tensor:
+        kind = posteriors.device.type
+        with torch.autocast(kind, enabled=False) if kind in ("cpu", "cuda") else nullcontext():
+            return posteriors @ one_hot(self.owner, self.n_labels).to(posteriors.dtype)
+
+    def label_posteriors(self) -> Any:
+        """Add up the posteriors of each label's states.
+
+        Returns:
+            [batch, time, label], with gradients; 0 in the padding.
+        """
+        states = self._smooth(differentiable=torch.is_grad_enabled())[1]
+        return self._data.unflatten(self._by_label(states), 0)
+
+    @torch.no_grad()
+    def expectations(self, weights: Tensor | None = None) -> tuple[Tensor, Any, Tensor]:
+        """Compute all that the E step of EM needs, in one pass and without gradients.
+
+        Args:
+            weights: [batch], how often each sequence counts in the transition counts.
+
+        Returns:
+            The log-likelihoods [batch], the posteriors [batch, time, state], and the expected
+            number of each transition [from, to] in the whole batch.
+        """
+        results, posteriors = self._smooth(transition_counts=True)
+        total = self._scores.new_zeros(self._transition.shape[-2:], dtype=torch.float32)
+        for bucket, (_, _, counts) in results:
+            assert counts is not None
+            counts = counts if weights is None else counts * weights[bucket.members, None, None]
+            total = total + counts.sum(0)
+        totals = self._data.ragged.join_sequences([(b, r.log_likelihood) for b, r in results])
+        return totals, self._data.unflatten(posteriors, 0), total
+
+    def _filter(self, n_states: int) -> Tensor:
+        results = [(b, _functions.forward_filter(*p).posteriors) for b, p in self._problems()]
+        return self._data.ragged.join_steps([(b, by_state(r, n_states)) for b, r in results])
+
+    def filter(self) -> Any:
+        """Find the probability of each state at each step, given only the steps so far.
+
+        Returns:
+            [batch, time, state]; 0 in the padding.
+        """
+        return self._data.unflatten(self._filter(len(self.owner)), 0)
+
+    @torch.no_grad()
+    def forecast(self, n_steps: int = 1) -> Tensor:
+        """Find the probability of each state at the steps that follow each sequence.
+
+        Args:
+            n_steps: how far to look ahead.
+
+        Returns:
+            [batch, n_steps, state].
+        """
+        require_range("n_steps", n_steps, 1)
+        if self._transition.ndim > 2:
+            raise InputError("these transitions depend on their inputs, which a forecast lacks")
+        require_possible(self.log_likelihood())
+        ragged, filtered = self._data.ragged, self._filter(len(self.log_initial))
+        wide = torch.float32 if filtered.is_mps else torch.float64
+        power = self._transition.to(wide).exp()
+        ahead = filtered[ragged.firsts + ragged.lengths - 1].to(wide) @ power
+        ahead = ahead.where(ragged.lengths[:, None] > 0, self.log_initial.exp())[:, None]
+        while ahead.shape[1] < n_steps:  # each round doubles the horizon
+            ahead, power = torch.cat([ahead, ahead @ power], 1), squared(power)
+        return by_state(ahead[:, :n_steps], len(self.owner)).to(self._scores.dtype)
+
+    def _viterbi(self) -> BestPath:
+        ragged, phases = self._data.ragged, len(self.log_initial) // len(self.owner)
+        results = [(bucket, _functions.viterbi(*problem)) for bucket, problem in self._problems()]
+        states = ragged.join_steps([(bucket, result.states) for bucket, result in results])
+        totals = ragged.join_sequences([(bucket, result.score) for bucket, result in results])
+        return BestPath(states if phases == 1 else states // phases, totals)
+
+    def viterbi(self) -> BestPath:
+        """Find the best path of each sequence.
+
+        Returns:
+            Its `states` [batch, time], which are -1 in the padding, and its `score` [batch].
+        """
+        states, totals = self._viterbi()
+        return BestPath(self._data.unflatten(states, -1), totals)
+
+    @torch.no_grad()
+    def decode(self, decoder: str = "posterior") -> tuple[Any, Any]:
+        """Give each step a label.
+
+        Args:
+            decoder: "posterior" takes each step's likeliest label, which minimises the expected
+                error. "viterbi" takes the labels along the best path. "revise" keeps the label
+                with a step's best score, unless its posterior is below 0.2.
+
+        Returns:
+            The labels [batch, time] and their posteriors [batch, time, label].
+        """
+        require_choice("decoder", decoder, DECODERS)
+        posteriors = self._by_label(self._smooth()[1])
+        labels = posteriors.max(1).indices
+        if decoder == "viterbi":
+            labels = self.owner[self._viterbi().states]
+        elif decoder == "revise":
+            local = self.owner[self._scores.argmax(1)]
+            labels = local.where(
+                posteriors.gather(1, local[:, None])[:, 0] >= _REVISE_BELOW, labels
+            )
+        return self._data.unflatten(labels, -1), self._data.unflatten(posteriors, 0)
+
+    def _arrays(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        scores = by_phase(self._scores, self.log_initial)
+        return scores, self._transition, self.log_initial, self.lengths
+
+    def _as_states(self, phases: Tensor) -> Any:
+        states = phases // (len(self.log_initial) // len(self.owner))
+        return self._data.unflatten(states.to(self._scores.device), -1)
+
+    @torch.no_grad()
+    def sample_paths(self, n_paths: int = 1, seed: int | None = None) -> Any:
+        """Draw paths from the posterior, by filtering forward and sampling backward, on the CPU.
+
+        Args:
+            n_paths: how many for each sequence.
+            seed: for a draw that can be repeated.
+
+        Returns:
+            States [batch, time, path]; -1 in the padding.
+        """
+        require_range("n_paths", n_paths, 1)
+        require_possible(self.log_likelihood())
+        return self._as_states(_paths.sample_posterior(*self._arrays(), n_paths, seed))
+
+    @torch.no_grad()
+    def best_paths(self, n_paths: int = 2) -> tuple[Tensor, Any]:
+        """Find the best few paths of each sequence, in descending order, on the CPU.
+
+        Args:
+            n_paths: how many. Memory grows with time * states * paths.
+
+        Returns:
+            Their scores [batch, path] and their states [batch, time, path]. Where there are fewer
+            paths, the rest are -inf and -1.
+        """
+        require_range("n_paths", n_paths, 1)
+        self.log_likelihood()  # which refuses a NaN
+        totals, phases = _paths.rank(*self._arrays(), n_paths)
+        return totals.to(self._scores), self._as_states(phases)
+
+
+def squared(transition: Tensor) -> Tensor:
+    """Square a stochastic matrix. Its rows are normalised again, or rounding errors would grow."""
+    square = transition @ transition
+    return square / square.sum(1, keepdim=True)

@@ -1,0 +1,89 @@
+"""How each part of an HMM can learn, so that none stays untrained in silence."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import nn
+
+from harhmm._errors import InputError
+from harhmm.emissions import Combined, Emission, WeightedObservation
+from harhmm.transitions import Transitions
+
+
+def _overrides(part: nn.Module, base: type, method: str) -> bool:
+    return isinstance(part, base) and getattr(type(part), method) is not getattr(base, method)
+
+
+def _needs_no_training(part: nn.Module) -> bool:
+    if isinstance(part, Combined):
+        return all(map(_needs_no_training, part._learners()))
+    return getattr(part, "_fitted", False) or not (is_trainable(part) or is_unfitted(part))
+
+
+def has_em_update(part: nn.Module) -> bool:
+    """Say whether the M step of EM trains this emission or these transitions."""
+    if isinstance(part, Combined):
+        return all(has_em_update(m) or _needs_no_training(m) for m in part._learners())
+    return _overrides(part, Emission, "update") or _overrides(part, Transitions, "update")
+
+
+def fits_in_one_go(emission: nn.Module) -> bool:
+    """Say whether `initialize` fits all of this emission to examples."""
+    if isinstance(emission, Combined):
+        return all(fits_in_one_go(m) or _needs_no_training(m) for m in emission._learners())
+    if isinstance(emission, WeightedObservation):
+        return fits_in_one_go(emission.classifier) or not is_trainable(emission.classifier)
+    return _overrides(emission, Emission, "initialize")
+
+
+def is_trainable(part: nn.Module) -> bool:
+    """Say whether a module has parameters that are not frozen."""
+    return any(parameter.requires_grad and parameter.numel() for parameter in part.parameters())
+
+
+def is_unfitted(emission: nn.Module) -> bool:
+    """Say whether an emission cannot even be called before it is fitted, as trees cannot."""
+    return any(not buffer.numel() for buffer in emission.buffers())
+
+
+def is_frozen(emission: nn.Module) -> bool:
+    """Say whether a module has parameters, and the user has frozen them all."""
+    return any(True for _ in emission.parameters()) and not is_trainable(emission)
+
+
+def require_trained(part: nn.Module, message: str, *, by_em: bool, initialized: bool) -> None:
+    """Refuse a part that only a gradient could train; `{}` in the message is its class's name."""
+    if isinstance(part, Combined):
+        for member in part._learners():
+            require_trained(member, message, by_em=by_em, initialized=initialized)
+    elif not (
+        (by_em and has_em_update(part))
+        or (initialized and fits_in_one_go(part))
+        or (_needs_no_training(part) and not (initialized and is_trainable(part)))
+    ):
+        raise InputError(message.format(type(part).__name__))
+
+
+@contextmanager
+def keeping_frozen(module: nn.Module) -> Iterator[None]:
+    """Undo whatever the block does to parameters that do not require a gradient."""
+    frozen = [(p, p.detach().clone()) for p in module.parameters() if not p.requires_grad]
+    yield
+    with torch.no_grad():
+        for parameter, value in frozen:
+            parameter.copy_(value)
+
+
+@contextmanager
+def training_only(module: nn.Module, parameters: Iterable[nn.Parameter]) -> Iterator[None]:
+    """Freeze all of a module's parameters but these, for the block."""
+    kept = set(map(id, parameters))
+    frozen = [p for p in module.parameters() if p.requires_grad and id(p) not in kept]
+    try:
+        for parameter in frozen:
+            parameter.requires_grad_(False)
+        yield
+    finally:
+        for parameter in frozen:
+            parameter.requires_grad_(True)

@@ -1,0 +1,35 @@
+"""A recipe is a list of stages, each of which is one `trainer.fit`.
+
+The stages are imported when they are first used, since they need Lightning.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ._initialization import initialize as initialize
+from ._recipe import SPEC_KEYS as SPEC_KEYS
+from ._recipe import Recipe as Recipe
+
+if TYPE_CHECKING:
+    from ._compile import stages_of as stages_of
+    from ._compile import warn_of_unread_keys as warn_of_unread_keys
+    from ._context import StageContext
+    from ._stages import BaumWelchStage, GradientStage, NetworkStage, Stage
+    from ._train import Trained as Trained
+    from ._train import train as train
+
+__all__ = ["BaumWelchStage", "GradientStage", "NetworkStage", "Stage", "StageContext"]
+
+_HOMES = dict.fromkeys(__all__, "_stages") | {
+    "StageContext": "_context",
+    "Trained": "_train",
+    "stages_of": "_compile",
+    "train": "_train",
+    "warn_of_unread_keys": "_compile",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,345 @@
+"""The stages of a recipe. Each builds a LightningModule and its data for one `trainer.fit`."""
+
+import math
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import lightning.pytorch as pl
+import numpy as np
+import torch
+from torch import nn
+from torch.optim.lr_scheduler import OneCycleLR
+
+from harhmm._errors import InputError, require_choice, require_range
+from harhmm._seeds import private_rng
+from harhmm._targets import TARGET, Spec, as_spec, check_options, instantiate, options_of, target_of
+from harhmm.data import Windows
+from harhmm.emissions import PerActivity, Perceptron, Projected
+from harhmm.models import HMM, has_em_update, require_groups
+from harhmm.objectives import CrossEntropyLoss, MAPPrior, MMIELoss
+from harhmm.recipes._context import StageContext
+from harhmm.training import (
+    BatchesDataModule,
+    BaumWelchModule,
+    HMMModule,
+    PieceBatches,
+    RandomWindowBatches,
+    sample_windows,
+)
+
+Problem = tuple[pl.LightningModule, pl.LightningDataModule]
+
+
+class Stage:
+    """One `trainer.fit` of a recipe. A subclass says in `build` what Lightning trains.
+
+    Args:
+        name: of the stage's checkpoint and log.
+        epochs: the most. A stage with 0 is left out.
+        parameters: the groups that may change: "means", "covariances", "emission", "projection",
+            "transitions" or "network". All other parameters are frozen meanwhile.
+        patience: keep the model of the epoch with the least `expected_error` on the validation
+            data, and stop so many epochs after it. The model from before the stage competes as
+            epoch 0. The second pass then trains for as many epochs as were kept.
+        needs_validation: whether to leave the stage out if there is no validation data.
+
+    Example:
+        >>> GradientStage("mmie", epochs=5, parameters=["means"], patience=2).name
+        'mmie'
+    """
+
+    def __init__(
+        self,
+        name: str,
+        epochs: int,
+        parameters: Sequence[str] = ("emission",),
+        patience: int | None = None,
+        needs_validation: bool = False,
+    ) -> None:
+        if not re.fullmatch(r"[\w-]+", str(name)):
+            raise InputError(f"the name of a stage must be one word, not {name!r}")
+        self.name, self.epochs, self.patience = str(name), epochs, patience
+        self.parameters = [parameters] if isinstance(parameters, str) else list(parameters)
+        self.needs_validation, self._key = needs_validation, f"model.stages.{name}"
+        require_range(f"{self._key}.epochs", epochs, 0)
+        require_range(f"{self._key}.patience", 1 if patience is None else patience, 1)
+        require_groups(f"{self._key}.parameters", self.parameters, network=True)
+
+    def _trained(self, context: StageContext) -> list[nn.Parameter] | None:
+        """Return the present model's parameters that may change, or None to skip the stage."""
+        return context._parts.parameters_in(self.parameters)
+
+    def build(self, context: StageContext) -> Problem:
+        """Set up the fit.
+
+        Args:
+            context: the model and its data.
+
+        Returns:
+            The `LightningModule` and the `LightningDataModule`.
+        """
+        raise NotImplementedError(f"{type(self).__name__} needs a build method")
+
+
+class BaumWelchStage(Stage):
+    """Maximum-likelihood training of those parts that have an EM update, one update an epoch.
+
+    Args:
+        name, epochs, patience: as for `Stage`.
+        use_labels: whether only the paths that agree with the labels count.
+        unlabelled_weight: of the windows without a label, in the emission's update. Without
+            `use_labels` every window is unlabelled, and 0 stands for 1.
+
+    Example:
+        >>> BaumWelchStage(epochs=10).name
+        'em'
+    """
+
+    def __init__(
+        self,
+        name: str = "em",
+        epochs: int = 3,
+        patience: int | None = None,
+        use_labels: bool = True,
+        unlabelled_weight: float = 0.0,
+    ) -> None:
+        super().__init__(name, epochs, ["emission", "transitions"], patience)
+        self.use_labels = use_labels
+        self.unlabelled_weight = unlabelled_weight or float(not use_labels)
+
+    def _trained(self, context: StageContext) -> list[nn.Parameter] | None:
+        parts = filter(has_em_update, (context._parts.emission, context._parts.graph))
+        return [parameter for part in parts for parameter in part.parameters()] or None
+
+    def build(self, context: StageContext) -> Problem:
+        hmm, data = context.emission_problem(project=True, shuffle=False)
+        scale = context._recipe.emission_scale
+        return BaumWelchModule(hmm, self.use_labels, self.unlabelled_weight, scale=scale), data
+
+
+def _optimizer(spec: Spec, key: str) -> Callable[..., Any]:
+    spec = {TARGET: torch.optim.Adam} | spec
+    check_options(target_of(spec, key), options_of(spec), key, fixed=1)
+    return lambda parameters, lr: instantiate(spec | {"lr": lr}, key, parameters)
+
+
+def _scheduler(spec: Spec, key: str) -> Callable[..., Any] | None:
+    """Return what makes the scheduler. Some keys of its spec are for Lightning instead."""
+    if not spec:
+        return None
+    kind, options = target_of(spec, key), options_of(spec)
+    timing: Spec = {k: options.pop(k) for k in ("interval", "frequency", "monitor") if k in options}
+    require_choice(f"{key}.interval", timing.get("interval", "epoch"), ("epoch", "step"))
+    check_options(kind, options, key, fixed=1)
+    needs_steps = kind is OneCycleLR and not options.keys() & {"total_steps", "epochs"}
+
+    def make(optimizer: torch.optim.Optimizer, total_steps: int = 0) -> dict[str, Any]:
+        sized = options | ({"total_steps": total_steps} if needs_steps else {})
+        return {"scheduler": instantiate(sized | {TARGET: kind}, key, optimizer), **timing}
+
+    return make
+
+
+class GradientStage(Stage):
+    """Training by gradient through the forward-backward algorithm, by default with MMIE.
+
+    If the network is among the `parameters`, the objective sees the weighted sum of the emission
+    and the network. Otherwise it sees the unscaled emission alone.
+
+    Args:
+        name, epochs, parameters, patience, needs_validation: as for `Stage`.
+        objective, optimizer, scheduler: each a class, or a mapping with a `_target_` and options.
+            By default those under `model`, or else `MMIELoss`, Adam and none. A scheduler's
+            mapping may hold Lightning's `interval`, `frequency` and `monitor`.
+        prior: likewise; it is built from the HMM, as `MAPPrior` is.
+        pull: in place of a prior, the weight of half the squared distance from the parameters
+            before the stage, for each labelled window.
+        learning_rate: by default the optimizer's `lr`, or 0.01.
+        piece_windows, batch_windows: by default those under `model`.
+
+    Example:
+        >>> sgd = {"_target_": "torch.optim.SGD", "lr": 0.1, "momentum": 0.9}
+        >>> GradientStage("fine", 4, ["emission", "transitions"], optimizer=sgd).epochs
+        4
+    """
+
+    def __init__(
+        self,
+        name: str = "gradient",
+        epochs: int = 10,
+        parameters: Sequence[str] = ("emission",),
+        patience: int | None = None,
+        needs_validation: bool = False,
+        *,
+        objective: Any = None,
+        optimizer: Any = None,
+        scheduler: Any = None,
+        prior: Any = None,
+        pull: float = 0.0,
+        learning_rate: float | None = None,
+        piece_windows: int | None = None,
+        batch_windows: int | None = None,
+    ) -> None:
+        super().__init__(name, epochs, parameters, patience, needs_validation)
+        given = {"objective": objective, "optimizer": optimizer, "scheduler": scheduler}
+        self._specs = {role: as_spec(spec) for role, spec in given.items() if spec is not None}
+        self._prior = None if prior is None else as_spec(prior)
+        self.pull, self.learning_rate = pull, learning_rate
+        self._sizes = {"piece_windows": piece_windows, "batch_windows": batch_windows}
+        require_range(f"{self._key}.pull", pull, 0)
+        if pull and prior is not None:
+            raise InputError(f"{self._key}: give a prior or a pull, not both")
+        if learning_rate is not None and "lr" in self._specs.get("optimizer", {}):
+            raise InputError(f"{self._key}: give learning_rate or optimizer.lr, not both")
+
+    def _spec(self, role: str, context: StageContext) -> tuple[Spec, str]:
+        """Return the stage's own spec or else the recipe's, and the key that it stands under."""
+        if role in self._specs:
+            return self._specs[role], f"{self._key}.{role}"
+        return getattr(context._recipe, role), f"model.{role}"
+
+    def _module(
+        self, context: StageContext, hmm: HMM, objective: nn.Module, n_labelled: int, scale: float
+    ) -> HMMModule:
+        optimizer, key = self._spec("optimizer", context)
+        prior = self._prior and instantiate(self._prior, f"{self._key}.prior", hmm)
+        if self.pull:
+            prior = MAPPrior(hmm, self.pull * n_labelled, isotropic=True)
+        rate = getattr(optimizer.get(TARGET), "keywords", {}).get("lr")
+        return HMMModule(
+            hmm,
+            objective,
+            prior or None,
+            learning_rate=self.learning_rate or optimizer.get("lr", rate),
+            optimizer=_optimizer(optimizer, key),
+            scheduler=_scheduler(*self._spec("scheduler", context)),
+            n_labelled=n_labelled,
+            scale=scale,
+        )
+
+    def build(self, context: StageContext) -> Problem:
+        if "network" in self.parameters:
+            (hmm, data), scale = context.fused_problem(**self._sizes), 1.0  # type: ignore[arg-type]
+        else:
+            fixed = "projection" not in self.parameters
+            hmm, data = context.emission_problem(project=fixed, **self._sizes)  # type: ignore[arg-type]
+            scale = context._recipe.emission_scale
+        spec, key = self._spec("objective", context)
+        with private_rng(context.seed):
+            default = {TARGET: MMIELoss, "scale": scale} if TARGET not in spec else {}
+            objective = instantiate(default | spec, key)
+        return self._module(context, hmm, objective, data.n_labelled, scale), data
+
+
+class NetworkStage(GradientStage):
+    """Adds a perceptron to the model's scores, and trains it on single windows.
+
+    The network reads the standardised features, since a linear projection loses what it could use.
+
+    Args:
+        name, epochs: as for `Stage`. An epoch draws about as many windows as there are.
+        hidden, dropout: as for `Perceptron`.
+        weight: of the network's log scores, beside the emission's.
+        balance: 0 draws the activities as often as they occur, and 1 all equally often.
+        most_steps: an upper limit on the steps of all epochs together.
+        sample_windows: the most windows to draw from.
+        objective: by default `CrossEntropyLoss` with a smoothing of 0.05.
+        optimizer, scheduler, learning_rate: by default those under `model`; or else AdamW, one
+            cycle and 0.003.
+
+    Example:
+        >>> NetworkStage(hidden=64).name
+        'network'
+    """
+
+    _BATCH_WINDOWS, _FEWEST_STEPS = 256, 100
+    _LIMIT = 6.0  # standard deviations; a wilder feature would decide alone
+
+    def __init__(
+        self,
+        name: str = "network",
+        epochs: int = 7,
+        *,
+        hidden: int = 256,
+        dropout: float = 0.3,
+        weight: float = 1.4,
+        balance: float = 0.5,
+        most_steps: int = 1250,
+        sample_windows: int = 150_000,
+        objective: Any = None,
+        optimizer: Any = None,
+        scheduler: Any = None,
+        learning_rate: float | None = None,
+    ) -> None:
+        parts = {"objective": objective, "optimizer": optimizer, "scheduler": scheduler}
+        super().__init__(name, epochs, ["network"], learning_rate=learning_rate, **parts)
+        require_range(f"{self._key}.weight", weight, 1e-12)
+        require_range(f"{self._key}.balance", balance, 0, 1)
+        self.hidden, self.dropout, self.weight, self.balance = hidden, dropout, weight, balance
+        self.most_steps, self.sample_windows = most_steps, sample_windows
+
+    def _trained(self, context: StageContext) -> list[nn.Parameter]:
+        return []
+
+    def _spec(self, role: str, context: StageContext) -> tuple[Spec, str]:
+        spec, key = super()._spec(role, context)
+        if role == "objective" and role not in self._specs:
+            return {TARGET: CrossEntropyLoss, "smoothing": 0.05}, key
+        optimizer = super()._spec("optimizer", context)[0]
+        rate = self.learning_rate or optimizer.get("lr", 0.003)
+        if role == "optimizer":
+            # Lightning cannot clip the gradients of a fused optimizer under mixed precision.
+            mixed = "mixed" in str(context._runner.trainer.get("precision"))
+            fused = context._parts.device.type in ("cpu", "cuda") and not mixed
+            adam = {TARGET: torch.optim.AdamW, "weight_decay": 0.05, "fused": fused}
+            return ({} if TARGET in spec else adam) | {"lr": rate} | spec, key
+        if role == "scheduler" and not spec:
+            one_cycle = {TARGET: OneCycleLR, "max_lr": rate, "pct_start": 0.1}
+            return one_cycle | {"cycle_momentum": TARGET not in optimizer}, key
+        return spec, key
+
+    def _batches(self, context: StageContext, scaling: nn.Module) -> RandomWindowBatches:
+        corpus, device = context.training, context._parts.device
+        examples = sample_windows(corpus, self.sample_windows, context.seed)[0]
+        features, labels = examples.features.to(device), examples.states
+        for part in features.split(4096):
+            part.copy_(scaling(part).nan_to_num_(0.0))
+        counts = np.bincount(np.concatenate([w.labels[w.labelled] for w in corpus]))
+        weights = torch.from_numpy(counts) ** (1 - self.balance) / labels.bincount()
+        steps = self.epochs * len(labels) / self._BATCH_WINDOWS
+        steps = min(max(steps, self._FEWEST_STEPS), self.most_steps)
+        sizes = math.ceil(steps / self.epochs), self._BATCH_WINDOWS * context._growth
+        return RandomWindowBatches(
+            features, labels.to(device), weights[labels].double(), *sizes, context.seed
+        )
+
+    @torch.no_grad()
+    def build(self, context: StageContext) -> Problem:
+        parts: Any = context._parts
+        scaling, n_labels = parts.projection._scaling(self._LIMIT), parts.graph.n_labels
+        with private_rng(context.seed):
+            network = Perceptron(n_labels, scaling.n_outputs, self.hidden, self.dropout)
+            objective = instantiate(*self._spec("objective", context))
+        classifier = PerActivity(network, parts.graph.owner.bincount().tolist())
+        context._parts = replace(
+            parts,
+            network=Projected(classifier, scaling).to(parts.device),
+            network_weight=self.weight * context._network_factor,
+        )
+        # Under uniform transitions, each window is decoded by itself.
+        hmm = HMM(n_labels, Projected(network)).to(parts.device)
+        hmm.transitions.requires_grad_(False)
+        training, validation = self._batches(context, scaling), None
+        if context.validation:
+            corpus = list(map(partial(_scaled, scaling, parts.device), context.validation))
+            validation = PieceBatches(corpus, context._recipe.piece_windows, 1 << 14)
+        module = self._module(context, hmm, objective, training.n_labelled, 1.0)
+        return module, BatchesDataModule(training, validation)
+
+
+def _scaled(scaling: nn.Module, device: torch.device, windows: Windows) -> Windows:
+    features = scaling(torch.from_numpy(np.array(windows.features)).to(device))
+    return replace(windows, source=features.cpu().numpy())

@@ -1,0 +1,192 @@
+"""Run a recipe: from labelled windows to a trained HMM."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+from torch import nn
+
+from harhmm._errors import InputError, counted, require_range
+from harhmm.data import Windows, activities_in, with_copies
+from harhmm.models import HMM, ActivityParts, has_em_update, require_trained, training_only
+from harhmm.recipes._compile import stages_of
+from harhmm.recipes._context import StageContext
+from harhmm.recipes._fingerprint import fingerprint
+from harhmm.recipes._initialization import fit_durations, initialize
+from harhmm.recipes._recipe import Recipe
+from harhmm.recipes._stages import BaumWelchStage, Stage
+from harhmm.recipes._validation import split
+from harhmm.recipes._weighting import Factors, initial_factors, tune
+from harhmm.training import Fit, Runner
+
+_TITLES = {"mmie": "MMIE of the emission", "joint": "MMIE of the network"}
+
+
+@dataclass
+class Trained:
+    """The result of a recipe.
+
+    Attributes:
+        corpus: the training windows, with labels that index `activities`.
+        first_pass: the model that was trained without the validation data, its training windows,
+            and that validation data; or None if nothing could be held out.
+        stages: each stage's figures by epoch.
+        choices: what training decided by itself, in words.
+    """
+
+    hmm: HMM
+    activities: tuple[str, ...]
+    corpus: list[Windows]
+    first_pass: tuple[HMM, list[Windows], list[Windows]] | None = None
+    stages: dict[str, list[dict[str, float]]] = field(default_factory=dict)
+    choices: dict[str, str] = field(default_factory=dict)
+
+
+def train(
+    corpus: Sequence[Windows],
+    recipe: Recipe,
+    seed: int,
+    runner: Runner,
+    *,
+    describe: Callable[[HMM, tuple[str, ...]], str] | None = None,
+    check: Callable[[nn.Module], None] | None = None,
+) -> Trained:
+    """Train in two passes.
+
+    The first holds validation data out, to find how many epochs of each stage help and to weigh the
+    model's members. With `recipe.refit`, the second then trains on everything in the same way.
+
+    Args:
+        corpus, recipe, seed, runner: what to train on, and how.
+        describe: gives the description of a model with these activities, for checkpoints.
+        check: may refuse the initialised emission, before any stage runs.
+    """
+    require_range("seed", seed, 0, 2**31)
+    corpus = [windows for windows in corpus if windows.visible.any()]
+    activities = activities_in(corpus)
+    if len(activities) < 2:
+        found = f"only {activities[0]!r}" if activities else "none"
+        raise InputError(
+            f"training needs labelled windows of two activities or more, and there is {found}"
+        )
+    corpus = [windows.relabelled(activities) for windows in corpus]
+    held_out = split(corpus, recipe.validation, seed)
+    if runner.monitors_validation and not held_out:
+        raise InputError("trainer.callbacks monitor the validation data, and there is none")
+    passes = _Passes(recipe, seed, runner, describe, check)
+    first = held_out and passes.run(*held_out)
+    parts = first if first and not recipe.refit else passes.run(corpus, None)
+    first_pass = (first.to_hmm(), *held_out) if first and held_out else None
+    choices = passes.choices | passes.in_words(parts, validated=bool(held_out))
+    return Trained(parts.to_hmm(), activities, corpus, first_pass, passes.history, choices)
+
+
+def _require_training(parts: ActivityParts, stages: Sequence[Stage]) -> None:
+    """Refuse an emission that no stage would train, and warn of such transitions."""
+    by_em = any(isinstance(stage, BaumWelchStage) for stage in stages)
+    groups = {g for s in stages if not isinstance(s, BaumWelchStage) for g in s.parameters}
+    if not groups & {"emission", "means"}:
+        message = (
+            "{} trains by gradient alone, and this model would leave it as it is; use hmm_neural, "
+            "or give mmie.epochs and mmie.parameters=[emission], or freeze it with "
+            "requires_grad_(False)"
+        )
+        require_trained(parts.emission, message, by_em=by_em, initialized=True)
+    trainable = any(parameter.requires_grad for parameter in parts.graph.parameters())
+    if trainable and not has_em_update(parts.graph) and "transitions" not in groups:
+        name = type(parts.graph).__name__
+        warnings.warn(f"{name} has no EM update, and no stage trains it by gradient", stacklevel=1)
+
+
+class _Passes:
+    """Runs the stages on one split after another, and keeps what validation has decided."""
+
+    def __init__(
+        self,
+        recipe: Recipe,
+        seed: int,
+        runner: Runner,
+        describe: Callable[[HMM, tuple[str, ...]], str] | None,
+        check: Callable[[nn.Module], None] | None,
+    ) -> None:
+        self._recipe, self._seed, self._runner = recipe, seed, runner
+        self._describe, self._check = describe, check
+        self._epochs: dict[str, int] = {}  # that were kept, for the stages with a patience
+        self._factors = Factors()
+        self.history: dict[str, list[dict[str, float]]] = {}
+        self.choices: dict[str, str] = {}
+
+    def run(self, corpus: Sequence[Windows], validation: Sequence[Windows] | None) -> ActivityParts:
+        """Initialise a model, run all stages on it, and weigh its members."""
+        recipe, runner, corpus = self._recipe, self._runner, with_copies(corpus)
+        initial = initial_factors(corpus) if recipe.tune else Factors()
+        stages = stages_of(recipe, initial.network)
+        hmm = runner.group.broadcast(
+            lambda: initialize(corpus, recipe, self._seed, runner.home).to_hmm()
+        )
+        parts = ActivityParts.of(hmm.to(runner.home))
+        _require_training(parts, stages)
+        if self._check is not None:
+            self._check(parts.emission)
+        parts = replace(parts, emission_scale=recipe.emission_scale * initial.emission)
+        context = StageContext(
+            corpus, validation, self._seed, parts, recipe, runner, initial.network
+        )
+        identity = {"growth": str(context._growth)}
+        identity |= fingerprint(corpus, recipe, self._seed, hmm) if runner.folder else {}
+        for stage in stages:
+            self._run_stage(stage, context, identity)
+        parts = context._parts
+        if recipe.durations:
+            parts = replace(parts, transitions=fit_durations(parts.graph, corpus, recipe.durations))
+        if recipe.tune and validation:
+            self._factors, errors = runner.group.broadcast(partial(tune, parts, validation))
+            text = "{validation_error:.1f}%, and {without_chain:.1f}% without the chain"
+            self.choices["validation error"] = text.format(**errors)
+        return self._factors.applied_to(parts)
+
+    def _run_stage(self, stage: Stage, context: StageContext, identity: dict[str, str]) -> None:
+        validates, runner = bool(context.validation), self._runner
+        default = 0 if stage.needs_validation and not validates else stage.epochs
+        epochs = self._epochs.setdefault(stage.name, default)
+        if not epochs or (trained := stage._trained(context)) is None:
+            return
+        name, identity = f"validation_{stage.name}" * validates or stage.name, dict(identity)
+        identity["epochs"] = str(epochs)
+        saved = runner.find_checkpoint(name, identity)
+        if saved and "projection" not in stage.parameters:
+            context._resume_projection(saved["model"])
+        before = context._parts.to_hmm()
+        with training_only(before, trained):
+            module, data = stage.build(context)
+        model = context._parts.to_hmm()
+        activities = context.training[0].activities
+        description = self._describe and self._describe(model, activities)
+        fit = Fit(module, data, model, epochs, validates, stage.patience)
+        with training_only(before, trained):
+            outcome: Any = runner.fit(
+                fit, name, self._seed, fingerprint=identity, saved=saved, description=description
+            )
+        self.history[name] = outcome["history"]
+        if stage.patience:
+            self._epochs[stage.name] = outcome["epochs"]
+
+    def in_words(self, parts: ActivityParts, validated: bool) -> dict[str, str]:
+        """Say which stages were kept for how long, and how the members are weighted."""
+        reason = (
+            "it did not help the validation subjects" if validated else "it needs validation data"
+        )
+        kept = {s.name: self._epochs[s.name] for s in stages_of(self._recipe) if s.patience}
+        words = {
+            _TITLES.get(name, name): counted(epochs, "epoch") if epochs else f"dropped: {reason}"
+            for name, epochs in kept.items()
+        }
+        states = parts.graph.owner.bincount().tolist()
+        words["states"] = f"{sum(states)} ({', '.join(map(str, states))} by activity)"
+        if self._recipe.tune:
+            words["weights"] = f"emission {parts.emission_scale:.3g}"
+            words["weights"] += f", network {parts.network_weight:.3g}" * bool(parts.network)
+        dropped = self._factors.switch is None and self._recipe.chain
+        return words | ({"chain": f"dropped: {reason}"} if dropped else {})

@@ -1,0 +1,130 @@
+"""Weigh the emission, the network and the transitions, on the validation subjects."""
+
+import copy
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from harhmm.data import Windows
+from harhmm.models import ActivityParts
+from harhmm.training import score_windows, trellis_of
+from harhmm.transitions import ActivityGraph
+
+_FACTORS = (1 / 4, 1 / 2, 1, 2, 4)
+_SWITCH_FACTORS = (1 / 16, 1, 4)
+# A few validation subjects say little. To be chosen, a factor of two must cut the errors by this
+# share, divided by the number of subjects to the power of 1.5.
+_PENALTY = 0.6
+# Bouts of so many windows get the recipe's own weights; longer ones less, by this power.
+_REFERENCE_WINDOWS, _EXPONENT = 8.5, 1.5
+_MOST_WINDOWS = 40_000
+
+
+class Factors(NamedTuple):
+    """Factors on the emission's scale, the network's weight and the odds of a switch."""
+
+    emission: float = 1.0
+    network: float = 1.0
+    switch: float | None = 1.0  # None makes the windows independent
+
+    def applied_to(self, parts: ActivityParts) -> ActivityParts:
+        """Return the weighted model, which shares all modules but changed transitions."""
+        transitions = parts.transitions
+        if self.switch is None:
+            states = parts.graph.owner.bincount().tolist()
+            transitions = ActivityGraph(states, chain=False).to(parts.device)
+        elif self.switch != 1:
+            transitions = copy.deepcopy(transitions)
+            transitions.get_parameter("switch_logits").data += math.log(self.switch)
+        return replace(
+            parts,
+            transitions=transitions,
+            emission_scale=parts.emission_scale * self.emission,
+            network_weight=parts.network_weight * self.network,
+        )
+
+
+def initial_factors(corpus: Sequence[Windows]) -> Factors:
+    """Choose where the search begins: the more windows a bout has, the less each one weighs.
+
+    Errors come in runs. So if long bouts had full weight, the transitions could not overrule such a
+    run; and if short ones were scaled down as much, the transitions would erase them. Without
+    augmentations the network has met each wearer in one orientation only, so the emission leads.
+    """
+    originals = [windows for windows in corpus if windows.origins is None]
+    bouts = sum(len(np.unique(windows.runs[windows.labelled])) for windows in originals)
+    mean_length = sum(int(windows.labelled.sum()) for windows in originals) / bouts
+    factor = min(max((_REFERENCE_WINDOWS / mean_length) ** _EXPONENT, 0.1), 2.0)
+    if len(originals) == len(corpus):
+        return Factors(max(factor, 1.0), factor / 2)
+    return Factors(factor, factor)
+
+
+class _ValidationScorer:
+    """Holds each member's scores of the validation windows, and decodes them under any factors.
+
+    Class weights are left out, since they cost errors on purpose.
+    """
+
+    def __init__(self, parts: ActivityParts, validation: Sequence[Windows]) -> None:
+        count = math.ceil(min(1, _MOST_WINDOWS / sum(map(len, validation))) * len(validation))
+        corpus = [validation[int(n)] for n in np.linspace(0, len(validation) - 1, count)]
+        self.n_subjects = len({windows.subject for windows in corpus})
+        self._parts = parts = replace(parts, class_weights=None)
+        self._lengths = np.concatenate([windows.lengths for windows in corpus])
+
+        def scores(member: ActivityParts) -> torch.Tensor:
+            hmm = member.to_hmm()
+            return torch.cat([score_windows(hmm, w.features, w.lengths) for w in corpus])
+
+        self._emission, self._network = scores(replace(parts, network=None)), torch.zeros(())
+        if (network := parts.network) is not None:
+            alone = ActivityParts(network.projection, network.emission, parts.graph)  # type: ignore[arg-type]
+            self._network = parts.network_weight * scores(alone)
+        labels = np.concatenate([np.where(w.visible, w.labels, -1) for w in corpus])
+        self._known = torch.from_numpy(np.flatnonzero(labels >= 0)).to(parts.device)
+        self._labels = torch.from_numpy(labels[labels >= 0]).to(parts.device)
+
+    def errors(self, factors: Factors) -> tuple[float, float]:
+        """Return the share of wrong windows, and its mean with half the Brier score."""
+        scores = factors.emission * self._emission + factors.network * self._network
+        trellis = trellis_of(factors.applied_to(self._parts).to_hmm(), scores, self._lengths)
+        posteriors = trellis.label_posteriors()[self._known]
+        truth = posteriors.gather(1, self._labels[:, None])[:, 0]
+        wrong = float((posteriors.argmax(1) != self._labels).float().mean())
+        brier = float((posteriors.square().sum(1) - 2 * truth + 1).mean()) / 2
+        return wrong, (wrong + brier) / 2
+
+
+@torch.no_grad()
+def tune(parts: ActivityParts, validation: Sequence[Windows]) -> tuple[Factors, dict[str, float]]:
+    """Find the best factors, and the validation errors in percent with and without transitions.
+
+    An `ActivityGraph` that does worse than independent windows is dropped.
+    """
+    scorer, graph = _ValidationScorer(parts, validation), parts.transitions
+    penalty = _PENALTY / scorer.n_subjects**1.5
+    tried: dict[Factors, tuple[float, float]] = {}
+
+    def cost(factors: Factors) -> float:
+        if factors not in tried:
+            tried[factors] = scorer.errors(factors)
+        octaves = [*map(math.log2, factors[:2]), math.log2(factors.switch or 1) / 2]
+        return float((tried[factors][1] + 1e-3) * (1 + penalty * sum(n**2 for n in octaves)))
+
+    pairs = itertools.product(_FACTORS, [1] if parts.network is None else _FACTORS)
+    best = min((Factors(*pair) for pair in pairs), key=cost)
+    if isinstance(graph, ActivityGraph) and graph.chain and graph.switch_probability is None:
+        best = min((best._replace(switch=factor) for factor in _SWITCH_FACTORS), key=cost)
+    independent = scorer.errors(best._replace(switch=None))[0]
+    if tried[best][0] > independent:
+        fallback = best._replace(switch=None) if type(parts.graph) is ActivityGraph else best
+        winners = [factors for factors, errors in tried.items() if errors[0] <= independent]
+        best = min(winners, key=cost, default=fallback)
+    error = tried.get(best, (independent,))[0]
+    return best, {"validation_error": 100 * error, "without_chain": 100 * independent}

@@ -1,0 +1,111 @@
+"""Train a pipeline: run its recipe, and then fit the confidence and the test for novelty."""
+
+import json
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor, nn
+
+from harhmm._errors import InputError
+from harhmm._kmeans import kmeans
+from harhmm.data import Windows
+from harhmm.features import FeatureExtractor
+from harhmm.models import HMM, ActivityParts
+from harhmm.recipes import Recipe
+from harhmm.recognizer._calibration import calibrate
+from harhmm.recognizer._model_file import description_of
+from harhmm.recognizer._novelty import NoveltyDetector
+from harhmm.recognizer._pipeline import Pipeline
+from harhmm.training import PieceBatches, sample_windows
+
+if TYPE_CHECKING:
+    from harhmm.training import Runner
+
+_CLUSTERED_WINDOWS = 4000  # suffice to place the centres for unknown activities
+
+
+@torch.no_grad()
+def _projected_sample(parts: ActivityParts, corpus: Sequence[Windows], seed: int) -> Tensor:
+    sample = sample_windows(corpus, _CLUSTERED_WINDOWS, seed, parts.device)[0]
+    return torch.as_tensor(parts.projection(sample.features))
+
+
+def fit_novelty(
+    parts: ActivityParts, corpus: Sequence[Windows], recipe: Recipe, seed: int
+) -> NoveltyDetector:
+    """Place the centres that tell known activities from unknown ones."""
+    features = _projected_sample(parts, corpus, seed)
+    if recipe.unknown_centres == "kmeans":
+        centres: Any = kmeans(features, parts.graph.n_states, seed)[0]
+    else:
+        centres = parts.emission.centres
+    detector = NoveltyDetector(centres.detach().to("cpu", features.dtype, copy=True))
+    return detector.enclosing(features, recipe.unknown_deviations)
+
+
+def _novelty_margin(
+    hmm: HMM, corpus: list[Windows], validation: list[Windows], recipe: Recipe, seed: int
+) -> float:
+    """Measure how much farther from the centres new wearers lie than the training windows do."""
+    parts = ActivityParts.of(hmm)
+    detector = fit_novelty(parts, corpus, recipe, seed)
+    wider = detector.enclosing(
+        _projected_sample(parts, validation, seed), recipe.unknown_deviations
+    )
+    return max(1.0, float(wider.radius / detector.radius.clamp(min=1e-6)))
+
+
+def _outcomes(hmm: HMM, validation: list[Windows], recipe: Recipe) -> tuple[Tensor, Tensor]:
+    """Return the posterior of the answer for each labelled window, and whether that is right."""
+    answered, right = [], []
+    for x, labels, lengths in PieceBatches(validation, recipe.piece_windows, recipe.batch_windows):
+        answers, posteriors = (result.cpu()[labels >= 0] for result in hmm.classify(x, lengths))
+        answered.append(posteriors.gather(1, answers[:, None])[:, 0])
+        right.append(answers == labels[labels >= 0])
+    return torch.cat(answered), torch.cat(right)
+
+
+def train_pipeline(
+    extractor: FeatureExtractor,
+    corpus: Sequence[Windows],
+    recipe: Recipe,
+    seed: int,
+    runner: "Runner",
+    check: Callable[[nn.Module], None] | None = None,
+) -> tuple[Pipeline, dict[str, Any]]:
+    """Train on the windows that `extractor` has made.
+
+    Returns:
+        The pipeline, and a log: the `stages` with their figures by epoch, what was `chosen` in
+        words, and the first pass's `validation_error` in percent, over `validation_windows`.
+    """
+    from harhmm.recipes import train
+
+    def describe(hmm: HMM, activities: tuple[str, ...]) -> str:
+        return json.dumps(description_of(Pipeline(extractor, hmm, activities, recipe)))
+
+    def check_emission(emission: nn.Module) -> None:
+        if recipe.unknown_centres == "emission" and not hasattr(emission, "centres"):
+            name = type(emission).__name__
+            raise InputError(f"model.unknown_centres=emission, but {name} has no centres")
+        if check is not None:
+            check(emission)
+
+    trained = train(corpus, recipe, seed, runner, describe=describe, check=check_emission)
+    novelty = fit_novelty(ActivityParts.of(trained.hmm), trained.corpus, recipe, seed)
+    pipeline = Pipeline(extractor, trained.hmm, trained.activities, recipe, novelty=novelty)
+    log: dict[str, Any] = {"validation_error": None, "validation_windows": 0}
+    if trained.first_pass is not None:
+        hmm, _, validation = trained.first_pass
+        posteriors, right = _outcomes(hmm, validation, recipe)
+        radius = novelty.radius * _novelty_margin(*trained.first_pass, recipe, seed)
+        calibration, novelty = calibrate(posteriors, right), novelty._replace(radius=radius)
+        pipeline = replace(pipeline, calibration=calibration, novelty=novelty)
+        error = 100 * float((~right).double().mean())
+        log = {"validation_error": error, "validation_windows": len(right)}
+    chosen = {"windows": pipeline.facts()["windows"], **trained.choices}
+    if "validation error" not in chosen and log["validation_error"] is not None:
+        chosen["validation error"] = f"{log['validation_error']:.1f}%"
+    return pipeline, {"stages": trained.stages, "chosen": chosen} | log

@@ -1,0 +1,36 @@
+"""Read the checkpoint of a stage: Lightning's own, with one more entry that describes the model."""
+
+import pickle
+from typing import Any
+
+import torch
+
+from harhmm._errors import InputError
+from harhmm._files import PathLike
+from harhmm.storage._migrations import hmm_tensors
+
+CHECKPOINT_KEY, CHECKPOINT_VERSION = "harhmm", 2
+
+
+def read_checkpoint(file: PathLike) -> dict[str, Any]:
+    """Return harhmm's entry; `docs/formats.md` lists its keys.
+
+    Version 1 is not a Lightning checkpoint. Its entry has no `description`, but an `optimizer`.
+    """
+    try:
+        checkpoint = torch.load(file, "cpu", weights_only=True)
+        entry: dict[str, Any] = checkpoint.get(CHECKPOINT_KEY, checkpoint)
+        if "version" not in entry and "state_dict" in entry:
+            raise InputError(f"{file}: a Lightning checkpoint, but not of a recognizer's training")
+        version = entry["version"]
+    except FileNotFoundError:
+        raise InputError(f"{file}: no such checkpoint") from None
+    except (OSError, RuntimeError, pickle.UnpicklingError, EOFError, LookupError, AttributeError):
+        raise InputError(f"{file}: not a whole checkpoint; delete it to redo that stage") from None
+    if version > CHECKPOINT_VERSION:
+        raise InputError(f"{file}: written by a newer harhmm (format {version}); upgrade to resume")
+    if version == 1:
+        progress = entry["progress"]
+        progress["best_model"] = progress["best_model"] and hmm_tensors(progress["best_model"])
+        entry["model"] = hmm_tensors(entry["model"])
+    return entry
