@@ -81,7 +81,7 @@ class Community:
                 chosen[others] = not drop_missing
                 continue
             points = torch.cat([personal, self.features[others]])
-            members = kmeans(points, len(centres), self._seed, centres=centres)[1]
+            members = kmeans(points, len(centres), self._seed, centres=centres, max_iter=2)[1]
             chosen[others] = members[len(personal) :] == members[: len(personal)].mode().values
         return chosen
 

@@ -134,4 +134,5 @@ class CrossEntropyLoss(Objective):
         total = cross_entropy(
             scores, targets, ignore_index=-1, reduction="sum", label_smoothing=self.smoothing
         )
-        return total / torch.count_nonzero(targets >= 0).clamp(min=1)
+        labelled: Tensor = targets >= 0
+        return total / labelled.sum().clamp(min=1)

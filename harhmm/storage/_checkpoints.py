@@ -10,6 +10,11 @@ from harhmm._files import PathLike
 from harhmm.storage._migrations import hmm_tensors
 
 CHECKPOINT_KEY, CHECKPOINT_VERSION = "harhmm", 2
+# A command that left these keys at their defaults must still find its checkpoints of version 1.
+_CHANGED_DEFAULTS = {
+    ("model.network.most_steps", "2500"): "1250",
+    ("model.network.learning_rate", "0.002"): "0.003",
+}
 
 
 def read_checkpoint(file: PathLike) -> dict[str, Any]:
@@ -33,4 +38,6 @@ def read_checkpoint(file: PathLike) -> dict[str, Any]:
         progress = entry["progress"]
         progress["best_model"] = progress["best_model"] and hmm_tensors(progress["best_model"])
         entry["model"] = hmm_tensors(entry["model"])
+        settings = entry["fingerprint"].items()
+        entry["fingerprint"] = {k: _CHANGED_DEFAULTS.get((k, v), v) for k, v in settings}
     return entry
