@@ -1,4 +1,4 @@
-# Each group has a folder here. `python train.py --cfg job` shows every key.
+# Each group has a folder here, and schema.yaml explains every key.
 defaults:
   - schema
   - _self_
@@ -8,19 +8,16 @@ defaults:
   - protocol: holdout
   - adapt: none
   - trainer: default
+  - callbacks: none
+  - logger: csv
   - experiment: null
+  - hparams_search: null
+  - debug: null
+  - override hydra/output: run_folder
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
 out: runs/${oc.env:HARHMM_RUN,${now:%Y-%m-%d_%H-%M-%S}} # under SLURM, named after the job
-seed: 0
-logger: csv
-cache: true
 
 hydra:
-  output_subdir: null
-  run:
-    dir: ${out}
-  sweep:
-    dir: ${out}
-    subdir: ${hydra.job.num}
+  output_subdir: null # config.yaml and run.json take its place

@@ -7,13 +7,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from harhmm._errors import FitWarning, InputError
+from harhmm._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from harhmm.data import Recording, datasets, read_recording, read_recordings
     from harhmm.models import HMM, WOHMM
     from harhmm.recognizer import Recognizer, smooth
 
-__version__ = "0.1.0"
 __all__ = [
     "HMM",
     "WOHMM",
@@ -41,6 +41,7 @@ _MODULES = {"datasets": "data.datasets"} | {
     for name in (
         "emissions",
         "evaluation",
+        "experiments",
         "features",
         "inference",
         "models",

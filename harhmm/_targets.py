@@ -7,31 +7,41 @@ that is built already may stand in its place, and is then copied.
 import copy
 import importlib
 import inspect
+import pkgutil
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from harhmm._errors import InputError, require_choice
 
 Spec = dict[str, Any]
 TARGET = "_target_"
-_HYDRA_FLAGS = ("_partial_", "_convert_", "_recursive_")  # we decide these ourselves
+_HYDRA_FLAGS = ("_partial_", "_convert_", "_recursive_", "_args_")
 
 
 def imported(name: Any) -> Any:
     """Return the object that a dotted name stands for, or the argument if it is no string."""
     if not isinstance(name, str):
         return name
-    module, _, attribute = name.rpartition(".")
     try:
-        return getattr(importlib.import_module(module), attribute)
+        module, _, attribute = name.rpartition(".")
+        try:
+            return getattr(importlib.import_module(module), attribute)
+        except ModuleNotFoundError as error:
+            if error.name != module:
+                raise
+            return pkgutil.resolve_name(name)  # a method, or a class within a class
     except (ImportError, AttributeError, ValueError) as error:
         raise InputError(f"cannot import {name}: {error}") from None
 
 
 def check_options(function: Any, given: Iterable[str], section: str, fixed: int = 0) -> None:
     """Refuse keywords that `function` does not take after its first `fixed` arguments."""
-    parameters = list(inspect.signature(function).parameters.values())[fixed:]
+    try:
+        parameters = list(inspect.signature(function).parameters.values())[fixed:]
+    except ValueError:  # a function that is written in C
+        return
     if all(parameter.kind is not parameter.VAR_KEYWORD for parameter in parameters):
         for name in given:
             require_choice(f"key of {section}", name, [parameter.name for parameter in parameters])
@@ -62,7 +72,8 @@ def accepts(function: Any, name: str) -> bool:
 def instantiate(spec: Spec, section: str, *arguments: Any, **defaults: Any) -> Any:
     """Call a spec's target with `arguments`, its options, and those `defaults` that it accepts.
 
-    A module remembers the call, so that a file can build it again.
+    Options that are specs are built first, unless the spec has `_recursive_: false`. A module
+    remembers the call, so that a file can build it again.
     """
     from torch import nn
 
@@ -74,18 +85,37 @@ def instantiate(spec: Spec, section: str, *arguments: Any, **defaults: Any) -> A
     if not callable(target):
         raise InputError(f"{section}: {spec[TARGET]} is neither a class nor a function")
     check_options(target, options, section, fixed=len(arguments))
+    if spec.get("_recursive_", True):
+        options = {key: built(value, f"{section}.{key}") for key, value in options.items()}
     bound = getattr(target, "keywords", {})  # of a `functools.partial`
     options = {k: v for k, v in defaults.items() if accepts(target, k) and k not in bound} | options
     try:
-        built = target(*arguments, **options)
-    except InputError:
+        result = target(*arguments, **options)
+    except (InputError, ImportError):
         raise
-    except (TypeError, ValueError) as error:
-        name = getattr(target, "__name__", target)
-        raise InputError(f"{section}: {name} refused its options ({error})") from None
-    if isinstance(built, nn.Module) and type(built) is target:
-        object.__setattr__(built, "_arguments", (arguments, options))
-    return built
+    except Exception as error:  # libraries have errors of their own for a bad option
+        name, cause = getattr(target, "__name__", target), str(error).strip().partition("\n")[0]
+        raise InputError(f"{section}: {name} refused its options ({cause})") from None
+    if isinstance(result, nn.Module) and type(result) is target:
+        object.__setattr__(result, "_arguments", (arguments, options))
+    return result
+
+
+def built(value: Any, section: str) -> Any:
+    """Build all specs within a value, with Hydra's meaning of `_args_` and `_partial_`."""
+    if isinstance(value, list):
+        return [built(item, f"{section}.{number}") for number, item in enumerate(value)]
+    if not isinstance(value, dict):
+        return value
+    if TARGET not in value:
+        return {key: built(item, f"{section}.{key}") for key, item in value.items()}
+    arguments = built(value.get("_args_", []), section)
+    if value.get("_partial_"):
+        return partial(target_of(value, section), *arguments, **built(options_of(value), section))
+    try:
+        return instantiate(value, section, *arguments)
+    except ImportError as error:
+        raise InputError(f"{section}: {str(error).splitlines()[0]}") from None
 
 
 @dataclass(frozen=True)

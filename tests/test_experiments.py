@@ -20,6 +20,7 @@ from harhmm.experiments._protocols import Protocol, folds
 from harhmm.experiments._studies import rebuilt
 
 GROUPS = ("model", "data", "features", "protocol", "adapt", "trainer", "experiment")
+GROUPS += ("callbacks", "logger", "debug", "hparams_search")
 
 
 @pytest.fixture

@@ -48,7 +48,7 @@ def test_examples_run(no_pictures, harhmm, folder, tmp_path, monkeypatch):
             Path(file).write_text(text)
         elif language == "python":
             exec(text, {})
-        for line in text.splitlines() if language == "sh" else ():
+        for line in text.replace("\\\n", "").splitlines() if language == "sh" else ():
             command, _, given = line.partition(" < ")
             if given:
                 monkeypatch.setattr(

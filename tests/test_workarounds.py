@@ -169,14 +169,12 @@ def test_the_distributed_sampler_repeats_items():
 )
 def test_hydra_refuses_ordinary_overrides(override, fault):
     """So `prepared` quotes paths, and adds or removes the plus."""
-    __import__("harhmm.experiments")
     with hydra.initialize_config_dir(str(CONF), version_base="1.3"), pytest.raises(fault):
         hydra.compose("config", [override])
 
 
 def test_hydra_hands_old_options_to_a_new_target():
     """So a job drops them."""
-    __import__("harhmm.experiments")
     with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
         emission = hydra.compose("config", ["model.emission._target_=mine.Network"]).model.emission
     assert emission.covariance == "tied"

@@ -12,6 +12,8 @@ _EXAMPLES = """examples:
   harhmm train data=table data.path=my_folder       on your own labelled files
   harhmm inspect walk.csv
   harhmm predict runs/first/model.safetensors walk.csv --out segments.csv --plot walk.png
+  harhmm evaluate runs/first labelled_folder --out scores --rename jog=run
+  harhmm compare runs/first runs/second
   harhmm adapt runs/first/model.safetensors me.csv --out me.safetensors
   logger | harhmm stream me.safetensors --delay 5
   harhmm smooth scores.csv --out smoothed.csv"""
@@ -21,10 +23,19 @@ def train_help(program: str) -> str:
     """Write the help of `train`, with the choices of each config group."""
     import textwrap
 
-    groups = ("model", "data", "features", "protocol", "adapt", "trainer", "experiment")
+    groups: tuple[str, ...] = (
+        "model",
+        "data",
+        "features",
+        "protocol",
+        "adapt",
+        "trainer",
+        "experiment",
+    )
+    groups += ("callbacks", "logger", "debug", "hparams_search")
     choices = (
         textwrap.fill(
-            ", ".join(presets(g)), 100, initial_indent=f"  {g:<12}", subsequent_indent=" " * 14
+            ", ".join(presets(g)), 100, initial_indent=f"  {g:<16}", subsequent_indent=" " * 18
         )
         for g in groups
     )
@@ -39,7 +50,9 @@ examples:
   {program} model=hmm_mmie
   {program} data=table data.path=my_folder protocol=all out=runs/mine
   {program} data=uci_har protocol=kfold adapt=map
-  {program} --multirun model.states=2,4,6
+  {program} model.optimizer._target_=torch.optim.SGD callbacks=early_stopping logger=mlflow
+  {program} --multirun model=hmm_mle,hmm_paper seed=0,1,2
+  {program} --config-path runs/mine --config-name config out=runs/again
   {program} --cfg job        every key, with its value"""
 
 
@@ -124,6 +137,32 @@ def parser() -> argparse.ArgumentParser:
         help="minutes of wear and of each activity by day, with a .png; implies --unworn",
     )
 
+    evaluate = command("evaluate", "score a model on labelled recordings", model=True, files=True)
+    evaluate.add_argument(
+        "--out", metavar="FOLDER", help="for metrics.json, predictions.csv and report.html"
+    )
+    evaluate.add_argument(
+        "--rename",
+        metavar="OLD=NEW",
+        action="append",
+        default=[],
+        help="rename activities of the labels or the model, as a=b,c=b; OLD= leaves a label out",
+    )
+    evaluate.add_argument(
+        "--dataset",
+        choices=[name for name in presets("data") if name != "table"],
+        help="read FILE as this public data set; a set's bare name as FILE downloads it",
+    )
+    evaluate.add_argument("--subjects", metavar="A,B", help="score only these")
+
+    compare = command("compare", "tabulate and test the scores of runs", model=False, files=False)
+    compare.add_argument("runs", metavar="RUN", nargs="+", help="the folder of a run or a sweep")
+    compare.add_argument(
+        "--out",
+        metavar="FOLDER",
+        help="for comparison.csv and comparison.png; by default the sweep's, or the current one",
+    )
+
     adapt = command(
         "adapt", "fit a model to one wearer, with labels or without", model=True, files=True
     )
@@ -159,7 +198,7 @@ def parser() -> argparse.ArgumentParser:
         help="go on from this file if it exists; at the end, save to it instead of flushing",
     )
     stream.set_defaults(device="cpu")
-    for subparser in (predict, adapt):
+    for subparser in (predict, evaluate, adapt):
         subparser.add_argument(
             "--device", default="cpu", help="where the model runs: cpu, cuda, cuda:1"
         )

@@ -4,7 +4,7 @@ import json
 import sys
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import fields
 from datetime import timedelta
 from pathlib import Path
@@ -13,13 +13,24 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from harhmm._errors import InputError, require_choice
-from harhmm._files import replacing
+from harhmm._files import replacing, write_text
 from harhmm._options import ReadOptions
 from harhmm._progress import print_table, progress
+from harhmm._settings import presets
 from harhmm._targets import imported
 from harhmm.cli._notes import report
 from harhmm.cli._stdin import arriving
-from harhmm.data import Recording, SessionReader, describe, sessions, write_csv
+from harhmm.data import (
+    Recording,
+    SessionReader,
+    datasets,
+    describe,
+    matching_subjects,
+    natural_order,
+    read_recordings,
+    sessions,
+    write_csv,
+)
 
 if TYPE_CHECKING:
     from harhmm.recognizer import Pipeline
@@ -164,6 +175,55 @@ def _draw(segments: pd.DataFrame, recording: Any, path: Path, number: int) -> No
 
     with replacing(path if number == 1 else path.with_stem(f"{path.stem}_{number}")) as draft:
         plots.timeline(segments, recording).savefig(draft, dpi=150, format=path.suffix[1:].lower())
+
+
+def _labelled(arguments: Namespace) -> tuple[Iterable[Recording], dict[str, Any]]:
+    """Read the files or the public data set to score, and describe them as a `data` section."""
+    files, name = arguments.files, arguments.dataset
+    if files[0] in set(presets("data")) - {"table"} and not Path(files[0]).exists():
+        files, name = files[1:], files[0]
+    paths = [str(Path(file).resolve()) for file in files]
+    source = {"data._target_": name or "table", "data.path": " ".join(paths)}
+    if name is None:
+        return read_recordings(files, **_options(arguments)), source
+    if files[1:] or ReadOptions(**_options(arguments)) != ReadOptions():
+        raise InputError(f"the data set {name} takes one path, and no options for reading")
+    return getattr(datasets, name)(*files), source
+
+
+def evaluate(arguments: Namespace) -> None:
+    from harhmm.evaluation import RunFolder, evaluation_sections, page, write_predictions
+    from harhmm.recognizer import Recognizer
+
+    pairs = [pair.partition("=") for given in arguments.rename for pair in given.split(",")]
+    if wrong := [old for old, equals, _ in pairs if not equals]:
+        raise InputError(f"--rename takes OLD=NEW, not {wrong[0]!r}")
+    if (out := arguments.out and Path(arguments.out)) and RunFolder(out).holds_training:
+        raise InputError(f"{out}: is the folder of a training; write to another")
+    recognizer, (recordings, source) = Recognizer(_load(arguments)), _labelled(arguments)
+    if arguments.subjects:
+        recordings = list(recordings)
+        everyone = natural_order(recording.subject for recording in recordings)
+        wanted = matching_subjects(arguments.subjects.split(","), everyone, "--subjects")
+        recordings = [recording for recording in recordings if recording.subject in wanted]
+    rename = {old.strip(): new.strip() for old, _, new in pairs}
+    evaluation = recognizer.evaluate(recordings, rename=rename)
+    print_table(title := f"{arguments.model} on {', '.join(arguments.files)}", evaluation.summary())
+    if out:
+        choices = {"model": arguments.model, "rename": ",".join(arguments.rename), **source}
+        RunFolder(out).begin({"command": sys.argv, "choices": choices})
+        write_predictions(evaluation, out / "predictions.csv")
+        write_text(out / "report.html", page(title, evaluation_sections(evaluation)))
+        write_text(out / "metrics.json", json.dumps(evaluation.metrics, indent=1, allow_nan=False))
+        print(f"Results: {out} (open report.html)")
+
+
+def compare(arguments: Namespace) -> None:
+    from harhmm.evaluation import Comparison
+
+    first, *others = map(Path, arguments.runs)
+    is_sweep = not others and not (first / "metrics.json").exists()
+    Comparison(arguments.runs).report(arguments.out or (first if is_sweep else Path()))
 
 
 def adapt(arguments: Namespace) -> None:

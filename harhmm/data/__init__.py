@@ -22,6 +22,7 @@ from ._scores import read_scores as read_scores
 from ._session_reader import SessionReader as SessionReader
 from ._sessions import sessions as sessions
 from ._subjects import Subjects as Subjects
+from ._subjects import matching_subjects as matching_subjects
 from ._units import SENSOR_UNITS as SENSOR_UNITS
 from ._units import factor as factor
 from ._units import sensor_of as sensor_of

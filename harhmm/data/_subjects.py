@@ -3,10 +3,11 @@
 import re
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
-from harhmm._errors import InputError
+from harhmm._errors import InputError, require_choice
 from harhmm.data._reader.columns import words
 from harhmm.data._recording import Recording
 from harhmm.data._windows import natural_order
@@ -85,3 +86,16 @@ class Subjects:
             more = f" and {len(names) - _MAX_LISTED} more" * (len(names) > _MAX_LISTED)
             facts[f"from {origin}"] = ", ".join(names[:_MAX_LISTED]) + more
         return facts
+
+
+def matching_subjects(wanted: Any, subjects: Sequence[str], key: str) -> list[str]:
+    """Find the subjects that a setting names; 4 also names "04"."""
+
+    def plain(name: object) -> str:
+        return str(int(str(name))) if str(name).isdecimal() else str(name).casefold()
+
+    known = {plain(subject): subject for subject in subjects}
+    names = wanted if isinstance(wanted, list) else [wanted]
+    for name in names:
+        require_choice(f"subject in {key}", known.get(plain(name), name), subjects)
+    return [known[plain(name)] for name in names]

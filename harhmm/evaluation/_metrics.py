@@ -1,5 +1,6 @@
 """Frame-level and event-level metrics, in percent."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -38,6 +39,8 @@ class Evaluation:
         windows: a table with the columns `subject`, `truth`, `predicted` and `confidence`.
         seconds: if there are raw signals, the `seconds` of labelled time for each `subject`,
             `truth` and `predicted`, which is empty for time without a prediction.
+        known: the activities that the model can answer. The metrics then say which are
+            `only_in_labels` and which `only_in_model`.
 
     Attributes:
         windows: a row for each decoded window; `truth` is missing where it is not scored.
@@ -50,8 +53,13 @@ class Evaluation:
         25.0
     """
 
-    def __init__(self, windows: pd.DataFrame, seconds: pd.DataFrame | None = None) -> None:
-        self.windows = windows
+    def __init__(
+        self,
+        windows: pd.DataFrame,
+        seconds: pd.DataFrame | None = None,
+        known: Sequence[str] | None = None,
+    ) -> None:
+        self.windows, self._known = windows, known
         self._seconds = None if seconds is None or seconds.empty else seconds
         self.predictions = windows[windows["truth"].notna()].reset_index(drop=True)
         if self.predictions.empty:
@@ -116,14 +124,18 @@ class Evaluation:
                 for code, name in enumerate(self.activities)
             },
         }
-        paired_tests = {
-            name: _paired_tests(subjects["arer"], subjects[f"arer_{name}"])
+        tests = {
+            name: paired_tests(subjects["arer"], subjects[f"arer_{name}"])
             for name in RIVALS.values()
             if f"arer_{name}" in subjects
         }
         if self._seconds is not None:
             result = _time_metrics(self._seconds, result["per_subject"]) | result
-        return dict(result | ({"paired_tests": paired_tests} if paired_tests else {}))
+        if self._known is not None:
+            labelled = set(table["truth"])
+            result["only_in_labels"] = natural_order(labelled - set(self._known))
+            result["only_in_model"] = natural_order(set(self._known) - labelled)
+        return dict(result | ({"paired_tests": tests} if tests else {}))
 
     def summary(self) -> dict[str, str]:
         """Format the headline metrics.
@@ -142,6 +154,9 @@ class Evaluation:
                 rows[f"against {name.replace('_', '-')}"] = (
                     "p = {t_test_p:.2g} (paired t), {wilcoxon_p:.2g} (Wilcoxon)".format(**tests)
                 )
+        for side in ("labels", "model"):
+            if names := metrics.get(f"only_in_{side}"):
+                rows[f"only in the {side}"] = ", ".join(names)
         count = len(metrics["per_subject"])
         return rows | {
             "scored": f"{metrics['n_windows']:,} windows of {count} subject{'s' * (count > 1)}"
@@ -189,7 +204,7 @@ def _bootstrap_interval(errors: pd.Series, weights: pd.Series) -> list[float] | 
     return [float(bound) for bound in np.quantile(pooled, [0.025, 0.975])]
 
 
-def _paired_tests(errors: pd.Series, baseline: pd.Series) -> dict[str, float | None]:
+def paired_tests(errors: pd.Series, baseline: pd.Series) -> dict[str, float | None]:
     """Test the difference between two methods' errors over subjects, with two-sided p values."""
     from scipy import stats
 

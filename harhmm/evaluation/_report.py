@@ -3,11 +3,13 @@
 import base64
 from collections.abc import Iterable
 from html import escape
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from harhmm.evaluation._metrics import Evaluation
+from harhmm.data import write_csv
+from harhmm.evaluation._metrics import RIVALS, Evaluation
 from harhmm.evaluation._png import png
 
 if TYPE_CHECKING:
@@ -25,6 +27,12 @@ table { border-collapse: collapse; border: 0 }
 td, th { padding: .2em 1.5em .2em 0; text-align: left; border: 0; border-bottom: 1px solid #e2e8f0 }
 th { font-weight: 600 }
 """
+
+
+def write_predictions(evaluation: Evaluation, path: Path) -> None:
+    """Write `predictions.csv`, with a row for each scored window."""
+    columns = ["subject", "recording", "start", "end", "truth", "predicted", "confidence", *RIVALS]
+    write_csv(evaluation.predictions.filter(columns), path)
 
 
 def evaluation_sections(evaluation: Evaluation) -> list[Section]:

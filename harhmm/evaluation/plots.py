@@ -16,6 +16,7 @@ from harhmm.evaluation._metrics import Evaluation
 from harhmm.evaluation._style import WIDTH, add_legend, colours_for, new_figure, shortened, style
 
 __all__ = [
+    "comparison",
     "confusion",
     "curves",
     "error_by_activity",
@@ -363,4 +364,33 @@ def curves(panels: Mapping[str, pd.DataFrame]) -> Figure:
             axes.set_xscale("log")
             axes.set_xticks(table.index, [f"{value:g}" for value in table.index])
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    return figure
+
+
+@style()
+def comparison(table: pd.DataFrame, per_subject: pd.DataFrame, labels: Sequence[str]) -> Figure:
+    """Plot each setting's validation and test error, with their spread over seeds and subjects.
+
+    Args:
+        table, per_subject, labels: the attributes of a `Comparison`.
+
+    Returns:
+        A matplotlib figure.
+    """
+    figure, rows = new_figure(1.3 + 0.28 * len(table)), np.arange(len(table))
+    validation, test = figure.subplots(1, 2, sharey=True)
+    subjects = per_subject.to_numpy()
+    test.plot(
+        subjects.ravel(), rows.repeat(subjects.shape[1]), "|", color="#9aa5b1", label="subject"
+    )
+    for axes, name in ((validation, "validation"), (test, "test")):
+        mean, sd = table[f"{name}_error"], table[f"{name}_error_sd"].fillna(0)
+        axes.errorbar(mean, rows, xerr=sd, fmt="o", color="#2b6cb0", label="mean and sd over seeds")
+        axes.set(xlabel=f"{name} error (%)", xlim=(0, None))
+        axes.grid(axis="y", color="#edf0f4")
+    validation.set_yticks(
+        rows, [label if len(label) < 60 else f"{label[:56]}..." for label in labels]
+    )
+    validation.set_ylim(len(table) - 0.5, -0.5)
+    figure.legend(*test.get_legend_handles_labels(), loc="outside lower center", ncols=2)
     return figure

@@ -12,7 +12,7 @@ from harhmm.recipes import Recipe
 
 @dataclass
 class Config:
-    """`conf/config.yaml` and its groups fill this in."""
+    """`conf/config.yaml` and its groups fill this in, and `conf/schema.yaml` explains its keys."""
 
     data: dict[str, Any] = field(default_factory=dict)
     features: FeatureSettings = field(default_factory=FeatureSettings)
@@ -20,14 +20,14 @@ class Config:
     protocol: Protocol = field(default_factory=Protocol)
     adapt: AdaptSettings = field(default_factory=AdaptSettings)
     trainer: dict[str, Any] = field(default_factory=dict)
-    logger: str = "csv"
+    callbacks: dict[str, Any] = field(default_factory=dict)
+    logger: Any = "csv"
     cache: bool = True
     study: str | None = None
     out: str = ""
     seed: int = 0
 
     def __post_init__(self) -> None:
-        require_choice("logger", self.logger, ("csv", "tensorboard", "none"))
         require_choice("study", self.study or "w_trans", ("w_trans", "unknown_activities"))
         method_of(self.adapt)
         require_range("seed", self.seed, 0, 2**31)

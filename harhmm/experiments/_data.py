@@ -10,9 +10,8 @@ import numpy as np
 from harhmm._errors import InputError, UnreadableFilesError
 from harhmm._progress import print_table, progress
 from harhmm._targets import TARGET, check_options, imported
-from harhmm.data import Bouts, Recording, Subjects, Windows, natural_order
+from harhmm.data import Bouts, Recording, Subjects, Windows, matching_subjects, natural_order
 from harhmm.experiments._config import Config
-from harhmm.experiments._protocols import matching
 from harhmm.features import FeatureExtractor, FeatureSettings, training_corpus
 from harhmm.training import ProcessGroup
 
@@ -48,7 +47,9 @@ class Data:
             print_table("Subjects (recordings)", subjects.facts())
         everyone = natural_order(subject for subject, _ in self._bouts)
         wanted = config.data.get("subjects")
-        self._subjects = everyone if wanted is None else matching(wanted, everyone, "data.subjects")
+        self._subjects = (
+            everyone if wanted is None else matching_subjects(wanted, everyone, "data.subjects")
+        )
 
     def _note(self, recording: Recording) -> None:
         if not self._bouts:

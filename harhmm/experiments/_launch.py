@@ -88,6 +88,11 @@ def _launched_tasks(nodes: int) -> _Tasks:
     return _Tasks("you", nodes, rank, 0, nodes)
 
 
+def is_first_task() -> bool:
+    """Say whether this process is alone, or the first of those that a launcher has started."""
+    return not (_launched_tasks(1).rank or _integer("NODE_RANK"))
+
+
 def _rendezvous(tasks: _Tasks) -> tuple[str, int]:
     if tasks.size == 1:
         return LOOPBACK, 0

@@ -1,5 +1,6 @@
 """Split a corpus into training and test data."""
 
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -7,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from harhmm._errors import InputError, require_choice, require_range
-from harhmm.data import Windows, natural_order, per_recording
+from harhmm.data import Windows, matching_subjects, natural_order, per_recording
 
 PROTOCOLS = ("holdout", "kfold", "loso", "pooled", "within", "all")
+_READERS = {"test_subjects": ["holdout"], "folds": ["kfold"], "test_fraction": ["pooled", "within"]}
 
 
 @dataclass
@@ -26,6 +28,13 @@ class Protocol:
         require_range("protocol.folds", self.folds, 2)
         require_range("protocol.test_fraction", self.test_fraction, 0.01, 0.99)
 
+    def warn_of_unread_keys(self) -> None:
+        """Warn of each key that was changed, although this protocol does not read it."""
+        for key, readers in _READERS.items():
+            if self.name not in readers and getattr(self, key) != getattr(Protocol(), key):
+                others = " or ".join(readers)
+                warnings.warn(f"protocol.{key} has no effect; it is for {others}", stacklevel=1)
+
 
 class Fold(NamedTuple):
     """Test recordings are decoded whole; their visible, labelled windows are scored."""
@@ -33,19 +42,6 @@ class Fold(NamedTuple):
     name: str
     training: list[Windows]
     test: list[Windows]
-
-
-def matching(wanted: Any, subjects: Sequence[str], key: str) -> list[str]:
-    """Find the subjects that a setting names; 4 also names "04"."""
-
-    def plain(name: object) -> str:
-        return str(int(str(name))) if str(name).isdecimal() else str(name).casefold()
-
-    known = {plain(subject): subject for subject in subjects}
-    names = wanted if isinstance(wanted, list) else [wanted]
-    for name in names:
-        require_choice(f"subject in {key}", known.get(plain(name), name), subjects)
-    return [known[plain(name)] for name in names]
 
 
 def _by_subject(name: str, corpus: Sequence[Windows], tested: Iterable[str]) -> Fold:
@@ -100,7 +96,7 @@ def folds(corpus: Sequence[Windows], protocol: Protocol, published: Any, seed: i
     tested = (
         subjects[2::3] or subjects[-1:]
         if named is None
-        else matching(named, subjects, "protocol.test_subjects")
+        else matching_subjects(named, subjects, "protocol.test_subjects")
     )
     if not 0 < len(set(tested)) < len(subjects):
         raise InputError("protocol.test_subjects must name some of the subjects, and not all")

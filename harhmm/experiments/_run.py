@@ -1,4 +1,4 @@
-"""One run: load the data, train and test each fold, and write the results."""
+"""Train and test each fold of a run, and gather what there is to show."""
 
 import json
 import time
@@ -15,7 +15,14 @@ from harhmm._files import write_text
 from harhmm._progress import print_table, progress
 from harhmm.adaptation import method_of
 from harhmm.data import natural_order, write_csv
-from harhmm.evaluation import RIVALS, Evaluation, Section, evaluation_sections, plots
+from harhmm.evaluation import (
+    RIVALS,
+    Evaluation,
+    Section,
+    evaluation_sections,
+    plots,
+    write_predictions,
+)
 from harhmm.experiments._config import Config
 from harhmm.experiments._data import Data
 from harhmm.experiments._protocols import Fold, folds
@@ -25,16 +32,15 @@ from harhmm.models import ActivityParts
 from harhmm.recognizer import Recognizer, save_pipeline, train_pipeline
 from harhmm.training import ProcessGroup, Runner
 
-_COLUMNS = ["subject", "recording", "start", "end", "truth", "predicted", "confidence", *RIVALS]
-
 
 @dataclass
 class Outcome:
-    """What a run or a study has to show."""
+    """What a run or a study has to show, and the files of its stages' checkpoints."""
 
     metrics: dict[str, Any]
     summary: dict[str, str]
     sections: list[Section] = field(default_factory=list)
+    checkpoints: list[Path] = field(default_factory=list)
 
 
 class _Result(NamedTuple):
@@ -80,11 +86,42 @@ def train_and_test(config: Config, data: Data, out: Path, runner: Runner) -> Out
                 advance()
     order = [outline.name for outline in outlines]
     results = sorted(chain(*group.all_gather(results)), key=lambda result: order.index(result.name))
-    return None if group.rank else _outcome(results, out)
+    if group.rank:
+        return None
+    for name in (outline.name for together in rounds for outline in together[1:]):
+        stages = next(result.log["stages"] for result in results if result.name == name)
+        for stage, history in stages.items():  # of another process, which has no trackers
+            replace(runner, prefix=f"{name}/", stage_logs=()).log_history(stage, history)
+    outcome = _outcome(results, out)
+    _add_validation_error(outcome, [result.log for result in results])
+    for result in results:
+        folder = (out / result.name if several else out) / "checkpoints"
+        outcome.checkpoints += [folder / f"{stage}.ckpt" for stage in result.log["stages"]]
+    return outcome
+
+
+def try_out(config: Config, data: Data, runner: Runner) -> dict[str, Any]:
+    """Train the first fold and decode one test recording, without writing anything."""
+    published = config.data.get("test_subjects")
+    plan = partial(folds, protocol=config.protocol, published=published, seed=config.seed)
+    extractor, corpus = data.windows({w.subject for w in plan(data.outline())[0].training})
+    fold, unsaved = plan(corpus)[0], replace(runner, folder=None, trackers=[], show=True)
+    result = _run(config, extractor, fold._replace(test=fold.test[:1]), unsaved)
+    if not runner.group.rank:
+        print("fast_dev_run: every stage has run, and nothing was written")
+    return {"validation_error": result.log["validation_error"]}
+
+
+def _add_validation_error(outcome: Outcome, logs: list[dict[str, Any]]) -> None:
+    """Pool the share of wrong windows that each fold's first pass had on its validation data."""
+    counts = {
+        n: log["validation_windows"] for n, log in enumerate(logs) if log["validation_windows"]
+    }
+    wrong = sum(logs[n]["validation_error"] * count for n, count in counts.items())
+    outcome.metrics["validation_error"] = wrong / sum(counts.values()) if counts else None
 
 
 def _run(config: Config, extractor: FeatureExtractor, fold: Fold, runner: Runner) -> _Result:
-    assert runner.folder is not None
     started, method = time.perf_counter(), method_of(config.adapt)
     check = partial(method.check, config.adapt)
     pipeline, log = train_pipeline(
@@ -93,6 +130,7 @@ def _run(config: Config, extractor: FeatureExtractor, fold: Fold, runner: Runner
     log = {"seconds": round(time.perf_counter() - started, 2)} | log
     if not runner.group.rank:
         print_table("Chosen in training" + f", {fold.name}" * (not runner.show), log["chosen"])
+    if runner.folder and not runner.group.rank:
         save_pipeline(pipeline, runner.folder / "model.safetensors")
     parts = ActivityParts.of(pipeline.hmm)
     transition = Recognizer(pipeline).transition if getattr(parts.graph, "chain", True) else None
@@ -102,7 +140,7 @@ def _run(config: Config, extractor: FeatureExtractor, fold: Fold, runner: Runner
     )
     for subject, adapted, *tables in subject_results(pipeline, adaptation, fold.test, runner):
         result.tables[subject] = tables
-        if method.keys:
+        if method.keys and runner.folder:
             save_pipeline(adapted, adapted_file(runner.folder, subject))
     for key, values in config.adapt.curves.items():
         for value in values:
@@ -131,14 +169,12 @@ def _outcome(results: list[_Result], out: Path) -> Outcome:
     for point, parts in chain(*(result.errors.items() for result in results)):
         errors[point] += parts
     if not tables:
-        for stale in ("predictions.csv", "curves.csv"):
-            (out / stale).unlink(missing_ok=True)
         model = ("Model", "No data was held out for a test.", pd.Series(last.facts).to_frame(""))
         return Outcome({"n_windows": 0}, last.facts, [model, *about])
     evaluation = Evaluation(
         *(pd.concat(part, ignore_index=True) for part in zip(*tables, strict=True))
     )
-    write_csv(evaluation.predictions.filter(_COLUMNS), out / "predictions.csv")
+    write_predictions(evaluation, out / "predictions.csv")
     outcome = Outcome(evaluation.metrics, evaluation.summary(), evaluation_sections(evaluation))
     if errors:
         _add_curves(outcome, errors, out)

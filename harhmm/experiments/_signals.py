@@ -14,6 +14,7 @@ from contextlib import contextmanager
 
 _NAMES = ("SIGTERM", "SIGUSR1", "SIGUSR2")
 _GRACE_S = 10
+_AGAIN = "the same command with the same out= goes on"
 
 
 def _requeue() -> bool:
@@ -39,7 +40,7 @@ def exit_on_signals() -> Iterator[None]:
         for number in handled:
             signal.signal(number, signal.SIG_IGN)  # Requeueing makes SLURM send SIGTERM.
         requeued = received != signal.SIGTERM and _requeue()
-        then = "the job is requeued" if requeued else "the same command with the same out= goes on"
+        then = "the job is requeued" if requeued else _AGAIN
         name = signal.Signals(received).name
         print(f"error: stopped by {name}; finished epochs are saved, and {then}", file=sys.stderr)
         # An exception that is raised within a callback from C is lost, so a timer backs it up.
@@ -51,6 +52,9 @@ def exit_on_signals() -> Iterator[None]:
         signal.signal(number, stop)
     try:
         yield
+    except KeyboardInterrupt:
+        print(f"error: interrupted; finished epochs are saved, and {_AGAIN}", file=sys.stderr)
+        raise
     finally:
         for timer in timers:
             timer.cancel()

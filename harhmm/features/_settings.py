@@ -1,5 +1,6 @@
 """The settings of feature extraction, and the feature banks that they can name."""
 
+import warnings
 from dataclasses import dataclass
 
 from harhmm._errors import require_choice, require_range
@@ -37,3 +38,9 @@ class FeatureSettings:
         require_range("features.pace", self.pace, 0, 0.3)
         require_range("features.overlap", self.overlap or 0, 0, 0.99)
         require_range("features.rate_hz", 1 if self.rate_hz is None else self.rate_hz, 1e-3, 1e6)
+
+    def warn_of_unread_keys(self) -> None:
+        """Warn of each key of the augmentations that was changed, although there are none."""
+        for key in () if self.copies else ("turn_deg", "pace", "mirror"):
+            if getattr(self, key) != getattr(FeatureSettings(), key):
+                warnings.warn(f"features.{key} has no effect, since copies is 0", stacklevel=1)

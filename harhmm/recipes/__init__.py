@@ -12,11 +12,12 @@ from ._recipe import Recipe as Recipe
 
 if TYPE_CHECKING:
     from ._compile import stages_of as stages_of
-    from ._compile import warn_of_unread_keys as warn_of_unread_keys
     from ._context import StageContext
     from ._stages import BaumWelchStage, GradientStage, NetworkStage, Stage
     from ._train import Trained as Trained
     from ._train import train as train
+    from ._unread import check_unread_arguments as check_unread_arguments
+    from ._unread import check_unread_keys as check_unread_keys
 
 __all__ = ["BaumWelchStage", "GradientStage", "NetworkStage", "Stage", "StageContext"]
 
@@ -25,7 +26,8 @@ _HOMES = dict.fromkeys(__all__, "_stages") | {
     "Trained": "_train",
     "stages_of": "_compile",
     "train": "_train",
-    "warn_of_unread_keys": "_compile",
+    "check_unread_arguments": "_unread",
+    "check_unread_keys": "_unread",
 }
 
 

@@ -170,7 +170,7 @@ class _Passes:
                 fit, name, self._seed, fingerprint=identity, saved=saved, description=description
             )
         self.history[name] = outcome["history"]
-        if stage.patience:
+        if stage.patience or runner.monitors_validation:
             self._epochs[stage.name] = outcome["epochs"]
 
     def in_words(self, parts: ActivityParts, validated: bool) -> dict[str, str]:

@@ -1,6 +1,7 @@
 """A trained recognizer of activities."""
 
 import copy
+import warnings
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -23,6 +24,7 @@ from harhmm.recipes import SPEC_KEYS, Recipe
 from harhmm.recognizer import _days
 from harhmm.recognizer._model_file import load_pipeline, save_pipeline
 from harhmm.recognizer._pipeline import Pipeline
+from harhmm.recognizer._scoring import renamed
 from harhmm.recognizer._stream import Stream
 from harhmm.recognizer._timeline import Decoded
 from harhmm.recognizer._training import train_pipeline
@@ -136,15 +138,18 @@ class Recognizer:
         Returns:
             The trained recognizer.
         """
-        from harhmm.recipes import warn_of_unread_keys
-        from harhmm.training import Runner
+        from harhmm.recipes import check_unread_arguments, check_unread_keys
+        from harhmm.training import Runner, as_list, check_trainer_arguments
 
         given = {key: changes.pop(key) for key in SPEC_KEYS if changes.get(key) is not None}
         specs = {key: as_spec(value) for key, value in given.items() if key != "stages"}
         recipe = from_preset(Recipe, "model", model, changes | specs)
         recipe.stages = list(given["stages"]) if "stages" in given else recipe.stages
-        warn_of_unread_keys(recipe, from_preset(Recipe, "model", model))
-        runner = Runner(dict(trainer or {}), show=progress)
+        check_unread_keys(recipe, [from_preset(Recipe, "model", model)])
+        check_trainer_arguments(trainer := dict(trainer or {}))
+        check_unread_arguments(recipe, trainer)
+        trackers = as_list(trainer.pop("logger", None))
+        runner = Runner(trainer, trackers=trackers, show=progress)
         chosen = features if isinstance(features, FeatureExtractor) else FeatureExtractor(features)
         recordings = list(Subjects().watch(read_recordings(data)))
         rate = recordings[0].rate_hz if recordings else 1.0
@@ -153,6 +158,8 @@ class Recognizer:
         del recordings
         pipeline, log = train_pipeline(extractor, corpus, recipe, seed, runner)
         pipeline.hmm.cpu()
+        for tracker in trackers:
+            tracker.finalize("success")
         if progress:
             print_table("Chosen in training", log["chosen"])
         return cls(pipeline)
@@ -229,11 +236,17 @@ class Recognizer:
         days = self._pipeline.days(self._decoded(data, unknown, True, options))
         return _days.summary(days, self.activities)
 
-    def evaluate(self, data: Any, **options: Any) -> "Evaluation":
-        """Decode labelled recordings, and compare.
+    def evaluate(
+        self, data: Any, *, rename: Mapping[str, str] | None = None, **options: Any
+    ) -> "Evaluation":
+        """Decode labelled recordings, and compare the answers with the labels.
+
+        An activity that the model does not know counts as an error, and a warning names it.
 
         Args:
             data: labelled recordings.
+            rename: new names for activities of the labels or of the model, as `{"jog": "run"}`.
+                Several may get one name. A label whose new name is "" is not scored.
             options: for reading, as in `read_recording`.
 
         Returns:
@@ -244,11 +257,19 @@ class Recognizer:
         pipeline = self._pipeline
         corpus = pipeline.corpus(read_recordings(data, **options), any_length=True)
         decoded = list(map(pipeline.decode, corpus))
-        tables = (
+        windows, seconds = (
             pd.concat(map(table, corpus, decoded), ignore_index=True)
             for table in (pipeline.beside_truth, pipeline.seconds_beside_truth)
         )
-        return Evaluation(*tables)
+        windows, seconds, known = renamed(windows, seconds, self.activities, rename or {})
+        evaluation = Evaluation(windows, seconds, known)
+        if unknown := evaluation.metrics["only_in_labels"]:
+            warnings.warn(
+                f"the model does not know {', '.join(unknown)}, which count as errors; it knows "
+                f"{', '.join(known)} (the option rename maps names)",
+                stacklevel=2,
+            )
+        return evaluation
 
     def adapt(
         self,

@@ -1,10 +1,11 @@
 """Compare the segments that `predict` would write with the labels, by time."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
+from harhmm._errors import InputError, require_choice
 from harhmm._types import Array
 from harhmm.data import Windows, activity_key
 from harhmm.features import FeatureExtractor
@@ -44,3 +45,26 @@ def seconds_beside_truth(
     })  # fmt: skip
     scored = table[(bout >= 0) & windows.visible[np.searchsorted(between, moments)]]
     return scored.groupby(["subject", "truth", "predicted"], as_index=False).sum()
+
+
+def renamed(
+    windows: pd.DataFrame, seconds: pd.DataFrame, known: Sequence[str], rename: Mapping[str, str]
+) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
+    """Rename activities in the two tables of an evaluation, and among those that a model knows."""
+    labels = [*windows["truth"].dropna().unique(), *seconds["truth"].unique()]
+    spelling = {activity_key(name): name for name in (*labels, *known)}
+    new: dict[str, str] = {}
+    for old, name in rename.items():
+        old = spelling.get(activity_key(str(old)), old)
+        require_choice("activity to rename", old, spelling.values())
+        new[old] = spelling.setdefault(activity_key(name), name) if name else ""
+    answers = {old: name for old, name in new.items() if name}  # a dropped answer is just wrong
+    windows, seconds = (t.replace({"truth": new, "predicted": answers}) for t in (windows, seconds))
+    windows["truth"] = windows["truth"].mask(windows["truth"] == "")
+    names = list(dict.fromkeys(answers.get(name, name) for name in known))
+    if len(labels) and not set(names) & set(windows["truth"]):
+        raise InputError(
+            f"the labels ({', '.join(dict.fromkeys(labels))}) and the model ({', '.join(known)}) "
+            "share no activity; the option rename maps names"
+        )
+    return windows, seconds[seconds["truth"] != ""], names

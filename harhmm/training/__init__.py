@@ -20,6 +20,9 @@ from ._windows import trellis_of as trellis_of
 from ._windows import uses_context as uses_context
 
 if TYPE_CHECKING:
+    from ._arguments import GRADIENT_ARGUMENTS as GRADIENT_ARGUMENTS
+    from ._arguments import GRADIENT_CALLBACKS as GRADIENT_CALLBACKS
+    from ._arguments import as_list as as_list
     from ._arguments import check_trainer_arguments as check_trainer_arguments
     from ._arguments import quiet as quiet
     from ._datamodule import BatchesDataModule as BatchesDataModule
@@ -34,9 +37,12 @@ _HOMES = {
     "BatchesDataModule": "_datamodule",
     "BaumWelchModule": "_modules",
     "Fit": "_runner",
+    "GRADIENT_ARGUMENTS": "_arguments",
+    "GRADIENT_CALLBACKS": "_arguments",
     "HMMModule": "_modules",
     "RecordingDataModule": "_datamodule",
     "Runner": "_runner",
+    "as_list": "_arguments",
     "check_trainer_arguments": "_arguments",
     "quiet": "_arguments",
 }

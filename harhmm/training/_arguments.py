@@ -46,6 +46,11 @@ _WITHOUT_EFFECT = {
     "inference_mode": "it applies only outside Trainer.fit",
     "log_every_n_steps": "only what your own callbacks log is written within an epoch",
 }
+_LOG_LEVELS = {
+    "lightning.pytorch": logging.ERROR,
+    "lightning.fabric": logging.ERROR,
+    "lightning.pytorch.callbacks": logging.INFO,  # a callback speaks only if the user asks it to
+}
 _NOISE = (
     "Checkpoint directory .* exists",
     "Experiment logs directory",
@@ -62,7 +67,7 @@ _NOISE = (
 @contextmanager
 def quiet() -> Iterator[None]:
     """Silence Lightning's banners, and its advice on what harhmm sets up itself."""
-    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
+    loggers = [logging.getLogger(name) for name in _LOG_LEVELS]
     levels = [logger.level for logger in loggers]
     with warnings.catch_warnings():
         for category in (PossibleUserWarning, FutureWarning):
@@ -71,7 +76,7 @@ def quiet() -> Iterator[None]:
         warnings.filterwarnings("ignore", "|".join(_NOISE))
         try:
             for logger in loggers:
-                logger.setLevel(logging.ERROR)
+                logger.setLevel(_LOG_LEVELS[logger.name])
             yield
         finally:
             for logger, level in zip(loggers, levels, strict=True):

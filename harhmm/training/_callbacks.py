@@ -18,6 +18,13 @@ from harhmm._files import replacing
 from harhmm.training._arguments import VALIDATION_METRICS
 
 
+def log_history(logger: Logger, history: list[dict[str, float]]) -> None:
+    """Log recorded epochs as Lightning has logged them, or would have."""
+    for row in history:
+        metrics = {("train_loss" if name == "loss" else name): value for name, value in row.items()}
+        logger.log_metrics(metrics | {"epoch": row["epoch"] - 1}, int(row["epoch"]))
+
+
 class EpochLog(pl.Callback):
     """Records each epoch's figures, and keeps the best model.
 
@@ -54,10 +61,8 @@ class EpochLog(pl.Callback):
 
     def on_train_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         # The sanity check reaches no logger, and a resumed fit's logger starts a new file.
-        for row in self.progress["history"]:
-            metrics = {("train_loss" if k == "loss" else k): value for k, value in row.items()}
-            for logger in trainer.loggers:
-                logger.log_metrics(metrics | {"epoch": row["epoch"] - 1}, int(row["epoch"]))
+        for logger in trainer.loggers:
+            log_history(logger, self.progress["history"])
 
     def on_validation_epoch_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         self._log_epoch_as_step(trainer, module)

@@ -34,7 +34,8 @@ class BatchesDataModule(pl.LightningDataModule):
     def _position(self) -> tuple[int, int, int]:
         if (trainer := self.trainer) is None:
             return 0, 1, 0
-        return trainer.global_rank, trainer.world_size, trainer.current_epoch
+        epoch = 0 if getattr(trainer, "overfit_batches", 0) else trainer.current_epoch
+        return trainer.global_rank, trainer.world_size, epoch
 
     def _loader(self, batches: ShardedBatches | None) -> Any:
         if batches is None:

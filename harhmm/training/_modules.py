@@ -89,13 +89,13 @@ class _Base(pl.LightningModule):
         expected = "expected_error" if phase == "validation" else f"{phase}_expected_error"
         add(expected, 100 * (known * (1 - right)).sum())
 
-    def validation_step(self, batch: Any, batch_index: int = 0, loader_index: int = 0) -> None:
-        self._evaluate("validation", batch, batch_index, loader_index)
+    def validation_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
+        self._evaluate("validation", batch, batch_idx, dataloader_idx)
 
-    def test_step(self, batch: Any, batch_index: int = 0, loader_index: int = 0) -> None:
-        self._evaluate("test", batch, batch_index, loader_index)
+    def test_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
+        self._evaluate("test", batch, batch_idx, dataloader_idx)
 
-    def predict_step(self, batch: Any, batch_index: int = 0, loader_index: int = 0) -> Any:
+    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Any:
         x, _, lengths = _unpack(batch)
         return self.hmm.classify(x, lengths, scale=self.scale)
 
@@ -222,11 +222,11 @@ class HMMModule(_Base):
         if not self.hmm.training:
             self.train()
 
-    def training_step(self, batch: Any, batch_index: int = 0) -> Tensor:
+    def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
         with step_seeds(getattr(batch, "seeds", None), self.hmm):
             total, labelled, counted = with_deferred_checks(partial(self._total_loss, batch))
         count = counted if self.n_labelled is None else labelled
-        self._add("train_loss", total, count, batch_index)
+        self._add("train_loss", total, count, batch_idx)
         # DDP averages the gradients of the processes, so each batch stands for an epoch's loss.
         batches = self.trainer.num_training_batches * self.trainer.world_size
         if batches == float("inf") and self.prior is not None:
@@ -297,15 +297,15 @@ class BaumWelchModule(_Base):
     def on_train_epoch_start(self) -> None:
         self._sums = Statistics()
 
-    def training_step(self, batch: Any, batch_index: int = 0) -> None:
+    def training_step(self, batch: Any, batch_idx: int = 0) -> None:
         x, labels, lengths = _unpack(batch)
         data = self.hmm._read(x, lengths, labels if self.use_labels else None)
         statistics = self.hmm.e_step(data, unlabelled_weight=self.unlabelled_weight)
         self._sums = accumulate(self._sums, statistics)
         present = (~data.steps.isnan().all(1)).sum()
-        self._add("train_loss", -statistics["log_likelihood"], present, batch_index)
+        self._add("train_loss", -statistics["log_likelihood"], present, batch_idx)
         # The update comes with the last batch, so that validation sees the new model.
-        if self.trainer.is_last_batch or batch_index + 1 == self.trainer.num_training_batches:
+        if self.trainer.is_last_batch or batch_idx + 1 == self.trainer.num_training_batches:
             # A gradient scaler would refuse a step without gradients.
             scales = getattr(self.trainer.precision_plugin, "scaler", None) is not None
             optimizer: Any = self.optimizers(use_pl_optimizer=not scales)

@@ -4,7 +4,7 @@ import copy
 import os
 import signal
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,7 +14,7 @@ import lightning.pytorch as pl
 import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, ModelCheckpoint, ProgressBar
-from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
+from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch import nn
@@ -53,10 +53,11 @@ class Runner:
     """How and where stages run.
 
     Attributes:
-        trainer: arguments of `lightning.Trainer`. A logger among them serves all stages.
+        trainer: arguments of `lightning.Trainer`.
         folder: for checkpoints and logs; without it nothing is written.
-        logger: "csv" or "tensorboard" for a log of each stage in the folder, or "none".
-        prefix: stands before the stage's name in the metrics of a logger that serves all.
+        stage_logs: "csv" or "tensorboard", for a log of each stage in the folder.
+        trackers: loggers that serve all stages.
+        prefix: stands before the stage's name in the metrics of a tracker.
         show: whether to show progress.
         group: the processes that train together.
         device: this process's. Without it, `trainer` says; and where that names several devices,
@@ -65,7 +66,8 @@ class Runner:
 
     trainer: dict[str, Any] = field(default_factory=dict)
     folder: Path | None = None
-    logger: str = "none"
+    stage_logs: Sequence[str] = ()
+    trackers: Sequence[Logger] = ()
     prefix: str = ""
     show: bool = False
     group: ProcessGroup = field(default_factory=ProcessGroup)
@@ -76,7 +78,6 @@ class Runner:
 
     def __post_init__(self) -> None:
         if not self._fingerprint:
-            _arguments.check_trainer_arguments(self.trainer)
             self._fingerprint = _arguments.fingerprint(self.trainer)
             monitors = (c for c in self.callbacks if isinstance(c, EarlyStopping | ModelCheckpoint))
             self._first_states = {id(c): copy.deepcopy(c.state_dict()) for c in monitors}
@@ -178,10 +179,14 @@ class Runner:
             return {storage.CHECKPOINT_KEY: entry}
 
         title = name.replace("_", " ") + " (resumed)" * (saved is not None)
-        with progress(title, epochs, self.show and not self.group.rank) as advance:
+        has_bar = any(isinstance(callback, ProgressBar) for callback in self.callbacks)
+        show = self.show and not (has_bar or "enable_progress_bar" in self.trainer)
+        with progress(title, epochs, show and not self.group.rank) as advance:
             for _ in range(log.epochs_done):
                 advance()
-            if not is_finished():
+            if is_finished() and not self.group.rank:
+                self.log_history(name, log.progress["history"])
+            elif not is_finished():
                 ours = [log, _callbacks.SeedEachEpoch(seed), _callbacks.Advance(advance)]
                 ours += [_callbacks.KeepSigterm(), _callbacks.DescribeModel(entries)]
                 if fingerprint is not None and (file := self._file(name)):
@@ -213,7 +218,7 @@ class Runner:
                 file = self._file(name) if resumes else None
                 trainer.fit(fit.module, datamodule=fit.data, ckpt_path=file, weights_only=True)
 
-    def _callbacks_for(self, fit: Fit) -> Iterator[pl.Callback]:
+    def _callbacks_for(self, fit: Fit, name: str) -> Iterator[pl.Callback]:
         """Yield the user's callbacks that apply to a stage. Those that monitor start afresh."""
         for callback in self.callbacks:
             if not fit.validates and getattr(callback, "monitor", None) in VALIDATION_METRICS:
@@ -225,21 +230,35 @@ class Runner:
                 continue
             if (state := copy.deepcopy(self._first_states.get(id(callback)))) is not None:
                 if isinstance(callback, ModelCheckpoint):
+                    if state["dirpath"] is None and self.folder:
+                        callback.dirpath = str(self.folder.absolute() / "checkpoints" / name)
                     state["dirpath"], callback._last_global_step_saved = callback.dirpath, 0
                 callback.load_state_dict(state)
             yield callback
 
-    def _loggers_for(self, name: str) -> Any:
-        if self.trainer.get("logger", True) is not True:
-            shared = as_list(self.trainer["logger"])
-            return [_callbacks.PrefixedLogger(one, self.prefix + name) for one in shared] or False
-        kind = _STAGE_LOGGERS.get(self.logger)
-        return kind(self.folder, "logs", name) if kind and self.folder else False
+    def logs_of_stage(self, name: str) -> list[Logger]:
+        """Open the logs in `logs/NAME` of the folder."""
+        kinds = [_STAGE_LOGGERS[kind] for kind in self.stage_logs]
+        try:
+            return [kind(self.folder, "logs", name) for kind in kinds if self.folder]
+        except ModuleNotFoundError:
+            raise InputError("logger=tensorboard needs the extra `trackers`") from None
+
+    def _loggers_for(self, name: str) -> list[Logger]:
+        shared = [_callbacks.PrefixedLogger(one, self.prefix + name) for one in self.trackers]
+        return [*shared, *self.logs_of_stage(name)]
+
+    def log_history(self, name: str, history: list[dict[str, float]]) -> None:
+        """Log the figures of a stage that has run earlier, or in another process."""
+        with quiet(), _as_rank(0):
+            for logger in self._loggers_for(name):
+                _callbacks.log_history(logger, history)
+                logger.finalize("success")
 
     def _trainer(
         self, fit: Fit, name: str, epochs: int, ours: list[pl.Callback], where: dict[str, Any]
     ) -> pl.Trainer:
-        callbacks, given = [*ours, *self._callbacks_for(fit)], dict(self.trainer)
+        callbacks, given = [*ours, *self._callbacks_for(fit, name)], dict(self.trainer)
         if not fit.module.automatic_optimization:
             given = {k: v for k, v in given.items() if k not in _arguments.GRADIENT_ARGUMENTS}
         options: dict[str, Any] = {
@@ -257,7 +276,7 @@ class Runner:
         elif fit.patience and not given.get("barebones"):
             options["num_sanity_val_steps"] = -1  # this is how epoch 0 is validated
         try:
-            options["logger"] = not given.get("barebones") and self._loggers_for(name)
+            options["logger"] = (not given.get("barebones") and self._loggers_for(name)) or False
             trainer = pl.Trainer(**options)
         except (MisconfigurationException, ValueError, TypeError, ModuleNotFoundError) as error:
             raise InputError(f"trainer: {_first_line(error)}") from None

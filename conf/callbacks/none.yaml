@@ -1,0 +1,1 @@
+# No callbacks. Add any as callbacks.NAME._target_=CLASS.

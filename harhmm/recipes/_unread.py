@@ -1,0 +1,112 @@
+"""Find the keys and the trainer's arguments that a recipe would not read."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+from harhmm._errors import InputError
+from harhmm._targets import TARGET, accepts, target_of
+from harhmm.recipes._compile import objective_of, stages_of
+from harhmm.recipes._recipe import Recipe
+from harhmm.recipes._stages import BaumWelchStage, GradientStage, NetworkStage
+from harhmm.training import GRADIENT_ARGUMENTS, GRADIENT_CALLBACKS, as_list
+from harhmm.transitions import ActivityGraph
+
+# Without effect, these are refused. The other keys only warn, since programs rely on that.
+_REFUSED = ("objective", "optimizer", "scheduler")
+_FOR_VALIDATION = ("limit_val_batches", "check_val_every_n_epoch", "val_check_interval")
+# These also hold for what happens outside the stages.
+_OUTSIDE_STAGES = ("accelerator", "devices", "num_nodes", "strategy", "logger", "fast_dev_run")
+
+
+def _unread_keys(recipe: Recipe) -> dict[str, str]:
+    """Name the keys under `model` that this recipe does not read, each with the reason."""
+    unread: dict[str, str] = {}
+
+    def add(reason: str, *keys: str, section: str = "", but: tuple[str, ...] = ()) -> None:
+        every = (f.name for f in fields(getattr(recipe, section))) if section and not keys else keys
+        for key in (key for key in every if key not in but):
+            unread.setdefault(f"{section}.{key}".lstrip("."), reason)
+
+    stages, network = stages_of(recipe), recipe.network
+    if recipe.stages is not None:
+        for section in ("em", "mmie", "network"):
+            add("model.stages takes its place", section=section)
+    if not recipe.em.epochs:
+        add("model.em.epochs is 0", section="em", but=("epochs",))
+    if not recipe.mmie.epochs:
+        add("model.mmie.epochs is 0", section="mmie", but=("epochs",))
+    if not network.hidden:
+        add("model.network.hidden is 0", section="network", but=("hidden",))
+    if not (network.mmie_epochs and recipe.validation):
+        keys = ("mmie_learning_rate", "mmie_boost", *["mmie_epochs"] * (not recipe.validation))
+        add("the network's MMIE needs epochs and validation data", *keys, section="network")
+    if not recipe.validation:
+        add("model.validation is 0", "refit", "mmie.patience")
+    if not (by_gradient := [stage for stage in stages if isinstance(stage, GradientStage)]):
+        add("no stage trains by gradient", *_REFUSED)
+    for role in _REFUSED:
+        readers = [s for s in by_gradient if role != "objective" or not isinstance(s, NetworkStage)]
+        if all(role in stage._specs for stage in readers) and recipe.stages is not None:
+            add("every stage has its own", role)
+    if "lr" in recipe.optimizer:
+        rates = "mmie.learning_rate", "network.learning_rate", "network.mmie_learning_rate"
+        add("model.optimizer.lr takes its place", *rates)
+    if "scale" not in objective_of(recipe, scale=1.0):
+        keys = "mmie.emission_scale", "mmie.boost", "mmie.noise", "network.mmie_boost"
+        add("model.objective takes its place", *keys)
+    if not isinstance(recipe.states, int) or recipe.states == 1:
+        add("model.states fixes the states", "windows_per_state", "reference_hop_s")
+    if not recipe.chain:
+        add("model.chain is false", "switch_probability", "bigram")
+    graph = target_of({TARGET: ActivityGraph} | recipe.transitions, "model.transitions")
+    graph_keys = "switch_probability", "bigram", "chain"
+    ignored = (k for k in graph_keys if k in recipe.transitions or not _takes(graph, k))
+    add("model.transitions takes its place", *ignored)
+    if recipe.projection.method != "lda":
+        add("only LDA has a shrinkage", "projection.shrinkage")
+    if recipe.projection.method == "none":
+        add("model.projection.method is none", "projection.components")
+    return unread
+
+
+def _takes(kind: Any, name: str) -> bool:
+    return isinstance(kind, type) and accepts(kind, name)
+
+
+def _flat(settings: Any, prefix: str = "") -> dict[str, Any]:
+    if not is_dataclass(settings):
+        return {prefix.rstrip("."): settings}
+    sections = (_flat(value, f"{prefix}{name}.") for name, value in vars(settings).items())
+    return {key: value for section in sections for key, value in section.items()}
+
+
+def check_unread_keys(recipe: Recipe, presets: Sequence[Recipe]) -> None:
+    """Object to each key that differs from all these presets, although the recipe ignores it."""
+    given, unchanged = _flat(recipe), [_flat(preset) for preset in (*presets, Recipe())]
+    for key, reason in _unread_keys(recipe).items():
+        if all(given[key] != values[key] for values in unchanged):
+            if key in _REFUSED:
+                raise InputError(f"model.{key} would have no effect, since {reason}")
+            warnings.warn(f"model.{key} has no effect, since {reason}", stacklevel=3)
+
+
+def check_unread_arguments(recipe: Recipe, trainer: Mapping[str, Any]) -> None:
+    """Warn of each argument of the `Trainer` that no stage of the recipe would read."""
+    stages = stages_of(recipe)
+    unread: dict[str, str] = {}
+    if not recipe.validation:
+        unread |= dict.fromkeys(_FOR_VALIDATION, "model.validation is 0")
+    if all(isinstance(stage, BaumWelchStage) for stage in stages):
+        unread |= dict.fromkeys(GRADIENT_ARGUMENTS, "no stage trains by gradient")
+        if any(isinstance(c, GRADIENT_CALLBACKS) for c in as_list(trainer.get("callbacks"))):
+            warnings.warn("a callback needs a stage that trains by gradient", stacklevel=3)
+    longest = max((stage.epochs for stage in stages), default=0)
+    for name in ("max_epochs", "min_epochs"):
+        if isinstance(epochs := trainer.get(name), int) and not 0 < epochs <= longest:
+            unread[name] = f"each stage has its own epochs under model, here at most {longest}"
+    if not stages:
+        unread = dict.fromkeys(trainer.keys() - _OUTSIDE_STAGES, "this model trains in no stage")
+    for name in (name for name in trainer if name in unread):
+        warnings.warn(f"trainer.{name} has no effect, since {unread[name]}", stacklevel=3)
