@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: train test test-slurm bench arena reproduce
+.PHONY: train test test-slurm docs notebooks bench arena reproduce
 
 # make train ARGS="model=ahn protocol=kfold"
 train: .venv/.base
@@ -12,7 +12,16 @@ test: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
+
+# The manual, in site/. A broken link or an undocumented key fails the build.
+docs: .venv/.docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+
+# Runs the notebooks in a real kernel, and stores their outputs.
+notebooks: .venv/.notebooks
+	$(BIN)/python scripts/notebooks.py
 
 # As root, with Debian's slurm-wlm and munge: the batch scripts of the docs, on a real SLURM.
 test-slurm: .venv/.dev
@@ -25,7 +34,6 @@ bench: .venv/.bench
 	$(BIN)/python -m benchmarks.components
 	$(BIN)/python -m benchmarks.fitting
 	$(BIN)/python -m benchmarks.processes
-	$(BIN)/python -m benchmarks.release $(if $(DATA),"$(DATA)")
 	$(BIN)/python -m benchmarks.scale $(if $(DATA),"$(DATA)")
 
 # DATA holds hapt, chest, and as CSV files tug_phone, tug_watch, wisdm_watch and daphnet.
@@ -36,6 +44,6 @@ arena: .venv/.bench
 reproduce: .venv/.base
 	$(BIN)/python -m benchmarks.reproduce $(if $(DATA),--data "$(DATA)") $(ARGS)
 
-.venv/.base .venv/.dev .venv/.bench: .venv/.%: pyproject.toml constraints.txt
+.venv/.base .venv/.dev .venv/.docs .venv/.notebooks .venv/.bench: .venv/.%: pyproject.toml constraints.txt
 	$(PYTHON) scripts/environment.py $(filter-out base,$*)
 	touch $@

@@ -1,4 +1,4 @@
-"""The default against release 1 and two rivals: `python -m benchmarks.arena DATA`.
+"""The default against three other models: `python -m benchmarks.arena DATA`.
 
 DATA holds a folder for each set but `watch`. A run that has finished in the work folder is not
 repeated; delete the folder to start afresh.
@@ -26,7 +26,7 @@ _RIVAL = "model=forest model.chain=true model.em.epochs=1 model.validation=0 fea
 _MINIROCKET = "benchmarks.rivals.MiniRocket"
 ENTRANTS = {
     "`hmm_mmie`": "",
-    "release 1": "model=hmm_paper features=inertial",
+    "`hmm_paper`": "model=hmm_paper features=inertial",
     "forest": _RIVAL,
     "MiniRocket": f"{_RIVAL} features.bank=raw model.emission._target_={_MINIROCKET}",
 }

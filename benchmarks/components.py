@@ -174,7 +174,7 @@ def first_call() -> None:
         ("forward-backward, a batch", "forward_backward(batch, *chain)"),
         ("forward-backward, one short sequence", "forward_backward(batch[:1, :99], *chain)"),
         (
-            "the same with forbidden moves",
+            "the same with forbidden transitions",
             "forward_backward(batch[:1, :99], torch.eye(12).log(), chain[1])",
         ),
         ("Viterbi, a batch", "viterbi(batch, *chain)"),

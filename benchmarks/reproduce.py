@@ -177,7 +177,7 @@ def w_trans(runs: Runs) -> None:
     ours, theirs = final.loc["W-Trans"], final.loc["Baum-Welch"]
     formats = {"cosine": "{:.4f}", "distance": "{:.3f}", "accuracy": "{:.1f}"}
     rows = [
-        [f"{name}, runs of {run}", f"{ours.loc[(name, run), 'unsmoothed']:.1f}"]
+        [f"{name}, bouts of {run}", f"{ours.loc[(name, run), 'unsmoothed']:.1f}"]
         + [
             " / ".join(form.format(side.loc[(name, run), key]) for side in (ours, theirs))
             for key, form in formats.items()
@@ -191,7 +191,7 @@ def w_trans(runs: Runs) -> None:
         (ours["accuracy"] >= theirs["accuracy"]).sum(),
     )
     verdict = (
-        f"Of the {len(ours)} pairs of a classifier and a run length from 3 to 15, W-Trans is "
+        f"Of the {len(ours)} pairs of a classifier and a bout length from 3 to 15, W-Trans is "
         f"nearer by cosine in {wins[0]} and by distance in {wins[1]}, and smooths at least as "
         f"well in {wins[2]}."
     )

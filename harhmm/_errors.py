@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 class InputError(ValueError):
     """A file, argument or setting is wrong. The commands print the message without a traceback.
 
-    Example:
+    Examples:
         >>> issubclass(InputError, ValueError)
         True
     """
@@ -16,7 +16,7 @@ class InputError(ValueError):
 class FitWarning(UserWarning):
     """A fit ended, but its result deserves a second look.
 
-    Example:
+    Examples:
         >>> import warnings
         >>> with warnings.catch_warnings():
         ...     warnings.simplefilter("error", FitWarning)

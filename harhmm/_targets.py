@@ -64,6 +64,11 @@ def options_of(spec: Spec) -> Spec:
     return {key: value for key, value in spec.items() if key not in (TARGET, *_HYDRA_FLAGS)}
 
 
+def stated_options(spec: Spec) -> Spec:
+    """Return the options in a spec, and those that a `functools.partial` as its target binds."""
+    return dict(getattr(spec.get(TARGET), "keywords", {})) | options_of(spec)
+
+
 def accepts(function: Any, name: str) -> bool:
     """Say whether a class or function has a parameter of this name."""
     return name in inspect.signature(function).parameters
@@ -84,6 +89,7 @@ def instantiate(spec: Spec, section: str, *arguments: Any, **defaults: Any) -> A
         return copy.deepcopy(target)
     if not callable(target):
         raise InputError(f"{section}: {spec[TARGET]} is neither a class nor a function")
+    arguments += tuple(built(spec.get("_args_", []), section))
     check_options(target, options, section, fixed=len(arguments))
     if spec.get("_recursive_", True):
         options = {key: built(value, f"{section}.{key}") for key, value in options.items()}
@@ -109,11 +115,11 @@ def built(value: Any, section: str) -> Any:
         return value
     if TARGET not in value:
         return {key: built(item, f"{section}.{key}") for key, item in value.items()}
-    arguments = built(value.get("_args_", []), section)
     if value.get("_partial_"):
+        arguments = built(value.get("_args_", []), section)
         return partial(target_of(value, section), *arguments, **built(options_of(value), section))
     try:
-        return instantiate(value, section, *arguments)
+        return instantiate(value, section)
     except ImportError as error:
         raise InputError(f"{section}: {str(error).splitlines()[0]}") from None
 

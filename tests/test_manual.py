@@ -1,4 +1,4 @@
-"""The examples in the README and the docs, the notebooks, and the wheel."""
+"""The examples in the README and the docs, and the wheel."""
 
 import io
 import os
@@ -13,23 +13,24 @@ from importlib import import_module
 from pathlib import Path
 from types import SimpleNamespace
 
-import nbformat
 import numpy as np
 import pandas as pd
 import pytest
-from IPython.core.interactiveshell import InteractiveShell
 from synthetic import wearer, write
 
 ROOT = Path(__file__).parent.parent
 # The first of the docs trains the model that the others load.
 PAGES = [
     ROOT / "README.md",
-    *sorted((ROOT / "docs").glob("*.md"), key=lambda page: page.stem != "your-data"),
+    *sorted((ROOT / "docs").rglob("*.md"), key=lambda page: page.stem != "your-data"),
 ]
 
 
 def test_examples_run(no_pictures, harhmm, folder, tmp_path, monkeypatch):
-    """Blocks of `python` and `sh` run, those with `file=` are saved, `console` ones are left."""
+    """Blocks of `python` and `sh` run, those with `file=` are saved, `console` ones are left.
+
+    Blocks with the same `session=` share their names.
+    """
     monkeypatch.chdir(tmp_path)
     Path("recordings").symlink_to(folder)
     write(wearer(9), "walk.csv")
@@ -39,15 +40,18 @@ def test_examples_run(no_pictures, harhmm, folder, tmp_path, monkeypatch):
     blocks = [
         block
         for page in PAGES
-        for block in re.findall(r"```(\w+)(?: file=(\S+))?\n(.*?)```", page.read_text(), re.DOTALL)
+        for block in re.findall(
+            r"```(\w+)(?: file=(\S+))?(?: session=(\w+))?\n(.*?)```", page.read_text(), re.DOTALL
+        )
     ]
     assert len(blocks) > 15
-    for language, file, text in blocks:
+    sessions = {}
+    for language, file, session, text in blocks:
         if file:
             Path(file).parent.mkdir(parents=True, exist_ok=True)
             Path(file).write_text(text)
         elif language == "python":
-            exec(text, {})
+            exec(text, sessions.setdefault(session, {}) if session else {})
         for line in text.replace("\\\n", "").splitlines() if language == "sh" else ():
             command, _, given = line.partition(" < ")
             if given:
@@ -69,27 +73,6 @@ def test_links_lead_somewhere(page):
                 title.lower().replace(" ", "-")
                 for title in re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
             ]
-
-
-@pytest.mark.parametrize(
-    "notebook", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
-)
-def test_notebooks_run(notebook, tmp_path, monkeypatch):
-    """In IPython, but in this process: a kernel would spend most of its time on imports."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
-    monkeypatch.setitem(sys.modules, "__main__", sys.modules["__main__"])
-    shell, shown = InteractiveShell.instance(), set()
-    try:
-        for cell in nbformat.read(notebook, 4).cells:
-            if cell.cell_type == "code":
-                result = shell.run_cell(cell.source)
-                result.raise_error()
-                if result.result is not None:
-                    shown |= set(shell.display_formatter.format(result.result)[0])
-    finally:
-        InteractiveShell.clear_instance()
-    assert ("image/png" if notebook.stem.startswith("1") else "text/plain") in shown
 
 
 def test_the_wheel_trains_and_predicts_outside_the_checkout(tmp_path):

@@ -90,7 +90,7 @@ def test_a_comparison_pairs_subjects_of_the_same_data(tmp_path):
     assert (table["runs"].tolist(), table["validation_error"][1]) == (["c", "a b", "d"], 6)
     assert table["t_test_p"][1] == pytest.approx(stats.ttest_rel(mean, c).pvalue)
     assert table["wilcoxon_p"].isna().tolist() == [True, False, True]
-    assert comparison.labels[2] == "rate=2, path=y"
+    assert comparison.labels[2] == "rate=2 path=y"
     with pytest.raises(InputError, match="holds no finished run"):
         Comparison([tmp_path / "none"])
 

@@ -129,6 +129,8 @@ def test_a_key_without_effect_gets_a_note(train, overrides, note):
         ("callbacks=early_stopping callbacks.early_stopping.monitor=val/acc", "monitor one of"),
         ("logger=neptune", "unknown logger 'neptune'; choose from csv, mlflow"),
         ("logger.mine._target_=torch.nn.ReLU", "must be a Lightning logger"),
+        ("model.objective._target_=torch.nn.CrossEntropyLoss", "(hmm, x, labels, lengths)"),
+        ("model.stages=[{epochs:1.5}]", "must be whole numbers"),
         ("trainer.max_epochs=0", "would train nothing"),
     ],
 )
@@ -241,3 +243,39 @@ def test_a_composed_config_runs_in_python(folder, tmp_path):
     assert experiments.run(plain) == read(tmp_path / "metrics.json")
     with pytest.raises(InputError, match="unknown model 'best'"):
         experiments.compose(["model=best"])
+
+
+@pytest.mark.parametrize(
+    "scheduler",
+    [
+        "OneCycleLR,max_lr:0.5",
+        "ReduceLROnPlateau,monitor:validation_error,patience:0,mode:max,threshold:9",
+        "SequentialLR,milestones:[1],schedulers:[{_target_:SCHEDULERS.ConstantLR},"
+        "{_target_:SCHEDULERS.ExponentialLR,gamma:0.5,_partial_:true}]",
+    ],
+    ids=["cycle", "plateau", "sequence"],
+)
+def test_the_second_pass_follows_the_learning_rates_of_the_first(train, scheduler):
+    spec = f"{{_target_:SCHEDULERS.{scheduler}}}".replace("SCHEDULERS", "torch.optim.lr_scheduler")
+    stop = "callbacks.stop={_target_:user_parts.StopAfter,epochs:4}"
+    stage = "model.stages=[{name:fine,epochs:9}]"
+    train("model=hmm_mle", stage, f"model.scheduler={spec}", stop)
+    first, second = (
+        torch.load(f"run/checkpoints/{name}.ckpt")["harhmm"]["progress"]["rates"]
+        for name in ("validation_fine", "fine")
+    )
+    assert (len(first), len(set(first)) > 1) == (4, True)
+    assert second == pytest.approx(first)
+
+
+def test_a_stage_without_a_validated_epoch_is_not_dropped(train):
+    assert "no epoch was validated" in train(*MMIE, "trainer.check_val_every_n_epoch=5")
+    assert read("run/training.json")["holdout"]["chosen"]["MMIE of the emission"] == "2 epochs"
+
+
+def test_a_stored_config_takes_groups(train, harhmm):
+    train("model=hmm_mle")
+    again = "train", "--config-path", "run", "--config-name", "config", "out=again"
+    assert "hmm_mle on table" in harhmm(*again, "logger=none", "callbacks=early_stopping")[1]
+    assert not Path("again/logs").exists()
+    assert "takes no other model" in harhmm(*again, "model=lda")[2]

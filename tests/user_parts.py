@@ -24,6 +24,18 @@ class Interrupt(L.Callback):
             raise KeyboardInterrupt
 
 
+class StopAfter(L.Callback):
+    """Stands for early stopping on a validation metric of one's own."""
+
+    monitor = "val_mine"
+
+    def __init__(self, epochs):
+        self.epochs = epochs
+
+    def on_validation_end(self, trainer, module):
+        trainer.should_stop = trainer.current_epoch + 1 >= self.epochs
+
+
 class Mixed(Objective):
     def __init__(self, first, share=0.5):
         super().__init__()

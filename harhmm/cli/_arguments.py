@@ -83,10 +83,11 @@ def parser() -> argparse.ArgumentParser:
             )
             subparser.add_argument(
                 "--emission",
+                "--class",
                 metavar="MODULE.CLASS",
                 action="append",
                 default=[],
-                help="your own emission class, if the model has one",
+                help="a class of your own in the model, such as its emission or transitions",
             )
         if files:
             subparser.add_argument(

@@ -44,7 +44,7 @@ class Recording:
         window_s: if set, each row already holds the features of a window this long.
         subject_from: where the reader found the subject, such as "the file's name".
 
-    Example:
+    Examples:
         >>> samples, times = np.zeros((100, 1)), np.arange(100) / 50
         >>> Recording(samples, times, 50.0, ("pulse",), ("",))
         <Recording recording: 100 samples at 50 Hz of pulse>

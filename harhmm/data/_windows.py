@@ -29,7 +29,7 @@ class Windows:
         origins: in an augmented version, the index of the nearest original window for each.
         bouts: the labels of the samples, as time intervals; None if the rows were features.
 
-    Example:
+    Examples:
         >>> import harhmm
         >>> windows = harhmm.features.FeatureExtractor("basic")(next(harhmm.datasets.watch()))
         >>> windows.features.shape[1], windows.starts[:3].tolist()

@@ -52,7 +52,7 @@ class Autoregressive(Emission):
         covariance: of the noise, as for `Gaussian`.
         variance_floor: its least variance, as a fraction of the data's.
 
-    Example:
+    Examples:
         >>> walk = Autoregressive(1, 1)
         >>> walk.coefficients, walk.intercepts = [[[[1.0]]]], [[0.0]]
         >>> walk(torch.tensor([[7.0], [7.0]])).exp().detach().flatten()

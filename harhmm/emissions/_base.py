@@ -23,7 +23,7 @@ class Examples(NamedTuple):
         groups: [window], the subject, for predictions out of fold; or None.
         seed: for whatever the emission draws.
 
-    Example:
+    Examples:
         >>> from harhmm.emissions import Gaussian
         >>> emission = Gaussian(2, 1)
         >>> emission.initialize(Examples(torch.tensor([[0.0], [2], [9]]), torch.tensor([0, 0, 1])))
@@ -63,7 +63,7 @@ class Emission(Part):
         n_states: the number of scores.
         n_features: the number of inputs.
 
-    Example:
+    Examples:
         >>> from torch import nn
         >>> class Laplace(Emission):
         ...     def __init__(self, n_states, n_features):

@@ -21,7 +21,7 @@ class Bernoulli(Counts):
         pseudocount: added by EM to the counts of 0 and of 1. By default just enough that neither
             becomes impossible.
 
-    Example:
+    Examples:
         >>> coin = Bernoulli(1, 1)
         >>> coin.probabilities = [[0.25]]
         >>> round(coin(torch.tensor([[0.0]])).exp().item(), 4)

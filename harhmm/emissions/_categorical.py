@@ -26,7 +26,7 @@ class Categorical(Emission, WithLogits):
         pseudocount: added by EM to the count of every symbol not set to zero probability. By
             default just enough that an unseen symbol does not make a sequence impossible.
 
-    Example:
+    Examples:
         >>> die = Categorical(1, 2)
         >>> die.probabilities = [[0.25, 0.75]]
         >>> die(torch.tensor([[1.0], [-1.0]])).exp().detach().flatten()

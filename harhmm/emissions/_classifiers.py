@@ -27,7 +27,7 @@ class Logistic(Emission):
         n_states, n_features: the number of scores, and of inputs.
         c: the inverse of the penalty on the weights.
 
-    Example:
+    Examples:
         >>> x, states = torch.tensor([[-2.0], [-1], [1], [2]]), torch.tensor([0, 0, 1, 1])
         >>> emission = Logistic(2, 1)
         >>> emission.initialize(Examples(x, states))
@@ -69,7 +69,7 @@ class Trees(Emission):
         min_leaf: the fewest windows in a leaf.
         min_gain: the least drop in weighted Gini impurity that a split must bring.
 
-    Example:
+    Examples:
         >>> x, states = torch.tensor([[-2.0], [-1], [1], [2]]), torch.tensor([0, 0, 1, 1])
         >>> emission = Trees(2, 1)
         >>> emission.initialize(Examples(x, states))
@@ -160,7 +160,7 @@ class SupportVectors(Emission):
         n_states, n_features: the number of scores, and of inputs.
         c: the cost of a window within the margin.
 
-    Example:
+    Examples:
         >>> x, states = torch.tensor([[-2.0], [-1], [1], [2]]), torch.tensor([0, 0, 1, 1])
         >>> emission = SupportVectors(2, 1)
         >>> emission.initialize(Examples(x, states))
@@ -230,7 +230,7 @@ class ExtremeLearningMachine(Emission):
         hidden: the size of the random layer.
         ridge: the penalty on the readout.
 
-    Example:
+    Examples:
         >>> x, states = torch.tensor([[-2.0], [-1], [1], [2]]), torch.tensor([0, 0, 1, 1])
         >>> emission = ExtremeLearningMachine(2, 1)
         >>> emission.initialize(Examples(x, states))

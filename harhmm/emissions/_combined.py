@@ -117,7 +117,7 @@ class WeightedSum(OverColumns):
         weights: one for each member, above 0; by default 1.
         columns: for each member the features that it sees, or None for all.
 
-    Example:
+    Examples:
         >>> from harhmm.emissions import Gaussian, Perceptron
         >>> both = WeightedSum([Gaussian(3, 8), Perceptron(3, 8)], weights=[0.1, 1.0])
         >>> both(torch.zeros(5, 20, 8)).shape

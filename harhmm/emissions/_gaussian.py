@@ -46,7 +46,7 @@ class Gaussian(Moments):
         mean_prior, mean_weight: EM adds `mean_weight` windows at this mean to each state. It is a
             number, [feature] or [state, feature]; by default the data's centre.
 
-    Example:
+    Examples:
         >>> gaussian = Gaussian(1, 1)
         >>> gaussian.means, gaussian.covariances = [[3.0]], [[4.0]]
         >>> round(gaussian(torch.tensor([[3.0]])).exp().item(), 4)

@@ -30,7 +30,7 @@ class Molecule(nn.Module):
         n_features, n_outputs: the number of inputs, and of results.
         n_hydrogens: k, the degree of each polynomial; at most 3.
 
-    Example:
+    Examples:
         >>> Molecule(4, 1, n_hydrogens=3).hydrogen.shape
         torch.Size([1, 4, 3])
     """
@@ -83,7 +83,7 @@ class Compound(nn.Module):
         n_molecules: at least 2.
         hard: whether only the nearest molecule is used.
 
-    Example:
+    Examples:
         >>> [molecule.n_hydrogens for molecule in Compound(2, 1, n_molecules=4).molecules]
         [3, 2, 2, 3]
     """
@@ -240,7 +240,7 @@ class Mixture(nn.Module):
         algorithm: "least_squares" for k-means centres and soft gates, or "printed".
         ridge: the shrinkage of each molecule toward the global linear fit, in windows.
 
-    Example:
+    Examples:
         >>> x = torch.linspace(-2, 2, 200)[:, None]
         >>> bool((Mixture(1, ridge=0.01).fit(x, x**2)(x) - x**2).abs().max() < 0.2)
         True
@@ -353,7 +353,7 @@ class Hydrocarbon(Emission):
         n_states, n_features: the number of scores, and of inputs.
         n_molecules, n_compounds, algorithm, ridge: as for `Mixture`.
 
-    Example:
+    Examples:
         >>> x, states = torch.tensor([[-2.0], [-1], [1], [2]]), torch.tensor([0, 0, 1, 1])
         >>> emission = Hydrocarbon(2, 1)
         >>> emission.initialize(Examples(x, states))

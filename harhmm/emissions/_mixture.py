@@ -29,7 +29,7 @@ class GaussianMixture(Emission):
         n_components: the Gaussians of each state.
         covariance, variance_floor, shrinkage, mean_prior, mean_weight: as for `Gaussian`.
 
-    Example:
+    Examples:
         >>> GaussianMixture(3, 2, n_components=4).weights.shape
         torch.Size([3, 4])
     """

@@ -14,7 +14,7 @@ class Perceptron(Emission):
         hidden: the size of the hidden layer.
         dropout: the share of values that training drops.
 
-    Example:
+    Examples:
         >>> import torch
         >>> Perceptron(3, 8)(torch.zeros(5, 20, 8)).shape
         torch.Size([5, 20, 3])

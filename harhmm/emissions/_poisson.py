@@ -19,7 +19,7 @@ class Poisson(Counts):
         n_states, n_features: the number of scores, and of counts at each step.
         pseudocount: events that EM adds to each sum. By default just enough that no rate is zero.
 
-    Example:
+    Examples:
         >>> poisson = Poisson(1, 1)
         >>> poisson.rates = [[2.0]]
         >>> round(poisson(torch.tensor([[0.0]])).item(), 4)

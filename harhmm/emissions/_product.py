@@ -19,7 +19,7 @@ class Product(OverColumns):
         columns: for each member its columns; every column belongs to one. By default they follow
             each other in the members' order.
 
-    Example:
+    Examples:
         >>> from harhmm.emissions import Gaussian, Poisson
         >>> mixed = Product([Gaussian(3, 2), Poisson(3, 1)], columns=[[0, 2], [1]])
         >>> mixed(torch.tensor([[0.3, 4.0, -1.2]])).shape

@@ -24,7 +24,7 @@ class StudentT(Emission):
         covariance, variance_floor: of the scale matrices, as for `Gaussian`.
         degrees_of_freedom: fixed at this value; if None, each state learns its own.
 
-    Example:
+    Examples:
         >>> cauchy = StudentT(1, 1, degrees_of_freedom=1)
         >>> cauchy.means, cauchy.scales = [[0.0]], [[1.0]]
         >>> round(1 / cauchy(torch.zeros(1, 1)).exp().item(), 4)

@@ -26,7 +26,7 @@ class WeightedObservation(Emission):
             are the scores. They should be like logits: pass the logarithms of probabilities.
         calibrate: whether the scores pass that softmax.
 
-    Example:
+    Examples:
         >>> WeightedObservation(2, 2)(torch.tensor([[3.0, 0.0]])).argmax().item()
         0
     """

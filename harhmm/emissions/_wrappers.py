@@ -27,7 +27,7 @@ class Projected(Combined):
         emission: any module from the projected features to log scores [..., state].
         projection: a module that maps each step's features, such as a `Projection`; or None.
 
-    Example:
+    Examples:
         >>> from harhmm.emissions import Gaussian
         >>> member = Projected(Gaussian(3, 2), nn.Linear(8, 2))
         >>> member(torch.full((1, 8), torch.nan)).detach()
@@ -69,7 +69,7 @@ class PerActivity(Combined):
         classifier: any module from [..., feature] to log scores [..., activity].
         states: how many states each activity has, as for `ActivityGraph`.
 
-    Example:
+    Examples:
         >>> PerActivity(nn.Identity(), [2, 1])(torch.tensor([[0.5, 3.0]]))
         tensor([[0.5000, 0.5000, 3.0000]])
     """
@@ -115,7 +115,7 @@ class BackOff(Combined):
         general: the subject-independent emission; or None if every state in use is adapted.
         states: [state], True for those that are adapted.
 
-    Example:
+    Examples:
         >>> halved = nn.Linear(3, 3, bias=False).requires_grad_(False)
         >>> _ = halved.weight.copy_(torch.eye(3) / 2)
         >>> BackOff(halved, nn.Identity(), [True, True, False])(torch.tensor([[2.0, 6.0, 5.0]]))
@@ -153,7 +153,7 @@ class Bias(Emission):
     Args:
         weights: [state], not negative. A weight of 0 rules its state out, at missing steps too.
 
-    Example:
+    Examples:
         >>> Bias([1.0, 3.0, 0.0])(torch.zeros(1, 5)).exp()
         tensor([[1., 3., 0.]])
     """

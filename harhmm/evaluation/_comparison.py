@@ -1,6 +1,8 @@
 """Compare finished runs: the settings that differ, the scores over seeds, and paired tests."""
 
 import json
+import os
+import re
 from collections.abc import Iterable
 from itertools import combinations
 from pathlib import Path
@@ -11,11 +13,12 @@ import pandas as pd
 
 from harhmm._errors import InputError
 from harhmm._files import PathLike, replacing
-from harhmm._progress import print_rows
+from harhmm._progress import print_rows, print_table
 from harhmm.data import write_csv
 from harhmm.evaluation._folder import find_runs
 from harhmm.evaluation._metrics import paired_tests
 
+_LONGEST_LABEL, _WIDEST_TABLE = 64, 160  # characters
 _SCORES = ("validation_error", "test_error")
 # These settings do not make two runs different experiments.
 _INCIDENTAL = ("out", "seed", "cache", "logger", "hparams_search")
@@ -85,7 +88,7 @@ class Comparison:
         per_subject: the test error of each subject (a column) in each row, as a mean over seeds.
         measure: the metric behind the test error: "time_error" if all runs have it, else "arer".
 
-    Example:
+    Examples:
         >>> import tempfile
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     _ = Path(folder, "metrics.json").write_text('{"arer": 4.0}')
@@ -105,6 +108,7 @@ class Comparison:
             raise InputError("there is no run to compare")
         tested = [run for run in read if "arer" in run.metrics]
         self.measure = "time_error" if all("time_error" in r.metrics for r in tested) else "arer"
+        self._root = os.path.commonpath([run.folder.resolve().parent for run in read])
         self._keys = _differing_keys(read)
         groups: dict[tuple[str, ...], list[_Run]] = {}
         for run in read:
@@ -118,7 +122,7 @@ class Comparison:
 
     def _row(self, values: tuple[str, ...], runs: list[_Run]) -> dict[str, Any]:
         row: dict[str, Any] = dict(zip(self._keys, values, strict=True))
-        row["runs"] = " ".join(run.folder.name or str(run.folder) for run in runs)
+        row["runs"] = " ".join(str(run.folder.resolve().relative_to(self._root)) for run in runs)
         for name, metric in zip(_SCORES, ("validation_error", self.measure), strict=True):
             scores = pd.Series([run.metrics.get(metric) for run in runs], dtype=float)
             row |= {name: scores.mean(), f"{name}_sd": scores.std()}
@@ -139,14 +143,17 @@ class Comparison:
         found = paired_tests(errors, best) if paired else {}
         return {name: found.get(name) for name in ("t_test_p", "wilcoxon_p")}
 
+    def _settings_in_words(self) -> list[str]:
+        rows = self.table[self._keys].to_numpy()
+        return [
+            " ".join(f"{k}={v}" for k, v in zip(self._keys, row, strict=True) if v) for row in rows
+        ]
+
     @property
     def labels(self) -> list[str]:
-        """A short name for each row, made of the values that differ."""
-        return [
-            ", ".join(f"{key.rpartition('.')[2]}={row[key]}" for key in self._keys if row[key])
-            or row["runs"]
-            for _, row in self.table.iterrows()
-        ]
+        """A name for each row: the values that differ if those are short, or else its runs."""
+        texts = [re.sub(r"\b(model|data)\.", "", text) for text in self._settings_in_words()]
+        return texts if 0 < max(map(len, texts)) <= _LONGEST_LABEL else list(self.table["runs"])
 
     def _formatted(self) -> pd.DataFrame:
         shown = self.table[[*self._keys, "runs"]].copy()
@@ -168,7 +175,13 @@ class Comparison:
         """
         from harhmm.evaluation import plots
 
-        print_rows("Runs by validation error, as mean +/- standard deviation", self._formatted())
+        title, shown = "Runs by validation error, as mean +/- standard deviation", self._formatted()
+        if len(repr(self).partition("\n")[0]) > _WIDEST_TABLE:
+            print_table(
+                "Settings", dict(zip(shown["runs"], self._settings_in_words(), strict=True))
+            )
+            shown = shown.drop(columns=self._keys)
+        print_rows(title, shown)
         print("Choose by the validation error. p is Wilcoxon's, paired over the test subjects.")
         write_csv(self.table, table := Path(folder, "comparison.csv"))
         with replacing(image := table.with_suffix(".png")) as draft:

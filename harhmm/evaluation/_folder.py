@@ -53,7 +53,8 @@ class RunFolder:
     @property
     def holds_training(self) -> bool:
         """Whether a training has run here, to its end or not."""
-        return "\nprotocol:\n" in (self._stored_config() or "")
+        text = self._stored_config() or ""
+        return text.startswith("data:") and "\nprotocol:\n" in text
 
     def set_aside(self) -> Path | None:
         """Move an earlier run's files to `earlier/N`, and return that folder if there were any."""

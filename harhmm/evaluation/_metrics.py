@@ -47,7 +47,7 @@ class Evaluation:
         predictions: the scored rows.
         activities: those that occur in them, as the truth or as a prediction.
 
-    Example:
+    Examples:
         >>> rows = {"subject": "ann", "truth": list("aabb"), "predicted": list("abbb")}
         >>> Evaluation(pd.DataFrame(rows).assign(confidence=0.9)).metrics["arer"]
         25.0

@@ -70,9 +70,6 @@ def _absolute(data: dict[str, Any], cwd: Path) -> dict[str, Any]:
 
 def checked(values: dict[Any, Any], cwd: Path) -> Config:
     """Build the configuration. Relative paths in it start from `cwd`."""
-    for group in ("data", "features", "model", "protocol", "adapt", "trainer", "callbacks"):
-        if not isinstance(values.get(group, {}), dict):
-            raise InputError(f"{group}={values[group]}: this config has no groups; set its keys")
     config = settings(Config, "", values)
     return config if cwd == Path.cwd() else replace(config, data=_absolute(config.data, cwd))
 

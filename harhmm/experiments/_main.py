@@ -1,9 +1,11 @@
 """The Hydra program behind `python train.py` and `harhmm train`."""
 
 import hashlib
+import json
 import os
 import sys
 from contextlib import suppress
+from itertools import pairwise
 from pathlib import Path
 
 import hydra
@@ -14,6 +16,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from harhmm._errors import InputError
 from harhmm._settings import CONF
+from harhmm.evaluation import RunFolder
 from harhmm.experiments._job import Invocation, checked, conduct
 from harhmm.experiments._overrides import (
     drop_replaced_options,
@@ -91,11 +94,29 @@ def _flags_and_overrides(arguments: list[str]) -> tuple[list[str], list[str]]:
             flags.append(argument)
         else:
             overrides.append(argument)
+    if elsewhere and _stored_choices(flags) is not None:
+        overrides = list(map(_for_a_stored_config, overrides))
     if elsewhere:
         given = set(map(key_of, overrides))
         ours = [f"hydra.searchpath=[{quoted(f'file://{CONF}')}]", *_HYDRA_DEFAULTS]
         overrides = [override for override in ours if key_of(override) not in given] + overrides
     return flags, overrides
+
+
+def _stored_choices(flags: list[str]) -> dict[str, str] | None:
+    """Return the choices from the config groups, if `--config-path` names the folder of a run."""
+    for flag, path in pairwise(flags):
+        if flag in ("--config-path", "-cp") and RunFolder(Path(path)).holds_training:
+            about = Path(path, "run.json")
+            return dict(json.loads(about.read_text("utf-8"))["choices"]) if about.exists() else {}
+    return None
+
+
+def _for_a_stored_config(override: str) -> str:
+    """A run's config has no list of defaults, so a group must be added to it."""
+    if (key := override.partition("=")[0]) in ("data", "features", "model", "experiment"):
+        raise InputError(f"{override}: a run's config takes no other {key}; change its keys")
+    return f"+{override}" if (CONF / key).is_dir() and "/" not in key else override
 
 
 def _config_folder(path: str) -> str:
@@ -110,13 +131,14 @@ def _job(composed: DictConfig, typed: list[str], restart: list[str]) -> float | 
     assert isinstance(values, dict)
     values["out"], is_sweep = out, about.mode is RunMode.MULTIRUN
     # A logger on the command line beats one that an experiment's file names.
-    if named := [o for o in overrides if o.startswith("logger=")]:
+    if named := [o for o in overrides if o.lstrip("+").startswith("logger=")]:
         names = OverridesParser.create().parse_override(named[-1]).value()
         values["logger"] = with_chosen_loggers(values["logger"], names)
     config = checked(values, Path(about.runtime.cwd))
     if "optuna" in about.sweeper._target_ and (not config.model.validation or config.study):
         raise InputError("a search needs a validation_error, so model.validation must be above 0")
     choices = {k: v for k, v in about.runtime.choices.items() if v and not k.startswith("hydra")}
+    choices = (_stored_choices(restart) or {}) | choices
     restart = [*restart, *overrides, f"out={quoted(out)}", "hydra.mode=RUN"]
     restart.append(f"hydra.job.chdir={bool(about.job.chdir)}")
     job = about.job.num if is_sweep else None

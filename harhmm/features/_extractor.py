@@ -60,7 +60,7 @@ class FeatureExtractor:
             gap or an end, the signal is reflected to fill them.
         with_gravity: the accelerometers whose signal included gravity.
 
-    Example:
+    Examples:
         >>> import harhmm
         >>> recordings = list(harhmm.datasets.watch())[:2]
         >>> extractor = FeatureExtractor("basic", window_s=2.0).fit(recordings)

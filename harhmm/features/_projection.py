@@ -28,7 +28,7 @@ class Projection(Part):
         n_outputs: the size of the matrix, or None for none; `fit` sets it.
         limit: in standard deviations. Features are clamped there, so that no outlier dominates.
 
-    Example:
+    Examples:
         >>> labels = torch.arange(300) % 3
         >>> x = torch.randn(300, 20) + labels[:, None]
         >>> Projection(20).fit(x, labels)(x).shape

@@ -25,7 +25,7 @@ class Posterior(NamedTuple):
         posteriors: p(z_t = k | x_1..T); from `forward_filter`, p(z_t = k | x_1..t).
         transition_counts: the sum over t of p(z_t = i, z_t+1 = j | x_1..T), if it was asked for.
 
-    Example:
+    Examples:
         >>> import torch
         >>> result = forward_backward(torch.zeros(1, 3, 2), torch.zeros(2, 2), torch.zeros(2))
         >>> result.posteriors[0, 0]
@@ -44,7 +44,7 @@ class BestPath(NamedTuple):
         states: the z_1..T that maximise p(z_1..T, x_1..T); -1 where there is none.
         score: log p(z_1..T, x_1..T) of that path.
 
-    Example:
+    Examples:
         >>> import torch
         >>> viterbi(torch.eye(2)[None], torch.zeros(2, 2), torch.zeros(2)).states
         tensor([[0, 1]])

@@ -53,7 +53,7 @@ class Trellis:
         owner: [state], the label that each state stands for; by default the state itself.
         n_labels: how many labels there are; by default, as many as `owner` names.
 
-    Example:
+    Examples:
         >>> scores = torch.tensor([[[0.9, 0.1], [0.2, 0.8]]]).log()
         >>> trellis = Trellis(scores, torch.zeros(2, 2), torch.zeros(2))
         >>> numerator = trellis.constrained([[0, 1]]).log_likelihood()

@@ -58,7 +58,7 @@ class HMM(nn.Module):
     Attributes:
         history: the log-likelihood at each iteration of the last `fit`.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> x = np.repeat([0.0, 5.0, 0.0], 20) + np.random.default_rng(0).normal(size=60)
         >>> states = HMM(2).fit(x).predict(x)

@@ -29,7 +29,7 @@ class WOHMM(HMM):
             likelihood; "baum_welch" is EM on each window's best class alone.
         calibrate: see `WeightedObservation`.
 
-    Example:
+    Examples:
         >>> scores = 0.8 * torch.eye(2).repeat_interleave(20, 0) + 0.1
         >>> scores[7] = torch.tensor([0.4, 0.6])
         >>> WOHMM(2).fit(scores).decode(scores)[0][5:10].tolist()

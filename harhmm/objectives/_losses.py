@@ -18,7 +18,7 @@ class Objective(Part):
     Attributes:
         scale: of the log emissions; `HMMModule` decodes its validation data with it too.
 
-    Example:
+    Examples:
         >>> class Conditional(Objective):  # MMIE, without a scale or a boost
         ...     def forward(self, hmm, x, labels=None, lengths=None):
         ...         trellis = hmm.trellis(x, lengths)
@@ -50,7 +50,7 @@ class Objective(Part):
 class LikelihoodLoss(Objective):
     """-log p(x, labels): the sum over the paths that agree with the labels, as Baum-Welch has it.
 
-    Example:
+    Examples:
         >>> from harhmm.emissions import Gaussian
         >>> hmm, x = HMM(2, Gaussian(2, 3)), torch.randn(4, 20, 3)
         >>> torch.allclose(LikelihoodLoss()(hmm, x), -hmm(x).sum() / 80)
@@ -74,7 +74,7 @@ class MMIELoss(Objective):
         noise: the deviation of Gaussian noise on the emission's input, in training mode. A
             projection was fitted to these very steps, and those of new wearers scatter more.
 
-    Example:
+    Examples:
         >>> hmm = HMM(2, torch.nn.Linear(3, 2))
         >>> x, labels = torch.randn(4, 20, 3), torch.randint(2, (4, 20))
         >>> MMIELoss(boost=0.5)(hmm, x, labels).backward()
@@ -110,7 +110,7 @@ class CrossEntropyLoss(Objective):
         smoothing: the share of each target that is spread over all labels. It bounds how strongly
             one step can later contradict the transitions.
 
-    Example:
+    Examples:
         >>> x, labels = torch.zeros(1, 5, 4), torch.zeros(1, 5)
         >>> CrossEntropyLoss()(HMM(4, torch.nn.Identity()), x, labels).exp()
         tensor(4.)

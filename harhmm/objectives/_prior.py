@@ -23,7 +23,7 @@ class MAPPrior(nn.Module):
         shift_weight: if given, the means may also move together, which counts for so many steps.
         isotropic: let every parameter, the means too, cost half its squared change.
 
-    Example:
+    Examples:
         >>> from harhmm import HMM
         >>> hmm = HMM(2, Gaussian(2, 1))
         >>> prior = MAPPrior(hmm, weight=10.0)

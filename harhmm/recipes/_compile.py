@@ -4,7 +4,7 @@ from dataclasses import asdict
 from typing import Any
 
 from harhmm._errors import InputError
-from harhmm._targets import TARGET, Spec, instantiate, target_of
+from harhmm._targets import TARGET, Spec, instantiate, stated_options, target_of
 from harhmm.objectives import MMIELoss
 from harhmm.recipes._recipe import Recipe
 from harhmm.recipes._stages import BaumWelchStage, GradientStage, NetworkStage, Stage
@@ -30,8 +30,7 @@ def _transitions_need_gradient(recipe: Recipe) -> bool:
 
 def _compiled(recipe: Recipe, network_factor: float) -> list[Stage]:
     def rate(default: float) -> float | None:
-        stated = recipe.optimizer | getattr(recipe.optimizer.get(TARGET), "keywords", {})
-        return None if "lr" in stated else default
+        return None if "lr" in stated_options(recipe.optimizer) else default
 
     mmie, network = recipe.mmie, recipe.network
     stages: list[Stage] = [

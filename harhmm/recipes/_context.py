@@ -8,6 +8,7 @@ import torch
 
 from harhmm.data import Windows
 from harhmm.models import HMM, ActivityParts
+from harhmm.recipes._optimization import Schedule
 from harhmm.recipes._recipe import Recipe
 from harhmm.training import BatchesDataModule, PieceBatches, Runner, project_windows
 
@@ -24,7 +25,7 @@ class StageContext:
             second pass, which trains on all subjects.
         seed: of the run.
 
-    Example:
+    Examples:
         >>> import harhmm
         >>> from harhmm.recipes import Stage
         >>> from harhmm.training import HMMModule
@@ -46,6 +47,7 @@ class StageContext:
     _recipe: Recipe
     _runner: Runner
     _network_factor: float
+    _schedule: Schedule = field(default_factory=Schedule)  # of the stage that is being built
     _projected: list[Any] = field(default_factory=list)  # both corpora behind the projection
     _projected_with: dict[str, torch.Tensor] = field(default_factory=dict)
 

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,14 +13,15 @@ import torch
 from torch import nn
 from torch.optim.lr_scheduler import OneCycleLR
 
-from harhmm._errors import InputError, require_choice, require_range
+from harhmm._errors import InputError, require_range
 from harhmm._seeds import private_rng
-from harhmm._targets import TARGET, Spec, as_spec, check_options, instantiate, options_of, target_of
+from harhmm._targets import TARGET, Spec, as_spec, instantiate, stated_options
 from harhmm.data import Windows
 from harhmm.emissions import PerActivity, Perceptron, Projected
 from harhmm.models import HMM, has_em_update, require_groups
 from harhmm.objectives import CrossEntropyLoss, MAPPrior, MMIELoss
 from harhmm.recipes._context import StageContext
+from harhmm.recipes._optimization import build_objective, optimizer_factory, scheduler_factory
 from harhmm.training import (
     BatchesDataModule,
     BaumWelchModule,
@@ -46,7 +47,7 @@ class Stage:
             epoch 0. The second pass then trains for as many epochs as were kept.
         needs_validation: whether to leave the stage out if there is no validation data.
 
-    Example:
+    Examples:
         >>> GradientStage("mmie", epochs=5, parameters=["means"], patience=2).name
         'mmie'
     """
@@ -61,6 +62,10 @@ class Stage:
     ) -> None:
         if not re.fullmatch(r"[\w-]+", str(name)):
             raise InputError(f"the name of a stage must be one word, not {name!r}")
+        if re.fullmatch("run|validation_.*", str(name)):
+            raise InputError(f"a stage cannot be named {name!r}, since another log has that name")
+        if not isinstance(epochs, int) or not isinstance(patience, int | None):
+            raise InputError(f"model.stages.{name}: epochs and patience must be whole numbers")
         self.name, self.epochs, self.patience = str(name), epochs, patience
         self.parameters = [parameters] if isinstance(parameters, str) else list(parameters)
         self.needs_validation, self._key = needs_validation, f"model.stages.{name}"
@@ -93,7 +98,7 @@ class BaumWelchStage(Stage):
         unlabelled_weight: of the windows without a label, in the emission's update. Without
             `use_labels` every window is unlabelled, and 0 stands for 1.
 
-    Example:
+    Examples:
         >>> BaumWelchStage(epochs=10).name
         'em'
     """
@@ -120,29 +125,6 @@ class BaumWelchStage(Stage):
         return BaumWelchModule(hmm, self.use_labels, self.unlabelled_weight, scale=scale), data
 
 
-def _optimizer(spec: Spec, key: str) -> Callable[..., Any]:
-    spec = {TARGET: torch.optim.Adam} | spec
-    check_options(target_of(spec, key), options_of(spec), key, fixed=1)
-    return lambda parameters, lr: instantiate(spec | {"lr": lr}, key, parameters)
-
-
-def _scheduler(spec: Spec, key: str) -> Callable[..., Any] | None:
-    """Return what makes the scheduler. Some keys of its spec are for Lightning instead."""
-    if not spec:
-        return None
-    kind, options = target_of(spec, key), options_of(spec)
-    timing: Spec = {k: options.pop(k) for k in ("interval", "frequency", "monitor") if k in options}
-    require_choice(f"{key}.interval", timing.get("interval", "epoch"), ("epoch", "step"))
-    check_options(kind, options, key, fixed=1)
-    needs_steps = kind is OneCycleLR and not options.keys() & {"total_steps", "epochs"}
-
-    def make(optimizer: torch.optim.Optimizer, total_steps: int = 0) -> dict[str, Any]:
-        sized = options | ({"total_steps": total_steps} if needs_steps else {})
-        return {"scheduler": instantiate(sized | {TARGET: kind}, key, optimizer), **timing}
-
-    return make
-
-
 class GradientStage(Stage):
     """Training by gradient through the forward-backward algorithm, by default with MMIE.
 
@@ -160,7 +142,7 @@ class GradientStage(Stage):
         learning_rate: by default the optimizer's `lr`, or 0.01.
         piece_windows, batch_windows: by default those under `model`.
 
-    Example:
+    Examples:
         >>> sgd = {"_target_": "torch.optim.SGD", "lr": 0.1, "momentum": 0.9}
         >>> GradientStage("fine", 4, ["emission", "transitions"], optimizer=sgd).epochs
         4
@@ -198,7 +180,8 @@ class GradientStage(Stage):
     def _spec(self, role: str, context: StageContext) -> tuple[Spec, str]:
         """Return the stage's own spec or else the recipe's, and the key that it stands under."""
         if role in self._specs:
-            return self._specs[role], f"{self._key}.{role}"
+            section = "model" if context._recipe.stages is None else self._key
+            return self._specs[role], f"{section}.{role}"
         return getattr(context._recipe, role), f"model.{role}"
 
     def _module(
@@ -208,14 +191,13 @@ class GradientStage(Stage):
         prior = self._prior and instantiate(self._prior, f"{self._key}.prior", hmm)
         if self.pull:
             prior = MAPPrior(hmm, self.pull * n_labelled, isotropic=True)
-        rate = getattr(optimizer.get(TARGET), "keywords", {}).get("lr")
         return HMMModule(
             hmm,
             objective,
             prior or None,
-            learning_rate=self.learning_rate or optimizer.get("lr", rate),
-            optimizer=_optimizer(optimizer, key),
-            scheduler=_scheduler(*self._spec("scheduler", context)),
+            learning_rate=self.learning_rate or stated_options(optimizer).get("lr"),
+            optimizer=optimizer_factory(optimizer, key),
+            scheduler=scheduler_factory(*self._spec("scheduler", context), context._schedule),
             n_labelled=n_labelled,
             scale=scale,
         )
@@ -230,7 +212,7 @@ class GradientStage(Stage):
         spec, key = self._spec("objective", context)
         with private_rng(context.seed):
             default = {TARGET: MMIELoss, "scale": scale} if TARGET not in spec else {}
-            objective = instantiate(default | spec, key)
+            objective = build_objective(default | spec, key)
         return self._module(context, hmm, objective, data.n_labelled, scale), data
 
 
@@ -250,7 +232,7 @@ class NetworkStage(GradientStage):
         optimizer, scheduler, learning_rate: by default those under `model`; or else AdamW, one
             cycle and 0.003.
 
-    Example:
+    Examples:
         >>> NetworkStage(hidden=64).name
         'network'
     """
@@ -289,7 +271,7 @@ class NetworkStage(GradientStage):
         if role == "objective" and role not in self._specs:
             return {TARGET: CrossEntropyLoss, "smoothing": 0.05}, key
         optimizer = super()._spec("optimizer", context)[0]
-        rate = self.learning_rate or optimizer.get("lr", 0.003)
+        rate = self.learning_rate or stated_options(optimizer).get("lr", 0.003)
         if role == "optimizer":
             # Lightning cannot clip the gradients of a fused optimizer under mixed precision.
             mixed = "mixed" in str(context._runner.trainer.get("precision"))
@@ -322,7 +304,7 @@ class NetworkStage(GradientStage):
         scaling, n_labels = parts.projection._scaling(self._LIMIT), parts.graph.n_labels
         with private_rng(context.seed):
             network = Perceptron(n_labels, scaling.n_outputs, self.hidden, self.dropout)
-            objective = instantiate(*self._spec("objective", context))
+            objective = build_objective(*self._spec("objective", context))
         classifier = PerActivity(network, parts.graph.owner.bincount().tolist())
         context._parts = replace(
             parts,

@@ -15,6 +15,7 @@ from harhmm.recipes._compile import stages_of
 from harhmm.recipes._context import StageContext
 from harhmm.recipes._fingerprint import fingerprint
 from harhmm.recipes._initialization import fit_durations, initialize
+from harhmm.recipes._optimization import Schedule
 from harhmm.recipes._recipe import Recipe
 from harhmm.recipes._stages import BaumWelchStage, Stage
 from harhmm.recipes._validation import split
@@ -114,6 +115,7 @@ class _Passes:
         self._recipe, self._seed, self._runner = recipe, seed, runner
         self._describe, self._check = describe, check
         self._epochs: dict[str, int] = {}  # that were kept, for the stages with a patience
+        self._rates: dict[str, Sequence[float]] = {}  # each stage's learning rate by epoch
         self._factors = Factors()
         self.history: dict[str, list[dict[str, float]]] = {}
         self.choices: dict[str, str] = {}
@@ -153,8 +155,10 @@ class _Passes:
         epochs = self._epochs.setdefault(stage.name, default)
         if not epochs or (trained := stage._trained(context)) is None:
             return
-        name, identity = f"validation_{stage.name}" * validates or stage.name, dict(identity)
-        identity["epochs"] = str(epochs)
+        name = f"validation_{stage.name}" if validates else stage.name
+        identity = identity | {"epochs": str(epochs)}
+        stretch = runner.capped(stage.epochs) / runner.capped(epochs)
+        context._schedule = Schedule(stretch, self._rates.get(stage.name, ()))
         saved = runner.find_checkpoint(name, identity)
         if saved and "projection" not in stage.parameters:
             context._resume_projection(saved["model"])
@@ -169,7 +173,9 @@ class _Passes:
             outcome: Any = runner.fit(
                 fit, name, self._seed, fingerprint=identity, saved=saved, description=description
             )
-        self.history[name] = outcome["history"]
+        self._rates[stage.name] = outcome["rates"]
+        if outcome["history"]:
+            self.history[name] = outcome["history"]
         if stage.patience or runner.monitors_validation:
             self._epochs[stage.name] = outcome["epochs"]
 

@@ -40,7 +40,7 @@ class Recognizer:
     Wherever a method takes `data`, that is a `Recording`, anything that `read_recording` reads, or
     several of those.
 
-    Example:
+    Examples:
         >>> import harhmm
         >>> *others, new = list(harhmm.datasets.watch())[:5]
         >>> recognizer = harhmm.Recognizer.fit(others, "lda", features="basic")

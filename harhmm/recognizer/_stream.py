@@ -37,7 +37,7 @@ class Stream(Generic[_Recognizer]):
     Attributes:
         delay: the most seconds from a moment to the answer for it: no more than was asked for.
 
-    Example:
+    Examples:
         >>> import harhmm
         >>> *others, new = list(harhmm.datasets.watch())[:5]
         >>> recognizer = harhmm.Recognizer.fit(others, "lda", features="basic")

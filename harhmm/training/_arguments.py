@@ -21,14 +21,14 @@ GRADIENT_ARGUMENTS = (
     "accumulate_grad_batches",
     "precision",
 )
+AVERAGING_CALLBACKS = (callbacks.StochasticWeightAveraging, callbacks.WeightAveraging)
 GRADIENT_CALLBACKS = (
     callbacks.BaseFinetuning,
     callbacks.GradientAccumulationScheduler,
     callbacks.LearningRateFinder,
     callbacks.LearningRateMonitor,
     callbacks.ModelPruning,
-    callbacks.StochasticWeightAveraging,
-    callbacks.WeightAveraging,
+    *AVERAGING_CALLBACKS,
 )
 # Lightning's callbacks that change what a fit arrives at.
 _INTERVENING = (

@@ -37,8 +37,8 @@ class EpochLog(pl.Callback):
             last epoch's model stands.
 
     Attributes:
-        progress: the `history` by epoch, the `best_epoch`, the `best_model`'s state, and whether
-            the fit was `stopped` early.
+        progress: the `history` by epoch, the `best_epoch`, the `best_model`'s state, the
+            learning `rates` by epoch, and whether the fit was `stopped` early.
     """
 
     def __init__(self, model: nn.Module, patience: int | None) -> None:
@@ -63,6 +63,11 @@ class EpochLog(pl.Callback):
         # The sanity check reaches no logger, and a resumed fit's logger starts a new file.
         for logger in trainer.loggers:
             log_history(logger, self.progress["history"])
+
+    def on_train_epoch_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        self.progress.setdefault("rates", []).append(
+            float(trainer.optimizers[0].param_groups[0]["lr"])
+        )
 
     def on_validation_epoch_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         self._log_epoch_as_step(trainer, module)

@@ -80,7 +80,7 @@ class RecordingDataModule(BatchesDataModule):
         activities: the names that the labels index.
         n_features: the size of the last axis of `x`.
 
-    Example:
+    Examples:
         >>> import harhmm
         >>> recordings = list(harhmm.datasets.watch())[:3]
         >>> data = RecordingDataModule(recordings[:2], recordings[2:], features="basic")

@@ -157,7 +157,7 @@ class HMMModule(_Base):
         n_labelled: the labelled steps of an epoch; by default each batch stands for all.
         scale: of the log emissions in decoding; by default the objective's.
 
-    Example:
+    Examples:
         >>> import lightning as L
         >>> from harhmm.objectives import MMIELoss
         >>> hmm = HMM(2, nn.Linear(3, 2))
@@ -261,7 +261,7 @@ class BaumWelchModule(_Base):
         unlabelled_weight: of the steps without a label, in the emission's statistics.
         scale: of the log emissions in decoding.
 
-    Example:
+    Examples:
         >>> import lightning as L
         >>> x = torch.randn(4, 50, 1) + 6 * (torch.arange(50) > 24)[:, None]
         >>> hmm = HMM(2).fit(x[:1], max_iter=0)

@@ -101,7 +101,7 @@ class Runner:
     @property
     def monitors_validation(self) -> bool:
         """Whether a callback monitors a metric that only validation data gives."""
-        return any(getattr(c, "monitor", None) in VALIDATION_METRICS for c in self.callbacks)
+        return any(map(_monitors_validation, self.callbacks))
 
     def capped(self, epochs: int) -> int:
         """Limit a stage's epochs by the trainer's `max_epochs`."""
@@ -153,10 +153,15 @@ class Runner:
             description: the JSON from which a checkpoint's model can be built.
 
         Returns:
-            The `history` of figures by epoch, and the number of `epochs` behind the model.
+            The `history` of figures and the learning `rates` by epoch, and the number of `epochs`
+            behind the model.
         """
         epochs = self.capped(fit.epochs)
-        log = _callbacks.EpochLog(fit.model, fit.patience if fit.validates else None)
+        # An average of the weights is made at the end, and no single epoch may replace it.
+        averages = any(isinstance(c, _arguments.AVERAGING_CALLBACKS) for c in self.callbacks)
+        log = _callbacks.EpochLog(
+            fit.model, fit.patience if fit.validates and not averages else None
+        )
         if saved is not None and not _load(fit.model, saved["model"]):
             saved = None
         log.progress = log.progress if saved is None else saved["progress"]
@@ -193,11 +198,15 @@ class Runner:
                     ours.append(_callbacks.LastEpochCheckpoint(file))
                 self._fit(fit, name, epochs, ours, saved)
         fit.model.cpu().float().eval().zero_grad()
-        if (best := log.progress["best_model"]) is not None:
+        best, history = log.progress["best_model"], log.progress["history"]
+        if best is not None and history[1:] and not any("expected_error" in r for r in history[1:]):
+            warnings.warn(f"{name}: no epoch was validated, so the last is kept", stacklevel=1)
+            best = None
+        if best is not None:
             _load(fit.model, best)
         fit.model.to(self.home)
         kept = log.epochs_done if best is None else int(log.progress["best_epoch"])
-        return {"history": log.progress["history"], "epochs": kept}
+        return {"history": history, "epochs": kept, "rates": log.progress.get("rates", [])}
 
     def _fit(
         self, fit: Fit, name: str, epochs: int, ours: list[pl.Callback], saved: Any = None
@@ -221,7 +230,10 @@ class Runner:
     def _callbacks_for(self, fit: Fit, name: str) -> Iterator[pl.Callback]:
         """Yield the user's callbacks that apply to a stage. Those that monitor start afresh."""
         for callback in self.callbacks:
-            if not fit.validates and getattr(callback, "monitor", None) in VALIDATION_METRICS:
+            if not fit.validates and _monitors_validation(callback):
+                continue
+            if isinstance(callback, pl.callbacks.Timer):  # like `max_time`, it times each stage
+                yield copy.deepcopy(callback)
                 continue
             if isinstance(callback, _arguments.GRADIENT_CALLBACKS):
                 if fit.module.automatic_optimization:
@@ -286,6 +298,12 @@ class Runner:
         return trainer
 
 
+def _monitors_validation(callback: pl.Callback) -> bool:
+    """Say whether it monitors a validation metric: ours, or one whose name begins with "val"."""
+    metric = str(getattr(callback, "monitor", ""))
+    return metric in VALIDATION_METRICS or metric.startswith("val")
+
+
 def _first_line(error: BaseException) -> str:
     return str(error).strip().partition("\n")[0]
 
@@ -344,7 +362,9 @@ def _translating_errors() -> Iterator[None]:
     except (MisconfigurationException, RuntimeError) as error:
         if "Early stopping conditioned" in str(error) or "not find the monitored" in str(error):
             known = ", ".join(["train_loss", *VALIDATION_METRICS])
-            raise InputError(f"trainer.callbacks: monitor one of {known}") from None
+            raise InputError(
+                f"trainer.callbacks: monitor one of {known}, or log it yourself"
+            ) from None
         if isinstance(error, MisconfigurationException):
             raise InputError(f"trainer: {_first_line(error)}") from None
         raise

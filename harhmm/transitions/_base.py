@@ -20,7 +20,7 @@ class Transitions(Part):
         owner: [state], the label that each state stands for; by default the state itself.
         n_labels: how many labels there are.
 
-    Example:
+    Examples:
         >>> import torch
         >>> class Ring(Transitions):
         ...     def log_transition(self):

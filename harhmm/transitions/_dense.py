@@ -18,7 +18,7 @@ class Dense(WithLogits, Transitions):
         pseudocount: a Dirichlet prior; EM adds it to each allowed transition and start count.
         stickiness: added to the count of each self-transition, on top of that.
 
-    Example:
+    Examples:
         >>> chain = Dense(2)
         >>> chain.transition = [[0.9, 0.1], [0.0, 1.0]]
         >>> chain.log_transition()[1].tolist()

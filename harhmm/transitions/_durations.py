@@ -26,7 +26,7 @@ class Durations(Transitions):
         least: the least length in steps, for all or for each label.
         stages: the negative binomial's shape, likewise. 1 is geometric; more make lengths alike.
 
-    Example:
+    Examples:
         >>> durations = Durations(2, least=3, stages=2)
         >>> durations.mean_lengths = [5.0, 20.0]
         >>> durations.length_probabilities(4)[0].detach()

@@ -27,7 +27,7 @@ class ActivityGraph(Transitions):
             probability, and every other activity is as likely to follow.
         chain: if False, windows are independent of each other.
 
-    Example:
+    Examples:
         >>> graph = ActivityGraph([3, 2, 1])
         >>> graph.owner.tolist(), graph.between_activities().sum(1).round().tolist()
         ([0, 0, 0, 1, 1, 2], [1.0, 1.0, 1.0])

@@ -20,7 +20,7 @@ class InputDriven(Transitions, WithLogits):
         network: maps [step, input] to [step, from * to], or [step, from, to]; by default linear.
         shared: whether the emission sees the inputs too.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from harhmm import HMM
         >>> from harhmm.emissions import Gaussian
