@@ -4,6 +4,7 @@ theme:
   name: material
   font: false
   features: [content.code.copy, navigation.sections]
+extra_css: [css/wide.css]
 hooks: [scripts/manual.py]
 plugins:
   - search
@@ -38,6 +39,9 @@ nav:
       - notebooks.md
   - Guide:
       - your-data.md
+      - labels.md
+      - devices.md
+      - predicting.md
       - models.md
       - adaptation.md
       - configuration.md

@@ -64,18 +64,46 @@ class ReadOptions:
     skip_unreadable: bool = field(
         default=False, metadata={"help": "go on without the files that cannot be read"}
     )
+    label_columns: Any = field(
+        default=None,
+        metadata={"help": "of a label file, as for columns: From=start,To=end,Type=activity"},
+    )
+    label_time_unit: str | None = field(
+        default=None, metadata={"help": "of a label file's numbers: s, ms, us, ns, min, h or days"}
+    )
+    label_from: str | None = field(
+        default=None,
+        metadata={
+            "help": "label a whole recording by its path: file, folder, or a regular expression "
+            "that finds the activity"
+        },
+    )
+    zero: Any = field(
+        default=None,
+        metadata={"help": "the raw count that stands for 0, by sensor or channel, such as acc=127"},
+    )
+    time_zone: str | None = field(
+        default=None,
+        metadata={"help": "where the device was worn, such as Europe/Berlin or +01:00"},
+    )
+    idle_sleep: str | None = field(
+        default=None, metadata={"help": "what the time in which a device slept is: still or gap"}
+    )
 
     def __post_init__(self) -> None:
         require_choice("decimal mark", self.decimal or ".", (".", ","))
         require_choice("time_unit", self.time_unit or "s", [*TICKS, *LONG_UNITS])
+        require_choice("label_time_unit", self.label_time_unit or "s", [*TICKS, *LONG_UNITS])
+        require_choice("idle_sleep", self.idle_sleep or "still", ("still", "gap"))
         require_choice("date_order", self.date_order or "ymd", DATE_ORDERS)
         require_range("skip_rows", self.skip_rows or 0, 0)
         require_range("rate_hz", 1 if self.rate_hz is None else self.rate_hz, 1e-3, 1e6)
         require_choice("skip_unreadable", self.skip_unreadable, (True, False))
-        try:
-            re.compile(self.subject_pattern or "")
-        except (re.error, TypeError) as error:
-            raise InputError(f"subject_pattern is no regular expression: {error}") from None
+        for name in ("subject_pattern", "label_from"):
+            try:
+                re.compile(getattr(self, name) or "")
+            except (re.error, TypeError) as error:
+                raise InputError(f"{name} is no regular expression: {error}") from None
         try:
             codecs.lookup(self.encoding or "utf-8")
         except LookupError:

@@ -14,14 +14,15 @@ import numpy as np
 from harhmm._errors import InputError, NoSensorsError, TooFewRowsError, counted
 from harhmm._options import ReadOptions
 from harhmm.data import _subjects
-from harhmm.data._reader import annotations, evidence, files, tables, unit_inference
+from harhmm.data._labelling import Labeller
+from harhmm.data._reader import evidence, files, tables, unit_inference
 from harhmm.data._reader.draft import Draft
-from harhmm.data._reader.labels import Intervals, intervals_for
 from harhmm.data._reader.merge import merge
 from harhmm.data._reader.parser import blank_idle_rows
 from harhmm.data._reader.spacing import Retimer
-from harhmm.data._recording import UNLABELLED, Recording
+from harhmm.data._recording import Recording
 from harhmm.data._sessions import Session, may_hold_samples, names_a_sensor
+from harhmm.data._zones import in_time_zone
 
 _MAX_SURVEYED, _ENOUGH_ESTIMATES = 60, 8
 
@@ -129,12 +130,9 @@ class _RecordingBuilder:
 
     def __init__(self, session: Session, options: ReadOptions, labelled: bool) -> None:
         self._session, self._options = session, options
-        self._labels = Path(options.labels) if options.labels else session.labels
-        self._labels = self._labels if labelled else None
+        self._labeller = Labeller(session, options, labelled)
         self._units: evidence.Units | None = None
-        self._intervals: Intervals | None = None
         self._retimer = Retimer(options.rate_hz) if options.rate_hz else None
-        self._any_labelled = False
 
     def pieces(
         self, drafts: Iterator[Draft], peer_unit: Callable[[Draft, str], str]
@@ -143,7 +141,7 @@ class _RecordingBuilder:
             name = self._name(draft)
             with tables.prefix_messages(name):
                 piece = self._to_recording(draft, name, partial(peer_unit, draft))
-            piece = self._with_labels(piece, is_last=following is None)
+            piece = self._labeller.applied(piece, is_last=following is None)
             with tables.prefix_messages(name):
                 piece = piece if self._retimer is None else self._retimer.retime(piece)
             yield piece
@@ -169,33 +167,8 @@ class _RecordingBuilder:
         self._units = self._units or evidence.infer_units(draft, self._options.units, peer_unit)
         subject, origin = self._subject(draft)
         recording = evidence.in_units(draft.to_recording(), self._units)
+        recording = in_time_zone(recording, self._options.time_zone)
         return replace(recording, name=name, subject=subject, subject_from=origin)
-
-    def _with_labels(self, piece: Recording, is_last: bool) -> Recording:
-        session, given = self._session, bool(self._options.labels)
-        if self._labels is None or (piece.labels is not None and not given):
-            return piece
-        exclusive = given or not session.shares_labels
-        try:
-            with tables.prefix_messages(self._labels):
-                if self._intervals is None:
-                    table = annotations.read(self._labels, self._options.encoding)
-                    self._intervals = intervals_for(piece, table, self._options, exclusive)
-                piece = self._intervals.applied(piece)
-                self._any_labelled |= bool(np.any(piece.labels != UNLABELLED))
-                if is_last and not self._any_labelled and (self._intervals.codes >= 0).any():
-                    raise (InputError if exclusive else NoSensorsError)(
-                        f"none of its intervals lies within {piece.name}; they must be in that "
-                        "file's own time"
-                    )
-        except InputError as error:
-            is_export = session.optional and len(session.files) > 1
-            if given or not (is_export or isinstance(error, NoSensorsError)):
-                raise
-            if not isinstance(error, TooFewRowsError):
-                _warn_skipped(error)
-            self._labels = None
-        return piece
 
 
 def _with_next(items: Iterator[Draft]) -> Iterator[tuple[Draft, Draft | None]]:

@@ -99,3 +99,16 @@ def matching_subjects(wanted: Any, subjects: Sequence[str], key: str) -> list[st
     for name in names:
         require_choice(f"subject in {key}", known.get(plain(name), name), subjects)
     return [known[plain(name)] for name in names]
+
+
+def activity_from_path(label_from: str, path: Path) -> str:
+    """Find the activity in a recording's path below the corpus, by the option `label_from`."""
+    if label_from in ("file", "folder"):
+        name = path.name.partition(".")[0] if label_from == "file" else path.parent.name
+        activity = re.sub(r"[ _-]*\d+$", "", name)
+    else:
+        found = re.search(label_from, path.as_posix())
+        activity = (found[1] if found.re.groups else found[0]) if found else ""
+    if not activity:
+        raise InputError(f"label_from={label_from} finds no activity in {path.as_posix()!r}")
+    return activity

@@ -34,6 +34,10 @@ _TEXT = tuple(
         "sensor_codes",
         "subject_pattern",
         "label_tier",
+        "label_columns",
+        "label_from",
+        "time_zone",
+        "zero",
     )
 )
 _EXTRAS = {"hydra/sweeper/optuna": "optuna", "hydra/launcher/submitit": "cluster"}
@@ -67,7 +71,8 @@ def prepared(arguments: Sequence[str]) -> list[str]:
             _check(name)
             # In a sweep, commas separate the choices, unless the whole is a path that exists.
             one_path = name in _PATHS and not (sweep and name != "out" and not Path(value).exists())
-            structured = ("'", '"') if name == "data.subject_pattern" else ("'", '"', "[", "{", "$")
+            is_pattern = name in ("data.subject_pattern", "data.label_from")
+            structured = ("'", '"') if is_pattern else ("'", '"', "[", "{", "$")
             if (one_path or name in _TEXT) and value != "null" and not value.startswith(structured):
                 value = quoted(value)
             within = tuple(f"{section}." for section in (*_OPEN_GROUPS, *_OPEN_KEYS))
