@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: train test test-slurm docs notebooks bench arena reproduce
+.PHONY: train test test-lowest test-slurm docs notebooks bench arena reproduce
 
 # make train ARGS="model=ahn protocol=kfold"
 train: .venv/.base
@@ -22,6 +22,13 @@ docs: .venv/.docs
 # Runs the notebooks in a real kernel, and stores their outputs.
 notebooks: .venv/.notebooks
 	$(BIN)/python scripts/notebooks.py
+
+# The tests under the lowest declared versions. KEEP=torch saves a download of gigabytes.
+test-lowest:
+	$(PYTHON) -m venv --clear .venv-lowest
+	$(PYTHON) scripts/lowest.py $(KEEP) > .venv-lowest/pins.txt
+	.venv-lowest/bin/pip install -q -c .venv-lowest/pins.txt -e ".[test]"
+	OMP_NUM_THREADS=1 .venv-lowest/bin/pytest -q -n 2 --dist loadfile $(ARGS)
 
 # As root, with Debian's slurm-wlm and munge: the batch scripts of the docs, on a real SLURM.
 test-slurm: .venv/.dev

@@ -3,6 +3,7 @@
 import hashlib
 import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -37,8 +38,9 @@ def _save_by_key(files: Any, key: object, code: object) -> None:
     Names from keys need no lock: at worst an index entry is lost, and is compiled again.
     """
     name = files._data_name(int(hashlib.sha256(repr(key).encode()).hexdigest()[:15], 16))
-    files._save_data(name, code)
-    files._save_index(files._load_index() | {key: name})
+    with suppress(OSError):  # on a full disk the kernel still runs, and is compiled again next time
+        files._save_data(name, code)
+        files._save_index(files._load_index() | {key: name})
 
 
 def summing_kernel(function: Callable[..., Any]) -> Callable[..., Any]:

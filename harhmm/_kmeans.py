@@ -15,6 +15,7 @@ import torch
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
+from harhmm._devices import column_medians
 from harhmm._threads import run_all
 from harhmm._types import Array
 
@@ -42,7 +43,7 @@ def kmeans(
     Returns:
         The centres of the clusters that are not empty, and each point's index among them.
     """
-    origin = points.nanmedian(0).values.nan_to_num(0.0)
+    origin = column_medians(points).nan_to_num(0.0)
     array = _to_numpy((points - origin).nan_to_num(0.0))
     start = None if centres is None else _to_numpy(centres - origin)[: len(array)]
     count, seed, found = min(count, len(array)) if start is None else len(start), seed % 2**32, None

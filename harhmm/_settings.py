@@ -24,7 +24,7 @@ def preset(group: str, name: str) -> dict[str, Any]:
     import yaml
 
     require_choice(group, name, presets(group))
-    content = yaml.safe_load((CONF / group / f"{name}.yaml").read_text())
+    content = yaml.safe_load((CONF / group / f"{name}.yaml").read_text("utf-8"))
     parents = [
         preset(group, parent) for parent in content.pop("defaults", []) if parent != "_self_"
     ]

@@ -1,7 +1,7 @@
 """Make `.venv`, and install harhmm into it: `python scripts/environment.py [EXTRA]`.
 
-A torch that `.venv` or this Python has already is kept. Otherwise the one of `constraints.txt` is
-installed. $TORCH_INDEX overrules both: torch then comes from that index.
+A torch that `.venv` or this Python has already is kept, unless it is too old. Otherwise the one of
+`constraints.txt` is installed. $TORCH_INDEX overrules both: torch then comes from that index.
 """
 
 import os
@@ -13,6 +13,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 SUPPORTED = ("3.11", "3.12", "3.13")
+_OLDEST_TORCH = (2, 6)
 _VERSION = "import sys; print('%d.%d' % sys.version_info[:2])"
 _PACKAGES = "import sysconfig; print(sysconfig.get_path('purelib'))"
 _HAS_TORCH = "from importlib.metadata import version; print(version('torch'))"
@@ -53,7 +54,10 @@ def main(extra: str = "") -> None:
     pinned = next(pin for pin in pins if pin.startswith("torch=="))
     if index := os.environ.get("TORCH_INDEX"):
         _pip(python, "--force-reinstall", "--index-url", index, "torch")
-    if kept := _answer(python, _HAS_TORCH):
+    kept = _answer(python, _HAS_TORCH)
+    if kept and tuple(map(int, kept.split(".")[:2])) < _OLDEST_TORCH:
+        print(f"torch {kept} is too old for harhmm, so .venv gets {pinned}")
+    elif kept:
         print(f"Keeping torch {kept}")
         if f"torch=={kept.partition('+')[0]}" != pinned:  # it may bring another Triton
             pins = [pin for pin in pins if not pin.startswith("triton==")]

@@ -13,6 +13,8 @@ from torch.utils import _python_dispatch as dispatching
 from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
+from harhmm import _devices
+
 _setup_privateuseone_for_python_backend("fake")
 DEVICE = torch.device("fake", 0)
 WAITS = Counter()  # by the line of harhmm that caused them
@@ -21,12 +23,26 @@ _READS_VALUES = ("_local_scalar_dense", "nonzero", "unique", "equal", "bincount"
 _COPIES = ("copy_", "_to_copy")
 
 
+_NOT_ON_APPLE = ("eig", "cholesky", "svd", "pinv", "lstsq", "linalg_qr")
+
+
+def is_apples():
+    return _devices.lacks_float64(DEVICE)
+
+
+def become_apples():
+    """From now on keep the rules of a Mac's GPU under torch 2.6, in place of CUDA's."""
+    _devices._WITHOUT_FLOAT64.add(DEVICE.type)
+
+
 class Remote(torch.Tensor):
     """A tensor on the device; `values` is what the CPU holds for it."""
 
     __torch_function__ = torch._C._disabled_torch_function_impl
 
     def __new__(cls, values):
+        if values.dtype == torch.float64 and is_apples():
+            raise TypeError("this device has no float64")
         layout = {"strides": values.stride(), "storage_offset": values.storage_offset()}
         remote = cls._make_wrapper_subclass(
             cls, values.shape, dtype=values.dtype, device=DEVICE, **layout
@@ -75,6 +91,10 @@ def _keep_the_rules(name, args, kwargs):
         raise RuntimeError(f"{name} mixes tensors of the device and of the CPU")
     if kwargs.get("generator") is not None:
         raise RuntimeError(f"{name} got a generator of the CPU")
+    if "median" in name and len(args) > 1 and torch.are_deterministic_algorithms_enabled():
+        raise RuntimeError(f"{name} along an axis is not deterministic")
+    if is_apples() and any(word in name for word in _NOT_ON_APPLE):
+        raise NotImplementedError(f"{name} is not implemented for this device")
     if indexes and any(type(own) is Remote and own.dtype == torch.bool for own in args[1]):
         _note_a_wait()
 

@@ -37,6 +37,8 @@ with fake_gpu.plugged_in(), without_pictures():
         for record in (steps, decoded_on, LAUNCHES):
             record.clear()
         error = None
+        if "apple" in command[-1]:
+            fake_gpu.become_apples()
         try:
             with contextlib.redirect_stdout(sys.stderr):
                 main(command)

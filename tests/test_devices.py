@@ -8,10 +8,17 @@ from pathlib import Path
 import pandas as pd
 import pytest
 from synthetic import wearer, write
+from torch.utils import backend_registration
 
 from harhmm._settings import presets
 
-pytestmark = pytest.mark.usefixtures("no_pictures")
+pytestmark = [
+    pytest.mark.usefixtures("no_pictures"),
+    pytest.mark.skipif(
+        not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"),
+        reason="this torch is too old to register a device from Python",
+    ),
+]
 SMALL = ["data=table", "features=basic", "features.window_s=2", "model.piece_windows=20"]
 SMALL += ["model.batch_windows=40", "trainer.max_epochs=1"]
 ONE_PASS = ["model=hmm_mle", "model.validation=0", "model.em.epochs=0"]
@@ -23,6 +30,7 @@ RUNS = {
     "gradient": [*ONE_PASS, "adapt=map", "adapt.solver=gradient", "trainer.max_epochs=3"],
     "trees": ["model=tree", "adapt=community", "model.projection.method=relieff"],
 }
+ON_APPLE = ("hmm_mmie",)
 BY_GRADIENT = ("hmm_mmie", "hmm_paper", "hmm_neural", "ahn", "gradient")
 
 
@@ -45,6 +53,13 @@ def runs(folder, model_file, tmp_path_factory):
     given = [str(model_file), str(out / "new.csv"), "--device", "fake", "--out"]
     commands["predict"] = ["predict", *given, str(out / "segments.csv"), "--unknown"]
     commands["adapt"] = ["adapt", *given, str(out / "me.safetensors")]
+    commands["lda"].insert(-1, "trainer.deterministic=true")
+    # The device becomes a Mac's at the first command whose output is named so.
+    for name in ON_APPLE:
+        commands[f"apple_{name}"] = [*commands[name][:-1], f"out={out}/apple_{name}"]
+    for name in ("predict", "adapt"):
+        commands[f"apple_{name}"] = [name, *given, str(out / f"apple_{name}")]
+    commands["apple_predict"].insert(1, "--unknown")
     script = Path(__file__).with_name("on_a_gpu.py")
     done = subprocess.run(
         [sys.executable, script, json.dumps(list(commands.values()))],
@@ -70,6 +85,18 @@ def test_a_run_stays_on_the_device_and_agrees_with_the_cpu(name, runs, folder, h
 def test_the_projection_is_fitted_there_and_gradient_map_logs(runs):
     assert "linalg_cholesky_ex" in runs[1]["lda"]["operations"]
     assert list((runs[0] / "gradient" / "adapted").glob("*/logs/adapt/metrics.csv"))
+
+
+def test_a_macs_gpu_trains_predicts_and_adapts(runs):
+    out, facts = runs
+    for name in (*ON_APPLE, "predict", "adapt"):
+        assert facts[f"apple_{name}"]["error"] is None, facts[f"apple_{name}"]["error"]
+    for name in ON_APPLE:
+        assert "addmm" in facts[f"apple_{name}"]["operations"]
+        tables = (pd.read_csv(out / run / "predictions.csv") for run in (name, f"apple_{name}"))
+        pd.testing.assert_frame_equal(*tables, atol=0.02)
+    ours, plain = (pd.read_csv(out / name) for name in ("apple_predict", "segments.csv"))
+    pd.testing.assert_frame_equal(ours, plain, atol=1e-3)
 
 
 def test_commands_take_a_device(runs, model_file, harhmm, tmp_path):

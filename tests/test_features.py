@@ -1,5 +1,6 @@
 import json
 import math
+import platform
 import warnings
 from dataclasses import replace
 
@@ -264,7 +265,12 @@ def test_the_compiled_bank_follows_each_unit_of_a_body_network():
     # Stored models have scaled up features that are nothing but rounding.
     residues = np.abs(plain).max(0) < 1e-14
     assert residues.sum() == 6
-    np.testing.assert_array_equal(fast[:, residues], plain[:, residues])
+    if platform.machine() in ("x86_64", "AMD64"):  # ARM fuses multiply-adds, and rounds otherwise
+        np.testing.assert_array_equal(fast[:, residues], plain[:, residues])
+    features = torch.from_numpy(fast).float()
+    scaled = Projection(fast.shape[1]).fit(features, torch.arange(17) % 2).standardise(features)
+    assert ((scaled == 0).all(0) >= torch.from_numpy(residues)).all()
+    assert (scaled.std(0) > 0.5).sum() == (fast.std(0) > 1e-9).sum()
 
 
 def test_the_sorting_network_sorts_any_count():

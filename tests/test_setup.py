@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from scripts import environment
+from scripts import environment, lowest
 
 
 @pytest.fixture
@@ -46,3 +46,16 @@ def test_an_unsupported_python_is_refused_before_anything_is_made(asked, monkeyp
     with pytest.raises(SystemExit, match=r"3\.11 to 3\.13, and this is 3\.14"):
         environment.main()
     assert not Path(".venv").exists()
+
+
+def test_a_torch_that_is_too_old_is_not_kept(asked, monkeypatch):
+    answers = {environment._VERSION: "3.11", environment._HAS_TORCH: "2.5.1+cu121"}
+    monkeypatch.setattr(environment, "_answer", lambda _, code: answers[code])
+    environment.main()
+    assert asked == ["torch==1.0\ntriton==1.0\nruff==1.0"]
+
+
+def test_the_lowest_versions_are_those_declared(monkeypatch, pytestconfig):
+    monkeypatch.chdir(pytestconfig.rootpath)
+    assert {"torch==2.6", "torchmetrics==1.6.2", "seglearn==1.2.5"} <= set(lowest.lowest([]))
+    assert "torch==2.6" not in lowest.lowest(["torch"])

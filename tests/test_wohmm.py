@@ -168,3 +168,8 @@ def test_bad_scores(text, message, tmp_path):
     (tmp_path / "scores.csv").write_text(text)
     with pytest.raises(InputError, match=f"scores.csv: .*{message}"):
         smooth(tmp_path / "scores.csv")
+
+
+def test_an_activity_may_be_named_like_a_position():
+    scores = pd.DataFrame(np.random.default_rng(0).dirichlet([1, 1], 60), columns=["ROW", "walk"])
+    assert set(smooth(scores.assign(window=np.arange(60) % 30))["activity"]) == {"ROW", "walk"}

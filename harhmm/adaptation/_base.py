@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from harhmm._devices import lacks_float64
 from harhmm._errors import InputError, require_range
 from harhmm._settings import preset
 from harhmm.adaptation._settings import AdaptSettings
@@ -90,6 +91,8 @@ class Adaptation:
         seed: int = 0,
         others: Sequence[Windows] | None = None,
     ) -> None:
+        if lacks_float64(general.device):
+            general = ActivityParts.of(general.copy().to_hmm().cpu())
         self.general, self.activities, self.settings = general, activities, settings
         self.recipe, self.seed, self.others = recipe, seed, others
 

@@ -8,12 +8,13 @@ import numpy as np
 import torch
 from torch import nn
 
+from harhmm._devices import to_float64
 from harhmm.adaptation._base import Adaptation, is_gaussian
 from harhmm.adaptation._recursive import gaussians_of
 from harhmm.adaptation._settings import MIN_LABELLED, AdaptSettings
 from harhmm.adaptation._splits import Split, split_bouts
 from harhmm.data import Windows
-from harhmm.emissions import Statistics, accumulate, to_float64
+from harhmm.emissions import Statistics, accumulate
 from harhmm.models import ActivityParts, training_only
 from harhmm.objectives import LikelihoodLoss, MAPPrior, MMIELoss
 from harhmm.training import PieceBatches

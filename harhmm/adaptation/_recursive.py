@@ -7,12 +7,13 @@ import numpy as np
 import torch
 from torch import nn
 
+from harhmm._devices import to_float64
 from harhmm._errors import InputError, require_choice, require_range
 from harhmm._seeds import private_rng
 from harhmm._types import Array
 from harhmm.adaptation._recursive_kernel import recurse
 from harhmm.adaptation._settings import MIN_DECODED, RESPONSIBILITIES
-from harhmm.emissions import Gaussian, GaussianMixture, to_float64
+from harhmm.emissions import Gaussian, GaussianMixture
 from harhmm.models import ActivityParts
 
 _NARROWEST = 0.3  # of an initial deviation: hours of stillness must not shrink a state to a point

@@ -1,5 +1,6 @@
 """The entry points."""
 
+import io
 import os
 import sys
 import warnings
@@ -18,6 +19,8 @@ def _command_scope() -> Iterator[None]:
     """Turn bad input into one line and exit code 1, and each warning into one line."""
     sys.path.append(str(Path.cwd()))  # for a user's own emission or data set
     keep_freed_memory()
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")  # on Windows, a pipe is not Unicode
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: report("note", message)
         try:

@@ -98,6 +98,15 @@ def read_confusion(data: Any, activities: list[str]) -> Array:
         return matrix[np.argsort(row_codes)][:, np.argsort(column_codes)]
 
 
+def _may_be_scores(texts: list[str]) -> bool:
+    """Tell an activity such as "row" from a position, whose numbers fall only at a new sequence."""
+    try:
+        steps = np.diff([float(text) for text in texts])
+    except ValueError:
+        return False
+    return bool((steps < 0).sum() > max(1, (steps > 0).sum() / 3))
+
+
 def _column_role(name: str, cells: Cells, column: int) -> str:
     """Classify a column as "score", "truth", "truth or prediction", "sequence", or "" to ignore."""
     normalised, role = " ".join(words(name)), parse_column(column, name).role
@@ -107,9 +116,11 @@ def _column_role(name: str, cells: Cells, column: int) -> str:
         return "truth or prediction"
     if normalised in ("recording", "sequence") or role == "subject":
         return "sequence"
-    if normalised in _POSITION | _PREDICTION or role in ("time", "date"):
-        return ""
     texts = cells.text(column).drop_null()[:100].to_pylist()
+    if normalised in _PREDICTION or role in ("time", "date"):
+        return ""
+    if normalised in _POSITION and not _may_be_scores(texts):
+        return ""
     if texts and not any(is_value(text) or text.lower() == "-inf" for text in texts):
         warnings.warn(f"the column {name} holds no numbers, and was passed over", stacklevel=1)
         return ""

@@ -5,7 +5,6 @@ from harhmm.emissions._base import Emission, Examples
 from harhmm.emissions._base import Statistics as Statistics
 from harhmm.emissions._base import accumulate as accumulate
 from harhmm.emissions._base import centre_and_spread as centre_and_spread
-from harhmm.emissions._base import to_float64 as to_float64
 from harhmm.emissions._base import unit_free as unit_free
 from harhmm.emissions._bernoulli import Bernoulli
 from harhmm.emissions._calling import evaluating as evaluating

@@ -6,17 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from harhmm._devices import to_float64
 from harhmm._errors import InputError, require_range
 from harhmm._logits import checked_values
 from harhmm._tracing import is_transformed
-from harhmm.emissions._base import (
-    Emission,
-    Examples,
-    Statistics,
-    centre_and_spread,
-    to_float64,
-    unit_free,
-)
+from harhmm.emissions._base import Emission, Examples, Statistics, centre_and_spread, unit_free
 from harhmm.emissions._gaussian import Gaussian
 from harhmm.emissions._incomplete import conditional_covariance, impute
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from harhmm._devices import column_medians, to_float64
 from harhmm._errors import InputError
 from harhmm._part import Part
 
@@ -191,17 +192,12 @@ def accumulate(total: Statistics, part: Statistics) -> Statistics:
     return {name: total[name] + value if name in total else value for name, value in part.items()}
 
 
-def to_float64(tensor: Tensor) -> Tensor:
-    """Convert to float64, or to float32 on a device that lacks it."""
-    return tensor.float() if tensor.is_mps else tensor.double()
-
-
 def centre_and_spread(features: Tensor) -> tuple[Tensor, Tensor]:
     """Return a robust location and scale [feature] of features that may hold NaN."""
-    centre = features.nanmedian(0).values.nan_to_num(0.0)
+    centre = column_medians(features).nan_to_num(0.0)
     distances = (features - centre).abs()
     # The median absolute deviation ignores outliers, but is 0 where most values are equal.
-    typical, mean = 1.4826 * distances.nanmedian(0).values, distances.nanmean(0)
+    typical, mean = 1.4826 * column_medians(distances), distances.nanmean(0)
     return centre, typical.where(typical > 0, mean.where(mean > 0, 1))
 
 

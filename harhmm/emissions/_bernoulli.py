@@ -6,10 +6,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import logsigmoid
 
+from harhmm._devices import to_float64
 from harhmm._errors import InputError
 from harhmm._logits import checked_values
 from harhmm._part import NEGLIGIBLE_COUNT
-from harhmm.emissions._base import Statistics, to_float64
+from harhmm.emissions._base import Statistics
 from harhmm.emissions._counts import Counts
 
 

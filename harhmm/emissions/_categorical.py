@@ -6,11 +6,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import one_hot
 
+from harhmm._devices import to_float64
 from harhmm._errors import InputError, require_range
 from harhmm._logits import WithLogits
 from harhmm._part import NEGLIGIBLE_COUNT
 from harhmm._tracing import is_transformed
-from harhmm.emissions._base import Emission, Examples, Statistics, to_float64
+from harhmm.emissions._base import Emission, Examples, Statistics
 
 _COMMON_SYMBOLS = 64
 

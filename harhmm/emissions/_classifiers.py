@@ -8,8 +8,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import one_hot
 
+from harhmm._devices import to_float64
 from harhmm._errors import require_range
-from harhmm.emissions._base import Emission, Examples, to_float64
+from harhmm.emissions._base import Emission, Examples
 
 _UNSEEN_SCORE = -1e4  # the score of a state without examples
 _UNSEEN_MARGIN = -10.0  # its score among SVM margins, which are about 1

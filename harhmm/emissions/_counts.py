@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
+from harhmm._devices import to_float64
 from harhmm._errors import InputError, require_range
 from harhmm._tracing import is_transformed
-from harhmm.emissions._base import Emission, Examples, Statistics, to_float64
+from harhmm.emissions._base import Emission, Examples, Statistics
 
 
 class Counts(Emission):

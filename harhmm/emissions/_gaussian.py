@@ -7,15 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from harhmm._devices import to_float64
 from harhmm._errors import InputError, require_choice, require_range
 from harhmm._tracing import is_transformed
-from harhmm.emissions._base import (
-    Examples,
-    Statistics,
-    accumulate,
-    centre_and_spread,
-    to_float64,
-)
+from harhmm.emissions._base import Examples, Statistics, accumulate, centre_and_spread
 from harhmm.emissions._incomplete import expected_statistics, has_missing, impute
 from harhmm.emissions._moments import Moments
 

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import one_hot, pad
 
+from harhmm._devices import to_float64
 from harhmm._errors import InputError, require_choice, require_range
 from harhmm._kmeans import kmeans
-from harhmm.emissions._base import Emission, Examples, to_float64
+from harhmm.emissions._base import Emission, Examples
 
 ALGORITHMS = ("least_squares", "printed")
 _DEGREE = 3

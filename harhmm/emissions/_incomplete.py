@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from harhmm._checks import holds
+from harhmm._devices import linear_algebra
 from harhmm.emissions._base import Statistics
 
 
@@ -26,17 +27,18 @@ def impute(residuals: Tensor, missing: Tensor, whitener: Tensor) -> Imputation:
     used = missing.gather(1, columns)[:, None]
     mask = used[..., None] & used[..., None, :]
     block = precision[:, columns[:, :, None], columns[:, None, :]].transpose(0, 1)
-    factor = torch.linalg.cholesky(block.where(mask, torch.eye(slots).to(block)))
+    factor = linear_algebra(torch.linalg.cholesky, block.where(mask, torch.eye(slots).to(block)))
     residuals = residuals.masked_fill(missing[:, None], 0)
     indices = columns[:, None].expand(-1, residuals.shape[1], -1)
     gradient = torch.einsum("sij,wsj->wsi", precision, residuals).gather(2, indices) * used
-    expected = -torch.cholesky_solve(gradient[..., None], factor)[..., 0]
+    expected = -linear_algebra(torch.cholesky_solve, gradient[..., None], factor)[..., 0]
     return Imputation(residuals.scatter_add(2, indices, expected), columns, mask, factor)
 
 
 def conditional_covariance(imputed: Imputation, weights: Tensor, n_features: int) -> Tensor:
     """The weighted sum [state, feature, feature] of the missing features' covariances."""
-    covariances = torch.cholesky_inverse(imputed.factor) * imputed.mask * weights[..., None, None]
+    inverses = linear_algebra(torch.cholesky_inverse, imputed.factor)
+    covariances = inverses * imputed.mask * weights[..., None, None]
     cells = (imputed.columns[:, :, None] * n_features + imputed.columns[:, None, :]).flatten()
     total = covariances.new_zeros(weights.shape[1], n_features**2)
     return total.index_add_(1, cells, covariances.transpose(0, 1).flatten(1)).view(

@@ -5,17 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from harhmm._devices import to_float64
 from harhmm._errors import require_range
 from harhmm._kmeans import kmeans
 from harhmm._logits import checked_probabilities, checked_values
-from harhmm.emissions._base import (
-    Emission,
-    Examples,
-    Statistics,
-    accumulate,
-    to_float64,
-    unit_free,
-)
+from harhmm.emissions._base import Emission, Examples, Statistics, accumulate, unit_free
 from harhmm.emissions._gaussian import Gaussian, chunk_rows
 
 

@@ -3,12 +3,14 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from harhmm._devices import to_float64
 from harhmm._errors import InputError
 from harhmm._logits import checked_values
-from harhmm.emissions._base import Emission, to_float64
+from harhmm.emissions._base import Emission
 
 
 class Moments(Emission):
@@ -49,7 +51,7 @@ class Moments(Emission):
     def covariances(self, value: Any) -> None:
         value = checked_values("covariances", value, to_float64(self.covariances))
         diagonal = self.covariance == "diag"
-        if ((value if diagonal else torch.linalg.eigvalsh(value)) <= 0).any():
+        if ((value if diagonal else torch.linalg.eigvalsh(value.cpu())) <= 0).any():
             raise InputError("covariances must be positive definite")
         variances = value if diagonal else value.diagonal(dim1=-2, dim2=-1)
         smallest = variances.reshape(-1, self.n_features).amin(0)
@@ -107,10 +109,12 @@ class Moments(Emission):
         if self.covariance == "diag":
             self.log_scales.data.copy_(0.5 * covariances.clamp(min=self.variance_floor).log())
             return
-        values, vectors = torch.linalg.eigh(covariances)
+        # The matrices are small and come once in an iteration, and not every device has `eigh`.
+        values, vectors = np.linalg.eigh(covariances.detach().cpu().double().numpy())
         # The second bound limits the condition number, so that the Cholesky factor exists.
-        values = values.clamp(min=self.variance_floor).maximum(1e-11 * values[..., -1:])
-        self.set_factor(torch.linalg.cholesky(vectors * values[..., None, :] @ vectors.mT))
+        values = np.maximum(values.clip(min=self.variance_floor), 1e-11 * values[..., -1:])
+        factor = np.linalg.cholesky(vectors * values[..., None, :] @ vectors.mT)
+        self.set_factor(torch.from_numpy(factor).to(covariances))
 
     def set_factor(self, factor: Tensor) -> None:
         """Set full or tied covariances from their Cholesky factors.

@@ -5,10 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from harhmm._devices import to_float64
 from harhmm._errors import InputError
 from harhmm._logits import checked_values
 from harhmm._part import NEGLIGIBLE_COUNT
-from harhmm.emissions._base import Statistics, to_float64, unit_free
+from harhmm.emissions._base import Statistics, unit_free
 from harhmm.emissions._counts import Counts
 
 

@@ -6,9 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from harhmm._devices import to_float64
 from harhmm._errors import InputError, require_range
 from harhmm._logits import checked_values
-from harhmm.emissions._base import Emission, Examples, Statistics, to_float64
+from harhmm.emissions._base import Emission, Examples, Statistics
 from harhmm.emissions._gaussian import Gaussian
 
 _INITIAL_DEGREES, _MIN_DEGREES, _MAX_DEGREES = 5.0, 0.5, 500.0

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import normalize, one_hot
 
+from harhmm._devices import to_float64
 from harhmm._errors import InputError
-from harhmm.emissions._base import Emission, Examples, to_float64
+from harhmm.emissions._base import Emission, Examples
 
 _FOLDS = 3
 _FLOOR = 1e-6  # no single window may rule a state out

@@ -162,7 +162,7 @@ class Bias(Emission):
     log_weights: Tensor
 
     def __init__(self, weights: Sequence[float] | Tensor) -> None:
-        factors = torch.as_tensor(weights, dtype=torch.float64)
+        factors = torch.as_tensor(weights, dtype=torch.float64, device="cpu")
         if factors.ndim != 1 or not (factors.isfinite() & (factors >= 0)).all():
             raise InputError("give a weight for each state, finite and not negative")
         super().__init__(len(factors), 0)

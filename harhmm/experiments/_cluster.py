@@ -38,6 +38,8 @@ _Children = list[subprocess.Popen[bytes]]
 def _store_server(address: str, port: int) -> TCPStore:
     """Open the rendezvous store once, since other ranks may reach a sweep's next job first."""
     try:
+        if sys.platform == "win32":  # Its torch has no libuv, and takes no socket of ours.
+            return TCPStore(address, port, None, True, _JOIN_TIMEOUT, False, use_libuv=False)
         # TCPStore listens on all interfaces unless it is handed a socket.
         listener = socket.create_server((address, port)) if address == LOOPBACK else None
         port, fd = (listener.getsockname()[1], listener.detach()) if listener else (port, None)
@@ -50,7 +52,9 @@ def _store_server(address: str, port: int) -> TCPStore:
 
 def _store_client(address: str, port: int, job: str) -> Store:
     try:
-        store = TCPStore(address, port, None, False, _JOIN_TIMEOUT)
+        store = TCPStore(
+            address, port, None, False, _JOIN_TIMEOUT, use_libuv=sys.platform != "win32"
+        )
     except RuntimeError:
         raise InputError(f"the first process does not answer at {address}:{port}") from None
     attempt = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0")
@@ -132,7 +136,8 @@ class _Watchdog(threading.Thread):
 def _join(info: ProcessInfo, job: str) -> ProcessGroup:
     if on_gpu := info.device.type == "cuda":
         torch.cuda.set_device(info.device)
-    store, backend = _store_client(info.address, info.port, job), "nccl" if on_gpu else "gloo"
+    store = _store_client(info.address, info.port, job)
+    backend = "nccl" if on_gpu and dist.is_nccl_available() else "gloo"
     # Without this barrier, a missing rank would be awaited for as long as a collective is.
     store.set(f"joined/{info.rank}", "")
     try:
@@ -140,8 +145,15 @@ def _join(info: ProcessInfo, job: str) -> ProcessGroup:
     except RuntimeError:
         raise InputError(f"not all {info.size} processes have started; check the launch") from None
     rank, size, timeout = info.rank, info.size, _COLLECTIVE_TIMEOUT
-    dist.init_process_group(backend, store=store, rank=rank, world_size=size, timeout=timeout)
-    return ProcessGroup(rank, size, dist.new_group(backend="gloo", timeout=timeout))
+    try:
+        dist.init_process_group(backend, store=store, rank=rank, world_size=size, timeout=timeout)
+        return ProcessGroup(rank, size, dist.new_group(backend="gloo", timeout=timeout))
+    except RuntimeError as error:
+        cause = str(error).strip().partition("\n")[0]
+        raise InputError(
+            f"the processes cannot connect ({cause}); GLOO_SOCKET_IFNAME and NCCL_SOCKET_IFNAME "
+            "name the network interface to use"
+        ) from None
 
 
 @contextmanager

@@ -59,7 +59,10 @@ def run(config: DictConfig | Mapping[str, Any]) -> dict[str, Any]:
         is_composed = isinstance(config, DictConfig)
         values: Any = OmegaConf.to_container(config, resolve=True) if is_composed else config
     values = {key: value for key, value in values.items() if key != "hydra"}
-    return conduct(checked(values, Path.cwd()), Invocation(sys.argv))
+    built_config = checked(values, Path.cwd())
+    same = (n for n in presets("model") if from_preset(Recipe, "model", n) == built_config.model)
+    choices = {"model": name} if (name := next(same, None)) else {}
+    return conduct(built_config, Invocation(sys.argv, choices=choices))
 
 
 def _absolute(data: dict[str, Any], cwd: Path) -> dict[str, Any]:

@@ -119,8 +119,14 @@ def locate(trainer_arguments: Mapping[str, Any]) -> ProcessInfo:
     task_per_device = isinstance(wanted, int) and tasks.size == nodes * wanted
     on_cpu = trainer_arguments.get("accelerator", "cpu") == "cpu"
     with quiet():
-        if task_per_device and not on_cpu and torch.cuda.device_count() == 1:
-            # Under --gpus-per-task=1, each task sees only its GPU, as number 0.
+        if (
+            task_per_device
+            and not on_cpu
+            and tasks.launcher == "srun"
+            and torch.cuda.device_count() == 1
+        ):
+            # Under --gpus-per-task=1, each task sees only its GPU, as number 0. The processes of
+            # torchrun all see the same GPUs.
             devices = devices_of({**trainer_arguments, "devices": 1}) * wanted
         else:
             devices = devices_of(trainer_arguments)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import one_hot
 
+from harhmm._devices import column_medians
 from harhmm._errors import InputError, require_choice
 from harhmm._part import Part
 from harhmm._tracing import is_transformed
@@ -159,7 +160,7 @@ class Projection(Part):
             stride = len(features) // _WARP_WINDOWS + 1
             sample = features[::stride]
             self._fit_warp(
-                sample.where(sample.isfinite(), sample.nanmedian(0).values).nan_to_num(0.0),
+                sample.where(sample.isfinite(), column_medians(sample)).nan_to_num(0.0),
                 classes[::stride],
             )
         # Chunks that fit in the CPU's cache make the passes below faster.
@@ -172,7 +173,10 @@ class Projection(Part):
         self.mean = mean.nan_to_num(0.0).to(parts[0].dtype)
         squares = torch.stack([part.sub_(self.mean).square_().nansum(0) for part in parts])
         deviation = (squares.sum(0) / known).sqrt()
-        self.deviation = deviation.where(deviation > 1e-7 * self.mean.abs(), torch.inf)
+        # A feature that is zero but for rounding would differ from one processor to the next.
+        sizes = features.nan_to_num(0.0, 0.0, 0.0).abs_().amax(0)
+        varies = (deviation > 1e-7 * self.mean.abs()) & (sizes > 1e-11 * sizes.median())
+        self.deviation = deviation.where(varies, torch.inf)
 
     def _fit_warp(self, features: Tensor, classes: Tensor) -> None:
         def log_likelihood(values: Tensor) -> Tensor:

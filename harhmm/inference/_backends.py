@@ -6,6 +6,7 @@ from importlib.util import find_spec
 
 import torch
 
+from harhmm._devices import lacks_float64
 from harhmm._errors import InputError, require_choice
 from harhmm.inference._problem import Backend, GeneralBackend, Outputs, Problem
 
@@ -15,8 +16,8 @@ _MAX_TRITON_STATES = 128  # beyond this the transition matrix no longer fits in 
 
 def _uses_cpu(name: str, problem: Problem) -> bool:
     require_choice("backend", name, BACKENDS)
-    # Apple's GPUs lack float64, which exactness needs, and share their memory with the CPU.
-    return name == "cpu" or (name == "auto" and problem.log_emissions.device.type in ("cpu", "mps"))
+    device = problem.log_emissions.device
+    return name == "cpu" or (name == "auto" and (device.type == "cpu" or lacks_float64(device)))
 
 
 def select_backend(name: str, problem: Problem) -> Backend:

@@ -6,6 +6,7 @@ These are the recursions that `_cpu_general/kernels.py` explains, for any device
 import torch
 from torch import Tensor
 
+from harhmm._devices import lacks_float64
 from harhmm.inference._device.backend import safe_softmax
 from harhmm.inference._problem import Marginals, Outputs, Problem, per_step
 
@@ -14,7 +15,9 @@ class _MaskedProblem:
     """A problem in float64, whose padding holds zeros."""
 
     def __init__(self, problem: Problem) -> None:
-        emissions, transition, initial, lengths = (p.cpu() if p.is_mps else p for p in problem)
+        emissions, transition, initial, lengths = (
+            p.cpu() if lacks_float64(p.device) else p for p in problem
+        )
         self.mask = torch.arange(emissions.shape[1], device=lengths.device) < lengths[:, None]
         self.emissions = emissions.double().where(self.mask[..., None], 0)
         self.initial, self.time_varying = initial.double(), transition.ndim == 4

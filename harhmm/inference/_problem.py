@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from harhmm._checks import holds
+from harhmm._devices import lacks_float64
 from harhmm._errors import InputError
 
 # The mixing condition, by item size: scaled probabilities are exact if the log of the ratio of the
@@ -128,7 +129,7 @@ def check_values(problem: Problem) -> Problem:
 
 def make_safe(problem: Problem, backend: str) -> Problem:
     """Check a problem on the CPU. On a GPU only clamp its lengths, so as to synchronise once."""
-    if problem.lengths.is_cpu or problem.lengths.is_mps or backend == "cpu":
+    if problem.lengths.is_cpu or lacks_float64(problem.lengths.device) or backend == "cpu":
         return check_values(problem)
     return problem._replace(lengths=problem.lengths.clamp(0, problem.log_emissions.shape[1]))
 

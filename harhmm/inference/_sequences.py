@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from harhmm._checks import holds
+from harhmm._devices import lacks_float64
 from harhmm._errors import InputError
 from harhmm._tracing import is_transformed
 from harhmm.inference._ragged import Ragged
@@ -177,7 +178,7 @@ class Sequences:
             if largest > _EXACT_IN_FLOAT64 or self.steps.long().abs().max() > _EXACT_IN_FLOAT64:
                 raise InputError("integers beyond 2**53 have no exact float; subtract an offset")
             dtype = torch.float64 if largest > _EXACT_IN_FLOAT32 else dtype
-        self.steps = self.steps.to(device, torch.float32 if device.type == "mps" else dtype)
+        self.steps = self.steps.to(device, torch.float32 if lacks_float64(device) else dtype)
         self.ragged = self.ragged.to(self.steps.device)
         return self
 

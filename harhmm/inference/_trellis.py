@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
+from harhmm._devices import to_float64
 from harhmm._errors import InputError, require_choice, require_range
 from harhmm.inference import _functions, _paths
 from harhmm.inference._functions import BestPath
@@ -282,9 +283,8 @@ class Trellis:
             raise InputError("these transitions depend on their inputs, which a forecast lacks")
         require_possible(self.log_likelihood())
         ragged, filtered = self._data.ragged, self._filter(len(self.log_initial))
-        wide = torch.float32 if filtered.is_mps else torch.float64
-        power = self._transition.to(wide).exp()
-        ahead = filtered[ragged.firsts + ragged.lengths - 1].to(wide) @ power
+        power = to_float64(self._transition).exp()
+        ahead = to_float64(filtered[ragged.firsts + ragged.lengths - 1]) @ power
         ahead = ahead.where(ragged.lengths[:, None] > 0, self.log_initial.exp())[:, None]
         while ahead.shape[1] < n_steps:  # each round doubles the horizon
             ahead, power = torch.cat([ahead, ahead @ power], 1), squared(power)

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor, nn
 
 from harhmm import storage
+from harhmm._devices import to_float64
 from harhmm._errors import InputError, require_choice, require_range
 from harhmm._files import PathLike
 from harhmm._part import n_free_parameters
-from harhmm.emissions import Emission, Statistics, evaluating, lagged_for, log_scores, to_float64
+from harhmm.emissions import Emission, Statistics, evaluating, lagged_for, log_scores
 from harhmm.inference import DECODERS, Sequences, Trellis, by_state, sample_prior, squared
 from harhmm.models import _fitting, _kinds
 from harhmm.transitions import Dense, Transitions

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor, nn
 
+from harhmm._devices import to_float64
 from harhmm._errors import InputError, require_range
-from harhmm.emissions import Gaussian, to_float64
+from harhmm.emissions import Gaussian
 
 # Beside the means, a step of 0.1 in another parameter costs as much as one deviation.
 _BESIDE_MEANS = 100.0

@@ -20,6 +20,7 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch import nn
 
 from harhmm import storage
+from harhmm._devices import lacks_float64
 from harhmm._errors import InputError
 from harhmm._progress import progress
 from harhmm.training import _arguments, _callbacks
@@ -89,7 +90,7 @@ class Runner:
     @property
     def home(self) -> torch.device:
         """Where the model lives between stages. Apple's GPUs lack the linear algebra for that."""
-        if self.device is None or self.device.type == "mps":
+        if self.device is None or lacks_float64(self.device):
             return torch.device("cpu")
         return self.device
 

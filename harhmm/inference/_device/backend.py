@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
+from harhmm._devices import lacks_float64
 from harhmm.inference._problem import Marginals, Outputs, Problem
 
 _CHUNK_BUDGET = 2**22  # batch * chunks * states^3, the size of a product of transfer matrices
@@ -84,7 +85,7 @@ class _Chunks:
 
     def __init__(self, steps: Steps, problem: Problem, maximise: bool) -> None:
         emissions, transition, initial, lengths = problem
-        if emissions.device.type == "mps":  # no float64 there
+        if lacks_float64(emissions.device):
             emissions, transition, initial, lengths = (part.cpu() for part in problem)
         self.batch, self.time, states = emissions.shape
         self.count = chunk_count(self.batch, self.time, states)

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING
 import torch
 from torch import nn
 
+from harhmm._devices import to_float64
 from harhmm._errors import FitWarning, InputError, require_choice, require_range
 from harhmm._part import n_free_parameters, priors_in
-from harhmm.emissions import Emission, to_float64
+from harhmm.emissions import Emission
 from harhmm.inference import Sequences, require_possible
 from harhmm.models import _kinds
 from harhmm.models._fitting import _initialization
