@@ -22,7 +22,8 @@ class Clock:
         ticks: the file's units in a second.
         notation: "number", "date", or "time" for a time of day without a date.
         shifts: (start, offset) in seconds: from `start` on, the file's clock is `offset` ahead.
-        zoned: whether the file states its offset from UTC, which `shifts` then holds.
+        zoned: whether the offset from UTC is known, which `shifts` then holds. The origin, and
+            numbers, are then in UTC.
     """
 
     origin: int = 0
@@ -47,6 +48,12 @@ class Clock:
         offset: Array = offsets[np.searchsorted(starts, seconds, "right") - 1]
         return offset
 
+    def from_local(self, seconds: Array) -> Array:
+        """Undo `shift`: find when the clock showed these times. Of two moments, take the first."""
+        starts, offsets = np.array([(-np.inf, 0.0), *self.shifts]).T
+        shown_until = np.maximum.accumulate(starts[1:] + offsets[:-1])
+        return np.asarray(seconds - offsets[np.searchsorted(shown_until, seconds, "right")])
+
     def show(self, seconds: Array, like: Array | None = None) -> Array:
         """Format seconds as the file does: numbers in its unit, or ISO text.
 
@@ -56,7 +63,7 @@ class Clock:
         shift = self.shift(seconds if like is None else like)
         if self.notation != "number":
             return self._dates(seconds + shift, shift)
-        ticks = (seconds + shift) * self.ticks
+        ticks = (seconds if self.zoned else seconds + shift) * self.ticks
         if self.ticks >= 10**6:  # float64 cannot hold nanoseconds since 1970
             return np.asarray(np.round(ticks).astype(np.int64) + self.origin)
         return np.asarray(np.round(ticks + self.origin, 6 if self.origin < 1e8 else 3))

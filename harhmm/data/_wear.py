@@ -1,9 +1,11 @@
 """Detect non-wear: long periods in which a device was not worn.
 
-The rule is van Hees et al.'s (2013), with the defaults of their package GGIR: over 60 minutes, at
-least two axes have a standard deviation below 13 mg and a range below 50 mg. Here the hour slides
-by one minute, and all of it is marked.
+The rule is van Hees et al.'s (2013), with the defaults of their package GGIR: over 60 minutes of a
+signal thinned to 5 Hz, at least two axes have a standard deviation below 13 mg and a range below
+150 mg. All of that hour is marked. It slides by one minute here, and by 15 in GGIR.
 """
+
+import math
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -14,8 +16,9 @@ from harhmm.data._recording import Recording
 from harhmm.data._units import factor, sensor_of, triads
 
 _MINUTES = 60
-_MAX_STD_G, _MAX_RANGE_G = 0.013, 0.050
+_MAX_STD_G, _MAX_RANGE_G = 0.013, 0.150
 _STILL_AXES = 2
+_THINNED_HZ = 5
 
 
 class WearDetector:
@@ -23,6 +26,7 @@ class WearDetector:
 
     def __init__(self) -> None:
         self._start: float | None = None
+        self._count = 0
         self._statistics: list[tuple[Array, ...]] = []
 
     def add(self, piece: Recording) -> None:
@@ -35,10 +39,12 @@ class WearDetector:
                 f"{piece.name}: wear is judged by an acceleration in a known unit; see the option "
                 "units"
             )
-        values = piece.samples[:, axes]
+        step = math.ceil(piece.rate_hz / _THINNED_HZ)
+        kept, self._count = slice(-self._count % step, None, step), self._count + len(piece)
+        values, times = piece.samples[kept, axes], piece.times[kept]
         if not (present := np.isfinite(values).all(1)).any():
             return
-        values, times = values[present] * np.array(to_g, np.float64), piece.times[present]
+        values, times = values[present] * np.array(to_g, np.float64), times[present]
         self._start = times[0] if self._start is None else self._start
         minutes = ((times - self._start) // 60).astype(np.int64)
         firsts = np.flatnonzero(np.diff(minutes, prepend=-1))

@@ -15,14 +15,20 @@ _DAY = 86_400
 def by_day(clock: Clock, starts: Array, ends: Array, activities: Array) -> pd.DataFrame:
     """Cut segments at midnight, into rows of `day`, `start` and `end` in hours, and `activity`.
 
-    Days are the dates that the file shows, in UTC for numbers since 1970. Without dates they are
-    "day 1" and so on: from midnight if there are times of day, and else from the first sample.
+    Days are the dates that the clock shows, in UTC for numbers since 1970 without a zone. Without
+    dates they are "day 1" and so on: from midnight if there are times of day, and else from the
+    first sample. Segments are also cut where the clock changes, so a day may have 23 or 25 hours.
     """
     dated = clock.has_dates
-    origin = clock.origin_s if dated or clock.notation == "time" else -starts[0]
-    lengths = ends - starts
-    starts = starts + clock.shift(starts) + origin
-    ends = starts + lengths
+    if dated or clock.notation == "time":
+        for change, _ in clock.shifts:
+            cut = np.flatnonzero((starts < change) & (change < ends))
+            starts, ends = np.insert(starts, cut + 1, change), np.insert(ends, cut, change)
+            activities = np.insert(activities, cut, activities[cut])
+        offsets = clock.origin_s + clock.shift(starts)
+    else:
+        offsets = -starts[:1]
+    starts, ends = starts + offsets, ends + offsets
     first_days = (starts // _DAY).astype(np.int64)
     n_days = np.maximum(np.ceil(ends / _DAY).astype(np.int64) - first_days, 1)
     segment = np.repeat(np.arange(len(starts)), n_days)

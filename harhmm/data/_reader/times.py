@@ -15,10 +15,14 @@ from harhmm.data._clock import Clock, epoch_unit
 from harhmm.data._reader.cells import Cells
 
 _DATE = r"\d{1,4}[-/. ]\s?\w{1,9}[-/. ]\s?\d{1,4}|[A-Za-z]{3,9} \d{1,2},? \d{4}|\d{8}"
+_WEEKDAY = r"(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]*,? "
+# It adds nothing to an offset. Without one, the time is local like any other without a zone.
+_ZONE_NAME = r"\[[^\]]+\]|\([A-Z][^)]+\)|[A-Z][a-z]+/[-\w/]+|[A-Z]{2,4}T|MES?Z|MSK|UTC"
 _DATETIME = (
-    rf"^(?:(?P<date>{_DATE})(?:[T_ ,-]+|$))?"
+    rf"^(?:(?:{_WEEKDAY})?(?P<date>{_DATE})(?:[T_ ,-]+|$))?"
     r"(?:(?P<hour>\d+):(?P<minute>\d\d?)(?::(?P<second>\d\d?))?(?:(?P<mark>[.,:])(?P<fraction>\d+))?)?"
-    r"\s*(?P<half>[AaPp][Mm])?\s*(?P<zone>(?:Z|UTC|GMT)?(?:[-+]\d\d?:?(?:\d\d)?)?)$"
+    r"\s*(?P<half>[AaPp][Mm])?\s*(?P<zone>(?:Z|UTC|GMT)?(?:[-+]\d\d?:?(?:\d\d)?)?)"
+    rf"\s*(?P<name>{_ZONE_NAME})?$"
 )
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _DAY_NS = 86_400 * 10**9
@@ -81,9 +85,10 @@ class DatetimeParser:
     def read(self, cells: Cells, text: Any) -> tuple[Array, Array]:
         """Parse text without nulls into nanoseconds (UTC if zoned) and UTC offsets in seconds."""
         parts = pc.extract_regex(text, _DATETIME)
-        invalid = np.asarray(parts.is_null()) | (
-            np.asarray(pc.binary_length(parts.field("hour"))) > 6
+        hour_size, name_size = (
+            np.asarray(pc.binary_length(parts.field(name))) for name in ("hour", "name")
         )
+        invalid = np.asarray(parts.is_null()) | (hour_size > 6) | (name_size > 0) & (hour_size == 0)
         if invalid.any():
             raise cells.error_at(
                 int(invalid.argmax()), f"cannot read the time {str(text[invalid.argmax()])[:40]!r}"

@@ -14,15 +14,16 @@ from harhmm._errors import InputError, counted
 from harhmm._types import Array
 from harhmm.data._clock import Clock
 from harhmm.data._reader.draft import Draft
-from harhmm.data._reader.dumps import actigraph, blocks
+from harhmm.data._reader.dumps import actigraph, axivity, geneactiv
 from harhmm.data._reader.dumps.blocks import Part
 from harhmm.data._reader.order import RowSorter
 from harhmm.data._reader.spacing import estimate_rate
 
-READERS = {"cwa": blocks.axivity, "geneactiv": blocks.geneactiv, "gt3x": actigraph.parts}
+READERS = ("cwa", "geneactiv", "gt3x")
 _CHANNELS = ("acc_x", "acc_y", "acc_z", "gyro_x", "gyro_y", "gyro_z")
 _UNITS = ("g",) * 3 + ("deg/s",) * 3
 _MAX_DRIFT = 0.05  # of the sensor's clock relative to the device's
+_MAX_OVERLAP_S = 0.9  # a whole second is a record that was written twice
 
 
 def _runs(nanoseconds: Array) -> tuple[Array, float]:
@@ -37,6 +38,9 @@ def _correct_drift(seconds: Array, firsts: Array, step: float) -> Array:
     counts = np.diff(firsts, append=len(seconds))
     spans = np.diff(seconds[firsts], append=np.inf)
     close = np.abs(spans - counts * step) < np.minimum(counts, 300) * step * _MAX_DRIFT + step / 2
+    # Blocks that overlap a little are squeezed, since sorting would shuffle their samples.
+    overlap = counts * step - spans
+    close |= (overlap > 0) & (overlap < np.minimum(counts * step / 2, _MAX_OVERLAP_S))
     stretch = np.repeat(np.where(close, spans / (counts * step), 1.0), counts)
     origins = np.repeat(seconds[firsts], counts)
     corrected: Array = origins + (seconds - origins) * stretch
@@ -77,9 +81,15 @@ def _pieces(parts: Iterator[Part], name: str) -> Iterator[Draft]:
         warnings.warn(f"{counted(damaged, 'damaged block')} left out, as gaps", stacklevel=1)
 
 
-def recordings(path: Path, kind: str, whole: bool) -> Iterator[Draft]:
+def recordings(
+    path: Path, kind: str, whole: bool, idle_sleep: str | None = None
+) -> Iterator[Draft]:
     """Read a dump of a kind in `READERS`. Unless `whole`, yield it in pieces."""
-    pieces = _pieces(READERS[kind](path), str(path))
+    if kind == "gt3x":
+        parts = actigraph.parts(path, fills=idle_sleep != "gap")
+    else:
+        parts = axivity.parts(path) if kind == "cwa" else geneactiv.parts(path)
+    pieces = _pieces(parts, str(path))
     if not whole:
         yield from pieces
         return

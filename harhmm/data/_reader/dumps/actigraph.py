@@ -1,17 +1,21 @@
-"""ActiGraph's `.gt3x`: a zip of `info.txt` and `log.bin`, which is a run of records.
+"""ActiGraph's `.gt3x` and `.agdc`: a zip of `info.txt` and `log.bin`, which is a run of records.
 
 A record is the byte 0x1E, a type, the time in seconds (4 bytes), the payload's size (2 bytes), the
 payload and a checksum, all little-endian. One record holds one second of samples.
 
 actfast returns no samples for a Link, and takes the others' scale from a record that a file, or a
-part of one, may lack. So both are decoded here.
+part of one, may lack. So all are decoded here.
 """
 
+import json
 import math
 import struct
+import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import groupby, islice
 from pathlib import Path
 from typing import IO, NamedTuple
 
@@ -25,17 +29,27 @@ from harhmm.data._reader.source import MAX_TEXT_CHARS
 
 _START = 0x1E
 _HEAD = struct.Struct("<BBIH")
-_PACKED, _LINK = 0, 26
-_BITS = {_PACKED: 36, _LINK: 48}  # of a sample
-_HEX = bytes.maketrans(b"0123456789abcdef", bytes(range(16)))
+_PACKED_YXZ, _EVENT, _IMU, _LINK, _PACKED_XYZ = 0, 3, 25, 26, 27  # the types of record
+_DIGITS = {_PACKED_YXZ: 9, _LINK: 12, _PACKED_XYZ: 9}  # hexadecimal, of a sample
+_FALLS_ASLEEP, _WAKES = b"\x08", b"\x09"  # the payloads of events
 _OLD_SCALES = {"NEO": "341", "CLE": "341", "MOS": "256"}  # by serial number, if info.txt has none
 _MAX_RECORD_BYTES = _HEAD.size + 0xFFFF + 1
+_MAX_DOZE_S = 3  # from the last record of samples to the event of falling asleep
+_MAX_FILLED_SAMPLES = 1 << 28  # 31 days at 100 Hz
 
 
 class _Record(NamedTuple):
     kind: int
     second: int
     payload: bytes
+
+
+class _Samples(NamedTuple):
+    """The samples of each second in a range, as hexadecimal digits."""
+
+    kind: int
+    seconds: range
+    digits: str
 
 
 def _records(log: IO[bytes]) -> Iterator[tuple[list[_Record], int]]:
@@ -75,34 +89,148 @@ def _number(info: dict[str, str], key: str) -> float:
     raise InputError(f"the info.txt of this gt3x file gives no {key}")
 
 
-def _counts(record_kind: int, payloads: list[bytes]) -> Array:
-    """Unpack raw counts [sample, 3] from payloads that hold whole samples."""
-    if record_kind == _LINK:
-        return np.frombuffer(b"".join(payloads), "<i2").reshape(-1, 3)
-    # Nibbles, the high one first; an odd number of samples leaves one over.
-    digits = "".join(payload.hex()[: len(payload) * 2 // 9 * 9] for payload in payloads)
-    nibbles = np.frombuffer(digits.encode().translate(_HEX), np.uint8).reshape(-1, 3, 3)
-    y_x_z = nibbles.astype(np.int16) @ np.array([256, 16, 1], np.int16)
-    return np.asarray(((y_x_z ^ 2048) - 2048)[:, [1, 0, 2]])
+def _info(archive: zipfile.ZipFile) -> dict[str, str]:
+    with archive.open("info.txt") as file:
+        text = file.read(1 << 16).decode("utf-8-sig", "replace")
+    lines = (line.partition(":") for line in text.splitlines())
+    info = {key.strip(): value.strip() for key, _, value in lines}
+    if scale := _OLD_SCALES.get(info.get("Serial Number", "")[:3]):
+        info.setdefault("Acceleration Scale", scale)
+    return info
 
 
-def _part(records: list[_Record], info: dict[str, str], damaged: int) -> Part:
-    """Decode records into samples. A payload of one byte marks a USB connection, and is skipped."""
-    kind = _LINK if any(record.kind == _LINK for record in records) else _PACKED
-    records = [r for r in records if r.kind == kind and len(r.payload) > 1]
-    sizes = np.array([len(r.payload) * 8 // _BITS[kind] for r in records], np.int64)
-    payloads = [
-        r.payload[: len(r.payload) // 6 * 6] if kind == _LINK else r.payload for r in records
-    ]
-    samples = _counts(kind, payloads) / np.float32(_number(info, "Acceleration Scale"))
-    within = np.arange(len(samples)) - np.repeat(sizes.cumsum() - sizes, sizes)
-    offsets = (within * 1e9 / _number(info, "Sample Rate")).round().astype(np.int64)
-    seconds = np.repeat(np.array([record.second for record in records], np.int64), sizes)
-    return Part(seconds * 10**9 + offsets, samples, damaged)
+def _calibration(archive: zipfile.ZipFile, info: dict[str, str]) -> tuple[Array, Array]:
+    """Return the zero and the matrix in `g = (counts - zero) @ matrix`."""
+    rate = f"{_number(info, 'Sample Rate'):g}"
+    try:
+        stated = {}
+        if "calibration.json" in archive.namelist():
+            with archive.open("calibration.json") as file:
+                stated = json.loads(file.read(1 << 20))
+        if not stated.get("isCalibrated", True):
+            if (method := stated["calibrationMethod"]) != 2:
+                raise ValueError(f"method {method} is unknown")
+            zero = np.array([stated[f"offset{axis}_{rate}"] for axis in "XYZ"], float)
+            names = [min(a + b, b + a) for a in "XYZ" for b in "XYZ"]
+            hundredths = np.array([stated[f"sensitivity{name}_{rate}"] for name in names], float)
+            # Counts in a g. Between two axes, they are stated as the difference from 250.
+            between = 1 - np.eye(3)
+            with np.errstate(all="ignore"):
+                matrix = 1 / (hundredths.reshape(3, 3) / 100 + 250 * between) - between / 250
+            if not np.isfinite([*zero, *matrix.flat]).all():
+                raise ValueError("a sensitivity is 0, or a number is missing")
+            return zero, matrix
+    except (KeyError, ValueError, TypeError, AttributeError, OverflowError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)[:100]
+        raise InputError(
+            f"its calibration.json cannot be applied ({cause}); export the recording as CSV"
+        ) from None
+    matrix = np.eye(3)
+    if info.get("Serial Number", "").startswith("MOS") and info.get("Firmware") == "1.6.0":
+        matrix[:2, :2] = [[0, -1], [1, 0]]  # this firmware stores the axes turned about z
+    return np.zeros(3), matrix / _number(info, "Acceleration Scale")
 
 
-def parts(path: Path) -> Iterator[Part]:
-    """Decode a `.gt3x` file part by part."""
+@dataclass
+class _Log:
+    """Finds the samples among the records, and the seconds of idle sleep between them.
+
+    A device that has lain still for ten seconds may stop sampling until it is moved. If `fills`,
+    the last sample stands for that time.
+    """
+
+    rate_hz: float
+    fills: bool
+    slept_s: int = 0
+    _last: _Samples | None = None
+    _asleep: int | None = None
+    _awake: int | None = None
+    _latest: int = 0
+
+    def samples(self, records: list[_Record]) -> list[_Samples]:
+        """Read the next records. A payload of one byte marks a USB connection, and is skipped."""
+        found = []
+        for kind, second, payload in records:
+            self._latest = second
+            if kind == _EVENT and payload == _FALLS_ASLEEP:
+                self._asleep, self._awake = self._asleep or second, None
+            elif kind == _EVENT and payload == _WAKES:
+                self._awake = second
+            elif kind in _DIGITS and (size := 2 * len(payload) // _DIGITS[kind] * _DIGITS[kind]):
+                found += self._sleep(min(self._awake or 0, second))
+                self._last = _Samples(kind, range(second, second + 1), payload.hex()[:size])
+                found.append(self._last)
+        return found
+
+    def ending(self) -> list[_Samples]:
+        """Return the sleep, if any, in which the log ends."""
+        return self._sleep(self._awake or self._latest)
+
+    def _sleep(self, end: int) -> list[_Samples]:
+        start, last, self._asleep, self._awake = self._asleep, self._last, None, None
+        if start is None or last is None:
+            return []
+        if start - last.seconds.start <= _MAX_DOZE_S:
+            start = last.seconds.stop
+        self.slept_s += len(seconds := range(start, end))
+        if not (self.fills and seconds):
+            return []
+        if self.slept_s * self.rate_hz > _MAX_FILLED_SAMPLES:
+            raise InputError(
+                f"the device slept for {self.slept_s / 86_400:,.0f} days or more, which is too "
+                "long to fill with samples; give the option idle_sleep=gap"
+            )
+        sample = last.digits[-_DIGITS[last.kind] :]
+        return [_Samples(last.kind, seconds, sample * round(self.rate_hz))]
+
+
+def _counts(kind: int, digits: str) -> Array:
+    """Unpack the raw counts [sample, 3] of x, y and z."""
+    if kind == _LINK:
+        return np.frombuffer(bytes.fromhex(digits), "<i2").reshape(-1, 3)
+    counts = blocks.twelve_bit(digits.encode()).reshape(-1, 3)
+    return counts[:, [1, 0, 2]] if kind == _PACKED_YXZ else counts
+
+
+def _parts(found: list[_Samples], rate_hz: float, zero: Array, matrix: Array) -> Iterator[Part]:
+    """Decode samples in parts of bounded size, however long a sleep lasts."""
+    for kind, group in groupby(found, lambda samples: samples.kind):
+        each = ((second, samples.digits) for samples in group for second in samples.seconds)
+        while batch := list(islice(each, math.ceil(blocks.PART_BYTES / 4 / max(rate_hz, 1)))):
+            starts = np.array([second for second, _ in batch], np.int64) * 10**9
+            sizes = np.array([len(digits) for _, digits in batch]) // _DIGITS[kind]
+            counts = _counts(kind, "".join(digits for _, digits in batch))
+            yield Part(
+                blocks.sample_times(starts, sizes, np.full(len(batch), rate_hz)),
+                ((counts - zero) @ matrix).astype(np.float32),
+                0,
+            )
+
+
+def _decoded(archive: zipfile.ZipFile, fills: bool) -> Iterator[Part]:
+    info, has_imu = _info(archive), False
+    if not 1 <= (rate_hz := _number(info, "Sample Rate")) <= _MAX_RECORD_BYTES / 4:
+        raise InputError(f"the Sample Rate in its info.txt, {rate_hz:g}, fits no record")
+    log, calibration = _Log(rate_hz, fills), _calibration(archive, info)
+    with archive.open("log.bin") as file:
+        for records, damaged in _records(file):
+            has_imu = has_imu or any(record.kind == _IMU for record in records)
+            yield from _parts(log.samples(records), rate_hz, *calibration)
+            if damaged:
+                yield Part(np.empty(0, np.int64), np.empty((0, 3), np.float32), damaged)
+    yield from _parts(log.ending(), rate_hz, *calibration)
+    if has_imu:
+        warnings.warn("its IMU's records are not read; export them as CSV", stacklevel=1)
+    if log.slept_s:
+        length = f"{log.slept_s / 60:,.0f} minutes" if log.slept_s >= 120 else f"{log.slept_s} s"
+        meaning = (
+            "count as stillness; the option idle_sleep=gap leaves them out" if fills else "are gaps"
+        )
+        warnings.warn(f"the device slept for {length}, which {meaning}", stacklevel=1)
+
+
+def parts(path: Path, fills: bool = True) -> Iterator[Part]:
+    """Decode a file part by part. If `fills`, the last sample is repeated during idle sleep."""
     try:
         with zipfile.ZipFile(path) as archive:
             if "log.bin" not in archive.namelist():
@@ -111,16 +239,6 @@ def parts(path: Path) -> Iterator[Part]:
                 )
             if archive.getinfo("log.bin").file_size > MAX_TEXT_CHARS:
                 raise InputError(f"unpacks to more than {MAX_TEXT_CHARS >> 30} GiB")
-            with archive.open("info.txt") as file:
-                text = file.read(1 << 16)
-            lines = (
-                line.partition(":") for line in text.decode("utf-8-sig", "replace").splitlines()
-            )
-            info = {key.strip(): value.strip() for key, _, value in lines}
-            if scale := _OLD_SCALES.get(info.get("Serial Number", "")[:3]):
-                info.setdefault("Acceleration Scale", scale)
-            with archive.open("log.bin") as log:
-                for records, damaged in _records(log):
-                    yield _part(records, info, damaged)
+            yield from _decoded(archive, fills)
     except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError) as error:
         raise InputError(f"not a whole gt3x file ({error})") from None

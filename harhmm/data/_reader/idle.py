@@ -1,0 +1,46 @@
+"""Treat the rows of zeros that some loggers and exports write while a device sleeps."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from harhmm._errors import counted
+from harhmm._types import Array
+from harhmm.data._reader.parser import blank_idle_rows
+
+
+@dataclass
+class IdleRows:
+    """Replaces such rows in the pieces of one recording.
+
+    Zeros also stand for lost samples, so they are gaps unless `idle_sleep` is "still".
+    """
+
+    idle_sleep: str | None
+    _last: Array | None = None  # the last piece's last row
+
+    def replace(self, channels: tuple[str, ...], samples: Array) -> None:
+        """Overwrite the rows with NaN, or with the last row before them, and warn."""
+        if self.idle_sleep != "still":
+            if count := blank_idle_rows(channels, samples):
+                advice = "; the option idle_sleep=still makes them stillness" * (
+                    not self.idle_sleep
+                )
+                warnings.warn(
+                    f"{counted(count)} of exact zeros count as a gap{advice}", stacklevel=1
+                )
+            return
+        present = ~np.isnan(samples).all(1)
+        if blank_idle_rows(channels, samples):
+            idle = present & np.isnan(samples).all(1)
+            sources = np.maximum.accumulate(np.where(idle, -1, np.arange(len(samples))))[idle]
+            before = np.nan if self._last is None else self._last
+            samples[idle] = np.where(sources[:, None] < 0, before, samples[sources])
+            lost = int(np.isnan(samples[idle]).all(1).sum())
+            for count, meaning in ((idle.sum() - lost, "stillness"), (lost, "a gap")):
+                if count:
+                    warnings.warn(
+                        f"{counted(count)} of exact zeros count as {meaning}", stacklevel=1
+                    )
+        self._last = samples[-1].copy()
