@@ -11,18 +11,18 @@ from typing import Any
 
 import numpy as np
 
-from harhmm._errors import InputError, NoSensorsError, TooFewRowsError, counted
+from harhmm._errors import InputError, NoSensorsError, TooFewRowsError
 from harhmm._options import ReadOptions
 from harhmm.data import _subjects
 from harhmm.data._labelling import Labeller
 from harhmm.data._reader import evidence, files, tables, unit_inference
 from harhmm.data._reader.draft import Draft
+from harhmm.data._reader.idle import IdleRows
 from harhmm.data._reader.merge import merge
-from harhmm.data._reader.parser import blank_idle_rows
 from harhmm.data._reader.spacing import Retimer
 from harhmm.data._recording import Recording
 from harhmm.data._sessions import Session, may_hold_samples, names_a_sensor
-from harhmm.data._zones import in_time_zone
+from harhmm.data._zones import Localizer, parse_zone
 
 _MAX_SURVEYED, _ENOUGH_ESTIMATES = 60, 8
 
@@ -48,6 +48,7 @@ class SessionReader:
         labelled: bool = True,
     ) -> None:
         self._options, self._whole, self._labelled = options, whole, labelled
+        parse_zone(options.time_zone)  # an unknown one is refused before any file is read
         # A random sample covers the whole corpus, and not just its first subject.
         order = np.random.default_rng(0).permutation(len(sessions))[:_MAX_SURVEYED]
         self._unsurveyed = [sessions[number] for number in order] if len(sessions) > 1 else []
@@ -132,6 +133,8 @@ class _RecordingBuilder:
         self._session, self._options = session, options
         self._labeller = Labeller(session, options, labelled)
         self._units: evidence.Units | None = None
+        self._idle_rows = IdleRows(options.idle_sleep)
+        self._localizer = Localizer(parse_zone(options.time_zone))
         self._retimer = Retimer(options.rate_hz) if options.rate_hz else None
 
     def pieces(
@@ -162,12 +165,11 @@ class _RecordingBuilder:
         return session.subject, session.subject_from
 
     def _to_recording(self, draft: Draft, name: str, peer_unit: evidence.PeerUnit) -> Recording:
-        if idle := blank_idle_rows(draft.channels, draft.samples):
-            warnings.warn(f"{counted(idle)} of exact zeros count as a gap", stacklevel=1)
+        self._idle_rows.replace(draft.channels, draft.samples)
         self._units = self._units or evidence.infer_units(draft, self._options.units, peer_unit)
         subject, origin = self._subject(draft)
         recording = evidence.in_units(draft.to_recording(), self._units)
-        recording = in_time_zone(recording, self._options.time_zone)
+        recording = self._localizer.applied(recording)
         return replace(recording, name=name, subject=subject, subject_from=origin)
 
 
