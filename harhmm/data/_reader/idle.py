@@ -38,7 +38,7 @@ class IdleRows:
             before = np.nan if self._last is None else self._last
             samples[idle] = np.where(sources[:, None] < 0, before, samples[sources])
             lost = int(np.isnan(samples[idle]).all(1).sum())
-            for count, meaning in ((idle.sum() - lost, "stillness"), (lost, "a gap")):
+            for count, meaning in ((int(idle.sum()) - lost, "stillness"), (lost, "a gap")):
                 if count:
                     warnings.warn(
                         f"{counted(count)} of exact zeros count as {meaning}", stacklevel=1

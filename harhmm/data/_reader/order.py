@@ -14,6 +14,7 @@ from harhmm.data._reader.times import typical_step
 MIN_CLOCK_JUMP_S = 2.0  # a smaller step back means rows out of order, not a clock reset
 _MIN_RUN_ROWS = 25  # fewer rows at a wrong time are outliers
 _MAX_JUMPS = 200
+_MAX_STEP_S = 60.0  # between the rows on either side of a change to summer time
 _HOUR, _DAY = 3600.0, 86_400.0
 
 
@@ -66,9 +67,8 @@ class RowSorter:
     def _without_jumps(self, times: Array, samples: Array) -> Array:
         """Undo the clock's jumps at midnight, at daylight saving changes and at resets."""
         steps = np.diff(times, prepend=self._latest if np.isfinite(self._latest) else times[0])
-        jumps = np.flatnonzero(
-            (steps < -MIN_CLOCK_JUMP_S) | (np.abs(steps - _HOUR) < MIN_CLOCK_JUMP_S)
-        )
+        skips_an_hour = (steps > _HOUR - MIN_CLOCK_JUMP_S) & (steps <= _HOUR + _MAX_STEP_S)
+        jumps = np.flatnonzero((steps < -MIN_CLOCK_JUMP_S) | skips_an_hour)
         if not 0 < len(jumps) <= _MAX_JUMPS:
             return times
         step = typical_step(times[: max(jumps[0], 5000)][-5000:])
@@ -77,7 +77,7 @@ class RowSorter:
             before = times[first] - jump
             if self.wraps and abs(jump + _DAY) < _DAY / 2:
                 shift, affects_display = _DAY, False
-            elif self._is_daylight_saving(times[first], jump - step):
+            elif self._is_daylight_saving(times[first], jump - step, step):
                 shift, affects_display = -np.sign(jump) * _HOUR, True
             elif (
                 jump < 0
@@ -105,11 +105,11 @@ class RowSorter:
                 )
         return times
 
-    def _is_daylight_saving(self, after: float, jump: float) -> bool:
+    def _is_daylight_saving(self, after: float, jump: float, step: float) -> bool:
         """Whether the jump is an hour back, or an hour forward at the full hour."""
         if self.hour_phase is None or abs(abs(jump) - _HOUR) > 1:
             return False
-        return jump < 0 or (after - self._offset + self.hour_phase) % _HOUR < 1
+        return jump < 0 or (after - self._offset + self.hour_phase) % _HOUR < max(1, step)
 
     def _overlaps(self, times: Array, samples: Array, first: int, end: int, step: float) -> bool:
         """Whether other samples have these times already. Merely displaced rows leave a hole."""
