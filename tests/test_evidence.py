@@ -443,3 +443,61 @@ def test_a_folder_without_samples_is_an_error(tmp_path):
     saved(tmp_path, "a,b\n1,2\n3,4\n")
     with pytest.raises(InputError, match="holds no file with sensor samples"):
         list(read_recordings(tmp_path))
+
+
+def sprint(level):
+    """A foot that is never still, and whose swing adds to gravity."""
+    return level * DOWN + motion(1.5)
+
+
+@pytest.mark.parametrize(
+    ("level", "one_g", "unit"), [(3.2, 1, "g"), (6, 1, "g"), (3.2, G, "m/s^2"), (3.2, 1000, "mg")]
+)
+def test_a_sprint_has_the_unit_of_its_peers(level, one_g, unit, tmp_path):
+    signals = (one_g * values for values in (sprint(level), DOWN + motion(0.2)))
+    tables = [columns(acc=values.round(3 * (unit != "mg"))) for values in signals]
+    for number, content in enumerate(tables):
+        saved(tmp_path, content, f"s{number}.csv")
+    together = pd.concat(content.assign(subject=n) for n, content in enumerate(tables))
+    for source in (tmp_path, tables, together):
+        assert [recording.units[0] for recording in read_recordings(source)] == [unit] * 2
+
+
+def test_gravity_is_judged_where_the_wearer_is_still():
+    values = np.tile(sprint(3.2), (5, 1))
+    values[:150] = (DOWN + motion(0.01))[:150]
+    values[500:900] = values[500]  # a dropout, filled with the last sample
+    assert read_recording(columns(np.arange(3000) / 50, acc=values)).units[0] == "g"
+
+
+@pytest.mark.parametrize("size", [0.6, 590])
+def test_the_size_of_summaries_gives_them_no_unit(size):
+    sums = size * (1 + motion(0.02))
+    (recording,), notes = notes_of(columns(150 * TIMES, acc=sums), time_unit="s")
+    assert (recording.units[0], "like summaries" in notes) == ("", True)
+    rows = np.column_stack([TIMES, np.abs(motion(0.1))])
+    assert read_recording(rows).units[0] == ""
+
+
+@pytest.mark.parametrize(
+    "zero", [127, "acc=127", {"acc": 127}, [127] * 3, "acc=1,acc_x=127,acc_y=127,acc_z=127"]
+)
+def test_the_zero_of_raw_counts(zero):
+    counts = (64 * (DOWN + motion(0.2))).round()
+    recording = read_recording(bare(counts + 127), units="acc=1/64 g", zero=zero)
+    assert_sensor(recording, "acc", counts / 64, "g")
+    assert read_recording(bare(1000 * DOWN + 2048), zero=2048).units[0] == "mg"
+
+
+@pytest.mark.parametrize(
+    ("zero", "message"),
+    [
+        ("acc=half", "needs a number for acc_x, not 'half'"),
+        ("nan", "needs a number"),
+        ("1,2", "has 2 values for 3 channels"),
+        ("foot=1", "names 'foot'"),
+    ],
+)
+def test_a_bad_zero(zero, message):
+    with pytest.raises(InputError, match=f"DataFrame: the option zero {message}"):
+        read_recording(bare(DOWN), zero=zero)

@@ -1,9 +1,12 @@
 """Prediction, the model file and the commands around them."""
 
+import io
 import json
 import subprocess
 import sys
 from dataclasses import replace
+from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -13,7 +16,8 @@ from safetensors import safe_open
 from safetensors.torch import save_file
 from synthetic import CHANNELS, frame, wearer, write
 
-from harhmm import InputError, Recognizer, __version__
+from harhmm import InputError, Recognizer, __version__, read_recording, read_recordings
+from harhmm.data import KnownLayout
 from harhmm.recognizer import _model_file
 
 STRANGER = wearer(9)
@@ -259,3 +263,110 @@ def test_a_channel_without_values_is_named(recognizer):
 def test_a_recording_refuses_what_it_cannot_hold(change):
     with pytest.raises(InputError, match=r"wearer1: .* must be"):
         replace(wearer(1), **change)
+
+
+def never_still(level):
+    """Eight seconds of a limb whose acceleration averages `level` g."""
+    table = frame(STRANGER, labelled=False)[:400]
+    wave = 1.5 * np.sin(2 * np.pi * 1.5 * table["time"])
+    return table.assign(acc_x=wave, acc_y=-wave, acc_z=level + wave)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_motion_never_has_a_stated_unit_refused(recognizer):
+    assert len(recognizer.predict(never_still(3.2), units="acc=g"))
+    with pytest.warns(UserWarning, match=r"shows 0\.\d+ g of gravity.*check the unit"):
+        recognizer.predict(never_still(0.1), units="acc=g")
+    with pytest.raises(InputError, match=r"shows 9\.\d+ g of gravity"):
+        recognizer.predict(never_still(9.8), units="acc=g")
+
+
+def as_counts(table):
+    return table.assign(**{name: (64 * table[name] + 127).round() for name in CHANNELS[:3]})
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_unsigned_counts_are_refused_until_their_zero_is_given(recognizer):
+    counts = as_counts(frame(STRANGER, labelled=False))
+    for options in ({}, {"units": "acc=1/64 g"}):
+        with pytest.raises(InputError, match="the option zero"):
+            recognizer.predict(counts, **options)
+    answers = recognizer.predict(counts, units="acc=1/64 g", zero="acc=127")
+    assert list(answers["activity"]) == list(recognizer.predict(STRANGER)["activity"])
+
+
+def trained_on(tables, path, **options):
+    recordings = read_recordings(list(tables), **options)
+    Recognizer.fit(recordings, "lda", features="basic").save(path)
+    return Recognizer.load(path)
+
+
+def streamed(recognizer, data):
+    stream = recognizer.stream()
+    return pd.concat([stream.push(data), stream.flush()], ignore_index=True)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_table_with_the_header_of_training_has_its_units(wearers, tmp_path):
+    model = trained_on(map(frame, wearers[:2]), tmp_path / "model")
+    calm = frame(STRANGER, labelled=False)[:400].assign(acc_x=0.0, acc_y=0.0, acc_z=1.0)
+    spin = calm.assign(gyro_z=15 * np.cos(3 * calm["time"]))
+    assert read_recording(spin).units[3] == "deg/s"
+    for table in (spin, never_still(3.2), never_still(6)):
+        stated = read_recording(table, units="g,rad/s")
+        pd.testing.assert_frame_equal(model.predict(table), model.predict(stated))
+        pd.testing.assert_frame_equal(streamed(model, table), streamed(model, stated))
+        assert next(model._read(table, {})).units == stated.units
+    with pytest.raises(InputError, match="acc_x is in an unknown unit"):
+        model.predict(never_still(3.2).rename(columns=str.upper))
+    other_logger = frame(STRANGER, labelled=False) * [1, *[9.80665] * 3, *[180 / np.pi] * 3]
+    with pytest.warns(UserWarning, match="rule out the g of the training files"):
+        assert next(model._read(other_logger, {})).units[::3] == ("m/s^2", "deg/s")
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_every_command_recalls_the_options_of_training(harhmm, wearers, tmp_path, monkeypatch):
+    names = {"acc_x": "A", "acc_y": "B", "acc_z": "C", "activity": "What"}
+
+    def logged(recording, labelled=True):
+        return as_counts(frame(recording, labelled)).drop(columns="time").rename(columns=names)
+
+    options = {"columns": {new: old for old, new in names.items()}, "rate_hz": 50}
+    options |= {"units": "acc=1/64 g", "zero": {"acc": 127}}
+    model = trained_on(map(logged, wearers[:2]), path := tmp_path / "model", **options)
+    stated = read_recording(logged(STRANGER), **options)
+    logged(STRANGER).to_csv(labelled := tmp_path / "a.csv", index=False)
+    logged(STRANGER, False).to_csv(bare := tmp_path / "b.csv", index=False)
+    with pytest.warns(UserWarning, match=r"b\.csv: read like the training files: .*zero acc=127"):
+        pd.testing.assert_frame_equal(model.predict(bare), expected := model.predict(stated))
+    pd.testing.assert_frame_equal(model.predict(bare, units="gyro=rad/s"), expected)
+    assert model.predict(bare, rate_hz=60)["end"].max() == pytest.approx(100, abs=0.1)
+    assert model.evaluate(labelled).metrics == model.evaluate(stated).metrics
+    pd.testing.assert_frame_equal(
+        streamed(model, pd.read_csv(bare)), live := streamed(model, stated)
+    )
+    assert harhmm("predict", path, bare, "--out", tmp_path / "out.csv")[0] == 0
+    assert harhmm("evaluate", path, labelled)[0] == 0
+    assert harhmm("adapt", path, labelled, "--zero", "acc=126", "--out", tmp_path / "mine")[0] == 0
+    (layout,) = Recognizer.load(tmp_path / "mine").features.known_layouts
+    assert dict(layout.options)["zero"] == ("acc=126",)
+    monkeypatch.setattr(sys, "stdin", SimpleNamespace(buffer=io.BytesIO(bare.read_bytes())))
+    lines = harhmm("stream", path)[1].splitlines()
+    assert [json.loads(line)["activity"] for line in lines] == list(live["activity"])
+    plain = frame(STRANGER, labelled=False)
+    pd.testing.assert_frame_equal(model.predict(plain), model.predict(STRANGER))
+    with pytest.raises(InputError, match=r"Read like the training files .*'oops'"):
+        model.predict(logged(STRANGER).astype({"A": object}).replace({"A": {127: "oops"}}))
+
+
+def test_a_model_file_holds_only_options_that_describe_a_table():
+    entry = {"header": [], "channels": {}, "inferred": {}, "options": {"labels": "other.csv"}}
+    with pytest.raises(InputError, match="labels"):
+        KnownLayout.from_json(entry)
+
+
+def test_inspect_draws_the_signal(harhmm, tmp_path):
+    path = write(wearer(1, runs=1), tmp_path / "a.csv")
+    assert harhmm("inspect", path, "--plot", tmp_path / "a.gif")[0] == 1
+    facts = json.loads(harhmm("inspect", path, "--json", "--plot", tmp_path / "a.png")[1])
+    assert Path(facts["plot"]).read_bytes()[1:4] == b"PNG"

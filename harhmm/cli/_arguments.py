@@ -10,7 +10,7 @@ from harhmm._settings import presets
 _EXAMPLES = """examples:
   harhmm train model=hmm_mmie out=runs/first        on the built-in smartwatch recordings
   harhmm train data=table data.path=my_folder       on your own labelled files
-  harhmm inspect walk.csv
+  harhmm inspect walk.csv --plot walk.png
   harhmm predict runs/first/model.safetensors walk.csv --out segments.csv --plot walk.png
   harhmm evaluate runs/first labelled_folder --out scores --rename jog=run
   harhmm compare runs/first runs/second
@@ -116,6 +116,9 @@ def parser() -> argparse.ArgumentParser:
 
     inspect = command("inspect", "show how sensor files are read", model=False, files=True)
     inspect.add_argument("--json", action="store_true", help="an object a line")
+    inspect.add_argument(
+        "--plot", metavar="IMAGE", help="draw the signal with its labels: .png, .svg or .pdf"
+    )
 
     predict = command(
         "predict", "write the activity segments of recordings", model=True, files=True

@@ -4,9 +4,10 @@ import json
 import sys
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import fields
 from datetime import timedelta
+from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -21,18 +22,21 @@ from harhmm._targets import imported
 from harhmm.cli._notes import report
 from harhmm.cli._stdin import arriving
 from harhmm.data import (
+    KnownLayout,
     Recording,
     SessionReader,
     datasets,
     describe,
     matching_subjects,
     natural_order,
-    read_recordings,
+    read_corpus,
     sessions,
     write_csv,
 )
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from harhmm.recognizer import Pipeline
 
 
@@ -63,7 +67,11 @@ def _refuse_overwriting(out: str, inputs: list[Any]) -> None:
 
 
 def _for_each(
-    arguments: Namespace, act: Callable[[Iterator[Recording]], None], show: bool, **how: bool
+    arguments: Namespace,
+    act: Callable[[Iterator[Recording]], None],
+    show: bool,
+    known: Sequence[KnownLayout] = (),
+    **how: bool,
 ) -> int:
     """Act on the pieces of each recording. A bad file is reported, and the others go on.
 
@@ -71,7 +79,7 @@ def _for_each(
     """
     options = ReadOptions(**_options(arguments))
     found, failures, done = sessions(arguments.files), 0, 0
-    reader = SessionReader(found, options, **how)
+    reader = SessionReader(found, options, known=known, **how)
     with progress("files", len(found), show and len(found) > 1) as advance:
         for session in found:
             try:
@@ -102,14 +110,40 @@ def _show(facts: dict[str, Any]) -> None:
             "activities": ", ".join(facts["activities"]) or "none",
         },
     )
+    if "plot" in facts:
+        print(f"Written: {facts['plot']}")
+
+
+def _check_image(path: str | None) -> None:
+    if path:
+        require_choice("kind of image", Path(path).suffix.lower(), (".png", ".svg", ".pdf"))
+
+
+def _save_figure(figure: "Figure", path: Path, number: int) -> Path:
+    """Write the figure of the recording with this number, from 1, and return its file."""
+    numbered = path if number == 1 else path.with_stem(f"{path.stem}_{number}")
+    with replacing(numbered) as draft:
+        figure.savefig(draft, dpi=150, format=path.suffix[1:].lower())
+    return numbered
 
 
 def inspect(arguments: Namespace) -> None:
+    _check_image(arguments.plot)
+    if arguments.plot:
+        _refuse_overwriting(arguments.plot, arguments.files)
+    numbers = count(1)
+
     def show(pieces: Iterator[Recording]) -> None:
-        facts = describe(pieces)
+        kept = list(pieces) if arguments.plot else []
+        facts = describe(kept or pieces)
+        if kept:
+            from harhmm.evaluation import plots
+
+            image = _save_figure(plots.signal(kept[0]), Path(arguments.plot), next(numbers))
+            facts["plot"] = str(image)
         print(json.dumps(facts)) if arguments.json else _show(facts)
 
-    if _for_each(arguments, show, show=False, whole=False):
+    if _for_each(arguments, show, show=False, whole=bool(arguments.plot)):
         sys.exit(1)
 
 
@@ -124,10 +158,7 @@ def predict(arguments: Namespace) -> None:
         raise InputError(
             f"{arguments.summary}: --summary names a CSV file; its picture goes beside it"
         )
-    if arguments.plot:
-        require_choice(
-            "kind of image", Path(arguments.plot).suffix.lower(), (".png", ".svg", ".pdf")
-        )
+    _check_image(arguments.plot)
     pipeline = _load(arguments)
     results, totals, drawn = [], Counter[str](), bool(arguments.plot)
     unworn = arguments.unworn or bool(arguments.summary)
@@ -137,10 +168,13 @@ def predict(arguments: Namespace) -> None:
         results.append(pipeline.decode_pieces(kept or pieces, arguments.unknown, unworn))
         totals.update(seconds_by_activity(pipeline.extractor, pipeline.activities, *results[-1]))
         if kept:
-            segments = pipeline.timeline(results[-1:], by_window=False)
-            _draw(segments, kept[0], Path(arguments.plot), len(results))
+            from harhmm.evaluation import plots
 
-    failures = _for_each(arguments, decode, show=True, whole=drawn, labelled=drawn)
+            segments = pipeline.timeline(results[-1:], by_window=False)
+            _save_figure(plots.timeline(segments, kept[0]), Path(arguments.plot), len(results))
+
+    known = pipeline.extractor.known_layouts
+    failures = _for_each(arguments, decode, show=True, known=known, whole=drawn, labelled=drawn)
     if results:
         write_csv(
             pipeline.timeline(results, arguments.windows, named=bool(failures)), arguments.out
@@ -170,14 +204,9 @@ def _summarise(days: pd.DataFrame, activities: tuple[str, ...], path: Path) -> N
     print(f"Written: {path} and {image}")
 
 
-def _draw(segments: pd.DataFrame, recording: Any, path: Path, number: int) -> None:
-    from harhmm.evaluation import plots
-
-    with replacing(path if number == 1 else path.with_stem(f"{path.stem}_{number}")) as draft:
-        plots.timeline(segments, recording).savefig(draft, dpi=150, format=path.suffix[1:].lower())
-
-
-def _labelled(arguments: Namespace) -> tuple[Iterable[Recording], dict[str, Any]]:
+def _labelled(
+    arguments: Namespace, known: Sequence[KnownLayout]
+) -> tuple[Iterable[Recording], dict[str, Any]]:
     """Read the files or the public data set to score, and describe them as a `data` section."""
     files, name = arguments.files, arguments.dataset
     if files[0] in set(presets("data")) - {"table"} and not Path(files[0]).exists():
@@ -185,7 +214,7 @@ def _labelled(arguments: Namespace) -> tuple[Iterable[Recording], dict[str, Any]
     paths = [str(Path(file).resolve()) for file in files]
     source = {"data._target_": name or "table", "data.path": " ".join(paths)}
     if name is None:
-        return read_recordings(files, **_options(arguments)), source
+        return read_corpus(files, ReadOptions(**_options(arguments)), known), source
     if files[1:] or ReadOptions(**_options(arguments)) != ReadOptions():
         raise InputError(f"the data set {name} takes one path, and no options for reading")
     return getattr(datasets, name)(*files), source
@@ -200,14 +229,15 @@ def evaluate(arguments: Namespace) -> None:
         raise InputError(f"--rename takes OLD=NEW, not {wrong[0]!r}")
     if (out := arguments.out and Path(arguments.out)) and RunFolder(out).holds_training:
         raise InputError(f"{out}: is the folder of a training; write to another")
-    recognizer, (recordings, source) = Recognizer(_load(arguments)), _labelled(arguments)
+    pipeline = _load(arguments)
+    recordings, source = _labelled(arguments, pipeline.extractor.known_layouts)
     if arguments.subjects:
         recordings = list(recordings)
         everyone = natural_order(recording.subject for recording in recordings)
         wanted = matching_subjects(arguments.subjects.split(","), everyone, "--subjects")
         recordings = [recording for recording in recordings if recording.subject in wanted]
     rename = {old.strip(): new.strip() for old, _, new in pairs}
-    evaluation = recognizer.evaluate(recordings, rename=rename)
+    evaluation = Recognizer(pipeline).evaluate(recordings, rename=rename)
     print_table(title := f"{arguments.model} on {', '.join(arguments.files)}", evaluation.summary())
     if out:
         choices = {"model": arguments.model, "rename": ",".join(arguments.rename), **source}
@@ -250,7 +280,8 @@ def stream(arguments: Namespace) -> None:
     state = arguments.state
     options = ReadOptions(**_options(arguments))
     resume = state if state and Path(state).exists() else None
-    live = Recognizer(_load(arguments)).stream(
+    pipeline = _load(arguments)
+    live = Recognizer(pipeline).stream(
         arguments.delay,
         rate_hz=options.rate_hz,
         adapt=arguments.adapt,
@@ -270,7 +301,7 @@ def stream(arguments: Namespace) -> None:
             emit(live.flush())
 
     try:
-        for rows in live_rows(arriving(), options):
+        for rows in live_rows(arriving(), options, pipeline.extractor.known_layouts):
             emit(live.push(rows))
     except InputError:
         finish()  # what came before the fault is not lost

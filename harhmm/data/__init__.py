@@ -3,6 +3,7 @@
 from ._bouts import Bouts as Bouts
 from ._clock import Clock as Clock
 from ._gravity import Gravity as Gravity
+from ._known_layout import KnownLayout as KnownLayout
 from ._reader.live import FrameReader as FrameReader
 from ._reader.live import LiveRows as LiveRows
 from ._reader.live import live_rows as live_rows
@@ -11,6 +12,7 @@ from ._reader.order import MIN_CLOCK_JUMP_S as MIN_CLOCK_JUMP_S
 from ._reader.parser import blank_idle_rows as blank_idle_rows
 from ._reading import describe as describe
 from ._reading import read_all as read_all
+from ._reading import read_corpus as read_corpus
 from ._reading import read_recording as read_recording
 from ._reading import read_recordings as read_recordings
 from ._recording import UNLABELLED as UNLABELLED

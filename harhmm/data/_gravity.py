@@ -11,7 +11,11 @@ from harhmm.data._units import factor
 _UNITS = ("g", "m/s^2", "mg")  # at least nine times apart, so a magnitude fits at most one
 _ONE_G_RANGE = (0.55, 1.45)  # what gravity reads under vigorous motion and poor calibration
 _ABSENT_BELOW_G = 0.35
-_IMPOSSIBLE_ABOVE_G = 3.0  # nobody sustains this for seconds
+_MAX_STILL_G = 3.0  # beyond any error of calibration
+_MAX_MOVING_G = 7.0  # a sprinter's foot averages 3 to 4 g
+_STILL_BELOW = 0.04  # the deviation within a second, as a fraction of the mean's norm
+_MIN_STILL_SECONDS = 2
+_MIN_OFFSET = 0.1  # of the lowest axis, as a fraction of the highest
 _MIN_CONSTANT_FRACTION = 0.4  # of the signal's norm
 _WINDOW_S = 4.0  # body acceleration averages out over this time, and gravity does not
 _MIN_COSINE = 0.9  # for two vectors to count as parallel
@@ -38,16 +42,29 @@ def _window_means(values: Array, rate_hz: float) -> tuple[Array, Array]:
     return sums / counts[used, None], norms.sum(1)[used] / counts[used]
 
 
+def _still_sizes(seconds: Array) -> Array:
+    """Return the norm of the mean in each still one of the windows [window, sample, axis]."""
+    sizes = np.linalg.norm(seconds.mean(1), axis=1)
+    deviations = np.sqrt(seconds.var(1).sum(1))
+    # A value that is repeated exactly may fill a dropout, or be the end of the sensor's range.
+    still: Array = sizes[(deviations < _STILL_BELOW * sizes) & (deviations > 1e-6 * sizes)]
+    return still
+
+
 class Gravity(NamedTuple):
-    """The constant part of an acceleration, in the steadiest quarter of a recording.
+    """The constant part of an acceleration: where the wearer is still, or else most nearly so.
 
     Attributes:
         size: its norm, in the unit of the values; NaN if there are none.
         fraction: its norm divided by the mean norm of the signal, from 0 to 1.
+        still: whether the wearer was still. In motion, a limb's swing adds to the constant part.
+        unsigned: whether every axis stays above zero, like raw counts around an offset.
     """
 
     size: float
     fraction: float
+    still: bool = False
+    unsigned: bool = False
 
     @classmethod
     def of(cls, values: Array, rate_hz: float) -> "Gravity":
@@ -55,10 +72,16 @@ class Gravity(NamedTuple):
         means, mean_norms = _window_means(values, rate_hz)
         if not len(means):
             return cls(math.nan, math.nan)
+        seconds = sample_windows(values, rate_hz)
+        levels = means.mean(0)
+        unsigned = bool(levels.min() > _MIN_OFFSET * levels.max() and not (seconds < 0).any())
         norms = np.linalg.norm(means, axis=1)
         fractions = norms / mean_norms
         steadiest = fractions >= np.quantile(fractions, 0.75)
-        return cls(float(np.median(norms[steadiest])), float(np.median(fractions[steadiest])))
+        size, fraction = float(np.median(norms[steadiest])), float(np.median(fractions[steadiest]))
+        if len(sizes := _still_sizes(seconds)) >= _MIN_STILL_SECONDS:
+            return cls(float(np.median(sizes)), 1.0, True, unsigned)
+        return cls(size, fraction, False, unsigned)
 
     @property
     def is_steady(self) -> bool:
@@ -82,9 +105,29 @@ class Gravity(NamedTuple):
         """Whether values in `unit` clearly lack gravity."""
         return self.in_g(unit) < _ABSENT_BELOW_G
 
-    def is_impossible(self, unit: str) -> bool:
-        """Whether the values are too large to be in `unit`."""
-        return self.in_g(unit) > _IMPOSSIBLE_ABOVE_G
+    def is_too_small(self, unit: str) -> bool:
+        """Whether no motion explains the lack of gravity. A tumbling sensor's norm stays 1 g."""
+        return self.is_absent(unit) and self.in_g(unit) <= _ONE_G_RANGE[0] * self.fraction
+
+    def is_too_large(self, unit: str) -> bool:
+        """Whether no motion explains values of this size in `unit`."""
+        return self.in_g(unit) > (_MAX_STILL_G if self.still or self.unsigned else _MAX_MOVING_G)
+
+    def rules_out(self, unit: str) -> bool:
+        """Whether the values cannot be in `unit`, or show gravity only in another."""
+        return self.is_too_large(unit) or (self.is_absent(unit) and bool(self.unit))
+
+    def is_doubtful(self, unit: str) -> bool:
+        """Whether values in `unit` are unlikely to come from a worn sensor, though they may."""
+        if self.still or self.unsigned:
+            return not _is_one_g(self.in_g(unit))
+        return self.is_absent(unit) or bool(self.unit and not self.is_present(unit))
+
+    @property
+    def may_be_a_swing(self) -> bool:
+        """Whether the size may be that of a swinging limb, in one of the usual units."""
+        above = any(_ONE_G_RANGE[1] <= self.in_g(unit) <= _MAX_MOVING_G for unit in _UNITS)
+        return above and not (self.still or self.unsigned)
 
 
 def _is_one_g(size: float) -> bool:

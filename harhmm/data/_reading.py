@@ -4,7 +4,7 @@ import io
 import os
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -13,9 +13,9 @@ import numpy as np
 
 from harhmm._errors import InputError, UnreadableFilesError, counted
 from harhmm._options import ReadOptions
-from harhmm.data._reader import files, tables
+from harhmm.data._known_layout import KnownLayout
 from harhmm.data._recording import Recording, longest_step
-from harhmm.data._session_reader import SessionReader
+from harhmm.data._session_reader import InMemory, SessionReader
 from harhmm.data._sessions import Session, sessions
 from harhmm.data._windows import natural_order
 
@@ -28,38 +28,56 @@ def _are_paths(data: Any) -> bool:
 
 
 def read_all(
-    data: Any, options: ReadOptions, whole: bool = True, labelled: bool = True
+    data: Any,
+    options: ReadOptions,
+    whole: bool = True,
+    labelled: bool = True,
+    known: Sequence[KnownLayout] = (),
 ) -> Iterator[Iterator[Recording]]:
     """Yield an iterator over the pieces of each recording in `data`, of any supported kind.
 
     Unless `whole`, a long recording has several pieces. Unless `labelled`, label files are ignored.
+    `known` are the layouts of a model's training files.
     """
+    how = options, whole, labelled, known
     if isinstance(data, Recording):
         yield iter([data])
-    elif isinstance(data, str | os.PathLike):
-        yield from read_all([data], options, whole, labelled)
+    elif isinstance(data, str | os.PathLike) or hasattr(data, "shape"):
+        yield from read_all([data], *how)
     elif _are_paths(data):
-        reader = SessionReader(found := sessions(data), options, whole, labelled)
+        reader = SessionReader(found := sessions(data), *how)
         for session in found:
             yield from reader.read(session)
-    elif hasattr(data, "shape"):
-        session = Session(type(data).__name__, [])
-        with tables.prefix_messages(session.name):
-            files.warn_unused_options("memory", options)
-            drafts = list(tables.recordings(tables.memory_table(data), session.name, options))
-        yield from SessionReader([], options, whole, labelled).finish(drafts, session)
     elif isinstance(data, Iterable) and not isinstance(data, bytes | Mapping | io.IOBase):
+        listed = data if isinstance(data, Collection) else ()  # a generator is read as it comes
+        tables = [InMemory(item) for item in listed if hasattr(item, "shape")]
+        reader = SessionReader(tables, *how)
         for item in data:
-            yield from read_all(item, options, whole, labelled)
+            is_peer = tables and hasattr(item, "shape")
+            yield from reader.read(InMemory(item)) if is_peer else read_all(item, *how)
     else:
         raise InputError(
             f"expected a path, a DataFrame, an array or a Recording, not {type(data).__name__}"
         )
 
 
-def _read_corpus(paths: Any, options: ReadOptions) -> Iterator[Recording]:
+def read_corpus(
+    data: Any, options: ReadOptions, known: Sequence[KnownLayout] = ()
+) -> Iterator[Recording]:
+    """Read whole recordings like `read_recordings`, and those of `known` layouts in that way."""
+    if data is None:
+        raise InputError("there is nothing to read; data=table needs data.path=FOLDER")
+    paths = [data] if isinstance(data, str | os.PathLike) else data
+    if _are_paths(paths):
+        return _read_files(paths, options, known)
+    return chain.from_iterable(read_all(data, options, known=known))
+
+
+def _read_files(
+    paths: Any, options: ReadOptions, known: Sequence[KnownLayout]
+) -> Iterator[Recording]:
     """Try every file, so that one error can name all that fail."""
-    reader = SessionReader(all_sessions := sessions(paths), options)
+    reader = SessionReader(all_sessions := sessions(paths), options, known=known)
     failures, causes, count = list[InputError](), Counter[str](), 0
     for session in all_sessions:
         with warnings.catch_warnings(record=True) as caught:
@@ -98,13 +116,7 @@ def read_recordings(path: Any, **options: Any) -> Iterator[Recording]:
     Returns:
         The recordings, one at a time.
     """
-    if path is None:
-        raise InputError("there is nothing to read; data=table needs data.path=FOLDER")
-    settings = ReadOptions.of(options)
-    paths = [path] if isinstance(path, str | os.PathLike) else path
-    if _are_paths(paths):
-        return _read_corpus(paths, settings)
-    return chain.from_iterable(read_all(path, settings))
+    return read_corpus(path, ReadOptions.of(options))
 
 
 def read_recording(source: Any, **options: Any) -> Recording:
@@ -116,7 +128,8 @@ def read_recording(source: Any, **options: Any) -> Recording:
             array [sample, column].
         options: for what the reader cannot find out: `encoding`, `separator`, `decimal`,
             `skip_rows`, `columns`, `sensor_codes`, `time_unit`, `date_order`, `rate_hz`, `units`,
-            `subject`, `subject_pattern`, `labels`, `label_tier`.
+            `zero`, `time_zone`, `idle_sleep`, `subject`, `subject_pattern`, `labels`, `label_tier`,
+            `label_columns`, `label_time_unit`, `label_from`.
 
     Returns:
         The recording. If the source holds none, or several, that is an `InputError`.

@@ -8,6 +8,7 @@ import numpy as np
 from harhmm._errors import InputError
 from harhmm._types import Array
 from harhmm.data._clock import Clock
+from harhmm.data._known_layout import KnownLayout
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -43,6 +44,7 @@ class Recording:
         clock: converts `times` back into the file's notation.
         window_s: if set, each row already holds the features of a window this long.
         subject_from: where the reader found the subject, such as "the file's name".
+        read_as: its file's header, with the options and inferred units that a model remembers.
 
     Examples:
         >>> samples, times = np.zeros((100, 1)), np.arange(100) / 50
@@ -62,6 +64,7 @@ class Recording:
     clock: Clock = field(default_factory=Clock)
     window_s: float | None = None
     subject_from: str = ""
+    read_as: KnownLayout | None = None
 
     def __post_init__(self) -> None:
         arrays = (self.samples, self.times, *([] if self.labels is None else [self.labels]))

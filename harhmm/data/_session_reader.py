@@ -2,20 +2,23 @@
 
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from itertools import groupby
+from itertools import chain, groupby, islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from harhmm._errors import InputError, NoSensorsError, TooFewRowsError
 from harhmm._options import ReadOptions
+from harhmm._types import Array
 from harhmm.data import _subjects
+from harhmm.data._known_layout import KnownLayout
 from harhmm.data._labelling import Labeller
-from harhmm.data._reader import evidence, files, tables, unit_inference
+from harhmm.data._reader import evidence, files, recall, tables, unit_inference
 from harhmm.data._reader.draft import Draft
 from harhmm.data._reader.idle import IdleRows
 from harhmm.data._reader.merge import merge
@@ -31,47 +34,76 @@ def _warn_skipped(error: InputError) -> None:
     warnings.warn(f"{error}; passed over", stacklevel=1)
 
 
+class InMemory(NamedTuple):
+    """A DataFrame or an array, which is read like a session."""
+
+    table: Any
+
+    @property
+    def session(self) -> Session:
+        """Its name, and no files."""
+        return Session(type(self.table).__name__, [])
+
+
+Source = Session | InMemory
+
+
 class SessionReader:
     """Turns sessions into recordings.
 
     Args:
-        sessions: all that were passed together. Those with one layout are assumed to share units.
+        sources: all that were passed together. Those with one layout are assumed to share units.
         whole: if False, a long recording comes in pieces.
         labelled: whether to read files of labels.
+        known: the layouts of a model's training files. A source with one is read alike.
     """
 
     def __init__(
         self,
-        sessions: list[Session],
+        sources: Sequence[Source],
         options: ReadOptions,
         whole: bool = True,
         labelled: bool = True,
+        known: Sequence[KnownLayout] = (),
     ) -> None:
-        self._options, self._whole, self._labelled = options, whole, labelled
+        self._options, self._whole, self._labelled, self._known = options, whole, labelled, known
         parse_zone(options.time_zone)  # an unknown one is refused before any file is read
         # A random sample covers the whole corpus, and not just its first subject.
-        order = np.random.default_rng(0).permutation(len(sessions))[:_MAX_SURVEYED]
-        self._unsurveyed = [sessions[number] for number in order] if len(sessions) > 1 else []
+        order = np.random.default_rng(0).permutation(len(sources))[:_MAX_SURVEYED]
+        self._unsurveyed, self._is_alone = [sources[n] for n in order], len(sources) == 1
         self._estimates: dict[Any, list[unit_inference.UnitEstimate]] = defaultdict(list)
 
-    def read(self, session: Session) -> Iterator[Iterator[Recording]]:
-        """Yield, for each subject in the session, the pieces of the recording."""
+    def read(self, source: Source) -> Iterator[Iterator[Recording]]:
+        """Yield, for each subject in the source, the pieces of the recording."""
+        session = source.session if isinstance(source, InMemory) else source
         try:
-            yield from self.finish(self._drafts(session, self._whole), session)
+            yield from self._recordings(*self._open(source, self._whole), session)
         except InputError as error:
             if not (session.optional and self._is_sidecar(session.files[0], error)):
                 raise
             _warn_skipped(error)
 
-    def finish(self, drafts: Iterable[Draft], session: Session) -> Iterator[Iterator[Recording]]:
-        """Turn a session's drafts into recordings, and yield each subject's pieces."""
-        wanted, empty = self._options.subject, True
+    def _open(self, source: Source, whole: bool) -> tuple[Iterator[Draft], ReadOptions]:
+        """Begin to parse a source. Return its drafts, and the options that apply to it."""
+
+        def parse(options: ReadOptions) -> tuple[Iterator[Draft], recall.Heading]:
+            drafts = _drafts(source, options, whole)
+            first = next(drafts)
+            return chain(iter([first]), drafts), first.heading
+
+        name = (source.session if isinstance(source, InMemory) else source).name
+        return recall.opened(parse, self._options, self._known, f"{name}: ")
+
+    def _recordings(
+        self, drafts: Iterable[Draft], options: ReadOptions, session: Session
+    ) -> Iterator[Iterator[Recording]]:
+        wanted, empty = options.subject, True
         builders: dict[tuple[str, str], _RecordingBuilder] = {}
         for key, pieces in groupby(drafts, lambda draft: (draft.subject, draft.name)):
             if wanted is None or key[0].casefold() in ("", str(wanted).casefold()):
                 empty = False
                 builder = builders.setdefault(
-                    key, _RecordingBuilder(session, self._options, self._labelled)
+                    key, _RecordingBuilder(session, options, self._labelled, self._known)
                 )
                 yield builder.pieces(pieces, self._peer_unit)
         if empty:
@@ -83,54 +115,73 @@ class SessionReader:
             return isinstance(error, TooFewRowsError) or not names_a_sensor(file)
         return not may_hold_samples(file)
 
-    def _drafts(self, session: Session, whole: bool) -> Iterator[Draft]:
-        """Parse the session's files, and merge those of different sensors."""
-
-        def drafts(file: Path, whole: bool) -> Iterator[Draft]:
-            return tables.with_prefixed_messages(
-                file, files.recordings(file, self._options, whole, session.optional)
-            )
-
-        if len(session.files) == 1:
-            yield from drafts(session.files[0], whole)
-            return
-        by_subject = defaultdict(list)
-        for file in session.files:
-            try:
-                for part in drafts(file, True):
-                    by_subject[part.subject].append(part)
-            except NoSensorsError as error:  # loggers write a file even for a sensor that was off
-                _warn_skipped(error)
-        if not by_subject:
-            raise InputError(f"{session.name}: none of its files has samples")
-        yield from tables.with_prefixed_messages(session.name, map(merge, by_subject.values()))
-
     def _peer_unit(self, draft: Draft, stem: str) -> str:
-        """Return the sensor's unit if the sessions with this layout agree on it, else ""."""
+        """Return the sensor's unit if the recordings with this layout agree on it, else ""."""
+        if self._is_alone and not draft.subject:  # otherwise the table may hold other subjects
+            return ""
         estimates = self._estimates[draft.layout, draft.channels, draft.units, stem]
         while self._unsurveyed and len(estimates) < _ENOUGH_ESTIMATES:
-            self._survey(self._unsurveyed.pop())
+            with warnings.catch_warnings(action="ignore"), suppress(InputError):
+                self._survey(self._unsurveyed.pop())  # its faults are reported when it is read
         return evidence.consensus(estimates)
 
-    def _survey(self, session: Session) -> None:
-        """Estimate units from the session's first piece, and keep the certain estimates."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # they are reported when the session itself is read
-            try:
-                draft = next(self._drafts(session, whole=False))
-                stated = evidence.stated_units(draft.channels, draft.units, self._options.units)
-            except InputError:
-                return
-        for stem, estimate in unit_inference.from_values(draft, *stated).items():
-            if estimate.certain:
-                self._estimates[draft.layout, draft.channels, draft.units, stem].append(estimate)
+    def _survey(self, source: Source) -> None:
+        """Keep the certain estimates of units from the first piece of a source's first subjects."""
+        drafts, options = self._open(source, whole=False)
+        subjects = set[str]()
+        for draft in islice(drafts, _ENOUGH_ESTIMATES):
+            if draft.subject in subjects:
+                break
+            subjects.add(draft.subject)
+            zeros = unit_inference.zeros_from_option(draft.channels, options.zero)
+            centred = replace(draft, samples=evidence.without_zeros(draft.samples, zeros))
+            stated = evidence.stated_units(draft.channels, draft.units, options.units)
+            for stem, estimate in unit_inference.from_values(centred, *stated).items():
+                if estimate.certain:
+                    self._estimates[draft.layout, draft.channels, draft.units, stem] += [estimate]
+            if not draft.subject:
+                break
+
+
+def _drafts(source: Source, options: ReadOptions, whole: bool) -> Iterator[Draft]:
+    """Parse a table, or a session's files, and merge those of different sensors."""
+
+    def drafts(file: Path, whole: bool) -> Iterator[Draft]:
+        return tables.with_prefixed_messages(
+            file, files.recordings(file, options, whole, session.optional)
+        )
+
+    if isinstance(source, InMemory):
+        with tables.prefix_messages(name := source.session.name):
+            files.warn_unused_options("memory", options)
+            parsed = list(tables.recordings(tables.memory_table(source.table), name, options))
+        yield from parsed
+        return
+    session = source
+    if len(session.files) == 1:
+        yield from drafts(session.files[0], whole)
+        return
+    by_subject = defaultdict(list)
+    for file in session.files:
+        try:
+            for part in drafts(file, True):
+                by_subject[part.subject].append(part)
+        except NoSensorsError as error:  # loggers write a file even for a sensor that was off
+            _warn_skipped(error)
+    if not by_subject:
+        raise InputError(f"{session.name}: none of its files has samples")
+    yield from tables.with_prefixed_messages(session.name, map(merge, by_subject.values()))
 
 
 class _RecordingBuilder:
     """Gives one recording its units, subject and labels. Its first piece decides for the rest."""
 
-    def __init__(self, session: Session, options: ReadOptions, labelled: bool) -> None:
-        self._session, self._options = session, options
+    def __init__(
+        self, session: Session, options: ReadOptions, labelled: bool, known: Sequence[KnownLayout]
+    ) -> None:
+        self._session, self._options, self._known = session, options, known
+        self._zeros: Array | None = None
+        self._read_as: KnownLayout | None = None
         self._labeller = Labeller(session, options, labelled)
         self._units: evidence.Units | None = None
         self._idle_rows = IdleRows(options.idle_sleep)
@@ -166,11 +217,22 @@ class _RecordingBuilder:
 
     def _to_recording(self, draft: Draft, name: str, peer_unit: evidence.PeerUnit) -> Recording:
         self._idle_rows.replace(draft.channels, draft.samples)
-        self._units = self._units or evidence.infer_units(draft, self._options.units, peer_unit)
+        options = self._options
+        if self._zeros is None:
+            self._zeros = unit_inference.zeros_from_option(draft.channels, options.zero)
+        draft = replace(draft, samples=evidence.without_zeros(draft.samples, self._zeros))
+        if self._units is None:
+            recalled = draft.heading.recalled_units(self._known, options)
+            self._units, inferred = evidence.infer_units(
+                draft, options.units, peer_unit, recalled=recalled
+            )
+            self._read_as = draft.heading.layout(options, inferred)
         subject, origin = self._subject(draft)
         recording = evidence.in_units(draft.to_recording(), self._units)
         recording = self._localizer.applied(recording)
-        return replace(recording, name=name, subject=subject, subject_from=origin)
+        return replace(
+            recording, name=name, subject=subject, subject_from=origin, read_as=self._read_as
+        )
 
 
 def _with_next(items: Iterator[Draft]) -> Iterator[tuple[Draft, Draft | None]]:

@@ -28,7 +28,8 @@ def training_corpus(
 
     Args:
         recordings: the same in every process.
-        extractor: if it is unfitted, it is fitted in place to the first recording.
+        extractor: if it is unfitted, it is fitted in place to the first recording. It remembers
+            how all of them were read.
         cached: whether the features stay on disk.
         skip_unreadable: whether recordings that cannot be read, or do not match the extractor,
             get a warning each. Otherwise one error names them all.
@@ -69,6 +70,7 @@ def training_corpus(
             except InputError as error:
                 failures.append(error)
                 continue
+            extractor._remember([recording.read_as])
             values = recording.samples.size + sum(r.samples.size for r, _ in pending.values())
             if len(pending) >= size and values > size * _BATCH_VALUES:
                 compute_batch()

@@ -1,5 +1,6 @@
 """From a recording to the features of its windows."""
 
+import copy
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -18,6 +19,7 @@ from harhmm._types import Array
 from harhmm._vectors.simd import LANES
 from harhmm.data import (
     Bouts,
+    KnownLayout,
     Recording,
     Windows,
     activity_key,
@@ -59,6 +61,7 @@ class FeatureExtractor:
         margin: samples of context on either side of a window, which the features see too. At a
             gap or an end, the signal is reflected to fill them.
         with_gravity: the accelerometers whose signal included gravity.
+        known_layouts: the headers of the training files, and how those were read.
 
     Examples:
         >>> import harhmm
@@ -68,6 +71,8 @@ class FeatureExtractor:
         >>> x.shape[::2], len(extractor.activities)
         (torch.Size([2, 32]), 7)
     """
+
+    known_layouts: tuple[KnownLayout, ...] = ()
 
     def __init__(self, preset: str | Mapping[str, Any] = "auto", **changes: Any) -> None:
         if not isinstance(preset, str):
@@ -113,6 +118,8 @@ class FeatureExtractor:
             raise InputError("there is no recording")
         names = {activity_key(a): a for recording in recordings[::-1] for a in recording.activities}
         self.activities = tuple(names[key] for key in natural_order(names))
+        self.known_layouts = ()
+        self._remember(recording.read_as for recording in recordings)
         first = recordings[0]
         if first.window_s is not None:
             size = first.window_s * first.rate_hz
@@ -230,6 +237,18 @@ class FeatureExtractor:
         """All that determines the features: the `input` entry of a model file."""
         return {name: getattr(self, name) for name in _LAYOUT}
 
+    def _remember(self, layouts: Iterable[KnownLayout | None]) -> None:
+        """Add to `known_layouts`, which take no part in the features."""
+        self.known_layouts = tuple(dict.fromkeys([*self.known_layouts, *filter(None, layouts)]))
+
+    def _preferring(self, layouts: Iterable[KnownLayout | None]) -> Self:
+        """A copy that knows these layouts, in place of any that it had for the same tables."""
+        new, extractor = list(filter(None, layouts)), copy.copy(self)
+        tables = {(layout.header, layout.channels) for layout in new}
+        kept = (old for old in self.known_layouts if (old.header, old.channels) not in tables)
+        extractor.known_layouts = tuple(dict.fromkeys([*kept, *new]))
+        return extractor
+
     def _for_bouts(self, bouts: Iterable[Bouts], rate_hz: float) -> Self:
         """This extractor if it is fitted; otherwise a new one whose windows suit these bouts."""
         if self.is_fitted:
@@ -345,10 +364,12 @@ class FeatureExtractor:
             return windows
         copies = []
         for augmented, warp in augmentations(recording, self.settings):
-            if len(copy := self._windows(augmented, cached=cached, match=match)):
-                times = (copy.starts + self.window_s / 2) / warp - (self.window_s + self.hop_s) / 2
+            if len(version := self._windows(augmented, cached=cached, match=match)):
+                times = (version.starts + self.window_s / 2) / warp - (
+                    self.window_s + self.hop_s
+                ) / 2
                 origins = np.searchsorted(windows.starts, times).clip(0, len(windows) - 1)
-                copies.append(replace(copy, origins=origins))
+                copies.append(replace(version, origins=origins))
         return replace(windows, copies=tuple(copies))
 
 

@@ -13,6 +13,7 @@ from harhmm._types import Array
 from harhmm.data import Gravity, Recording, factor, sensor_of, triads
 
 _MAX_UPSAMPLING = 10
+_ZERO_ADVICE = ". No value is negative, so give the count that stands for 0 with the option zero"
 
 
 class Expected(Protocol):
@@ -63,10 +64,13 @@ def match(model: Expected, recording: Recording) -> Match:
         if factors[-1] is None:
             unit = recording.units[column] or "an unknown unit"
             unmarked = not recording.units[column] and channel[:-2] in model.with_gravity
-            hint = " (its values show no gravity; was that removed?)" * unmarked
+            unsigned = bool(sensor_of(channel)) and _is_unsigned(recording, column)
+            hint = " (its values show no gravity; was that removed?)" * (unmarked and not unsigned)
             raise InputError(
                 f"{name}: {channel} is in {unit}{hint}, and the model needs "
                 f"{wanted or 'it without a unit'}; say which with the option units"
+                + _ZERO_ADVICE
+                * unsigned
             )
     _check_gravity(model, recording, columns)
     rates = f"{name}: its {recording.rate_hz:.4g} Hz is far below the model's {model.rate_hz:g} Hz"
@@ -77,23 +81,35 @@ def match(model: Expected, recording: Recording) -> Match:
     return Match(columns, np.array(factors, np.float32))
 
 
+def _is_unsigned(recording: Recording, column: int) -> bool:
+    """Whether the column's sensor has values, and no negative one."""
+    axes = triads(recording.channels).get(recording.channels[column][:-2], [column])
+    return bool(np.fmin.reduce(recording.samples[:, axes], None, initial=np.nan) >= 0)
+
+
 def _check_gravity(model: Expected, recording: Recording, columns: list[int]) -> None:
+    """Refuse gravity of a size that no motion explains, and warn of an unlikely one."""
     model_sensors = {
         recording.channels[column][:-2]: channel[:-2]
         for column, channel in zip(columns, model.channels, strict=True)
     }
     for stem, (gravity, unit) in measure_gravity(recording).items():
-        shows = f"{recording.name}: {stem} shows {gravity.in_g(unit):.2f} g of gravity"
-        needed = model_sensors.get(stem) in model.with_gravity
-        if needed and gravity.is_absent(unit):
+        if stem not in model_sensors:
+            continue
+        size, needed = gravity.in_g(unit), model_sensors[stem] in model.with_gravity
+        shows = f"{recording.name}: {stem} shows {size:.2f} g of gravity"
+        if needed and gravity.is_too_small(unit):
             raise InputError(
                 f"{shows}, which the model needs: either gravity was removed, or the unit is wrong"
             )
-        if stem in model_sensors and (
-            gravity.is_impossible(unit) or (gravity.is_present(unit) and not needed)
-        ):
-            expected = "1 g" if needed else "none"
-            raise InputError(f"{shows}, and the model was trained on {expected}; check the unit")
+        mismatch = (
+            f"{shows}, and the model was trained on {'1 g' if needed else 'none'}; check the unit"
+            + _ZERO_ADVICE * (gravity.unsigned and size > 1 and needed)
+        )
+        if gravity.is_too_large(unit) or (gravity.is_present(unit) and not needed):
+            raise InputError(mismatch)
+        if needed and gravity.is_doubtful(unit):
+            warnings.warn(mismatch, stacklevel=4)
 
 
 def measure_gravity(recording: Recording) -> dict[str, tuple[Gravity, str]]:

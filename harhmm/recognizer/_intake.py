@@ -30,9 +30,10 @@ class Intake:
         self.rate_hz, self.clock = rate_hz, Clock()
         self.factors: list[float] | None = None
         self._stated_units = [""] * len(extractor.channels)
+        self._recalled: dict[str, str] = {}
         self._count, self._previous, self._latest = 0, -np.inf, -np.inf
         self.times, self.samples = np.empty(0), np.empty((0, len(extractor.channels)), np.float32)
-        self._frames = FrameReader()
+        self._frames = FrameReader(extractor.known_layouts, extractor.rate_hz)
         self.dropped = 0
 
     def _select(self, channels: tuple[str, ...], units: tuple[str, ...], samples: Array) -> Array:
@@ -58,8 +59,10 @@ class Intake:
             samples = self._select(data.channels, data.units, data.samples)
             return self._to_stream_clock(data.clock, data.times), samples
         if hasattr(data, "columns") and len(data):
-            rate_hz = self.rate_hz or self._extractor.rate_hz
-            return self._read_rows(self._frames.read(data, rate_hz), times)
+            rows = self._frames.read(data, self.rate_hz)
+            if times is None:
+                self.rate_hz = self.rate_hz or rows.stated_rate
+            return self._read_rows(rows, times)
         try:
             samples = np.array(
                 data.detach().cpu() if hasattr(data, "detach") else data, np.float32, ndmin=2
@@ -81,6 +84,7 @@ class Intake:
         table_times = self._to_stream_clock(live.clock, live.times)
         times = table_times if live.has_time_column else times
         samples = self._select(live.channels, live.units, live.samples)
+        self._recalled = dict(live.recalled)
         return None if times is None else np.asarray(times, np.float64), samples
 
     def take(
@@ -136,6 +140,7 @@ class Intake:
             extractor.channels,
             self._stated_units,
             extractor.units,
+            self._recalled,
         )
         self.factors = extractor._match(head)[1].tolist()
         self.rate_hz = head.rate_hz
@@ -148,6 +153,7 @@ class Intake:
             "clock": asdict(self.clock),
             "factors": self.factors,
             "marked": self._stated_units,
+            "recalled": self._recalled,
             "count": self._count,
             "previous": self._previous,
             "latest": self._latest,
@@ -160,5 +166,6 @@ class Intake:
         self.clock = Clock(**clock)
         self.factors = saved["factors"]
         self._stated_units, self._count = saved["marked"], saved["count"]
+        self._recalled = saved.get("recalled", {})
         self._previous, self._latest = saved["previous"], saved["latest"]
         self.times, self.samples = times, samples

@@ -12,6 +12,7 @@ from harhmm import storage
 from harhmm._errors import InputError
 from harhmm._files import PathLike
 from harhmm._settings import settings
+from harhmm.data import KnownLayout
 from harhmm.features import FeatureExtractor
 from harhmm.models import HMM
 from harhmm.recipes import SPEC_KEYS, Recipe
@@ -28,6 +29,7 @@ def description_of(pipeline: Pipeline) -> dict[str, Any]:
     return {
         "activities": pipeline.activities,
         "input": pipeline.extractor._layout(),
+        "layouts": [layout.to_json() for layout in pipeline.extractor.known_layouts],
         "recipe": asdict(plain),
         "hmm": storage.serialize(pipeline.hmm, pipeline.hmm.get_params()),
         "former_checksum": pipeline.former_checksums.get(pipeline.checksum())
@@ -44,8 +46,10 @@ def save_pipeline(pipeline: Pipeline, path: PathLike) -> None:
 
 
 def _built(content: dict[str, Any], tensors: storage.Tensors, classes: Iterable[Any]) -> Pipeline:
+    extractor = FeatureExtractor._from_layout(content["input"])
+    extractor._remember(map(KnownLayout.from_json, content.get("layouts", ())))
     return Pipeline(
-        FeatureExtractor._from_layout(content["input"]),
+        extractor,
         storage.deserialize(HMM, content["hmm"], tensors, classes),
         tuple(content["activities"]),
         settings(

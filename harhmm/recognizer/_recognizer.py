@@ -2,7 +2,8 @@
 
 import copy
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +18,16 @@ from harhmm._progress import print_table
 from harhmm._settings import from_preset
 from harhmm._targets import as_spec
 from harhmm.adaptation import METHODS, AdaptSettings, first_share
-from harhmm.data import Bouts, Subjects, Windows, activities_in, read_all, read_recordings
+from harhmm.data import (
+    Bouts,
+    KnownLayout,
+    Recording,
+    Subjects,
+    Windows,
+    activities_in,
+    read_all,
+    read_corpus,
+)
 from harhmm.features import FeatureExtractor, training_corpus
 from harhmm.models import HMM
 from harhmm.recipes import SPEC_KEYS, Recipe
@@ -38,7 +48,7 @@ class Recognizer:
     """Turns recordings into activity segments. Make one with `fit` or `load`.
 
     Wherever a method takes `data`, that is a `Recording`, anything that `read_recording` reads, or
-    several of those.
+    several of those. A table with the header of a training file is read as that was.
 
     Examples:
         >>> import harhmm
@@ -151,7 +161,7 @@ class Recognizer:
         trackers = as_list(trainer.pop("logger", None))
         runner = Runner(trainer, trackers=trackers, show=progress)
         chosen = features if isinstance(features, FeatureExtractor) else FeatureExtractor(features)
-        recordings = list(Subjects().watch(read_recordings(data)))
+        recordings = list(Subjects().watch(read_corpus(data, ReadOptions())))
         rate = recordings[0].rate_hz if recordings else 1.0
         extractor = copy.copy(chosen._for_bouts(map(Bouts.of, recordings), rate))
         corpus = training_corpus(recordings, extractor, cached=False)
@@ -212,14 +222,19 @@ class Recognizer:
         """
         return self._pipeline.timeline(self._decoded(data, unknown, unworn, options), windows)
 
+    def _read(self, data: Any, options: Mapping[str, Any]) -> Iterator[Recording]:
+        known = self._pipeline.extractor.known_layouts
+        return read_corpus(data, ReadOptions.of(dict(options)), known)
+
     def _decoded(
         self, data: Any, unknown: bool, unworn: bool, options: dict[str, Any]
     ) -> list[tuple[Windows, Decoded]]:
         chosen = ReadOptions.of(options)
         if chosen.skip_unreadable:  # a file must be read to its end before it counts
-            recordings: Any = ([recording] for recording in read_recordings(data, **options))
+            recordings: Any = ([recording] for recording in self._read(data, options))
         else:
-            recordings = read_all(data, chosen, whole=False, labelled=False)
+            known = self._pipeline.extractor.known_layouts
+            recordings = read_all(data, chosen, whole=False, labelled=False, known=known)
         return [self._pipeline.decode_pieces(pieces, unknown, unworn) for pieces in recordings]
 
     def summary(self, data: Any, *, unknown: bool = False, **options: Any) -> pd.DataFrame:
@@ -255,7 +270,7 @@ class Recognizer:
         from harhmm.evaluation import Evaluation
 
         pipeline = self._pipeline
-        corpus = pipeline.corpus(read_recordings(data, **options), any_length=True)
+        corpus = pipeline.corpus(self._read(data, options), any_length=True)
         decoded = list(map(pipeline.decode, corpus))
         windows, seconds = (
             pd.concat(map(table, corpus, decoded), ignore_index=True)
@@ -293,10 +308,16 @@ class Recognizer:
             changes: keys of the `adapt` section, such as `prior_weight`.
 
         Returns:
-            A new recognizer; this one stays as it is.
+            A new recognizer, which also remembers how `data` was read; this one stays as it is.
         """
         pipeline, options = self._pipeline, read_options or {}
-        corpus = pipeline.corpus(read_recordings(data, **options))
+        layouts: list[KnownLayout | None] = []
+
+        def noted(recording: Recording) -> Recording:
+            layouts.append(recording.read_as)
+            return recording
+
+        corpus = pipeline.corpus(map(noted, self._read(data, options)))
         method = method or ("map" if activities_in(corpus) else "unsupervised")
         require_choice("method", method, [name for name in METHODS if name != "none"])
         kind, settings = METHODS[method], from_preset(AdaptSettings, "adapt", method, changes)
@@ -309,9 +330,10 @@ class Recognizer:
             corpus = [pipeline.relabelled(windows) for windows in corpus]
         others = None
         if kind.needs_community and community is not None:
-            others = pipeline.corpus(read_recordings(community, **options))
+            others = pipeline.corpus(self._read(community, options))
         adaptation = kind(pipeline.parts, self.activities, settings, pipeline.recipe, seed, others)
-        return Recognizer(pipeline.with_parts(adaptation.adapt(corpus)))
+        adapted = pipeline.with_parts(adaptation.adapt(corpus))
+        return Recognizer(replace(adapted, extractor=pipeline.extractor._preferring(layouts)))
 
     def stream(
         self,

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, fields
 
+from harhmm.data._reader.recall import Heading
 from harhmm.data._recording import Recording
 
 
@@ -16,6 +17,11 @@ class Draft(Recording):
 
     layout: tuple[str, ...] = ()
     explicit: tuple[str, ...] = ()
+
+    @property
+    def heading(self) -> Heading:
+        """What a known layout is recognised by."""
+        return Heading(self.layout, self.channels, self.units)
 
     def to_recording(self) -> Recording:
         """Return the `Recording` without the reader's attributes."""

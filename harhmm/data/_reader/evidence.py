@@ -2,16 +2,18 @@
 
 1. the user's option;
 2. what the file states: its header, row of units, title, comments, name and sibling files;
-3. what the files of the same layout show, if they agree;
+3. what the files of the same layout show, if they agree: a model's training files, or else the
+   files that are read together;
 4. the file's values, which choose only among the possibilities that the above leave open.
 
 A file whose values allow just one unit also counts under 3. So in a folder that mixes units, step 3
-decides nothing, and each file needs unambiguous values or the option. A unit that is still open
-after step 4 is an error here, or stays unknown, which a model refuses.
+decides nothing, and each file needs unambiguous values or the option. Likewise, a file whose values
+rule out a unit of the training files comes from another logger. A unit that is still open after
+step 4 is an error here, or stays unknown, which a model refuses.
 """
 
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -145,18 +147,30 @@ def infer_units(
     option: Any,
     peer_unit: PeerUnit | None = None,
     defaults: Sequence[str] = (),
-) -> Units:
+    recalled: Mapping[str, str] | None = None,
+) -> tuple[Units, dict[str, str]]:
     """Apply all four steps to a recording that has only the units that its files state.
 
     Args:
         option: the user's `units`.
         peer_unit: called only for a sensor whose unit the recording leaves open.
         defaults: a unit for each channel, to take instead of a guess or a refusal.
+        recalled: the unit of each sensor in a model's training files of this layout.
+
+    Returns:
+        The units, and by sensor those of them that nothing stated.
     """
     stated = stated_units(recording.channels, recording.units, option)
     names, sensors = list(stated.names), triads(recording.channels)
     estimates = unit_inference.from_values(recording, stated.names, stated.scales)
+    open_stems = [stem for stem, axes in sensors.items() if not names[axes[0]]]
+    recalled = {stem: unit for stem, unit in (recalled or {}).items() if stem in open_stems}
+    recalled = _unless_ruled_out(recalled, recording, estimates)
+    for stem, unit in recalled.items():
+        names = [unit if index in sensors[stem] else name for index, name in enumerate(names)]
     for stem, estimate in estimates.items():
+        if stem in recalled:
+            continue
         same_type = (peer for other, peer in estimates.items() if _type_of(other) == _type_of(stem))
         unit = estimate.unit if estimate.certain else consensus(same_type)
         unit = unit or (peer_unit(stem) if peer_unit else "")
@@ -173,7 +187,36 @@ def infer_units(
         if _type_of(stem) == "linacc" and not names[axes[0]]:
             unit = unit_inference.linear_acceleration_unit(recording, stem, names, stated.scales)
             names = [unit if index in axes else name for index, name in enumerate(names)]
-    return Units(tuple(names), stated.scales)
+    inferred = {stem: unit for stem in open_stems if (unit := names[sensors[stem][0]])}
+    return Units(tuple(names), stated.scales), inferred
+
+
+def _unless_ruled_out(
+    recalled: Mapping[str, str], recording: Recording, estimates: Mapping[str, UnitEstimate]
+) -> Mapping[str, str]:
+    """Return the units of the training files, or none of them if the values rule one out."""
+    sensors, rate = triads(recording.channels), recording.rate_hz
+    checked = [
+        (stem, unit, estimates[stem]) for stem, unit in recalled.items() if stem in estimates
+    ]
+    for stem, unit, estimate in checked:
+        if unit_inference.rules_out(
+            recording.samples[:, sensors[stem]], rate, stem, unit, estimate
+        ):
+            _warn(stem, f"its values rule out the {unit} of the training files with this header")
+            return {}
+    for stem, unit, estimate in checked:
+        is_evidence = estimate.certain or estimate.unit not in ("", "rad/s")
+        if is_evidence and estimate.unit != unit:
+            _warn(
+                stem, f"it is in {unit} like the training files, though it suggests {estimate.unit}"
+            )
+    return recalled
+
+
+def without_zeros(samples: Array, zeros: Array) -> Array:
+    """Subtract from each channel the raw value that stands for 0."""
+    return samples - zeros if zeros.any() else samples
 
 
 def consensus(estimates: Iterable[UnitEstimate]) -> str:

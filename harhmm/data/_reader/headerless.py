@@ -78,6 +78,7 @@ def _from_values(cells: Cells, numeric: list[int], hinted: str) -> list[str]:
         hinted == "acc"
         and np.abs(table[:, :3]).max(initial=0) < 2
         and not _has_gravity(table[:, :3])
+        and (table[:, :3] < 0).any()  # unlike ranges and deviations
     )
     if len(table) and len(numeric) == 3:
         return [f"{hinted}_{axis}" + " (g)" * bool(in_g) for axis in "xyz"]

@@ -3,7 +3,7 @@
 import codecs
 import io
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain
 from typing import Any, NamedTuple
@@ -14,11 +14,12 @@ from harhmm._errors import InputError
 from harhmm._options import ReadOptions
 from harhmm._types import Array
 from harhmm.data._clock import Clock
-from harhmm.data._reader import evidence, source, tables
+from harhmm.data._known_layout import KnownLayout
+from harhmm.data._reader import evidence, recall, source, tables, unit_inference
 from harhmm.data._reader.cells import split_block
-from harhmm.data._reader.dialect import sniff
+from harhmm.data._reader.dialect import Dialect, sniff
 from harhmm.data._reader.encodings import decoding
-from harhmm.data._reader.parser import Parser, Rows
+from harhmm.data._reader.parser import Parser, Rows, blank_idle_rows
 from harhmm.data._reader.spacing import estimate_rate
 from harhmm.data._recording import Recording
 
@@ -36,46 +37,86 @@ class LiveSamples(NamedTuple):
     has_time_column: bool
     channels: tuple[str, ...]
     units: tuple[str, ...]
+    recalled: Mapping[str, str]  # by sensor, the units of training files with the same header
+
+
+class _LiveTable(NamedTuple):
+    """A table's parser, each channel's raw zero, and the units that a model recalls for it."""
+
+    parser: Parser
+    zeros: Array
+    recalled: Mapping[str, str]
+
+    @classmethod
+    def of(cls, parser: Parser, known: Sequence[KnownLayout]) -> "_LiveTable":
+        zeros = unit_inference.zeros_from_option(parser.channels, parser.options.zero)
+        recalled = _heading(parser).recalled_units(known, parser.options)
+        totals = {  # a sum of linear acceleration and gravity has the unit of the latter
+            stem.removesuffix("gravity") + "acc": unit
+            for stem, unit in recalled.items()
+            if stem.endswith("gravity")
+        }
+        return cls(parser, zeros, totals | recalled)
+
+
+def _heading(parser: Parser) -> recall.Heading:
+    return recall.Heading(parser._layout, parser.channels, parser.file_units)
 
 
 class LiveRows(NamedTuple):
-    """Rows that have just arrived, and the parser that knows what they mean."""
+    """Rows that have just arrived, and the table that knows what they mean."""
 
-    parser: Parser
+    table: _LiveTable
     rows: Rows
 
     @property
     def stated_rate(self) -> float | None:
         """The stated sampling rate, if the table has no time column."""
-        return self.parser.stated_rate
+        return self.table.parser.stated_rate
 
     def convert(self) -> LiveSamples:
-        """Apply the stated scales, and add the total acceleration if it is missing."""
-        parser, (units, scales) = self.parser, self.parser.stated_units
+        """Apply the stated zeros and scales, and add the total acceleration if it is missing."""
+        parser, zeros, recalled = self.table
+        units, scales = parser.stated_units
         rows, clock, has_time = parser.accelerometer(self.rows), parser.clock, bool(parser.time)
         if has_time:
             zoned = clock.zoned and len(rows.zones)
             clock = replace(clock, shifts=((-np.inf, float(rows.zones[0])),) if zoned else ())
+        samples = rows.samples
+        if zeros.any():
+            blank_idle_rows(parser.channels, samples := samples.copy())
         channels, units, samples = evidence.with_total_acceleration(
-            parser.channels, units, rows.samples * scales
+            parser.channels, units, evidence.without_zeros(samples, zeros) * scales
         )
-        return LiveSamples(samples, rows.times, clock, has_time, channels, units)
+        return LiveSamples(samples, rows.times, clock, has_time, channels, units, recalled)
 
 
 class FrameReader:
-    """Reads successive DataFrames as the rows of one table, whose layout the first one sets."""
+    """Reads successive DataFrames as the rows of one table, whose layout the first one sets.
 
-    def __init__(self) -> None:
-        self._parser: Parser | None = None
+    Args:
+        known: the layouts of a model's training files.
+        default_hz: the rate of a table without a time column, unless one is given or known.
+    """
 
-    def read(self, frame: Any, rate_hz: float) -> LiveRows:
+    def __init__(self, known: Sequence[KnownLayout], default_hz: float) -> None:
+        self._known, self._default_hz = known, default_hz
+        self._table: _LiveTable | None = None
+
+    def read(self, frame: Any, rate_hz: float | None) -> LiveRows:
         """Parse the next DataFrame. `rate_hz` applies if it has no time column."""
         table = tables.memory_table(frame)
         cells = next(table.blocks)
-        if self._parser is None:
-            options = ReadOptions(rate_hz=rate_hz)
-            self._parser = Parser(cells, table.names, [], "stream", options, live=True)
-        return LiveRows(self._parser, self._parser.rows(cells))
+
+        def parse(options: ReadOptions) -> tuple[Parser, recall.Heading]:
+            options = replace(options, rate_hz=options.rate_hz or self._default_hz)
+            parser = Parser(cells, table.names, [], "stream", options, live=True)
+            return parser, _heading(parser)
+
+        if self._table is None:
+            parser, _ = recall.opened(parse, ReadOptions(rate_hz=rate_hz), self._known, "stream: ")
+            self._table = _LiveTable.of(parser, self._known)
+        return LiveRows(self._table, self._table.parser.rows(cells))
 
 
 def stream_head(
@@ -85,15 +126,17 @@ def stream_head(
     channels: tuple[str, ...],
     stated_units: Sequence[str],
     default_units: Sequence[str],
+    recalled: Mapping[str, str],
 ) -> Recording:
     """Make a recording of a stream's first samples, inferring the rate and units where needed.
 
-    So few samples may not reveal a unit. Then the default applies.
+    So few samples may not reveal a unit. Then the default applies, unless one is `recalled`.
     """
     rate_hz = rate_hz or estimate_rate(times)
     head = Recording(samples, times, rate_hz, channels, tuple(stated_units), name="stream")
-    inferred = evidence.infer_units(head, None, defaults=default_units).names
-    return replace(head, units=tuple(a or b for a, b in zip(inferred, default_units, strict=True)))
+    units, _ = evidence.infer_units(head, None, defaults=default_units, recalled=recalled)
+    pairs = zip(units.names, default_units, strict=True)
+    return replace(head, units=tuple(inferred or default for inferred, default in pairs))
 
 
 def _decode_lines(chunks: Iterator[bytes], encoding: str | None) -> Iterator[str]:
@@ -135,11 +178,23 @@ def _with_fixed_head(blocks: Iterator[str]) -> Iterator[str]:
     yield "".join(head)
 
 
-def _parse_chunks(chunks: Iterator[bytes], options: ReadOptions) -> Iterator[LiveRows]:
-    blocks = _with_fixed_head(_decode_lines(chunks, options.encoding))
+def _parse_chunks(
+    chunks: Iterator[bytes], options: ReadOptions, known: Sequence[KnownLayout]
+) -> Iterator[LiveRows]:
+    # Lines cannot be decoded twice, so the training files' encoding applies whatever the header.
+    encodings = {dict(layout.options).get("encoding") for layout in known}
+    encoding = options.encoding or (encodings.pop() if len(encodings) == 1 else None)
+    blocks = _with_fixed_head(_decode_lines(chunks, encoding))
     head = next(blocks)
-    dialect = sniff(head.replace("\0", ""), options)
-    parser = Parser(split_block(head, dialect, 0), dialect.names, dialect.preamble, NAME, options)
+
+    def parse_head(options: ReadOptions) -> tuple[tuple[Dialect, Parser], recall.Heading]:
+        dialect = sniff(head.replace("\0", ""), options)
+        cells = split_block(head, dialect, 0)
+        parser = Parser(cells, dialect.names, dialect.preamble, NAME, options)
+        return (dialect, parser), _heading(parser)
+
+    (dialect, parser), _ = recall.opened(parse_head, options, known)
+    table = _LiveTable.of(parser, known)
     lines_before = 0
 
     def parse(text: str, lines_before: int) -> Iterator[Rows]:
@@ -157,11 +212,13 @@ def _parse_chunks(chunks: Iterator[bytes], options: ReadOptions) -> Iterator[Liv
             yield from rows
 
     for block in chain([head], blocks):
-        yield from (LiveRows(parser, rows) for rows in parse(block, lines_before))
+        yield from (LiveRows(table, rows) for rows in parse(block, lines_before))
         lines_before += block.count("\n")
     parser.warn_untimed()
 
 
-def live_rows(chunks: Iterator[bytes], options: ReadOptions) -> Iterator[LiveRows]:
+def live_rows(
+    chunks: Iterator[bytes], options: ReadOptions, known: Sequence[KnownLayout] = ()
+) -> Iterator[LiveRows]:
     """Yield the rows in each chunk of bytes, as soon as the table's layout is known."""
-    return tables.with_prefixed_messages(NAME, _parse_chunks(chunks, options))
+    return tables.with_prefixed_messages(NAME, _parse_chunks(chunks, options, known))

@@ -1,5 +1,6 @@
-"""Read units from the option `units`, or estimate them from the values, for `evidence` to rank."""
+"""Read the options `units` and `zero`, and estimate units from values, for `evidence` to rank."""
 
+import math
 import re
 import warnings
 from collections.abc import Sequence
@@ -19,6 +20,7 @@ _SCALED = re.compile(rf"\s*({_NUMBER})(?:\s*/\s*({_NUMBER}))?\s*\*?\s*([^\d\s.].
 _STILL_G, _MOVING_G = 0.02, 0.05  # the standard deviation of an acceleration within a second
 _MAX_RAD_S = 40.0  # beyond the range of wearable gyroscopes, 2,000 deg/s
 _MAX_DEG_S = 5000.0
+_MAX_SUMMARY_HZ = 1.5  # sums and ranges are written for epochs of a second or more
 _TYPICAL_PEAK_RAD_S = 8.0  # few wearers turn faster, and hardly any turn as slowly in deg/s
 _NOISE_FLOOR_DEG_S = 0.3  # a worn gyroscope hardly ever reads less
 # Rotation also moves an accelerometer. The peak angular speed per g of its standard deviation is
@@ -60,26 +62,58 @@ def from_option(channels: tuple[str, ...], option: Any) -> dict[int, str]:
         by_name = dict(zip(channels, by_name, strict=True))
     elif isinstance(by_name, list):
         by_name = _by_sensor(by_name, present)
-    if "acc" in by_name and "acc" not in present and "linacc" in present:  # acc is their sum
+    texts = _by_channel("units", by_name, channels)
+    for index, text in texts.items():
+        known = SENSOR_UNITS.get(sensor_of(channels[index]))
+        if known and _unit_in(text) not in (*known, "counts"):
+            raise InputError(
+                f"unknown unit {text!r} for {channels[index]}; choose from "
+                f"{', '.join(known)}, counts, or a scale such as 1/64 {next(iter(known))}"
+            )
+    return {index: parse_unit(text) or text for index, text in texts.items()}
+
+
+def zeros_from_option(channels: tuple[str, ...], option: Any) -> Array:
+    """Return the raw value that stands for 0 in each channel. A bare number is every sensor's."""
+    by_name = {} if option is None else pairs(str(option) if np.isscalar(option) else option)
+    if isinstance(by_name, list) and len(by_name) == len(channels):
+        by_name = dict(zip(channels, by_name, strict=True))
+    elif isinstance(by_name, list) and len(by_name) == 1:
+        by_name = dict.fromkeys(list(filter(sensor_of, channels)) or channels, by_name[0])
+    elif isinstance(by_name, list):
+        raise InputError(
+            f"the option zero has {len(by_name)} values for {len(channels)} channels; "
+            "name the sensors, as in acc=127"
+        )
+    zeros = np.zeros(len(channels), np.float32)
+    for index, text in _by_channel("zero", by_name, channels).items():
+        try:
+            value = float(text)
+        except ValueError:
+            value = math.nan
+        if not abs(value) < 1e30:
+            raise InputError(f"the option zero needs a number for {channels[index]}, not {text!r}")
+        zeros[index] = value
+    return zeros
+
+
+def _by_channel(option: str, by_name: dict[str, str], channels: tuple[str, ...]) -> dict[int, str]:
+    """Map the index of each channel to the text that an option has for it or for its sensor."""
+    present = {sensor_of(channel) for channel in channels}
+    is_sum = "acc" in by_name and "acc" not in present and "linacc" in present
+    if is_sum and option == "units":
         by_name = {key: by_name["acc"] for key in ("linacc", "gravity") if key in present} | by_name
         del by_name["acc"]
-    texts = {}
+    texts = dict[int, str]()
     for key, text in by_name.items():
         indices = [n for n, c in enumerate(channels) if key in (c, c[:-2], sensor_of(c))]
         if not indices and key not in SENSOR_UNITS:
             raise InputError(
-                f"the option units names {key!r}, which is none of {', '.join(channels)}"
+                f"the option {option} names {key!r}, which is none of {', '.join(channels)}"
             )
         if not indices:
-            warnings.warn(f"has no {key}, which the option units names", stacklevel=1)
-        for index in indices:
-            known = SENSOR_UNITS.get(sensor_of(channels[index]))
-            if known and _unit_in(text) not in (*known, "counts"):
-                raise InputError(
-                    f"unknown unit {text!r} for {channels[index]}; choose from "
-                    f"{', '.join(known)}, counts, or a scale such as 1/64 {next(iter(known))}"
-                )
-            texts[index] = parse_unit(text) or text
+            warnings.warn(f"has no {key}, which the option {option} names", stacklevel=1)
+        texts |= dict.fromkeys(indices, text)
     return texts
 
 
@@ -121,11 +155,25 @@ def from_values(
                         values + recording.samples[:, linear] * scales[linear] * to_gravity_unit
                     )
                 deviations[place] = to_g * _deviations(values, rate)
-    if any(estimate == ("counts", True, "") for estimate in estimates.values()):
+    if any(estimate.unit == "counts" for estimate in estimates.values()):
         # A logger that writes one sensor's raw counts writes them all, and 1,024 per g is not mg.
-        integral = (stem for stem in estimates if _is_integral(recording.samples[:, sensors[stem]]))
-        estimates |= dict.fromkeys(integral, UnitEstimate("counts", certain=True))
+        integral = [stem for stem in estimates if _is_integral(recording.samples[:, sensors[stem]])]
+        if raw := [estimates[stem] for stem in integral if estimates[stem].unit == "counts"]:
+            estimates |= dict.fromkeys(integral, max(raw, key=lambda estimate: estimate.certain))
     return estimates
+
+
+def rules_out(values: Array, rate_hz: float, stem: str, unit: str, estimate: UnitEstimate) -> bool:
+    """Whether a sensor's values, which suggest `estimate`, cannot be in `unit`."""
+    if unit == estimate.unit:
+        return False
+    if unit == "counts":
+        return not _is_integral(values)
+    if sensor_of(f"{stem}_x") != "gyro":
+        return Gravity.of(values, rate_hz).rules_out(unit)
+    speeds = np.linalg.norm(sample_windows(values, rate_hz), axis=2)
+    peak = float(np.quantile(np.nan_to_num(speeds), 0.99))
+    return peak * (factor("gyro_x", unit, "rad/s") or 0) > _MAX_RAD_S
 
 
 def _is_integral(values: Array) -> bool:
@@ -142,10 +190,14 @@ def _accelerometer_unit(values: Array, rate_hz: float) -> UnitEstimate:
     gravity = Gravity.of(values, rate_hz)
     if np.isnan(gravity.size):
         return UnitEstimate()
+    if rate_hz < _MAX_SUMMARY_HZ and not (values < 0).any():
+        return UnitEstimate(
+            ambiguity="its rows are slow and never negative, like summaries, so it stays unknown"
+        )
     if gravity.unit:
-        return UnitEstimate(gravity.unit, certain=True)
-    if gravity.is_steady and gravity.is_impossible("g") and _is_integral(values):
-        return UnitEstimate("counts", certain=True)
+        return UnitEstimate(gravity.unit, certain=not gravity.may_be_a_swing)
+    if gravity.is_steady and gravity.is_too_large("g") and _is_integral(values):
+        return UnitEstimate("counts", certain=not gravity.may_be_a_swing)
     return UnitEstimate(ambiguity="its values show no gravity of a known size, so it stays unknown")
 
 
