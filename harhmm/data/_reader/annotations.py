@@ -1,220 +1,164 @@
-"""Read files of labels: tables of intervals or marks, and BORIS's, ELAN's and Label Studio's."""
+"""Open a file of labels, and find its table or hand it to the reader for its tool."""
 
 import csv
 import io
 import re
 import warnings
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
+from statistics import median_high
 from typing import Any
-from xml.etree import ElementTree
 
-import numpy as np
-import pyarrow as pa
-
-from harhmm._errors import InputError, NoSensorsError, TooFewRowsError, counted
+from harhmm._errors import InputError, NoSensorsError, TooFewRowsError
 from harhmm._options import ReadOptions
-from harhmm.data._reader import json_tables, source, tables
+from harhmm.data._reader import elan, json_tables, label_studio, label_table, limits, source, tables
 from harhmm.data._reader.cells import Cells
-from harhmm.data._reader.columns import Column, parse_column, split_unit, words
-from harhmm.data._reader.dialect import detect_decimal, is_ignored
+from harhmm.data._reader.dialect import is_ignored, is_value, split
+from harhmm.data._reader.label_table import Annotations, Row
 
 LABEL_WORDS = {"label", "labels", "annotation", "annotations", "intervals", "activities"}
-# For each role, patterns for its column's name, in order of preference.
-_ROLES = {
-    "start": [r"(start|begin|onset)", r".*\b(start|begin|from|onset)\b.*"],
-    "end": [r"(end|stop|offset)", r"(?!time offset).*\b(end|stop|to|until|offset|finish)\b.*"],
-    "duration": [r"duration( \w+)?|length"],
-    "status": [r"status|behaviou?r type|event type|type|edge|state"],
-    "activity": [r"behaviou?r", r"text|event|marker|mark|tag|name|value|description|note"],
-    "recording": [r"(recording|file|filename)\b.*", r"observation id"],
-    "tier": [r"tier( name| id)?|track|layer|behaviou?ral category"],
-}
+MAX_LINES = 10_000_000
 _HEADER_LINES = 100
-_STUDIO_KEYS = ("timeserieslabels", "labels")
-
-
-@dataclass(frozen=True)
-class Annotations:
-    """A table of labels.
-
-    Attributes:
-        columns: by role: "activity", and "start" with perhaps "end", "duration" or "status";
-            "recording", "subject" and "tier" say to whom and to which track a row belongs.
-        from_start: whether numbers are seconds since the recording began, as for a video.
-    """
-
-    cells: Cells
-    columns: dict[str, Column]
-    from_start: bool = False
+_AUDACITY_TIME = re.compile(r"-?\d+[.,]\d{6}")
 
 
 def is_annotations(head: bytes) -> bool:
     """Whether a file's first bytes are those of a labelling tool's export."""
-    signatures = (b"<ANNOTATION_DOCUMENT", b"timeserieslabels", b"Observation id")
+    signatures = (b"<ANNOTATION_DOCUMENT", b"Begin Time - ", b"timeserieslabels", b"Observation id")
     return any(signature in head for signature in signatures)
 
 
-def read(path: Path, encoding: str | None) -> Annotations:
+def read(path: Path, options: ReadOptions) -> Annotations:
     """Read a label file. Raises `NoSensorsError` if it is empty, or holds no labels."""
     kind = source.detect_format(path)
     if kind == "parquet":
-        return _from_table(tables.file_table(path, ReadOptions()))
+        table = tables.file_table(path, ReadOptions())
+        return label_table.of_cells(table.names or [], Cells.joined(list(table.blocks)), options)
     if kind == "xlsx":
         text = next((text for _, text in source.sheets(path)), "")
+    elif kind in ("text", "json", "xml"):
+        text = source.whole_text(path, options.encoding).replace("\0", "")
     else:
-        text = source.whole_text(path, encoding)
+        raise NoSensorsError("is an archive or a device's dump, not a file of labels")
     if kind == "xml":
-        return _from_elan(text)
+        return elan.from_eaf(text, options)
     if kind == "json":
-        return _from_label_studio(json_tables.parsed(text))
-    for separator in ",;\t|":
-        if found := _from_headed_text(text, separator):
-            return found
-    return _from_table(tables.text_table(iter([text.removesuffix("\n") + "\n"]), ReadOptions()))
+        return _from_json(json_tables.parsed(text), options)
+    if text.count("\n") > MAX_LINES:
+        raise InputError(f"has more than {MAX_LINES:,} lines, which is too many for labels")
+    return _from_rows(_rows(text), options)
 
 
-def _columns_by_role(names: list[str]) -> dict[str, Column]:
-    columns = [parse_column(index, name) for index, name in enumerate(names)]
-    spelled = [" ".join(words(split_unit(name)[0])) for name in names]
-    found = {role: c for c in columns[::-1] if (role := c.role) in ("activity", "subject")}
-    for role, patterns in _ROLES.items():
-        taken = {column.index for column in found.values()}
-        free = [c for c in columns if c.index not in taken and "comment" not in spelled[c.index]]
-        matches = [c for p in patterns for c in free if re.fullmatch(p, spelled[c.index])]
-        if matches and role not in found:
-            found[role] = matches[0]
-    times = [c for c in columns if c.role == "time" and "offset" not in spelled[c.index]]
-    if times and "start" not in found:
-        found["start"] = times[0]
-        found.pop("end", None)
-    return found
-
-
-def _tabulate(names: list[str], rows: list[list[str]], lines: Any = None) -> Annotations:
-    if not rows:
-        raise TooFewRowsError("has no labels")
-    roles = _columns_by_role(names)
-    columns = [[row[c] if c < len(row) else "" for row in rows] for c in range(len(names))]
-    timed = [columns[roles[role].index] for role in ("start", "end", "duration") if role in roles]
-    cells = Cells(
-        [pa.array(column, pa.string()) for column in columns],
-        np.arange(len(rows)) + 1 if lines is None else np.array(lines),
-        detect_decimal(timed),
-        "label" if lines is None else "line",
+def _from_json(document: Any, options: ReadOptions) -> Annotations:
+    """Read a list of flat records as a table, and anything else as Label Studio's."""
+    is_flat = isinstance(document, list) and all(
+        isinstance(record, dict) and not any(isinstance(v, list | dict) for v in record.values())
+        for record in document
     )
-    for_video = any(re.match(r"(?i)behaviou?r$|begin time -", name) for name in names)
-    return Annotations(cells, roles, for_video)
+    if not is_flat:
+        return label_studio.from_tasks(document, options)
+    names = list(dict.fromkeys(key for record in document for key in record))
+    limits.check_columns(len(names))
+    return label_table.of_records(names, [list(map(r.get, names)) for r in document], options)
 
 
-def _from_headed_text(text: str, separator: str) -> Annotations | None:
-    """Read the table under the first line that names a time and an activity, if there is one."""
-    reader = csv.reader(
-        io.StringIO(text.replace("\0", "")), delimiter=separator, skipinitialspace=True
-    )
+def _separator(text: str) -> str:
+    """Choose the separator that finds the most times in the last lines; else white space."""
+    lines = [line[:4096] for line in text.rstrip().rsplit("\n", 20)[-20:]]
+    lines = [line for line in lines if not is_ignored(line)] or [""]
+
+    def score(separator: str) -> tuple[bool, int]:
+        rows = [split(line, separator) for line in lines]
+        values = median_high(sum(map(is_value, row)) for row in rows)
+        return median_high(map(len, rows)) > 1, values
+
+    best = max("\t;|,", key=score)
+    return best if score(best)[0] else " "
+
+
+def _rows(text: str) -> list[Row]:
+    """Split a text into its non-empty rows. Quotes that do not pair up count as plain text."""
+    separator = _separator(text)
+
+    def parsed(quoting: Any) -> list[Row]:
+        reader = csv.reader(
+            io.StringIO(text), delimiter=separator, skipinitialspace=True, quoting=quoting,
+            strict=True,
+        )  # fmt: skip
+        rows = (Row(reader.line_num, [cell.strip() for cell in row]) for row in reader if row)
+        return [row for row in rows if any(row.cells)]
+
+    limit = csv.field_size_limit(len(text) + 1)  # Label Studio puts all regions into one cell
     try:
-        rows = [(reader.line_num, row) for row in reader if any(map(str.strip, row))]
+        rows = parsed(csv.QUOTE_MINIMAL)
     except csv.Error:
-        return None
-    for at, (_, names) in enumerate(rows[:_HEADER_LINES]):
-        names = [name.strip().lstrip("#% ") for name in names]
-        below = [(line, row) for line, row in rows[at + 1 :] if not is_ignored(row[0] + ",0")]
-        if any(key in cell for _, row in below[:9] for cell in row for key in _STUDIO_KEYS[:1]):
-            return _from_label_studio([dict(zip(names, row, strict=False)) for _, row in below])
-        if {"start", "activity"} <= set(_columns_by_role(names)):
-            return _tabulate(names, [row for _, row in below], [line for line, _ in below])
-    return None
+        rows = [Row(n, [c.strip('"') for c in cells]) for n, cells in parsed(csv.QUOTE_NONE)]
+    finally:
+        csv.field_size_limit(limit)
+    limits.check_columns(max((len(row.cells) for row in rows), default=0))
+    return rows
 
 
-def _from_table(table: tables.Table) -> Annotations:
-    """Read a table. Without a header, guess its columns from their number and their types."""
-    cells = Cells.joined(list(table.blocks))
-    names, from_start = table.names, False
-    if names is None:
-        numeric = [cells.is_numeric(column) for column in range(len(cells.columns))]
-        timed = [n for n, is_number in enumerate(numeric) if is_number]
-        if from_start := len(numeric) > 3 and not numeric[0] and not numeric[-1] and len(timed) > 1:
-            names = ["tier", *["-"] * (len(numeric) - 2), "activity"]
-            names[timed[0]], names[timed[1]] = "start", "end"
-        else:
-            names = ["time", "activity"] if len(numeric) == 2 else ["start", "end", "activity"]
-    roles = _columns_by_role(names[: len(cells.columns)])
-    if not {"start", "activity"} <= set(roles):
-        raise NoSensorsError(
-            "needs the columns start, end and activity, or time and activity; it has "
-            + ", ".join(names[:12])
+def _names(row: Row) -> list[str]:
+    return [name.lstrip("#% ")[:200] for name in row.cells]
+
+
+def _data(rows: list[Row]) -> list[Row]:
+    """Leave out comments, and the lines on which Audacity gives a label's frequencies."""
+    return [r for r in rows if r.cells[0] != "\\" and not is_ignored(r.cells[0] + ",0")]
+
+
+def _header(rows: list[Row], options: ReadOptions) -> int | None:
+    """Find the row that names the columns: by known names, or else as the one above the data."""
+    given = label_table.given_columns(options)
+    wanted = {old.casefold() for old in given if isinstance(given, dict) and not old.isdecimal()}
+    titles = [n for n, row in enumerate(rows[:_HEADER_LINES]) if not any(map(is_value, row.cells))]
+    for at in titles:
+        names = _names(rows[at])
+        if wanted and wanted <= {name.casefold() for name in names}:
+            return at
+        if {"start", "activity"} <= set(label_table.columns_by_role(names, {})):
+            return at
+    width = median_high(len(row.cells) for row in rows)
+    for at, row in enumerate(rows[:_HEADER_LINES]):
+        if at not in titles and len(row.cells) >= width and _data([row]):
+            above = [n for n in titles if n < at and len(rows[n].cells) >= max(2, width - 1)]
+            return above[-1] if above else None
+    return 0
+
+
+def _from_rows(rows: list[Row], options: ReadOptions) -> Annotations:
+    if not _data(rows[:_HEADER_LINES]):
+        raise TooFewRowsError("is empty")
+    if any(f'"{label_studio.SIGNATURE}"' in cell for row in rows for cell in row.cells):
+        records = [dict(zip(rows[0].cells, row.cells, strict=False)) for row in rows[1:]]
+        return label_studio.from_tasks(records, options)
+    at = _header(rows, options)
+    is_comment = at is not None and len(rows[at].cells) > 1 and rows[at].cells[0].startswith("#")
+    if not is_comment and (table := elan.from_text(rows, options)):
+        return table
+    if at is None:
+        return _without_header(_data(rows), options)
+    names = _names(rows[at])
+    below = [row for row in _data(rows[at + 1 :]) if row.cells != rows[at].cells]
+    table = label_table.of_rows(names, below, options)
+    if wide := next((row for row in below if any(row.cells[len(names) :])), None):
+        warnings.warn(f"line {wide.line} has more cells than the header has names", stacklevel=1)
+    return table
+
+
+def _without_header(rows: list[Row], options: ReadOptions) -> Annotations:
+    """Read marks or intervals whose times come first or last, as in Audacity's label track."""
+    rows = rows[next(n for n, row in enumerate(rows) if any(map(is_value, row.cells))) :]
+    first, width = rows[0].cells, max(len(row.cells) for row in rows)
+    times = ["time"] if width < 3 else ["start", "end"]
+    names = [*times, "activity"] if is_value(first[0]) else ["activity", *times]
+    if width > 3 and options.label_columns is None:
+        warnings.warn(
+            f"has no header, so its first columns are read as {', '.join(names)}; the option "
+            "label_columns says otherwise",
+            stacklevel=1,
         )
-    return Annotations(cells, roles, from_start)
-
-
-def _from_elan(text: str) -> Annotations:
-    """Read the time-aligned annotations of every tier of an ELAN file."""
-    if "<!ENTITY" in text:
-        raise InputError("is XML that defines entities, which ELAN's does not")
-    try:
-        root = ElementTree.fromstring(re.sub(r"^\s*<\?xml[^>]*>", "", text))
-    except ElementTree.ParseError as error:
-        raise InputError(f"not whole XML ({error})") from None
-    if root.tag != "ANNOTATION_DOCUMENT":
-        raise NoSensorsError("is XML, but not ELAN's")
-    slots = {slot.get("TIME_SLOT_ID"): slot.get("TIME_VALUE") for slot in root.iter("TIME_SLOT")}
-    rows = [
-        [
-            slots.get(annotation.get("TIME_SLOT_REF1")) or "",
-            slots.get(annotation.get("TIME_SLOT_REF2")) or "",
-            annotation.findtext("ANNOTATION_VALUE") or "",
-            tier.get("TIER_ID") or "",
-        ]
-        for tier in root.iter("TIER")
-        for annotation in tier.iter("ALIGNABLE_ANNOTATION")
-    ]
-    timed = [row for row in rows if row[0] and row[1]]
-    if lost := len(rows) - len(timed):
-        warnings.warn(f"{counted(lost, 'annotation')} without times left out", stacklevel=1)
-    return replace(
-        _tabulate(["start (ms)", "end (ms)", "activity", "tier"], timed), from_start=True
-    )
-
-
-def _regions(node: Any, tier: str = "") -> Iterator[list[str]]:
-    """Yield the start, end, label and tier of each region that a task's last annotator marked."""
-    if isinstance(node, str) and _STUDIO_KEYS[0] in node:  # a cell of the CSV export
-        yield from _regions(json_tables.parsed(node), tier)
-    elif isinstance(node, list):
-        for item in node:
-            yield from _regions(item, tier)
-    elif isinstance(node, dict) and {"start", "end"} <= set(node):
-        names = next(
-            (node[key] for key in (*_STUDIO_KEYS, "label", "activity") if node.get(key)), ""
-        )
-        name = " ".join(map(str, names)) if isinstance(names, list) else str(names)
-        yield [str(node["start"]), str(node["end"]), name, tier]
-    elif isinstance(node, dict):
-        for key, value in node.items():
-            if key in ("annotations", "completions") and isinstance(value, list):
-                completed = [a for a in value if isinstance(a, dict) and not a.get("was_cancelled")]
-                value = completed[-1:] if all("result" in a for a in completed) else completed
-            if key not in ("predictions", "drafts"):
-                yield from _regions(
-                    value,
-                    str(
-                        node.get(
-                            "from_name", tier or key * (key != "annotations" and key != "result")
-                        )
-                    ),
-                )
-
-
-def _from_label_studio(document: Any) -> Annotations:
-    """Read Label Studio's JSON, JSON-MIN or CSV export, whose times are in the file's notation."""
-    rows = []
-    for task in document if isinstance(document, list) else [document]:
-        data = task.get("data", task) if isinstance(task, dict) else {}
-        files = [v for v in data.values() if isinstance(v, str)] if isinstance(data, dict) else []
-        file = next((f for f in files if re.search(r"(?i)\.(csv|tsv|txt|json)$", f)), "")
-        name = re.sub(r"^[0-9a-f]{8}-", "", re.split(r"[/\\=]", file)[-1])  # added on upload
-        rows += [[*region, name] for region in _regions(task)]
-    if not rows:
-        raise NoSensorsError("is JSON without Label Studio's regions of start, end and labels")
-    return _tabulate(["start", "end", "activity", "tier", "recording"], rows)
+    table = label_table.of_rows((names + ["-"] * width)[:width], rows, options)
+    is_track = width == 3 and all(_AUDACITY_TIME.fullmatch(cell) for cell in first[:2])
+    return replace(table, from_start=is_track)
