@@ -3,11 +3,14 @@
 import csv
 import gzip
 import io
+import json
+import time
 import warnings
 import zipfile
 from datetime import datetime, timedelta
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pyarrow as pa
 import pytest
@@ -36,8 +39,8 @@ def table(labelled=False):
 
 def timestamps(pattern, start=START, times=CLEAN.times):
     return [
-        (start + timedelta(seconds=round(time, 3))).strftime(pattern).replace("000#", "")
-        for time in times
+        (start + timedelta(seconds=round(second, 3))).strftime(pattern).replace("000#", "")
+        for second in times
     ]
 
 
@@ -295,6 +298,11 @@ def test_quoted_cells(label, tmp_path):
     text = table().assign(activity=label).to_csv(index=False, quoting=csv.QUOTE_ALL)
     assert_clean(recording := read_recording(saved(tmp_path, text)))
     assert recording.activities == (label,)
+
+
+def test_a_last_column_that_no_row_reaches(tmp_path):
+    text = table().to_csv(index=False).replace("\n", ",activity\n", 1)
+    assert_clean(read_recording(saved(tmp_path, text)))
 
 
 def test_names_in_either_unicode_form_are_one(tmp_path):
@@ -645,6 +653,8 @@ BAD = {
     "line 7: acc_y holds 'oops', which is not a number": with_line(7, "0.1,0.2,oops,1,0,0,0"),
     "line 9: has 6 cells": with_line(9, "0.14,0.2,1,0,0,0"),
     "line 9: has 8 cells": with_line(9, "0.14,0,2,0.1,1,0,0,0"),
+    "line 9: a quote is not closed": with_line(9, '0.14,0.2,1,0,0,0,"1\n2"'),
+    "is JSON only from line 2 on": "// an export\n" + table().to_json(orient="records", indent=1),
     "line 5: acc_x is infinite": with_line(5, "0.06,1e99,0,1,0,0,0"),
     "line 4: time holds '#REF!'": with_line(4, "#REF!,0.1,0,1,0,0,0"),
     "line 1: column 2 holds 'oops'": with_line(1, "-0.02,oops,0.1,1,0,0,0"),
@@ -676,6 +686,82 @@ def test_an_archive_bomb_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr("harhmm.data._reader.source.MAX_TEXT_CHARS", 10**6)
     with pytest.raises(InputError, match="unpacks to more than"):
         read_recording(saved(tmp_path, gzip.compress(with_line(2, "").encode() + b"\n" * 10**7)))
+
+
+def repeated(head, unit, mebibytes):
+    """A gzip file that goes on repeating `unit`; of many members, as that is quick to make."""
+    member = gzip.compress(unit * ((1 << 20) // len(unit)))
+    return gzip.compress(head.encode()) + member * mebibytes
+
+
+def workbook(row):
+    file, book = io.BytesIO(), openpyxl.Workbook()
+    book.active.append(["x"])
+    book.save(file)
+    with zipfile.ZipFile(file) as archive:
+        parts = {name: archive.read(name) for name in archive.namelist()}
+    sheet = "xl/worksheets/sheet1.xml"
+    parts[sheet] = parts[sheet].replace(b"</sheetData>", row + b"</sheetData>")
+    with zipfile.ZipFile(file := io.BytesIO(), "w") as archive:
+        for name, content in parts.items():
+            archive.writestr(name, content)
+    return file.getvalue()
+
+
+def declared(size):
+    """A zip whose list of files gives this size. To unpack it would be another error."""
+    content = zipped("a.csv", "x")
+    at = content.rindex(b"PK\x01\x02") + 24
+    return content[:at] + size.to_bytes(4, "little") + content[at + 4 :]
+
+
+ROWS = with_line(2, "")
+PAST_A_LIMIT = {
+    "gzipped empty lines": (lambda: repeated(ROWS, b"\n", 1024), "600 times its size"),
+    "gzipped rows": (
+        lambda: repeated("x,y,z,t (s)\n", b"0,0,1,1\n", 1024),
+        "600 t",
+    ),
+    "empty lines": (lambda: ROWS + "\n" * 17_000_000, "of empty lines and comments"),
+    "long comments": (lambda: repeated(ROWS, b"#" * 999 + b"\n", 500), "of empty lines and comm"),
+    "only comments": (lambda: "# a\n" * 100_000, "up to line 3,000; see the option skip_rows"),
+    "an endless line": (lambda: ROWS.encode() + b"caf\xe9 " * 400_000, "1,048,576 characters"),
+    "columns": (lambda: "1 " * 400_000 + "\n", "4,096 columns"),
+    "gzipped JSON": (lambda: repeated('{"x": [', b"0,", 1024), "100 times its size"),
+    "JSON of many names": (lambda: json.dumps([{"a": {n: 1}} for n in range(50_000)]), "4,096 col"),
+    "JSON with a long row": (lambda: json.dumps([[1] * 50_000] + [[1]] * 50_000), "4,096 col"),
+    "JSON of many lists": (lambda: json.dumps({n: [[1]] for n in range(50_000)}), "1,000 lists"),
+    "deep JSON": (lambda: "[" + '{"a":' * 500 + "1" + "}" * 500 + "]", "nested more than 32"),
+    "a zip": (lambda: declared(1 << 30), "600 times its size"),
+    "a zip in a zip": (lambda: zipped("inner.zip", declared(1 << 30)), "600 times its size"),
+    "a zip's list of files": (
+        lambda: zipped("a.csv", "x")[:-10] + (1 << 27).to_bytes(4, "little") + bytes(6),
+        "200,000 files",
+    ),
+    "a sheet's columns": (lambda: workbook(b'<row><c r="XFD2"><v>1</v></c></row>'), "4,096 col"),
+    "a sheet's rows": (lambda: workbook(b'<row r="2000000000"/>'), "1,048,576 rows"),
+}
+
+
+@pytest.mark.parametrize("kind", PAST_A_LIMIT)
+def test_past_a_limit_the_refusal_comes_within_seconds(kind, tmp_path):
+    content, message = PAST_A_LIMIT[kind]
+    path, start = saved(tmp_path, content()), time.process_time()
+    with pytest.raises(InputError, match=f"file.csv: .*{message}"):
+        read_recording(path)
+    assert time.process_time() - start < 10
+
+
+def test_parquet_of_too_many_values_is_refused_unread(tmp_path, monkeypatch):
+    monkeypatch.setattr("harhmm.data._reader.source.MAX_TEXT_CHARS", 1000)
+    table().to_parquet(tmp_path / "a.parquet")
+    with pytest.raises(InputError, match="unpacks to more than"):
+        read_recording(tmp_path / "a.parquet")
+
+
+def test_a_spreadsheets_million_empty_rows_are_within_the_limits(tmp_path):
+    content = table().to_csv(index=False) + ",,,,,,\n" * (1 << 20)
+    assert_clean(read_recording(saved(tmp_path, gzip.compress(content.encode()))))
 
 
 def test_options_settle_what_is_ambiguous(tmp_path):

@@ -4,17 +4,23 @@ import re
 import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from harhmm._errors import InputError, require_choice
-from harhmm.data._reader.columns import words
+from harhmm.data._reader.columns import sensor_in, words
 from harhmm.data._recording import Recording
 from harhmm.data._windows import natural_order
 
 FILE_NAME, FOLDER_NAME = "the file's name", "the folder's name"
-_NUMBERED = re.compile(
-    r"(?i)(?<![a-z])(?:subject|subj|sub|user|participant|person|[sp])[ _-]?0*(\d+)"
+_BY_WORD = re.compile(r"(?i)(?<![a-z])(?:subject|subj|sub|user|participant|person)[ _-]?0*(\d+)")
+_BY_LETTER = re.compile(r"(?i)(?:(?<![a-z])[sp]|(?<![a-z\d'])[sp][ _-])0*(\d+)")
+# A date, with its time and offset from UTC (P0100 in the mHealth format); a rate; a phone.
+_OTHER_NUMBERS = re.compile(
+    r"(?i)(?<![a-z\d])(19|20)\d\d([-_.]?)(0[1-9]|1[0-2])\2[0-3]\d"
+    r"([-_.T ]?\d\d([-_.:]?\d\d){1,2}([-_.]?\d{3})?([-_.]?[PM](0\d|1[0-4])(00|30|45))?)?(?!\d)"
+    r"|\d+([.,]\d+)? ?k?hz|(galaxy|samsung|huawei|sm)[ _-]?[sp][ _-]?\d+"
 )
 _SESSION_TAG = (
     r"days?|d|night|week|session|sess|ses|visit|run|trial|take|rep|part|rec|recording|exp|"
@@ -24,14 +30,64 @@ _SESSION_TAG = (
 _MAX_LISTED = 40
 
 
-def from_path(relative: Path) -> tuple[str, str]:
-    """Return the subject and its source: a number as in `user07.csv`, a folder, or the file."""
-    if match := _NUMBERED.search(str(relative)):
-        return match[1], "a number in the path"
-    if not relative.parts:
-        return "", FOLDER_NAME
-    origin = FILE_NAME if len(relative.parts) == 1 else FOLDER_NAME
-    return relative.parts[0].partition(".")[0], origin
+def _number_in(path: Path) -> str:
+    text = _OTHER_NUMBERS.sub("#", path.as_posix())
+    match = _BY_WORD.search(text) or _BY_LETTER.search(text)
+    return match[1] if match else ""
+
+
+def numbers_are_subjects(paths: Sequence[Path]) -> bool:
+    """Whether numbers name the subjects. A code such as `S7` in every folder's files does not."""
+    folders = {path.parts[0] for path in paths if len(path.parts) > 1}
+    if len(folders) < 2 or len(set(map(_number_in, paths))) > 1:
+        return True
+    return any(_BY_WORD.search(str(path)) or _BY_LETTER.match(path.name) for path in paths)
+
+
+def from_path(numbered: Path, name: Path, activity: str = "") -> tuple[str, str]:
+    """Return the subject and its source: a number as in `user07.csv`, a folder, or the file.
+
+    Args:
+        numbered: the path in which to look for a number.
+        name: the recording's path below the corpus, without the words that name its sensors.
+        activity: the label that the path gives. It is no subject, nor is the number of its take.
+    """
+    if number := _number_in(numbered):
+        return number, "a number in the path"
+    for index, part in enumerate(name.parts):
+        is_file, subject = index == len(name.parts) - 1, part.partition(".")[0]
+        if activity:
+            subject = _besides(activity, subject, is_file)
+        if subject:
+            return subject, FILE_NAME if is_file else FOLDER_NAME
+    return "", FOLDER_NAME
+
+
+def from_folder(folder: Path, activity: str) -> str:
+    """Name the one subject of a folder or an archive, passing over a name that is the activity."""
+    folder = folder.resolve() if folder.name == ".." else folder.absolute()  # links keep names
+    names = (path.stem for path in (folder, *folder.parents))
+    others = (name for name in names if not activity or _besides(activity, name, False))
+    return next(others, "")
+
+
+def _besides(activity: str, name: str, is_file: bool) -> str:
+    """Return what a name says besides the activity, the take and the sensor."""
+    ignored = "|".join([*words(activity), _SESSION_TAG])
+    text = " ".join(words(_OTHER_NUMBERS.sub(" ", name)))
+    rest = re.sub(rf"\b({ignored})\b( \d+)?", "", text)
+    left = sensor_in(rest.split())[1]
+    if is_file and all(map(str.isdigit, left)):
+        return ""
+    return name if left == words(name) else "_".join(left)
+
+
+def activity_in(label_from: str | None, *paths: Path) -> str:
+    """Find the activity in the first of the paths that shows one; empty without `label_from`."""
+    for path in paths if label_from else ():
+        with suppress(InputError):  # it is reported when the recording is labelled
+            return activity_from_path(str(label_from), path)
+    return ""
 
 
 def from_pattern(pattern: str, relative: str) -> tuple[str, str]:

@@ -48,6 +48,10 @@ class Cells:
         ]
         return replace(blocks[0], columns=columns, rows=np.concatenate([b.rows for b in blocks]))
 
+    def first(self, count: int) -> "Cells":
+        """Return the first `count` rows."""
+        return replace(self, columns=[c[:count] for c in self.columns], rows=self.rows[:count])
+
     def error_at(self, row: int, cause: str) -> InputError:
         """Make an error that names the line or row."""
         return InputError(f"{self.row_word} {self.rows[row]}: {cause}")
@@ -181,6 +185,9 @@ def _split_general(block: str, dialect: Dialect, lines_before: int) -> Cells:
         malformed |= np.asarray(pc.binary_length(pc.utf8_trim_whitespace(surplus))) > 0
     if malformed.any():
         row = int(malformed.argmax())
+        for near in range(max(0, row - 1), row + 1):
+            if lines[near].as_py().count('"') % 2:
+                raise cells.error_at(near, "a quote is not closed; a cell may not span lines")
         raise cells.error_at(
             row, f"has {counts[row]} cells, and the table has {dialect.width} columns"
         )

@@ -16,12 +16,24 @@ _SENSORS = {
 }
 _INITIALS = {"a": "acc", "gf": "acc", "g": "gyro", "w": "gyro", "m": "mag", "b": "mag"}
 _ROTATION_AXES = {"roll": "x", "pitch": "y", "yaw": "z"}
-_LINEAR = r"lin|linear\w*|user|body|dynamic|free"
+_LINEAR = r"lin|linear\w*"
+_LINEAR_IF_ADJACENT = ("user", "body", "dynamic", "free")  # unlike in `free_living_acc`
 _FILLER = (
     r"axis|raw|data|value|values|sensor|rate|velocity|vel|field|total|calibrated|cal|attr|motion"
 )
-OTHER_QUANTITY = r"quat\w*|ori|orient\w*|attitude|euler\w*|pressure|baro\w*|location|gps|matrix"
-_OTHER = rf"{OTHER_QUANTITY}|q|angle|vector|pos|position|bias|drift|offset|std|min|max"
+_OTHER_QUANTITY = r"quat\w*|ori|orient\w*|attitude|euler\w*|pressure|baro\w*|location|gps|matrix"
+_STATISTIC = (
+    r"min|minimum|max|maximum|range|sum|diff|std|stdev|stddev|sd|var|variance|cov|corr|rms|mad|iqr|"
+    r"energy|entropy|skew\w*|kurt\w*"
+)
+_OTHER = (
+    rf"{_OTHER_QUANTITY}|{_STATISTIC}|q|angle|vector|pos|position|displacement|bias|drift|offset|"
+    r"jerk|torque|moment|gaze"
+)
+# In the words of a file's name: an accelerometer for impacts, or a turned copy of the main one.
+SECOND_ACCELEROMETER = r"\b(high ?g|hi ?g|high range|wide range|[1-4]00 g|earth(?= acc))\b"
+_SPEED = {"vel", "velocity", "speed"}
+_MAX_NAME_CHARS = 200
 _ROLES = {
     "subject": r"(subject|subj|user|participant|person|wearer|volunteer|patient)"
     r"( id| no| code| name| number)?|pid|uid",
@@ -103,9 +115,34 @@ def sensor_in(parts: list[str]) -> tuple[str, list[str]]:
             "linacc" if without else "acc" if {"with", "including", "incl"} & set(parts) else sensor
         )
         consumed.append("with|including|incl|without|excluding|minus|no")
-    if sensor == "acc" and any(re.fullmatch(_LINEAR, part) for part in parts):
-        sensor, consumed = "linacc", [*consumed, _LINEAR]
+    if sensor == "acc" and (linear := _linear_words(parts)):
+        sensor, consumed = "linacc", [*consumed, *linear]
     return sensor, [part for part in parts if not re.fullmatch("|".join(consumed), part)]
+
+
+def _linear_words(parts: list[str]) -> list[str]:
+    """Find the words that say that an acceleration lacks gravity; `user07` is a subject."""
+    padded = ["", *(part for part in parts if not re.fullmatch(_FILLER, part)), ""]
+    return [
+        word
+        for before, word, after in zip(padded, padded[1:], padded[2:], strict=False)
+        if re.fullmatch(_LINEAR, word)
+        or (
+            word in _LINEAR_IF_ADJACENT
+            and not after.isdigit()
+            and any(re.fullmatch(_SENSORS["acc"], other) for other in (before, after))
+        )
+    ]
+
+
+def sensor_in_name(parts: list[str]) -> str | None:
+    """Return the sensor that a file's name mentions, if any; None if it is another quantity."""
+    sensor = sensor_in(parts)[0]
+    if sensor in ("", "gyro") and (
+        any(re.fullmatch(_OTHER_QUANTITY, part) for part in parts) or (sensor and "vector" in parts)
+    ):
+        return sensor if any(part.startswith("gyr") for part in parts) else None
+    return sensor
 
 
 def split_unit(label: str) -> tuple[str, str]:
@@ -131,11 +168,13 @@ def time_unit_in(label: str) -> str | None:
 
 def parse_column(index: int, label: str) -> Column:
     """Infer a column's role, sensor, axis and unit from its header cell."""
-    name, unit = split_unit(label)
+    name, unit = split_unit(label[-_MAX_NAME_CHARS:])
     parts = words(name)
+    if sum(part in ("x", "y", "z") for part in parts) > 1:  # a chip's name, such as bmi26x
+        parts = words(re.sub(r"(?i)(?<=\d)[xyz]+", "", name))
     for role, pattern in _ROLES.items():
         if re.fullmatch(pattern, " ".join(parts)) and _NO_ROLE.isdisjoint(parts):
-            return Column(index, label, role, time_unit_in(label) or "")
+            return Column(index, label, role, time_unit_in(label[-_MAX_NAME_CHARS:]) or "")
     if parts == ["x"] and unit in TICKS:  # a plotting tool's export calls the time x
         return Column(index, label, "time", unit)
     if sensor_in(parts)[0] == "gyro" and not {"x", "y", "z"} & set(parts):
@@ -149,7 +188,11 @@ def parse_column(index: int, label: str) -> Column:
         ).split()
     axes = [part for part in parts if part in ("x", "y", "z")]
     angular_acc = "angular" in parts and any(re.fullmatch(_SENSORS["acc"], p) for p in parts)
-    if len(axes) != 1 or angular_acc or any(re.fullmatch(_OTHER, part) for part in parts):
+    described = re.sub(r"\b(wide|full|high|low) range\b", "", " ".join(parts)).split()
+    is_other = any(re.fullmatch(_OTHER, part) for part in described) or (
+        not _SPEED.isdisjoint(parts) and not sensor_in(parts)[0] and not parse_unit(unit)
+    )
+    if len(axes) != 1 or angular_acc or is_other:
         return Column(index, label, place="_".join(words(name)), unit=unit)
     sensor, rest = sensor_in([part for part in parts if part != axes[0]])
     if not sensor and (initials := "".join(rest)) in _INITIALS:

@@ -8,9 +8,9 @@ from statistics import median_low
 
 from harhmm._errors import InputError, NoSensorsError, TooFewRowsError
 from harhmm._options import ReadOptions
-from harhmm.data._reader import headers
+from harhmm.data._reader import headers, limits
+from harhmm.data._reader.limits import MAX_COLUMNS as MAX_COLUMNS
 
-MAX_COLUMNS = 4096
 MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "?", "-", "--")
 IGNORED_LINE = r'^(\s*(#|//|%|```).*|[\s,;|"=*\-\x1a]*)$'  # comments, rules and empty rows
 SHEET_ERROR = r"^\s*#(N/A|[A-Z/0]+[!?]|#{3,}[,;\t])"  # a row that starts so is no comment
@@ -21,6 +21,7 @@ _NUMBER = re.compile(
     r"[1-9]\d{0,2}([.,'\u00a0\u202f]\d{3})+([.,]\d+)?)([eE][-+]?\d+)?"
 )
 _DATETIME = re.compile(r"(?=.*\d[:/.-]\w+[:/.-]\d|.*\d:\d\d)[\w:./+\- ,]{5,40}")
+_MAX_VALUE_CHARS, _MAX_PREAMBLE_CHARS = 100, 400  # patterns are slow on longer texts
 _NAMED_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": SPACE}
 
 
@@ -64,7 +65,7 @@ class _LazyRows(dict[int, list[str]]):
 def is_value(cell: str) -> bool:
     """Whether the cell is a number, a date or a time."""
     cell = cell.lstrip("'")
-    return bool(
+    return len(cell) < _MAX_VALUE_CHARS and bool(
         _NUMBER.fullmatch(cell)
         or (
             cell[:1].isdigit()
@@ -125,16 +126,20 @@ def sniff(head: str, options: ReadOptions, separator: str | None = None) -> Dial
     lines = head.split("\n")[: 3000 + (options.skip_rows or 0)]
     kept = [n for n in range(options.skip_rows or 0, len(lines)) if not is_ignored(lines[n])]
     if not kept:
-        raise TooFewRowsError("is empty")
+        if head.count("\n") < len(lines):
+            raise TooFewRowsError("is empty")
+        raise TooFewRowsError(
+            f"is empty, but for comments, up to line {len(lines):,}; see the option skip_rows"
+        )
     given = _NAMED_SEPARATORS.get(options.separator or "", options.separator)
-    separator = separator or given or _detect_separator([lines[n] for n in kept])
+    separator = separator or given or _detect_separator([lines[n][:50_000] for n in kept])
     if len(separator) != 1:
         raise InputError(f"the separator must be one character, tab or space, not {separator!r}")
-    if lines[kept[-1]].count(separator) >= MAX_COLUMNS * (1 + 20 * (separator == SPACE)):
-        raise InputError(f"has more than {MAX_COLUMNS:,} columns")
+    limits.check_columns(1 + lines[kept[-1]].count(separator) // (1 + 20 * (separator == SPACE)))
     rows = _LazyRows(lines, separator)
     sample = [rows[n] for n in kept[len(kept) // 2 :][-200:]]
     width = Counter(map(len, sample)).most_common(1)[0][0]
+    limits.check_columns(width)
     numeric = {
         c
         for c in range(width)
@@ -153,6 +158,8 @@ def sniff(head: str, options: ReadOptions, separator: str | None = None) -> Dial
 
     first = next((n for n in kept if is_data(rows[n])), None)
     if first is None:
+        if kept[0] and re.match(r'\s*(\[\s*$|\[?\s*\{\s*("|$))', lines[kept[0]]):
+            raise InputError(f"is JSON only from line {kept[0] + 1} on; remove what is around it")
         if len(kept) < 20:
             raise TooFewRowsError("has no rows of numbers, only a header")
         raise NoSensorsError("has no rows of numbers")
@@ -189,8 +196,13 @@ def sniff(head: str, options: ReadOptions, separator: str | None = None) -> Dial
         first,
         header_line,
         names,
-        [[cell for cell in split(line, separator) if cell] for line in preamble],
+        [_preamble_cells(line, separator) for line in preamble],
     )
+
+
+def _preamble_cells(line: str, separator: str) -> list[str]:
+    cells = [" ".join(cell.split()) for cell in split(line, separator) if cell]
+    return "\n".join(cells)[:_MAX_PREAMBLE_CHARS].splitlines()
 
 
 def _nearly_data(row: list[str], numeric: set[int]) -> bool:

@@ -16,6 +16,10 @@ _BOMS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _WORD = re.compile(rb"[A-Za-z\x80-\xff]+")
+_WORD_END = re.compile(rb"[A-Za-z\x80-\xff]+\Z")
+_FOREIGN_WORD = re.compile(rb"(?<![A-Za-z])[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*")
+_UTF8 = re.compile(rb"[\xc2-\xf4][\x80-\xbf]")
+_SAMPLE_BYTES = 1 << 16
 # What Windows-1252 makes of other code pages: runs of accents, signs in the middle of words, and
 # letters that Western languages hardly use, or only at the end of a word.
 _SYMBOLS = bytes([*range(0x81, 0x8A), 0x8B, 0x98, 0x9B, 0xA4, 0xA5, 0xA6, 0xA8, 0xAC, 0xAF, 0xB8])
@@ -45,22 +49,25 @@ def _decode_as_cp1252(error: UnicodeError) -> tuple[str, int]:
     A few labels are too little text to tell other code pages apart, so those are refused.
     """
     assert isinstance(error, UnicodeDecodeError)
-    text, position = (
-        bytes(error.object[max(0, error.start - 40) : error.end + 40]),
-        min(40, error.start),
-    )
-    word = next(match[0] for match in _WORD.finditer(text) if match.end() > position)
-    if not _is_western(word):
-        guess = _guess_encoding(bytes(error.object))
-        raise InputError(
-            f"{word[:20]!r} is neither UTF-8 nor Western text; give the option encoding"
-            + f" (perhaps {guess})" * bool(guess)
-        )
+    data = bytes(error.object)
+    # One call decodes up to where UTF-8 may resume, since a call for each byte is slow.
+    resumes = _UTF8.search(data, error.end)
+    end = resumes.start() if resumes else max(error.end, len(data) - 40)
+    before = _WORD_END.search(data[max(0, error.start - 40) : error.start])
+    after = _WORD.match(data, end, end + 40)
+    text = (before[0] if before else b"") + data[error.start : end] + (after[0] if after else b"")
+    for word in dict.fromkeys(_FOREIGN_WORD.findall(text)):
+        if not _is_western(word):
+            guess = _guess_encoding(data[max(0, error.start - 40) : error.start + _SAMPLE_BYTES])
+            raise InputError(
+                f"{word[:20]!r} is neither UTF-8 nor Western text; give the option encoding"
+                + f" (perhaps {guess})" * bool(guess)
+            )
     warnings.warn(
         "text that is not UTF-8 was read as Windows-1252; the option encoding changes that",
         stacklevel=1,
     )
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+    return data[error.start : end].decode("cp1252", "replace"), end
 
 
 codecs.register_error("harhmm.windows", _decode_as_cp1252)

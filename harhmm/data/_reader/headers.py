@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from harhmm._errors import InputError
 from harhmm._options import LONG_UNITS, TICKS
+from harhmm.data._reader.columns import parse_column
 from harhmm.data._units import parse_unit
 
 _SEARCHED_ROWS = 8  # rows above the data, among which any row of words may be the header
@@ -109,6 +110,6 @@ def check_names(names: list[str], line: int, by_space: bool, sample: list[list[s
     if filled > len(names):
         raise InputError(f"{mismatch}; are commas both the separator and the decimal mark?")
     longest = max(map(len, sample))
-    if 0 < len(names) - longest < 3 and re.search(_AXIS, names[-1]):
+    if 0 < len(names) - longest < 3 and parse_column(0, names[-1]).role == "axis":
         raise InputError(f"{mismatch}; pass over it with skip_rows, and give the option columns")
     return list(names)

@@ -1,15 +1,20 @@
 """Tables from JSON: lists of samples, of packets of samples, or of each column's values."""
 
 import json
+import re
+from collections import defaultdict
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 import pandas as pd
 
 from harhmm._errors import InputError, NoSensorsError
+from harhmm.data._reader import limits
 from harhmm.data._reader.columns import parse_column
 
-_MAX_DEPTH = 8
+_MAX_DEPTH, _MAX_ROW_DEPTH = 8, 32
+_MAX_TABLES, _MAX_SCALARS, _MAX_SCALAR_CHARS = 1000, 200, 400
 # Movesense's names stand for these units.
 _STATED_UNITS = {"ArrayAcc": "m/s^2", "ArrayGyro": "deg/s", "ArrayMagn": "uT"}
 _Table = tuple[pd.DataFrame, list[list[str]]]
@@ -23,7 +28,8 @@ def parsed(text: str) -> Any:
         except json.JSONDecodeError as error:
             if error.msg != "Extra data":
                 raise
-            return json.loads(f"[{','.join(filter(str.strip, text.splitlines()))}]")
+            lines = re.findall(r"\S[^\n]*", text)
+            return json.loads(f"[{','.join(lines)}]")
     except json.JSONDecodeError as error:
         raise InputError(f"not whole JSON: {error.msg} at character {error.pos:,}") from None
     except (RecursionError, ValueError) as error:
@@ -32,9 +38,37 @@ def parsed(text: str) -> Any:
 
 def frames(document: Any) -> list[_Table]:
     """Find each table in the document, with the scalars around it as lines of a preamble."""
-    if not (found := list(_search(document, "", [], 0))):
+    if not (found := list(islice(_search(document, "", [], 0), _MAX_TABLES + 1))):
         raise NoSensorsError("is JSON without a list of samples or packets")
+    if len(found) > _MAX_TABLES:
+        raise InputError(f"has more than {_MAX_TABLES:,} lists; write the samples as one list")
     return found
+
+
+def _width(records: list[dict[str, Any]], depth: int = 0) -> int:
+    """Count the columns that these objects make, and refuse too many before they are made."""
+    if depth > _MAX_ROW_DEPTH:
+        raise InputError(f"has objects that are nested more than {_MAX_ROW_DEPTH} deep")
+    names, nested = set[str]().union(*records), defaultdict(list)
+    limits.check_columns(len(names))
+    for record in records:
+        for name, value in record.items():
+            if isinstance(value, dict):
+                nested[name].append(value)
+    width = len(names) - len(nested)
+    for children in nested.values():
+        limits.check_columns(width := width + _width(children, depth + 1))
+    return width
+
+
+def _of_objects(records: list[dict[str, Any]]) -> pd.DataFrame:
+    _width(records)
+    return pd.json_normalize(records)
+
+
+def _of_lists(rows: list[list[Any]]) -> pd.DataFrame:
+    limits.check_columns(max(map(len, rows)))
+    return pd.DataFrame(rows)
 
 
 def _is_list_of(value: Any, kinds: Any) -> bool:
@@ -47,20 +81,23 @@ def _is_column(value: Any) -> bool:
 
 def _search(node: Any, key: str, above: list[list[str]], depth: int) -> Iterator[_Table]:
     if _is_list_of(node, dict):
-        yield from ((table, above) for table in _records(pd.json_normalize(node), key))
+        yield from ((table, above) for table in _records(_of_objects(node), key))
     elif _is_list_of(node, list):
-        yield pd.DataFrame(node), [[key], *above]
+        yield _of_lists(node), [[key[:_MAX_SCALAR_CHARS]], *above]
     elif isinstance(node, dict) and depth < _MAX_DEPTH:
         scalars = {name: v for name, v in node.items() if isinstance(v, int | float | str)}
-        above = [[name.replace("_", " "), str(value)] for name, value in scalars.items()] + above
+        lines = ([name.replace("_", " "), str(value)] for name, value in scalars.items())
+        short = (line for line in lines if sum(map(len, line)) < _MAX_SCALAR_CHARS)
+        above = [*islice(short, _MAX_SCALARS), *above]
         columns = {name: value for name, value in node.items() if _is_column(value)}
         names = _column_names(node)
         if len(columns) > 2 and len(set(map(len, columns.values()))) == 1:
+            limits.check_columns(len(columns))
             yield _prefixed(pd.DataFrame(columns), key), above
             return
         for name, value in node.items():
             if _is_list_of(value, list) and names and len(value[0]) == len(names):
-                yield pd.DataFrame(value).iloc[:, : len(names)].set_axis(names, axis=1), above
+                yield _of_lists(value).iloc[:, : len(names)].set_axis(names, axis=1), above
             else:
                 yield from _search(value, name, above, depth + 1)
 
@@ -110,7 +147,7 @@ def _expand(cells: pd.Series, name: str) -> pd.DataFrame:
     """Expand cells that are objects, or lists of x, y and z, into a column for each part."""
     values = cells.tolist()
     if _is_list_of(values, dict):
-        parts = pd.json_normalize(values)
+        parts = _of_objects(values)
     elif _is_list_of(values, list) and {len(value) for value in values} == {3}:
         parts = pd.DataFrame(values, columns=list("xyz"))
     else:

@@ -1,5 +1,6 @@
 """Join the recordings of several sensors on one clock."""
 
+import re
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -9,11 +10,13 @@ import numpy as np
 from harhmm._errors import InputError, counted
 from harhmm._types import Array
 from harhmm.data._reader import evidence, unit_inference
+from harhmm.data._reader.columns import SECOND_ACCELEROMETER, words
 from harhmm.data._reader.draft import Draft
 from harhmm.data._recording import UNLABELLED, longest_step
 from harhmm.data._units import sensor_of, triads
 
 _ESSENTIAL = ("acc", "gyro")
+_ACCELERATIONS = ("acc", "linacc")
 
 
 def _interpolate(part: Draft, times: Array, slack: float) -> Array:
@@ -84,8 +87,29 @@ def _merged_channels(parts: list[Draft], rate_hz: float) -> dict[str, tuple[Arra
     return columns
 
 
+def _without_second_accelerometer(parts: list[Draft]) -> list[Draft]:
+    """Leave out a file of only a high-g accelerometer, say, if another has an acceleration."""
+    seconds = [
+        part
+        for part in parts
+        if re.search(SECOND_ACCELEROMETER, " ".join(words(Path(part.name).name)))
+        and all(sensor_of(channel) in _ACCELERATIONS for channel in part.channels)
+    ]
+    others = [part for part in parts if part not in seconds]
+    if not any(_has_any(part, _ACCELERATIONS) for part in others):
+        return parts
+    for part in seconds:
+        warnings.warn(
+            f"{Path(part.name).name} is a second acceleration, and was left out; name that file "
+            "alone to read it",
+            stacklevel=1,
+        )
+    return others
+
+
 def merge(parts: list[Draft]) -> Draft:
     """Merge the parts into one recording, at the times of the fastest sensor."""
+    parts = _without_second_accelerometer(parts)
     distinct = [
         part
         for number, part in enumerate(parts)

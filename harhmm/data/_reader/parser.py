@@ -5,7 +5,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -87,7 +87,8 @@ class Parser:
             names = headerless.guess_names(head, preamble, sensors.hint_in(context))
         self._layout = tuple(names or ())
         columns = parse_header(names or [""] * len(head.columns), options.columns)
-        self._columns = sensors.assign_sensors(columns, context, head)
+        are_epochs = partial(layout.are_epochs, head, columns, self._metadata, options)
+        self._columns = sensors.assign_sensors(columns, context, head, cache(are_epochs))
         self._columns += [column for column in columns if column.role == "extra"]
         self.sources = Sources(head, columns, self._columns, lines, options.sensor_codes)
         if not self._columns and not inertial:
@@ -99,9 +100,8 @@ class Parser:
         if self.sources.kind is not None:  # one header cannot give every sensor's unit
             self.channels, self.file_units = ("acc_x", "acc_y", "acc_z"), ("",) * 3
         self.file_units = self._fill_units(self.channels, self.file_units)
-        self._subject, self._activity = (
-            layout.column_with_role(role, columns) for role in ("subject", "activity")
-        )
+        self._subject = layout.subject_column(head, columns)
+        self._activity = layout.column_with_role("activity", columns)
         self.time = layout.time_column(head, columns, self._metadata, options.time_unit, live)
 
     def _fill_units(self, channels: tuple[str, ...], units: tuple[str, ...]) -> tuple[str, ...]:

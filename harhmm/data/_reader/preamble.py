@@ -11,6 +11,7 @@ from harhmm._options import ReadOptions
 from harhmm.data._clock import Clock
 from harhmm.data._reader.cells import Cells
 from harhmm.data._reader.columns import parse_column, sensor_in, split_unit, words
+from harhmm.data._reader.sensors import unit_for
 from harhmm.data._reader.times import DatetimeParser
 from harhmm.data._units import SENSOR_UNITS, parse_unit
 
@@ -64,20 +65,21 @@ def _start(lines: list[str]) -> str | None:
 
 def _units(lines: list[str], file_name: str) -> dict[str, str]:
     """Find each sensor's unit, if the lines or the file's name give exactly one."""
-    found = defaultdict(set)
+    found, stem = defaultdict(set), file_name.partition(".")[0]
+    named = sensor_in(words(stem))[0]
     for line in lines:
-        relevant = bool(
-            re.search(r"(?i)unit|\bx\W{1,3}y\W{1,3}z\b", line) or sensor_in(words(line))[0]
-        )
+        sensor = sensor_in(words(line))[0]
+        relevant = sensor or re.search(r"(?i)unit|\bx\W{1,3}y\W{1,3}z\b", line)
         if not relevant or (re.search(_LIMITS, line) and not re.search("(?i)unit", line)):
             continue
         for lead, number, text in _UNIT_IN_TEXT.findall(line):
             unit, is_scale = parse_unit(text), "/" in number  # any other number is a quantity
             if unit and (is_scale or (not number and (lead or unit not in _WORD_UNITS))):
+                if "G" in text and "acc" not in line.lower():
+                    unit = unit_for(sensor or named, unit)
                 found[unit].add(f"{number.strip()} {unit}".strip())
-    stem = file_name.partition(".")[0]
-    if sensor_in(words(stem))[0] and (unit := parse_unit(split_unit(stem)[1])):
-        found.setdefault(unit, {unit})
+    if named and (unit := parse_unit(split_unit(stem)[1])):
+        found.setdefault(unit := unit_for(named, unit), {unit})
     stated = {}
     for sensor, known in SENSOR_UNITS.items():
         texts = {text for unit in known for text in found.get(unit, ())}

@@ -1,7 +1,9 @@
 """Group a table's axis columns into sensors, by their names, their units and the file's title."""
 
 import re
+import warnings
 from collections import Counter, defaultdict
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -11,33 +13,45 @@ from harhmm._types import Array
 from harhmm.data._gravity import Gravity
 from harhmm.data._reader import evidence, unit_inference
 from harhmm.data._reader.cells import Cells
-from harhmm.data._reader.columns import OTHER_QUANTITY, Column, sensor_in, split_unit, words
+from harhmm.data._reader.columns import Column, sensor_in, sensor_in_name, split_unit, words
 from harhmm.data._units import SENSOR_UNITS, parse_unit
 
 _HEAD_ROWS = 5000
 _ASSUMED_RATE_HZ = 50  # the rate is not known yet
 _NO_UNIT = ("-", "float", "double")
-_OTHER_UNITS = r"deg\w*|°|rad\w*|[hk]?pa|m?bar|[cmk]?m|m/s|px|pixels?|lux"
+_OTHER_UNITS = r"deg|degrees?|°|rad|radians?|[hk]?pa|m?bar|[cmk]?m|px|pixels?|lux|n|nm|%"
+_ACCELERATIONS = ("acc", "linacc", "gravity")
+_GAUSS = {"g": "gauss", "mg": "mgauss"}
 _SAYS_TOTAL = {"total", "including", "incl", "with"}
 _SAYS_LINEAR = {"user", "body", "dynamic", "free", "without", "excluding", "minus", "no"}
+_AVERAGE = {"mean", "avg", "average", "median"}
+_UNCALIBRATED = {"uncalibrated", "uncal", "uncali"}
 
 
-def assign_sensors(columns: list[Column], context: str, head: Cells) -> list[Column]:
+def assign_sensors(
+    columns: list[Column], context: str, head: Cells, are_epochs: Callable[[], bool] = bool
+) -> list[Column]:
     """Return the axis columns, each with its sensor type and a unique channel name.
 
-    `context` is the file's name and then its first lines, which may say what bare axes measure.
+    Args:
+        context: the file's name and then its first lines, which may say what bare axes measure.
+        are_epochs: tells whether the rows lie too far apart to be the samples of a motion.
     """
     axes = [c for c in columns if c.role == "axis"]
-    hinted, named_sensors = hint_in(context), {c.sensor for c in axes}
-    found = []
+    stated, named_sensors = _stated_in(context), {c.sensor for c in axes}
+    hinted, found = hint_in(context), []
     for triad in _triads(axes):
+        if not triad[0].explicit and _is_contradicted(triad, are_epochs):
+            continue
         typed = _with_sensor_type(triad, hinted, named_sensors)
-        if _is_known(triad) or not _is_unrelated(typed, columns, named_sensors, head):
-            explicit = _is_explicit(
-                triad[0].label if triad[0].sensor else context.partition("\n")[0]
-            )
-            found.append([replace(c, explicit=c.explicit or explicit) for c in typed])
-    axes = [c for triad in _checked_by_values(found, head) for c in triad]
+        if not _is_known(triad):
+            if _is_unrelated(typed, columns, named_sensors, head):
+                continue
+            if not stated and not _may_be_acceleration(triad, head, are_epochs):
+                continue
+        naming = triad[0].label if triad[0].sensor else context.partition("\n")[0]
+        found.append([replace(c, explicit=c.explicit or _is_explicit(naming)) for c in typed])
+    axes = [c for triad in _checked_by_values(_calibrated(found, head), head) for c in triad]
     axes = _without_device_id(axes, [c for c in columns if c.role == "time"])
     for name, count in Counter(c.channel for c in axes).items():
         if count > 1:
@@ -48,19 +62,26 @@ def assign_sensors(columns: list[Column], context: str, head: Cells) -> list[Col
     return sorted(axes, key=lambda c: (c.place, list(SENSOR_UNITS).index(c.sensor), c.axis))
 
 
-def hint_in(context: str) -> str:
-    """Return the sensor that a file's name or title implies for bare axes; "" for a non-sensor."""
+def _stated_in(context: str) -> str | None:
+    """Return the sensor that a file's name or title mentions; None for another quantity."""
     name, *lines = map(words, context.split("\n"))
-    if any(re.fullmatch(OTHER_QUANTITY, word) for word in name) and not sensor_in(name)[0]:
-        return ""
     if name[:-1] == ["linear"]:
         return "linacc"
-    return next(filter(None, (sensor_in(line)[0] for line in (name, *lines))), "acc")
+    if (sensor := sensor_in_name(name)) != "":
+        return sensor
+    return next(filter(None, (sensor_in(line)[0] for line in lines)), "")
+
+
+def hint_in(context: str) -> str:
+    """Return the sensor that a file's name or title implies for bare axes; "" for a non-sensor."""
+    return "" if (sensor := _stated_in(context)) is None else sensor or "acc"
 
 
 def _is_explicit(name: str) -> bool:
     """Whether the name of an acceleration says if it includes gravity."""
-    return bool((_SAYS_TOTAL | _SAYS_LINEAR) & set(words(name)))
+    parts = words(name)
+    is_linear = sensor_in(parts)[0] == "linacc"
+    return not (_SAYS_TOTAL | (_SAYS_LINEAR if is_linear else set())).isdisjoint(parts)
 
 
 def _triads(axes: list[Column]) -> list[list[Column]]:
@@ -83,35 +104,99 @@ def _is_known(triad: list[Column]) -> bool:
     return bool(triad[0].sensor or triad[0].explicit or _sensors_for_unit(triad))
 
 
+def _is_contradicted(triad: list[Column], are_epochs: Callable[[], bool]) -> bool:
+    """Whether the unit shows another quantity, or the times show averages over epochs."""
+    sensor = triad[0].sensor
+    units = _OTHER_UNITS if sensor else f"{_OTHER_UNITS}|m/s"  # a lost "²" is common
+    if sensor in ("", *_ACCELERATIONS) and any(re.fullmatch(units, c.unit.lower()) for c in triad):
+        return True
+    return not _AVERAGE.isdisjoint(triad[0].place.split("_")) and are_epochs()
+
+
 def _is_unrelated(triad: list[Column], columns: list[Column], named: set[str], head: Cells) -> bool:
-    """Whether bare axes measure something else, such as a position or a quaternion."""
+    """Whether the other columns show that bare axes are no sensor's, but a quaternion's, say."""
     first = triad[0]
     fourth = {"_".join(filter(None, (first.place, name))) for name in ("w", "scalar")}
-    if (
-        first.sensor in {"", *named}
-        or any(re.fullmatch(_OTHER_UNITS, column.unit.lower()) for column in triad)
-        or any(column.place in fourth for column in columns if not column.role)
-    ):
+    if first.sensor in {"", *named} or any(c.place in fourth for c in columns if not c.role):
         return True
     among_others = bool(first.place) and sum(column.role == "axis" for column in columns) > 3
-    values = _values(head, triad)
-    return among_others and (values is None or not Gravity.of(values, _ASSUMED_RATE_HZ).unit)
+    return among_others and not _unit_of_gravity(head, triad)
+
+
+def _may_be_acceleration(triad: list[Column], head: Cells, are_epochs: Callable[[], bool]) -> bool:
+    """Judge axes of which nothing says what they measure."""
+    if len(triad) < 3:
+        return False
+    if are_epochs():  # counts and sums may be as large as gravity is in mg
+        return not triad[0].place and _unit_of_gravity(head, triad) in ("g", "m/s^2")
+    if triad[0].place:
+        warnings.warn(
+            f"{', '.join(c.label for c in triad)} were taken for an acceleration (the option "
+            "columns overrides this)",
+            stacklevel=1,
+        )
+    return True
 
 
 def _with_sensor_type(triad: list[Column], hinted: str, named: set[str]) -> list[Column]:
     """Set a triad's sensor type from its name, unit or the hint, and normalise its unit."""
     first, measured = triad[0], _sensors_for_unit(triad)
+    if any(re.search(r"\bm?Gs?$", column.unit) for column in triad):  # g, or gauss
+        measured.append("mag")
     sensor = first.sensor or (measured[0] if measured and hinted not in measured else hinted)
     initial = len(words(split_unit(first.label)[0])) <= 2
     if first.sensor == "gyro" and "gravity" in measured and initial:  # gx in g
         sensor = "gravity" if "acc" in named else "acc"
+    elif sensor in _ACCELERATIONS and measured and sensor not in measured and not first.explicit:
+        sensor = measured[0]
+        warnings.warn(f"{first.label!r} is read as {sensor}, by its unit", stacklevel=1)
     sensor = sensor or "acc" * first.explicit
+    return [replace(c, sensor=sensor, unit=unit_for(sensor, c.unit)) for c in triad]
 
-    def unit(text: str) -> str:
-        known = parse_unit(text) or ("" if text.lower() in _NO_UNIT else text)
-        return "mgauss" if (known, sensor) == ("mg", "mag") else known
 
-    return [replace(column, sensor=sensor, unit=unit(column.unit)) for column in triad]
+def unit_for(sensor: str, text: str) -> str:
+    """Normalise a unit, which may have a scale. For a magnetic field, G is gauss."""
+    if sensor == "mag":
+        text = re.sub(r"(?i)\b(m?g)s?$", lambda match: _GAUSS[match[1].lower()], text)
+    return parse_unit(text) or ("" if text.lower() in _NO_UNIT else text)
+
+
+def _calibrated(triads: list[list[Column]], head: Cells) -> list[list[Column]]:
+    """Leave out the uncalibrated copy of a sensor, unless only the copy holds gravity."""
+
+    def place(triad: list[Column]) -> str:
+        return "_".join(word for word in triad[0].place.split("_") if word not in _UNCALIBRATED)
+
+    def is_copy(triad: list[Column], original: list[Column]) -> bool:
+        places = place(triad), original[0].place
+        return (
+            place(triad) != triad[0].place
+            and place(original) == original[0].place
+            and triad[0].sensor == original[0].sensor
+            and (places[0] == places[1] or "" in places)
+        )
+
+    kept = []
+    for triad in triads:
+        if (original := next((other for other in triads if is_copy(triad, other)), None)) is None:
+            kept.append(triad)
+        elif (
+            triad[0].sensor == "acc"
+            and _unit_of_gravity(head, triad)
+            and not _unit_of_gravity(head, original)
+        ):
+            kept.append([replace(column, place=original[0].place) for column in triad])
+        else:
+            warnings.warn(
+                f"{triad[0].label!r} repeats {original[0].label!r}, and was left out", stacklevel=1
+            )
+    return kept
+
+
+def _unit_of_gravity(head: Cells, triad: list[Column]) -> str:
+    """Return the unit in which the triad's values show gravity; empty if they do not."""
+    values = _values(head, triad)
+    return "" if values is None else Gravity.of(values, _ASSUMED_RATE_HZ).unit
 
 
 def _values(head: Cells, triad: list[Column]) -> Array | None:

@@ -14,12 +14,14 @@ from pathlib import Path
 from typing import IO, Any
 
 from harhmm._errors import InputError
+from harhmm.data._reader import limits
 from harhmm.data._reader.encodings import decoding
 
 MAX_LINE_CHARS = 1 << 20
 MAX_TEXT_CHARS = 64 << 30
-MAX_EXPANSION = 600  # an idle sensor's file compresses about 400-fold
 MAX_SHEET_BYTES = 2 << 30
+_MAX_SHEET_ROWS = 1 << 20  # as in Excel
+_ORDINARY_EXPANSION = 50
 _FIRST_BLOCK, _BLOCK = 1 << 18, 1 << 24
 MAX_WHOLE_CHARS = 1 << 30  # of JSON and of labels, which are not read in blocks
 _UNSUPPORTED = {
@@ -79,7 +81,7 @@ def detect_format(path: Path) -> str:
 
 def _kind_of_zip(path: Path) -> str:
     try:
-        with zipfile.ZipFile(path) as archive:
+        with limits.opened_zip(path) as archive:
             names = set(archive.namelist())
     except zipfile.BadZipFile:
         raise InputError("not a whole zip, xlsx or gt3x file") from None
@@ -90,25 +92,25 @@ def _kind_of_zip(path: Path) -> str:
 
 def whole_text(path: Path, encoding: str | None) -> str:
     """Read a text at once, for formats that cannot be read in blocks."""
-    with _opened(path, encoding) as text:
-        content = text.read(min(MAX_WHOLE_CHARS, _max_chars(path)))
-        if text.read(1):
-            raise InputError(f"has more than {len(content):,} characters; write samples as CSV")
+    if path.stat().st_size > MAX_WHOLE_CHARS:
+        raise InputError(f"is larger than {MAX_WHOLE_CHARS >> 30} GiB; write samples as CSV")
+    with _opened(path, encoding) as (text, _):
+        if _is_gzip(path):
+            limits.check_gzip(path, limits.MAX_WHOLE_EXPANSION, MAX_WHOLE_CHARS)
+        content = text.read()
+    lines = content.count("\n")
+    limits.Filler().count(lines, 0, (len(content) - lines) // 10, 0)
     return content
 
 
-def _max_chars(path: Path) -> int:
-    """Return how many characters the file may expand to."""
-    return min(MAX_TEXT_CHARS, (64 << 20) + MAX_EXPANSION * path.stat().st_size)
-
-
 @contextmanager
-def _opened(path: Path, encoding: str | None) -> Iterator[IO[str]]:
+def _opened(path: Path, encoding: str | None) -> Iterator[tuple[IO[str], IO[bytes]]]:
+    """Open the text, and the file that it is decoded, and perhaps unpacked, from."""
     try:
-        with gzip.open(path) if _is_gzip(path) else path.open("rb") as raw:
+        with path.open("rb") as file, gzip.open(file) if _is_gzip(path) else file as raw:
             name, errors = decoding(raw.read(4096), encoding)
             raw.seek(0)
-            yield io.TextIOWrapper(raw, name, errors)
+            yield io.TextIOWrapper(raw, name, errors), file
     except UnicodeError as error:
         raise InputError(f"cannot be decoded ({error}); give the option encoding") from None
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
@@ -117,21 +119,20 @@ def _opened(path: Path, encoding: str | None) -> Iterator[IO[str]]:
 
 def text_blocks(path: Path, encoding: str | None) -> Iterator[str]:
     """Yield blocks of complete lines. Only the last may lack its line end."""
-    with _opened(path, encoding) as text:
-        yield from _blocks(text, _max_chars(path))
-
-
-def _blocks(text: IO[str], budget: int) -> Iterator[str]:
-    size = _FIRST_BLOCK
-    while block := text.read(size):
-        rest = "" if block.endswith("\n") else text.readline(MAX_LINE_CHARS)
-        budget, size = budget - len(block) - len(rest), _BLOCK
-        if len(rest) == MAX_LINE_CHARS:
-            raise InputError(f"has a line of more than {MAX_LINE_CHARS:,} characters")
-        if budget < 0:
-            limit = f"{MAX_EXPANSION} times its size, or {MAX_TEXT_CHARS >> 30} GiB"
-            raise InputError(f"unpacks to more than {limit}")
-        yield block + rest
+    if (packed := path.stat().st_size) > MAX_TEXT_CHARS:
+        raise InputError(f"is larger than {MAX_TEXT_CHARS >> 30} GiB; split it")
+    size, total, position, unmeasured = _FIRST_BLOCK, 0, 0, _is_gzip(path)
+    with _opened(path, encoding) as (text, file):
+        while block := text.read(size):
+            if unmeasured and len(block) > _ORDINARY_EXPANSION * (file.tell() - position):
+                limits.check_gzip(path, limits.MAX_EXPANSION, MAX_TEXT_CHARS)
+                unmeasured = False
+            rest = "" if block.endswith("\n") else text.readline(MAX_LINE_CHARS)
+            if len(rest) == MAX_LINE_CHARS:
+                raise InputError(f"has a line of more than {MAX_LINE_CHARS:,} characters")
+            size, total, position = _BLOCK, total + len(block) + len(rest), file.tell()
+            limits.check_unpacked(total, packed, limits.MAX_EXPANSION, MAX_TEXT_CHARS)
+            yield block + rest
 
 
 def parquet_batches(path: Path) -> Iterator[Any]:
@@ -140,7 +141,12 @@ def parquet_batches(path: Path) -> Iterator[Any]:
     from pyarrow import parquet
 
     try:
-        yield from parquet.ParquetFile(path).iter_batches(1 << 18)
+        file = parquet.ParquetFile(path)
+        rows, columns = file.metadata.num_rows, len(file.schema_arrow)
+        limits.check_columns(columns)
+        size = path.stat().st_size
+        limits.check_unpacked(rows * columns, size, limits.MAX_EXPANSION, MAX_TEXT_CHARS)
+        yield from file.iter_batches(1 << 18)
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"not a whole Parquet file ({str(error).splitlines()[0]})") from None
 
@@ -151,8 +157,7 @@ def sheets(path: Path) -> list[tuple[str, str]]:
 
     with zipfile.ZipFile(path) as archive:
         size = sum(entry.file_size for entry in archive.infolist())
-    if size > min(MAX_SHEET_BYTES, (64 << 20) + 100 * path.stat().st_size):
-        raise InputError(f"unpacks to more than 100 times its size, or {MAX_SHEET_BYTES >> 30} GiB")
+    limits.check_unpacked(size, path.stat().st_size, limits.MAX_WHOLE_EXPANSION, MAX_SHEET_BYTES)
     found = []
     try:
         with path.open("rb") as file, warnings.catch_warnings():
@@ -160,12 +165,23 @@ def sheets(path: Path) -> list[tuple[str, str]]:
             for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
                 sheet.reset_dimensions()
                 text = io.StringIO()
-                rows = (map(_cell_text, row) for row in sheet.iter_rows(values_only=True))
+                rows = _sheet_rows(sheet)
                 csv.writer(text, delimiter="\t", lineterminator="\n").writerows(rows)
                 found.append((sheet.title, text.getvalue()))
+    except InputError:
+        raise
     except Exception as error:  # openpyxl passes on whatever its parsers raise
         raise InputError(f"not a whole xlsx file ({error})") from None
     return [(title, text) for title, text in found if text.strip()]
+
+
+def _sheet_rows(sheet: Any) -> Iterator[Iterator[str]]:
+    for number, row in enumerate(sheet.iter_rows(values_only=True)):
+        if number >= _MAX_SHEET_ROWS:
+            raise InputError(f"has a sheet of more than {_MAX_SHEET_ROWS:,} rows")
+        if (beyond := row[limits.MAX_COLUMNS :]).count(None) < len(beyond):
+            limits.check_columns(len(row))
+        yield map(_cell_text, row[: limits.MAX_COLUMNS])
 
 
 def _cell_text(value: object) -> str:

@@ -12,13 +12,14 @@ import pyarrow as pa
 
 from harhmm._errors import InputError, TooFewRowsError
 from harhmm._options import ReadOptions
-from harhmm.data._reader import source
+from harhmm.data._reader import limits, source
 from harhmm.data._reader.cells import Cells, split_block
-from harhmm.data._reader.dialect import MAX_COLUMNS, sniff
+from harhmm.data._reader.dialect import sniff
 from harhmm.data._reader.draft import Draft
 from harhmm.data._reader.parser import Parser, Rows
 
 PIECE_VALUES = 12_000_000
+_MAX_BLOCK_LINES = 1 << 20
 
 
 class Table(NamedTuple):
@@ -64,12 +65,24 @@ def text_table(blocks: Iterator[str], options: ReadOptions, separator: str | Non
     dialect = sniff(head.replace("\0", ""), options, separator)
 
     def cells() -> Iterator[Cells]:
-        rows_before = 0
-        for block in chain([head], blocks):
-            yield split_block(block, dialect, rows_before)
-            rows_before += block.count("\n")
+        lines_before, filler = 0, limits.Filler()
+        for block, lines in chain.from_iterable(map(_in_parts, chain([head], blocks))):
+            found = split_block(block, dialect, lines_before)
+            lines_before += lines
+            filler.count(lines, len(block), len(found), sum(c.nbytes for c in found.columns))
+            yield found
 
     return Table(dialect.names, dialect.preamble, cells())
+
+
+def _in_parts(block: str) -> Iterator[tuple[str, int]]:
+    """Halve a block of very many lines, which is slow to split; yield each part and its lines."""
+    lines = block.count("\n")
+    if lines > _MAX_BLOCK_LINES and (middle := block.rfind("\n", 0, len(block) // 2) + 1):
+        yield from _in_parts(block[:middle])
+        yield from _in_parts(block[middle:])
+    else:
+        yield block, lines
 
 
 def arrow_table(batches: Iterable[Any], has_names: bool = True) -> Table:
@@ -77,8 +90,7 @@ def arrow_table(batches: Iterable[Any], has_names: bool = True) -> Table:
     batches = iter(batches)
     if (first := next(batches, None)) is None:
         raise TooFewRowsError("has no rows")
-    if first.num_columns > MAX_COLUMNS:
-        raise InputError(f"has more than {MAX_COLUMNS:,} columns")
+    limits.check_columns(first.num_columns)
 
     def cells() -> Iterator[Cells]:
         rows_before = 0
@@ -118,6 +130,7 @@ def memory_table(data: Any) -> Table:
                 f"{array.shape}"
             )
         data = pd.DataFrame(array)
+    limits.check_columns(data.shape[1])
     has_names = not all(isinstance(name, int) for name in data.columns)
     if data.index.name is not None or data.index.dtype.kind in "mM":
         data = data.reset_index(names=data.index.name or "time", allow_duplicates=True)
