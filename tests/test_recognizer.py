@@ -17,7 +17,8 @@ from safetensors.torch import save_file
 from synthetic import CHANNELS, frame, wearer, write
 
 from harhmm import InputError, Recognizer, __version__, read_recording, read_recordings
-from harhmm.data import KnownLayout
+from harhmm._options import ReadOptions
+from harhmm.data import KnownLayout, live_rows
 from harhmm.recognizer import _model_file
 
 STRANGER = wearer(9)
@@ -370,3 +371,9 @@ def test_inspect_draws_the_signal(harhmm, tmp_path):
     assert harhmm("inspect", path, "--plot", tmp_path / "a.gif")[0] == 1
     facts = json.loads(harhmm("inspect", path, "--json", "--plot", tmp_path / "a.png")[1])
     assert Path(facts["plot"]).read_bytes()[1:4] == b"PNG"
+
+
+def test_a_stream_names_the_options_that_it_cannot_use():
+    text = frame(STRANGER, labelled=False)[:50].to_csv(index=False).encode()
+    with pytest.warns(UserWarning, match="the option time_zone does not apply to a stream"):
+        assert list(live_rows(iter([text]), ReadOptions(time_zone="Europe/Berlin")))

@@ -3,6 +3,7 @@
 import codecs
 import io
 import re
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain
@@ -26,6 +27,10 @@ from harhmm.data._recording import Recording
 _NUMBER = re.compile(r"(?:^|[,;|\s])\W?-?\d[\d.]*(?:[eE][-+]?\d+)?\W?(?=[,;|\s]|$)")
 NAME = "standard input"
 _HEAD_ROWS = 24  # lines of numbers from which the layout is learned
+_UNUSED_OPTIONS = (
+    *("time_zone", "idle_sleep", "subject", "subject_pattern"),
+    *("labels", "label_tier", "label_columns", "label_time_unit", "label_from"),
+)
 
 
 class LiveSamples(NamedTuple):
@@ -181,6 +186,9 @@ def _with_fixed_head(blocks: Iterator[str]) -> Iterator[str]:
 def _parse_chunks(
     chunks: Iterator[bytes], options: ReadOptions, known: Sequence[KnownLayout]
 ) -> Iterator[LiveRows]:
+    for name in _UNUSED_OPTIONS:
+        if getattr(options, name) is not None:
+            warnings.warn(f"the option {name} does not apply to a stream", stacklevel=1)
     # Lines cannot be decoded twice, so the training files' encoding applies whatever the header.
     encodings = {dict(layout.options).get("encoding") for layout in known}
     encoding = options.encoding or (encodings.pop() if len(encodings) == 1 else None)
