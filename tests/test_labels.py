@@ -418,6 +418,8 @@ def test_labels_from_the_path(label_from, paths, tmp_path):
         saved(tmp_path, table(labelled=True), f"{path}")
     found = [activities(r) for r in read_recordings(tmp_path, label_from=label_from)]
     assert found == [["sit"] * 400, ["walk"] * 400]
+    subjects = {r.subject for r in read_recordings(tmp_path, label_from=label_from)}
+    assert not subjects & {name for names in found for name in names}
     with pytest.raises(InputError, match="label_from=jog finds no activity"):
         read_recording(tmp_path / paths[0], label_from="jog")
 

@@ -78,7 +78,7 @@ def _for_each(
     Returns how many failed, not counting those that the user chose to skip.
     """
     options = ReadOptions(**_options(arguments))
-    found, failures, done = sessions(arguments.files), 0, 0
+    found, failures, done = sessions(arguments.files, options.label_from), 0, 0
     reader = SessionReader(found, options, known=known, **how)
     with progress("files", len(found), show and len(found) > 1) as advance:
         for session in found:

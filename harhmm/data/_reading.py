@@ -45,7 +45,7 @@ def read_all(
     elif isinstance(data, str | os.PathLike) or hasattr(data, "shape"):
         yield from read_all([data], *how)
     elif _are_paths(data):
-        reader = SessionReader(found := sessions(data), *how)
+        reader = SessionReader(found := sessions(data, options.label_from), *how)
         for session in found:
             yield from reader.read(session)
     elif isinstance(data, Iterable) and not isinstance(data, bytes | Mapping | io.IOBase):
@@ -77,7 +77,9 @@ def _read_files(
     paths: Any, options: ReadOptions, known: Sequence[KnownLayout]
 ) -> Iterator[Recording]:
     """Try every file, so that one error can name all that fail."""
-    reader = SessionReader(all_sessions := sessions(paths), options, known=known)
+    reader = SessionReader(
+        all_sessions := sessions(paths, options.label_from), options, known=known
+    )
     failures, causes, count = list[InputError](), Counter[str](), 0
     for session in all_sessions:
         with warnings.catch_warnings(record=True) as caught:

@@ -6,6 +6,11 @@ table and `cells` converts it; `preamble`, `columns`, `headerless`, `sensors`, `
 `times` and `layout` interpret it; `order` and `spacing` make its times strictly increasing.
 `parser` joins those steps into a `draft`, and `merge` joins the drafts of a session's files.
 
-Then `evidence` infers the sensor types and units that the file leaves open. `annotations` and
-`labels` apply a label file. `live` reads a table that is still being written.
+Then `evidence` infers the sensor types and units that the file leaves open, or `recall` takes them
+from a model's training files. `limits` bounds the work on any input. `live` reads a table that is
+still being written.
+
+`annotations` opens a label file, through `label_table`, `elan` or `label_studio`. `label_owners`
+picks the rows of one recording, `label_times` puts them on its clock, `label_fit` reports those
+that do not fit, and `labels` applies them.
 """

@@ -9,7 +9,6 @@ from statistics import median_low
 from harhmm._errors import InputError, NoSensorsError, TooFewRowsError
 from harhmm._options import ReadOptions
 from harhmm.data._reader import headers, limits
-from harhmm.data._reader.limits import MAX_COLUMNS as MAX_COLUMNS
 
 MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "?", "-", "--")
 IGNORED_LINE = r'^(\s*(#|//|%|```).*|[\s,;|"=*\-\x1a]*)$'  # comments, rules and empty rows

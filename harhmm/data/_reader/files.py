@@ -38,7 +38,7 @@ def recordings(
     kind = source.detect_format(path)
     warn_unused_options(kind, options)
     if kind in dumps.READERS:
-        yield from dumps.recordings(path, kind, whole)
+        yield from dumps.recordings(path, kind, whole, options.idle_sleep)
     elif kind == "xlsx":
         yield from _read_workbook(path, options)
     elif kind == "json":

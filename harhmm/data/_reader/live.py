@@ -65,7 +65,7 @@ class _LiveTable(NamedTuple):
 
 
 def _heading(parser: Parser) -> recall.Heading:
-    return recall.Heading(parser._layout, parser.channels, parser.file_units)
+    return recall.Heading(parser.layout, parser.channels, parser.file_units)
 
 
 class LiveRows(NamedTuple):

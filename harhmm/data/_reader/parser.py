@@ -85,7 +85,7 @@ class Parser:
         context = "\n".join([file_name, *lines[:3]])
         if names is None and options.columns is None:
             names = headerless.guess_names(head, preamble, sensors.hint_in(context))
-        self._layout = tuple(names or ())
+        self.layout = tuple(names or ())
         columns = parse_header(names or [""] * len(head.columns), options.columns)
         are_epochs = partial(layout.are_epochs, head, columns, self._metadata, options)
         self._columns = sensors.assign_sensors(columns, context, head, cache(are_epochs))
@@ -289,7 +289,7 @@ class Parser:
             self.name,
             replace(clock, shifts=clock.shifts or tuple(sorted(sorter.shifts))),
             subject_from=origin,
-            layout=self._layout,
+            layout=self.layout,
             explicit=tuple(column.channel[:-2] for column in self._columns if column.explicit),
         )
 
