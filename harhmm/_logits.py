@@ -55,6 +55,18 @@ class WithLogits(Part):
         logits: Tensor = getattr(self, name)
         return logits.masked_fill(getattr(self, f"_zero_{name}"), -torch.inf)
 
+    def _begin_logits(self, name: str, counts: Tensor) -> None:
+        """Initialise from counts [from, to], unless the user has set or frozen the logits."""
+        if getattr(self, name).requires_grad and not self._logits(name).any():
+            # EM is slow to revive a transition that the search's sample did not show.
+            rows = (counts + 1e-9) / (counts + 1e-9).sum(1, keepdim=True)
+            self._set_logits(name, (0.8 * rows + 0.2 / len(rows)).log())
+
+    def _reorder_logits(self, name: str, order: Tensor, axes: int) -> None:
+        """Permute the states along the first axis, or the first two."""
+        logits = self._logits(name)[order]
+        self._set_logits(name, logits if axes == 1 else logits[:, order])
+
     def _set_logits(self, name: str, logits: Tensor) -> None:
         zero = logits == -torch.inf
         getattr(self, name).data.copy_(logits.detach().masked_fill(zero, 0))

@@ -90,10 +90,11 @@ def test_a_classifier_is_fitted_to_labels_or_refused(name):
     assert (states == labels)[states >= 0].float().mean() > 0.9
 
 
-def test_em_refuses_a_network_unless_it_is_frozen_and_keeps_what_is_frozen():
+def test_em_trains_a_network_and_keeps_what_is_frozen():
     x, labels, lengths = batch()
-    with pytest.raises(InputError, match="Perceptron has no EM update"):
-        HMM(3, Perceptron(3, 2)).fit(x, lengths, labels=labels)
+    trained = HMM(3, Perceptron(3, 2, 8)).fit(x, lengths, labels=labels, max_iter=2, tol=0)
+    states = trained.predict(x, lengths)
+    assert (states == labels)[states >= 0].float().mean() > 0.9
     assert (
         HMM(3, Perceptron(3, 2).requires_grad_(False))
         .fit(x, lengths, labels=labels)
@@ -122,15 +123,14 @@ def test_forbidden_moves_survive_weight_decay_and_a_state_dict():
     assert all(parameter.isfinite().all() for parameter in other.parameters())
 
 
-def test_inputs_drive_the_transitions():
+@pytest.mark.parametrize("options", [{}, {"method": "gradient", "learning_rate": 0.2}])
+def test_inputs_drive_the_transitions(options):
     generator = torch.Generator().manual_seed(0)
     pushes = (torch.rand(6, 100, generator=generator) < 0.2).float()
     states = pushes.cumsum(1).long() % 2
     x = torch.stack([3 * states + torch.randn(6, 100, generator=generator), pushes], 2)
     hmm, lengths = HMM(2, transitions=InputDriven(2, 1)), [100, 100, 80, 9, 100, 55]
-    with pytest.raises(InputError, match="InputDriven has no EM update"):
-        hmm.fit(x, lengths)
-    hmm.fit(x, lengths, labels=states, method="gradient", learning_rate=0.2)
+    hmm.fit(x, lengths, labels=states, **options)
     staying = hmm.transitions(torch.tensor([[0.0, 0], [0, 1]]))[0].exp().diagonal(dim1=1, dim2=2)
     assert staying[0].min() > 0.95 > 0.05 > staying[1].max()
 

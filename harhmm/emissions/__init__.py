@@ -15,6 +15,7 @@ from harhmm.emissions._categorical import Categorical
 from harhmm.emissions._classifiers import ExtremeLearningMachine, Logistic, SupportVectors, Trees
 from harhmm.emissions._combined import Combined as Combined
 from harhmm.emissions._combined import WeightedSum
+from harhmm.emissions._distribution import Distribution
 from harhmm.emissions._gaussian import Gaussian
 from harhmm.emissions._hydrocarbon import Compound as Compound
 from harhmm.emissions._hydrocarbon import Hydrocarbon
@@ -24,6 +25,7 @@ from harhmm.emissions._mixture import GaussianMixture
 from harhmm.emissions._neural import Perceptron
 from harhmm.emissions._poisson import Poisson
 from harhmm.emissions._product import Product
+from harhmm.emissions._regression import Regression
 from harhmm.emissions._student import StudentT
 from harhmm.emissions._weighted import WeightedObservation
 from harhmm.emissions._wrappers import BackOff, Bias, PerActivity, Projected
@@ -34,6 +36,7 @@ __all__ = [
     "Bernoulli",
     "Bias",
     "Categorical",
+    "Distribution",
     "Emission",
     "Examples",
     "ExtremeLearningMachine",
@@ -46,6 +49,7 @@ __all__ = [
     "Poisson",
     "Product",
     "Projected",
+    "Regression",
     "StudentT",
     "SupportVectors",
     "Trees",

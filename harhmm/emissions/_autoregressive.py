@@ -10,7 +10,14 @@ from harhmm._devices import to_float64
 from harhmm._errors import InputError, require_range
 from harhmm._logits import checked_values
 from harhmm._tracing import is_transformed
-from harhmm.emissions._base import Emission, Examples, Statistics, centre_and_spread, unit_free
+from harhmm.emissions._base import (
+    Emission,
+    Examples,
+    Statistics,
+    centre_and_spread,
+    rounded,
+    unit_free,
+)
 from harhmm.emissions._gaussian import Gaussian
 from harhmm.emissions._incomplete import conditional_covariance, impute
 
@@ -54,6 +61,7 @@ class Autoregressive(Emission):
     """
 
     _takes_any_precision = True
+    _ESTIMATES = ("intercepts", "coefficients", "covariances")
 
     def __init__(
         self,
@@ -143,7 +151,7 @@ class Autoregressive(Emission):
             scores = scores.sum(2).T
         else:
             scores = self._full_scores(residuals, missing)
-        scores = (scores + constant[:, None]).to(self.slopes.dtype)
+        scores = rounded(scores + constant[:, None], self.slopes.dtype)
         return scores.reshape(*features.shape[:-1], self.n_states)
 
     def _full_scores(self, residuals: Tensor, missing: Tensor) -> Tensor:
@@ -215,7 +223,10 @@ class Autoregressive(Emission):
 
     def _coordinates(self, features: Tensor) -> Tensor:
         # The residuals of one pooled regression, their size, and their products with the lags.
-        targets, inputs = self._targets_and_inputs(features)
+        centre, spread = centre_and_spread(features[:, : self.n_features])
+        standard = (torch.unflatten(features, 1, (-1, self.n_features)) - centre) / spread
+        rows = (self.noise.origin + self.noise.unit * standard).flatten(1)
+        targets, inputs = self._targets_and_inputs(rows)
         known = targets.nan_to_num(0.0) + targets.isnan() * inputs[:, : self.n_features]
         fitted = inputs @ torch.linalg.pinv(inputs.T @ inputs, hermitian=True) @ (inputs.T @ known)
         residuals = unit_free(targets - fitted)
@@ -232,3 +243,14 @@ class Autoregressive(Emission):
         values = self.noise.standardise(self.noise.sample(states, generator)).cpu()
         recur(self.slopes.cpu().double().numpy(), states.cpu().numpy(), values.numpy())
         return self.noise.origin + self.noise.unit * values.to(self.noise.unit)
+
+    def _sample_given(self, states: Tensor, rows: Tensor, generator: Any) -> Tensor:
+        lags = self._targets_and_inputs(rows)[1][:, :-1, None]
+        effects = (to_float64(self.slopes).flatten(2)[states] @ lags)[..., 0] * self.noise.unit
+        return self.noise.sample(states, generator) + effects.to(self.noise.unit)
+
+    def _unscored(self, features: Tensor) -> Tensor:
+        dropped = self._targets_and_inputs(features)[0].isnan()
+        dropped &= ~features[:, : self.n_features].isnan()
+        entropies = (self.noise._scales() * self.noise.unit).log() + math.log(math.tau * math.e) / 2
+        return -to_float64(dropped) @ entropies.T

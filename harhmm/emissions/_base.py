@@ -9,9 +9,9 @@ from torch import Tensor
 
 from harhmm._devices import column_medians, to_float64
 from harhmm._errors import InputError
-from harhmm._part import Part
+from harhmm._part import Part, arguments_of
 
-Statistics = dict[str, Tensor]
+Statistics = dict[str, Any]  # sums as tensors; or, for a gradient M step, lists of batches
 
 
 class Examples(NamedTuple):
@@ -56,9 +56,9 @@ def _marking_as_fitted(initialize: Callable[..., None]) -> Callable[..., None]:
 class Emission(Part):
     """Maps features [..., feature] to log scores [..., state].
 
-    Any module with such a `forward` serves as an emission, and trains by gradient. The other
-    methods are optional: `initialize` fits in one go, and `statistics` with `update` allow EM.
-    Statistics add up over batches and processes.
+    Any module with such a `forward` serves as an emission, and under EM gets a gradient M step. The
+    other methods are optional: `initialize` fits in one go, and `statistics` with `update` give EM
+    a closed form. Statistics add up over batches and processes.
 
     Args:
         n_states: the number of scores.
@@ -117,10 +117,23 @@ class Emission(Part):
 
     def _with_states(self, n_states: int) -> "Emission":
         """Build an emission of this class and these options, with another number of states."""
-        args, kwargs = self._arguments
-        options = {name: value for name, value in kwargs.items() if name != "n_states"}
-        with torch.random.fork_rng([]):
-            return type(self)(n_states, *args[1:], **options)
+        return self._rebuilt(**{next(iter(arguments_of(self).arguments)): n_states})
+
+    def _input_columns(self) -> list[int]:
+        """List the columns that it is conditional on, and does not model."""
+        return []
+
+    def _sample_given(self, states: Tensor, rows: Tensor, generator: Any) -> Tensor:
+        """Draw [window, feature], given rows whose input columns and lags are filled in."""
+        return self.sample(states, generator)
+
+    def _means_given(self, rows: Tensor) -> Tensor | None:
+        """Return the means [window or 1, state, feature] given such rows, if they are known."""
+        return None
+
+    def _unscored(self, features: Tensor) -> Tensor | float:
+        """Return the expected scores [window, state] of values that it only conditions on."""
+        return 0.0
 
     def _fit_afresh(self, features: Tensor, posteriors: Tensor) -> None:
         """Take an M step that depends as little as possible on the present parameters."""
@@ -168,7 +181,7 @@ class Emission(Part):
         return {}
 
     def update(self, statistics: Statistics) -> None:
-        """Take the M step: maximise the expected log-likelihood. By default nothing changes.
+        """Take the M step: maximise the expected log-likelihood in closed form.
 
         Args:
             statistics: those of `statistics`, added up over all the data.
@@ -190,6 +203,11 @@ class Emission(Part):
 def accumulate(total: Statistics, part: Statistics) -> Statistics:
     """Add two sets of sufficient statistics."""
     return {name: total[name] + value if name in total else value for name, value in part.items()}
+
+
+def rounded(scores: Tensor, dtype: torch.dtype) -> Tensor:
+    """Cast log densities, with a floor where a wild value would overflow to impossible."""
+    return scores.to(dtype).clamp(min=1e-6 * torch.finfo(dtype).min)
 
 
 def centre_and_spread(features: Tensor) -> tuple[Tensor, Tensor]:

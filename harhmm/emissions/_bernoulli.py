@@ -30,6 +30,7 @@ class Bernoulli(Counts):
     """
 
     _MAX_VALUE, _BLUR = 1, 0.1
+    _ESTIMATES = ("probabilities",)
 
     def __init__(
         self, n_states: int, n_features: int, pseudocount: float = NEGLIGIBLE_COUNT
@@ -66,3 +67,6 @@ class Bernoulli(Counts):
     def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
         probabilities = self.probabilities[states].cpu()
         return torch.bernoulli(probabilities, generator=generator).to(states.device)
+
+    def _means_given(self, rows: Tensor) -> Tensor:
+        return self.probabilities[None]

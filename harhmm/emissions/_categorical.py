@@ -37,6 +37,7 @@ class Categorical(Emission, WithLogits):
     _takes_any_precision = True
     _BLUR = 0.3
     _PRIORS = ("pseudocount",)
+    _ESTIMATES = ("probabilities",)
     logits: nn.Parameter
 
     def __init__(
@@ -104,3 +105,11 @@ class Categorical(Emission, WithLogits):
     def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
         symbols = torch.multinomial(self.probabilities[states].cpu(), 1, generator=generator)
         return symbols.to(states.device)
+
+    def _means_given(self, rows: Tensor) -> Tensor:
+        return (self.probabilities @ torch.arange(self.logits.shape[1]).to(self.logits))[
+            None, :, None
+        ]
+
+    def _reorder(self, order: Tensor) -> None:
+        self._reorder_logits("logits", order, 1)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from harhmm._errors import InputError
+from harhmm._part import reorder_rows
 from harhmm.emissions._base import Emission, Examples, Statistics
 
 Columns = Sequence[int] | None
@@ -53,6 +54,9 @@ class Combined(Emission):
         for number, (member, (_, inputs)) in enumerate(shares):
             if isinstance(member, Emission):
                 yield number, member, inputs
+
+    def _unscored(self, features: Tensor) -> Tensor | float:
+        return sum(member._unscored(inputs) for _, member, inputs in self._learning(features))
 
     def forward(self, features: Tensor) -> Tensor:
         return self._combine(features, lambda member, inputs: member(inputs))
@@ -142,6 +146,9 @@ class WeightedSum(OverColumns):
     def weights(self) -> Tensor:
         """[member]."""
         return self.log_weights.exp()
+
+    def _reorder(self, order: Tensor) -> None:
+        reorder_rows(self.members, order)
 
     def _combine(self, features: Tensor, score: Scorer) -> Tensor:
         weights, shares = self.weights, enumerate(self._member_inputs(features))

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from harhmm._devices import to_float64
 from harhmm._errors import InputError, require_choice, require_range
 from harhmm._tracing import is_transformed
-from harhmm.emissions._base import Examples, Statistics, accumulate, centre_and_spread
+from harhmm.emissions._base import Examples, Statistics, accumulate, centre_and_spread, rounded
 from harhmm.emissions._incomplete import expected_statistics, has_missing, impute
 from harhmm.emissions._moments import Moments
 
@@ -50,6 +50,7 @@ class Gaussian(Moments):
 
     _takes_any_precision = True
     _PRIORS = ("mean_weight",)
+    _ESTIMATES = ("means", "covariances")
 
     def __init__(
         self,
@@ -106,7 +107,8 @@ class Gaussian(Moments):
         self._check(features)
         score = self._diagonal_scores if self.covariance == "diag" else self._full_scores
         parts = [
-            part.to(self.offsets.dtype) for part in score(features.reshape(-1, self.n_features))
+            rounded(part, self.offsets.dtype)
+            for part in score(features.reshape(-1, self.n_features))
         ]
         scores = parts[0] if len(parts) == 1 else torch.cat(parts)
         return scores.contiguous().view(*features.shape[:-1], self.n_states)
@@ -299,6 +301,9 @@ class Gaussian(Moments):
         return self._from_noise(
             states, torch.randn(len(states), self.n_features, generator=generator)
         )
+
+    def _means_given(self, rows: Tensor) -> Tensor:
+        return self.means[None]
 
     def _from_noise(self, states: Tensor, noise: Tensor) -> Tensor:
         """Transform standard normal noise [window, feature] into samples of the given states."""

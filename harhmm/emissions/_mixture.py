@@ -29,6 +29,7 @@ class GaussianMixture(Emission):
     """
 
     _takes_any_precision = True
+    _ESTIMATES = ("weights", "means", "covariances")
 
     def __init__(
         self,
@@ -135,3 +136,6 @@ class GaussianMixture(Emission):
         return self.components.sample(
             states * self.logits.shape[1] + components.to(states.device), generator
         )
+
+    def _means_given(self, rows: Tensor) -> Tensor:
+        return (self.weights[..., None] * self.means).sum(1)[None]

@@ -9,7 +9,7 @@ from harhmm._devices import to_float64
 from harhmm._errors import InputError
 from harhmm._logits import checked_values
 from harhmm._part import NEGLIGIBLE_COUNT
-from harhmm.emissions._base import Statistics, unit_free
+from harhmm.emissions._base import Statistics, rounded, unit_free
 from harhmm.emissions._counts import Counts
 
 
@@ -26,6 +26,8 @@ class Poisson(Counts):
         >>> round(poisson(torch.tensor([[0.0]])).item(), 4)
         -2.0
     """
+
+    _ESTIMATES = ("rates",)
 
     def __init__(
         self, n_states: int, n_features: int, pseudocount: float = NEGLIGIBLE_COUNT
@@ -49,7 +51,7 @@ class Poisson(Counts):
         values, present = self._values_and_presence(features)
         logs = to_float64(self.log_rates).T
         scores = values @ logs - present @ logs.exp() - (values + 1).lgamma().sum(-1, keepdim=True)
-        return scores.to(self.log_rates.dtype)
+        return rounded(scores, self.log_rates.dtype)
 
     @torch.no_grad()
     def update(self, statistics: Statistics) -> None:
@@ -62,3 +64,6 @@ class Poisson(Counts):
     @torch.no_grad()
     def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
         return torch.poisson(self.rates[states].cpu(), generator).to(states.device)
+
+    def _means_given(self, rows: Tensor) -> Tensor:
+        return self.rates[None]

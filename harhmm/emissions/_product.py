@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import accumulate
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -65,8 +66,24 @@ class Product(OverColumns):
         pairs = zip(self._members(), self._member_inputs(features), strict=True)
         return torch.cat([member._coordinates(inputs) for member, (_, inputs) in pairs], 1)
 
+    def _in_column_order(self, parts: list[Tensor]) -> Tensor:
+        order = torch.tensor([column for group in self.columns for column in group or ()])
+        return torch.cat(parts, -1)[..., order.argsort()]
+
+    def _input_columns(self) -> list[int]:
+        pairs = zip(self._members(), self.columns, strict=True)
+        return sorted(group[n] for member, group in pairs if group for n in member._input_columns())
+
+    def _sample_given(self, states: Tensor, rows: Tensor, generator: Any) -> Tensor:
+        return self._in_column_order(
+            [member._sample_given(states, x, generator) for _, member, x in self._learning(rows)]
+        )
+
+    def _means_given(self, rows: Tensor) -> Tensor | None:
+        means = [member._means_given(inputs) for _, member, inputs in self._learning(rows)]
+        known = [part.expand(len(rows), -1, -1) for part in means if part is not None]
+        return self._in_column_order(known) if len(known) == len(means) else None
+
     @torch.no_grad()
     def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        samples = torch.cat([member.sample(states, generator) for member in self._members()], 1)
-        order = torch.tensor([column for group in self.columns for column in group or ()])
-        return samples[:, order.argsort()]
+        return self._in_column_order([one.sample(states, generator) for one in self._members()])

@@ -9,10 +9,18 @@ from torch import Tensor, nn
 from harhmm._devices import to_float64
 from harhmm._errors import InputError, require_range
 from harhmm._logits import checked_values
-from harhmm.emissions._base import Emission, Examples, Statistics
+from harhmm.emissions._base import Emission, Examples, Statistics, centre_and_spread
 from harhmm.emissions._gaussian import Gaussian
 
 _INITIAL_DEGREES, _MIN_DEGREES, _MAX_DEGREES = 5.0, 0.5, 500.0
+_FAR = 20.0  # robust standard deviations from the median
+
+
+def _robust_weights(features: Tensor) -> Tensor:
+    """Weigh windows [window] so that none adds more to a variance than one at `_FAR` would."""
+    centre, spread = centre_and_spread(features := to_float64(features))
+    distances = ((features - centre) / spread).nan_to_num(0.0).abs().amax(1)
+    return (_FAR / distances.clamp(min=_FAR)).square()
 
 
 class StudentT(Emission):
@@ -33,6 +41,7 @@ class StudentT(Emission):
     """
 
     _takes_any_precision = True
+    _ESTIMATES = ("means", "scales", "degrees_of_freedom")
     log_degrees: Tensor
 
     def __init__(
@@ -152,14 +161,16 @@ class StudentT(Emission):
         )
 
     def _fit_afresh(self, features: Tensor, posteriors: Tensor) -> None:
-        self.gaussian._fit_afresh(features, posteriors)
+        self.gaussian._fit_afresh(features, posteriors * _robust_weights(features)[:, None])
         if self.log_degrees.requires_grad:
             self.log_degrees.data.fill_(math.log(_INITIAL_DEGREES))
         for _ in range(3):
             super()._fit_afresh(features, posteriors)
 
     def initialize(self, examples: Examples) -> None:
-        self.gaussian.initialize(examples)
+        weights = _robust_weights(examples.features)
+        weights = weights if examples.weights is None else weights * examples.weights
+        self.gaussian.initialize(examples._replace(weights=weights))
 
     @torch.no_grad()
     def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
@@ -167,3 +178,10 @@ class StudentT(Emission):
         factors = torch._standard_gamma(half_nu, generator) / half_nu
         noise = torch.randn(len(states), self.n_features, generator=generator)
         return self.gaussian._from_noise(states, noise / factors.sqrt()[:, None])
+
+    def _reorder(self, order: Tensor) -> None:
+        self.gaussian._reorder(order)
+        self.log_degrees.data = self.log_degrees.data[order]
+
+    def _means_given(self, rows: Tensor) -> Tensor:
+        return self.means[None]

@@ -20,6 +20,8 @@ class _MaskedProblem:
         )
         self.mask = torch.arange(emissions.shape[1], device=lengths.device) < lengths[:, None]
         self.emissions = emissions.double().where(self.mask[..., None], 0)
+        peaks = self.emissions.amax(2, keepdim=True).nan_to_num(0.0, 0.0, 0.0)
+        self.emissions, self.offset = self.emissions - peaks, peaks.sum((1, 2))
         self.initial, self.time_varying = initial.double(), transition.ndim == 4
         self.transition = transition
         self.batch, self.time, self.states = emissions.shape
@@ -33,7 +35,7 @@ class _MaskedProblem:
     def finish_score(self, score: Tensor) -> Tensor:
         """Set the score to NaN if an emission is NaN or +inf, and to 0 for an empty sequence."""
         valid = (self.emissions < torch.inf).flatten(1).all(1)
-        return score.where(valid, torch.nan).where(self.mask.any(1), 0)
+        return (score + self.offset).where(valid, torch.nan).where(self.mask.any(1), 0)
 
 
 def _forward_backward(

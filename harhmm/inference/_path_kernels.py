@@ -11,13 +11,24 @@ from harhmm._types import Array
 
 @kernel
 def sample_chain(cumulative: Array, uniforms: Array, states: Array) -> None:
-    """Sample a Markov chain from cumulative rows [state + 1, state]; the last is the initial."""
-    row = len(cumulative) - 1
+    """Sample a chain from cumulative rows [step or 1, state + 1, state], the initial one last."""
+    row = cumulative.shape[1] - 1
     for step in range(len(uniforms)):
         state = 0
-        while cumulative[row, state] <= uniforms[step]:
+        while cumulative[step % len(cumulative), row, state] <= uniforms[step]:
             state += 1
         states[step] = row = state
+
+
+@helper
+def _normalise(rows: Array) -> float:
+    """Subtract the maximum of a vector, so that a wild step leaves later ones their precision."""
+    peak = -math.inf
+    for value in rows:
+        peak = max(peak, value)
+    for index in range(len(rows) if peak > -math.inf else 0):
+        rows[index] -= peak
+    return peak
 
 
 @helper
@@ -50,6 +61,7 @@ def sample_backward(
             matrix = transitions[step % len(transitions)]
             arriving = _cumulate(forward[step - 1], matrix, state, sums) if step else initial[state]
             forward[step, state] = arriving + scores[step, state]
+        _normalise(forward[step])
     for step in range(length - 1, -1, -1):
         for path in range(states.shape[1]):
             after = states[step + 1, path] if step + 1 < length else -1
@@ -90,7 +102,7 @@ def rank_paths(
     taken: Array,  # scratch: [state]
 ) -> None:
     """Run the list Viterbi algorithm, which keeps a sorted list of paths at each state."""
-    length, count = states.shape
+    (length, count), offset = states.shape, 0.0
     for step in range(length):
         for state in range(len(initial)):
             ranked, matrix = lists[step % 2, state], transitions[step % len(transitions)]
@@ -99,10 +111,11 @@ def rank_paths(
             for rank in range(count):
                 before = ranked[rank] if step else initial[state] if rank == 0 else -math.inf
                 ranked[rank] = before + scores[step, state]
+        offset += _normalise(lists[step % 2].reshape(-1))
     ends = pointers[0, 0]  # the first step needs none
     _merge(lists[(length - 1) % 2], transitions[0], -1, taken, totals, ends)
     for path in range(count):
-        place = ends[path]
+        place, totals[path] = ends[path], totals[path] + offset
         for step in range(length - 1, -1, -1):
             states[step, path] = place // count if totals[path] > -math.inf else -1
             place = pointers[step, place // count, place % count]

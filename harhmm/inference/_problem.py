@@ -14,6 +14,8 @@ from harhmm._errors import InputError
 # The mixing condition, by item size: scaled probabilities are exact if the log of the ratio of the
 # smallest transition probability to the largest is at least this.
 MIXING_BOUND = {4: math.log(1e-9), 8: math.log(1e-60)}
+_MODEST = 1e10  # float64 has six decimals left at this size
+_FLOAT32_MEMORY = 1 << 14  # steps over which float32 errs by less than 1e-4
 
 
 class Problem(NamedTuple):
@@ -134,16 +136,22 @@ def make_safe(problem: Problem, backend: str) -> Problem:
     return problem._replace(lengths=problem.lengths.clamp(0, problem.log_emissions.shape[1]))
 
 
-def find_impossible(problem: Problem, scores: Tensor) -> Tensor | None:
-    """Return the sequences that no path allows, if any, and finish the checks of the values."""
-    finite = scores.isfinite()
-    all_valid = finite.all()
+def is_ordinary(problem: Problem, scores: Tensor) -> bool:
+    """Say, with one synchronisation, whether all values are valid and all scores are modest."""
+    ordinary = (scores.abs() < _MODEST).all()
     if not problem.lengths.is_cpu:
-        all_valid = all_valid & torch.logical_and(*_validity(problem))
-    if holds(all_valid):
-        return None
-    check_values(problem)
-    suspects = (~finite).nonzero()[:, 0]
+        ordinary = ordinary & torch.logical_and(*_validity(problem))
+    return holds(ordinary)
+
+
+def has_wild_scores(scores: Tensor) -> bool:
+    """Say whether a score is so large that messages which are never normalised have lost digits."""
+    return bool((scores.isfinite() & (scores.abs() >= _MODEST)).any())
+
+
+def find_impossible(problem: Problem, scores: Tensor) -> Tensor:
+    """Return the sequences that no path allows, and refuse any NaN or +inf."""
+    suspects = (~scores.isfinite()).nonzero()[:, 0]
     for sequence in suspects.tolist():
         invalid = ~(problem.log_emissions[sequence, : problem.lengths[sequence]] < torch.inf)
         if invalid.any():
@@ -153,3 +161,18 @@ def find_impossible(problem: Problem, scores: Tensor) -> Tensor | None:
                 f"{state}"
             )
     return suspects
+
+
+def precise_enough(problem: Problem) -> Problem:
+    """Widen to float64 if the chain remembers so many steps that rounding errors would add up."""
+    emissions, transition = problem[:2]
+    if emissions.shape[1] <= _FLOAT32_MEMORY or emissions.itemsize == 8 or transition.ndim > 2:
+        return problem
+    # Doeblin's coefficient: the share of its past that the chain forgets at least, in each step.
+    forgets = transition.softmax(1).amin(0).sum() > 1 / _FLOAT32_MEMORY
+    # With a forbidden transition, the kernels work in float64 anyway.
+    if holds(forgets | (transition.min() == -torch.inf)):
+        return problem
+    if lacks_float64(emissions.device):
+        problem = Problem(*(part.cpu() for part in problem))
+    return problem._replace(log_emissions=problem.log_emissions.double())

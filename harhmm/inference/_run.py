@@ -1,25 +1,47 @@
 """Check the values, call a back end, and fill in the results of sequences that no path allows."""
 
+from collections.abc import Callable
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from harhmm.inference._backends import select_backend, select_general_backend
 from harhmm.inference._problem import (
+    Backend,
     Marginals,
     Outputs,
+    Problem,
     check_values,
     find_impossible,
+    has_wild_scores,
+    is_ordinary,
     make_safe,
+    precise_enough,
     prepare,
 )
+
+
+def _solve(problem: Problem, name: str, run: Callable[[Backend, Problem], Any], score: int) -> Any:
+    """Return the results of `run`, whose entry `score` has the scores, and any impossible rows."""
+    backend = select_backend(name, problem)
+    results = run(backend, make_safe(problem, name))
+    if is_ordinary(problem, results[score]):
+        return results, None
+    check_values(problem)
+    # Only the CPU's kernels normalise at each step, which a wild value calls for.
+    if has_wild_scores(results[score]) and backend is not select_backend("cpu", problem):
+        results = run(select_backend("cpu", problem), problem)
+    return results, find_impossible(problem, results[score])
 
 
 def marginals(*arrays: Tensor | None, outputs: Outputs, backend: str) -> Marginals:
     """Run forward-backward on `arrays`: log emissions, transition and initial, and lengths."""
     problem = prepare(*arrays)
-    selected = select_backend(backend, problem)
-    total, posteriors, counts = selected.marginals(make_safe(problem, backend), outputs)
-    if (impossible := find_impossible(problem, total)) is not None:
+    (total, posteriors, counts), impossible = _solve(
+        precise_enough(problem), backend, lambda chosen, safe: chosen.marginals(safe, outputs), 0
+    )
+    if impossible is not None:
         total[impossible] = -torch.inf
         if outputs > Outputs.LIKELIHOOD:
             posteriors[impossible] = 0
@@ -33,8 +55,10 @@ def marginals(*arrays: Tensor | None, outputs: Outputs, backend: str) -> Margina
 def best_paths(*arguments: Tensor | str | None) -> tuple[Tensor, Tensor]:
     """Run Viterbi, and return the paths and their scores. The last argument names the back end."""
     problem, backend = prepare(*arguments[:-1]), str(arguments[-1])
-    states, score = select_backend(backend, problem).best_paths(make_safe(problem, backend))
-    if (impossible := find_impossible(problem, score)) is not None:
+    (states, score), impossible = _solve(
+        problem, backend, lambda chosen, safe: chosen.best_paths(safe), 1
+    )
+    if impossible is not None:
         states[impossible], score[impossible] = -1, -torch.inf
     like = problem.log_emissions
     return states.to(like.device), score.to(like.dtype).to(like.device)

@@ -268,6 +268,15 @@ class Trellis:
         """
         return self._data.unflatten(self._filter(len(self.owner)), 0)
 
+    def final_phases(self) -> Tensor:
+        """Find the probability of each state at the last step of each sequence.
+
+        Returns:
+            [batch, state]; under `Durations`, for each phase of each state.
+        """
+        ragged = self._data.ragged
+        return self._filter(len(self.log_initial))[ragged.firsts + ragged.lengths - 1]
+
     @torch.no_grad()
     def forecast(self, n_steps: int = 1) -> Tensor:
         """Find the probability of each state at the steps that follow each sequence.
@@ -282,10 +291,9 @@ class Trellis:
         if self._transition.ndim > 2:
             raise InputError("these transitions depend on their inputs, which a forecast lacks")
         require_possible(self.log_likelihood())
-        ragged, filtered = self._data.ragged, self._filter(len(self.log_initial))
         power = to_float64(self._transition).exp()
-        ahead = to_float64(filtered[ragged.firsts + ragged.lengths - 1]) @ power
-        ahead = ahead.where(ragged.lengths[:, None] > 0, self.log_initial.exp())[:, None]
+        ahead = to_float64(self.final_phases()) @ power
+        ahead = ahead.where(self.lengths[:, None] > 0, self.log_initial.exp())[:, None]
         while ahead.shape[1] < n_steps:  # each round doubles the horizon
             ahead, power = torch.cat([ahead, ahead @ power], 1), squared(power)
         return by_state(ahead[:, :n_steps], len(self.owner)).to(self._scores.dtype)

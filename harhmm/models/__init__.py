@@ -14,6 +14,7 @@ from ._fitting import states_by_cluster as states_by_cluster
 from ._fitting import states_by_position as states_by_position
 from ._fitting import training_only as training_only
 from ._hmm import HMM
+from ._simulation import Forecast
 from ._wohmm import WOHMM
 
-__all__ = ["HMM", "WOHMM", "Compound", "Mixture", "Molecule"]
+__all__ = ["HMM", "WOHMM", "Compound", "Forecast", "Mixture", "Molecule"]

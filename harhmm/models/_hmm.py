@@ -1,6 +1,5 @@
 """The hidden Markov model: transitions and an emission."""
 
-import copy
 import math
 from collections.abc import Callable, Iterable
 from typing import Any, Self
@@ -14,8 +13,8 @@ from harhmm._errors import InputError, require_choice, require_range
 from harhmm._files import PathLike
 from harhmm._part import n_free_parameters
 from harhmm.emissions import Emission, Statistics, evaluating, lagged_for, log_scores
-from harhmm.inference import DECODERS, Sequences, Trellis, by_state, sample_prior, squared
-from harhmm.models import _fitting, _kinds
+from harhmm.inference import DECODERS, Sequences, Trellis, by_state, require_possible, squared
+from harhmm.models import _estimator, _fitting, _kinds, _simulation, _sorting, _standard_errors
 from harhmm.transitions import Dense, Transitions
 
 # An HMM with dense transitions has these two parameters under its own name as well.
@@ -68,6 +67,7 @@ class HMM(nn.Module):
     """
 
     _STORED_FLAGS: tuple[str, ...] = ()  # attributes that a file keeps
+    _kind: str | None  # the name of an emission that `fit` builds, with its `_options`
     emission: nn.Module | None
     transitions: Transitions
     initial_logits: nn.Parameter
@@ -87,41 +87,59 @@ class HMM(nn.Module):
     ) -> None:
         super().__init__()
         require_range("n_states", n_states, 1)
-        require_range("n_init", 1 if n_init is None else n_init, 1)
-        require_choice("decoder", decoder, DECODERS)
+        self._unfitted: dict[str, nn.Module] = {}  # the modules as they were before the first fit
         self.n_states, self.decoder, self.seed, self.n_init = n_states, decoder, seed, n_init
         self.history: list[Any] = []
         self.projection = projection
-        self.emission = None if isinstance(emission, str) else emission
-        self._kind, self._options = emission if isinstance(emission, str) else None, options
-        if self._kind is not None:
-            _kinds.check(self._kind, n_states, options)
-        elif options:
-            raise InputError(f"give {', '.join(options)} to the emission module itself")
-        self.transitions = Dense(n_states) if transitions is None else transitions
-        self._transitions_given = transitions is not None
+        self._set_emission(emission, options)
+        self.transitions = transitions  # type: ignore[assignment]
         self._register_state_dict_hook(_dense_keys_on_top)  # type: ignore[no-untyped-call]
 
     def __setattr__(self, name: str, value: Any) -> None:
+        if name in _estimator.ROLES:
+            self._unfitted.pop(name, None)
+        if name == "emission":
+            return self._set_emission(value, {})
         if name == "transitions":
-            if not isinstance(value, Transitions):
-                raise InputError(
-                    "transitions must be of a subclass of harhmm.transitions.Transitions"
-                )
-            if value.n_states != self.n_states:
-                raise InputError(
-                    f"the transitions have {value.n_states} states, not {self.n_states}"
-                )
-            self._transitions_given = True
-            for key in _DENSE:
-                self._parameters.pop(key, None)
-                if isinstance(value, Dense):
-                    self.register_parameter(key, getattr(value, key))
-        elif name == "emission" and value is not None:
-            self._kind, self._options = None, {}
+            value = self._checked_transitions(value)
+        elif name == "decoder":
+            require_choice("decoder", value, DECODERS)
+        elif name == "n_init":
+            require_range("n_init", 1 if value is None else value, 1)
+        elif name == "n_states" and getattr(self, name, value) != value:
+            raise InputError("n_states cannot be assigned; call set_params(n_states=)")
+        elif name in vars(self).get("_options", ()):
+            raise InputError(f"{name} cannot be assigned; call set_params({name}=)")
         super().__setattr__(name, value)
         if name in _DENSE:
             setattr(self.transitions, name, value)
+        return None
+
+    def _set_emission(self, emission: str | nn.Module | None, options: dict[str, Any]) -> None:
+        if isinstance(emission, str):
+            _kinds.check(emission, self.n_states, options)
+            self._kind, self._options = emission, options
+        elif options:
+            raise InputError(f"give {', '.join(options)} to the emission module itself")
+        elif emission is not None or not hasattr(self, "_kind"):
+            self._kind, self._options = None, {}
+        self._adopt(None if isinstance(emission, str) else emission)
+        self.history = []
+
+    def _checked_transitions(self, given: Transitions | None) -> Transitions:
+        transitions = Dense(self.n_states) if given is None else given
+        if not isinstance(transitions, Transitions):
+            raise InputError("transitions must be of a subclass of harhmm.transitions.Transitions")
+        if transitions.n_states != self.n_states:
+            raise InputError(
+                f"the transitions have {transitions.n_states} states, not {self.n_states}"
+            )
+        self._transitions_given = given is not None
+        for key in _DENSE:
+            self._parameters.pop(key, None)
+            if isinstance(transitions, Dense):
+                self.register_parameter(key, getattr(transitions, key))
+        return transitions
 
     def _adopt(self, emission: nn.Module | None) -> None:
         """Install the emission that was built for the name given to the constructor."""
@@ -157,21 +175,26 @@ class HMM(nn.Module):
 
     @initial.setter
     def initial(self, value: Any) -> None:
-        self._dense().initial = value
+        self._assignable("initial").initial = value
 
     @property
     def transition(self) -> Tensor:
-        """[from, to] probabilities; dense ones may be assigned. Fitting keeps a zero at zero."""
-        return self.transitions._over_states().log_transition().exp()
+        """[from, to] probabilities; dense ones may be assigned. Fitting keeps a zero at zero.
+
+        Under `Durations` the diagonal shows the mean lengths; assign `mean_lengths` to change it.
+        """
+        return self.transitions._between_states()
 
     @transition.setter
     def transition(self, value: Any) -> None:
-        self._dense().transition = value
+        self._assignable("transition").transition = value
 
-    def _dense(self) -> Dense:
-        if not isinstance(transitions := self.transitions._over_states(), Dense):
-            name = type(transitions).__name__
-            raise InputError(f"the probabilities of {name} cannot be assigned")
+    def _assignable(self, name: str) -> Any:
+        transitions = self.transitions._over_states()
+        if getattr(getattr(type(transitions), name, None), "fset", None) is None:
+            raise InputError(
+                f"the probabilities of {type(transitions).__name__} cannot be assigned"
+            )
         return transitions
 
     def chain(self) -> tuple[Tensor, Tensor]:
@@ -231,7 +254,10 @@ class HMM(nn.Module):
     def _evaluate(self, data: Any, lengths: Any, labels: Any = None) -> tuple[Sequences, Trellis]:
         sequences = self._read(data, lengths, labels)
         with evaluating(self):
-            return sequences, self.trellis(sequences)
+            trellis = self.trellis(sequences)
+        if labels is not None:
+            require_possible(trellis.log_likelihood())
+        return sequences, trellis
 
     # Queries
 
@@ -260,62 +286,68 @@ class HMM(nn.Module):
         sequences = self._read(data, lengths, labels)
         return sequences.like_input(self.trellis(sequences).posteriors())
 
-    def score(self, data: Any, lengths: Any = None) -> float:
+    def score(self, data: Any, lengths: Any = None, *, labels: Any = None) -> float:
         """Say how well the model fits.
 
         Args:
-            data, lengths: as in `forward`.
+            data, lengths, labels: as in `forward`.
 
         Returns:
             The log-likelihood of all the data.
         """
-        return float(to_float64(self._evaluate(data, lengths)[1].log_likelihood()).sum())
+        return float(to_float64(self._evaluate(data, lengths, labels)[1].log_likelihood()).sum())
 
-    def decode(self, data: Any, lengths: Any = None) -> tuple[float, Any]:
+    def decode(self, data: Any, lengths: Any = None, *, labels: Any = None) -> tuple[float, Any]:
         """Find the likeliest path of each sequence, by the Viterbi algorithm.
 
         Args:
-            data, lengths: as in `forward`.
+            data, lengths, labels: as in `forward`.
 
         Returns:
             The log probability of all those paths, and their states as `predict` gives them.
         """
-        sequences, trellis = self._evaluate(data, lengths)
+        sequences, trellis = self._evaluate(data, lengths, labels)
         states, scores = trellis.viterbi()
         return float(to_float64(scores).sum()), sequences.like_input(states)
 
-    def predict(self, data: Any, lengths: Any = None) -> Any:
+    def predict(self, data: Any, lengths: Any = None, *, labels: Any = None) -> Any:
         """Find the states of the likeliest paths.
 
         Args:
-            data, lengths: as in `forward`.
+            data, lengths, labels: as in `forward`.
 
         Returns:
             [batch, time], or in the form of the data; -1 in the padding.
         """
-        sequences, trellis = self._evaluate(data, lengths)
+        sequences, trellis = self._evaluate(data, lengths, labels)
         return sequences.like_input(trellis.viterbi().states)
 
     @torch.no_grad()
-    def predict_proba(self, data: Any, lengths: Any = None) -> Any:
+    def predict_proba(self, data: Any, lengths: Any = None, *, labels: Any = None) -> Any:
         """Find the posterior of each state at each step.
 
         Args:
-            data, lengths: as in `forward`.
+            data, lengths, labels: as in `forward`.
 
         Returns:
             [batch, time, state], or in the form of the data; 0 in the padding.
         """
-        sequences, trellis = self._evaluate(data, lengths)
+        sequences, trellis = self._evaluate(data, lengths, labels)
         return sequences.like_input(trellis.posteriors())
 
     def classify(
-        self, data: Any, lengths: Any = None, *, scale: float = 1.0, decoder: str | None = None
+        self,
+        data: Any,
+        lengths: Any = None,
+        *,
+        labels: Any = None,
+        scale: float = 1.0,
+        decoder: str | None = None,
     ) -> tuple[Any, Any]:
         """Give each step a label: with an `ActivityGraph`, its activity.
 
         Args:
-            data, lengths: as in `forward`.
+            data, lengths, labels: as in `forward`.
             scale: multiplies the log emissions.
             decoder: "posterior", "viterbi" or "revise", as in `Trellis.decode`; by default the
                 model's.
@@ -323,56 +355,66 @@ class HMM(nn.Module):
         Returns:
             The labels [batch, time] and their posteriors [batch, time, label].
         """
-        sequences, trellis = self._evaluate(data, lengths)
+        sequences, trellis = self._evaluate(data, lengths, labels)
         labels, posteriors = trellis.scaled(scale).decode(decoder or self.decoder)
         return sequences.like_input(labels), sequences.like_input(posteriors)
 
-    def filter(self, data: Any, lengths: Any = None) -> Any:
+    def filter(self, data: Any, lengths: Any = None, *, labels: Any = None) -> Any:
         """Find the posterior of each state at each step, given the steps so far.
 
         Args:
-            data, lengths: as in `forward`.
+            data, lengths, labels: as in `forward`.
 
         Returns:
             [batch, time, state], or in the form of the data; 0 in the padding.
         """
-        sequences, trellis = self._evaluate(data, lengths)
+        sequences, trellis = self._evaluate(data, lengths, labels)
         return sequences.like_input(trellis.filter())
 
-    def forecast(self, data: Any, lengths: Any = None, *, n_steps: int = 1) -> Any:
+    def forecast(
+        self, data: Any, lengths: Any = None, *, labels: Any = None, n_steps: int = 1
+    ) -> Any:
         """Find the probability of each state at the steps that follow each sequence.
 
         Args:
-            data, lengths: as in `forward`.
+            data, lengths, labels: as in `forward`.
             n_steps: how far to look ahead.
 
         Returns:
             [batch, n_steps, state]; for a single sequence, [n_steps, state].
         """
-        sequences, trellis = self._evaluate(data, lengths)
+        sequences, trellis = self._evaluate(data, lengths, labels)
         return sequences.by_sequence(trellis.forecast(n_steps))
 
     def sample_paths(
-        self, data: Any, lengths: Any = None, *, n_paths: int = 1, seed: int | None = None
+        self,
+        data: Any,
+        lengths: Any = None,
+        *,
+        labels: Any = None,
+        n_paths: int = 1,
+        seed: int | None = None,
     ) -> Any:
         """Draw paths from the posterior, by filtering forward and sampling backward.
 
         Args:
-            data, lengths: as in `forward`.
+            data, lengths, labels: as in `forward`.
             n_paths: how many for each sequence.
             seed: for a draw that can be repeated.
 
         Returns:
             States [batch, time, path], or in the form of the data; -1 in the padding.
         """
-        sequences, trellis = self._evaluate(data, lengths)
+        sequences, trellis = self._evaluate(data, lengths, labels)
         return sequences.like_input(trellis.sample_paths(n_paths, seed))
 
-    def best_paths(self, data: Any, lengths: Any = None, *, n_paths: int = 2) -> tuple[Any, Any]:
+    def best_paths(
+        self, data: Any, lengths: Any = None, *, labels: Any = None, n_paths: int = 2
+    ) -> tuple[Any, Any]:
         """Find the likeliest few paths of each sequence, the best first.
 
         Args:
-            data, lengths: as in `forward`.
+            data, lengths, labels: as in `forward`.
             n_paths: how many. Memory grows with time * states * paths.
 
         Returns:
@@ -381,29 +423,60 @@ class HMM(nn.Module):
         """
         if self.transitions._repeats_paths():
             raise InputError("best_paths needs Durations(stages=1); with more, paths would repeat")
-        sequences, trellis = self._evaluate(data, lengths)
+        sequences, trellis = self._evaluate(data, lengths, labels)
         scores, states = trellis.best_paths(n_paths)
         return sequences.by_sequence(scores), sequences.like_input(states)
 
     @torch.no_grad()
-    def sample(self, n_steps: int, *, seed: int | None = None) -> tuple[Tensor, Tensor]:
+    def forecast_observations(
+        self,
+        data: Any,
+        lengths: Any = None,
+        *,
+        n_steps: int = 1,
+        inputs: Any = None,
+        level: float = 0.95,
+        n_samples: int = 10_000,
+        seed: int = 0,
+    ) -> _simulation.Forecast:
+        """Forecast the features that follow each sequence.
+
+        The intervals come from simulated futures, and take the parameters as known. The mean is
+        exact, except under `Autoregressive` or an emission of your own.
+
+        Args:
+            data, lengths: as in `forward`.
+            n_steps: how far to look ahead.
+            inputs: [batch, n_steps, input], or [n_steps, input] for one sequence: the future
+                values of the input columns of a `Regression` or `InputDriven`.
+            level: the probability that an interval holds.
+            n_samples, seed: of the simulation.
+
+        Returns:
+            The `mean`, `lower` and `upper`, each [batch, n_steps, feature] without the inputs.
+        """
+        sequences = self._read(data, lengths)
+        with evaluating(self):
+            arrays = _simulation.forecast(self, sequences, n_steps, inputs, level, n_samples, seed)
+        return _simulation.Forecast(*map(sequences.by_sequence, arrays))
+
+    @torch.no_grad()
+    def sample(
+        self, n_steps: int, *, inputs: Any = None, seed: int | None = None
+    ) -> tuple[Tensor, Tensor]:
         """Draw one sequence from the model.
 
         Args:
             n_steps: its length.
+            inputs: [time, input], the input columns of a `Regression` or `InputDriven`.
             seed: for a draw that can be repeated.
 
         Returns:
-            Its features [time, feature], as the emission sees them, and its states [time].
+            Its features [time, feature] as the emission sees them, with any inputs in their
+            columns; and its states [time].
         """
-        require_range("n_steps", n_steps, 1)
-        if not isinstance(self.emission, Emission):
-            raise InputError("sampling needs a fitted emission that is a distribution")
-        generator = None if seed is None else torch.Generator().manual_seed(seed)
-        transition, initial = self.chain()
-        phases = sample_prior(transition, initial, n_steps, generator)
-        states = (phases // (len(initial) // self.n_states)).to(self.device)
-        return self.emission.sample(states, generator), states
+        with evaluating(self):
+            return _simulation.sample(self, n_steps, inputs, seed)
 
     @torch.no_grad()
     def stationary(self) -> Tensor:
@@ -428,7 +501,7 @@ class HMM(nn.Module):
         Returns:
             2 k - 2 log p(x). Frozen parameters and forbidden transitions do not count in k.
         """
-        return 2 * n_free_parameters(self) - 2 * self.score(data, lengths)
+        return 2 * n_free_parameters(self) - 2 * self._comparable_score(data, lengths)
 
     def bic(self, data: Any, lengths: Any = None) -> float:
         """Compute the Bayesian information criterion, which prefers smaller models than `aic`.
@@ -440,14 +513,64 @@ class HMM(nn.Module):
             k log n - 2 log p(x), for the n steps that are not missing altogether.
         """
         n_steps = int((~self._read(data, lengths).steps.isnan().all(1)).sum())
-        return math.log(max(n_steps, 1)) * n_free_parameters(self) - 2 * self.score(data, lengths)
+        return math.log(max(n_steps, 1)) * n_free_parameters(self) - 2 * self._comparable_score(
+            data, lengths
+        )
+
+    @torch.no_grad()
+    def _comparable_score(self, data: Any, lengths: Any) -> float:
+        """Count the steps that an autoregression skips as average ones, so that orders compare."""
+        total, emission = self.score(data, lengths), self.emission
+        if not (isinstance(emission, Emission) and emission._n_lags):
+            return total
+        steps, trellis = self._evaluate(self._read(data, lengths).end_to_end(), None)
+        features = lagged_for(emission, self._project(steps.steps), steps.ragged)
+        return total + float((trellis.posteriors() * emission._unscored(features)).sum())
+
+    def standard_errors(
+        self,
+        data: Any,
+        lengths: Any = None,
+        *,
+        labels: Any = None,
+        of: Callable[[Self], dict[str, Tensor]] | None = None,
+    ) -> dict[str, Tensor]:
+        """Estimate the uncertainty of a maximum-likelihood fit, from the exact Hessian.
+
+        It takes a pass over the data for each parameter. Priors are left out. A `FitWarning` says
+        if the model is not at a maximum.
+
+        Args:
+            data, lengths, labels: those that the model was fitted to.
+            of: maps the model to named tensors, with gradients, whose errors you want instead.
+
+        Returns:
+            For each attribute, such as "transition" or "emission.means", errors of its shape. They
+            are 0 for what is frozen, and infinite for what the data leaves undetermined.
+        """
+        return _standard_errors.standard_errors(self, data, lengths, labels, of)
+
+    @torch.no_grad()
+    def sort_states(self, data: Any, lengths: Any = None, *, by: Any = 0) -> Self:
+        """Number the states in an order that does not depend on the seed.
+
+        Args:
+            data, lengths: as in `forward`.
+            by: the column whose mean is to rise from state to state; or a number for each state,
+                such as its variance.
+
+        Returns:
+            The model itself.
+        """
+        _sorting.sort_states(self, self._read(data, lengths).end_to_end(), by)
+        return self
 
     # Fitting
 
     @torch.no_grad()
     def e_step(
         self, data: Any, lengths: Any = None, labels: Any = None, *, unlabelled_weight: float = 1.0
-    ) -> dict[str, Tensor]:
+    ) -> Statistics:
         """Take the E step of Baum-Welch on one batch, in evaluation mode.
 
         Args:
@@ -456,12 +579,13 @@ class HMM(nn.Module):
 
         Returns:
             Sufficient statistics by name, which add up over batches. Among them is the total
-            `log_likelihood`.
+            `log_likelihood`. For a part without a closed form they are lists that hold the data.
         """
         data = self._read(data, lengths, labels).end_to_end()
         with evaluating(self):
             features = self._project(data.steps)
-            totals, posteriors, counts = self._trellis(features, data).expectations(data.weights)
+            trellis = self._trellis(features, data)
+            totals, posteriors, counts = trellis.expectations(data.weights)
             lengths, firsts = data.ragged.lengths, data.ragged.firsts.clamp(max=len(features) - 1)
             if data.weights is not None:
                 posteriors = posteriors * data.weights.repeat_interleave(lengths)[:, None]
@@ -470,16 +594,19 @@ class HMM(nn.Module):
                 "transition_counts": to_float64(counts),
                 "start_counts": to_float64(posteriors[firsts] * (lengths > 0)[:, None]).sum(0),
             }
-            if not (isinstance(self.emission, Emission) and _fitting.has_em_update(self.emission)):
-                return statistics
             if data.labels is not None and unlabelled_weight != 1:
                 posteriors *= torch.where(data.labels >= 0, 1.0, unlabelled_weight)[:, None]
+            statistics |= _fitting.gradient_step.statistics(
+                self, data, features, trellis, posteriors
+            )
+            if not isinstance(self.emission, Emission):
+                return statistics
             features = lagged_for(self.emission, features, data.ragged)
             return self.emission.statistics(features, posteriors) | statistics
 
     @torch.no_grad()
-    def m_step(self, statistics: dict[str, Tensor]) -> None:
-        """Take the M step of Baum-Welch, for the parts that have one and are not frozen.
+    def m_step(self, statistics: Statistics) -> None:
+        """Take the M step of Baum-Welch, in closed form or else by L-BFGS. Frozen parts stay.
 
         Args:
             statistics: those of `e_step`, added up over all the data.
@@ -488,6 +615,7 @@ class HMM(nn.Module):
             self.transitions.update(statistics["transition_counts"], statistics["start_counts"])
             if isinstance(self.emission, Emission) and not _fitting.is_frozen(self.emission):
                 self.emission.update(statistics)
+        _fitting.gradient_step.maximise(self, statistics)
 
     def fit(
         self,
@@ -503,14 +631,14 @@ class HMM(nn.Module):
     ) -> Self:
         """Maximise the likelihood, starting from the present parameters once there are any.
 
-        Under EM a classifier, such as `Logistic` or `Hydrocarbon`, is fitted to the labels first. A
-        part that the method cannot train is refused, unless `requires_grad_(False)` has frozen it.
+        Under EM a classifier, such as `Logistic` or `Hydrocarbon`, is fitted to the labels first.
+        Other parts without a closed form get a gradient M step. What is frozen stays as it is.
         A `FitWarning` says if it did not converge, the likelihood fell, or the data is too little.
 
         Args:
             data, lengths, labels: as in `forward`. Gradients do not reach back into the data.
             weights: [batch]; a sequence of weight 2 counts as if it were there twice.
-            method: "em", or "gradient" for Adam, which also trains a module of your own.
+            method: "em", or "gradient" for Adam, which also trains the projection.
             max_iter: the most iterations, after the initialisation.
             tol: stop when the log-likelihood of a step changes by less; 0 runs all iterations.
             learning_rate: Adam's.
@@ -519,6 +647,7 @@ class HMM(nn.Module):
             The model itself.
         """
         sequences = self._read(data, lengths, labels).with_weights(weights).end_to_end()
+        _estimator.remember_start(self)
         _fitting.fit(self, sequences, method, max_iter, tol, learning_rate)
         return self
 
@@ -569,29 +698,32 @@ class HMM(nn.Module):
         return {
             "n_states": self.n_states,
             "emission": self._kind or self.emission,
-            "transitions": self.transitions if self._transitions_given else None,
+            "transitions": self.transitions
+            if self._transitions_given or self.transitions._reassigned
+            else None,
             "projection": self.projection,
             "decoder": self.decoder,
             "seed": self.seed,
             "n_init": self.n_init,
             **self._options,
+            **_estimator.reassigned_options(self.emission if self._kind else None),
         }
 
     def set_params(self, **params: Any) -> Self:
-        """Build the model anew, with other arguments. What it built and fitted itself is lost.
+        """Build the model anew, with other arguments. What it has fitted is lost.
 
         Args:
-            params: arguments of the constructor.
+            params: arguments of the constructor, or of a part, as in `transitions__stickiness`.
 
         Returns:
             The model itself.
         """
         if params:
-            self.__dict__ = type(self)(**self.get_params() | params).__dict__
+            self.__dict__ = _estimator.rebuilt(self, params).__dict__
         return self
 
     def __sklearn_clone__(self) -> Self:
-        return type(self)(**copy.deepcopy(self.get_params()))
+        return _estimator.rebuilt(self, {})  # type: ignore[no-any-return]
 
     def __sklearn_is_fitted__(self) -> bool:
         return self.emission is not None

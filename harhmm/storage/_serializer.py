@@ -17,10 +17,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor, distributions, nn
 
 from harhmm import emissions, transitions
 from harhmm._errors import InputError
+from harhmm._part import arguments_of
 from harhmm._seeds import private_rng
 from harhmm._targets import TARGET, EmissionFactory, accepts, imported
 from harhmm.storage._container import Tensors
@@ -45,23 +46,17 @@ class _NotPlainError(Exception):
     """A value has no form in JSON."""
 
 
-def _arguments_of(module: nn.Module) -> list[Any]:
-    """Return the recorded arguments, with a submodule in place of a function that made it."""
-    args, kwargs = module._arguments  # type: ignore[misc]
-    bound = inspect.signature(type(module)).bind(*args, **kwargs)
-    for name, value in bound.arguments.items():
-        if inspect.isfunction(value) or hasattr(value, "func"):
-            bound.arguments[name] = getattr(module, name, value)
-    return [bound.args, bound.kwargs]
-
-
 def _describe(value: Any) -> Any:
     if isinstance(value, nn.Module):
         name = _name_of(type(value))
         try:
-            return {"build": name, "arguments": _describe(_arguments_of(value))}
+            bound = arguments_of(value)
+            return {"build": name, "arguments": _describe([bound.args, bound.kwargs])}
         except (AttributeError, _NotPlainError):
             return {"module": name, "sizes": getattr(value, "_sizes", None)}
+    if isinstance(value, type) and issubclass(value, distributions.Distribution):
+        is_torchs = getattr(distributions, value.__name__, None) is value
+        return value.__name__ if is_torchs else {"class": f"{_CUSTOM}{value.__name__}"}
     if isinstance(value, type):
         return {"class": _name_of(value)}
     if isinstance(value, EmissionFactory):
@@ -109,7 +104,9 @@ class _Builder:
     def _class(self, full_name: str, role: str) -> Any:
         name = full_name.removeprefix(_CUSTOM)
         kind = _built_in(name) if name == full_name else self._classes.get(name)
-        if not (isinstance(kind, type) and issubclass(kind, nn.Module)):
+        if not (
+            isinstance(kind, type) and issubclass(kind, nn.Module | distributions.Distribution)
+        ):
             raise InputError(
                 f"it needs the {role} class {name}: pass classes=[{name}], or --emission "
                 f"MODULE.{name}"

@@ -256,7 +256,7 @@ class BaumWelchModule(_Base):
     It takes the batches of `HMMModule`, and logs the same. Statistics add up over processes.
 
     Args:
-        hmm: the model. Each part needs an EM update, or must be fitted already or frozen.
+        hmm: the model. For a part without a closed form, an epoch's data is kept in memory.
         use_labels: whether only the paths that agree with the labels count.
         unlabelled_weight: of the steps without a label, in the emission's statistics.
         scale: of the log emissions in decoding.
@@ -312,5 +312,16 @@ class BaumWelchModule(_Base):
             optimizer.step(self._m_step)
 
     def _m_step(self) -> None:
-        reduce, sums = self.trainer.strategy.reduce, sorted(self._sums.items())
-        self.hmm.m_step({k: reduce(v.contiguous().clone(), reduce_op="sum") for k, v in sums})
+        self.hmm.m_step({name: self._total(value) for name, value in sorted(self._sums.items())})
+
+    def _total(self, value: Any) -> Any:
+        """Add a statistic up over the processes: a tensor by sum, and a list by concatenation."""
+        if isinstance(value, Tensor):
+            return self.trainer.strategy.reduce(value.contiguous().clone(), reduce_op="sum")
+        if self.trainer.world_size == 1:
+            return value
+        lists: list[Any] = [None] * self.trainer.world_size
+        torch.distributed.all_gather_object(
+            lists, [[part.cpu() for part in batch] for batch in value]
+        )
+        return [[part.to(self.device) for part in batch] for batches in lists for batch in batches]

@@ -6,5 +6,6 @@ from harhmm.transitions._durations import Durations
 from harhmm.transitions._graph import TOPOLOGIES as TOPOLOGIES
 from harhmm.transitions._graph import ActivityGraph
 from harhmm.transitions._input_driven import InputDriven
+from harhmm.transitions._stationary import Stationary
 
-__all__ = ["ActivityGraph", "Dense", "Durations", "InputDriven", "Transitions"]
+__all__ = ["ActivityGraph", "Dense", "Durations", "InputDriven", "Stationary", "Transitions"]

@@ -4,14 +4,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from harhmm._errors import require_range
+from harhmm._errors import InputError, require_range
 from harhmm._part import Part
 
 
 class Transitions(Part):
-    """The base of all transitions. A subclass needs only `log_transition`, and trains by gradient.
+    """The base of all transitions. A subclass needs only `log_transition`.
 
-    With `update` it trains by EM too. One that depends on the data overrides `forward` instead.
+    Under EM it gets a gradient M step, unless `update` has a closed form. One that depends on the
+    data overrides `forward` instead.
 
     Args:
         n_states: the number of hidden states.
@@ -30,6 +31,7 @@ class Transitions(Part):
     """
 
     owner: Tensor
+    n_inputs = 0  # the last columns of the data, on which the transitions depend
 
     def __init__(self, n_states: int) -> None:
         super().__init__()
@@ -46,6 +48,16 @@ class Transitions(Part):
 
     def _begin(self, counts: Tensor) -> None:
         """Initialise from transition counts [from, to], unless the user has set values."""
+
+    def _adopt_units(self, steps: Tensor) -> None:
+        """Before a fit, make any parameters that act on inputs relative to the data's spread."""
+
+    def _between_states(self) -> Tensor:
+        """Return the probabilities [from, to] that `HMM.transition` shows."""
+        return self.log_transition().exp()
+
+    def _reorder(self, order: Tensor) -> None:
+        raise InputError(f"the states of {type(self).__name__} cannot be reordered")
 
     def _repeats_paths(self) -> bool:
         """Say whether several paths through the phases can stand for one through the states."""
@@ -99,7 +111,7 @@ class Transitions(Part):
         return one_hot(self.owner, self.n_labels).to(self._dtype())
 
     def update(self, transition_counts: Tensor, start_counts: Tensor | None = None) -> None:
-        """Take the M step of EM. By default nothing changes.
+        """Take the M step of EM in closed form. Without this, `HMM.m_step` goes by gradient.
 
         Args:
             transition_counts: [from, to], the expected number of each transition.

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from harhmm._devices import to_float64
 from harhmm._errors import require_range
 from harhmm._logits import WithLogits
 from harhmm.transitions._base import Transitions
@@ -26,6 +27,7 @@ class Dense(WithLogits, Transitions):
     """
 
     _PRIORS = ("pseudocount", "stickiness")
+    _ESTIMATES = ("initial", "transition")
     initial_logits: nn.Parameter
     transition_logits: nn.Parameter
 
@@ -59,7 +61,13 @@ class Dense(WithLogits, Transitions):
         return self._logits("initial_logits").log_softmax(0)
 
     def log_transition(self) -> Tensor:
-        return self._logits("transition_logits").log_softmax(1)
+        # In float32 a sticky row would miss a sum of 1 by as much as its other entries.
+        logits = self._logits("transition_logits")
+        return to_float64(logits).log_softmax(1).to(logits.dtype)
+
+    def _reorder(self, order: Tensor) -> None:
+        self._reorder_logits("initial_logits", order, 1)
+        self._reorder_logits("transition_logits", order, 2)
 
     @torch.no_grad()
     def update(self, transition_counts: Tensor, start_counts: Tensor | None = None) -> None:
@@ -69,10 +77,7 @@ class Dense(WithLogits, Transitions):
             self._set_from_counts("initial_logits", start_counts)
 
     def _begin(self, counts: Tensor) -> None:
-        if self.transition_logits.requires_grad and not self._logits("transition_logits").any():
-            # EM is slow to revive a transition that the search's sample did not show.
-            rows = (counts + 1e-9) / (counts + 1e-9).sum(1, keepdim=True)
-            self._set_logits("transition_logits", (0.8 * rows + 0.2 / self.n_states).log())
+        self._begin_logits("transition_logits", counts)
 
     def _set_from_counts(self, name: str, counts: Tensor) -> None:
         old = self._logits(name)

@@ -10,7 +10,7 @@ from harhmm._errors import InputError
 from harhmm._logits import checked_values
 from harhmm.transitions._base import Transitions
 from harhmm.transitions._dense import Dense
-from harhmm.transitions._lengths import Lengths
+from harhmm.transitions._lengths import Lengths, split_by_label
 
 
 class Durations(Transitions):
@@ -95,6 +95,20 @@ class Durations(Transitions):
 
     def _over_states(self) -> Transitions:
         return self.between
+
+    def _between_states(self) -> Tensor:
+        # A bout of mean length m ends at one step in m.
+        within, across = split_by_label(self.between.log_transition(), self.owner)
+        ending = 1 / self.mean_lengths[self.owner, None]
+        return (1 - ending) * within.exp() + ending * across.exp()
+
+    def _estimates(self) -> dict[str, Tensor]:
+        return {"transition": self._between_states(), "mean_lengths": self.mean_lengths}
+
+    def _reorder(self, order: Tensor) -> None:
+        self.between._reorder(order)
+        for values in (self.lengths.least, self.lengths.stages, self.lengths.stay_logits):
+            values.data = values.data[order]
 
     def _repeats_paths(self) -> bool:
         return bool((self.lengths.stages > 1).any())

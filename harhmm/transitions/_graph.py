@@ -58,6 +58,9 @@ class ActivityGraph(Transitions):
         self.switch_logits = nn.Parameter(torch.full((count if bigram else 1,), switch).logit())
         self.successor_logits = nn.Parameter(torch.zeros(count, count))
 
+    def _estimates(self) -> dict[str, Tensor]:
+        return {"transition": self._between_states()}
+
     def extra_repr(self) -> str:
         shown = ("states", "topology", "bigram", "chain")
         return ", ".join(f"{name}={getattr(self, name)}" for name in shown)

@@ -66,10 +66,7 @@ class Lengths(Part):
         logits = self.stay_logits[:, None, None]
         logs = stays * logsigmoid(logits) + advances * logsigmoid(-logits)
         logs = logs.masked_fill(~allowed, -torch.inf)[owner]
-        same = owner[:, None] == owner
-        staying = torch.eye(len(owner), device=owner.device, dtype=transition.dtype).log()
-        within = _renormalised(transition, same, staying)
-        across = _renormalised(transition, ~same, within)  # with no exit, the bout restarts
+        within, across = split_by_label(transition, owner)
         first = torch.arange(self.n_phases, device=owner.device) == 0
         continuing = within[:, None, :, None] + logs[:, :, None, :-1]
         ending = (across[:, None, :, None] + logs[:, :, None, -1:]).masked_fill(~first, -torch.inf)
@@ -88,6 +85,14 @@ class Lengths(Part):
         stayed, advanced = (pooled * stays).sum((1, 2)), (pooled * advances).sum((1, 2))
         odds = (stayed + 1e-8) / (advanced + 1e-8)
         self.stay_logits.copy_(odds.log().where(stayed + advanced > 1e-8, self.stay_logits))
+
+
+def split_by_label(transition: Tensor, owner: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the log transitions given that a bout goes on, and given that it ends."""
+    same = owner[:, None] == owner
+    staying = torch.eye(len(owner), device=owner.device, dtype=transition.dtype).log()
+    within = _renormalised(transition, same, staying)
+    return within, _renormalised(transition, ~same, within)  # with no exit, the bout restarts
 
 
 def _renormalised(transition: Tensor, kept: Tensor, otherwise: Tensor) -> Tensor:

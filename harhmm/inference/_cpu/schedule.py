@@ -7,6 +7,7 @@ from harhmm._types import Array
 from harhmm.inference._problem import Outputs
 
 TIME_BLOCK = 64  # steps that a kernel processes together, in the L1 cache
+MAX_DRIFT = 1e4  # Viterbi's best score is brought back to 0 once it is this far away
 # The modes of a pass, which `state_parallel.rows` explains.
 LIKELIHOOD, STORE, SMOOTH, SMOOTH_AFTER_FIRST = range(4)
 _MIN_WORK_PER_THREAD = 1_000_000  # multiply-adds; less is done sooner than a thread wakes

@@ -33,6 +33,15 @@ def _backward_weights(log_alpha: Array, matrix: Array, target: int, out: Array) 
 
 
 @helper
+def _maximum(row: Array) -> float:
+    """Return a row's maximum, or 0 if all of it is -inf."""
+    peak = -math.inf
+    for value in row:
+        peak = max(peak, value)
+    return peak if peak > -math.inf else 0.0
+
+
+@helper
 def _normalise(row: Array) -> float:
     """Normalise log probabilities in place, and return the log of their former sum."""
     peak, total = -math.inf, 0.0
@@ -77,6 +86,7 @@ def forward_backward(
     for sequence in sequences:
         length, score = lengths[sequence], 0.0
         for time in range(length):
+            peak = _maximum(emissions[sequence, time])
             for state in range(states):
                 predicted, path_sum = initial[state], 0.0
                 if time:
@@ -91,9 +101,9 @@ def forward_backward(
                             )
                 if hessian:
                     expected[time, state] = path_sum + d_emissions[sequence, time, state]
-                log_alpha[time, state] = predicted + emissions[sequence, time, state]
+                log_alpha[time, state] = predicted + (emissions[sequence, time, state] - peak)
                 score = score if emissions[sequence, time, state] < math.inf else math.nan
-            score += _normalise(log_alpha[time])
+            score += peak + _normalise(log_alpha[time])
             for state in range(states if out.size and not smooth else 0):
                 out[sequence, time, state] = math.exp(log_alpha[time, state])
         scores[sequence] = score
@@ -146,8 +156,9 @@ def decode(
     """Run Viterbi on each of `sequences`."""
     states = emissions.shape[2]
     for sequence in sequences:
-        length, valid = lengths[sequence], True
+        length, valid, total = lengths[sequence], True, 0.0
         for time in range(length):
+            peak = _maximum(emissions[sequence, time])
             for state in range(states):
                 best, backpointers[time, state] = -math.inf if time else initial[state], 0
                 for source in range(states if time else 0):
@@ -155,12 +166,16 @@ def decode(
                     score = delta[1 - time % 2, source] + matrix[source, state]
                     if score > best:
                         best, backpointers[time, state] = score, source
-                delta[time % 2, state] = best + emissions[sequence, time, state]
+                delta[time % 2, state] = best + (emissions[sequence, time, state] - peak)
                 valid = valid and emissions[sequence, time, state] < math.inf
+            top = _maximum(delta[time % 2])
+            total += peak + top
+            for state in range(states):
+                delta[time % 2, state] -= top
         last, state = delta[(length - 1) % 2], 0
         for other in range(states):
             state = other if last[other] > last[state] else state
-        scores[sequence] = last[state] if valid else math.nan
+        scores[sequence] = total + last[state] if valid else math.nan
         for time in range(length - 1, -1, -1):
             paths[sequence, time] = state
             state = backpointers[time, state]

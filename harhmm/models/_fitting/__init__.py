@@ -1,5 +1,6 @@
 """`HMM.fit`: initialisation, EM and gradient ascent, and the checks of what each can train."""
 
+from . import _gradient_step as gradient_step
 from ._fit import ExpectationMaximisation as ExpectationMaximisation
 from ._fit import GradientAscent as GradientAscent
 from ._fit import fit as fit
@@ -13,3 +14,5 @@ from ._trainability import is_unfitted as is_unfitted
 from ._trainability import keeping_frozen as keeping_frozen
 from ._trainability import require_trained as require_trained
 from ._trainability import training_only as training_only
+
+__all__ = ["gradient_step"]

@@ -10,13 +10,14 @@ from torch import nn
 from harhmm._devices import to_float64
 from harhmm._errors import FitWarning, InputError, require_choice, require_range
 from harhmm._part import n_free_parameters, priors_in
-from harhmm.emissions import Emission
+from harhmm.emissions import Combined, Emission
 from harhmm.inference import Sequences, require_possible
 from harhmm.models import _kinds
 from harhmm.models._fitting import _initialization
 from harhmm.models._fitting._trainability import (
     fits_in_one_go,
     has_em_update,
+    is_classifier,
     is_frozen,
     is_trainable,
     is_unfitted,
@@ -77,18 +78,19 @@ class GradientAscent:
 
 
 def require_em_updates(hmm: "HMM") -> None:
-    """Refuse a part that EM would leave untrained."""
-    for part in (hmm.emission, hmm.transitions):
-        assert part is not None
-        advice = "give labels, " * fits_in_one_go(part) + 'use method="gradient"'
-        message = f"{{}} has no EM update; {advice}, or keep it as it is with requires_grad_(False)"
-        require_trained(part, message, by_em=True, initialized=False)
+    """Refuse a classifier that has not been fitted, since EM would leave it untrained."""
+    assert hmm.emission is not None
+    for part in hmm.emission.modules():
+        if is_classifier(part) and not isinstance(part, Combined):
+            advice = 'give labels, use method="gradient", or keep it with requires_grad_(False)'
+            require_trained(part, f"{{}} has no EM update; {advice}", by_em=True, initialized=False)
 
 
 def _prepare(hmm: "HMM", data: Sequences, method: str) -> None:
     emission = hmm.emission
     if method == "gradient" and (priors := priors_in(hmm) + _kinds.priors(hmm._kind, hmm._options)):
         raise InputError(f'{priors[0]} is a prior for EM, which method="gradient" would ignore')
+    hmm.transitions._adopt_units(data.steps)
     if emission is None or _initialization.is_needed(hmm):
         _initialization.initialize(hmm, data)
     elif fits_in_one_go(emission) and not has_em_update(emission) and not is_frozen(emission):

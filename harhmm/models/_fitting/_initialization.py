@@ -11,6 +11,7 @@ from harhmm._part import n_free_parameters
 from harhmm.emissions import (
     Autoregressive,
     Combined,
+    Distribution,
     Emission,
     Examples,
     Gaussian,
@@ -55,7 +56,7 @@ def fit_classifier(hmm: "HMM", data: Sequences) -> None:
 
 @torch.no_grad()
 def adopt_units(hmm: "HMM", data: Sequences) -> None:
-    """Make the variance floor and the step size of user-set Gaussians relative to the data."""
+    """Make the variance floor and the step size of user-set emissions relative to the data."""
 
     def visit(emission: torch.nn.Module | None, features: Tensor) -> None:
         if isinstance(emission, Combined):
@@ -72,6 +73,8 @@ def adopt_units(hmm: "HMM", data: Sequences) -> None:
             visit(next(emission.children()), features)
         elif isinstance(emission, Autoregressive) and not emission._fitted:
             emission._change_units(*centre_and_spread(features[:, : emission.n_features]))
+        elif isinstance(emission, Distribution) and not emission._fitted:
+            emission._change_units(features)
 
     with evaluating(hmm):
         visit(hmm.emission, lagged_for(hmm.emission, hmm._project(data.steps), data.ragged))

@@ -8,7 +8,7 @@ from torch import nn
 
 from harhmm._errors import InputError
 from harhmm.emissions import Combined, Emission, WeightedObservation
-from harhmm.transitions import Transitions
+from harhmm.transitions import Durations, Transitions
 
 
 def _overrides(part: nn.Module, base: type, method: str) -> bool:
@@ -22,7 +22,7 @@ def _needs_no_training(part: nn.Module) -> bool:
 
 
 def has_em_update(part: nn.Module) -> bool:
-    """Say whether the M step of EM trains this emission or these transitions."""
+    """Say whether this emission or these transitions bring an M step of their own."""
     if isinstance(part, Combined):
         return all(has_em_update(m) or _needs_no_training(m) for m in part._learners())
     return _overrides(part, Emission, "update") or _overrides(part, Transitions, "update")
@@ -50,6 +50,31 @@ def is_unfitted(emission: nn.Module) -> bool:
 def is_frozen(emission: nn.Module) -> bool:
     """Say whether a module has parameters, and the user has frozen them all."""
     return any(True for _ in emission.parameters()) and not is_trainable(emission)
+
+
+def gradient_parameters(part: nn.Module) -> list[nn.Parameter]:
+    """List the parameters that get the default M step, by gradient.
+
+    A classifier that `initialize` fits stays as it is, and so do the weights of a `WeightedSum`.
+    """
+    if isinstance(part, Combined):
+        return [p for member in part._learners() for p in gradient_parameters(member)]
+    if isinstance(part, Durations):
+        return gradient_parameters(part.between)
+    if has_em_update(part) or (fits_in_one_go(part) and (is_classifier(part) or part._fitted)):
+        return []
+    return [parameter for parameter in part.parameters() if parameter.requires_grad]
+
+
+def is_classifier(part: nn.Module) -> bool:
+    """Say whether this is a built-in emission that only labels can fit."""
+    built_in = any(
+        kind.__module__.startswith("harhmm.")
+        and "initialize" in vars(kind)
+        and kind is not Emission
+        for kind in type(part).__mro__
+    )
+    return built_in and not has_em_update(part)
 
 
 def require_trained(part: nn.Module, message: str, *, by_em: bool, initialized: bool) -> None:

@@ -36,6 +36,8 @@ from harhmm.inference._cpu.batch_parallel.steps import (
     flush_counts,
     load_field,
     read_step,
+    row_maximum,
+    subtract,
     write_scores,
     write_step,
 )
@@ -75,6 +77,14 @@ def _predict(tiles: Array, sources: Array, weights: Array, nodes: Array) -> None
             total = total + term * power_of_two(exponent - peak)
         store(nodes, target, total)
         store(nodes, target + lanes, peak)
+
+
+@helper
+def _centre(ring: Array, offset: int) -> Vec:
+    """Subtract a step's best emission, and return it. In float32 that would round."""
+    if ring.itemsize == 4:
+        return full_native(ring, 0)
+    return subtract(ring, offset, ring.shape[1], row_maximum(ring, offset, ring.shape[1]))
 
 
 @helper
@@ -120,7 +130,7 @@ def _forward(
     states, sizes, lanes = len(initial), load_field(group, SIZE, nodes), lanes_of(nodes)
     size, predicted = states * lanes, (tiles[-1, 2] + 1 - states) * 2 * lanes
     zero = invalid = extreme = full_native(nodes, 0)
-    exponents = last = widen(zero)
+    exponents = last = shifts = widen(zero)
     for part in range(initial.size):
         store(nodes, predicted + part * lanes, zero + item(initial, part))
     for time in range(group[SIZE, 0] // states):
@@ -134,6 +144,7 @@ def _forward(
             prefetch(alpha, 2 * (time * size + i) + lanes)
         if time:
             _predict(tiles, sources, weights, nodes)
+        shifts = shifts + where(sizes > time * states, _centre(ring, row), zero)
         peak, extreme = _apply_emissions(nodes, predicted, ring, row, extreme)
         exponents = exponents + where(sizes > time * states, peak, zero)
         for i in range(0, 2 * size if alpha.size else 0, lanes):
@@ -145,7 +156,7 @@ def _forward(
                 scale = power_of_two(load_native(nodes, i + lanes))
                 total = total + load_native(nodes, i) * scale
             last = where(ends, log(widen(total)), last)
-    return where(invalid > 0, math.nan, exponents * math.log(2) + last), extreme
+    return where(invalid > 0, math.nan, exponents * math.log(2) + last + shifts), extreme
 
 
 @helper
@@ -214,6 +225,7 @@ def _backward(
         write_step(posteriors, group, time, gamma, step * size)
         factor = where(continues, factor, zero)
         _add_xi(edges, exponents, alpha, 2 * time * size, nodes, factor, peak, xi_sums)
+        _centre(ring, step * size)
         extreme = _apply_emissions(nodes, predicted, ring, step * size, extreme)[1]
         if len(exponents) and time & _FLUSH_STEPS - 1 == 0:
             flush_counts(group, xi_sums, counts)

@@ -36,6 +36,8 @@ from harhmm.inference._cpu.batch_parallel.steps import (
     if_valid,
     load_field,
     read_step,
+    row_maximum,
+    subtract,
     sum_product,
     write_boundaries,
     write_scores,
@@ -71,7 +73,9 @@ def _forward(
                 later, ahead = (time + 1) * states + PREFETCH, offset + size + PREFETCH // 8 * lanes
                 upcoming = group, emissions, later, likelihoods, ahead, alpha, ahead
                 sum_product(tiles, sources, weights, nodes, upcoming)
-            else:
+            else:  # added to large emissions, the initial scores would be rounded away
+                shift = subtract(likelihoods, 0, states, row_maximum(likelihoods, 0, states))
+                block_score = block_score + shift
                 add_initial(group, initial, likelihoods, 0)
             if time == first:
                 write_boundaries(group, time * states, nodes, predicted, states, boundaries, 0)

@@ -3,6 +3,7 @@
 `group` is one group [field, lane] of a lane schedule, which counts in elements: steps times states.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,7 @@ from harhmm._vectors.simd import (
     lanes_of,
     load_integers,
     load_native,
+    maximum,
     no_unrolling,
     prefetch,
     store,
@@ -106,6 +108,25 @@ def write_step(posteriors: Array, group: Array, time: int, rows: Array, index: i
     states, lanes = posteriors.shape[2], lanes_of(rows)
     for state in range(-time * states & lanes - 1, states, lanes):
         deinterleave(posteriors, group, time * states + state, rows, index + state * lanes)
+
+
+@helper
+def row_maximum(rows: Array, index: int, states: int) -> Vec:
+    """Return the highest of a step's values `rows[index:]`, or 0 if all are -inf."""
+    no_unrolling()
+    peak = full_native(rows, -math.inf)
+    for i in range(index, index + states * lanes_of(rows), lanes_of(rows)):
+        peak = maximum(load_native(rows, i), peak)
+    return where(peak > -math.inf, peak, full_native(rows, 0))
+
+
+@helper
+def subtract(rows: Array, index: int, states: int, shift: Vec) -> Vec:
+    """Subtract `shift` from a step's values `rows[index:]`, and return it."""
+    no_unrolling()
+    for i in range(index, index + states * lanes_of(rows), lanes_of(rows)):
+        store(rows, i, load_native(rows, i) - shift)
+    return shift
 
 
 @helper

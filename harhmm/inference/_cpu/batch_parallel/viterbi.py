@@ -10,6 +10,7 @@ from harhmm._compile import helper, kernel
 from harhmm._types import Array
 from harhmm._vectors.simd import (
     Vec,
+    any_lane,
     full_native,
     item,
     lanes_of,
@@ -35,10 +36,12 @@ from harhmm.inference._cpu.batch_parallel.steps import (
     load_field,
     max_sum,
     read_step,
+    row_maximum,
+    subtract,
     write_boundaries,
     write_scores,
 )
-from harhmm.inference._cpu.schedule import TIME_BLOCK
+from harhmm.inference._cpu.schedule import MAX_DRIFT, TIME_BLOCK
 
 
 @helper
@@ -66,13 +69,20 @@ def _forward(
             if time == first:
                 write_boundaries(group, time * states, nodes, predicted, states, boundaries, 0)
             last_peak, peak = peak, full_native(nodes, -math.inf)
+            shift = row_maximum(delta, time * size, states)
             for i in range(0, size, lanes):
                 emission = load_native(delta, time * size + i)
-                value = load_native(nodes, predicted + i) - last_peak + emission
+                value = load_native(nodes, predicted + i) - last_peak + (emission - shift)
                 store(nodes, i, value)
                 store(delta, time * size + i, value)
                 checksum, peak = checksum + emission, maximum(value, peak)
-            block_score = block_score + where(sizes > time * states, peak, zero)
+            block_score = block_score + where(
+                sizes > time * states, widen(peak) + shift, widen(zero)
+            )
+            if any_lane(peak < -MAX_DRIFT):  # so large a score would round the transitions away
+                subtract(nodes, 0, states, peak)
+                subtract(delta, time * size, states, peak)
+                peak = zero
         score = score + if_valid(group, first * states, block_score, nodes)
     return where(checksum < math.inf, score, score * math.nan)
 

@@ -27,11 +27,16 @@ from harhmm._vectors.simd import (
     widen,
 )
 from harhmm.inference._cpu.schedule import SMOOTH, SMOOTH_AFTER_FIRST, STORE, TIME_BLOCK
-from harhmm.inference._cpu.state_parallel.rows import add_outer_products, unpad, vecmat
+from harhmm.inference._cpu.state_parallel.rows import (
+    LOWEST,
+    add_outer_products,
+    best_emission,
+    unpad,
+    vecmat,
+)
 
 _MIN_RELIABLE = 1e-150  # far above what `exp` flushes to zero
 _NEGLIGIBLE = -40.0  # e^this is lost when added to 1
-_LOWEST = -1.7e308  # stands in for a maximum of -inf, which cannot be subtracted
 
 
 @helper
@@ -45,7 +50,7 @@ def _logsumexp(
     for edge in range(low, high, LANES):
         term = gather(previous, offset, sources, edge) + load(scores, edge)
         peak = maximum(best, term)
-        gap = where(term > best, best, term) - maximum(peak, _LOWEST)
+        gap = where(term > best, best, term) - maximum(peak, LOWEST)
         if any_lane(gap > _NEGLIGIBLE):
             ratio = exp(gap)
             total = where(term > best, total * ratio + 1, total + ratio)
@@ -61,7 +66,7 @@ def _normalise(rows: Array, offset: int, best: Vec) -> float:
     no_unrolling()
     peak: float = reduce_max(best)
     for lane in range(offset, offset + rows.shape[-1], LANES):
-        store(rows, lane, load(rows, lane) - max(peak, _LOWEST))
+        store(rows, lane, load(rows, lane) - max(peak, LOWEST))
     return peak
 
 
@@ -135,7 +140,7 @@ def run_passes(
                     for lane in range(offset, offset + width, LANES):
                         store(probabilities, lane, exp(load(messages, lane)))
                     vecmat((), probabilities, offset, weights, direction, predicted)
-                best = full(messages, -math.inf)
+                best, peak = full(messages, -math.inf), best_emission(emissions, now)
                 for vector in range(width // LANES):
                     lane = vector * LANES
                     emission = load_first(emissions, now * states + lane, states - lane, -math.inf)
@@ -148,12 +153,12 @@ def run_passes(
                         low, high = bounds[direction, vector], bounds[direction, vector + 1]
                         message = _logsumexp(messages, offset, sources, edge_scores, low, high)
                     store(predicted, offset + lane, message)
-                    message = message + widen(emission)
+                    message = message + (widen(emission) - peak)
                     if now == sequence * steps and direction == 0:
                         message = message + load(initial, lane)
                     store(messages, offset + width + lane, message)
                     best, checksum = maximum(best, message), checksum + emission
-                score += _normalise(messages, offset + width, best)
+                score += peak + _normalise(messages, offset + width, best)
                 is_first = 0
                 if mode >= SMOOTH:
                     _smooth(stored, now + shift, predicted, offset, ratios)

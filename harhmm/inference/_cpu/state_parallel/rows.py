@@ -10,9 +10,21 @@ the messages. A SMOOTH pass runs over steps that the other direction has stored:
 the stored row is the posterior. SMOOTH_AFTER_FIRST leaves its first transition out of the counts.
 """
 
+import math
+
 from harhmm._compile import helper
 from harhmm._types import Array
-from harhmm._vectors.simd import LANES, load, no_unrolling, store, store_first
+from harhmm._vectors.simd import (
+    LANES,
+    full,
+    load,
+    load_first,
+    maximum,
+    no_unrolling,
+    reduce_max,
+    store,
+    store_first,
+)
 from harhmm.inference._cpu.state_parallel.microkernels import (
     add_outer_tile,
     product_8,
@@ -22,6 +34,7 @@ from harhmm.inference._cpu.state_parallel.microkernels import (
     product_64,
 )
 
+LOWEST = -1.7e308  # stands in for a maximum of -inf, which cannot be subtracted
 MAX_STATIC_VECTORS = 4  # rows of up to this many vectors get kernels compiled for their width
 # One entry per vector of such a row, else empty. Numba compiles anew for each length of a tuple.
 StaticWidth = tuple[int, ...]
@@ -31,6 +44,17 @@ StaticWidth = tuple[int, ...]
 def row_width(static: StaticWidth, rows: Array) -> int:
     """Return the width of `rows`: a constant if it is static, so that loops over a row unroll."""
     return len(static) * LANES if len(static) else rows.shape[-1]
+
+
+@helper
+def best_emission(emissions: Array, time: int) -> float:
+    """Return the highest emission of a step. Less that, even a wild step rounds no message away."""
+    no_unrolling()
+    states, best = emissions.shape[-1], full(emissions, -math.inf)
+    for lane in range(0, states, LANES):
+        best = maximum(load_first(emissions, time * states + lane, states - lane, -math.inf), best)
+    peak: float = reduce_max(best)
+    return max(peak, LOWEST)
 
 
 @helper

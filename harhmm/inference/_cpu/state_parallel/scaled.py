@@ -46,11 +46,17 @@ def _exponentiate(
         best = full(out, -math.inf)
         for lane in range(0, width, LANES):
             scores = load_first(emissions, time * states + lane, states - lane, -math.inf)
-            if time == first:
-                scores = scores + load(initial, lane)
             best = maximum(best, scores)
             store(out, row * width + lane, scores)
         peak = reduce_max(best)
+        if time == first:  # added to large emissions, the initial scores would be rounded away
+            best = full(out, -math.inf)
+            for lane in range(0, width, LANES):
+                scores = load(out, row * width + lane) - peak + load(initial, lane)
+                best = maximum(best, scores)
+                store(out, row * width + lane, scores)
+            total += peak
+            peak = reduce_max(best)
         for lane in range(0, width, LANES):
             store(out, row * width + lane, load(out, row * width + lane) - peak)
         total += peak

@@ -13,11 +13,14 @@ from harhmm._vectors.simd import (
     load,
     load_first,
     maximum,
+    reduce_max,
     reduce_sum,
     store,
     where,
     widen,
 )
+from harhmm.inference._cpu.schedule import MAX_DRIFT
+from harhmm.inference._cpu.state_parallel.rows import best_emission
 
 
 @helper
@@ -68,9 +71,10 @@ def decode(
     width = initial.size
     for index in range(len(sequences)):
         sequence = sequences[index]
-        length, checksum = lengths[sequence], full(delta, 0)
+        length, checksum, score = lengths[sequence], full(delta, 0), 0.0
         for time in range(length):
             old, new = (~time & 1) * width, (time & 1) * width
+            peak, top = best_emission(emissions, sequence * steps + time), full(delta, -math.inf)
             for vector in range(width // LANES):
                 lane = vector * LANES
                 if time == 0:
@@ -83,16 +87,22 @@ def decode(
                         delta, old, sources, edge_scores, source_ids, low, high
                     )
                 offset = (sequence * steps + time) * states + lane
-                emission = widen(load_first(emissions, offset, states - lane, 0))
-                store(delta, new + lane, best + emission)
+                emission = widen(load_first(emissions, offset, states - lane, -math.inf))
+                best = best + (emission - peak)
+                store(delta, new + lane, best)
                 store(backpointers, time * width + lane, source)
-                checksum = checksum + emission
+                checksum, top = checksum + emission, maximum(best, top)
+            score, drift = score + peak, reduce_max(top)
+            if MAX_DRIFT < abs(drift) < math.inf:
+                score += drift
+                for lane in range(new, new + width, LANES):
+                    store(delta, lane, load(delta, lane) - drift)
         last, state = (~length & 1) * width, 0
         for other in range(1, states):
             if item(delta, last + other) > item(delta, last + state):
                 state = other
         scores[sequence] = (
-            item(delta, last + state) if reduce_sum(checksum) < math.inf else math.nan
+            score + item(delta, last + state) if reduce_sum(checksum) < math.inf else math.nan
         )
         for time in range(length - 1, -1, -1):
             paths[sequence, time] = state

@@ -1,0 +1,312 @@
+"""Any family of `torch.distributions` as an emission."""
+
+import copy
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, distributions, nn
+
+from harhmm._devices import to_float64
+from harhmm._errors import InputError, require_choice
+from harhmm._logits import checked_values
+from harhmm._seeds import private_rng
+from harhmm._tracing import is_transformed
+from harhmm.emissions import _families, _newton
+from harhmm.emissions._base import (
+    Emission,
+    Examples,
+    Statistics,
+    centre_and_spread,
+    rounded,
+    unit_free,
+)
+
+Free = dict[str, Tensor]  # unconstrained parameters, each [state or 1, group, ...]
+_WARM, _COLD = 4, 60  # Newton iterations of an M step, and of a fit from afar
+
+
+class Distribution(Emission):
+    """A distribution of one family for each state, such as gamma, von Mises or negative binomial.
+
+    Under a univariate family the features are independent, and NaN is missing. A multivariate one,
+    such as Dirichlet, takes them together and skips a step that lacks any. Each parameter is an
+    attribute [state, feature] under torch's name, and may be assigned. EM takes Newton steps.
+
+    Args:
+        n_states, n_features: the number of scores, and of inputs.
+        family: a class of `torch.distributions`, its name, or a subclass of your own.
+        shared: the parameters that have one value for all states.
+        fixed: values of the parameters that are not learned, such as a binomial's `total_count`.
+
+    Examples:
+        >>> steps = Distribution(2, 1, distributions.Gamma)
+        >>> steps.concentration, steps.rate = [[1.0], [4.0]], [[2.0], [0.5]]
+        >>> steps.distribution().mean.flatten().round(decimals=3).tolist()
+        [0.5, 8.0]
+    """
+
+    _takes_any_precision = True
+    _BLUR = 0.02
+    origin: Tensor
+    unit: Tensor
+    _stand_in: Tensor
+
+    def __init__(
+        self, n_states: int, n_features: int, family: Any, shared: Sequence[str] = (), **fixed: Any
+    ) -> None:
+        super().__init__(n_states, n_features)
+        self._family, self._fixed, self._n_outputs = _families.family_of(family), fixed, n_features
+        self._learned = _families.learned_parameters(self._family, fixed)
+        self._standardises = _families.is_location_scale(self._family, self._learned)
+        self._multivariate = any(rule.event_dim for rule in self._learned.values())
+        self.register_buffer("origin", torch.zeros(n_features))
+        self.register_buffer("unit", torch.ones(n_features))
+        self.free = nn.ParameterDict()
+        for name, rule in self._learned.items():
+            shape = (1 if self._multivariate else n_features, *[n_features] * rule.event_dim)
+            self.free[name] = nn.Parameter(torch.zeros(n_states, *shape))
+        self._share(shared)
+        try:
+            with torch.no_grad(), private_rng(0):
+                example = self._distribution(dict(self.free), torch.zeros(1, 0), validate=True)
+                can_sample = type(example).rsample is not distributions.Distribution.rsample or (
+                    type(example).sample is not distributions.Distribution.sample
+                )
+                value = example.sample()[0].flatten() if can_sample else torch.ones(n_features)
+        except (ValueError, RuntimeError, TypeError) as error:
+            cause = str(error).strip().partition("\n")[0]
+            raise InputError(f"{self._family.__name__} cannot be built so ({cause})") from None
+        if len(value) != n_features:
+            raise InputError(f"{self._family.__name__} does not give {n_features} features")
+        self.register_buffer("_stand_in", value.float(), persistent=False)  # for a missing value
+        self._note_first_values(meaningless=True)
+
+    def _share(self, shared: Sequence[str]) -> None:
+        self._shared = [shared] if isinstance(shared, str) else list(shared)
+        for name in self._shared:
+            require_choice("shared parameter", name, list(self.free))
+            self.free[name] = nn.Parameter(self.free[name].data[:1].clone())
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, family={self._family.__name__}"
+
+    def __getattr__(self, name: str) -> Any:
+        if name in vars(self).get("_learned", ()):
+            values = self._parameters_from(dict(self.free))[name].to(self.unit.dtype)
+            if issubclass(self._family, distributions.VonMises) and name == "loc":
+                values = (values + math.pi) % math.tau - math.pi
+            return values[:, 0] if self._multivariate else values
+        return super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if "_family" not in vars(self) or name not in self._family.arg_constraints:
+            return super().__setattr__(name, value)
+        require_choice("learned parameter", name, list(self._learned))
+        given, rule = (
+            checked_values(name, value, to_float64(getattr(self, name))),
+            self._learned[name],
+        )
+        if self._standardises and name in ("loc", "scale"):
+            given = (given - self.origin * (name == "loc")) / self.unit
+        if not rule.check(given).all():
+            raise InputError(f"{name} must satisfy {rule}")
+        self.free[name].data.copy_(
+            distributions.transform_to(rule).inv(given).view_as(self.free[name])
+        )
+        return None
+
+    def _estimates(self) -> dict[str, Tensor]:
+        return {name: getattr(self, name) for name in self._learned}
+
+    def _n_redundant(self) -> int:
+        """Count the entries above a triangle, and the one that a sum fixes."""
+        size, count = self._n_outputs, 0
+        for name, rule in self._learned.items():
+            sums_to_one = name == "logits" and self._multivariate
+            unused = math.comb(size, 2) if rule.event_dim == 2 else int(sums_to_one)
+            count += unused * len(self.free[name]) * self.free[name].requires_grad
+        return count
+
+    def _parameters_from(self, free: Free) -> dict[str, Tensor]:
+        values = {
+            name: _families.constrained(name, rule, to_float64(free[name]))
+            for name, rule in self._learned.items()
+        }
+        if self._standardises:
+            values["loc"] = self.origin + self.unit * values["loc"]
+            values["scale"] = self.unit * values["scale"]
+        return values
+
+    def _with_inputs(self, free: Free, inputs: Tensor) -> Free:
+        """Add what inputs [..., input] do to the parameters, whose leading axes they match."""
+        return free
+
+    def _distribution(self, free: Free, inputs: Tensor, validate: bool = False) -> Any:
+        values: dict[str, Any] = self._parameters_from(self._with_inputs(free, inputs))
+        like = next(iter(values.values()))
+        for name, value in self._fixed.items():
+            is_tensor = name in self._family.arg_constraints
+            values[name] = torch.as_tensor(value).to(like) if is_tensor else value
+        return self._family(**values, validate_args=validate)
+
+    def distribution(self) -> distributions.Distribution:
+        """Give the states' distributions, for example to read their `mean` or to plot them.
+
+        Returns:
+            A torch distribution with the batch shape [state, feature]; if multivariate, [state, 1].
+        """
+        return self._distribution(dict(self.free), self.unit[:0])  # type: ignore[no-any-return]
+
+    def _split(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return values [window, 1, group, ...], their presence, and inputs [window, 1, input]."""
+        self._check(rows)
+        outputs, inputs = to_float64(rows)[:, None].tensor_split([self._n_outputs], 2)
+        present = ~(outputs.isnan() | inputs.isnan().any(2, keepdim=True))
+        present = present.all(2, keepdim=True) if self._multivariate else present
+        values = outputs.where(present, self._stand_in)
+        return values[:, :, None] if self._multivariate else values, present, inputs
+
+    def _log_densities(self, free: Free, values: Tensor, present: Tensor, inputs: Tensor) -> Tensor:
+        """Return [window, state, group], with 0 for what is missing."""
+        scores: Tensor = self._distribution(free, inputs).log_prob(values)
+        return scores.where(present, 0)
+
+    def forward(self, features: Tensor) -> Tensor:
+        values, present, inputs = self._split(features.reshape(-1, features.shape[-1]))
+        chosen = self._distribution(dict(self.free), inputs)
+        scores = chosen.log_prob(values).where(chosen.support.check(values), -torch.inf)
+        scores = scores.where(present, 0)
+        if not is_transformed(features) and (wrong := ~scores.amax(1).isfinite()).any():
+            value = values[:, 0][wrong][0].tolist()
+            raise InputError(
+                f"{self._family.__name__} has no finite density at {value}; write NaN for a "
+                "missing value, or choose another family"
+            )
+        scores = scores.sum(2).expand(-1, self.n_states)
+        scores = rounded(scores, self.unit.dtype).masked_fill(scores == -torch.inf, -torch.inf)
+        return scores.reshape(*features.shape[:-1], self.n_states)
+
+    def statistics(self, features: Tensor, posteriors: Tensor) -> Statistics:
+        # No sums suffice for every family, so the M step gets the data itself.
+        return {"batches": [(features.detach(), posteriors.detach())]}
+
+    @torch.no_grad()
+    def update(self, statistics: Statistics) -> None:
+        self._maximise(*map(torch.cat, zip(*statistics["batches"], strict=True)), _WARM)
+
+    def _maximise(self, features: Tensor, posteriors: Tensor, iterations: int) -> None:
+        """Take Newton steps for each state's parameters, and then for the shared ones."""
+        data, weights = self._split(features), to_float64(posteriors)[..., None]
+        for is_shared in (False, True):
+            names = [
+                n
+                for n, p in self.free.items()
+                if p.requires_grad and (n in self._shared) == is_shared
+            ]
+            if names:
+                self._improve(names, data, weights, iterations)
+
+    def _improve(self, names: list[str], data: Any, weights: Tensor, iterations: int) -> None:
+        free = {name: to_float64(value.detach()) for name, value in self.free.items()}
+        blocks = free[names[0]].shape[:2]
+        columns = [free[name].reshape(blocks.numel(), -1) for name in names]
+
+        def unpacked(point: Tensor) -> Free:
+            parts = point.split([column.shape[1] for column in columns], 1)
+            return {
+                name: part.reshape(free[name].shape)
+                for name, part in zip(names, parts, strict=True)
+            }
+
+        def objective(point: Tensor) -> Tensor:
+            scores = self._log_densities(free | unpacked(point), *data)
+            return (weights * scores).sum(0).sum_to_size(blocks).flatten()
+
+        tolerance = 1e-7 * weights.sum(0).expand(-1, blocks[1]).sum_to_size(blocks).flatten() + 1e-9
+        best = _newton.maximise(objective, torch.cat(columns, 1), iterations, tolerance)
+        for name, value in unpacked(best).items():
+            self.free[name].data.copy_(value)
+
+    def _adopt_units(self, features: Tensor) -> None:
+        if self._standardises:
+            centre, spread = centre_and_spread(features[:, : self._n_outputs])
+            self.origin.copy_(centre)
+            self.unit.copy_(spread)
+
+    @torch.no_grad()
+    def _change_units(self, features: Tensor) -> None:
+        """Take the data's centre and spread; the distributions stay the same."""
+        values = self._estimates()
+        self._adopt_units(features)
+        for name, value in values.items():
+            setattr(self, name, value)
+
+    @torch.no_grad()
+    def _fit_afresh(self, features: Tensor, posteriors: Tensor) -> None:
+        for name, parameter in self.free.items():
+            if parameter.requires_grad:
+                parameter.copy_(self._pooled[name])
+        if issubclass(self._family, distributions.VonMises) and "loc" in self.free:
+            # From the far side of the circle, Newton's method would first flatten the density.
+            sums = (
+                posteriors.to(features).T @ f(features).nan_to_num(0.0)
+                for f in (torch.sin, torch.cos)
+            )
+            loc = self.free["loc"]
+            loc.copy_(torch.atan2(*(part.sum_to_size(loc.shape) for part in sums)))
+        self._maximise(features, posteriors, _COLD // 4)
+
+    @torch.no_grad()
+    def initialize(self, examples: Examples) -> None:
+        # One fit to all the data is a start for each state that does not depend on the units.
+        features, pooled = examples.features, self._with_states(1).to(self.unit)
+        assert isinstance(pooled, Distribution)
+        for emission in (self, pooled):
+            emission._adopt_units(features)
+        for start in (0.1, 0.0):  # a gamma has a density at 0 only while its shape is exactly 1
+            for parameter in pooled.parameters():
+                parameter.fill_(start)
+            pooled(features)  # which refuses a value outside the support
+        if not issubclass(self._family, distributions.VonMises):
+            pooled._maximise(features, torch.ones_like(features[:, :1]), _COLD)
+        self._pooled = {name: value.detach() for name, value in pooled.free.items()}
+        weights = examples._posteriors(self.n_states)
+        self._fit_afresh(features, weights + 0.01 / len(weights))
+
+    def _coordinates(self, features: Tensor) -> Tensor:
+        if issubclass(self._family, distributions.VonMises):
+            return 1.4 * torch.cat([features.cos(), features.sin()], 1).float().nan_to_num(0.0)
+        # Roots make skewed positive values, such as counts and step lengths, more symmetric.
+        is_signed = self._standardises or (features < 0).any()
+        return unit_free(features if is_signed else features ** (1 / 3))
+
+    def _means_given(self, rows: Tensor) -> Tensor:
+        inputs = to_float64(rows[:, None, self._n_outputs :])
+        means: Tensor = self._distribution(dict(self.free), inputs).mean
+        means = (means[..., 0, :] if self._multivariate else means).expand(
+            len(rows), self.n_states, -1
+        )
+        return torch.cat([means, inputs.expand(-1, self.n_states, -1)], 2)
+
+    def _sample_given(self, states: Tensor, rows: Tensor, generator: Any) -> Tensor:
+        inputs = to_float64(rows[:, self._n_outputs :])
+        free = {
+            name: p.expand(self.n_states, *p.shape[1:])[states] for name, p in self.free.items()
+        }
+        # torch's distributions draw from the global generator, of the device that they are on.
+        chosen = (
+            copy.deepcopy(self)
+            .cpu()
+            ._distribution({k: v.cpu() for k, v in free.items()}, inputs.cpu())
+        )
+        with private_rng(int(torch.randint(2**62, (), generator=generator))):
+            values = chosen.sample().flatten(1).to(inputs)
+        return torch.cat([values, inputs], 1).to(self.unit.dtype)
+
+    @torch.no_grad()
+    def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        if self._input_columns():
+            raise InputError(f"{type(self).__name__} needs inputs; call HMM.sample(inputs=)")
+        return self._sample_given(states, self.unit.expand(len(states), -1), generator)

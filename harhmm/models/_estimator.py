@@ -1,0 +1,111 @@
+"""scikit-learn's protocol for an HMM: its arguments, and copies that have forgotten a fit."""
+
+import copy
+from typing import TYPE_CHECKING, Any
+
+from torch import nn
+
+from harhmm._errors import InputError
+from harhmm._logits import WithLogits
+from harhmm._part import Part, arguments_of
+from harhmm.transitions import Dense
+
+if TYPE_CHECKING:
+    from harhmm.models._hmm import HMM
+
+ROLES = ("emission", "transitions", "projection")
+
+
+def reassigned_options(part: nn.Module | None) -> dict[str, Any]:
+    """Return the options that were assigned to a part after it was built."""
+    if not isinstance(part, Part) or not part._reassigned:
+        return {}
+    return {name: arguments_of(part).arguments[name] for name in part._reassigned}
+
+
+def remember_start(hmm: "HMM") -> None:
+    """Copy the modules that no fit has changed yet, unless they are frozen."""
+    for role in ROLES:
+        module = getattr(hmm, role)
+        if (
+            role not in hmm._unfitted
+            and module is not None
+            and not (role == "emission" and hmm._kind)
+        ):
+            is_frozen = {p.requires_grad for p in module.parameters()} == {False}
+            hmm._unfitted[role] = module if is_frozen else copy.deepcopy(module)
+
+
+def _layout(module: nn.Module) -> list[tuple[str, type, list[bool]]]:
+    return [
+        (name, type(part), [p.requires_grad for p in part.parameters(recurse=False)])
+        for name, part in module.named_modules()
+    ]
+
+
+def _built_anew(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return list(map(_built_anew, value))
+    if not isinstance(value, Part) or not all(p.requires_grad for p in value.parameters()):
+        return copy.deepcopy(value)
+    arguments = arguments_of(value).arguments
+    parts = {k: _built_anew(v) for k, v in arguments.items() if isinstance(v, nn.Module | list)}
+    return value._rebuilt(**parts)
+
+
+def _unfitted(hmm: "HMM", role: str) -> nn.Module:
+    """Copy a module as it was before any fit, with the options and zeros that it has now."""
+    present, start = getattr(hmm, role), hmm._unfitted.get(role)
+    if start is not None and _layout(start) == _layout(present):
+        module = copy.deepcopy(start)
+    else:  # it was loaded from a file, or parts of it were frozen or replaced after the fit
+        module = _built_anew(present) if hmm.history else copy.deepcopy(present)
+    for now, then in zip(present.modules(), module.modules(), strict=True):
+        for name, value in reassigned_options(now).items():
+            if not isinstance(value, nn.Module | list):
+                setattr(then, name, value)
+        if role == "transitions" and isinstance(now, WithLogits):
+            for name in now._logit_names():
+                forbidden = now._logits(name).isneginf().to(getattr(then, name).device)
+                then._set_logits(name, getattr(then, name).masked_fill(forbidden, -float("inf")))
+    return module  # type: ignore[no-any-return]
+
+
+def rebuilt(hmm: "HMM", changes: dict[str, Any]) -> Any:
+    """Build an unfitted model like this one. A change named `role__option` goes to that module."""
+    arguments = {
+        name: _unfitted(hmm, name) if isinstance(value, nn.Module) else copy.deepcopy(value)
+        for name, value in hmm.get_params().items()
+        if name not in changes
+    }
+    model = type(hmm)(**arguments | {k: v for k, v in changes.items() if "__" not in k})
+    if arguments.get("transitions", 0) is None and hmm.transitions.n_states == model.n_states:
+        model.transitions, model._transitions_given = _unfitted(hmm, "transitions"), False  # type: ignore[assignment]
+    elif arguments.get("transitions", 0) is None:
+        own: Any = _unfitted(hmm, "transitions")
+        if not own._logits("transition_logits").isfinite().all():
+            raise InputError("n_states cannot change, since transition has been given zeros")
+    for key, value in changes.items():
+        if "__" in key:
+            model = _with_option(model, *key.split("__", 1), value)
+    return model
+
+
+def _with_option(owner: Any, name: str, option: str, value: Any) -> Any:
+    """Change an option of the module `name` of a model or part, and return the owner."""
+    if name == "emission" and getattr(owner, "_kind", None):
+        return type(owner)(**owner.get_params() | {option: value, "transitions": owner.transitions})
+    if not isinstance(part := getattr(owner, name, None), Part):
+        raise InputError(
+            f"{name}__{option}: {type(owner).__name__} has no part {name!r} with options"
+        )
+    if "__" in option:
+        changed = _with_option(part, *option.split("__", 1), value)
+    else:
+        changed = part._rebuilt(**{option: value})
+        if isinstance(part, Dense):  # it keeps the probabilities that were assigned
+            changed.load_state_dict(part.state_dict())
+    if isinstance(owner, Part):
+        return owner._rebuilt(**{name: changed})
+    setattr(owner, name, changed)
+    return owner
