@@ -40,7 +40,8 @@ def _option_names(kind: type) -> list[str]:
 def arguments_of(module: Any) -> inspect.BoundArguments:
     """Return a module's recorded arguments, with its present submodules in place of the given."""
     args, kwargs = module._arguments
-    bound = _signature(type(module)).bind(*args, **kwargs)
+    kind: type = type(module)
+    bound = _signature(kind).bind(*args, **kwargs)
     for name, value in bound.arguments.items():
         present = module._modules.get(name)
         if isinstance(present, nn.ModuleList) and isinstance(value, list | tuple):

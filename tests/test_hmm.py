@@ -152,13 +152,12 @@ def test_forbidden_transitions_stay_forbidden():
         assert (model.fit(data(), method=method, max_iter=5).transition == 0).sum() == 3
 
 
-def test_any_module_trains_by_gradient():
+@pytest.mark.parametrize("method", ["em", "gradient"])
+def test_any_module_trains_by_gradient(method):
     torch.manual_seed(0)
     features, states = known().sample(400, seed=0)
     model = HMM(3, torch.nn.Sequential(torch.nn.Linear(2, 3), torch.nn.LogSoftmax(-1)))
-    with pytest.raises(InputError, match="gradient"):
-        model.fit(features)
-    model.fit(features, labels=states, method="gradient")
+    model.fit(features, labels=states, method=method)
     assert (model.predict(features) == states).double().mean() > 0.95
 
 

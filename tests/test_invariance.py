@@ -191,6 +191,13 @@ def test_a_model_after_assignments_equals_one_that_was_built_so(tmp_path_factory
     assert repr(clone(assigned)) == repr(clone(built))
 
 
+def test_transitions_that_are_assigned_after_a_fit_take_its_precision(tmp_path):
+    model = HMM(2, n_init=1).fit(X)
+    model.transitions = Durations(2, least=5)
+    model.fit(X).save(tmp_path / "hmm")
+    assert HMM.load(tmp_path / "hmm").score(X) == model.score(X)
+
+
 def test_an_option_of_a_part_is_assigned_for_good_or_refused(tmp_path):
     model = HMM(2, n_init=1).fit(X)
     model.transitions.stickiness, model.emission.variance_floor = 500.0, 0.5

@@ -194,7 +194,8 @@ class Distribution(Emission):
 
     @torch.no_grad()
     def update(self, statistics: Statistics) -> None:
-        self._maximise(*map(torch.cat, zip(*statistics["batches"], strict=True)), _WARM)
+        features, posteriors = map(torch.cat, zip(*statistics["batches"], strict=True))
+        self._maximise(features, posteriors, _WARM)
 
     def _maximise(self, features: Tensor, posteriors: Tensor, iterations: int) -> None:
         """Take Newton steps for each state's parameters, and then for the shared ones."""

@@ -240,7 +240,8 @@ class Gaussian(Moments):
     def update(self, statistics: Statistics) -> None:
         # The weighted means and covariances, shrunk and floored.
         counts, sums, scatter = statistics["counts"], statistics["sums"], statistics["squares"]
-        divisors, old_means = statistics.get("divisors", counts), to_float64(self.offsets)
+        divisors: Tensor = statistics["divisors" if "divisors" in statistics else "counts"]
+        old_means = to_float64(self.offsets)
         diagonal = self.covariance == "diag"
 
         def outer(left: Tensor, right: Tensor) -> Tensor:

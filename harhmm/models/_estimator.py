@@ -56,6 +56,7 @@ def _built_anew(value: Any) -> Any:
 def _unfitted(hmm: "HMM", role: str) -> nn.Module:
     """Copy a module as it was before any fit, with the options and zeros that it has now."""
     present, start = getattr(hmm, role), hmm._unfitted.get(role)
+    module: Any
     if start is not None and _layout(start) == _layout(present):
         module = copy.deepcopy(start)
     else:  # it was loaded from a file, or parts of it were frozen or replaced after the fit
@@ -73,7 +74,7 @@ def _unfitted(hmm: "HMM", role: str) -> nn.Module:
 
 def rebuilt(hmm: "HMM", changes: dict[str, Any]) -> Any:
     """Build an unfitted model like this one. A change named `role__option` goes to that module."""
-    arguments = {
+    arguments: dict[str, Any] = {
         name: _unfitted(hmm, name) if isinstance(value, nn.Module) else copy.deepcopy(value)
         for name, value in hmm.get_params().items()
         if name not in changes
@@ -87,12 +88,13 @@ def rebuilt(hmm: "HMM", changes: dict[str, Any]) -> Any:
             raise InputError("n_states cannot change, since transition has been given zeros")
     for key, value in changes.items():
         if "__" in key:
-            model = _with_option(model, *key.split("__", 1), value)
+            model = _with_option(model, key, value)
     return model
 
 
-def _with_option(owner: Any, name: str, option: str, value: Any) -> Any:
-    """Change an option of the module `name` of a model or part, and return the owner."""
+def _with_option(owner: Any, key: str, value: Any) -> Any:
+    """Change the option `module__option` of a model or part, and return that owner."""
+    name, option = key.split("__", 1)
     if name == "emission" and getattr(owner, "_kind", None):
         return type(owner)(**owner.get_params() | {option: value, "transitions": owner.transitions})
     if not isinstance(part := getattr(owner, name, None), Part):
@@ -100,7 +102,7 @@ def _with_option(owner: Any, name: str, option: str, value: Any) -> Any:
             f"{name}__{option}: {type(owner).__name__} has no part {name!r} with options"
         )
     if "__" in option:
-        changed = _with_option(part, *option.split("__", 1), value)
+        changed = _with_option(part, option, value)
     else:
         changed = part._rebuilt(**{option: value})
         if isinstance(part, Dense):  # it keeps the probabilities that were assigned

@@ -135,6 +135,10 @@ class HMM(nn.Module):
                 f"the transitions have {transitions.n_states} states, not {self.n_states}"
             )
         self._transitions_given = given is not None
+        if (before := self._modules.get("transitions")) is not None:  # it follows the model
+            assert isinstance(before, Transitions)
+            dtype = torch.promote_types(before._dtype(), transitions._dtype())
+            transitions.to(before.owner.device, dtype)
         for key in _DENSE:
             self._parameters.pop(key, None)
             if isinstance(transitions, Dense):

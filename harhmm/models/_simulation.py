@@ -88,7 +88,9 @@ def _lags_after(emission: Emission, features: Tensor, data: Sequences) -> Tensor
     if not emission._n_lags:
         return features.new_zeros(len(data.ragged.lengths), 0)
     ends = data.ragged.firsts + data.ragged.lengths - 1
-    last = lagged_for(emission, features, data.ragged)[ends].unflatten(1, (-1, features.shape[1]))
+    last: Tensor = lagged_for(emission, features, data.ragged)[ends].unflatten(
+        1, (-1, features.shape[1])
+    )
     last[:, 0] = last[:, 0].where(~last[:, 0].isnan(), last[:, 1])
     return last[:, :-1].flatten(1)
 

@@ -22,8 +22,8 @@ def _jacobian(values: Tensor, parameters: list[nn.Parameter], create_graph: bool
     """Differentiate each of the values by all parameters, [value, parameter]."""
     if not values.requires_grad:
         return values.new_zeros(values.numel(), sum(p.numel() for p in parameters))
-    options = {"retain_graph": True, "create_graph": create_graph, "materialize_grads": True}
-    rows = (torch.autograd.grad(value, parameters, **options) for value in values.flatten())  # type: ignore[arg-type]
+    options: Any = {"retain_graph": True, "create_graph": create_graph, "materialize_grads": True}
+    rows = (torch.autograd.grad(value, parameters, **options) for value in values.flatten())
     return torch.stack([torch.cat([part.flatten() for part in row]) for row in rows])
 
 

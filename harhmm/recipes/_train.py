@@ -75,7 +75,10 @@ def train(
     corpus = [windows.relabelled(activities) for windows in corpus]
     held_out = split(corpus, recipe.validation, seed)
     if runner.monitors_validation and not held_out:
-        raise InputError("trainer.callbacks monitor the validation data, and there is none")
+        raise InputError(
+            "trainer.callbacks monitor the validation data, and there is none; monitor one of "
+            "train_loss and your own metrics"
+        )
     passes = _Passes(recipe, seed, runner, describe, check)
     first = held_out and passes.run(*held_out)
     parts = first if first and not recipe.refit else passes.run(corpus, None)

@@ -96,8 +96,8 @@ class InputDriven(Transitions, WithLogits):
         spread = (inputs - self.origin).square().nanmean(0).sqrt()
         self.unit.copy_(spread.where(spread > 0, 1))
         if type(linear := self.network) is nn.Linear:  # its weights keep their meaning
-            self.transition_logits += (linear.weight @ self.origin).view_as(self.transition_logits)
-            linear.weight *= self.unit
+            self.transition_logits.add_((linear.weight @ self.origin).view(self.n_states, -1))
+            linear.weight.mul_(self.unit)
         self._has_units = True
 
     def _n_redundant(self) -> int:

@@ -95,7 +95,7 @@ def _ascend(
 
     start = [parameter.detach().clone() for parameter in parameters]
     try:
-        optimizer.step(closure)  # type: ignore[no-untyped-call]
+        optimizer.step(closure)
         start = best[1]
     finally:
         optimizer.zero_grad()
