@@ -1,4 +1,4 @@
-"""The default against three other models: `python -m benchmarks.arena DATA`.
+"""The default against six other models: `python -m benchmarks.arena DATA`.
 
 DATA holds a folder for each set but `watch`. A run that has finished in the work folder is not
 repeated; delete the folder to start afresh.
@@ -26,19 +26,17 @@ _RIVAL = "model=forest model.chain=true model.em.epochs=1 model.validation=0 fea
 _MINIROCKET = "benchmarks.rivals.MiniRocket"
 ENTRANTS = {
     "`hmm_mmie`": "",
+    "`hmm_conv`": "model=hmm_conv",
     "`hmm_paper`": "model=hmm_paper features=inertial",
+    "`wohmm`": "model=wohmm",
+    "`logistic`": "model=logistic",
     "forest": _RIVAL,
     "MiniRocket": f"{_RIVAL} features.bank=raw model.emission._target_={_MINIROCKET}",
 }
-ABLATIONS = {
-    "`hmm_mmie`": "",
-    "no network": "model.network.hidden=0",
-    "no chain": "model.chain=false",
-    "no MMIE": "model.mmie.epochs=0 model.network.mmie_epochs=0",
-    "with durations": "model.durations=3",
-}
+# The same network, steps and windows in a batch. Validation weighs each side's members anew.
+_NO_MMIE = "model.mmie.epochs=0 model.network.mmie_epochs=0 model.network.cross_entropy=1"
+ABLATIONS = {"MMIE": "", "cross-entropy": f"{_NO_MMIE} model.network.piece_windows=1"}
 _CHANNELS = {"chest": 3, "daphnet": 9}
-ABLATED = ("watch", "tug_phone", "daphnet")
 
 
 def command(runs: Runs, name: str, overrides: str) -> str:
@@ -65,17 +63,17 @@ def arena(runs: Runs) -> None:
 
 
 def ablation(runs: Runs) -> None:
-    """What each part gives."""
-    commands = [[command(runs, name, own) for own in ABLATIONS.values()] for name in ABLATED]
+    """What MMIE gives."""
+    commands = [[command(runs, name, own) for own in ABLATIONS.values()] for name in SETS]
     runs.start(*(own for row in commands for own in row))
     errors = np.array([[runs.metrics(own)["time_error"] for own in row] for row in commands])
+    ratios = errors[:, 0] / errors[:, 1]
     rows = [
-        [f"`{name}`", *(f"{e:.1f}" for e in row)] for name, row in zip(ABLATED, errors, strict=True)
+        [f"`{name}`", *(f"{e:.1f}" for e in row), f"{100 * (ratio - 1):+.0f}%"]
+        for name, row, ratio in zip(SETS, errors, ratios, strict=True)
     ]
-    cuts = 100 * (1 - errors[:, :1] / errors[:, 1:]).mean(0)
-    cuts[-1] = 100 * (1 - errors[:, -1] / errors[:, 0]).mean()  # the one part that is added
-    rows.append(["errors that the part cuts, mean", "", *(f"{cut:.0f}%" for cut in cuts)])
-    publish("results.md", "ablation", table(["error by time, %", *ABLATIONS], rows))
+    rows.append(["geometric mean", "", "", f"{100 * np.expm1(np.log(ratios).mean()):+.0f}%"])
+    publish("results.md", "ablation", table(["error by time, %", *ABLATIONS, "change"], rows))
 
 
 if __name__ == "__main__":

@@ -86,6 +86,9 @@ model:
     pull: 0.001
     # What trains: any of means, covariances, emission, projection and transitions.
     parameters: [means]
+    # Whether validation also tries MMIE of the whole emission, at a scale that it chooses. This
+    # holds without LDA, while `parameters` is [means].
+    search: false
   network:
     # The hidden units of a perceptron whose scores join the emission's. With 0 there is none.
     hidden: 0
@@ -95,7 +98,7 @@ model:
     dropout: 0.3
     # With 0, training draws activities as often as they occur; with 1, all equally often.
     balance: 0.5
-    # The epochs of training on single windows.
+    # The epochs of its training by MMIE, on random pieces.
     epochs: 7
     # The most steps of all those epochs together.
     most_steps: 1250
@@ -103,12 +106,44 @@ model:
     learning_rate: 0.003
     # The most windows that this training draws from.
     sample_windows: 150000
-    # The most epochs of MMIE training of the network, on the sum of all scores.
+    # The windows in a piece.
+    piece_windows: 8
+    # What MMIE adds to the score of each wrong activity in that training.
+    boost: 2.0
+    # The share of the loss that is each window's cross-entropy. With 1 there is no MMIE.
+    cross_entropy: 0.1
+    # The most epochs in which MMIE then fine-tunes the network on the sum of all scores.
     mmie_epochs: 3
     # The learning rate of those epochs.
     mmie_learning_rate: 0.0002
     # Their boost, as a multiple of the network's weight.
     mmie_boost: 1.0
+  # A network that reads the raw samples: its `_target_` and options, or the file of a model whose
+  # encoder is the start. With null there is none.
+  encoder: null
+  encoder_training:
+    # The factor on the log scores of the linear head that follows the encoder.
+    weight: 0.7
+    # How often training validates and writes a checkpoint.
+    epochs: 4
+    # The steps of all epochs together.
+    steps: 800
+    # The peak of their one-cycle learning rate.
+    learning_rate: 0.005
+    # The crops in a batch.
+    crops: 24
+    # The seconds in a crop.
+    crop_s: 7.0
+    # With 0, training draws activities as often as they occur; with 1, all equally often.
+    balance: 0.5
+    # What MMIE adds to the score of each wrong activity.
+    boost: 2.0
+    # The share of the loss that is each window's cross-entropy. With 1 there is no MMIE.
+    cross_entropy: 0.1
+    # The standard deviation of a crop's rotation about each axis, in degrees.
+    turn_deg: 20.0
+    # The standard deviation of the logarithm of a crop's time warp.
+    pace: 0.12
   # A list of stages, in place of those that `em`, `mmie` and `network` describe.
   stages: null
   # The `_target_` and options of the loss, for each gradient stage without its own.

@@ -10,6 +10,7 @@ from harhmm import Recording, read_recordings
 ACTIVITIES = ("lie", "run", "sit", "walk")
 CHANNELS = ("acc_x", "acc_y", "acc_z", "gyro_x", "gyro_y", "gyro_z")
 UNITS = ("g",) * 3 + ("rad/s",) * 3
+BRIEF_ENCODER = {"hmm_conv": {"encoder_training": {"steps": 20, "epochs": 1, "crops": 8}}}
 _TILT, _HERTZ, _SWING = np.array(
     [[1.4, 0.1, 0.5, 0.0], [0.3, 2.8, 0.4, 1.8], [0.01, 0.5, 0.02, 0.2]]
 )

@@ -22,16 +22,18 @@ pytestmark = [
 SMALL = ["data=table", "features=basic", "features.window_s=2", "model.piece_windows=20"]
 SMALL += ["model.batch_windows=40", "trainer.max_epochs=1"]
 ONE_PASS = ["model=hmm_mle", "model.validation=0", "model.em.epochs=0"]
+TINY_ENCODER = ["model.encoder_training.steps=8", "model.encoder_training.crops=4"]
 RUNS = {
     **{name: [f"model={name}", "model.refit=false"] for name in presets("model")},
     "hmm_mmie": ["model.windows_per_state=10", "model.network.most_steps=20", "model.durations=2"],
+    "hmm_conv": ["model=hmm_conv", "model.refit=false", "model.network.hidden=0", *TINY_ENCODER],
     **{name: [*ONE_PASS, f"adapt={name}"] for name in presets("adapt") if name != "none"},
     "online": ["model=hmm_mle", "model.refit=false", "adapt=online"],
     "gradient": [*ONE_PASS, "adapt=map", "adapt.solver=gradient", "trainer.max_epochs=3"],
     "trees": ["model=tree", "adapt=community", "model.projection.method=relieff"],
 }
 ON_APPLE = ("hmm_mmie",)
-BY_GRADIENT = ("hmm_mmie", "hmm_paper", "hmm_neural", "ahn", "gradient")
+BY_GRADIENT = ("hmm_mmie", "hmm_conv", "hmm_paper", "hmm_neural", "ahn", "gradient")
 
 
 @pytest.fixture(scope="module")

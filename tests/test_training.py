@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from synthetic import corpus_of, error, wearer
+from synthetic import BRIEF_ENCODER, corpus_of, error, wearer
 from torch import nn
 from torch.testing import assert_close
 
@@ -92,7 +92,7 @@ def test_validation_takes_whole_subjects_if_it_can(recognizer, wearers):
 
 @pytest.mark.parametrize("model", presets("model"))
 def test_every_model_learns_saves_and_loads(model, wearers, tmp_path):
-    trained = Recognizer.fit(wearers, model)
+    trained = Recognizer.fit(wearers, model, **BRIEF_ENCODER.get(model, {}))
     stranger = wearer(9)
     assert error(trained, stranger) < (15 if model == "tree" else 8)
     trained.save(tmp_path / "model")

@@ -7,3 +7,4 @@ mmie:
   epochs: 16
   patience: 8
   noise: 2.0
+  search: true

@@ -111,7 +111,7 @@ class Community:
         """Fit a model to the wearer's windows alone, for comparison."""
         weights, settings = torch.ones_like(features[:, 0]), replace(settings, prior_weight=1e-3)
         parts = self._refitted(features.nan_to_num(0.0), labels, weights, settings)
-        return replace(parts, network=None, class_weights=None).excluding(parts.excluded)
+        return replace(parts, network=None, head=None, class_weights=None).excluding(parts.excluded)
 
     @torch.no_grad()
     def _refitted(

@@ -69,7 +69,7 @@ class OnlineAdaptation(Adaptation):
     def _filtered(self, windows: Windows, scores: Array, posteriors: Array) -> Tensor:
         """Return the causal posteriors [window, activity] of the whole model."""
         parts = self.general
-        alone = parts.network is None and parts.class_weights is None
+        alone = not parts.classifiers and parts.class_weights is None
         if alone and self.settings.responsibilities == "independent":  # as in the paper
             return torch.from_numpy(posteriors)
         features = list(chunks(windows.features, parts.device))

@@ -27,6 +27,7 @@ from ._subjects import Subjects as Subjects
 from ._subjects import matching_subjects as matching_subjects
 from ._units import SENSOR_UNITS as SENSOR_UNITS
 from ._units import factor as factor
+from ._units import rotating_sensors as rotating_sensors
 from ._units import sensor_of as sensor_of
 from ._units import standard_unit as standard_unit
 from ._units import triads as triads

@@ -76,3 +76,13 @@ def triads(channels: Sequence[str]) -> dict[str, list[int]]:
     expected = {stem: [f"{stem}_{axis}" for axis in "xyz"] for stem in stems}
     complete = {stem: names for stem, names in expected.items() if set(names) <= set(channels)}
     return {stem: [channels.index(name) for name in names] for stem, names in complete.items()}
+
+
+def rotating_sensors(channels: Sequence[str], units: Sequence[str]) -> list[list[list[int]]]:
+    """Group the triads by place on the body. Raw counts have an offset, so they are left out."""
+    places: dict[str, list[list[int]]] = {}
+    for stem, axes in triads(channels).items():
+        found = {units[axis] for axis in axes}
+        if len(found) == 1 and found <= set(SENSOR_UNITS.get(sensor_of(f"{stem}_x"), ())):
+            places.setdefault(stem.rpartition("_")[0], []).append(axes)
+    return list(places.values())

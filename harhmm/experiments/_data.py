@@ -88,6 +88,7 @@ class Data:
         """Compute all windows, of a size that suits the bouts of the `training` subjects or all."""
         labelled = (b for subject, b in self._bouts if training is None or subject in training)
         extractor = FeatureExtractor._from_settings(self._config.features)
+        extractor.with_samples = bool(self._config.model.encoder)
         extractor = extractor._for_bouts(labelled, self._rate_hz)
         settings = extractor.settings
         if self._latest is None or self._latest[0] != settings:

@@ -135,9 +135,9 @@ def _run(config: Config, extractor: FeatureExtractor, fold: Fold, runner: Runner
     parts = ActivityParts.of(pipeline.hmm)
     transition = Recognizer(pipeline).transition if getattr(parts.graph, "chain", True) else None
     result = _Result(fold.name, log, pipeline.facts(), transition, {}, defaultdict(list))
-    adaptation = method(
-        parts, pipeline.activities, config.adapt, config.model, config.seed, fold.training
-    )
+    fold = fold._replace(test=list(map(pipeline.encode, fold.test)))
+    others = list(map(pipeline.encode, fold.training)) if method.needs_community else None
+    adaptation = method(parts, pipeline.activities, config.adapt, config.model, config.seed, others)
     for subject, adapted, *tables in subject_results(pipeline, adaptation, fold.test, runner):
         result.tables[subject] = tables
         if method.keys and runner.folder:

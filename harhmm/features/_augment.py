@@ -6,8 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from harhmm._types import Array
-from harhmm.data import SENSOR_UNITS, Recording, sensor_of, triads
+from harhmm.data import Recording, rotating_sensors, sensor_of
 from harhmm.features._settings import FeatureSettings
 
 
@@ -30,22 +29,16 @@ def augmentations(
     for number in range(settings.copies):
         flipped = number >= round(settings.copies * (1 - settings.mirror))
         samples = recording.samples.copy()
-        rotations = dict[str, Array]()
-        for stem, axes in triads(recording.channels).items():
-            units = {recording.units[axis] for axis in axes}
-            # Raw counts have an offset, and would not rotate about the origin.
-            if len(units) == 1 and units <= set(SENSOR_UNITS.get(sensor_of(f"{stem}_x"), ())):
-                place = stem.rpartition("_")[0]
-                if place not in rotations:
-                    rotations[place] = Rotation.from_rotvec(
-                        random.normal(0, settings.turn_deg, 3), degrees=True
-                    ).as_matrix()
-                    if flipped:  # as on the other limb, or upside down
-                        rotations[place] = rotations[place] * random.choice([-1, 1], 3)
+        for sensors in rotating_sensors(recording.channels, recording.units):
+            turn = random.normal(0, settings.turn_deg, 3)
+            rotation = Rotation.from_rotvec(turn, degrees=True).as_matrix()
+            if flipped:  # as on the other limb, or upside down
+                rotation = rotation * random.choice([-1, 1], 3)
+            for axes in sensors:
                 # Axial vectors change their sign under a reflection.
-                axial = sensor_of(f"{stem}_x") in ("gyro", "mag")
-                sign = np.sign(np.linalg.det(rotations[place])) if axial else 1
-                samples[:, axes] = samples[:, axes] @ (sign * rotations[place])
+                axial = sensor_of(recording.channels[axes[0]]) in ("gyro", "mag")
+                sign = np.sign(np.linalg.det(rotation)) if axial else 1
+                samples[:, axes] = samples[:, axes] @ (sign * rotation)
         warp = float(np.exp(settings.pace * np.clip(random.normal(), -2, 2)))
         yield (
             replace(

@@ -61,6 +61,8 @@ class FeatureExtractor:
         margin: samples of context on either side of a window, which the features see too. At a
             gap or an end, the signal is reflected to fill them.
         with_gravity: the accelerometers whose signal included gravity.
+        with_samples: whether each window's features end with the samples of its middle hop, for a
+            model with an encoder.
         known_layouts: the headers of the training files, and how those were read.
 
     Examples:
@@ -73,6 +75,7 @@ class FeatureExtractor:
     """
 
     known_layouts: tuple[KnownLayout, ...] = ()
+    with_samples = False
 
     def __init__(self, preset: str | Mapping[str, Any] = "auto", **changes: Any) -> None:
         if not isinstance(preset, str):
@@ -208,7 +211,9 @@ class FeatureExtractor:
     @classmethod
     def _from_layout(cls, layout: Mapping[str, Any]) -> Self:
         """Make a fitted extractor from the result of `_layout`, which may have been JSON."""
-        extractor = cls._from_settings(FeatureSettings())._set_layout(**layout)
+        sizes = {name: value for name, value in layout.items() if name != "with_samples"}
+        extractor = cls._from_settings(FeatureSettings())._set_layout(**sizes)
+        extractor.with_samples = layout.get("with_samples", False)
         if extractor.bank:
             width = extractor.size + 2 * extractor.margin
             overlap, centred = min(1 - extractor.hop / width, 0.99), extractor.margin > 0
@@ -235,7 +240,8 @@ class FeatureExtractor:
 
     def _layout(self) -> dict[str, Any]:
         """All that determines the features: the `input` entry of a model file."""
-        return {name: getattr(self, name) for name in _LAYOUT}
+        names = [*_LAYOUT, *["with_samples"] * self.with_samples]
+        return {name: getattr(self, name) for name in names}
 
     def _remember(self, layouts: Iterable[KnownLayout | None]) -> None:
         """Add to `known_layouts`, which take no part in the features."""
@@ -253,7 +259,14 @@ class FeatureExtractor:
         """This extractor if it is fitted; otherwise a new one whose windows suit these bouts."""
         if self.is_fitted:
             return self
-        return self._from_settings(complete_settings(self.settings, bouts, rate_hz))
+        extractor = self._from_settings(complete_settings(self.settings, bouts, rate_hz))
+        extractor.with_samples = self.with_samples
+        return extractor
+
+    @property
+    def _is_samples(self) -> bool:
+        """Whether a window's features are just the samples of its hop."""
+        return self.bank == "raw" and self.size + 2 * self.margin == self.hop
 
     def _columns(self, channels: tuple[str, ...], name: str) -> list[int]:
         """The index in `channels` of each of the extractor's. `name` names the source in errors."""
@@ -279,6 +292,9 @@ class FeatureExtractor:
             chunk = np.ascontiguousarray(windows[at : at + step], np.float64)
             with np.errstate(over="ignore"):
                 parts[at] = bank(chunk, self.channels, self.rate_hz).astype(np.float32)
+            if self.with_samples and not self._is_samples:
+                middle = chunk[..., (chunk.shape[2] - self.hop) // 2 :][..., : self.hop]
+                parts[at] = np.hstack([parts[at], middle.reshape(len(chunk), -1)], dtype=np.float32)
 
         run_all(compute, range(0, len(windows), step))
         return np.concatenate([parts[at] for at in sorted(parts)])

@@ -28,6 +28,7 @@ class Projection(Part):
         n_features: the number of inputs.
         n_outputs: the size of the matrix, or None for none; `fit` sets it.
         limit: in standard deviations. Features are clamped there, so that no outlier dominates.
+        first: the column of wider rows at which its inputs begin; negative counts from the end.
 
     Examples:
         >>> labels = torch.arange(300) % 3
@@ -41,9 +42,15 @@ class Projection(Part):
     mean: Tensor
     deviation: Tensor
 
-    def __init__(self, n_features: int, n_outputs: int | None = None, limit: float = 30.0) -> None:
+    def __init__(
+        self,
+        n_features: int,
+        n_outputs: int | None = None,
+        limit: float = 30.0,
+        first: int | None = None,
+    ) -> None:
         super().__init__()
-        self.limit = limit
+        self.limit, self.first = limit, first
         for name, value in (("anchor", 0.0), ("width", 0.0), ("mean", 0.0), ("deviation", 1.0)):
             self.register_buffer(name, torch.full((n_features,), value))
         self.matrix = (
@@ -68,7 +75,7 @@ class Projection(Part):
 
     def _scaling(self, limit: float) -> "Projection":
         """Copy the standardisation alone, with another limit."""
-        scaling = Projection(len(self.mean), limit=limit).to(self.mean)
+        scaling = Projection(len(self.mean), limit=limit, first=self.first).to(self.mean)
         scaling.load_state_dict(dict(self.named_buffers()))
         return scaling
 
@@ -87,6 +94,8 @@ class Projection(Part):
         Returns:
             [..., feature], in standard deviations.
         """
+        if self.first is not None:
+            features = features[..., self.first :][..., : len(self.mean)]
         if not self._can_use_kernel(features):
             return ((self._warp(features) - self.mean) / self.deviation).clamp(
                 -self.limit, self.limit
@@ -215,7 +224,7 @@ class Projection(Part):
         signs = matrix.gather(0, matrix.abs().argmax(0, keepdim=True)).sign()
         self.matrix = nn.Parameter((matrix * signs).to(scaled.dtype).contiguous())
         self._arguments = (
-            (*matrix.shape, self.limit),
+            (*matrix.shape, self.limit, self.first),
             {},
         )  # so that a file rebuilds it with a matrix
 

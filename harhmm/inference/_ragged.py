@@ -52,6 +52,11 @@ class Ragged:
         return self._given.cpu()
 
     @property
+    def host_lengths(self) -> Tensor:
+        """[sequence], on the host unless torch is recording."""
+        return self.lengths if self.padded else self._on_host
+
+    @property
     def firsts(self) -> Tensor:
         """[sequence]: the index of each sequence's first step."""
         return self.lengths.cumsum(0) - self.lengths

@@ -1,10 +1,12 @@
 """Take sequences in the forms that users have, and give results back in the same form."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from harhmm._checks import holds
 from harhmm._devices import lacks_float64
@@ -92,6 +94,7 @@ class Sequences:
 
     labels: Tensor | None = None
     weights: Tensor | None = None
+    samples: "Sequences | None" = None  # that an encoder has turned into these steps
     _shape: tuple[int, ...] | None = None  # of padded data: [batch, time]
     _rows: Tensor | None = None  # its real steps, as indices into [batch * time]; None for all
     _inside: Tensor | None = None  # its real steps as a mask, if the padding stays
@@ -185,8 +188,29 @@ class Sequences:
     def end_to_end(self) -> "Sequences":
         """Return the same batch as if it had come as one tensor [step, feature]."""
         flat = Sequences(self.steps, self.ragged)
-        flat.labels, flat.weights = self.labels, self.weights
+        flat.labels, flat.weights, flat.samples = self.labels, self.weights, self.samples
         return flat
+
+    def padded(self) -> Tensor:
+        """Return the steps as [batch, time, feature], with zeros in the padding."""
+        if self._inside is not None or (self._shape is not None and self._rows is None):
+            return torch.unflatten(self.steps, 0, (len(self.ragged.lengths), -1))
+        if self._shape is not None:
+            return self.unflatten(self.steps, 0)  # type: ignore[no-any-return]
+        return pad_sequence(list(self.steps.split(self.ragged.lengths.tolist())), True)
+
+    def encoded(self, encoder: Callable[[Tensor, Tensor], Any]) -> "Sequences":
+        """Pass the batch through an encoder. Its steps keep the form that the samples came in."""
+        result = encoder(self.padded(), self.ragged.host_lengths)
+        if not (isinstance(result, tuple) and len(result) == 2 and result[0].ndim == 3):
+            raise InputError(
+                "an encoder must return steps [batch, step, feature] and their lengths"
+            )
+        steps = Sequences(*result)
+        steps._is_list, steps._numpy, steps.samples = self._is_list, self._numpy, self
+        if self._shape is None:
+            steps._shape = steps._rows = None
+        return steps
 
     def flatten(self, values: Any) -> Tensor:
         """Turn values in the form of the data into [step, ...]."""
@@ -227,6 +251,9 @@ class Sequences:
     def read_labels(self, labels: Any, n_labels: int) -> Tensor:
         """Check labels, which are in the form of the data or end to end, and return them [step]."""
         flat = self.flatten(labels).to(self.steps.device)
+        samples = self.samples if self._inside is None and len(flat) != len(self.steps) else None
+        if samples is not None and len(samples.flatten(labels)) == len(samples.steps):
+            return samples.read_labels(labels, n_labels)[self._centres(samples.ragged)]
         if self._inside is not None:
             return flat.long().flatten().masked_fill(~self._inside, -1)
         flat = flat.flatten() if self._is_list or flat.shape[1:] == (1,) else flat
@@ -236,6 +263,13 @@ class Sequences:
         if not holds((flat == flat.long().clamp(-1, n_labels - 1)).all()):
             raise InputError(f"labels must lie between -1 and {n_labels - 1}, and be whole")
         return flat.long()
+
+    def _centres(self, samples: Ragged) -> Tensor:
+        """Return the index of the sample in the middle of each step, [step]."""
+        sequence = torch.repeat_interleave(self.ragged.lengths)
+        halves = 2 * self.ragged.positions(len(self.steps)) + 1
+        within = halves * samples.lengths[sequence] // (2 * self.ragged.lengths[sequence])
+        return samples.firsts[sequence] + within
 
     def with_weights(self, weights: Any) -> "Sequences":
         """Take a weight for each sequence."""

@@ -3,9 +3,11 @@
 HMM(emission=WeightedSum([
         Projected(emission, projection),             # after adaptation, a BackOff
         Projected(PerActivity(network), scaling),    # if there is a network
+        Projected(PerActivity(head), columns),       # if there is an encoder
         Bias(class weights),                         # if there are any
     ]),
-    transitions=graph)                               # or Durations(graph)
+    transitions=graph,                               # or Durations(graph)
+    encoder=ByWindow(encoder))                       # if there is one
 """
 
 import copy
@@ -18,7 +20,7 @@ import torch
 from torch import Tensor, nn
 
 from harhmm._errors import InputError, require_choice
-from harhmm.emissions import BackOff, Bias, Projected, WeightedSum, log_scores
+from harhmm.emissions import BackOff, Bias, Logistic, Projected, WeightedSum, log_scores
 from harhmm.models._hmm import HMM
 from harhmm.transitions import Transitions
 
@@ -30,12 +32,14 @@ PARAMETER_GROUPS = {
     "projection": ("projection", ("",)),
     "transitions": ("graph", ("",)),
     "network": ("network", ("",)),
+    "encoder": ("encoder", ("",)),
 }
 
 
 def require_groups(key: str, groups: Iterable[str], *, network: bool = False) -> None:
     """Check a list of parameter groups, which stands under the configuration key `key`."""
-    known = [group for group in PARAMETER_GROUPS if network or group != "network"]
+    barred = ("encoder",) if network else ("encoder", "network")
+    known = [group for group in PARAMETER_GROUPS if group not in barred]
     for group in groups or [""]:
         require_choice(f"group in {key}", group, known)
 
@@ -48,6 +52,8 @@ class ActivityParts:
         emission_scale: the weight of the emission. Windows overlap and features are not Gaussian,
             so unscaled it would overrule the transitions.
         network: the member that scores activities from the standardised features.
+        encoder: appends its outputs to the features. Every other module reads encoded rows.
+        head: the member that scores activities from those outputs.
         class_weights: [activity], factors on the odds; 0 for an activity that is never answered.
         adapted: [activity], True for those that adaptation has seen; None before any adaptation.
         general: the subject-independent emission, if some activities are not adapted.
@@ -63,6 +69,9 @@ class ActivityParts:
     class_weights: Tensor | None = None
     adapted: Tensor | None = None
     general: nn.Module | None = None
+    encoder: Any = None
+    head: Projected | None = None
+    head_weight: float = 1.0
 
     @classmethod
     def of(cls, hmm: HMM) -> Self:
@@ -81,10 +90,16 @@ class ActivityParts:
             if isinstance(member, Bias):
                 logs = weight * member.log_weights.cpu().double()
                 found["class_weights"] = logs.exp()[one_state_each]
+            elif isinstance(member.get_submodule("emission.classifier"), Logistic):
+                found |= {"head": member, "head_weight": weight}
             else:
                 found |= {"network": member, "network_weight": weight}
         return cls(
-            transitions=hmm.transitions, emission_scale=weights[0], decoder=hmm.decoder, **found
+            transitions=hmm.transitions,
+            emission_scale=weights[0],
+            decoder=hmm.decoder,
+            encoder=hmm.encoder,
+            **found,
         )
 
     def to_hmm(self) -> HMM:
@@ -95,12 +110,17 @@ class ActivityParts:
         members: dict[nn.Module, float] = {
             Projected(emission, self.projection): self.emission_scale
         }
-        if self.network is not None:
-            members[self.network] = self.network_weight
+        members |= self.classifiers
         if self.class_weights is not None:
             members[Bias(self.class_weights[owner])] = 1.0
         fusion = WeightedSum(list(members), list(members.values()))
-        hmm = HMM(len(owner), fusion, transitions=self.transitions, decoder=self.decoder)
+        hmm = HMM(
+            len(owner),
+            fusion,
+            transitions=self.transitions,
+            encoder=self.encoder,
+            decoder=self.decoder,
+        )
         return hmm.to(hmm.device, self.graph._dtype()).eval()
 
     def emission_hmm(self, projected: bool = False) -> HMM:
@@ -112,6 +132,12 @@ class ActivityParts:
             projection=None if projected else self.projection,
             decoder=self.decoder,
         )
+
+    @property
+    def classifiers(self) -> dict[nn.Module, float]:
+        """The network and the encoder's head, where there are any, with their weights."""
+        members = (self.network, self.network_weight), (self.head, self.head_weight)
+        return {member: weight for member, weight in members if member is not None}
 
     @property
     def graph(self) -> Transitions:
@@ -170,9 +196,8 @@ class ActivityParts:
     def fuse(self, emission_scores: Tensor, features: Tensor) -> Tensor:
         """Compute the model's scores [window, state], given the unscaled ones of its emission."""
         scores = self.emission_scale * emission_scores
-        if self.network is not None:
-            network_scores = log_scores(self.network, features, None, self.graph.n_states)
-            scores = scores + self.network_weight * network_scores
+        for member, weight in self.classifiers.items():
+            scores = scores + weight * log_scores(member, features, None, self.graph.n_states)
         if self.class_weights is not None:
             scores = scores + self.class_weights.log().to(scores)[self.graph.owner]
         return scores

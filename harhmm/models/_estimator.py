@@ -13,7 +13,7 @@ from harhmm.transitions import Dense
 if TYPE_CHECKING:
     from harhmm.models._hmm import HMM
 
-ROLES = ("emission", "transitions", "projection")
+ROLES = ("emission", "transitions", "projection", "encoder")
 
 
 def reassigned_options(part: nn.Module | None) -> dict[str, Any]:

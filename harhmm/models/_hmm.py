@@ -48,6 +48,9 @@ class HMM(nn.Module):
             its `forward` takes that.
         transitions: one of `harhmm.transitions`, or your own; by default `Dense`.
         projection: a module that each step's features pass before the emission.
+        encoder: a module that maps samples [batch, time, channel] and their lengths to steps
+            [batch, step, feature] and theirs, such as `harhmm.encoders.Convolutional`. The data is
+            then samples, and results are by step. Labels may be by step, or by sample.
         decoder: what `classify` uses by default; see `Trellis.decode`.
         seed: for the initialisation of a fit.
         n_init: how many initialisations compete in the first `fit`; by default 12, or fewer for a
@@ -80,6 +83,7 @@ class HMM(nn.Module):
         *,
         transitions: Transitions | None = None,
         projection: nn.Module | None = None,
+        encoder: nn.Module | None = None,
         decoder: str = "posterior",
         seed: int = 0,
         n_init: int | None = None,
@@ -90,7 +94,7 @@ class HMM(nn.Module):
         self._unfitted: dict[str, nn.Module] = {}  # the modules as they were before the first fit
         self.n_states, self.decoder, self.seed, self.n_init = n_states, decoder, seed, n_init
         self.history: list[Any] = []
-        self.projection = projection
+        self.encoder, self.projection = encoder, projection
         self._set_emission(emission, options)
         self.transitions = transitions  # type: ignore[assignment]
         self._register_state_dict_hook(_dense_keys_on_top)  # type: ignore[no-untyped-call]
@@ -217,6 +221,8 @@ class HMM(nn.Module):
         sequences = Sequences(data, lengths)
         sequences.require_finite()
         sequences.to(self.device, self.transitions._dtype())
+        if self.encoder is not None:
+            sequences = sequences.encoded(self.encoder)
         if labels is not None:
             sequences.labels = sequences.read_labels(labels, self.transitions.n_labels)
         return sequences
@@ -256,8 +262,8 @@ class HMM(nn.Module):
 
     @torch.no_grad()
     def _evaluate(self, data: Any, lengths: Any, labels: Any = None) -> tuple[Sequences, Trellis]:
-        sequences = self._read(data, lengths, labels)
         with evaluating(self):
+            sequences = self._read(data, lengths, labels)
             trellis = self.trellis(sequences)
         if labels is not None:
             require_possible(trellis.log_likelihood())
@@ -459,8 +465,8 @@ class HMM(nn.Module):
         Returns:
             The `mean`, `lower` and `upper`, each [batch, n_steps, feature] without the inputs.
         """
-        sequences = self._read(data, lengths)
         with evaluating(self):
+            sequences = self._read(data, lengths)
             arrays = _simulation.forecast(self, sequences, n_steps, inputs, level, n_samples, seed)
         return _simulation.Forecast(*map(sequences.by_sequence, arrays))
 
@@ -585,8 +591,8 @@ class HMM(nn.Module):
             Sufficient statistics by name, which add up over batches. Among them is the total
             `log_likelihood`. For a part without a closed form they are lists that hold the data.
         """
-        data = self._read(data, lengths, labels).end_to_end()
         with evaluating(self):
+            data = self._read(data, lengths, labels).end_to_end()
             features = self._project(data.steps)
             trellis = self._trellis(features, data)
             totals, posteriors, counts = trellis.expectations(data.weights)
@@ -642,7 +648,7 @@ class HMM(nn.Module):
         Args:
             data, lengths, labels: as in `forward`. Gradients do not reach back into the data.
             weights: [batch]; a sequence of weight 2 counts as if it were there twice.
-            method: "em", or "gradient" for Adam, which also trains the projection.
+            method: "em", or "gradient" for Adam, which also trains a projection and an encoder.
             max_iter: the most iterations, after the initialisation.
             tol: stop when the log-likelihood of a step changes by less; 0 runs all iterations.
             learning_rate: Adam's.
@@ -650,7 +656,8 @@ class HMM(nn.Module):
         Returns:
             The model itself.
         """
-        sequences = self._read(data, lengths, labels).with_weights(weights).end_to_end()
+        with evaluating(self), torch.no_grad():
+            sequences = self._read(data, lengths, labels).with_weights(weights).end_to_end()
         _estimator.remember_start(self)
         _fitting.fit(self, sequences, method, max_iter, tol, learning_rate)
         return self
@@ -706,6 +713,7 @@ class HMM(nn.Module):
             if self._transitions_given or self.transitions._reassigned
             else None,
             "projection": self.projection,
+            **({} if self.encoder is None else {"encoder": self.encoder}),
             "decoder": self.decoder,
             "seed": self.seed,
             "n_init": self.n_init,

@@ -28,7 +28,7 @@ def _jacobian(values: Tensor, parameters: list[nn.Parameter], create_graph: bool
 
 
 def _estimates(hmm: "HMM") -> dict[str, Tensor]:
-    others = {role: getattr(hmm, role) for role in ("emission", "projection")}
+    others = {role: getattr(hmm, role) for role in ("emission", "projection", "encoder")}
     named = (
         estimates_of(module, f"{role}.") for role, module in others.items() if module is not None
     )

@@ -9,7 +9,10 @@ from torch.nn.functional import cross_entropy
 from harhmm._errors import InputError, require_range
 from harhmm._part import Part
 from harhmm._seeds import normal_like
+from harhmm.inference import Trellis
 from harhmm.models import HMM
+
+_SMOOTHING = 0.05
 
 
 class Objective(Part):
@@ -73,6 +76,8 @@ class MMIELoss(Objective):
             are right by a small margin still have a gradient.
         noise: the deviation of Gaussian noise on the emission's input, in training mode. A
             projection was fitted to these very steps, and those of new wearers scatter more.
+        cross_entropy: the share of the loss that is each step's cross-entropy instead. A tenth
+            keeps a network that trains from its first step from leaning on the transitions.
 
     Examples:
         >>> hmm = HMM(2, torch.nn.Linear(3, 2))
@@ -80,12 +85,15 @@ class MMIELoss(Objective):
         >>> MMIELoss(boost=0.5)(hmm, x, labels).backward()
     """
 
-    def __init__(self, scale: float = 1.0, boost: float = 0.0, noise: float = 0.0) -> None:
+    def __init__(
+        self, scale: float = 1.0, boost: float = 0.0, noise: float = 0.0, cross_entropy: float = 0.0
+    ) -> None:
         super().__init__()
         require_range("scale", scale, 1e-12)
         require_range("boost", boost, 0)
         require_range("noise", noise, 0)
-        self.scale, self.boost, self.noise = scale, boost, noise
+        require_range("cross_entropy", cross_entropy, 0, 1)
+        self.scale, self.boost, self.noise, self.cross_entropy = scale, boost, noise, cross_entropy
 
     def extra_repr(self) -> str:
         return f"scale={self.scale}, boost={self.boost}, noise={self.noise}"
@@ -100,7 +108,11 @@ class MMIELoss(Objective):
         trellis = hmm.trellis(x, lengths, perturb=self._add_noise).scaled(self.scale).centred()
         denominator = trellis.boosted(labels, self.boost).log_likelihood()
         numerator = trellis.constrained(labels).log_likelihood()
-        return (denominator - numerator).sum() / trellis.count(labels)
+        loss = (denominator - numerator).sum() / trellis.count(labels)
+        if not self.cross_entropy:
+            return loss
+        by_step = _cross_entropy(hmm, trellis, labels, _SMOOTHING)
+        return (1 - self.cross_entropy) * loss + self.cross_entropy * by_step
 
 
 class CrossEntropyLoss(Objective):
@@ -124,15 +136,18 @@ class CrossEntropyLoss(Objective):
     def forward(self, hmm: HMM, x: Any, labels: Any = None, lengths: Any = None) -> Tensor:
         if labels is None:
             raise InputError("the cross-entropy needs labels")
-        trellis = hmm.trellis(x, lengths)
-        scores, targets = trellis.scores, trellis.step_labels(labels)
-        if isinstance(scores, list):
-            scores, targets = torch.cat(scores), torch.cat(targets)
-        scores, targets = scores.flatten(0, -2), targets.flatten()
-        if trellis.n_labels < hmm.n_states:
-            scores = (scores[..., None] + hmm.transitions.membership().log()).logsumexp(1)
-        total = cross_entropy(
-            scores, targets, ignore_index=-1, reduction="sum", label_smoothing=self.smoothing
-        )
-        labelled: Tensor = targets >= 0
-        return total / labelled.sum().clamp(min=1)
+        return _cross_entropy(hmm, hmm.trellis(x, lengths), labels, self.smoothing)
+
+
+def _cross_entropy(hmm: HMM, trellis: Trellis, labels: Any, smoothing: float) -> Tensor:
+    scores, targets = trellis.scores, trellis.step_labels(labels)
+    if isinstance(scores, list):
+        scores, targets = torch.cat(scores), torch.cat(targets)
+    scores, targets = scores.flatten(0, -2), targets.flatten()
+    if trellis.n_labels < hmm.n_states:
+        scores = (scores[..., None] + hmm.transitions.membership().log()).logsumexp(1)
+    total = cross_entropy(
+        scores, targets, ignore_index=-1, reduction="sum", label_smoothing=smoothing
+    )
+    labelled: Tensor = targets >= 0
+    return total / labelled.sum().clamp(min=1)

@@ -13,15 +13,26 @@ from ._recipe import Recipe as Recipe
 if TYPE_CHECKING:
     from ._compile import stages_of as stages_of
     from ._context import StageContext
-    from ._stages import BaumWelchStage, GradientStage, NetworkStage, Stage
+    from ._network_stages import EncoderStage, NetworkStage
+    from ._stages import BaumWelchStage, FreeMMIEStage, GradientStage, Stage
     from ._train import Trained as Trained
     from ._train import train as train
     from ._unread import check_unread_arguments as check_unread_arguments
     from ._unread import check_unread_keys as check_unread_keys
 
-__all__ = ["BaumWelchStage", "GradientStage", "NetworkStage", "Stage", "StageContext"]
+__all__ = [
+    "BaumWelchStage",
+    "EncoderStage",
+    "FreeMMIEStage",
+    "GradientStage",
+    "NetworkStage",
+    "Stage",
+    "StageContext",
+]
 
 _HOMES = dict.fromkeys(__all__, "_stages") | {
+    "EncoderStage": "_network_stages",
+    "NetworkStage": "_network_stages",
     "StageContext": "_context",
     "Trained": "_train",
     "stages_of": "_compile",

@@ -6,8 +6,9 @@ from typing import Any
 from harhmm._errors import InputError
 from harhmm._targets import TARGET, Spec, instantiate, stated_options, target_of
 from harhmm.objectives import MMIELoss
+from harhmm.recipes._network_stages import EncoderStage, NetworkStage
 from harhmm.recipes._recipe import Recipe
-from harhmm.recipes._stages import BaumWelchStage, GradientStage, NetworkStage, Stage
+from harhmm.recipes._stages import BaumWelchStage, FreeMMIEStage, GradientStage, Stage
 from harhmm.transitions import ActivityGraph, Transitions
 
 _JOINT_PIECE, _JOINT_BATCH = 64, 2048
@@ -26,6 +27,12 @@ def _transitions_need_gradient(recipe: Recipe) -> bool:
     kind = target_of({TARGET: ActivityGraph} | recipe.transitions, "model.transitions")
     kind = kind if isinstance(kind, type) else type(kind)
     return getattr(kind, "update", None) is Transitions.update
+
+
+def searches_mmie(recipe: Recipe) -> bool:
+    """Say whether free MMIE gets its try. After LDA there is little left for it to find."""
+    is_default = recipe.mmie.parameters == ["means"] and not recipe.objective
+    return recipe.mmie.search and is_default and recipe.projection.method != "lda"
 
 
 def _compiled(recipe: Recipe, network_factor: float) -> list[Stage]:
@@ -47,6 +54,10 @@ def _compiled(recipe: Recipe, network_factor: float) -> list[Stage]:
             learning_rate=rate(mmie.learning_rate),
         ),
     ]
+    if searches_mmie(recipe):
+        stages.append(
+            FreeMMIEStage(epochs=2 * mmie.epochs, patience=mmie.patience, learning_rate=rate(0.04))
+        )
     if not network.hidden:
         return stages
     options = {k: v for k, v in asdict(network).items() if not k.startswith("mmie_")}
@@ -83,6 +94,11 @@ def stages_of(recipe: Recipe, network_factor: float = 1.0) -> list[Stage]:
         stages = _compiled(recipe, network_factor)
     else:
         stages = [_given(number, given) for number, given in enumerate(recipe.stages)]
+    if recipe.encoder and not (stages and isinstance(stages[0], EncoderStage)):
+        own_rate = {"learning_rate": None} if "lr" in stated_options(recipe.optimizer) else {}
+        stages = [EncoderStage(**asdict(recipe.encoder_training) | own_rate), *stages]
+    if any(isinstance(stage, EncoderStage) for stage in stages[bool(recipe.encoder) :]):
+        raise InputError("model.stages: an EncoderStage must come first, and needs model.encoder")
     names = [stage.name for stage in stages]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise InputError(f"model.stages: two stages are named {repeated[0]!r}; give each a name")

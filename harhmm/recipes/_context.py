@@ -47,6 +47,8 @@ class StageContext:
     _recipe: Recipe
     _runner: Runner
     _network_factor: float
+    _layout: dict[str, Any] = field(default_factory=dict)  # of the features
+    _chosen: dict[str, float] = field(default_factory=dict)  # in the first pass, for the second
     _schedule: Schedule = field(default_factory=Schedule)  # of the stage that is being built
     _projected: list[Any] = field(default_factory=list)  # both corpora behind the projection
     _projected_with: dict[str, torch.Tensor] = field(default_factory=dict)
@@ -119,6 +121,6 @@ class StageContext:
             An HMM that shares its modules with the whole model, and a data module for it,
             whose `n_labelled` counts the labelled windows of an epoch.
         """
-        hmm = replace(self._parts, class_weights=None).to_hmm()
+        hmm = replace(self._parts, class_weights=None, encoder=None).to_hmm()
         hmm.get_parameter("emission.log_weights").requires_grad_(False)
         return hmm, self._data([self.training, self.validation], shuffle=shuffle, **sizes)

@@ -84,12 +84,21 @@ def _graph(recipe: Recipe, states: list[int]) -> Transitions:
 
 @torch.no_grad()
 def initialize(
-    corpus: Sequence[Windows], recipe: Recipe, seed: int, device: torch.device | None = None
+    corpus: Sequence[Windows],
+    recipe: Recipe,
+    seed: int,
+    device: torch.device | None = None,
+    n_encoded: int = 0,
 ) -> ActivityParts:
-    """Scale the features, split each activity into states, project, and fit the emission."""
+    """Scale the features, split each activity into states, project, and fit the emission.
+
+    The last `n_encoded` columns are an encoder's, and are left out if there are any others.
+    """
     examples, progress = sample_windows(corpus, recipe.sample_windows, seed, device)
     labels, settings = examples.states, recipe.projection
-    projection = Projection(examples.features.shape[1]).to(device)
+    width = examples.features.shape[1] - n_encoded or n_encoded
+    examples = examples._replace(features=examples.features[:, :width].contiguous())
+    projection = Projection(width, first=0 if n_encoded else None).to(device)
     projection._fit_scaling(examples.features, labels, warp=settings.warp)
     scaled = projection.standardise(examples.features).nan_to_num_(0.0)
     with private_rng(seed):

@@ -10,7 +10,7 @@ from harhmm.models import require_groups
 from harhmm.transitions import TOPOLOGIES
 
 # These keys hold classes or their names, so a model file stores none of them.
-SPEC_KEYS = ("emission", "transitions", "objective", "optimizer", "scheduler", "stages")
+SPEC_KEYS = ("emission", "transitions", "objective", "optimizer", "scheduler", "stages", "encoder")
 
 
 @dataclass
@@ -55,6 +55,7 @@ class MmieSettings:
     noise: float = 0.0
     pull: float = 0.001
     parameters: list[str] = field(default_factory=lambda: ["means"])
+    search: bool = False  # whether a freer form of MMIE is tried too, where no LDA has gone before
 
     def __post_init__(self) -> None:
         for name in ("epochs", "boost", "noise", "pull"):
@@ -67,7 +68,7 @@ class MmieSettings:
 
 @dataclass
 class NetworkSettings:
-    """A network that joins the emission: trained on single windows, and then through the chain."""
+    """A network that joins the emission: trained by MMIE alone, and then on the sum of all."""
 
     hidden: int = 0  # no network
     weight: float = 1.4
@@ -77,19 +78,40 @@ class NetworkSettings:
     most_steps: int = 1250
     learning_rate: float = 0.003
     sample_windows: int = 150_000
+    piece_windows: int = 8
+    boost: float = 2.0
+    cross_entropy: float = 0.1
     mmie_epochs: int = 3
     mmie_learning_rate: float = 0.0002
     mmie_boost: float = 1.0
 
     def __post_init__(self) -> None:
-        for name in ("hidden", "mmie_epochs", "mmie_boost"):
+        for name in ("hidden", "boost", "mmie_epochs", "mmie_boost"):
             require_range(f"model.network.{name}", getattr(self, name), 0)
-        for name in ("epochs", "most_steps", "sample_windows"):
+        for name in ("epochs", "most_steps", "sample_windows", "piece_windows"):
             require_range(f"model.network.{name}", getattr(self, name), 1)
         for name in ("weight", "learning_rate", "mmie_learning_rate"):
             require_range(f"model.network.{name}", getattr(self, name), 1e-12)
         require_range("model.network.dropout", self.dropout, 0, 0.99)
         require_range("model.network.balance", self.balance, 0, 1)
+        require_range("model.network.cross_entropy", self.cross_entropy, 0, 1)
+
+
+@dataclass
+class EncoderSettings:
+    """The training of `Recipe.encoder`; `EncoderStage` checks the values."""
+
+    weight: float = 0.7
+    epochs: int = 4
+    steps: int = 800
+    learning_rate: float = 0.005
+    crops: int = 24
+    crop_s: float = 7.0
+    balance: float = 0.5
+    boost: float = 2.0
+    cross_entropy: float = 0.1
+    turn_deg: float = 20.0
+    pace: float = 0.12
 
 
 @dataclass
@@ -113,6 +135,8 @@ class Recipe:
     em: BaumWelchSettings = field(default_factory=BaumWelchSettings)
     mmie: MmieSettings = field(default_factory=MmieSettings)
     network: NetworkSettings = field(default_factory=NetworkSettings)
+    encoder: Any = None  # a spec, or the file of a model whose encoder is the start
+    encoder_training: EncoderSettings = field(default_factory=EncoderSettings)
     stages: list[Any] | None = None  # in place of those that `em`, `mmie` and `network` describe
     objective: dict[str, Any] = field(default_factory=dict)
     optimizer: dict[str, Any] = field(default_factory=dict)

@@ -1,34 +1,25 @@
 """The stages of a recipe. Each builds a LightningModule and its data for one `trainer.fit`."""
 
-import math
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import lightning.pytorch as pl
-import numpy as np
 import torch
 from torch import nn
-from torch.optim.lr_scheduler import OneCycleLR
 
 from harhmm._errors import InputError, require_range
 from harhmm._seeds import private_rng
 from harhmm._targets import TARGET, Spec, as_spec, instantiate, stated_options
-from harhmm.data import Windows
-from harhmm.emissions import PerActivity, Perceptron, Projected
 from harhmm.models import HMM, has_em_update, require_groups
-from harhmm.objectives import CrossEntropyLoss, MAPPrior, MMIELoss
+from harhmm.objectives import MAPPrior, MMIELoss
 from harhmm.recipes._context import StageContext
 from harhmm.recipes._optimization import build_objective, optimizer_factory, scheduler_factory
 from harhmm.training import (
-    BatchesDataModule,
     BaumWelchModule,
     HMMModule,
     PieceBatches,
-    RandomWindowBatches,
-    sample_windows,
 )
 
 Problem = tuple[pl.LightningModule, pl.LightningDataModule]
@@ -76,6 +67,9 @@ class Stage:
     def _trained(self, context: StageContext) -> list[nn.Parameter] | None:
         """Return the present model's parameters that may change, or None to skip the stage."""
         return context._parts.parameters_in(self.parameters)
+
+    def _keep(self, context: StageContext) -> None:
+        """Finish the model, after a fit of which at least one epoch was kept."""
 
     def build(self, context: StageContext) -> Problem:
         """Set up the fit.
@@ -216,112 +210,52 @@ class GradientStage(Stage):
         return self._module(context, hmm, objective, data.n_labelled, scale), data
 
 
-class NetworkStage(GradientStage):
-    """Adds a perceptron to the model's scores, and trains it on single windows.
+class FreeMMIEStage(GradientStage):
+    """MMIE of all the emission's parameters, without noise or a prior, at a calibrated scale.
 
-    The network reads the standardised features, since a linear projection loses what it could use.
+    Many correlated features under diagonal Gaussians underfit, and overstate their evidence by far.
+    So this stage takes the scale under which the validation labels are likeliest. If it is kept,
+    the model decodes with that scale too.
 
     Args:
-        name, epochs: as for `Stage`. An epoch draws about as many windows as there are.
-        hidden, dropout: as for `Perceptron`.
-        weight: of the network's log scores, beside the emission's.
-        balance: 0 draws the activities as often as they occur, and 1 all equally often.
-        most_steps: an upper limit on the steps of all epochs together.
-        sample_windows: the most windows to draw from.
-        objective: by default `CrossEntropyLoss` with a smoothing of 0.05.
-        optimizer, scheduler, learning_rate: by default those under `model`; or else AdamW, one
-            cycle and 0.003.
+        name, epochs, patience: as for `Stage`. It needs validation data.
+        learning_rate: Adam's.
 
     Examples:
-        >>> NetworkStage(hidden=64).name
-        'network'
+        >>> FreeMMIEStage().parameters
+        ['emission']
     """
 
-    _BATCH_WINDOWS, _FEWEST_STEPS = 256, 100
-    _LIMIT = 6.0  # standard deviations; a wilder feature would decide alone
+    _SCALES = tuple(2.0**-n for n in range(13))
 
     def __init__(
         self,
-        name: str = "network",
-        epochs: int = 7,
-        *,
-        hidden: int = 256,
-        dropout: float = 0.3,
-        weight: float = 1.4,
-        balance: float = 0.5,
-        most_steps: int = 1250,
-        sample_windows: int = 150_000,
-        objective: Any = None,
-        optimizer: Any = None,
-        scheduler: Any = None,
-        learning_rate: float | None = None,
+        name: str = "free_mmie",
+        epochs: int = 32,
+        patience: int = 8,
+        learning_rate: float | None = 0.04,
     ) -> None:
-        parts = {"objective": objective, "optimizer": optimizer, "scheduler": scheduler}
-        super().__init__(name, epochs, ["network"], learning_rate=learning_rate, **parts)
-        require_range(f"{self._key}.weight", weight, 1e-12)
-        require_range(f"{self._key}.balance", balance, 0, 1)
-        self.hidden, self.dropout, self.weight, self.balance = hidden, dropout, weight, balance
-        self.most_steps, self.sample_windows = most_steps, sample_windows
-
-    def _trained(self, context: StageContext) -> list[nn.Parameter]:
-        return []
-
-    def _spec(self, role: str, context: StageContext) -> tuple[Spec, str]:
-        spec, key = super()._spec(role, context)
-        if role == "objective" and role not in self._specs:
-            return {TARGET: CrossEntropyLoss, "smoothing": 0.05}, key
-        optimizer = super()._spec("optimizer", context)[0]
-        rate = self.learning_rate or stated_options(optimizer).get("lr", 0.003)
-        if role == "optimizer":
-            # Lightning cannot clip the gradients of a fused optimizer under mixed precision.
-            mixed = "mixed" in str(context._runner.trainer.get("precision"))
-            fused = context._parts.device.type in ("cpu", "cuda") and not mixed
-            adam = {TARGET: torch.optim.AdamW, "weight_decay": 0.05, "fused": fused}
-            return ({} if TARGET in spec else adam) | {"lr": rate} | spec, key
-        if role == "scheduler" and not spec:
-            one_cycle = {TARGET: OneCycleLR, "max_lr": rate, "pct_start": 0.1}
-            return one_cycle | {"cycle_momentum": TARGET not in optimizer}, key
-        return spec, key
-
-    def _batches(self, context: StageContext, scaling: nn.Module) -> RandomWindowBatches:
-        corpus, device = context.training, context._parts.device
-        examples = sample_windows(corpus, self.sample_windows, context.seed)[0]
-        features, labels = examples.features.to(device), examples.states
-        for part in features.split(4096):
-            part.copy_(scaling(part).nan_to_num_(0.0))
-        counts = np.bincount(np.concatenate([w.labels[w.labelled] for w in corpus]))
-        weights = torch.from_numpy(counts) ** (1 - self.balance) / labels.bincount()
-        steps = self.epochs * len(labels) / self._BATCH_WINDOWS
-        steps = min(max(steps, self._FEWEST_STEPS), self.most_steps)
-        sizes = math.ceil(steps / self.epochs), self._BATCH_WINDOWS * context._growth
-        return RandomWindowBatches(
-            features, labels.to(device), weights[labels].double(), *sizes, context.seed
-        )
+        super().__init__(name, epochs, ["emission"], patience, True, learning_rate=learning_rate)
 
     @torch.no_grad()
+    def _calibrated_scale(self, context: StageContext) -> float:
+        hmm, losses = context._parts.emission_hmm().eval(), torch.zeros(len(self._SCALES))
+        for x, labels, lengths in PieceBatches(context.validation or (), 512, 1 << 14):
+            trellis = hmm.trellis(x, lengths).centred()
+            for number, scaled in enumerate(map(trellis.scaled, self._SCALES)):
+                wrong = scaled.log_likelihood() - scaled.constrained(labels).log_likelihood()
+                losses[number] += float(wrong.sum())
+        return self._SCALES[losses.argmin()]
+
     def build(self, context: StageContext) -> Problem:
-        parts: Any = context._parts
-        scaling, n_labels = parts.projection._scaling(self._LIMIT), parts.graph.n_labels
-        with private_rng(context.seed):
-            network = Perceptron(n_labels, scaling.n_outputs, self.hidden, self.dropout)
-            objective = build_objective(*self._spec("objective", context))
-        classifier = PerActivity(network, parts.graph.owner.bincount().tolist())
-        context._parts = replace(
-            parts,
-            network=Projected(classifier, scaling).to(parts.device),
-            network_weight=self.weight * context._network_factor,
-        )
-        # Under uniform transitions, each window is decoded by itself.
-        hmm = HMM(n_labels, Projected(network)).to(parts.device)
-        hmm.transitions.requires_grad_(False)
-        training, validation = self._batches(context, scaling), None
         if context.validation:
-            corpus = list(map(partial(_scaled, scaling, parts.device), context.validation))
-            validation = PieceBatches(corpus, context._recipe.piece_windows, 1 << 14)
-        module = self._module(context, hmm, objective, training.n_labelled, 1.0)
-        return module, BatchesDataModule(training, validation)
+            context._chosen[self.name] = self._calibrated_scale(context)
+        scale, (hmm, data) = context._chosen[self.name], context.emission_problem(project=True)
+        objective = MMIELoss(scale, context._recipe.mmie.boost)
+        return self._module(context, hmm, objective, data.n_labelled, scale), data
 
-
-def _scaled(scaling: nn.Module, device: torch.device, windows: Windows) -> Windows:
-    features = scaling(torch.from_numpy(np.array(windows.features)).to(device))
-    return replace(windows, source=features.cpu().numpy())
+    def _keep(self, context: StageContext) -> None:
+        factor = context._chosen[self.name] / context._recipe.emission_scale
+        context._parts = replace(
+            context._parts, emission_scale=context._parts.emission_scale * factor
+        )

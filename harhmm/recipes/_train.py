@@ -1,7 +1,7 @@
 """Run a recipe: from labelled windows to a trained HMM."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -13,16 +13,22 @@ from harhmm.data import Windows, activities_in, with_copies
 from harhmm.models import HMM, ActivityParts, has_em_update, require_trained, training_only
 from harhmm.recipes._compile import stages_of
 from harhmm.recipes._context import StageContext
+from harhmm.recipes._encoding import encoder_model, with_encoder
 from harhmm.recipes._fingerprint import fingerprint
 from harhmm.recipes._initialization import fit_durations, initialize
+from harhmm.recipes._network_stages import EncoderStage, NetworkStage
 from harhmm.recipes._optimization import Schedule
 from harhmm.recipes._recipe import Recipe
 from harhmm.recipes._stages import BaumWelchStage, Stage
 from harhmm.recipes._validation import split
 from harhmm.recipes._weighting import Factors, initial_factors, tune
-from harhmm.training import Fit, Runner
+from harhmm.training import Fit, Runner, encode_windows
 
-_TITLES = {"mmie": "MMIE of the emission", "joint": "MMIE of the network"}
+_TITLES = {
+    "mmie": "MMIE of the means",
+    "free_mmie": "MMIE of the whole emission",
+    "joint": "fine-tuning on the sum",
+}
 
 
 @dataclass
@@ -30,7 +36,8 @@ class Trained:
     """The result of a recipe.
 
     Attributes:
-        corpus: the training windows, with labels that index `activities`.
+        corpus: the training windows, with labels that index `activities`. If the model has an
+            encoder, all windows here are encoded.
         first_pass: the model that was trained without the validation data, its training windows,
             and that validation data; or None if nothing could be held out.
         stages: each stage's figures by epoch.
@@ -51,6 +58,7 @@ def train(
     seed: int,
     runner: Runner,
     *,
+    layout: Mapping[str, Any] | None = None,
     describe: Callable[[HMM, tuple[str, ...]], str] | None = None,
     check: Callable[[nn.Module], None] | None = None,
 ) -> Trained:
@@ -61,6 +69,7 @@ def train(
 
     Args:
         corpus, recipe, seed, runner: what to train on, and how.
+        layout: of the features, for a recipe with an encoder.
         describe: gives the description of a model with these activities, for checkpoints.
         check: may refuse the initialised emission, before any stage runs.
     """
@@ -79,10 +88,12 @@ def train(
             "trainer.callbacks monitor the validation data, and there is none; monitor one of "
             "train_loss and your own metrics"
         )
-    passes = _Passes(recipe, seed, runner, describe, check)
+    passes = _Passes(recipe, seed, runner, dict(layout or {}), describe, check)
     first = held_out and passes.run(*held_out)
-    parts = first if first and not recipe.refit else passes.run(corpus, None)
-    first_pass = (first.to_hmm(), *held_out) if first and held_out else None
+    parts, encoded, rest = first if first and not recipe.refit else passes.run(corpus, None)
+    first_pass = (first[0].to_hmm(), *first[1:]) if first else None
+    if parts.encoder is not None:
+        corpus = [encode_windows(parts.encoder, w) for w in corpus] if rest else encoded
     choices = passes.choices | passes.in_words(parts, validated=bool(held_out))
     return Trained(parts.to_hmm(), activities, corpus, first_pass, passes.history, choices)
 
@@ -112,6 +123,7 @@ class _Passes:
         recipe: Recipe,
         seed: int,
         runner: Runner,
+        layout: dict[str, Any],
         describe: Callable[[HMM, tuple[str, ...]], str] | None,
         check: Callable[[nn.Module], None] | None,
     ) -> None:
@@ -119,38 +131,74 @@ class _Passes:
         self._describe, self._check = describe, check
         self._epochs: dict[str, int] = {}  # that were kept, for the stages with a patience
         self._rates: dict[str, Sequence[float]] = {}  # each stage's learning rate by epoch
-        self._factors = Factors()
+        self._factors, self._layout, self._chosen = Factors(), layout, dict[str, float]()
         self.history: dict[str, list[dict[str, float]]] = {}
         self.choices: dict[str, str] = {}
 
-    def run(self, corpus: Sequence[Windows], validation: Sequence[Windows] | None) -> ActivityParts:
-        """Initialise a model, run all stages on it, and weigh its members."""
-        recipe, runner, corpus = self._recipe, self._runner, with_copies(corpus)
-        initial = initial_factors(corpus) if recipe.tune else Factors()
-        stages = stages_of(recipe, initial.network)
-        hmm = runner.group.broadcast(
-            lambda: initialize(corpus, recipe, self._seed, runner.home).to_hmm()
-        )
-        parts = ActivityParts.of(hmm.to(runner.home))
+    def run(
+        self, corpus: list[Windows], validation: list[Windows] | None
+    ) -> tuple[ActivityParts, list[Windows], list[Windows]]:
+        """Train a model and weigh its members. Return it with both corpora, encoded if need be."""
+        recipe, runner, seed = self._recipe, self._runner, self._seed
+        initial = initial_factors(with_copies(corpus)) if recipe.tune else Factors()
+        stages, first = stages_of(recipe, initial.network), None
+        if stages and isinstance(stage := stages[0], EncoderStage):
+            first = self._start(partial(encoder_model, corpus, recipe, self._layout, seed))
+            first = self._run_stages([stages.pop(0)], first, corpus, validation, 1.0)
+            encode = partial(encode_windows, first.encoder)
+            corpus, validation = (
+                list(map(encode, corpus)),
+                validation and list(map(encode, validation)),
+            )
+        augmented, n_encoded = with_copies(corpus), first.encoder.n_outputs if first else 0
+        parts = self._start(partial(initialize, augmented, recipe, seed, runner.home, n_encoded))
         _require_training(parts, stages)
         if self._check is not None:
             self._check(parts.emission)
         parts = replace(parts, emission_scale=recipe.emission_scale * initial.emission)
-        context = StageContext(
-            corpus, validation, self._seed, parts, recipe, runner, initial.network
-        )
-        identity = {"growth": str(context._growth)}
-        identity |= fingerprint(corpus, recipe, self._seed, hmm) if runner.folder else {}
-        for stage in stages:
-            self._run_stage(stage, context, identity)
-        parts = context._parts
+        if first is not None:
+            parts = with_encoder(parts, first, stage.weight * initial.network)
+        parts = self._run_stages(stages, parts, augmented, validation, initial.network)
         if recipe.durations:
-            parts = replace(parts, transitions=fit_durations(parts.graph, corpus, recipe.durations))
+            parts = replace(
+                parts, transitions=fit_durations(parts.graph, augmented, recipe.durations)
+            )
         if recipe.tune and validation:
             self._factors, errors = runner.group.broadcast(partial(tune, parts, validation))
             text = "{validation_error:.1f}%, and {without_chain:.1f}% without the chain"
             self.choices["validation error"] = text.format(**errors)
-        return self._factors.applied_to(parts)
+        return self._factors.applied_to(parts), corpus, validation or []
+
+    def _start(self, build: Callable[[], ActivityParts]) -> ActivityParts:
+        """Build a model in the first process, and give it to all."""
+        hmm = self._runner.group.broadcast(lambda: build().to_hmm())
+        return ActivityParts.of(hmm.to(self._runner.home))
+
+    def _run_stages(
+        self,
+        stages: list[Stage],
+        parts: ActivityParts,
+        corpus: list[Windows],
+        validation: list[Windows] | None,
+        network_factor: float,
+    ) -> ActivityParts:
+        recipe, runner, seed = self._recipe, self._runner, self._seed
+        context = StageContext(
+            corpus,
+            validation,
+            seed,
+            parts,
+            recipe,
+            runner,
+            network_factor,
+            self._layout,
+            self._chosen,
+        )
+        identity = {"growth": str(context._growth)}
+        identity |= fingerprint(corpus, recipe, seed, parts.to_hmm()) if runner.folder else {}
+        for stage in stages:
+            self._run_stage(stage, context, identity)
+        return context._parts
 
     def _run_stage(self, stage: Stage, context: StageContext, identity: dict[str, str]) -> None:
         validates, runner = bool(context.validation), self._runner
@@ -181,21 +229,29 @@ class _Passes:
             self.history[name] = outcome["history"]
         if stage.patience or runner.monitors_validation:
             self._epochs[stage.name] = outcome["epochs"]
+        if outcome["epochs"]:
+            stage._keep(context)
 
     def in_words(self, parts: ActivityParts, validated: bool) -> dict[str, str]:
         """Say which stages were kept for how long, and how the members are weighted."""
         reason = (
             "it did not help the validation subjects" if validated else "it needs validation data"
         )
-        kept = {s.name: self._epochs[s.name] for s in stages_of(self._recipe) if s.patience}
-        words = {
-            _TITLES.get(name, name): counted(epochs, "epoch") if epochs else f"dropped: {reason}"
-            for name, epochs in kept.items()
-        }
+        words = {}
+        for stage in stages_of(self._recipe):
+            epochs, title = (
+                self._runner.capped(self._epochs[stage.name]),
+                _TITLES.get(stage.name, stage.name),
+            )
+            if stage.patience:
+                words[title] = counted(epochs, "epoch") if epochs else f"dropped: {reason}"
+            elif isinstance(stage, NetworkStage | EncoderStage) and stage._uses_mmie:
+                words[f"MMIE of the {title}"] = f"{counted(epochs, 'epoch')}, from the first step"
         states = parts.graph.owner.bincount().tolist()
         words["states"] = f"{sum(states)} ({', '.join(map(str, states))} by activity)"
         if self._recipe.tune:
             words["weights"] = f"emission {parts.emission_scale:.3g}"
             words["weights"] += f", network {parts.network_weight:.3g}" * bool(parts.network)
+            words["weights"] += f", encoder {parts.head_weight:.3g}" * bool(parts.head)
         dropped = self._factors.switch is None and self._recipe.chain
         return words | ({"chain": f"dropped: {reason}"} if dropped else {})

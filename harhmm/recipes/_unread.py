@@ -8,8 +8,9 @@ from typing import Any
 from harhmm._errors import InputError
 from harhmm._targets import TARGET, accepts, target_of
 from harhmm.recipes._compile import objective_of, stages_of
+from harhmm.recipes._network_stages import EncoderStage, NetworkStage
 from harhmm.recipes._recipe import Recipe
-from harhmm.recipes._stages import BaumWelchStage, GradientStage, NetworkStage
+from harhmm.recipes._stages import BaumWelchStage, GradientStage
 from harhmm.training import GRADIENT_ARGUMENTS, GRADIENT_CALLBACKS, as_list
 from harhmm.transitions import ActivityGraph
 
@@ -37,6 +38,8 @@ def _unread_keys(recipe: Recipe) -> dict[str, str]:
         add("model.em.epochs is 0", section="em", but=("epochs",))
     if not recipe.mmie.epochs:
         add("model.mmie.epochs is 0", section="mmie", but=("epochs",))
+    if not recipe.encoder:
+        add("there is no model.encoder", section="encoder_training")
     if not network.hidden:
         add("model.network.hidden is 0", section="network", but=("hidden",))
     if not (network.mmie_epochs and recipe.validation):
@@ -47,12 +50,16 @@ def _unread_keys(recipe: Recipe) -> dict[str, str]:
     if not (by_gradient := [stage for stage in stages if isinstance(stage, GradientStage)]):
         add("no stage trains by gradient", *_REFUSED)
     for role in _REFUSED:
-        readers = [s for s in by_gradient if role != "objective" or not isinstance(s, NetworkStage)]
+        readers = [
+            s
+            for s in by_gradient
+            if role != "objective" or not isinstance(s, NetworkStage | EncoderStage)
+        ]
         if all(role in stage._specs for stage in readers) and recipe.stages is not None:
             add("every stage has its own", role)
     if "lr" in recipe.optimizer:
         rates = "mmie.learning_rate", "network.learning_rate", "network.mmie_learning_rate"
-        add("model.optimizer.lr takes its place", *rates)
+        add("model.optimizer.lr takes its place", *rates, "encoder_training.learning_rate")
     if "scale" not in objective_of(recipe, scale=1.0):
         keys = "mmie.emission_scale", "mmie.boost", "mmie.noise", "network.mmie_boost"
         add("model.objective takes its place", *keys)

@@ -5,7 +5,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -26,11 +26,12 @@ _MOST_WINDOWS = 40_000
 
 
 class Factors(NamedTuple):
-    """Factors on the emission's scale, the network's weight and the odds of a switch."""
+    """Factors on the weights of the members, and on the odds of a switch."""
 
     emission: float = 1.0
     network: float = 1.0
     switch: float | None = 1.0  # None makes the windows independent
+    head: float = 1.0
 
     def applied_to(self, parts: ActivityParts) -> ActivityParts:
         """Return the weighted model, which shares all modules but changed transitions."""
@@ -46,6 +47,7 @@ class Factors(NamedTuple):
             transitions=transitions,
             emission_scale=parts.emission_scale * self.emission,
             network_weight=parts.network_weight * self.network,
+            head_weight=parts.head_weight * self.head,
         )
 
 
@@ -82,10 +84,14 @@ class _ValidationScorer:
             hmm = member.to_hmm()
             return torch.cat([score_windows(hmm, w.features, w.lengths) for w in corpus])
 
-        self._emission, self._network = scores(replace(parts, network=None)), torch.zeros(())
-        if (network := parts.network) is not None:
-            alone = ActivityParts(network.projection, network.emission, parts.graph)  # type: ignore[arg-type]
-            self._network = parts.network_weight * scores(alone)
+        def alone(member: Any, weight: float) -> torch.Tensor | float:
+            if member is None:
+                return 0.0
+            return weight * scores(ActivityParts(member.projection, member.emission, parts.graph))
+
+        self._emission = scores(replace(parts, network=None, head=None))
+        self._network = alone(parts.network, parts.network_weight)
+        self._head = alone(parts.head, parts.head_weight)
         labels = np.concatenate([np.where(w.visible, w.labels, -1) for w in corpus])
         self._known = torch.from_numpy(np.flatnonzero(labels >= 0)).to(parts.device)
         self._labels = torch.from_numpy(labels[labels >= 0]).to(parts.device)
@@ -93,6 +99,7 @@ class _ValidationScorer:
     def errors(self, factors: Factors) -> tuple[float, float]:
         """Return the share of wrong windows, and its mean with half the Brier score."""
         scores = factors.emission * self._emission + factors.network * self._network
+        scores = scores + factors.head * self._head
         trellis = trellis_of(factors.applied_to(self._parts).to_hmm(), scores, self._lengths)
         posteriors = trellis.label_posteriors()[self._known]
         truth = posteriors.gather(1, self._labels[:, None])[:, 0]
@@ -115,10 +122,13 @@ def tune(parts: ActivityParts, validation: Sequence[Windows]) -> tuple[Factors, 
         if factors not in tried:
             tried[factors] = scorer.errors(factors)
         octaves = [*map(math.log2, factors[:2]), math.log2(factors.switch or 1) / 2]
+        octaves.append(math.log2(factors.head) / 2)  # it helps some data much, and harms other
         return float((tried[factors][1] + 1e-3) * (1 + penalty * sum(n**2 for n in octaves)))
 
     pairs = itertools.product(_FACTORS, [1] if parts.network is None else _FACTORS)
     best = min((Factors(*pair) for pair in pairs), key=cost)
+    if parts.head is not None:
+        best = min((best._replace(head=factor) for factor in (1 / 16, *_FACTORS)), key=cost)
     if isinstance(graph, ActivityGraph) and graph.chain and graph.switch_probability is None:
         best = min((best._replace(switch=factor) for factor in _SWITCH_FACTORS), key=cost)
     independent = scorer.errors(best._replace(switch=None))[0]

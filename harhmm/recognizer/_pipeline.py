@@ -13,6 +13,7 @@ from harhmm import storage
 from harhmm._errors import InputError
 from harhmm._types import Array
 from harhmm.data import Recording, WearDetector, Windows, activity_key, with_units
+from harhmm.encoders import ChunkedEncoder
 from harhmm.features import FeatureExtractor, collect
 from harhmm.models import HMM, ActivityParts
 from harhmm.recipes import Recipe
@@ -28,9 +29,17 @@ from harhmm.recognizer._timeline import (
     spans,
     window_table,
 )
-from harhmm.training import chunks, score_windows, trellis_of, uses_context
+from harhmm.training import chunks, encode_windows, score_windows, trellis_of, uses_context
 
 _CHANNELS_SHOWN = 9
+
+
+def _encoded(blocks: Iterable[Any], encoder: ChunkedEncoder) -> Iterator[Any]:
+    """Encode blocks of features. The rows may lag their times, which `collect` allows."""
+    for rows, starts, ends in blocks:
+        stretches = torch.from_numpy(rows).tensor_split(np.searchsorted(starts, ends).tolist())
+        parts = [encoder.push(part, n < len(ends)).cpu() for n, part in enumerate(stretches)]
+        yield torch.cat([part for part in parts if len(part)] or parts[:1]).numpy(), starts, ends
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +75,12 @@ class Pipeline:
     @property
     def reads_whole_sequences(self) -> bool:
         """Whether a window's scores depend on its neighbours."""
-        return uses_context(self.hmm, len(self.parts.projection.get_buffer("mean")))
+        encoder, width = self.parts.encoder, len(self.parts.projection.get_buffer("mean"))
+        return uses_context(self.hmm, width + (0 if encoder is None else encoder.n_outputs))
+
+    def encode(self, windows: Windows) -> Windows:
+        """Apply any encoder. All methods that take windows expect that to have been done."""
+        return encode_windows(self.parts.encoder, windows)
 
     def facts(self) -> dict[str, str]:
         """Describe the pipeline in words."""
@@ -79,6 +93,7 @@ class Pipeline:
             timing += f", with {extractor.margin_s:g} s of context on either side"
         emission = f"{type(self.parts.emission).__name__} emissions"
         emission += ", and a network" * (self.parts.network is not None)
+        emission += ", and an encoder" * (self.parts.encoder is not None)
         return {
             "activities": ", ".join(self.activities),
             "channels": ", ".join(channels),
@@ -95,7 +110,7 @@ class Pipeline:
             raise InputError("there is no recording")
         if not any(map(len, corpus)):
             raise self._too_short(corpus[0].name)
-        return [windows for windows in corpus if len(windows)]
+        return [self.encode(windows) for windows in corpus if len(windows)]
 
     def _too_short(self, name: str) -> InputError:
         return InputError(
@@ -158,6 +173,8 @@ class Pipeline:
             return np.column_stack([kept, torch.cat(flags).cpu().numpy()])
 
         blocks = self.extractor._blocks(watched(), any_length=True)
+        if parts.encoder is not None:
+            blocks = _encoded(blocks, ChunkedEncoder(parts.encoder))
         windows = collect((reduced(rows), starts, ends) for rows, starts, ends in blocks)
         if not len(windows):
             raise self._too_short(about["name"])

@@ -1,6 +1,7 @@
 """A trained recognizer of activities."""
 
 import copy
+import os
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
@@ -143,7 +144,8 @@ class Recognizer:
                 `emission` may be a class, or a module, such as a pretrained network, which is
                 copied. It has an output for each state, in the order of the activities' names.
                 `transitions`, `objective`, `optimizer` and `scheduler` may be classes too, and
-                `stages` a list of `harhmm.recipes.Stage`.
+                `stages` a list of `harhmm.recipes.Stage`. `encoder` may be a class, a module, or
+                the file of a model whose encoder is the start.
 
         Returns:
             The trained recognizer.
@@ -152,9 +154,14 @@ class Recognizer:
         from harhmm.training import Runner, as_list, check_trainer_arguments
 
         given = {key: changes.pop(key) for key in SPEC_KEYS if changes.get(key) is not None}
-        specs = {key: as_spec(value) for key, value in given.items() if key != "stages"}
+        specs = {
+            key: as_spec(value) for key, value in given.items() if key not in ("stages", "encoder")
+        }
         recipe = from_preset(Recipe, "model", model, changes | specs)
         recipe.stages = list(given["stages"]) if "stages" in given else recipe.stages
+        if "encoder" in given:
+            is_file = isinstance(encoder := given["encoder"], str | os.PathLike)
+            recipe.encoder = os.fspath(encoder) if is_file else as_spec(encoder)
         check_unread_keys(recipe, [from_preset(Recipe, "model", model)])
         check_trainer_arguments(trainer := dict(trainer or {}))
         check_unread_arguments(recipe, trainer)
@@ -164,6 +171,7 @@ class Recognizer:
         recordings = list(Subjects().watch(read_corpus(data, ReadOptions())))
         rate = recordings[0].rate_hz if recordings else 1.0
         extractor = copy.copy(chosen._for_bouts(map(Bouts.of, recordings), rate))
+        extractor.with_samples = bool(recipe.encoder)
         corpus = training_corpus(recordings, extractor, cached=False)
         del recordings
         pipeline, log = train_pipeline(extractor, corpus, recipe, seed, runner)

@@ -16,6 +16,7 @@ from harhmm._errors import InputError, counted, require_range
 from harhmm._files import PathLike
 from harhmm._types import Array
 from harhmm.adaptation import AdaptSettings, online_estimator
+from harhmm.encoders import ChunkedEncoder
 from harhmm.features import Framer, Frames
 from harhmm.inference import FixedLagSmoother
 from harhmm.models import ActivityParts
@@ -64,10 +65,15 @@ class Stream(Generic[_Recognizer]):
         if pipeline.reads_whole_sequences:
             name = type(pipeline.parts.emission).__name__
             raise InputError(f"{name} reads whole sequences, so it cannot stream; use predict")
+        encoder = pipeline.parts.encoder
+        if encoder is not None and encoder.context is None:
+            name = type(encoder.encoder).__name__
+            raise InputError(f"{name} reads whole sequences, so it cannot stream; use predict")
         # A window answers for the hop around its centre, and resampling looks a little ahead.
         hop = self._extractor.hop_s
         resampling = self._extractor._framer(0.75 * self._extractor.rate_hz).latency_s
         least = (self._extractor.window_s + hop) / 2 + self._extractor.margin_s + resampling
+        least += 0 if encoder is None else encoder.context * hop
         shortest = math.ceil(least * 100) / 100
         delay = max(_DEFAULT_DELAY_S, shortest) if delay is None else delay
         require_range("delay", delay, shortest, 3600)
@@ -78,6 +84,8 @@ class Stream(Generic[_Recognizer]):
         # In float64 the size of a batch changes no digit that is shown.
         self._hmm = copy.deepcopy(pipeline.hmm).cpu().double().requires_grad_(False).eval()
         self._parts = ActivityParts.of(self._hmm)
+        self._encoder = None if encoder is None else ChunkedEncoder(self._parts.encoder)
+        self._unencoded = np.empty(0)  # the starts of the windows that wait for their context
         self._estimator = None if online is None else online_estimator(self._parts, online)
         self._intake = Intake(self._extractor, rate_hz)
         self._smoother = FixedLagSmoother(*self._hmm.chain(), lag)
@@ -141,10 +149,22 @@ class Stream(Generic[_Recognizer]):
             self._nothing = (self._intake.clock, self._table([]))
         return self._nothing[1].copy()
 
+    def _features(self, frames: Frames) -> tuple[Array, Frames]:
+        """Return the features that are due, and the frames that they belong to."""
+        features = self._extractor._describe(frames.windows) if len(frames.starts) else np.empty(0)
+        if self._encoder is None:
+            return features, frames
+        opens, starts = not self._encoder.n_done, np.concatenate([self._unencoded, frames.starts])
+        features = self._encoder.push(
+            torch.from_numpy(features), frames.closes_at is not None
+        ).numpy()
+        self._unencoded = starts[len(features) :]
+        return features, frames._replace(starts=starts[: len(features)], opens=opens)
+
     def _decide(self, frames: Frames) -> _Answers:
         parts, scores = self._parts, self._smoother.scores[:0]
+        features, frames = self._features(frames)
         if len(frames.starts):
-            features = self._extractor._describe(frames.windows)
             projected = parts.projection(torch.from_numpy(features))
             if self._estimator:
                 opens = (np.arange(len(projected)) == 0) & frames.opens
@@ -205,6 +225,8 @@ class Stream(Generic[_Recognizer]):
             "online": self._estimator.state() if self._estimator else {},
             "windows": {"waiting": self._waiting},
         }
+        if self._encoder is not None:
+            parts["encoder"] = {"rows": self._encoder.rows, "starts": self._unencoded}
         tensors = {
             f"{part}.{name}": torch.as_tensor(array)
             for part, arrays in parts.items()
@@ -247,6 +269,10 @@ class Stream(Generic[_Recognizer]):
             if part("framer"):
                 stream._framer = stream._extractor._framer(saved["intake"]["rate_hz"])
                 stream._framer.restore(part("framer"))
+            if stream._encoder is not None:
+                rows, stream._unencoded = part("encoder")["rows"], part("encoder")["starts"]
+                stream._encoder.rows = torch.from_numpy(rows)
+                stream._encoder.n_done = len(rows) - len(stream._unencoded)
             if stream._estimator:
                 stream._estimator.restore(part("online"))
             return stream

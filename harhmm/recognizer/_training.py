@@ -60,6 +60,7 @@ def _novelty_margin(
 def _outcomes(hmm: HMM, validation: list[Windows], recipe: Recipe) -> tuple[Tensor, Tensor]:
     """Return the posterior of the answer for each labelled window, and whether that is right."""
     answered, right = [], []
+    hmm = replace(ActivityParts.of(hmm), encoder=None).to_hmm()  # the windows are encoded already
     for x, labels, lengths in PieceBatches(validation, recipe.piece_windows, recipe.batch_windows):
         answers, posteriors = (result.cpu()[labels >= 0] for result in hmm.classify(x, lengths))
         answered.append(posteriors.gather(1, answers[:, None])[:, 0])
@@ -93,7 +94,15 @@ def train_pipeline(
         if check is not None:
             check(emission)
 
-    trained = train(corpus, recipe, seed, runner, describe=describe, check=check_emission)
+    trained = train(
+        corpus,
+        recipe,
+        seed,
+        runner,
+        layout=extractor._layout(),
+        describe=describe,
+        check=check_emission,
+    )
     novelty = fit_novelty(ActivityParts.of(trained.hmm), trained.corpus, recipe, seed)
     pipeline = Pipeline(extractor, trained.hmm, trained.activities, recipe, novelty=novelty)
     log: dict[str, Any] = {"validation_error": None, "validation_windows": 0}

@@ -40,6 +40,8 @@ class EmissionView(nn.Module):
     def forward(self, features: Tensor, lengths: Any = None) -> Tensor:
         """Map windows [window, feature], end to end, to unscaled log emissions [window, state]."""
         fusion: Any = self.hmm.emission
+        if self.hmm.encoder is not None:
+            features = self.hmm._read(features, lengths).steps
         ragged = (
             None if lengths is None else Ragged(torch.as_tensor(lengths), device=features.device)
         )

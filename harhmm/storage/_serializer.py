@@ -34,6 +34,10 @@ def _built_in(name: str) -> Any:
         from harhmm.features import Projection  # most HMMs do without that package's imports
 
         return Projection
+    if name in ("ByWindow", "Convolutional"):
+        from harhmm import encoders
+
+        return getattr(encoders, name)
     homes = (home for home in (emissions, transitions) if name in home.__all__)
     return next((getattr(home, name) for home in homes), None)
 

@@ -8,10 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 from ._batches import Batch as Batch
 from ._batches import PieceBatches as PieceBatches
-from ._batches import RandomWindowBatches as RandomWindowBatches
 from ._processes import ProcessGroup as ProcessGroup
 from ._processes import devices_of as devices_of
+from ._random_pieces import RandomCrops as RandomCrops
+from ._random_pieces import RandomPieces as RandomPieces
+from ._random_pieces import Stretches as Stretches
 from ._windows import chunks as chunks
+from ._windows import encode_windows as encode_windows
 from ._windows import fair_sample as fair_sample
 from ._windows import project_windows as project_windows
 from ._windows import sample_windows as sample_windows

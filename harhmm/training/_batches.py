@@ -86,7 +86,7 @@ class PieceBatches(ShardedBatches):
         self._corpus, self._seed = corpus, seed
         self.n_labelled = sum(int(windows.labelled.sum()) for windows in corpus)
         self._pieces = np.concatenate(
-            [_pieces(number, windows, piece_windows) for number, windows in enumerate(corpus)]
+            [pieces_of(number, windows, piece_windows) for number, windows in enumerate(corpus)]
         )
         total = int((self._pieces[:, 2] - self._pieces[:, 1]).sum())
         self._count = min(len(self._pieces), -(-total // batch_windows))
@@ -123,7 +123,7 @@ class PieceBatches(ShardedBatches):
         return Batch(*map(torch.from_numpy, (x, labels, lengths, np.concatenate(seeds))))
 
 
-def _pieces(number: int, windows: Windows, longest: int) -> Array:
+def pieces_of(number: int, windows: Windows, longest: int) -> Array:
     """Return [piece, (recording, first, end)] for the pieces that have a visible window."""
     lengths = windows.lengths
     cuts = -(-lengths // longest)
@@ -134,42 +134,3 @@ def _pieces(number: int, windows: Windows, longest: int) -> Array:
     visible = np.concatenate([[0], windows.visible.cumsum()])
     pieces: Array = np.stack([np.full(len(first), number), first, end], 1)
     return pieces.compress(visible[end] > visible[first], axis=0)
-
-
-class RandomWindowBatches(ShardedBatches):
-    """Draws single windows with replacement, each as a sequence of length 1.
-
-    Args:
-        features, labels, weights: [window, feature], and each window's label and sampling weight.
-        n_batches, batch_windows: the size of an epoch, and of a batch.
-        seed: with the epoch, determines what is drawn.
-    """
-
-    def __init__(
-        self,
-        features: Tensor,
-        labels: Tensor,
-        weights: Tensor,
-        n_batches: int,
-        batch_windows: int,
-        seed: int,
-    ) -> None:
-        self._features, self._labels, self._seed = features[:, None], labels[:, None], seed
-        self._probabilities = (weights / weights.sum()).numpy()
-        self._shape, self.n_labelled = (n_batches, batch_windows), n_batches * batch_windows
-
-    def __len__(self) -> int:
-        return self._shape[0]
-
-    def __iter__(self) -> Iterator[Batch]:
-        rank, size, epoch = self.position()
-        random = np.random.default_rng([self._seed, epoch])
-        drawn = random.choice(len(self._labels), self._shape, p=self._probabilities)
-        indices, seeds = (
-            torch.from_numpy(array[:, rank::size].copy()).to(self._features.device)
-            for array in (drawn, random.integers(2**31, size=self._shape))
-        )
-        lengths = torch.ones(indices.shape[1], dtype=torch.int64)
-        for rows, row_seeds in zip(indices, seeds, strict=True):
-            x, labels = (part.index_select(0, rows) for part in (self._features, self._labels))
-            yield Batch(x, labels, lengths, row_seeds) if len(rows) else Batch.empty(x.shape[2])

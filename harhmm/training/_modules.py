@@ -67,7 +67,9 @@ class _Base(pl.LightningModule):
             raise InputError(f"{type(self.objective).__name__} must return a scalar tensor")
         layout = Sequences(x[..., :1] if isinstance(x, Tensor) and x.ndim > 1 else x, lengths)
         steps = labelled = layout.ragged.lengths.sum().to(mean.device)
-        if labels is not None:
+        if labels is not None and self.hmm.encoder is not None:  # they may be by step or by sample
+            labelled = (torch.as_tensor(layout.flatten(labels)) >= 0).sum().to(mean.device)
+        elif labels is not None:
             flat = layout.read_labels(labels, self.hmm.transitions.n_labels)
             labelled = (flat >= 0).sum().to(mean.device)
         counted = labelled.where(labelled > 0, steps)
@@ -83,6 +85,7 @@ class _Base(pl.LightningModule):
         data = self.hmm._read(x, lengths, labels).end_to_end()
         truth, data.labels = data.labels, None
         assert truth is not None
+        add = partial(add, count=(truth >= 0).sum())
         answers, posteriors = self.hmm.trellis(data).scaled(self.scale).decode(self.hmm.decoder)
         known, right = truth >= 0, posteriors.gather(1, truth.clamp(min=0)[:, None])[:, 0]
         add(f"{phase}_error", 100 * (known & (answers != truth)).sum())

@@ -1,6 +1,7 @@
 """Score, project and sample the windows of recordings, in bounded memory."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 from harhmm._types import Array
 from harhmm.data import Windows, per_recording
 from harhmm.emissions import Examples, evaluating, log_scores, needs_sequences
+from harhmm.encoders import ByWindow, ChunkedEncoder
 from harhmm.inference import Ragged, Trellis
 from harhmm.models import HMM, ActivityParts
 
@@ -19,6 +21,25 @@ def chunks(features: Array, device: torch.device) -> Iterator[Tensor]:
     """Yield features [window, feature], which may be memory-mapped, in parts on a device."""
     for at in range(0, len(features), _CHUNK_WINDOWS):
         yield torch.from_numpy(np.array(features[at : at + _CHUNK_WINDOWS])).to(device)
+
+
+def encode_windows(encoder: ByWindow | None, windows: Windows) -> Windows:
+    """Put the encoder's outputs in place of the windows' samples, in their augmentations too."""
+    if encoder is None:
+        return windows
+    chunked, ends = ChunkedEncoder(encoder), windows.lengths.cumsum()
+    with evaluating(encoder):
+        parts = [
+            chunked.push(
+                torch.from_numpy(np.array(windows.features[at : min(at + _CHUNK_WINDOWS, end)])),
+                at + _CHUNK_WINDOWS >= end,
+            ).cpu()
+            for first, end in zip(ends - windows.lengths, ends, strict=True)
+            for at in range(first, end, _CHUNK_WINDOWS)
+        ]
+    features = torch.cat([part for part in parts if len(part)]).float().numpy()
+    copies = tuple(encode_windows(encoder, version) for version in windows.copies)
+    return replace(windows, source=features, copies=copies)
 
 
 @torch.no_grad()

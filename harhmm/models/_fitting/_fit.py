@@ -70,6 +70,8 @@ class GradientAscent:
     def step(self) -> float:
         self._hmm.zero_grad()
         with torch.enable_grad():
+            if self._data.samples is not None and self._hmm.encoder is not None:
+                self._data.steps = self._data.samples.encoded(self._hmm.encoder).steps
             scores = self._data.weighted(self._hmm.trellis(self._data).log_likelihood())
             total = _possible(to_float64(scores.detach()).sum(), self._hmm, self._data)
             torch.autograd.backward(-scores.sum() / _n_steps(self._data))
@@ -90,6 +92,8 @@ def _prepare(hmm: "HMM", data: Sequences, method: str) -> None:
     emission = hmm.emission
     if method == "gradient" and (priors := priors_in(hmm) + _kinds.priors(hmm._kind, hmm._options)):
         raise InputError(f'{priors[0]} is a prior for EM, which method="gradient" would ignore')
+    if method == "em" and hmm.encoder is not None and is_trainable(hmm.encoder):
+        raise InputError('EM cannot train an encoder; use method="gradient", or freeze it')
     hmm.transitions._adopt_units(data.steps)
     if emission is None or _initialization.is_needed(hmm):
         _initialization.initialize(hmm, data)

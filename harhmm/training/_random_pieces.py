@@ -1,0 +1,168 @@
+"""Batches of short pieces that are drawn at random, for networks that train from scratch."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from harhmm._types import Array
+from harhmm.data import UNLABELLED, Windows
+from harhmm.training._batches import Batch, ShardedBatches, pieces_of
+from harhmm.training._windows import fair_sample
+
+_STRETCH_WINDOWS = 512
+
+
+class Stretches(NamedTuple):
+    """Consecutive windows, end to end. One that is held out is NaN, and has no label."""
+
+    rows: Tensor  # [window, feature], on the device
+    labels: Array  # [window]
+    lengths: Array  # [stretch]
+    counts: Array  # [label]: the windows in the whole corpus
+
+    @classmethod
+    def of(
+        cls, corpus: Sequence[Windows], most: int, seed: int, read: Callable[[Array], Tensor]
+    ) -> "Stretches":
+        """Take about `most` windows, thinning the commonest activities first. `read` maps rows."""
+        counts = np.bincount(np.concatenate([w.labels[w.labelled] for w in corpus]))
+        parts = [
+            (windows, slice(first, end), labels)
+            for windows in corpus
+            for known in [np.where(windows.visible, windows.labels, UNLABELLED)]
+            for _, first, end in pieces_of(0, windows, _STRETCH_WINDOWS)
+            if ((labels := known[first:end]) >= 0).any()
+        ]
+        if (total := sum(len(labels) for *_, labels in parts)) > most:
+            rarest = np.array(
+                [min(set(y[y >= 0].tolist()), key=counts.__getitem__) for *_, y in parts]
+            )
+            parts = [
+                parts[n]
+                for n in fair_sample(rarest, max(len(counts), len(parts) * most // total), seed)
+            ]
+        lengths = np.array([len(labels) for *_, labels in parts])
+        like = read(parts[0][0].features[:1])
+        rows = like.new_empty(lengths.sum(), like.shape[1])
+        for out, (windows, at, _) in zip(rows.split(lengths.tolist()), parts, strict=True):
+            out.copy_(read(windows.features[at]))
+            if not windows.visible[at].all():
+                out.masked_fill_(
+                    torch.from_numpy(~windows.visible[at, None]).to(out.device), torch.nan
+                )
+        return cls(rows, np.concatenate([labels for *_, labels in parts]), lengths, counts)
+
+
+class RandomPieces(ShardedBatches):
+    """Draws labelled windows with replacement, and takes a piece of the stretch around each.
+
+    Args:
+        data: what to draw from.
+        balance: 0 draws the activities as often as they occur, and 1 all equally often.
+        shape: the batches in an epoch, the pieces in a batch, and the windows in a piece.
+        seed: with the epoch, determines what is drawn.
+    """
+
+    def __init__(
+        self, data: Stretches, balance: float, shape: tuple[int, int, int], seed: int
+    ) -> None:
+        self._data, self._shape, self._seed = data, shape, seed
+        self._known = np.flatnonzero(data.labels >= 0)
+        labels = data.labels[self._known]
+        weights = data.counts[labels] ** (1 - balance) / np.bincount(labels)[labels]
+        self._probabilities = weights / weights.sum()
+        self.n_labelled = int(np.prod(shape))
+
+    def __len__(self) -> int:
+        return self._shape[0]
+
+    def __iter__(self) -> Iterator[Batch]:
+        (rank, size, epoch), data = self.position(), self._data
+        random, ends = np.random.default_rng([self._seed, epoch]), data.lengths.cumsum()
+        for drawn in random.choice(self._known, self._shape[:2], p=self._probabilities):
+            stretch = np.searchsorted(ends, drawn, "right")
+            bounds = ends[stretch] - data.lengths[stretch], ends[stretch]
+            seeds = random.integers(2**31, size=self._shape[1:])[rank::size]
+            x, sources, inside = self._read(drawn, bounds, random, slice(rank, None, size))
+            labels = np.where(inside, data.labels[sources], UNLABELLED)
+            arrays = map(torch.from_numpy, (labels, inside.sum(1), seeds[inside]))
+            yield Batch(x, *arrays) if len(x) else Batch.empty(data.rows.shape[1])
+
+    def _read(
+        self, drawn: Array, bounds: tuple[Array, Array], random: np.random.Generator, share: slice
+    ) -> tuple[Tensor, Array, Array]:
+        """Return this process's pieces, the window that each step stands for, and if it is real."""
+        (first, end), size, rows = bounds, self._shape[2], self._data.rows
+        starts = np.maximum(
+            np.minimum(drawn - random.integers(size, size=len(drawn)), end - size), first
+        )
+        sources = (starts[:, None] + np.arange(size))[share]
+        inside, sources = sources < end[share, None], sources.clip(max=len(rows) - 1)
+        x = rows.index_select(0, torch.from_numpy(sources.ravel()).to(rows.device))
+        return x.view(*sources.shape, rows.shape[1]), sources, inside
+
+
+class RandomCrops(RandomPieces):
+    """Such pieces of raw samples, cut at any sample, rotated and warped in time on the device.
+
+    Args:
+        data: rows that hold the samples of a hop, channel after channel.
+        balance, shape, seed: as for `RandomPieces`.
+        n_channels: of the samples.
+        places: for each place on the body, the three columns of each sensor there.
+        turn_deg, pace: the deviations of the rotation about each axis, and of the warp's logarithm.
+    """
+
+    def __init__(
+        self,
+        data: Stretches,
+        balance: float,
+        shape: tuple[int, int, int],
+        seed: int,
+        *,
+        n_channels: int,
+        places: Sequence[Sequence[list[int]]],
+        turn_deg: float,
+        pace: float,
+    ) -> None:
+        super().__init__(data, balance, shape, seed)
+        self._samples = torch.unflatten(data.rows, 1, (n_channels, -1)).mT.flatten(0, 1)
+        self._places, self._turn_deg, self._pace = places, turn_deg, pace
+
+    def _rotations(self, count: int, random: np.random.Generator) -> Array:
+        from scipy.spatial.transform import Rotation
+
+        matrices = np.tile(np.eye(self._samples.shape[1], dtype=np.float32), (count, 1, 1))
+        for sensors in self._places:
+            turn = Rotation.from_rotvec(random.normal(0, self._turn_deg, (count, 3)), degrees=True)
+            for axes in sensors:
+                matrices[:, np.array(axes)[:, None], axes] = turn.as_matrix()
+        return matrices
+
+    def _read(
+        self, drawn: Array, bounds: tuple[Array, Array], random: np.random.Generator, share: slice
+    ) -> tuple[Tensor, Array, Array]:
+        (first, end), size, samples = bounds, self._shape[2], self._samples
+        hop = len(samples) // len(self._data.rows)
+        warps = np.exp(self._pace * random.normal(size=len(drawn)).clip(-2, 2))
+        warps = np.minimum(warps, end - first)  # so that a stretch gives one window at least
+        starts = drawn + 0.5 - random.random(len(drawn)) * size * warps
+        starts = np.maximum(np.minimum(starts, end - size * warps), first)
+        centres = (starts[:, None] + (np.arange(size) + 0.5) * warps[:, None])[share]
+        rotations, origins, steps, lasts = (
+            torch.from_numpy(array[share].copy()).to(samples.device)
+            for array in (
+                self._rotations(len(drawn), random), (hop * starts).astype(int)[:, None],
+                warps.astype(np.float32)[:, None], hop * end[:, None] - 1,
+            )
+        )  # fmt: skip
+        offsets = torch.arange(size * hop, device=samples.device) * steps
+        before = (origins + offsets.long()).minimum(lasts)
+        crops = samples[before].lerp(
+            samples[(before + 1).minimum(lasts)], offsets.frac()[..., None]
+        )
+        x = torch.unflatten(crops @ rotations, 1, (size, hop)).mT.flatten(2)
+        return x, centres.astype(int).clip(max=len(self._data.rows) - 1), centres < end[share, None]
