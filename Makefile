@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: train test test-lowest test-slurm docs notebooks bench arena reproduce
+.PHONY: train test test-lowest test-slurm docs notebooks bench arena reproduce everyday
 
 # make train ARGS="model=ahn protocol=kfold"
 train: .venv/.base
@@ -50,6 +50,10 @@ arena: .venv/.bench
 # DATA holds a folder for each data set; without it they are downloaded.
 reproduce: .venv/.base
 	$(BIN)/python -m benchmarks.reproduce $(if $(DATA),--data "$(DATA)") $(ARGS)
+
+# Rebuilds the ready-made model in runs/everyday. docs/everyday.md says what DATA holds.
+everyday: .venv/.base
+	$(BIN)/python train.py experiment=everyday data.path="$(DATA)" out=runs/everyday $(ARGS)
 
 .venv/.base .venv/.dev .venv/.docs .venv/.notebooks .venv/.bench: .venv/.%: pyproject.toml constraints.txt
 	$(PYTHON) scripts/environment.py $(filter-out base,$*)

@@ -38,6 +38,7 @@ nav:
       - An HMM for any sequence: tutorials/sequences.md
       - notebooks.md
   - Guide:
+      - everyday.md
       - your-data.md
       - labels.md
       - devices.md

@@ -24,6 +24,8 @@ features:
   mirror: 0.0
   # Whether a window answers for its middle hop alone, with the rest as context.
   centred: false
+  # Whether a sensor that is named after its place, such as thigh_acc, may stand in for acc.
+  any_place: false
 
 model:
   # The emission's `_target_` and options. It is built with the numbers of states and features.

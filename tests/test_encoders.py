@@ -183,7 +183,7 @@ def test_it_saves_streams_across_a_gap_and_adapts(conv, tmp_path):
 def test_a_users_encoder_or_a_pretrained_one_takes_its_place(conv, wearers, tmp_path):
     options = QUICK | {
         "validation": 0,
-        "encoder_training": {"steps": 2, "epochs": 1, "learning_rate": 1e-9},
+        "encoder_training": {"steps": 10, "epochs": 1, "learning_rate": 1e-9},
     }
     Recognizer.fit(wearers[:2], "hmm_mle", encoder=Strided, **options).save(tmp_path / "own")
     assert type(Recognizer.load(tmp_path / "own", [Strided]).hmm.encoder.encoder) is Strided

@@ -8,6 +8,7 @@ import shutil
 from dataclasses import asdict, replace
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import torch
@@ -151,3 +152,17 @@ def test_a_checkpoint_of_version_2_opens_and_resumes(tmp_path):
     history = train_with_validation(tmp_path)[1]["stages"]["validation_network"]
     assert history[:3] == torch.load(file)["harhmm"]["progress"]["history"]
     assert [row["epoch"] for row in history] == [1, 2, 3, 4, 5, 6, 7]
+
+
+def test_files_with_an_encoder_and_with_a_regression():
+    recognizer, recording = (
+        Recognizer.load(V3 / "encoder.safetensors"),
+        read_recording(V1 / "recording.csv"),
+    )
+    stream = recognizer.stream(resume=V3 / "encoder.state")
+    answers = [stream.push(recording.samples[300:], recording.times[300:]), stream.flush()]
+    assert_expected(pd.concat(answers, ignore_index=True), "encoder", EXPECTED_V3)
+    hmm = HMM.load(V1.with_name("hmm_v2") / "regression.safetensors")
+    assert hmm.score(np.abs(recording.samples[:50, [0, 1, 2, 0]])) == pytest.approx(
+        72.190, abs=1e-2
+    )

@@ -116,6 +116,7 @@ def test_the_wheel_trains_and_predicts_outside_the_checkout(tmp_path):
     )
     assert pd.read_csv(tmp_path / "out.csv")["end"].iloc[-1] == 120
     assert shown.endswith("Written: out.csv\n")
+    assert ",still," in run(python.with_name("harhmm"), "predict", "everyday", "a.csv")
 
 
 def test_the_public_names_are_those_of_the_api_page():

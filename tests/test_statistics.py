@@ -79,6 +79,48 @@ def test_one_state_is_the_maximum_likelihood_fit():
     )
 
 
+@pytest.mark.parametrize(
+    ("make", "options", "name", "expected"),
+    [
+        (lambda r: r.laplace(8 * STATES), {"family": "Laplace"}, "scale", [1, 1]),
+        (lambda r: r.standard_t(3, 600) + 12 * STATES, {"family": "StudentT"}, "df", [3, 3]),
+        (
+            lambda r: r.normal(1e4 + 6 * STATES),
+            {"family": "Normal", "scale": 1.0},
+            "loc",
+            [1e4] * 2,
+        ),
+        (
+            lambda r: r.normal(size=(600, 2)) + 4 + 4 * STATES[:, None],
+            {"family": "MultivariateNormal"},
+            "loc",
+            [4, 4, 8, 8],
+        ),
+    ],
+)
+def test_families_with_flat_or_kinked_or_distant_optima(make, options, name, expected):
+    x = make(np.random.default_rng(0)).reshape(600, -1)
+    model = HMM(2, Distribution(2, x.shape[1], **options), n_init=1).fit(x).sort_states(x)
+    assert (model.predict(x) == STATES).mean() > 0.99
+    np.testing.assert_allclose(numbers(getattr(model.emission, name)), expected, rtol=0.3)
+
+
+def test_a_forecast_of_angles_lies_around_their_circular_mean():
+    model = HMM(2, Product([Distribution(2, 1, "VonMises")]))
+    turns = model.emission.members[0]
+    turns.loc, turns.concentration = [[3.1], [-3.1]], [[100.0], [100.0]]
+    mean, lower, upper = (part.item() for part in model.forecast_observations([3.1]))
+    assert (abs(mean), upper - lower) == pytest.approx((np.pi, 0.425), abs=0.02)
+
+
+def test_mean_lengths_have_standard_errors_and_a_grid_resizes_the_parts():
+    x = np.random.default_rng(0).normal(size=(600, 2)) + [9, 0] * STATES[:, None]
+    model = HMM(3, Regression(3, 1, 1), transitions=Durations(3, least=5), n_init=3)
+    errors = model.set_params(n_states=2).fit(x).standard_errors(x)["transitions.mean_lengths"]
+    # A bout's variance is 20 + 20**2 / 3, and each state has 12 of them.
+    assert errors.tolist() == pytest.approx([(153 / 12) ** 0.5] * 2, rel=0.1)
+
+
 class Rayleigh(distributions.Distribution):
     arg_constraints = {"width": distributions.constraints.positive}  # noqa: RUF012
     support = distributions.constraints.positive
@@ -113,6 +155,9 @@ def test_a_multivariate_family_and_one_of_your_own_join_in_a_product(tmp_path):
         (lambda: Distribution(2, 1, "Gama"), "Gamma"),
         (lambda: Distribution(2, 1, "Binomial"), "give total_count="),
         (lambda: Distribution(2, 1, "Gamma", shape=2), "shape"),
+        (lambda: Distribution(2, 3, "Multinomial"), "give total_count="),
+        (lambda: Distribution(2, 1, "Categorical"), "emissions.Categorical"),
+        (lambda: setattr(HMM(2), "covariance", "full"), "set_params"),
         (lambda: HMM(2, Distribution(2, 1, "Gamma")).fit([1.0, 2, 0, 4]), "no finite density at 0"),
         (lambda: HMM(2, Regression(2, 1, 1, "poisson")).score([[1.5, 0]]), "density at 1.5"),
         (lambda: HMM(2, Regression(2, 1, 1)).sample(5), r"inputs of the shape \[5, 1\]"),

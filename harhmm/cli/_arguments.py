@@ -8,6 +8,7 @@ from harhmm._options import ReadOptions
 from harhmm._settings import presets
 
 _EXAMPLES = """examples:
+  harhmm predict everyday walk.csv                  the ready-made model needs no training
   harhmm train model=hmm_mmie out=runs/first        on the built-in smartwatch recordings
   harhmm train data=table data.path=my_folder       on your own labelled files
   harhmm inspect walk.csv --plot walk.png
@@ -79,7 +80,7 @@ def parser() -> argparse.ArgumentParser:
         )
         if model:
             subparser.add_argument(
-                "model", metavar="MODEL", help="a model.safetensors, or a run's folder"
+                "model", metavar="MODEL", help="a model.safetensors, a run's folder, or everyday"
             )
             subparser.add_argument(
                 "--emission",
@@ -124,7 +125,7 @@ def parser() -> argparse.ArgumentParser:
         "predict", "write the activity segments of recordings", model=True, files=True
     )
     predict.add_argument(
-        "--out", metavar="CSV", required=True, help="start,end,activity,confidence"
+        "--out", metavar="CSV", help="start,end,activity,confidence; by default they are printed"
     )
     predict.add_argument("--windows", action="store_true", help="a row for each window instead")
     predict.add_argument(

@@ -150,9 +150,9 @@ def inspect(arguments: Namespace) -> None:
 def predict(arguments: Namespace) -> None:
     from harhmm.recognizer import seconds_by_activity
 
-    for out in filter(None, (arguments.out, arguments.summary)):
+    for out in (outs := list(filter(None, (arguments.out, arguments.summary)))):
         _refuse_overwriting(out, [*arguments.files, arguments.model])
-    if arguments.summary and Path(arguments.summary).resolve() == Path(arguments.out).resolve():
+    if len(outs) > len({Path(out).resolve() for out in outs}):
         raise InputError(f"{arguments.out}: --out and --summary need a file each")
     if arguments.summary and Path(arguments.summary).suffix.lower() == ".png":
         raise InputError(
@@ -179,6 +179,7 @@ def predict(arguments: Namespace) -> None:
         write_csv(
             pipeline.timeline(results, arguments.windows, named=bool(failures)), arguments.out
         )
+    if results and arguments.out:
         whole = sum(totals.values())
         print_table(
             "Time in each activity",
@@ -188,8 +189,8 @@ def predict(arguments: Namespace) -> None:
             },
         )
         print(f"Written: {arguments.out}")
-        if arguments.summary:
-            _summarise(pipeline.days(results), pipeline.activities, Path(arguments.summary))
+    if results and arguments.summary:
+        _summarise(pipeline.days(results), pipeline.activities, Path(arguments.summary))
     if failures:
         sys.exit(1)
 

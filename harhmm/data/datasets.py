@@ -7,21 +7,25 @@ import hashlib
 import importlib.metadata
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from harhmm._errors import InputError
+from harhmm._errors import InputError, require_choice
 from harhmm._files import PathLike
 from harhmm._types import Array
+from harhmm.data import _everyday
 from harhmm.data._archives import Source, find, locate
 from harhmm.data._numeric_table import read_numeric_table
+from harhmm.data._reading import read_recordings
 from harhmm.data._recording import UNLABELLED, Recording
+from harhmm.data._units import triads
 
-__all__ = ["chest", "dsads", "hapt", "uci_har", "watch", "wisdm", "wrist"]
+__all__ = ["chest", "dsads", "everyday", "hapt", "uci_har", "watch", "wisdm", "wrist"]
 
 _UCI = "https://archive.ics.uci.edu/"
 _SOURCES = {
@@ -258,6 +262,36 @@ def dsads(path: PathLike | None = None) -> Iterator[Recording]:
             samples, times, 25.0, channels, units, labels,
             _DSADS_ACTIVITIES, folder.name[1:], f"{folder.parent.name}_{folder.name}",
         )  # fmt: skip
+
+
+def everyday(path: PathLike | None = None, without: Sequence[str] = ()) -> Iterator[Recording]:
+    """The spliced recordings that the ready-made model learns from; see its card in the manual.
+
+    Args:
+        path: holds `dsads`, and a folder of CSV files for each other study.
+        without: studies to leave out: "wisdm", "weda", "galaxy", "tug" or "dsads".
+
+    Returns:
+        A recording of acceleration at 20 Hz for each wearer and place.
+    """
+    if path is None:
+        raise InputError(
+            "data=everyday needs data.path=FOLDER; docs/everyday.md says what it holds"
+        )
+    for name in without:
+        require_choice(
+            "study in data.without", name, {s.partition("_")[0] for s in _everyday.HOURS}
+        )
+    units: list[Recording] = []
+    for study, hours in _everyday.HOURS.items():
+        source, _, place = study.partition("_")
+        if source == "dsads" and source not in without:
+            units = units or list(dsads(path))
+            stems = [stem for stem in triads(units[0].channels) if stem.endswith(f"{place}_acc")]
+            yield from _everyday.recordings_of(study, product(units, stems), hours)
+        elif source not in without:
+            found = read_recordings(Path(path, study), units="acc=g")
+            yield from _everyday.recordings_of(study, ((one, "acc") for one in found), hours)
 
 
 def wisdm(path: PathLike | None = None) -> Iterator[Recording]:

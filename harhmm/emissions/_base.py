@@ -123,6 +123,10 @@ class Emission(Part):
         """List the columns that it is conditional on, and does not model."""
         return []
 
+    def _angle_columns(self) -> list[int]:
+        """List the columns whose values lie on a circle."""
+        return []
+
     def _sample_given(self, states: Tensor, rows: Tensor, generator: Any) -> Tensor:
         """Draw [window, feature], given rows whose input columns and lags are filled in."""
         return self.sample(states, generator)

@@ -78,8 +78,11 @@ class Distribution(Emission):
         except (ValueError, RuntimeError, TypeError) as error:
             cause = str(error).strip().partition("\n")[0]
             raise InputError(f"{self._family.__name__} cannot be built so ({cause})") from None
-        if len(value) != n_features:
-            raise InputError(f"{self._family.__name__} does not give {n_features} features")
+        if len(value) != n_features or len(example.event_shape) != self._multivariate:
+            raise InputError(
+                f"{self._family.__name__} does not give {n_features} features of a step; for "
+                "symbols there is harhmm.emissions.Categorical"
+            )
         self.register_buffer("_stand_in", value.float(), persistent=False)  # for a missing value
         self._note_first_values(meaningless=True)
 
@@ -228,7 +231,7 @@ class Distribution(Emission):
         tolerance = 1e-7 * weights.sum(0).expand(-1, blocks[1]).sum_to_size(blocks).flatten() + 1e-9
         best = _newton.maximise(objective, torch.cat(columns, 1), iterations, tolerance)
         for name, value in unpacked(best).items():
-            self.free[name].data.copy_(value)
+            self.free[name].data.copy_(_families.bounded(name, value))
 
     def _adopt_units(self, features: Tensor) -> None:
         if self._standardises:
@@ -273,6 +276,8 @@ class Distribution(Emission):
         if not issubclass(self._family, distributions.VonMises):
             pooled._maximise(features, torch.ones_like(features[:, :1]), _COLD)
         self._pooled = {name: value.detach() for name, value in pooled.free.items()}
+        if "df" in self._pooled:  # several states together may have no tails at all
+            self._pooled["df"] = self._pooled["df"].clamp(max=2.0)
         weights = examples._posteriors(self.n_states)
         self._fit_afresh(features, weights + 0.01 / len(weights))
 
@@ -282,6 +287,9 @@ class Distribution(Emission):
         # Roots make skewed positive values, such as counts and step lengths, more symmetric.
         is_signed = self._standardises or (features < 0).any()
         return unit_free(features if is_signed else features ** (1 / 3))
+
+    def _angle_columns(self) -> list[int]:
+        return list(range(self.n_features)) * issubclass(self._family, distributions.VonMises)
 
     def _means_given(self, rows: Tensor) -> Tensor:
         inputs = to_float64(rows[:, None, self._n_outputs :])

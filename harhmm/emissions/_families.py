@@ -14,8 +14,11 @@ from harhmm._errors import InputError, require_choice
 # Each group says one thing in several ways. Unless the user fixes one, the first is learned.
 _ALTERNATIVES = (("logits", "probs"), ("scale_tril", "covariance_matrix", "precision_matrix"))
 # Beyond these bounds on their logs, a state would collapse onto one value, or lgamma lose digits.
-_SHAPES = ("concentration", "concentration0", "concentration1", "total_count", "df")
-_BOUNDS = dict.fromkeys(_SHAPES, (-30.0, math.log(1e7))) | {"scale": (math.log(1e-6), 60.0)}
+_SHAPES = ("concentration", "concentration0", "concentration1", "total_count")
+_BOUNDS = dict.fromkeys(_SHAPES, (-30.0, math.log(1e7))) | {
+    "scale": (math.log(1e-6), 60.0),
+    "df": (-3.0, math.log(500)),
+}
 
 
 def family_of(family: Any) -> Any:
@@ -46,9 +49,11 @@ def learned_parameters(family: Any, fixed: Mapping[str, Any]) -> dict[str, Any]:
         offered = [name for name in group if name in names]
         unneeded = offered if fixed.keys() & set(group) else offered[1:]
         names = [name for name in names if name not in unneeded]
-    for name in names:
-        if family.arg_constraints[name].is_discrete:
-            raise InputError(f"{family.__name__}'s {name} cannot be learned; give {name}=")
+    for name in (name for name in taken if name not in fixed):
+        rule = family.arg_constraints.get(name)
+        is_count = name == "total_count" and (rule is None or rule.is_discrete)
+        if is_count or (issubclass(family, distributions.Pareto) and name == "scale"):
+            raise InputError(f"{family.__name__}'s {name} bounds its values; give {name}=")
     if not names:
         raise InputError(f"every parameter of {family.__name__} is fixed, so the states are alike")
     return {name: family.arg_constraints[name] for name in names}
@@ -59,8 +64,13 @@ def is_location_scale(family: Any, learned: Mapping[str, Any]) -> bool:
     return {"loc", "scale"} <= learned.keys() and family.support is constraints.real
 
 
+def bounded(name: str, free: Tensor) -> Tensor:
+    """Keep a parameter's logarithm within its bounds. At a bound it still has a gradient."""
+    return free + (free.clamp(*_BOUNDS[name]) - free).detach() if name in _BOUNDS else free
+
+
 def constrained(name: str, constraint: Any, free: Tensor) -> Tensor:
     """Map unconstrained values to a parameter."""
-    if name in _BOUNDS and constraint is not constraints.real:
-        free = free.clamp(*_BOUNDS[name])
-    return torch.as_tensor(distributions.transform_to(constraint)(free))
+    if name == "logits" and constraint.event_dim:
+        return free.log_softmax(-1)
+    return torch.as_tensor(distributions.transform_to(constraint)(bounded(name, free)))

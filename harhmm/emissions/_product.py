@@ -1,6 +1,6 @@
 """Emissions over columns of different kinds."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import accumulate
 from typing import Any
 
@@ -70,9 +70,15 @@ class Product(OverColumns):
         order = torch.tensor([column for group in self.columns for column in group or ()])
         return torch.cat(parts, -1)[..., order.argsort()]
 
-    def _input_columns(self) -> list[int]:
+    def _columns_of(self, chosen: Callable[[Emission], list[int]]) -> list[int]:
         pairs = zip(self._members(), self.columns, strict=True)
-        return sorted(group[n] for member, group in pairs if group for n in member._input_columns())
+        return sorted(group[n] for member, group in pairs if group for n in chosen(member))
+
+    def _input_columns(self) -> list[int]:
+        return self._columns_of(lambda member: member._input_columns())
+
+    def _angle_columns(self) -> list[int]:
+        return self._columns_of(lambda member: member._angle_columns())
 
     def _sample_given(self, states: Tensor, rows: Tensor, generator: Any) -> Tensor:
         return self._in_column_order(

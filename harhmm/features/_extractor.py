@@ -42,6 +42,7 @@ _CHUNK_VALUES = 100_000  # the samples that a bank sees at once: its temporaries
 _PUSH_VALUES = 2_000_000  # the samples that are resampled and cut into windows at once
 _WINDOW_SAMPLES = (8, 1_000_000)
 _LAYOUT = ("channels", "units", "rate_hz", "bank", "size", "hop", "with_gravity", "margin")
+_FLAGS = ("with_samples", "any_place")  # a layout has these only where they are set
 
 
 class FeatureExtractor:
@@ -92,6 +93,11 @@ class FeatureExtractor:
     def is_fitted(self) -> bool:
         """Whether the channels, the rate and the windows have been set."""
         return hasattr(self, "channels")
+
+    @property
+    def any_place(self) -> bool:
+        """Whether a sensor at any place may stand in for one that names no place."""
+        return self.settings.any_place
 
     @property
     def window_s(self) -> float:
@@ -211,7 +217,7 @@ class FeatureExtractor:
     @classmethod
     def _from_layout(cls, layout: Mapping[str, Any]) -> Self:
         """Make a fitted extractor from the result of `_layout`, which may have been JSON."""
-        sizes = {name: value for name, value in layout.items() if name != "with_samples"}
+        sizes = {name: value for name, value in layout.items() if name not in _FLAGS}
         extractor = cls._from_settings(FeatureSettings())._set_layout(**sizes)
         extractor.with_samples = layout.get("with_samples", False)
         if extractor.bank:
@@ -220,6 +226,7 @@ class FeatureExtractor:
             extractor.settings = FeatureSettings(
                 extractor.bank, width / extractor.rate_hz, overlap, centred=centred
             )
+        extractor.settings.any_place = layout.get("any_place", False)
         return extractor
 
     def _set_layout(
@@ -240,7 +247,7 @@ class FeatureExtractor:
 
     def _layout(self) -> dict[str, Any]:
         """All that determines the features: the `input` entry of a model file."""
-        names = [*_LAYOUT, *["with_samples"] * self.with_samples]
+        names = [*_LAYOUT, *(flag for flag in _FLAGS if getattr(self, flag))]
         return {name: getattr(self, name) for name in names}
 
     def _remember(self, layouts: Iterable[KnownLayout | None]) -> None:
@@ -270,7 +277,7 @@ class FeatureExtractor:
 
     def _columns(self, channels: tuple[str, ...], name: str) -> list[int]:
         """The index in `channels` of each of the extractor's. `name` names the source in errors."""
-        return _matching.find_columns(self.channels, channels, name)
+        return _matching.find_columns(self, channels, name)
 
     def _match(self, recording: Recording) -> Match:
         """Check a recording, and find the columns to read and the factors that convert them."""

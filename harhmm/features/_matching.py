@@ -25,6 +25,9 @@ class Expected(Protocol):
     bank: str | None
     with_gravity: tuple[str, ...]
 
+    @property
+    def any_place(self) -> bool: ...
+
 
 class Match(NamedTuple):
     """How a recording's samples become a model's input. Each has an entry per model channel."""
@@ -33,9 +36,20 @@ class Match(NamedTuple):
     factors: Array  # convert to the model's units
 
 
-def find_columns(needed: tuple[str, ...], channels: tuple[str, ...], name: str) -> list[int]:
+def find_columns(model: Expected, channels: tuple[str, ...], name: str) -> list[int]:
     """The index in `channels` of each needed channel. `name` names the source in errors."""
+    needed = model.channels
     if missing := [channel for channel in needed if channel not in channels]:
+        places = [c.removesuffix(needed[0]) for c in channels if c.endswith(f"_{needed[0]}")]
+        places = [place for place in places if {place + c for c in needed} <= set(channels)]
+        if model.any_place and places:
+            if len(places) > 1:
+                others = ", ".join(place[:-1] for place in places[1:])
+                message = (
+                    f"the model reads {places[0][:-1]} and not {others}; the option columns chooses"
+                )
+                warnings.warn(f"{name}: {message}", stacklevel=3)
+            return [channels.index(places[0] + channel) for channel in needed]
         # A stored model's names may begin with a device's id, which the reader leaves out.
         bare = _without_common_prefix(needed)
         if any(channel.count("_") > 1 for channel in bare) and set(bare) <= set(channels):
@@ -52,7 +66,7 @@ def find_columns(needed: tuple[str, ...], channels: tuple[str, ...], name: str) 
 def match(model: Expected, recording: Recording) -> Match:
     """Find the model's channels in a recording, or raise an error that says why it does not fit."""
     name = recording.name
-    columns = find_columns(model.channels, recording.channels, name)
+    columns = find_columns(model, recording.channels, name)
     empty = np.isnan(recording.samples[:1, columns]).ravel()
     if empty.any():
         empty = np.isnan(np.fmax.reduce(recording.samples))[columns]

@@ -28,6 +28,7 @@ class FeatureSettings:
     pace: float = 0.12  # the standard deviation of the logarithm of their time warp
     mirror: float = 0.0  # the fraction of them whose axes are also flipped at random
     centred: bool = False  # whether a window labels its middle hop, and the rest is context
+    any_place: bool = False  # whether `acc` may be an accelerometer that is named after its place
 
     def __post_init__(self) -> None:
         require_choice("features.bank", self.bank, BANKS)

@@ -3,12 +3,14 @@
 import copy
 from typing import TYPE_CHECKING, Any
 
+import torch
 from torch import nn
 
 from harhmm._errors import InputError
 from harhmm._logits import WithLogits
 from harhmm._part import Part, arguments_of
-from harhmm.transitions import Dense
+from harhmm.emissions import Emission
+from harhmm.transitions import Dense, Transitions
 
 if TYPE_CHECKING:
     from harhmm.models._hmm import HMM
@@ -72,6 +74,22 @@ def _unfitted(hmm: "HMM", role: str) -> nn.Module:
     return module  # type: ignore[no-any-return]
 
 
+def _resized(part: Any, n_states: int) -> Any:
+    """Build a part for another number of states, unless values were assigned to it."""
+    if isinstance(part, Emission) and (part._is_blank() or part._is_untouched()):
+        return part._with_states(n_states)
+    if isinstance(part, Emission):
+        raise InputError(f"n_states cannot change, since {type(part).__name__} has values of yours")
+    if isinstance(part, Transitions):
+        name, value = next(iter(arguments_of(part).arguments.items()))
+        resized = part._rebuilt(**{name: n_states}) if isinstance(value, int) else part
+        is_new = all(
+            map(torch.equal, part.state_dict().values(), part._rebuilt().state_dict().values())
+        )
+        return resized if is_new else part
+    return part
+
+
 def rebuilt(hmm: "HMM", changes: dict[str, Any]) -> Any:
     """Build an unfitted model like this one. A change named `role__option` goes to that module."""
     arguments: dict[str, Any] = {
@@ -79,6 +97,8 @@ def rebuilt(hmm: "HMM", changes: dict[str, Any]) -> Any:
         for name, value in hmm.get_params().items()
         if name not in changes
     }
+    if (n_states := changes.get("n_states", hmm.n_states)) != hmm.n_states:
+        arguments = {name: _resized(value, n_states) for name, value in arguments.items()}
     model = type(hmm)(**arguments | {k: v for k, v in changes.items() if "__" not in k})
     if arguments.get("transitions", 0) is None and hmm.transitions.n_states == model.n_states:
         model.transitions, model._transitions_given = _unfitted(hmm, "transitions"), False  # type: ignore[assignment]

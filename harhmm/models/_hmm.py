@@ -112,7 +112,7 @@ class HMM(nn.Module):
             require_range("n_init", 1 if value is None else value, 1)
         elif name == "n_states" and getattr(self, name, value) != value:
             raise InputError("n_states cannot be assigned; call set_params(n_states=)")
-        elif name in vars(self).get("_options", ()):
+        elif _kinds.has_option(vars(self).get("_kind"), name):
             raise InputError(f"{name} cannot be assigned; call set_params({name}=)")
         super().__setattr__(name, value)
         if name in _DENSE:

@@ -1,5 +1,6 @@
 """The emissions that an `HMM` builds by name."""
 
+import inspect
 from typing import Any
 
 from torch import Tensor
@@ -29,6 +30,10 @@ KINDS: dict[str, type[Emission]] = {
     "autoregressive": Autoregressive,
 }
 
+_OPTIONS = {
+    name: set(inspect.signature(kind).parameters) - {"n_states"} for name, kind in KINDS.items()
+}
+
 
 def build(
     kind: str, n_states: int, n_features: int, n_symbols: int, options: dict[str, Any]
@@ -45,6 +50,11 @@ def check(kind: str, n_states: int, options: dict[str, Any]) -> None:
     require_choice("emission", kind, KINDS)
     check_options(KINDS[kind], options, "HMM", fixed=1 if kind == "categorical" else 2)
     build(kind, n_states, 1, 1, options)
+
+
+def has_option(kind: str | None, name: str) -> bool:
+    """Say whether the emission of this name takes such an option."""
+    return kind is not None and name in _OPTIONS[kind]
 
 
 def like(

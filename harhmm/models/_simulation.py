@@ -20,7 +20,7 @@ class Forecast(NamedTuple):
     For a single sequence there is no batch axis.
 
     Attributes:
-        mean: the expected value.
+        mean: the expected value; for an angle, the circular mean.
         lower, upper: the ends of the central interval.
 
     Examples:
@@ -125,10 +125,15 @@ def forecast(
         given = torch.cat([seen.repeat_interleave(n_samples, 0), lags], 1)
         values = emission._sample_given(states, given, generator).to(given)
         lags = torch.cat([values, lags], 1)[:, : lags.shape[1]]
-        values = values.view(batch, n_samples, -1).sort(1).values
+        values = values.view(batch, n_samples, -1)
         mean = values.mean(1)
         if not emission._n_lags and (means := emission._means_given(seen)) is not None:
             mean = (by_state(shares, hmm.n_states)[..., None] * means).sum(1).to(mean)
-        results.append(torch.stack([mean, *values[:, ranks].unbind(1)]))
+        if angles := emission._angle_columns():  # their interval lies around the circular mean
+            turns = values[..., angles]
+            mean[:, angles] = centres = turns.sin().sum(1).atan2(turns.cos().sum(1))
+            opposite = centres[:, None] - torch.pi
+            values[..., angles] = opposite + (turns - opposite) % (2 * torch.pi)
+        results.append(torch.stack([mean, *values.sort(1).values[:, ranks].unbind(1)]))
     modelled = [c for c in range(emission.n_features) if c not in emission._input_columns()]
     return list(torch.stack(results, 2)[..., modelled])

@@ -16,9 +16,9 @@ if TYPE_CHECKING:
 def sort_states(hmm: "HMM", data: Sequences, by: Any) -> None:
     """Sort by the mean of the column `by` in each state, or by the keys `by`."""
     trellis = hmm._evaluate(data, None)[1]
-    if isinstance(by, int):
-        if not 0 <= by < data.steps.shape[1]:
-            raise InputError(f"by must be a column from 0 to {data.steps.shape[1] - 1}")
+    if isinstance(by, int | str):
+        if isinstance(by, str) or not 0 <= by < data.steps.shape[1]:
+            raise InputError(f"by must be a column's number, from 0 to {data.steps.shape[1] - 1}")
         column = data.steps[:, by, None]
         weights = trellis.posteriors() * ~column.isnan()
         keys = (weights * column.nan_to_num(0.0)).sum(0) / weights.sum(0)

@@ -52,6 +52,8 @@ def standard_errors(
     require_possible(totals)
     gradient = _jacobian(totals.sum(), parameters, create_graph=True)[0]
     information, gradient = -_jacobian(gradient, parameters), gradient.detach()
+    if not information.isfinite().all():
+        raise InputError("the log-likelihood has no finite second derivative at these parameters")
     # A probability that the fit has driven to 0 or 1 has no curvature, and counts as fixed.
     floors = torch.cat(
         [torch.full((p.numel(),), _FLAT * ("logits" in name)) for name, p in named.items()]

@@ -95,7 +95,7 @@ def stages_of(recipe: Recipe, network_factor: float = 1.0) -> list[Stage]:
     else:
         stages = [_given(number, given) for number, given in enumerate(recipe.stages)]
     if recipe.encoder and not (stages and isinstance(stages[0], EncoderStage)):
-        own_rate = {"learning_rate": None} if "lr" in stated_options(recipe.optimizer) else {}
+        own_rate: Spec = {"learning_rate": None} if "lr" in stated_options(recipe.optimizer) else {}
         stages = [EncoderStage(**asdict(recipe.encoder_training) | own_rate), *stages]
     if any(isinstance(stage, EncoderStage) for stage in stages[bool(recipe.encoder) :]):
         raise InputError("model.stages: an EncoderStage must come first, and needs model.encoder")

@@ -26,7 +26,7 @@ _SCALING_WINDOWS = 8000
 
 
 def _pretrained(name: str) -> nn.Module:
-    with storage.read(name, "model") as (tensors, content, _):
+    with storage.read(storage.model_file(name), "model") as (tensors, content, _):
         if "encoder" not in content.get("hmm", {}).get("arguments", {}).get("mapping", {}):
             raise InputError("this model has no encoder")
         state = {k.removeprefix("hmm."): v for k, v in tensors.items() if k.startswith("hmm.")}

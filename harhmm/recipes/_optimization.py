@@ -76,7 +76,9 @@ def scheduler_factory(spec: Spec, key: str, schedule: Schedule) -> Callable[...,
     def make(optimizer: Optimizer, total_steps: int = 0) -> dict[str, Any]:
         given = dict(options)
         if kind is lr_scheduler.OneCycleLR and not is_sized:
-            given["total_steps"] = round(total_steps * schedule.stretch)
+            total = round(total_steps * schedule.stretch)
+            # torch divides by zero if the warm-up is exactly one step.
+            given["total_steps"] = total + (total * given.get("pct_start", 0.3) == 1)
         if kind is lr_scheduler.SequentialLR:
             inner = given.get("schedulers", [])
             given["schedulers"] = [instantiate(as_spec(one), key, optimizer) for one in inner]

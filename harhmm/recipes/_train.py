@@ -156,7 +156,7 @@ class _Passes:
         if self._check is not None:
             self._check(parts.emission)
         parts = replace(parts, emission_scale=recipe.emission_scale * initial.emission)
-        if first is not None:
+        if first is not None and isinstance(stage, EncoderStage):
             parts = with_encoder(parts, first, stage.weight * initial.network)
         parts = self._run_stages(stages, parts, augmented, validation, initial.network)
         if recipe.durations:

@@ -77,7 +77,7 @@ def _from_checkpoint(path: Path, classes: Iterable[Any]) -> Pipeline:
 
 def load_pipeline(path: PathLike, classes: Iterable[type | nn.Module] = ()) -> Pipeline:
     """Read a model file, a run's folder or a checkpoint. `classes` are the user's own parts."""
-    path = Path(path, "model.safetensors") if Path(path).is_dir() else Path(path)
+    path = storage.model_file(path)
     if _is_checkpoint(path):
         return _from_checkpoint(path, classes)
     with storage.read(path, "model") as (tensors, content, version):

@@ -195,8 +195,9 @@ class Recognizer:
         """Read a model file, which runs no code.
 
         Args:
-            path: the file, a run's folder, or a `.ckpt` of training. A checkpoint gives the model
-                as it stood then, with an uncalibrated confidence.
+            path: the file, a run's folder, "everyday" for the ready-made model, or a `.ckpt` of
+                training. A checkpoint gives the model as it stood then,
+                with an uncalibrated confidence.
             classes: the classes of your own emission or transitions, if the model has any; or a
                 module of that architecture, if it was trained from an instance.
 

@@ -8,6 +8,7 @@ from ._container import checksum as checksum
 from ._container import read as read
 from ._container import write as write
 from ._migrations import upgrade_model as upgrade_model
+from ._ready_made import model_file as model_file
 from ._serializer import deserialize as deserialize
 from ._serializer import serialize as serialize
 

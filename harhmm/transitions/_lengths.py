@@ -71,7 +71,8 @@ class Lengths(Part):
         continuing = within[:, None, :, None] + logs[:, :, None, :-1]
         ending = (across[:, None, :, None] + logs[:, :, None, -1:]).masked_fill(~first, -torch.inf)
         neither = (continuing == -torch.inf) & (ending == -torch.inf)  # would give a NaN gradient
-        both = continuing.masked_fill(neither, 0).logaddexp(ending).masked_fill(neither, -torch.inf)
+        both = torch.stack([continuing.masked_fill(neither, 0), ending.expand_as(continuing)])
+        both = both.logsumexp(0).masked_fill(neither, -torch.inf)
         start = initial[:, None].masked_fill(~first, -torch.inf)
         return both.flatten(2).flatten(0, 1), start.flatten()
 

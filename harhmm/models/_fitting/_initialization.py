@@ -121,6 +121,8 @@ def initialize(hmm: "HMM", data: Sequences) -> None:
         n_symbols = int(steps.nan_to_num(0).max().clamp(0, 1e7)) + 1
         emission = _kinds.build(hmm._kind, hmm.n_states, steps.shape[1], n_symbols, hmm._options)
     assert isinstance(emission, Emission)
+    if emission.n_states != hmm.n_states:
+        raise InputError(f"the emission has {emission.n_states} states, not {hmm.n_states}")
     emission.to(steps.device, dtype)
     steps = lagged_for(emission, steps.to(dtype), data.ragged)
     emission(steps[:1])  # which refuses the wrong number of features

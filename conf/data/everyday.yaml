@@ -1,0 +1,3 @@
+_target_: harhmm.data.datasets.everyday
+path: null
+without: []
