@@ -1,6 +1,7 @@
 """Labels from the tools that people annotate with."""
 
 import json
+import re
 import warnings
 from dataclasses import replace
 from itertools import combinations
@@ -342,6 +343,134 @@ def test_a_refusal_names_the_option_that_helps(text, options, message, tmp_path)
 )
 def test_labels_that_do_not_fit_get_a_note(text, options, note, tmp_path):
     assert note in labelled(tmp_path, text, **options)[1]
+
+
+def edges(header, row, words=("START", "STOP")):
+    rows = (
+        row.format(t, name, w) for *times, name in SPANS for t, w in zip(times, words, strict=True)
+    )
+    return "\n".join([header, *rows, ""])
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        (edges("time,activity,event", "{},{},{}"), {}),
+        (edges("time,activity,start/stop", "{},{},{}"), {}),
+        (
+            "start,duration,label\n10:25:03,0:03,walk\n10:25:06,0:02,sit\n",
+            {"label_time_unit": "min"},
+        ),
+        (edges("time,action,activity", "{0},{2},{1}"), {}),
+        (edges("time,event,name,type", "{0},{2},{1},manual", ("begin", "end")), {}),
+        (edges("time,activity,Phase", "{},{},{}", ("an", "aus")), {"label_columns": "3=status"}),
+        ("time,activity,event\n1,walk,START\n4,,STOP\n4,sit,START\n6,Sit.,STOP\n", {}),
+        ("Start;Ende;Activity\n1;4;walk\n4;6;sit\n", {"label_columns": "2=end"}),
+        ("Start;Ende;Activity\n1;2;walk\n4;5;sit\n6;7;stop\n", {"label_columns": "2=-"}),
+        ("n,time,label,confidence,who\n1,1,walk,.9,al\n2,4,sit,.8,al\n3,6,stop,1,bo\n", {}),
+        (
+            "time,seconds_elapsed,text,millisecond_press_duration\n10:25:03,1.0,walk,80\n"
+            "10:25:06,4.0,sit,95\n10:25:08,6.0,stop,70\n",
+            {},
+        ),
+        (
+            "start,duration,label\n10:25:03,0:03,walk\n10:25:06,0:02,sit\n",
+            {"label_columns": "2=duration (min)"},
+        ),
+        ("start_frame,end_frame,start_time,end_time,label\n30,120,1,4,walk\n120,180,4,6,sit\n", {}),
+        (
+            "start_frame,end_frame,label\n50,200,walk\n200,300,sit\n",
+            {"label_columns": "1=start (samples)"},
+        ),
+        (
+            "Time,Interval (s),ActivityCode\r\n# a comment\r\n#2024-03-14 10:25:03#,3,walk\r\n"
+            '"#2024-03-14 10:25:06#",2,sit\r\n',
+            {},
+        ),
+    ],
+)
+def test_labels_end_where_their_table_says(text, options, tmp_path):
+    assert labelled(tmp_path, text, **options) == (EXPECTED, "")
+
+
+@pytest.mark.parametrize(
+    ("text", "note"),
+    [
+        ("Start;Ende;Activity\n1;4;walk\n5;6;sit\n", "Ende is not read.*as 2=end"),
+        ("Start;Ende;Activity\n1;4,5;walk\n", "as 2=end"),
+        ("Start;Activity;Zeit bis\n10:25:03;walk;10:25:04\n10:25:06;sit;10:25:07\n", "as 3=end"),
+        ("start,seconds,label\n3,1,walk\n6,2,sit\n", "as 2=duration"),
+        (edges("time,activity,event", "{},{},{}", ("on", "off")), "as 3=status"),
+        (edges("time,activity,state", "{},{},{}", (1, 0)), "as 3=status"),
+        (edges("time,event,what", "{0},{2},{1}"), "only starts and stops.*as 3=activity"),
+        ("time,label,event\n1,walk,START\n4,wlak,STOP\n", "2 start or stop rows without.*line 2"),
+    ],
+)
+def test_marks_that_may_end_earlier_get_a_note(text, note, tmp_path):
+    assert re.search(note, labelled(tmp_path, text)[1])
+
+
+@pytest.mark.parametrize("notation", ["seconds", "iso", "ms since boot"])
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("start,end,label\n0:01,0:04,walk\n0:04,0:00:06,sit\n", {"label_time_unit": "min"}),
+        ("start (mm:ss),duration,label\n0:01,0:03,walk\n0:04,0:02,sit\n", {}),
+        (
+            "startFrame,endFrame,label\n30,120,walk\n120,180,sit\n",
+            {"label_columns": "1=start (30 fps)"},
+        ),
+    ],
+)
+def test_the_times_of_a_video(text, options, notation, tmp_path):
+    assert labelled(tmp_path, text, TIMES[notation], **options) == (EXPECTED, "")
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        ("start,end,label\n0:01,0:04,a\n", {}, "line 2: 0:01 may be minutes.*label_time_unit"),
+        ("start,duration,label\n1,0:04,a\n", {}, r"label_columns, as '2=duration \(min\)'"),
+        ("start_frame,end_frame,label\n1,4,a\n", {}, r"label_columns, as '1=start \(30 fps\)'"),
+        ("start,end_frame_index,label\n1,4,a\n", {}, "end_frame_index counts frames"),
+        ("start,end,label\n1,4,a\n", {"label_columns": "1=start (0 fps)"}, "unknown unit"),
+        ("start,end_sample,label\n1,4,a\n", {}, "only some of its times in samples"),
+        ("time,label,x\n1,a,p\n2,b,q\n", {"label_columns": "x=status"}, "needs START and STOP"),
+        ("time,duration,label\n#1,3,a\n", {}, "like line 2, with '#1', is a comment"),
+    ],
+)
+def test_what_is_unclear_is_refused(text, options, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        labelled(tmp_path, text, CLEAN.times, **options)
+
+
+def test_hours_and_minutes(tmp_path):
+    expected, seconds = [None] + ["a"] * 3 + [None] * 396, 600 * np.arange(400)
+    text = "start,end,label\n0:10,0:40,a\n"
+    assert labelled(tmp_path, text, seconds, time_unit="s", label_time_unit="h")[0] == expected
+    times = every_ten_minutes("2024-03-14 10:00")
+    for length, options in (("0:30", {}), ("30", {"label_time_unit": "min"})):
+        text = f"start,duration,label\n10:10,{length},a\n"
+        assert labelled(tmp_path, text, times, **options)[0] == expected
+
+
+@pytest.mark.parametrize("names", [("a01", "a02"), ("class1", "class2"), ("1", "2"), ("p1", "p2")])
+def test_a_folders_number_is_part_of_the_activity(names, tmp_path):
+    for name in names:
+        saved(tmp_path, table(), f"{name}/kid1.csv")
+    found = [(*r.activities, r.subject) for r in read_recordings(tmp_path, label_from="folder")]
+    assert found == [(name, "kid1") for name in names]
+
+
+def test_a_files_number_is_a_take_unless_it_makes_a_code(tmp_path):
+    for name in ("a01", "class_2"):
+        path = saved(tmp_path, table(), f"{name}.csv")
+        assert read_recording(path, label_from="file").activities == (name,)
+    path = saved(tmp_path, table(), "fall2.csv")
+    with pytest.warns(UserWarning, match="read as a take") as notes:
+        assert read_recording(path, label_from="file").activities == ("fall",)
+    pattern = re.search("label_from='(.*)'", " ".join(str(note.message) for note in notes))[1]
+    assert read_recording(path, label_from=pattern).activities == ("fall2",)
 
 
 def test_a_shared_file_without_labels_for_one_recording_gets_a_note(tmp_path):

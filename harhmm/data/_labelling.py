@@ -40,7 +40,15 @@ class Labeller:
             return self._from_file(piece, Path(options.labels).expanduser(), is_last)
         if options.label_from:
             labels = np.zeros(len(piece), np.int32)
-            piece = replace(piece, labels=labels, activities=(self._activity(options.label_from),))
+            activity = self._activity(options.label_from)
+            piece = replace(piece, labels=labels, activities=(activity,))
+            name = Path(self._session.path).name.partition(".")[0]
+            if is_last and options.label_from == "file" and name.removeprefix(activity).isdecimal():
+                warnings.warn(
+                    f"{self._session.name}: the final number of its name is read as a take; if it "
+                    "is part of the activity, give label_from='([^/.]+)[^/]*$'",
+                    stacklevel=1,
+                )
         elif piece.labels is None and self._session.labels:
             return self._from_neighbour(piece, self._session.labels, is_last)
         for name in _FILE_OPTIONS:

@@ -27,6 +27,8 @@ _SESSION_TAG = (
     r"(mon|tues|wednes|thurs|fri|satur|sun)day|morning|afternoon|evening|am|pm|pre|post|"
     r"left|right|train|test|copy"
 )
+# Before a number, these make the code of an activity, as in `a01` or `class_2`.
+_CODE_PREFIX = r"(?i)[a-z]|act|activity|action|class|label|exercise|gesture|task"
 _MAX_LISTED = 40
 
 
@@ -52,12 +54,15 @@ def from_path(numbered: Path, name: Path, activity: str = "") -> tuple[str, str]
         name: the recording's path below the corpus, without the words that name its sensors.
         activity: the label that the path gives. It is no subject, nor is the number of its take.
     """
-    if number := _number_in(numbered):
+    others = (part for part in numbered.parts if part.partition(".")[0] != activity)
+    if number := _number_in(Path(*others) if activity else numbered):
         return number, "a number in the path"
+    # A folder named 1 takes nothing from the name kid1.
+    ignored = "" if activity.isdecimal() and activity in name.parts else activity
     for index, part in enumerate(name.parts):
         is_file, subject = index == len(name.parts) - 1, part.partition(".")[0]
         if activity:
-            subject = _besides(activity, subject, is_file)
+            subject = "" if part == activity else _besides(ignored, subject, is_file)
         if subject:
             return subject, FILE_NAME if is_file else FOLDER_NAME
     return "", FOLDER_NAME
@@ -73,7 +78,8 @@ def from_folder(folder: Path, activity: str) -> str:
 
 def _besides(activity: str, name: str, is_file: bool) -> str:
     """Return what a name says besides the activity, the take and the sensor."""
-    ignored = "|".join([*words(activity), _SESSION_TAG])
+    parts = words(activity)  # its number counts only beside its words
+    ignored = "|".join(filter(None, [" ".join(parts), *filter(str.isalpha, parts), _SESSION_TAG]))
     text = " ".join(words(_OTHER_NUMBERS.sub(" ", name)))
     rest = re.sub(rf"\b({ignored})\b( \d+)?", "", text)
     left = sensor_in(rest.split())[1]
@@ -159,9 +165,12 @@ def matching_subjects(wanted: Any, subjects: Sequence[str], key: str) -> list[st
 
 def activity_from_path(label_from: str, path: Path) -> str:
     """Find the activity in a recording's path below the corpus, by the option `label_from`."""
-    if label_from in ("file", "folder"):
-        name = path.name.partition(".")[0] if label_from == "file" else path.parent.name
-        activity = re.sub(r"[ _-]*\d+$", "", name)
+    if label_from == "folder":
+        activity = path.parent.name
+    elif label_from == "file":
+        name = path.name.partition(".")[0]
+        activity = re.sub(r"[ _-]*\d+$", "", name)  # the number of the take
+        activity = name if re.fullmatch(_CODE_PREFIX, activity) else activity
     else:
         found = re.search(label_from, path.as_posix())
         activity = (found[1] if found.re.groups else found[0]) if found else ""

@@ -20,6 +20,8 @@ LABEL_WORDS = {"label", "labels", "annotation", "annotations", "intervals", "act
 MAX_LINES = 10_000_000
 _HEADER_LINES = 100
 _AUDACITY_TIME = re.compile(r"-?\d+[.,]\d{6}")
+# activPAL may put a time between two #, which must not be taken for a comment.
+_FENCED_TIME = re.compile(r'(?m)(?<![^\n\t,;|" ])#(\d[\d:./ -]{4,30}(?:[AP]M)?)#(?=[\t,;|"\r]|$)')
 
 
 def is_annotations(head: bytes) -> bool:
@@ -46,7 +48,7 @@ def read(path: Path, options: ReadOptions) -> Annotations:
         return _from_json(json_tables.parsed(text), options)
     if text.count("\n") > MAX_LINES:
         raise InputError(f"has more than {MAX_LINES:,} lines, which is too many for labels")
-    return _from_rows(_rows(text), options)
+    return _from_rows(_rows(_FENCED_TIME.sub(r"\1", text)), options)
 
 
 def _from_json(document: Any, options: ReadOptions) -> Annotations:
@@ -141,6 +143,11 @@ def _from_rows(rows: list[Row], options: ReadOptions) -> Annotations:
         return _without_header(_data(rows), options)
     names = _names(rows[at])
     below = [row for row in _data(rows[at + 1 :]) if row.cells != rows[at].cells]
+    if not below and (hidden := [r for r in rows[at + 1 :] if any(map(is_value, r.cells[1:]))]):
+        raise NoSensorsError(
+            f"has no labels, since a row that begins like line {hidden[0].line}, with "
+            f"{hidden[0].cells[0][:20]!r}, is a comment"
+        )
     table = label_table.of_rows(names, below, options)
     if wide := next((row for row in below if any(row.cells[len(names) :])), None):
         warnings.warn(f"line {wide.line} has more cells than the header has names", stacklevel=1)

@@ -1,5 +1,6 @@
 """Report labels that do not fit their recording."""
 
+import re
 import warnings
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from harhmm._errors import InputError, NoSensorsError, counted
 from harhmm._types import Array
 from harhmm.data._reader.label_table import Annotations
+from harhmm.data._reader.label_times import TWO_PARTS
 from harhmm.data._reader.labels import Intervals
 from harhmm.data._recording import UNLABELLED, Recording
 
@@ -64,13 +66,17 @@ class Fit:
         """Set the recording's times beside a row's, and name the options that may help."""
         cells, columns = self._table.cells, self._table.columns
         begins, ends = last.clock.show(np.array([self._first_time, last.times[-1]]))
-        shown = (
+        parts = (
             cells.text(columns[r].place)[row].as_py() for r in ("date", "start") if r in columns
         )
-        is_numeric = cells.is_numeric(columns["start"].place)
-        options = "label_time_unit and label_columns" if is_numeric else "date_order and time_zone"
+        shown = " ".join(filter(None, parts))
+        options = "date_order and time_zone"
+        if cells.is_numeric(columns["start"].place):
+            options = "label_time_unit and label_columns"
+        elif re.match(TWO_PARTS, shown):
+            options = "label_time_unit and time_zone"
         return (
             f", which runs from {begins} to {ends}; {cells.row_word} {cells.rows[row]} starts at "
-            f"{' '.join(filter(None, shown))}, read as {self.intervals.times.reading}. The options "
+            f"{shown}, read as {self.intervals.times.reading}. The options "
             f"{options} change that reading"
         )

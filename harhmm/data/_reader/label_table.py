@@ -1,8 +1,10 @@
 """A table of labels, and the role of each of its columns."""
 
 import re
+import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +33,9 @@ _ROLES = {
     "subject": [],
 }
 _SAMPLE_WORDS = {"sample", "samples", "index", "idx", "row"}
+_PROBED_ROWS = 2000
+_FRAME_RATE = r"(?=.*[1-9])\d{1,6}(\.\d{1,9})? ?fps"
+OPENS, CLOSES = r"start|begin|onset|on", r"stop|end|offset|off"
 
 
 class Row(NamedTuple):
@@ -41,11 +46,15 @@ class Row(NamedTuple):
 
 
 class LabelColumn(NamedTuple):
-    """A column: its place, its name in the file, and its unit of time, "samples" or None."""
+    """A column: its place, its name in the file, its unit, and whether the user gave its role.
+
+    The unit is one of time, "samples", a rate such as "30 fps", "frames" without one, or None.
+    """
 
     place: int
     label: str
     unit: str | None
+    is_given: bool = False
 
 
 @dataclass(frozen=True)
@@ -58,12 +67,21 @@ class Annotations:
             belongs.
         from_start: whether the times count from the first sample, as for a video.
         offsets: for each sensor file that the labels are linked to, its second at their time 0.
+        unread: the columns that have no role, and that the user has not named.
     """
 
     cells: Cells
     columns: dict[str, LabelColumn]
     from_start: bool = False
     offsets: Mapping[str, float] = field(default_factory=dict)
+    unread: Sequence[LabelColumn] = ()
+
+
+def edge_of(word: str) -> str:
+    """Return what a status does to an activity: "open", "close", "point", or "" if unknown."""
+    if re.fullmatch(OPENS, word.lower()):
+        return "open"
+    return "close" if re.fullmatch(CLOSES, word.lower()) else "point" * (word.lower() == "point")
 
 
 def given_columns(options: ReadOptions) -> dict[str, str] | list[str]:
@@ -73,8 +91,13 @@ def given_columns(options: ReadOptions) -> dict[str, str] | list[str]:
 
 
 def _column(place: int, label: str) -> LabelColumn:
-    counts = "samples" if _SAMPLE_WORDS & set(words(label)) else None
-    return LabelColumn(place, label, time_unit_in(label) or counts)
+    parts = set(words(label))
+    unit = "samples" if _SAMPLE_WORDS & parts else None
+    if {"frame", "frames"} & parts and not {"time", "timestamp"} & parts:
+        unit = "frames"
+    if notation := re.search(r"(?i)(?<![:a-z])(hh?:mm|mm?:ss)(?![:a-z])", label):
+        return LabelColumn(place, label, "h" if notation[1][0] in "hH" else "min")
+    return LabelColumn(place, label, time_unit_in(label) or unit)
 
 
 def _named_by_user(names: Sequence[str], options: ReadOptions) -> dict[int, str]:
@@ -101,12 +124,18 @@ def _given_roles(names: Sequence[str], named: dict[int, str]) -> dict[str, Label
         role, _, unit = (part.strip(" )") for part in new.lower().partition("("))
         role = {"time": "start", "label": "activity"}.get(role, role)
         require_choice("role in label_columns", role, [*_ROLES, "time", "-"])
-        require_choice("unit in label_columns", unit or "s", [*TICKS, *LONG_UNITS, "samples"])
+        if not re.fullmatch(_FRAME_RATE, unit):
+            units = [*TICKS, *LONG_UNITS, "samples", "30 fps"]
+            require_choice("unit in label_columns", unit or "s", units)
         if role in found:
             raise InputError(f"label_columns names two columns {role}")
         column = _column(place, names[place])
-        found[role] = column._replace(unit=unit or column.unit)
+        found[role] = column._replace(unit=unit or column.unit, is_given=True)
     return found
+
+
+def _spelled(names: Sequence[str]) -> list[str]:
+    return [" ".join(words(split_unit(name)[0])) for name in names]
 
 
 def _boris_variables(spelled: list[str]) -> range:
@@ -121,7 +150,7 @@ def _boris_variables(spelled: list[str]) -> range:
 
 def columns_by_role(names: Sequence[str], named: dict[int, str]) -> dict[str, LabelColumn]:
     """Find each role's column: the one that the user has `named`, or else by the header."""
-    spelled = [" ".join(words(split_unit(name)[0])) for name in names]
+    spelled = _spelled(names)
     found = _given_roles(names, named)
     skipped = {*named, *_boris_variables(spelled)}
     free = {n: text for n, text in enumerate(spelled) if n not in skipped and "comment" not in text}
@@ -129,8 +158,9 @@ def columns_by_role(names: Sequence[str], named: dict[int, str]) -> dict[str, La
 
     def assign(role: str, places: list[int]) -> None:
         if places and role not in found:
-            found[role] = _column(places[0], names[places[0]])
-            del free[places[0]]
+            columns = (_column(place, names[place]) for place in places)
+            found[role] = min(columns, key=lambda column: column.unit == "frames")
+            del free[found[role].place]
 
     def matching(*patterns: str) -> list[int]:
         return [n for pattern in patterns for n in free if re.fullmatch(pattern, free[n])]
@@ -146,20 +176,60 @@ def columns_by_role(names: Sequence[str], named: dict[int, str]) -> dict[str, La
     for role, stand_in in (("start", "date"), ("end", "end_date"), ("activity", "status")):
         if role not in found and stand_in in found:
             found[role] = found.pop(stand_in)
+    if (start := found.get("start")) and _column(0, start.label).unit == "frames":
+        found |= {r: c._replace(unit=start.unit) for r, c in found.items() if c.unit == "frames"}
     return found
+
+
+def _is_status(cells: Cells, place: int) -> bool:
+    """Whether a column holds only starts and stops. On and off may be said of anything."""
+    with suppress(InputError):  # it holds no text
+        found = {word.lower() for word in cells.first(_PROBED_ROWS).categories(place)[1]}
+        edges = {edge_of(word) for word in found} - {"point"}
+        return edges == {"open", "close"} and not found & {"on", "off"}
+    return False
+
+
+def _with_status(
+    names: Sequence[str], cells: Cells, named: dict[int, str], roles: dict[str, LabelColumn]
+) -> dict[str, LabelColumn]:
+    """Give the role of the status to a column of starts and stops, whatever its name."""
+    if {"end", "duration"} & set(roles) or ("status" in roles and roles["status"].is_given):
+        return roles
+    places = [roles["status"].place] if "status" in roles else []
+    places += [place for place in range(len(names)) if place not in named]
+    place = next((place for place in places if _is_status(cells, place)), None)
+    if place is None:
+        return roles
+    found = columns_by_role(names, named | {place: "status"})
+    if {"start", "status"} <= set(found) and cells.categories(found["activity"].place)[1]:
+        return found
+    taken = {*named, *(column.place for column in roles.values())}
+    others = [n for n in range(len(names)) if n not in taken]
+    if others and roles["activity"].place == place:
+        warnings.warn(
+            f"its column {names[place]} holds only starts and stops, and is read as the activity; "
+            f"the option label_columns can name another, as {others[0] + 1}=activity",
+            stacklevel=1,
+        )
+    return roles
 
 
 def of_cells(names: Sequence[str], cells: Cells, options: ReadOptions) -> Annotations:
     """Make a table of labels. Raises `NoSensorsError` if it lacks a time or an activity."""
-    roles = columns_by_role(names, _named_by_user(names, options))
+    named = _named_by_user(names, options)
+    roles = columns_by_role(names, named)
     if not {"start", "activity"} <= set(roles):
         raise NoSensorsError(
             f"needs the columns start, end and activity, or time and activity; it has "
             f"{', '.join(names[:12])}. Name them with the option label_columns, such as "
             "From=start,To=end,Type=activity"
         )
+    roles = _with_status(names, cells, named, roles)
+    used = {*named, *_boris_variables(_spelled(names)), *(c.place for c in roles.values())}
+    unread = [_column(place, name) for place, name in enumerate(names) if place not in used]
     for_video = any(re.match(r"(?i)behaviou?r$|begin time -", name) for name in names)
-    return Annotations(cells, roles, for_video)
+    return Annotations(cells, roles, for_video, unread=unread)
 
 
 def of_rows(
@@ -181,7 +251,7 @@ def of_rows(
         if options.decimal is None:
             raise
         decimal = options.decimal
-    return Annotations(Cells(arrays, lines, decimal, row_word), table.columns, table.from_start)
+    return replace(table, cells=Cells(arrays, lines, decimal, row_word))
 
 
 def of_records(

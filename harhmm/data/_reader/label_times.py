@@ -18,6 +18,8 @@ from harhmm.data._recording import Recording
 _HOUR, _DAY = 3600, 86_400
 _SPREADSHEET_EPOCH = 25_569  # 1970, in a spreadsheet's days
 _OWN_TIME = "the recording's own time"
+_MIXED_UNITS = "counts only some of its times in samples; see the option label_columns"
+TWO_PARTS = r"^(\d+:\d\d?)$"  # 1:30 may be minutes and seconds, or hours and minutes
 
 
 class Times(NamedTuple):
@@ -74,7 +76,11 @@ class TimeReader:
             for role in ("start", *["duration"] * has_length)
             if cells.is_numeric(columns[role].place)
         ]
-        if self._options.label_time_unit and not numeric:
+        timed = [*self._roles, *["duration"] * has_length]
+        self._check_frames(timed)
+        is_unclear = any(map(self._first_of_two_parts, timed))
+        option = self._options.label_time_unit
+        if option and not numeric and not (is_unclear and option in ("min", "h")):
             _note("the option label_time_unit does not apply, since its times are not numbers")
         times, ticks = self._numbers() if "start" in numeric else (self._texts(), 1.0)
         if times.axis == "clock" and self._clock.zoned:
@@ -83,12 +89,57 @@ class TimeReader:
         if not has_length:
             return times
         if "duration" not in numeric:
+            start = cells.text(columns["start"].place)
+            has_seconds = pc.any(pc.match_substring_regex(start, r":\d+[:.,]\d")).as_py()
+            if "start" in numeric or has_seconds:  # else they are written like the starts
+                self._require_leading_unit("duration")
             return times._replace(ends=times.starts + self._parse("duration", DatetimeParser())[0])
         unit = columns["duration"].unit or self._options.label_time_unit
         if unit and (unit == "samples") != (times.axis == "samples"):
-            raise InputError("counts only some of its times in samples; see label_columns")
+            raise InputError(_MIXED_UNITS)
         lengths = self._values("duration") / (_ticks(unit) if unit else ticks)
         return times._replace(ends=times.starts + lengths)
+
+    def _check_frames(self, roles: list[str]) -> None:
+        for role in roles:
+            column = self._table.columns[role]
+            if column.unit == "frames" and self._table.cells.is_numeric(column.place):
+                given = f"{column.place + 1}={role}"
+                raise InputError(
+                    f"its column {column.label} counts frames; give their rate with the option "
+                    f"label_columns, as '{given} (30 fps)', or '{given} (samples)' if they are "
+                    "the recording's rows"
+                )
+
+    def _first_of_two_parts(self, role: str) -> tuple[int, str] | None:
+        """Find the row and text of a column's first time that is written like 1:30."""
+        text = self._table.cells.text(self._table.columns[role].place).take(self._rows)
+        at = pc.index(pc.match_substring_regex(text, TWO_PARTS), True).as_py()
+        return (int(self._rows[at]), text[at].as_py()) if at >= 0 else None
+
+    def _leading_unit(self, role: str) -> str | None:
+        """Return "min" or "h" if that is said to be the first part of a time such as 1:30."""
+        cells, columns = self._table.cells, self._table.columns
+        units = [columns[role].unit, self._options.label_time_unit, columns["start"].unit]
+        length = None if "end" in columns else columns.get("duration")
+        if length and not length.unit and cells.is_numeric(length.place):
+            del units[1]  # the option is about those numbers
+        return next((unit for unit in units if unit in ("min", "h")), None)
+
+    def _require_leading_unit(self, *roles: str) -> None:
+        for role in roles:
+            if (found := self._first_of_two_parts(role)) and not self._leading_unit(role):
+                given = f"{self._table.columns[role].place + 1}={role}"
+                advice = (
+                    "label_time_unit, as min or h"
+                    if "end" in self._table.columns or "duration" not in self._table.columns
+                    else f"label_columns, as '{given} (min)' or '{given} (h)'"
+                )
+                raise self._table.cells.error_at(
+                    found[0],
+                    f"{found[1][:20]} may be minutes and seconds, or hours and minutes; give the "
+                    f"unit of its first part with the option {advice}",
+                )
 
     def _values(self, role: str) -> Array:
         column = self._table.columns[role]
@@ -104,6 +155,8 @@ class TimeReader:
         start, end = (self._values(role) for role in self._roles)
         stated, end_unit = (table.columns[role].unit for role in self._roles)
         unit = self._options.label_time_unit or stated
+        if end_unit and (unit == "samples") != (end_unit == "samples") and stated != end_unit:
+            raise InputError(_MIXED_UNITS)
         if unit == "samples":
             return Times(start * 1.0, end * 1.0, "samples", "numbers of samples"), 1.0
         if stated and end_unit and end_unit != stated:
@@ -126,9 +179,10 @@ class TimeReader:
             if not counts and not clock.zoned:
                 _note_zone("its times are Unix times, so the recording's dates are read as UTC")
             return own._replace(reading="Unix times"), ticks
-        reading = f"{unit or 'seconds'} since the first sample"
+        is_video = (unit or "").endswith("fps")
+        reading = f"{'frames at ' * is_video}{unit or 'seconds'} since the first sample"
         elapsed = Times(start / ticks + self._zero, end / ticks + self._zero, "steady", reading)
-        if not counts:
+        if is_video or not counts:
             return elapsed, ticks
         if not table.from_start:
             is_early = unit is not None and not (own.ends >= self._spans[axis][0]).any()
@@ -147,6 +201,8 @@ class TimeReader:
             days = pc.replace_substring_regex(days, r"[T ]00:00(:00.*)?$", "")
             dated = pc.utf8_ltrim(pc.binary_join_element_wise(days, text, " "), " ")
             text = pc.if_else(pc.match_substring_regex(text, r"^\d+:"), dated, text)
+        if self._leading_unit(role) == "min":  # the parser takes 1:30.0 for minutes and seconds
+            text = pc.replace_substring_regex(text, TWO_PARTS, r"\1.0")
         present = np.asarray(text.is_valid())
         seconds, offsets = np.full(len(cells), np.nan), np.zeros(len(cells))
         if present.any():
@@ -165,10 +221,16 @@ class TimeReader:
         end, end_zone = self._parse(self._roles[1], parser, end_dates or dates)
         elapsed = Times(start + self._zero, end + self._zero, "steady", "times since the start")
         origin = clock.origin_s
-        if not parser.dated and table.from_start:
+        unit = (
+            self._leading_unit("start") if any(map(self._first_of_two_parts, self._roles)) else None
+        )
+        if not parser.dated and (table.from_start or counts):
+            self._require_leading_unit(*self._roles)
+            own = Times(start - origin, end - origin, "clock", _OWN_TIME)
+            is_early = unit and not (own.ends >= self._spans["clock"][0]).any()
+            return elapsed if table.from_start or is_early else own
+        if not parser.dated and unit == "min":
             return elapsed
-        if not parser.dated and counts:
-            return Times(start - origin, end - origin, "clock", _OWN_TIME)
         if not parser.dated:
             if parser.zoned:
                 _note("its times have no dates, so their offsets from UTC are not used")
@@ -225,6 +287,8 @@ class TimeReader:
                 times.starts + _DAY, times.ends + _DAY, "clock", "times of the second day"
             )
             if other := next(filter(self._touches, (next_day, elapsed)), None):
+                if other is elapsed:
+                    self._require_leading_unit(*self._roles)
                 _note(f"its times lie before the recording's start, so are read as {other.reading}")
                 times = other
         if times is not elapsed:
@@ -241,6 +305,8 @@ def _note_zone(assumption: str) -> None:
 
 
 def _ticks(unit: str) -> float:
+    if unit.endswith("fps"):
+        return float(unit.removesuffix("fps"))
     return 1 / LONG_UNITS[unit] if unit in LONG_UNITS else TICKS.get(unit, 1)
 
 

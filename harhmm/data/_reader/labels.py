@@ -1,8 +1,6 @@
 """Turn a table of labels into the intervals of one recording."""
 
-import re
 import warnings
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,17 +8,13 @@ import numpy as np
 from harhmm._errors import InputError, counted, require_choice
 from harhmm._options import ReadOptions
 from harhmm._types import Array
+from harhmm.data._reader import label_marks
 from harhmm.data._reader.label_owners import Owner, offset_of, rows_of
 from harhmm.data._reader.label_table import Annotations
 from harhmm.data._reader.label_times import TimeReader, Times, positions
 from harhmm.data._reader.vocabulary import Vocabulary
 from harhmm.data._recording import UNLABELLED, Recording
 
-_OPENS, _CLOSES = r"start|begin|onset|on", r"stop|end|offset|off"
-_EDGE = re.compile(
-    rf"(?i)(?P<before>{_OPENS}|{_CLOSES})[ _:-]+(?P<a>.+)|"
-    r"(?P<b>.+?)[ _:-]+(?P<after>start|begin|stop|end)"
-)
 _ROUNDING_S = 1e-6
 _COLUMNS_HINT = "the option label_columns says which column is which"
 
@@ -79,8 +73,8 @@ def intervals_for(
     else:
         order = np.argsort(starts, kind="stable")
         rows, starts = rows[order], starts[order]
-        marks = list(_marks(table, rows, texts[order]))
-        ends, texts = _ends(starts, marks), np.array([name for _, name in marks], object)
+        marks, ends = label_marks.read(table, rows, starts, texts[order])
+        texts = np.array([name for _, name in marks], object)
         # Marks from an earlier recording do not reach into this one.
         if starts[-1] < positions(first, times.axis)[0] - (3600 if owner.exclusive else 60):
             ends = np.minimum(ends, starts[-1])
@@ -110,43 +104,6 @@ def _in_tier(table: Annotations, wanted: str | None) -> Array:
         wanted = {tier.casefold(): tier for tier in tiers}.get(wanted.casefold(), wanted)
     require_choice("label_tier", wanted, tiers)
     return np.asarray(codes == tiers.index(wanted))
-
-
-def _edge(word: str) -> str:
-    if re.fullmatch(_OPENS, word.lower()):
-        return "open"
-    return "close" if re.fullmatch(_CLOSES, word.lower()) else "point" * (word.lower() == "point")
-
-
-def _marks(table: Annotations, rows: Array, texts: Array) -> Iterator[tuple[str, str]]:
-    """Yield each row's edge ("open", "close", "point", or "" for a plain mark) and activity."""
-    if "status" in table.columns:
-        codes, words = table.cells.categories(table.columns["status"].place)
-        edges = np.array([*map(_edge, words), ""], object)[codes][rows]
-        if {"open", "close"} <= set(edges) or "point" in edges:
-            yield from zip(edges, texts, strict=True)
-            return
-    split = [_EDGE.fullmatch(text) for text in texts]
-    parts = [m and (_edge(m["before"] or m["after"]), m["a"] or m["b"]) for m in split]
-    opened = {part[1].casefold() for part in parts if part and part[0] == "open"}
-    for text, part in zip(texts, parts, strict=True):
-        if part and part[1].casefold() in opened:
-            yield part
-        else:
-            yield ("", "") if text.lower() in ("stop", "end") else ("", text)
-
-
-def _ends(times: Array, marks: list[tuple[str, str]]) -> Array:
-    """Find where each mark ends: at its matching stop, or else at the next mark."""
-    ends, stops, following = np.full(len(times), np.inf), dict[str, float](), np.inf
-    for row in reversed(range(len(times))):
-        edge, name = marks[row]
-        if edge == "close":
-            stops[name.casefold()] = times[row]
-        elif edge != "point":
-            ends[row] = stops.pop(name.casefold(), following)
-            following = times[row]
-    return ends
 
 
 def _check_overlaps(
