@@ -69,7 +69,8 @@ class ReadOptions:
         metadata={"help": "of a label file, as for columns: From=start,To=end,Type=activity"},
     )
     label_time_unit: str | None = field(
-        default=None, metadata={"help": "of a label file's numbers: s, ms, us, ns, min, h or days"}
+        default=None,
+        metadata={"help": "of a label file's numbers, or of the 1 in 1:30: s, ms, min, h, days..."},
     )
     label_from: str | None = field(
         default=None,

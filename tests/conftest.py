@@ -19,6 +19,7 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session", autouse=True)
 def _private_cache(tmp_path_factory):
     gc.freeze()  # what has been imported need not be searched for garbage
+    gc.set_threshold(100_000, 20, 100)
     os.environ["HARHMM_CACHE"] = str(tmp_path_factory.mktemp("cache"))
 
 

@@ -54,7 +54,7 @@ def test_it_takes_a_slow_clipped_sensor_at_a_named_place_in_other_units(everyday
     samples = np.c_[slow.samples.clip(-2, 2) * 9.81, np.ones(len(slow))]
     channels = (*(f"thigh_{name}" for name in ACC), "pulse")
     recording = replace(slow, samples=samples, channels=channels, units=("m/s^2",) * 3 + ("",))
-    assert everyday.evaluate(recording).metrics["time_error"] < 10
+    assert everyday.predict(recording)["activity"][:2].tolist() == ["still", "walking"]
     both = replace(
         recording,
         samples=np.tile(slow.samples, 2),

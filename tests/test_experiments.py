@@ -220,7 +220,7 @@ def test_a_sweep_with_tensorboard(harhmm, folder, tmp_path):
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [
-        ("model=hmm_best", "unknown model 'hmm_best'; choose from ahn, forest, hmm_mle"),
+        ("model=hmm_best", "unknown model 'hmm_best'; choose from ahn, forest, hmm_conv, hmm_mle"),
         ("modle=ahn", "unknown key 'modle'; choose from data, features, model"),
         ("model.mmie.bost=1", "unknown key of model.mmie 'bost'; choose from epochs"),
         ("model.topology=ring", "choose from ergodic, left_to_right"),

@@ -5,6 +5,7 @@ import os
 import pkgutil
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 import sysconfig
@@ -29,9 +30,10 @@ PAGES = [
 def test_examples_run(no_pictures, harhmm, folder, tmp_path, monkeypatch):
     """Blocks of `python` and `sh` run, those with `file=` are saved, `console` ones are left.
 
-    Blocks with the same `session=` share their names.
+    Blocks with the same `session=` share their names. To save time, a stage has two epochs at most.
     """
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("harhmm.training.Runner.capped", lambda _, epochs: min(epochs, 2))
     Path("recordings").symlink_to(folder)
     write(wearer(9), "walk.csv")
     pd.DataFrame(np.random.default_rng(0).random((50, 2)), columns=["a", "b"]).to_csv(
@@ -70,7 +72,7 @@ def test_links_lead_somewhere(page):
         assert linked.exists(), target
         if anchor:
             assert anchor in [
-                title.lower().replace(" ", "-")
+                re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-")
                 for title in re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
             ]
 
@@ -104,6 +106,12 @@ def test_the_wheel_trains_and_predicts_outside_the_checkout(tmp_path):
     (site / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
     assert run(python, "-c", "import harhmm; print(harhmm.__file__)").startswith(str(site))
     assert (site / "harhmm" / "py.typed").exists()
+    for file in (ROOT / "harhmm").rglob("*"):  # other tests compile the kernels; these are borrowed
+        installed = site / file.relative_to(ROOT)
+        if file.suffix == ".py":
+            shutil.copystat(file, installed)
+        elif file.suffix in (".nbi", ".nbc"):
+            shutil.copy(file, installed)
     train = [python.with_name("harhmm"), "train", "model=hmm_mmie", "data.subjects=[1,2,3]"]
     assert "error (ARER)" in run(*train, "out=run")
     shown = run(

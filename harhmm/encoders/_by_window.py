@@ -110,7 +110,7 @@ class ByWindow(Part):
         """
         size = self.n_channels * self.hop
         samples = torch.unflatten(rows[..., -size:], 2, (self.n_channels, self.hop))
-        samples = samples[:, :, self.columns].to(self.resampling.dtype)
+        samples = torch.stack([samples[:, :, n] for n in self.columns], 2).to(self.resampling.dtype)
         if self.n_samples != self.hop:
             samples = (samples @ self.resampling).to(self.resampling.dtype)
         return samples.mT.flatten(1, 2)

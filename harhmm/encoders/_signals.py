@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
@@ -17,6 +18,11 @@ def sensors_in(channels: Sequence[str]) -> list[Sensor]:
         s.rpartition("_")[0]: axes for s, axes in found.items() if sensor_of(f"{s}_x") == "acc"
     }
     return [(axes, places.get(stem.rpartition("_")[0])) for stem, axes in found.items()]
+
+
+def _take(samples: Tensor, axes: list[int]) -> Tensor:
+    """Select channels. Indexing by a list would copy that to the device in each call."""
+    return torch.stack([samples[:, axis] for axis in axes], 1)
 
 
 def _size(vectors: Tensor) -> Tensor:
@@ -40,10 +46,10 @@ def invariant_signals(
     """
     signals, directions = [], {}
     for axes, accelerometer in sensors:
-        signals.append(_size(vectors := samples[:, axes]))
+        signals.append(_size(vectors := _take(samples, axes)))
         if accelerometer is not None:
             if (key := accelerometer[0]) not in directions:
-                directions[key] = _upright(samples[:, accelerometer], stride, radius)
+                directions[key] = _upright(_take(samples, accelerometer), stride, radius)
             along = (vectors * directions[key]).sum(1, keepdim=True)
             signals += [along, _size(vectors - along * directions[key])]
     return signals

@@ -72,6 +72,7 @@ def _tracker(spec: Any, key: str, out: Path) -> Any:
     if accepts(kind, "tracking_uri"):  # MLflow keeps all runs in one place
         os.environ.setdefault("MLFLOW_ALLOW_FILE_STORE", "true")
         defaults = {"run_name": title, "tracking_uri": os.environ.get("MLFLOW_TRACKING_URI")}
+        defaults["save_dir"] = str(Path("mlruns").absolute())  # MLflow caches its stores by name
     try:
         return instantiate(spec, key, **defaults)
     except ModuleNotFoundError:

@@ -90,7 +90,7 @@ class ActivityParts:
             if isinstance(member, Bias):
                 logs = weight * member.log_weights.cpu().double()
                 found["class_weights"] = logs.exp()[one_state_each]
-            elif isinstance(member.get_submodule("emission.classifier"), Logistic):
+            elif isinstance(dict(member.named_modules()).get("emission.classifier"), Logistic):
                 found |= {"head": member, "head_weight": weight}
             else:
                 found |= {"network": member, "network_weight": weight}

@@ -25,8 +25,8 @@ from harhmm.recipes._weighting import Factors, initial_factors, tune
 from harhmm.training import Fit, Runner, encode_windows
 
 _TITLES = {
-    "mmie": "MMIE of the means",
-    "free_mmie": "MMIE of the whole emission",
+    "mmie": "MMIE of the emission",
+    "free_mmie": "free MMIE of the emission",
     "joint": "fine-tuning on the sum",
 }
 
