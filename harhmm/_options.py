@@ -1,7 +1,9 @@
 """The reader's options, for what it cannot infer from a file."""
 
 import codecs
+import math
 import re
+from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -79,6 +81,14 @@ class ReadOptions:
             "that finds the activity"
         },
     )
+    label_kind: str | None = field(
+        default=None,
+        metadata={"help": "exact, by default; marks, for a moment in each bout; or order alone"},
+    )
+    label_offset: Any = field(
+        default=None,
+        metadata={"help": "seconds to add to the labels' times; with auto, training finds them"},
+    )
     zero: Any = field(
         default=None,
         metadata={"help": "the raw count that stands for 0, by sensor or channel, such as acc=127"},
@@ -96,6 +106,11 @@ class ReadOptions:
         require_choice("time_unit", self.time_unit or "s", [*TICKS, *LONG_UNITS])
         require_choice("label_time_unit", self.label_time_unit or "s", [*TICKS, *LONG_UNITS])
         require_choice("idle_sleep", self.idle_sleep or "still", ("still", "gap"))
+        require_choice("label_kind", self.label_kind or "exact", ("exact", "marks", "order"))
+        if self.label_offset == "auto" and self.label_kind in ("marks", "order"):
+            raise InputError("label_offset=auto needs labels with starts and ends")
+        if self.label_offset_s and self.label_kind == "order":
+            raise InputError("label_kind=order has no times, so label_offset cannot apply")
         require_choice("date_order", self.date_order or "ymd", DATE_ORDERS)
         require_range("skip_rows", self.skip_rows or 0, 0)
         require_range("rate_hz", 1 if self.rate_hz is None else self.rate_hz, 1e-3, 1e6)
@@ -109,6 +124,16 @@ class ReadOptions:
             codecs.lookup(self.encoding or "utf-8")
         except LookupError:
             raise InputError(f"unknown encoding {self.encoding!r}") from None
+
+    @property
+    def label_offset_s(self) -> float:
+        """The seconds that the user has given as `label_offset`, or 0."""
+        if self.label_offset in (None, "auto"):
+            return 0.0
+        with suppress(TypeError, ValueError):
+            if math.isfinite(seconds := float(self.label_offset)):
+                return seconds
+        raise InputError(f"label_offset must be seconds or auto, not {self.label_offset!r}")
 
     @classmethod
     def of(cls, options: dict[str, Any]) -> "ReadOptions":

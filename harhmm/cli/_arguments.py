@@ -15,6 +15,7 @@ _EXAMPLES = """examples:
   harhmm predict runs/first/model.safetensors walk.csv --out segments.csv --plot walk.png
   harhmm evaluate runs/first labelled_folder --out scores --rename jog=run
   harhmm compare runs/first runs/second
+  harhmm align runs/first walk.csv --labels taps.csv --label-kind marks --out walk.eaf
   harhmm adapt runs/first/model.safetensors me.csv --out me.safetensors
   logger | harhmm stream me.safetensors --delay 5
   harhmm smooth scores.csv --out smoothed.csv"""
@@ -168,6 +169,12 @@ def parser() -> argparse.ArgumentParser:
         help="for comparison.csv and comparison.png; by default the sweep's, or the current one",
     )
 
+    align = command("align", "turn rough labels into segments", model=True, files=True)
+    align.add_argument(
+        "--out", metavar="FILE", required=True, help="a .csv; for ELAN .eaf; for Label Studio .json"
+    )
+    align.add_argument("--plot", metavar="IMAGE", help="draw the segments over the signal")
+
     adapt = command(
         "adapt", "fit a model to one wearer, with labels or without", model=True, files=True
     )
@@ -203,7 +210,7 @@ def parser() -> argparse.ArgumentParser:
         help="go on from this file if it exists; at the end, save to it instead of flushing",
     )
     stream.set_defaults(device="cpu")
-    for subparser in (predict, evaluate, adapt):
+    for subparser in (predict, evaluate, align, adapt):
         subparser.add_argument(
             "--device", default="cpu", help="where the model runs: cpu, cuda, cuda:1"
         )

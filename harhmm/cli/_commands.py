@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import fields
 from datetime import timedelta
-from itertools import count
+from itertools import count, islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -32,6 +32,8 @@ from harhmm.data import (
     read_corpus,
     sessions,
     write_csv,
+    write_eaf,
+    write_label_studio,
 )
 
 if TYPE_CHECKING:
@@ -255,6 +257,33 @@ def compare(arguments: Namespace) -> None:
     first, *others = map(Path, arguments.runs)
     is_sweep = not others and not (first / "metrics.json").exists()
     Comparison(arguments.runs).report(arguments.out or (first if is_sweep else Path()))
+
+
+def align(arguments: Namespace) -> None:
+    from harhmm import recognizer
+
+    _refuse_overwriting(arguments.out, [*arguments.files, arguments.model, arguments.labels])
+    _check_image(arguments.plot)
+    pipeline, out = _load(arguments), Path(arguments.out)
+    require_choice("ending of --out", out.suffix.lower(), (".csv", ".eaf", ".json"))
+    options, known = ReadOptions(**_options(arguments)), pipeline.extractor.known_layouts
+    if len(recordings := list(islice(read_corpus(arguments.files, options, known), 2))) != 1:
+        raise InputError("align takes one recording at a time")
+    starts, ends, decoded = recognizer.align(pipeline, recording := recordings[0])
+    segments = recognizer.table(recording.clock, pipeline.activities, starts, ends, decoded)
+    if out.suffix.lower() == ".eaf":
+        write_eaf(segments, starts - recording.times[0], ends - recording.times[0], out)
+    elif out.suffix.lower() == ".json":
+        write_label_studio(segments, Path(recording.name).name, out)
+    else:
+        write_csv(segments, out)
+    if arguments.plot:
+        from harhmm.evaluation import plots
+
+        _save_figure(plots.timeline(segments, recording), Path(arguments.plot), 1)
+    doubtful = int((segments["confidence"] < 0.8).sum())
+    print(f"{len(segments)} model-labelled segments, {doubtful} with a confidence below 0.8")
+    print(f"Written: {out}")
 
 
 def adapt(arguments: Namespace) -> None:

@@ -4,6 +4,8 @@ from ._bouts import Bouts as Bouts
 from ._clock import Clock as Clock
 from ._gravity import Gravity as Gravity
 from ._known_layout import KnownLayout as KnownLayout
+from ._label_export import write_eaf as write_eaf
+from ._label_export import write_label_studio as write_label_studio
 from ._reader.live import FrameReader as FrameReader
 from ._reader.live import LiveRows as LiveRows
 from ._reader.live import live_rows as live_rows
@@ -19,6 +21,7 @@ from ._recording import UNLABELLED as UNLABELLED
 from ._recording import Recording
 from ._recording import longest_step as longest_step
 from ._recording import with_units as with_units
+from ._rough import RoughLabels
 from ._scores import read_confusion as read_confusion
 from ._scores import read_scores as read_scores
 from ._session_reader import SessionReader as SessionReader
@@ -40,4 +43,4 @@ from ._windows import per_recording as per_recording
 from ._windows import with_copies as with_copies
 from ._writing import write_csv as write_csv
 
-__all__ = ["Recording"]
+__all__ = ["Recording", "RoughLabels"]

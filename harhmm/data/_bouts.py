@@ -18,10 +18,11 @@ class Bouts(NamedTuple):
 
     @classmethod
     def of(cls, recording: Recording) -> "Bouts":
-        """Find the bouts of a recording. One without labels has none."""
-        if recording.labels is None or not len(recording):
+        """Find the bouts of a recording. Rough labels give a guess, and no labels give none."""
+        times, labels, rough = recording.times, recording.labels, recording.rough_labels
+        labels = labels if rough is None else rough.guess(times)
+        if labels is None or not len(recording):
             return cls(np.empty(0), np.empty(0), np.empty(0, np.int64), ())
-        times, labels = recording.times, recording.labels
         before_gap = np.diff(times, append=np.inf) > longest_step(recording.rate_hz)
         lasts = np.flatnonzero(before_gap | (labels != np.roll(labels, -1)))
         firsts = np.append(0, lasts[:-1] + 1)

@@ -8,18 +8,42 @@ from pathlib import Path
 
 import numpy as np
 
-from harhmm._errors import InputError, NoSensorsError, TooFewRowsError
+from harhmm._errors import InputError, NoSensorsError, TooFewRowsError, counted
 from harhmm._options import ReadOptions
+from harhmm._types import Array
 from harhmm.data import _subjects
+from harhmm.data._bouts import Bouts
 from harhmm.data._reader import annotations, tables
 from harhmm.data._reader.label_fit import Fit
-from harhmm.data._reader.label_owners import Owner
+from harhmm.data._reader.label_owners import Owner, rows_of
+from harhmm.data._reader.label_table import Annotations
 from harhmm.data._reader.label_times import positions
-from harhmm.data._reader.labels import intervals_for
-from harhmm.data._recording import Recording
+from harhmm.data._reader.labels import Intervals, intervals_for
+from harhmm.data._reader.vocabulary import Vocabulary
+from harhmm.data._recording import UNLABELLED, Recording
+from harhmm.data._rough import RoughLabels
 from harhmm.data._sessions import Session
 
 _FILE_OPTIONS = ("label_columns", "label_time_unit", "label_tier")
+
+
+def _with_marks(piece: Recording, intervals: Intervals, places: Array) -> Recording:
+    """Take the start of each interval for a moment within a bout."""
+    inside = (places[0] <= intervals.times[0]) & (intervals.times[0] <= places[-1])
+    if lost := int((~inside).sum()):
+        warnings.warn(f"{counted(lost, 'mark')} outside the recording left out", stacklevel=1)
+    inside &= intervals.codes >= 0
+    marks = np.interp(intervals.times[0][inside], places, piece.times)
+    rough = RoughLabels(intervals.codes[inside], marks) if inside.any() else None
+    return replace(piece, labels=None, rough_labels=rough)
+
+
+def _with_order(piece: Recording, table: Annotations, owner: Owner) -> Recording:
+    indices, names = table.cells.categories(table.columns["activity"].place)
+    vocabulary = Vocabulary()
+    codes = vocabulary.codes(indices[rows_of(piece, owner, table) & (indices >= 0)], names)
+    rough = RoughLabels(codes[codes >= 0]) if (codes >= 0).any() else None
+    return replace(piece, labels=None, activities=tuple(vocabulary.names), rough_labels=rough)
 
 
 class Labeller:
@@ -31,9 +55,23 @@ class Labeller:
 
     def applied(self, piece: Recording, is_last: bool) -> Recording:
         """Label the next piece. After the last, report labels that do not fit the recording."""
-        options = self._options
         if not self._labelled:
             return piece
+        options, piece = self._options, self._read(piece, is_last)
+        if options.label_offset_s and self._fit is None and piece.labels is not None:
+            times = piece.times - options.label_offset_s  # of a column, whose labels move with it
+            sources = np.searchsorted(piece.times, times - 0.5 / piece.rate_hz)
+            sources[times < piece.times[0] - 0.5 / piece.rate_hz] = len(piece)
+            piece = replace(piece, labels=np.append(piece.labels, UNLABELLED)[sources])
+        if options.label_kind in ("marks", "order") and piece.labels is not None:
+            bouts = Bouts.of(piece)
+            marks = (bouts.starts + bouts.ends) / 2 if options.label_kind == "marks" else None
+            rough = RoughLabels(bouts.labels, marks) if len(bouts.labels) else None
+            piece = replace(piece, labels=None, rough_labels=rough)
+        return replace(piece, unknown_offset=True) if options.label_offset == "auto" else piece
+
+    def _read(self, piece: Recording, is_last: bool) -> Recording:
+        options = self._options
         if options.labels and options.label_from:
             raise InputError("give either the option labels or label_from, not both")
         if options.labels:
@@ -89,18 +127,27 @@ class Labeller:
             return piece
 
     def _from_file(self, piece: Recording, file: Path, is_last: bool) -> Recording:
+        options = self._options
+        moved = replace(piece, times=piece.times - options.label_offset_s)  # to the labels' clock
         with tables.prefix_messages(file):
+            if options.label_kind == "order":
+                return _with_order(piece, annotations.read_order(file, options), self._owner(piece))
             if self._fit is None:
-                table, owner = annotations.read(file, self._options), self._owner(piece)
-                intervals = intervals_for(piece, is_last, owner, table, self._options)
-                self._fit = Fit(table, intervals, owner.exclusive)
+                table, owner = annotations.read(file, options), self._owner(piece)
+                intervals = intervals_for(piece, is_last, owner, table, options)
+                self._fit, self._columns = Fit(table, intervals, owner.exclusive), table.columns
             intervals = self._fit.intervals
-            places = positions(piece, intervals.times.axis, self._fit.n_samples)
+            places = positions(moved, intervals.times.axis, self._fit.n_samples)
+            places = places - options.label_offset_s * piece.rate_hz * (
+                intervals.times.axis == "samples"
+            )
             labels = intervals.labels_at(places)
             piece = replace(piece, labels=labels, activities=intervals.activities)
             self._fit.add(piece, places, labels)
             if is_last:
                 self._fit.report(piece)
+            if options.label_kind == "marks" and not {"end", "duration"} & set(self._columns):
+                return _with_marks(piece, intervals, places)
         return piece
 
     def _owner(self, piece: Recording) -> Owner:

@@ -131,7 +131,7 @@ def read_recording(source: Any, **options: Any) -> Recording:
         options: for what the reader cannot find out: `encoding`, `separator`, `decimal`,
             `skip_rows`, `columns`, `sensor_codes`, `time_unit`, `date_order`, `rate_hz`, `units`,
             `zero`, `time_zone`, `idle_sleep`, `subject`, `subject_pattern`, `labels`, `label_tier`,
-            `label_columns`, `label_time_unit`, `label_from`.
+            `label_columns`, `label_time_unit`, `label_from`, `label_kind`, `label_offset`.
 
     Returns:
         The recording. If the source holds none, or several, that is an `InputError`.

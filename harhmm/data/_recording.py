@@ -9,6 +9,7 @@ from harhmm._errors import InputError
 from harhmm._types import Array
 from harhmm.data._clock import Clock
 from harhmm.data._known_layout import KnownLayout
+from harhmm.data._rough import RoughLabels
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -45,6 +46,8 @@ class Recording:
         window_s: if set, each row already holds the features of a window this long.
         subject_from: where the reader found the subject, such as "the file's name".
         read_as: its file's header, with the options and inferred units that a model remembers.
+        rough_labels: in place of `labels`, the order of its bouts, or a mark in each.
+        unknown_offset: whether the clock of `labels` may be off, by an offset that training finds.
 
     Examples:
         >>> samples, times = np.zeros((100, 1)), np.arange(100) / 50
@@ -65,6 +68,8 @@ class Recording:
     window_s: float | None = None
     subject_from: str = ""
     read_as: KnownLayout | None = None
+    rough_labels: RoughLabels | None = None
+    unknown_offset: bool = False
 
     def __post_init__(self) -> None:
         arrays = (self.samples, self.times, *([] if self.labels is None else [self.labels]))
@@ -85,6 +90,18 @@ class Recording:
                     f"{self.name}: labels must be integers: -1, or places among its "
                     f"{len(self.activities)} activities"
                 )
+        if (rough := self.rough_labels) is not None:
+            known = len(rough.labels) and set(rough.labels.tolist()) <= set(
+                range(len(self.activities))
+            )
+            if self.labels is not None or not known:
+                raise InputError(
+                    f"{self.name}: rough_labels must index its activities, without labels"
+                )
+            if rough.marks is not None and not (
+                rough.marks.shape == rough.labels.shape and (np.diff(rough.marks) > 0).all()
+            ):
+                raise InputError(f"{self.name}: needs one mark for each bout, at rising times")
         if not (self.times[1:] > self.times[:-1]).all() or not 0 < self.rate_hz < np.inf:
             raise InputError(f"{self.name}: the times must rise, and the rate be positive")
 

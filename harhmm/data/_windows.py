@@ -12,6 +12,7 @@ from harhmm._types import Array
 from harhmm.data._bouts import Bouts
 from harhmm.data._clock import Clock
 from harhmm.data._recording import UNLABELLED
+from harhmm.data._rough import RoughLabels
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,7 @@ class Windows:
         copies: the windows of augmented versions of the recording, for training.
         origins: in an augmented version, the index of the nearest original window for each.
         bouts: the labels of the samples, as time intervals; None if the rows were features.
+        rough_labels, unknown_offset: those of the recording, which training turns into `labels`.
 
     Examples:
         >>> import harhmm
@@ -48,6 +50,8 @@ class Windows:
     copies: tuple["Windows", ...] = ()
     origins: Array | None = None
     bouts: Bouts | None = None
+    rough_labels: RoughLabels | None = None
+    unknown_offset: bool = False
 
     @classmethod
     def unlabelled(cls, source: Array | Path, starts: Array, closes: Array) -> "Windows":

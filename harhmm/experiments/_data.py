@@ -10,7 +10,15 @@ import numpy as np
 from harhmm._errors import InputError, UnreadableFilesError
 from harhmm._progress import print_table, progress
 from harhmm._targets import TARGET, check_options, imported
-from harhmm.data import Bouts, Recording, Subjects, Windows, matching_subjects, natural_order
+from harhmm.data import (
+    Bouts,
+    Recording,
+    RoughLabels,
+    Subjects,
+    Windows,
+    matching_subjects,
+    natural_order,
+)
 from harhmm.experiments._config import Config
 from harhmm.features import FeatureExtractor, FeatureSettings, training_corpus
 from harhmm.training import ProcessGroup
@@ -31,6 +39,7 @@ class Data:
         self._options = given | {"path": None if given.get("path") is None else str(given["path"])}
         self._kept: list[Recording] | None = []
         self._bouts: list[tuple[str, Bouts]] = []
+        self._rough: list[RoughLabels | None] = []
         self._unreadable: UnreadableFilesError | None = None
         self._latest: tuple[FeatureSettings, FeatureExtractor, list[Windows]] | None = None
         self._rate_hz, subjects = 1.0, Subjects()
@@ -55,6 +64,7 @@ class Data:
         if not self._bouts:
             self._rate_hz, self._bytes = recording.rate_hz, 0
         self._bouts.append((recording.subject, Bouts.of(recording)))
+        self._rough.append(recording.rough_labels)
         self._bytes += recording.samples.nbytes + recording.times.nbytes
         self._kept = None if self._kept is None or self._bytes > _KEPT_BYTES else self._kept
         if self._kept is not None:
@@ -77,8 +87,13 @@ class Data:
         """Return one empty window for each recording, which is enough to plan the folds."""
         blank = Windows.unlabelled(np.empty((1, 0)), np.zeros(1), np.ones(1))
         return [
-            replace(blank, subject=subject, labels=np.array([0 if len(bouts.labels) else -1]))
-            for subject, bouts in self._bouts
+            replace(
+                blank,
+                subject=subject,
+                rough_labels=rough,
+                labels=np.array([0 if len(bouts.labels) and not rough else -1]),
+            )
+            for (subject, bouts), rough in zip(self._bouts, self._rough, strict=True)
             if subject in self._subjects
         ]
 

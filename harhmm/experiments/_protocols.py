@@ -69,6 +69,10 @@ def _by_window(name: str, corpus: Sequence[Windows], fraction: float, seed: int)
 def folds(corpus: Sequence[Windows], protocol: Protocol, published: Any, seed: int) -> list[Fold]:
     """Plan the folds. `published` are the data set's own test subjects, if it has any."""
     subjects = natural_order(windows.subject for windows in corpus if windows.labelled.any())
+    if not subjects and any(windows.rough_labels for windows in corpus):
+        if protocol.name != "all":
+            warnings.warn("rough labels cannot score a test, so all subjects train", stacklevel=1)
+        return [Fold("all", list(corpus), [])]
     if not subjects:
         raise InputError(
             "no window has a label; add a column activity, or a file of start,end,activity"

@@ -377,13 +377,14 @@ class FeatureExtractor:
         return replace(
             windows, activities=recording.activities, subject=recording.subject,
             name=recording.name, clock=recording.clock,
-            bouts=Bouts.of(recording) if self.bank else None,
+            bouts=Bouts.of(recording) if self.bank and recording.rough_labels is None else None,
+            rough_labels=recording.rough_labels, unknown_offset=recording.unknown_offset,
         )  # fmt: skip
 
     def _augmented_windows(self, recording: Recording, match: Match, *, cached: bool) -> Windows:
         """The recording's windows, with the augmentations that `settings` ask for as `copies`."""
         windows = self._windows(recording, cached=cached, any_length=True, match=match)
-        if not (self.bank and windows.labelled.any()):
+        if not (self.bank and (windows.labelled.any() or windows.rough_labels)):
             return windows
         copies = []
         for augmented, warp in augmentations(recording, self.settings):

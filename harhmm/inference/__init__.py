@@ -6,6 +6,8 @@ no path allows has `-inf`, zero posteriors and zero gradients. Results have the 
 emissions, float32 at least; the log-likelihood is summed in float64.
 """
 
+from harhmm.inference._band import Band as Band
+from harhmm.inference._band import BandTrellis as BandTrellis
 from harhmm.inference._fixed_lag import FixedLagSmoother as FixedLagSmoother
 from harhmm.inference._functions import (
     BestPath,
@@ -18,6 +20,7 @@ from harhmm.inference._functions import (
 from harhmm.inference._paths import sample_prior as sample_prior
 from harhmm.inference._ragged import Ragged as Ragged
 from harhmm.inference._sequences import Sequences as Sequences
+from harhmm.inference._sequences import Supervision as Supervision
 from harhmm.inference._trellis import DECODERS as DECODERS
 from harhmm.inference._trellis import Trellis
 from harhmm.inference._trellis import by_state as by_state

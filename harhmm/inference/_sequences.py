@@ -80,6 +80,37 @@ def _is_list_of_sequences(data: Any) -> bool:
     return deep or (nested and len(set(map(len, data))) > 1)
 
 
+class Supervision:
+    """The base of labels that rule out paths as a whole, rather than step by step.
+
+    Examples:
+        >>> class EndsIn(Supervision):
+        ...     def constrain(self, trellis):
+        ...         labels = torch.full(trellis.scores.shape[:2], -1)
+        ...         labels[:, -1] = 1
+        ...         return trellis.constrained(labels)
+        >>> from harhmm.inference import Trellis
+        >>> trellis = Trellis(torch.zeros(1, 3, 2), torch.zeros(2, 2), torch.zeros(2))
+        >>> trellis.constrained(EndsIn()).viterbi().states
+        tensor([[0, 0, 1]])
+    """
+
+    def constrain(self, trellis: Any) -> Any:
+        """Rule out the paths that disagree.
+
+        Args:
+            trellis: a `Trellis`.
+
+        Returns:
+            The `Trellis` of the paths that agree.
+        """
+        raise NotImplementedError(f"{type(self).__name__} needs a constrain method")
+
+    def _guess(self, lengths: Tensor) -> Tensor | None:
+        """Return labels [step] from which a model without parameters can start, or None."""
+        return None
+
+
 class Sequences:
     """Holds a batch's steps end to end, and remembers which of three forms it came in.
 
@@ -93,6 +124,7 @@ class Sequences:
     """
 
     labels: Tensor | None = None
+    supervision: Supervision | None = None  # in place of `labels`
     weights: Tensor | None = None
     samples: "Sequences | None" = None  # that an encoder has turned into these steps
     _shape: tuple[int, ...] | None = None  # of padded data: [batch, time]
@@ -189,6 +221,7 @@ class Sequences:
         """Return the same batch as if it had come as one tensor [step, feature]."""
         flat = Sequences(self.steps, self.ragged)
         flat.labels, flat.weights, flat.samples = self.labels, self.weights, self.samples
+        flat.supervision = self.supervision
         return flat
 
     def padded(self) -> Tensor:

@@ -14,7 +14,7 @@ from harhmm._errors import InputError, require_choice, require_range
 from harhmm.inference import _functions, _paths
 from harhmm.inference._functions import BestPath
 from harhmm.inference._ragged import Bucket
-from harhmm.inference._sequences import Sequences
+from harhmm.inference._sequences import Sequences, Supervision
 
 DECODERS = ("posterior", "viterbi", "revise")
 _REVISE_BELOW = 0.2
@@ -146,26 +146,36 @@ class Trellis:
         """Keep only the paths that agree with the labels: the numerator of MMIE.
 
         Args:
-            labels: [batch, time], with -1 for a step whose label is unknown; or None for no labels.
+            labels: [batch, time], with -1 for a step whose label is unknown; a `Transcript` or
+                another `Supervision`; or None for no labels.
 
         Returns:
             A trellis in which every other path has the score -inf.
         """
         if labels is None:
             return self
+        if isinstance(labels, Supervision):
+            return labels.constrain(self)  # type: ignore[no-any-return]
         return self._rescored(self._scores.masked_fill(self._wrong_states(labels), -torch.inf))
 
     def boosted(self, labels: Any, boost: float) -> "Trellis":
         """Raise each path's score by its number of wrong steps: the denominator of boosted MMIE.
 
         Args:
-            labels: [batch, time], with -1 for a step whose label is unknown.
+            labels: [batch, time], with -1 for a step whose label is unknown. Under a `Transcript`,
+                a state counts as wrong by the posterior probability of the other labels.
             boost: what a wrong step adds.
 
         Returns:
             The boosted trellis.
         """
-        return self._rescored(self._scores + boost * self._wrong_states(labels))
+        if not isinstance(labels, Supervision):
+            return self._rescored(self._scores + boost * self._wrong_states(labels))
+        if not boost:
+            return self
+        with torch.no_grad():
+            right = self._by_label(self.constrained(labels)._state_posteriors(False))[:, self.owner]
+        return self._rescored(self._scores + boost * (1 - right))
 
     def step_labels(self, labels: Any) -> Any:
         """Check labels, and bring them into the form of the scores.
@@ -174,8 +184,11 @@ class Trellis:
             labels: [batch, time], with -1 for a step whose label is unknown.
 
         Returns:
-            The labels as integers, with -1 in the padding too.
+            The labels as integers, with -1 in the padding too. For a `Transcript`, its likeliest
+            label at each step.
         """
+        if isinstance(labels, Supervision):
+            return self.constrained(labels).decode()[0]
         return self._data.unflatten(self._data.read_labels(labels, self.n_labels), -1)
 
     def count(self, labels: Any = None) -> Tensor:
@@ -188,7 +201,7 @@ class Trellis:
             A scalar: the number of labelled steps, or of all steps if none has a label.
         """
         steps = self.lengths.sum()
-        if labels is not None:
+        if labels is not None and not isinstance(labels, Supervision):
             labelled = (self._data.read_labels(labels, self.n_labels) >= 0).sum()
             steps = labelled.where(labelled > 0, steps)
         return steps.clamp(min=1)
@@ -214,13 +227,23 @@ class Trellis:
         posteriors = [(b, by_state(r.posteriors, len(self.owner))) for b, r in results]
         return results, self._data.ragged.join_steps(posteriors)
 
+    def _state_posteriors(self, differentiable: bool) -> Tensor:
+        return self._smooth(differentiable=differentiable)[1]
+
+    def _expectations(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the log-likelihoods, the posteriors [step, state] and the counts by sequence."""
+        (results, posteriors), ragged = self._smooth(transition_counts=True), self._data.ragged
+        counts: Any = [(bucket, result.transition_counts) for bucket, result in results]
+        totals = ragged.join_sequences([(b, r.log_likelihood) for b, r in results])
+        return totals, posteriors, ragged.join_sequences(counts)
+
     def posteriors(self) -> Any:
         """Find the probability of each state at each step, by the forward-backward algorithm.
 
         Returns:
             [batch, time, state], with gradients; 0 in the padding.
         """
-        return self._data.unflatten(self._smooth(differentiable=torch.is_grad_enabled())[1], 0)
+        return self._data.unflatten(self._state_posteriors(torch.is_grad_enabled()), 0)
 
     def _by_label(self, posteriors: Tensor) -> Tensor:
         kind = posteriors.device.type
@@ -233,7 +256,7 @@ class Trellis:
         Returns:
             [batch, time, label], with gradients; 0 in the padding.
         """
-        states = self._smooth(differentiable=torch.is_grad_enabled())[1]
+        states = self._state_posteriors(torch.is_grad_enabled())
         return self._data.unflatten(self._by_label(states), 0)
 
     @torch.no_grad()
@@ -247,14 +270,9 @@ class Trellis:
             The log-likelihoods [batch], the posteriors [batch, time, state], and the expected
             number of each transition [from, to] in the whole batch.
         """
-        results, posteriors = self._smooth(transition_counts=True)
-        total = self._scores.new_zeros(self._transition.shape[-2:], dtype=torch.float32)
-        for bucket, (_, _, counts) in results:
-            assert counts is not None
-            counts = counts if weights is None else counts * weights[bucket.members, None, None]
-            total = total + counts.sum(0)
-        totals = self._data.ragged.join_sequences([(b, r.log_likelihood) for b, r in results])
-        return totals, self._data.unflatten(posteriors, 0), total
+        totals, posteriors, counts = self._expectations()
+        counts = counts if weights is None else counts * weights[:, None, None]
+        return totals, self._data.unflatten(posteriors, 0), counts.sum(0)
 
     def _filter(self, n_states: int) -> Tensor:
         results = [(b, _functions.forward_filter(*p).posteriors) for b, p in self._problems()]
@@ -327,7 +345,7 @@ class Trellis:
             The labels [batch, time] and their posteriors [batch, time, label].
         """
         require_choice("decoder", decoder, DECODERS)
-        posteriors = self._by_label(self._smooth()[1])
+        posteriors = self._by_label(self._state_posteriors(False))
         labels = posteriors.max(1).indices
         if decoder == "viterbi":
             labels = self.owner[self._viterbi().states]

@@ -13,7 +13,15 @@ from harhmm._errors import InputError, require_choice, require_range
 from harhmm._files import PathLike
 from harhmm._part import n_free_parameters
 from harhmm.emissions import Emission, Statistics, evaluating, lagged_for, log_scores
-from harhmm.inference import DECODERS, Sequences, Trellis, by_state, require_possible, squared
+from harhmm.inference import (
+    DECODERS,
+    Sequences,
+    Supervision,
+    Trellis,
+    by_state,
+    require_possible,
+    squared,
+)
 from harhmm.models import _estimator, _fitting, _kinds, _simulation, _sorting, _standard_errors
 from harhmm.transitions import Dense, Transitions
 
@@ -223,7 +231,9 @@ class HMM(nn.Module):
         sequences.to(self.device, self.transitions._dtype())
         if self.encoder is not None:
             sequences = sequences.encoded(self.encoder)
-        if labels is not None:
+        if isinstance(labels, Supervision):
+            sequences.supervision = labels
+        elif labels is not None:
             sequences.labels = sequences.read_labels(labels, self.transitions.n_labels)
         return sequences
 
@@ -241,7 +251,8 @@ class HMM(nn.Module):
         scores, transitions = self._score(features, data), self.transitions
         transition, initial = transitions(data.steps)
         labels: Any = {"owner": transitions.owner, "n_labels": transitions.n_labels}
-        return Trellis(scores, transition, initial, data, **labels).constrained(data.labels)
+        trellis = Trellis(scores, transition, initial, data, **labels)
+        return trellis.constrained(data.supervision or data.labels)
 
     def trellis(
         self, data: Any, lengths: Any = None, *, perturb: Callable[[Tensor], Tensor] | None = None
@@ -277,7 +288,8 @@ class HMM(nn.Module):
         Args:
             data: [batch, time, feature], or another of the three forms.
             lengths: [batch].
-            labels: [batch, time]; if given, only the paths that agree with them count.
+            labels: [batch, time], or a `Transcript`; if given,
+                only the paths that agree with them count.
 
         Returns:
             [batch]: log p(x), or log p(x, labels).

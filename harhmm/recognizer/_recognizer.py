@@ -33,11 +33,12 @@ from harhmm.features import FeatureExtractor, training_corpus
 from harhmm.models import HMM
 from harhmm.recipes import SPEC_KEYS, Recipe
 from harhmm.recognizer import _days
+from harhmm.recognizer._aligning import align
 from harhmm.recognizer._model_file import load_pipeline, save_pipeline
 from harhmm.recognizer._pipeline import Pipeline
 from harhmm.recognizer._scoring import renamed
 from harhmm.recognizer._stream import Stream
-from harhmm.recognizer._timeline import Decoded
+from harhmm.recognizer._timeline import Decoded, table
 from harhmm.recognizer._training import train_pipeline
 from harhmm.recognizer._view import EmissionView
 
@@ -246,6 +247,25 @@ class Recognizer:
             recordings = read_all(data, chosen, whole=False, labelled=False, known=known)
         return [self._pipeline.decode_pieces(pieces, unknown, unworn) for pieces in recordings]
 
+    def align(self, data: Any, **options: Any) -> pd.DataFrame:
+        """Find where the bouts that rough labels name begin and end. The result is model-labelled.
+
+        Args:
+            data: recordings with marks or an order. Exact labels give a mark in each bout.
+            options: for reading, as in `read_recording`, such as `label_kind="marks"`.
+
+        Returns:
+            A table of `start, end, activity, confidence`, and for several recordings `recording`.
+            The confidence is low where either boundary may be off by more than a hop or 0.5 s.
+        """
+        tables = [
+            table(one.clock, self.activities, *align(self._pipeline, one)).assign(
+                recording=one.name
+            )
+            for one in self._read(data, options)
+        ]
+        return pd.concat(tables, ignore_index=True).drop(columns=["recording"] * (len(tables) == 1))
+
     def summary(self, data: Any, *, unknown: bool = False, **options: Any) -> pd.DataFrame:
         """Predict, and add up the minutes of each day.
 
@@ -282,8 +302,8 @@ class Recognizer:
         corpus = pipeline.corpus(self._read(data, options), any_length=True)
         decoded = list(map(pipeline.decode, corpus))
         windows, seconds = (
-            pd.concat(map(table, corpus, decoded), ignore_index=True)
-            for table in (pipeline.beside_truth, pipeline.seconds_beside_truth)
+            pd.concat(map(tabulate, corpus, decoded), ignore_index=True)
+            for tabulate in (pipeline.beside_truth, pipeline.seconds_beside_truth)
         )
         windows, seconds, known = renamed(windows, seconds, self.activities, rename or {})
         evaluation = Evaluation(windows, seconds, known)

@@ -18,6 +18,7 @@ from harhmm.recognizer._calibration import calibrate
 from harhmm.recognizer._model_file import description_of
 from harhmm.recognizer._novelty import NoveltyDetector
 from harhmm.recognizer._pipeline import Pipeline
+from harhmm.supervision import with_aligned_labels
 from harhmm.training import PieceBatches, sample_windows
 
 if TYPE_CHECKING:
@@ -68,6 +69,16 @@ def _outcomes(hmm: HMM, validation: list[Windows], recipe: Recipe) -> tuple[Tens
     return torch.cat(answered), torch.cat(right)
 
 
+def _aligned(
+    corpus: Sequence[Windows], extractor: FeatureExtractor, seed: int
+) -> tuple[Sequence[Windows], dict[str, str]]:
+    if extractor.bank is None and any(windows.unknown_offset for windows in corpus):
+        raise InputError("label_offset=auto needs raw samples, and this data holds features")
+    return with_aligned_labels(
+        corpus, extractor.window_s * bool(extractor.bank), extractor.hop_s, seed
+    )
+
+
 def train_pipeline(
     extractor: FeatureExtractor,
     corpus: Sequence[Windows],
@@ -94,6 +105,9 @@ def train_pipeline(
         if check is not None:
             check(emission)
 
+    aligned: dict[str, str] = {}
+    if any(windows.rough_labels or windows.unknown_offset for windows in corpus):
+        corpus, aligned = runner.group.broadcast(lambda: _aligned(corpus, extractor, seed))
     trained = train(
         corpus,
         recipe,
@@ -114,7 +128,7 @@ def train_pipeline(
         pipeline = replace(pipeline, calibration=calibration, novelty=novelty)
         error = 100 * float((~right).double().mean())
         log = {"validation_error": error, "validation_windows": len(right)}
-    chosen = {"windows": pipeline.facts()["windows"], **trained.choices}
+    chosen = {"windows": pipeline.facts()["windows"], **aligned, **trained.choices}
     if "validation error" not in chosen and log["validation_error"] is not None:
         chosen["validation error"] = f"{log['validation_error']:.1f}%"
     return pipeline, {"stages": trained.stages, "chosen": chosen} | log

@@ -15,7 +15,7 @@ from harhmm._errors import InputError, require_range
 from harhmm._seeds import step_seeds
 from harhmm._targets import accepts
 from harhmm.emissions import Statistics, accumulate
-from harhmm.inference import Sequences
+from harhmm.inference import Sequences, Supervision
 from harhmm.models import HMM, is_unfitted, require_em_updates
 from harhmm.objectives import LikelihoodLoss
 from harhmm.training import _hyperparameters
@@ -67,6 +67,7 @@ class _Base(pl.LightningModule):
             raise InputError(f"{type(self.objective).__name__} must return a scalar tensor")
         layout = Sequences(x[..., :1] if isinstance(x, Tensor) and x.ndim > 1 else x, lengths)
         steps = labelled = layout.ragged.lengths.sum().to(mean.device)
+        labels = None if isinstance(labels, Supervision) else labels  # which covers every step
         if labels is not None and self.hmm.encoder is not None:  # they may be by step or by sample
             labelled = (torch.as_tensor(layout.flatten(labels)) >= 0).sum().to(mean.device)
         elif labels is not None:
@@ -83,7 +84,9 @@ class _Base(pl.LightningModule):
         if labels is None:
             return
         data = self.hmm._read(x, lengths, labels).end_to_end()
-        truth, data.labels = data.labels, None
+        if data.supervision is not None:  # the errors are those against the model's own alignment
+            data.labels = self.hmm.trellis(data).scaled(self.scale).decode()[0]
+        truth, data.labels, data.supervision = data.labels, None, None
         assert truth is not None
         add = partial(add, count=(truth >= 0).sum())
         answers, posteriors = self.hmm.trellis(data).scaled(self.scale).decode(self.hmm.decoder)

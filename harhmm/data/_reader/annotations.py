@@ -51,6 +51,27 @@ def read(path: Path, options: ReadOptions) -> Annotations:
     return _from_rows(_rows(_FENCED_TIME.sub(r"\1", text)), options)
 
 
+def read_order(path: Path, options: ReadOptions) -> Annotations:
+    """Read a table whose rows name the bouts in order. Their numbers stand in for times."""
+    text = source.whole_text(path, options.encoding).lstrip()
+    separator = next((mark for mark in "\t;,|" if mark in text.partition("\n")[0]), "\t")
+    lines = enumerate(csv.reader(io.StringIO(text), delimiter=separator), 1)
+    rows = [Row(n, [*map(str.strip, cells)]) for n, cells in lines if "".join(cells).strip()]
+    if len(rows) < 2:
+        raise TooFewRowsError("is empty")
+    names = _names(rows[0])
+    roles = label_table.columns_by_role(names, {})
+    if "activity" not in roles and options.label_columns is None:
+        raise InputError("needs the header activity above its bouts, or the option label_columns")
+    timed = [c.place for role, c in roles.items() if role in ("start", "end", "duration", "date")]
+    names = ["-" if place in timed else name for place, name in enumerate(names)]
+    body = [
+        Row(line, [*(cells + [""] * len(names))[: len(names)], str(line)])
+        for line, cells in rows[1:]
+    ]
+    return label_table.of_rows([*names, "start"], body, options)
+
+
 def _from_json(document: Any, options: ReadOptions) -> Annotations:
     """Read a list of flat records as a table, and anything else as Label Studio's."""
     is_flat = isinstance(document, list) and all(

@@ -30,6 +30,7 @@ _HEAD_ROWS = 24  # lines of numbers from which the layout is learned
 _UNUSED_OPTIONS = (
     *("time_zone", "idle_sleep", "subject", "subject_pattern"),
     *("labels", "label_tier", "label_columns", "label_time_unit", "label_from"),
+    *("label_kind", "label_offset"),
 )
 
 

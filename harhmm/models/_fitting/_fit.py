@@ -116,7 +116,14 @@ def fit(
     require_choice("method", method, ("em", "gradient"))
     require_range("max_iter", max_iter, 0)
     data.steps = data.steps.detach()
-    _prepare(hmm, data, method)
+    start = data.end_to_end()
+    if data.supervision is not None:  # a flat start: any initialisation goes by a guess
+        guess = data.supervision._guess(data.ragged.host_lengths)
+        start.supervision, start.labels = (
+            None,
+            None if guess is None else start.read_labels(guess, hmm.transitions.n_labels),
+        )
+    _prepare(hmm, start, method)
     rule = (
         ExpectationMaximisation(hmm, data)
         if method == "em"

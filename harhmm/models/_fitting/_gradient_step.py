@@ -1,5 +1,6 @@
 """The default M step: L-BFGS on the expected log-likelihood, for parts without a closed form."""
 
+import copy
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -30,7 +31,9 @@ def statistics(
         # The expected transitions into each step are the gradient of the log-likelihood.
         with torch.enable_grad():
             matrices = trellis.log_transition.clone().requires_grad_()
-            totals = Trellis(trellis.scores, matrices, trellis.log_initial, data).log_likelihood()
+            twin = copy.copy(trellis)
+            twin._transition = matrices
+            totals = twin.log_likelihood()
             (counts,) = torch.autograd.grad(data.weighted(totals).sum(), matrices)
         kept["transition_batches"] = [(data.steps, counts)]
     return kept

@@ -1,0 +1,74 @@
+"""Forced alignment of a recording with its rough labels, by a trained model."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from harhmm._errors import InputError
+from harhmm._types import Array
+from harhmm.data import Bouts, Recording, RoughLabels, Windows
+from harhmm.recognizer._pipeline import Pipeline
+from harhmm.recognizer._timeline import Decoded, crossings, spans
+from harhmm.supervision import align_bouts, mean_lengths, transcript_of
+from harhmm.training import score_windows
+
+_ROUNDS = 3  # each estimates the mean lengths from the one before
+_BOUNDARY_S = 0.5  # a boundary counts as right if it is this close, or within a hop
+
+
+def _rough(recording: Recording) -> RoughLabels:
+    """Return the rough labels; of exact ones a mark in each bout, or under auto their order."""
+    if recording.rough_labels is not None:
+        return recording.rough_labels
+    if not len((bouts := Bouts.of(recording)).labels):
+        raise InputError(f"{recording.name}: has no labels to align; see the option label_kind")
+    middles = (bouts.starts + bouts.ends) / 2
+    return RoughLabels(bouts.labels, None if recording.unknown_offset else middles)
+
+
+def _confidence(posteriors: Array, answers: Array, windows: Windows, reach: int) -> Array:
+    """Give each window the least posterior of its segment's activity, away from the boundaries."""
+    opens = windows.opens | (answers != np.roll(answers, 1))
+    firsts, segment = np.flatnonzero(opens), opens.cumsum() - 1
+    lasts, steps = np.append(firsts[1:], len(answers)) - 1, np.arange(len(answers))
+    margin = np.minimum(reach, (lasts - firsts) // 2)[segment]
+    inner = (steps >= firsts[segment] + margin) & (steps <= lasts[segment] - margin)
+    least = np.minimum.reduceat(np.where(inner, posteriors[steps, answers], 1), firsts)
+    # A segment is doubtful too if its activity may well reach beyond its boundaries.
+    for outside in (firsts - 1 - reach, lasts + 1 + reach):
+        at = outside.clip(0, len(answers) - 1)
+        spill = posteriors[at, answers[firsts]] * (answers[at] != answers[firsts])
+        least = np.minimum(least, 1 - spill)
+    return np.asarray(least[segment])
+
+
+@torch.no_grad()
+def align(pipeline: Pipeline, recording: Recording) -> tuple[Array, Array, Decoded]:
+    """Return the starts and ends of the named bouts in seconds, with activity and confidence."""
+    extractor, activities = pipeline.extractor, pipeline.activities
+    (windows,) = pipeline.corpus([recording], any_length=True)
+    windows = replace(windows, rough_labels=_rough(recording))
+    transcript = transcript_of([windows], activities, extractor.window_s / 2 * bool(extractor.bank))
+    by_state = score_windows(pipeline.hmm, windows.features, windows.lengths)
+    scores = (by_state[..., None] + pipeline.hmm.transitions.membership().log()).logsumexp(1).cpu()
+    guess = transcript._guess(torch.tensor([len(windows)]))
+    posteriors = torch.nn.functional.one_hot(guess, len(activities) + 1).float()
+    for _ in range(_ROUNDS):
+        lengths = mean_lengths([posteriors], transcript)
+        trellis = align_bouts([scores], transcript, lengths, 1.0)
+        (posteriors,) = trellis.posteriors()
+    (answers,) = (path.numpy() for path in trellis.viterbi().states)
+    if (answers < 0).any():
+        raise InputError(f"{recording.name}: the model rules out an activity that its labels name")
+    shares, reach = posteriors.double().numpy(), max(1, round(_BOUNDARY_S / extractor.hop_s))
+    decoded = Decoded(
+        answers, _confidence(shares, answers, windows, reach), crossings(answers, shares)
+    )
+    starts, ends, segments = spans(windows, extractor, decoded)
+    named = segments.activities < len(activities)
+    return (
+        starts[named],
+        ends[named],
+        Decoded(segments.activities[named], segments.confidence[named]),
+    )

@@ -1,0 +1,178 @@
+"""Turn the rough labels of a corpus into a label for each window, by repeated alignment."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from harhmm._errors import InputError
+from harhmm._types import Array
+from harhmm.data import UNLABELLED, Bouts, Windows, activity_key, natural_order
+from harhmm.supervision._alignment import align_bouts
+from harhmm.supervision._classifier import HeldOutClassifier
+from harhmm.supervision._transcript import Transcript
+
+# Each round's principal components, and the scale of its scores. Both rise, so that early rounds
+# follow the coarse structure of the signal and not the first guess.
+_ROUNDS = (*[(6, 0.3)] * 6, *[(20, 0.2)] * 3, *[(160, 0.2)] * 3, *[(160, 0.4)] * 2)
+_CONFIDENT = 0.7  # a window with a lower posterior stays unlabelled
+_OFFSETS_S = np.arange(-500, 501) / 50
+_OFFSET_ROUNDS = 4
+
+
+def transcript_of(
+    corpus: Sequence[Windows], activities: Sequence[str], centre_s: float
+) -> Transcript:
+    """Express rough labels in windows, which have their centre `centre_s` after their start."""
+    codes, bouts, marks = {activity_key(name): n for n, name in enumerate(activities)}, [], []
+    for windows in corpus:
+        assert windows.rough_labels is not None
+        labels, times = windows.rough_labels
+        names = [windows.activities[label] for label in labels]
+        if unknown := [name for name in names if activity_key(name) not in codes]:
+            raise InputError(
+                f"{windows.name}: the model does not know the activity {unknown[0]!r}; it knows "
+                f"{', '.join(activities)}"
+            )
+        bouts.append([codes[activity_key(name)] for name in names])
+        # Two bouts of one activity need a window between them.
+        places = np.cumsum(1 + (np.diff(bouts[-1], prepend=-1) == 0)) - 1
+        if places[-1] >= len(windows):
+            raise InputError(
+                f"{windows.name}: {len(labels)} bouts do not fit into its {len(windows)} windows"
+            )
+        if times is not None:
+            centres = windows.starts + centre_s
+            nearest = np.searchsorted((centres[1:] + centres[:-1]) / 2, times)
+            times = places + np.maximum.accumulate(nearest - places).clip(
+                0, len(windows) - 1 - places[-1]
+            )
+        marks.append(times)
+    return Transcript(bouts, marks, filler=len(activities))
+
+
+def mean_lengths(posteriors: Sequence[Tensor], transcript: Transcript) -> Tensor:
+    """Estimate each activity's mean length from posteriors, as if it had two average bouts more."""
+    steps = torch.stack([part.sum(0) for part in posteriors]).sum(0)[: transcript.filler]
+    counts = torch.from_numpy(np.concatenate(transcript.bouts)).bincount(minlength=len(steps))  # type: ignore[arg-type]
+    return (steps + 2 * steps.sum() / counts.sum()) / (counts + 2)
+
+
+def _labels_at(bouts: Bouts, times: Array) -> Array:
+    index = np.searchsorted(bouts.starts, times, "right") - 1
+    return np.where((index >= 0) & (times < bouts.ends[index]), bouts.labels[index], UNLABELLED)
+
+
+def _best_offset(bouts: Bouts, centres: Array, posteriors: Array, hop_s: float) -> float:
+    """Find the offset at which the labels agree with the posteriors for the most seconds."""
+    edges = np.append(centres - hop_s / 2, centres[-1] + hop_s / 2)
+    totals = np.vstack([np.zeros(posteriors.shape[1]), hop_s * posteriors.cumsum(0)])
+    agreement = np.zeros(len(_OFFSETS_S))
+    for label in np.unique(bouts.labels):
+        for times, sign in ((bouts.ends, 1), (bouts.starts, -1)):
+            moved = times[bouts.labels == label, None] + _OFFSETS_S
+            agreement += sign * np.interp(moved, edges, totals[:, label]).sum(0)
+    offset, gain = _OFFSETS_S[agreement.argmax()], agreement.max() - agreement[len(agreement) // 2]
+    # A true offset gains about its own length at each boundary; chance gains far less.
+    is_clear = abs(offset) > hop_s / 2 and gain > 0.2 * abs(offset) * max(1, len(bouts.labels) - 1)
+    return float(offset) * is_clear
+
+
+class _Corpus:
+    """The present label weights [window, activity] of each recording, and ways to improve them."""
+
+    def __init__(
+        self, corpus: Sequence[Windows], activities: Sequence[str], centre_s: float, seed: int
+    ) -> None:
+        self.corpus, self.activities, self._centre_s = corpus, activities, centre_s
+        self.labels = [self._first_labels(windows) for windows in corpus]
+        self._weights = list(map(self._one_hot, self.labels))
+        self._classifier = HeldOutClassifier(corpus, self.labels, seed)
+
+    def _one_hot(self, labels: Array) -> Tensor:
+        return one_hot(torch.from_numpy(labels) + 1, len(self.activities) + 1)[:, 1:].float()
+
+    def _codes(self, windows: Windows) -> Array:
+        every = np.append(np.arange(len(windows.activities)), UNLABELLED)
+        return replace(windows, labels=every).relabelled(self.activities).labels
+
+    def _first_labels(self, windows: Windows) -> Array:
+        rough = windows.rough_labels
+        labels = windows.labels if rough is None else rough.guess(windows.starts + self._centre_s)
+        return np.where(windows.visible, self._codes(windows)[labels], UNLABELLED)
+
+    def find_offsets(self, hop_s: float) -> dict[int, float]:
+        """Shift the labels of each recording whose clock may be off, and return the offsets."""
+        given = {
+            n: w.bouts
+            for n, w in enumerate(self.corpus)
+            if w.unknown_offset and w.bouts and len(w.bouts.labels)
+        }
+        offsets = {}
+        for _ in range(_OFFSET_ROUNDS if given else 0):
+            scores = self._classifier.scores(self._weights)
+            for number, own in given.items():
+                windows = self.corpus[number]
+                bouts, centres = (
+                    own._replace(labels=self._codes(windows)[own.labels]),
+                    windows.starts + self._centre_s,
+                )
+                offsets[number] = _best_offset(
+                    bouts, centres, scores[number].softmax(1).numpy(), hop_s
+                )
+                self.labels[number] = _labels_at(bouts, centres - offsets[number])
+                self._weights[number] = self._one_hot(self.labels[number])
+        return offsets
+
+    def align(self) -> None:
+        """Train on the present alignment and align anew, in turns."""
+        if not (rough := [n for n, windows in enumerate(self.corpus) if windows.rough_labels]):
+            return
+        transcript = transcript_of([self.corpus[n] for n in rough], self.activities, self._centre_s)
+        for n_components, scale in _ROUNDS:
+            scores = self._classifier.scores(self._weights, n_components)
+            lengths = mean_lengths([self._weights[n] for n in rough], transcript)
+            aligned = align_bouts([scores[n] for n in rough], transcript, lengths, scale)
+            for number, posteriors in zip(rough, aligned.posteriors(), strict=True):
+                self._weights[number] = posteriors[:, :-1]
+        for number in rough:
+            confidence, best = self._weights[number].max(1)
+            self.labels[number] = best.where(confidence > _CONFIDENT, UNLABELLED).numpy()
+
+
+def with_aligned_labels(
+    corpus: Sequence[Windows], window_s: float, hop_s: float, seed: int
+) -> tuple[list[Windows], dict[str, str]]:
+    """Label the windows of the roughly labelled recordings, and say in words what was done."""
+    names = {activity_key(name): name for windows in corpus[::-1] for name in windows.activities}
+    state = _Corpus(corpus, [names[key] for key in natural_order(names)], window_s / 2, seed)
+    offsets, words = state.find_offsets(hop_s), {}
+    state.align()
+    if offsets:
+        moved = {corpus[number].name: offset for number, offset in offsets.items() if offset}
+        listed = ", ".join(f"{name} {offset:+.2f} s" for name, offset in moved.items())
+        words["label offsets"] = (
+            f"{listed or 'none'}; {len(offsets) - len(moved)} left as they were"
+        )
+        warnings.warn(
+            f"label_offset=auto added to the labels' times: {words['label offsets']}", stacklevel=2
+        )
+    results = list(corpus)
+    for number, windows in enumerate(corpus):
+        if windows.rough_labels or offsets.get(number):
+            labels, known = state.labels[number], tuple(state.activities)
+            copies = tuple(
+                replace(c, labels=labels[c.origins], activities=known) for c in windows.copies
+            )
+            results[number] = replace(
+                windows, labels=labels, activities=known, copies=copies, rough_labels=None
+            )
+    if aligned := [r.labelled for r, w in zip(results, corpus, strict=True) if w.rough_labels]:
+        words["rough labels"] = (
+            f"aligned; {100 * np.concatenate(aligned).mean():.0f}% of their windows got a label"
+        )
+    return results, words

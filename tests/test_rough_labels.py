@@ -1,0 +1,109 @@
+"""Training from marks, an order or a wrong clock, and alignment with a trained model."""
+
+import json
+import re
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from synthetic import ACTIVITIES, frame, wearer
+
+from harhmm import InputError, Recognizer, read_recording, read_recordings
+from harhmm.data import Bouts, RoughLabels
+
+QUICK = {"features": {"bank": "basic", "copies": 1}, "validation": 0, "states": 1}
+OFFSETS = {1: 0.0, 2: 3.0, 3: -2.0, 4: 0.0, 5: 0.0}
+
+
+def uneven(number):
+    """Bouts of 5 to 30 s, so that equal parts and the nearest mark are both far off."""
+    whole, random = wearer(number, seconds=30.0, rate=25.0), np.random.default_rng(number)
+    kept = np.flatnonzero(
+        whole.times % 30 < random.uniform(5, 30, 8)[(whole.times // 30).astype(int)]
+    )
+    return replace(
+        whole,
+        samples=whole.samples[kept],
+        times=whole.times[: len(kept)],
+        labels=whole.labels[kept],
+    )
+
+
+def written(folder, kind, numbers=range(1, 6)):
+    for number in numbers:
+        bouts, random = Bouts.of(recording := uneven(number)), np.random.default_rng(number)
+        times = {
+            "marks": {"time": random.uniform(bouts.starts + 1, bouts.ends - 1)},
+            "order": {},
+            "exact": {
+                "start": bouts.starts - OFFSETS.get(number, 0),
+                "end": bouts.ends - OFFSETS.get(number, 0),
+            },
+        }[kind]
+        frame(recording, labelled=False).round(4).to_csv(
+            folder / f"subject{number}.csv", index=False
+        )
+        labels = pd.DataFrame(times | {"activity": np.array(ACTIVITIES)[bouts.labels]})
+        labels.round(2).to_csv(folder / f"subject{number}_labels.csv", index=False)
+    return folder
+
+
+@pytest.mark.parametrize("kind", ["marks", "order"])
+def test_a_model_learns_from_rough_labels_and_aligns_them(kind, tmp_path):
+    recordings = list(read_recordings(written(tmp_path, kind), label_kind=kind))
+    truth, first = Bouts.of(uneven(1)), recordings[0]
+    assert first.labels is None
+    guessed = np.array(first.activities)[first.rough_labels.guess(first.times)]
+    assert (guessed != np.array(ACTIVITIES)[uneven(1).labels]).mean() > 0.12
+    model = Recognizer.fit(
+        [*recordings, uneven(6)] if kind == "marks" else recordings, "hmm_mle", **QUICK
+    )
+    exact = Recognizer.fit(map(uneven, range(1, 6)), "hmm_mle", **QUICK)
+    ours, best = (one.evaluate(uneven(9)).metrics["time_error"] for one in (model, exact))
+    assert ours < best + 1.5
+    segments = model.align(first)
+    assert segments["activity"].tolist() == [ACTIVITIES[label] for label in truth.labels]
+    np.testing.assert_allclose(segments[["start", "end"]], np.c_[truth.starts, truth.ends], atol=2)
+
+
+@pytest.mark.filterwarnings("ignore:.*outside")
+def test_offsets_are_found_and_reported_or_applied_as_given(tmp_path):
+    recordings = list(read_recordings(written(tmp_path, "exact"), label_offset="auto"))
+    with pytest.warns(UserWarning, match="3 left as they were") as notes:
+        Recognizer.fit(recordings, "hmm_mle", **QUICK)
+    found = re.findall(r"subject(\d)\S* (\S+) s", "".join(str(note.message) for note in notes))
+    assert {int(n): float(offset) for n, offset in found} == pytest.approx({2: 3, 3: -2}, abs=0.6)
+    moved = read_recording(tmp_path / "subject2.csv", label_offset=3)
+    assert (
+        np.array(moved.activities)[moved.labels] == np.array(ACTIVITIES)[uneven(2).labels]
+    ).mean() > 0.995
+    column = read_recording(frame(uneven(2)), label_offset=-2).labels
+    assert column.tolist() == [*read_recording(frame(uneven(2))).labels[50:], *[-1] * 50]
+
+
+def test_train_takes_marks_and_align_writes_what_the_tools_read(harhmm, no_pictures, tmp_path):
+    (data := tmp_path / "data").mkdir()
+    own = ["data=table", f"data.path={written(data, 'marks', [1, 2, 3])}", "data.label_kind=marks"]
+    code, _, notes = harhmm("train", *own, "model=lda", "features.bank=basic", f"out={tmp_path}")
+    assert (code, "all subjects train" in notes) == (0, True)
+    given = ["align", tmp_path, data / "subject1.csv", "--label-kind", "marks", "--out"]
+    labels = []
+    for name in ("a.csv", "a.eaf"):
+        assert "model-labelled" in harhmm(*given, tmp_path / name)[1]
+        labels.append(read_recording(data / "subject1.csv", labels=tmp_path / name).labels)
+    assert (labels[0] == labels[1]).mean() > 0.995
+    assert (labels[0] >= 0).mean() > 0.8
+    harhmm(*given, tmp_path / "a.json")
+    regions = json.loads((tmp_path / "a.json").read_text())[0]["predictions"][0]["result"]
+    assert [r["value"]["end"] for r in regions] == pd.read_csv(tmp_path / "a.csv")["end"].tolist()
+
+
+def test_labels_that_cannot_fit_are_refused_by_name(recognizer):
+    short = replace(wearer(9, runs=1), labels=None, rough_labels=RoughLabels(np.arange(40) % 2))
+    with pytest.raises(InputError, match="wearer9: 40 bouts do not fit into its 10 windows"):
+        recognizer.align(short)
+    with pytest.raises(InputError, match="wearer9: has no labels to align"):
+        recognizer.align(replace(short, rough_labels=None))
+    with pytest.raises(InputError, match="seconds or auto"):
+        read_recording(frame(wearer(9)), label_offset="late")
