@@ -103,6 +103,8 @@ def test_labels_that_cannot_fit_are_refused_by_name(recognizer):
     short = replace(wearer(9, runs=1), labels=None, rough_labels=RoughLabels(np.arange(40) % 2))
     with pytest.raises(InputError, match="wearer9: 40 bouts do not fit into its 10 windows"):
         recognizer.align(short)
+    with pytest.raises(InputError, match="wearer9: its labels are rough"):
+        recognizer.adapt(short)
     with pytest.raises(InputError, match="wearer9: has no labels to align"):
         recognizer.align(replace(short, rough_labels=None))
     with pytest.raises(InputError, match="seconds or auto"):

@@ -77,6 +77,8 @@ class BandTrellis(Trellis):
     A sequence whose band is None keeps all its paths.
     """
 
+    _bands: list[Band | None]
+
     def __init__(self, trellis: Trellis, bands: Sequence[Band | None]) -> None:
         if isinstance(trellis, BandTrellis):
             raise InputError("a trellis can be constrained by only one transcript")
@@ -103,9 +105,8 @@ class BandTrellis(Trellis):
                 band = Band(np.zeros(1, int), np.zeros(1, bool), np.tile([0, 1], (len(rows), 1)))
                 labels = np.zeros_like(owner)
             if len(rows):
-                results.append(
-                    _Sums.apply(rows, transitions, self.log_initial, band, labels, maximise)
-                )  # type: ignore[no-untyped-call]
+                arguments = rows, transitions, self.log_initial, band, labels, maximise
+                results.append(_Sums.apply(*arguments))  # type: ignore[no-untyped-call]
             else:
                 results.append((rows.sum(), rows, transitions * 0))
         totals, posteriors, counts = zip(*results, strict=True)

@@ -46,6 +46,14 @@ if TYPE_CHECKING:
     from harhmm.evaluation import Evaluation
 
 
+def _exact(recording: Recording) -> Recording:
+    if recording.rough_labels is not None or recording.unknown_offset:
+        raise InputError(
+            f"{recording.name}: its labels are rough; make exact ones with align first"
+        )
+    return recording
+
+
 class Recognizer:
     """Turns recordings into activity segments. Make one with `fit` or `load`.
 
@@ -299,7 +307,7 @@ class Recognizer:
         from harhmm.evaluation import Evaluation
 
         pipeline = self._pipeline
-        corpus = pipeline.corpus(self._read(data, options), any_length=True)
+        corpus = pipeline.corpus(map(_exact, self._read(data, options)), any_length=True)
         decoded = list(map(pipeline.decode, corpus))
         windows, seconds = (
             pd.concat(map(tabulate, corpus, decoded), ignore_index=True)
@@ -344,7 +352,7 @@ class Recognizer:
 
         def noted(recording: Recording) -> Recording:
             layouts.append(recording.read_as)
-            return recording
+            return _exact(recording)
 
         corpus = pipeline.corpus(map(noted, self._read(data, options)))
         method = method or ("map" if activities_in(corpus) else "unsupervised")

@@ -79,7 +79,7 @@ def _best_offset(bouts: Bouts, centres: Array, posteriors: Array, hop_s: float) 
     offset, gain = _OFFSETS_S[agreement.argmax()], agreement.max() - agreement[len(agreement) // 2]
     # A true offset gains about its own length at each boundary; chance gains far less.
     is_clear = abs(offset) > hop_s / 2 and gain > 0.2 * abs(offset) * max(1, len(bouts.labels) - 1)
-    return float(offset) * is_clear
+    return float(offset) if is_clear else 0.0
 
 
 class _Corpus:
