@@ -1,4 +1,4 @@
-"""EM, feature extraction, online updates, growth with size, and the first call, on one thread."""
+"""EM, varying transitions, online updates, growth with size, and the first call, on one thread."""
 
 import logging
 import os
@@ -8,6 +8,7 @@ import tempfile
 import threading
 import tracemalloc
 import warnings
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 from unittest.mock import patch
@@ -15,15 +16,16 @@ from unittest.mock import patch
 import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
+from torch import Tensor
 
 from benchmarks import peers
 from benchmarks.cases import case
-from benchmarks.publish import publish, race, table
+from benchmarks.publish import machine, publish, race, require, table
 from harhmm import HMM, FitWarning, Recognizer, datasets
 from harhmm._settings import from_preset
 from harhmm.adaptation import online_estimator
 from harhmm.adaptation._settings import AdaptSettings
-from harhmm.features import FeatureExtractor
+from harhmm.inference import forward_backward, viterbi
 from harhmm.training import project_windows
 
 FIRST_CALL = """
@@ -88,32 +90,30 @@ def em() -> None:
     publish("performance.md", "em", table(["emission", "harhmm, ms", "hmmlearn, ms", "lead"], rows))
 
 
-def features() -> None:
-    """Values a second, on six channels in windows of 128 samples."""
-    import tsfel
+def _inference_calls(scores: Tensor, transition: Tensor) -> dict[str, Callable[[], object]]:
+    arrays = scores, transition, torch.zeros(scores.shape[2])
+    return {
+        "posteriors": partial(forward_backward, *arrays),
+        "with counts": partial(forward_backward, *arrays, transition_counts=True),
+        "viterbi": partial(viterbi, *arrays),
+    }
 
-    recording = next(datasets.watch())
-    extractor = FeatureExtractor("inertial").fit([recording])
-    chosen = tsfel.get_features_by_domain(["statistical", "temporal", "spectral"])
-    theirs = partial(
-        tsfel.time_series_features_extractor,
-        chosen,
-        recording.samples[:2560],
-        fs=50,
-        window_size=128,
-        overlap=0.5,
-        verbose=0,
-        n_jobs=None,  # a pool of processes would take longer to start than to work
-    )
-    sizes = {"harhmm": extractor._windows(recording).features.size, "TSFEL": theirs().size}
-    seconds = race({"harhmm": partial(extractor._windows, recording), "TSFEL": theirs}, budget_s=4)
-    ours, other = (sizes[name] / seconds[name] for name in sizes)
-    publish(
-        "performance.md",
-        "features",
-        f"harhmm computes {ours:,.0f} values a second and TSFEL {other:,.0f}: a lead of "
-        f"**{ours / other:.0f}x**.",
-    )
+
+def varying() -> None:
+    """The same matrix, shared or repeated, for 32 sequences of 1,000 steps."""
+    rows, random = [], torch.Generator().manual_seed(0)
+    for title, states, axes in (("sequence", 20, (32,)), ("step", 6, (32, 999))):
+        scores = torch.randn(32, 1000, states, generator=random)
+        matrix = torch.randn(states, states, generator=random).log_softmax(1)
+        shared, repeated = (
+            _inference_calls(scores, m) for m in (matrix, matrix.repeat(*axes, 1, 1))
+        )
+        results: Any = [calls["posteriors"]() for calls in (shared, repeated)]
+        require((results[0].posteriors - results[1].posteriors).abs().max() < 1e-4, "they differ")
+        times = [race({"shared": shared[name], "own": repeated[name]}) for name in shared]
+        cells = (f"{1000 * t['own']:.1f} ({t['own'] / t['shared']:.1f}x)" for t in times)
+        rows.append([f"a matrix for each {title}, {states} states", *cells])
+    publish("performance.md", "varying", table([f"ms on {machine()}", *shared], rows))
 
 
 def online() -> None:
@@ -200,7 +200,7 @@ def first_call() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (em, features, online, growth, first_call)}
+    parts = {part.__name__: part for part in (em, varying, online, growth, first_call)}
     torch.set_num_threads(1)
     with threadpool_limits(1):
         for name in sys.argv[1:] or [name for name in parts if name != "growth"]:

@@ -41,7 +41,8 @@ def machine() -> str:
     """The processor and the number of threads."""
     info = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    return f"{named[1] if named else platform.machine()}, {torch.get_num_threads()} threads"
+    threads = "1 thread" if torch.get_num_threads() == 1 else f"{torch.get_num_threads()} threads"
+    return f"{named[1] if named else platform.machine()}, {threads}"
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:

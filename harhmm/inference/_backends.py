@@ -8,7 +8,7 @@ import torch
 
 from harhmm._devices import lacks_float64
 from harhmm._errors import InputError, require_choice
-from harhmm.inference._problem import Backend, GeneralBackend, Outputs, Problem
+from harhmm.inference._problem import Backend, HessianBackend, Outputs, Problem
 
 BACKENDS = ("auto", "cpu", "triton", "torch")
 _MAX_TRITON_STATES = 128  # beyond this the transition matrix no longer fits in registers
@@ -22,10 +22,12 @@ def _uses_cpu(name: str, problem: Problem) -> bool:
 
 def select_backend(name: str, problem: Problem) -> Backend:
     """Return the back end called `name`; for "auto", the best one for the problem's device."""
-    if problem.log_transition.ndim > 2:
-        return select_general_backend(name, problem)
     if _uses_cpu(name, problem):
         return _load("cpu")
+    if problem.log_transition.ndim > 2:
+        from harhmm.inference import _general_torch
+
+        return _general_torch
     emissions = problem.log_emissions
     if name == "auto":
         fits = emissions.is_cuda and emissions.shape[2] <= _MAX_TRITON_STATES
@@ -33,8 +35,8 @@ def select_backend(name: str, problem: Problem) -> Backend:
     return _load(name)
 
 
-def select_general_backend(name: str, problem: Problem) -> GeneralBackend:
-    """Return a back end for varying transitions and second derivatives: the CPU's or torch's."""
+def select_hessian_backend(name: str, problem: Problem) -> HessianBackend:
+    """Return a back end for second derivatives: the CPU's or torch's."""
     if _uses_cpu(name, problem):
         from harhmm.inference import _cpu_general
 

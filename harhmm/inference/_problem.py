@@ -52,8 +52,8 @@ class Backend(Protocol):
     def best_paths(self, problem: Problem) -> tuple[Tensor, Tensor]: ...
 
 
-class GeneralBackend(Backend, Protocol):
-    """A back end that also takes transitions by sequence or step, and gives second derivatives."""
+class HessianBackend(Protocol):
+    """Second derivatives, for transitions of any shape."""
 
     def hessian_product(
         self, problem: Problem, emissions: Tensor, counts: Tensor
@@ -110,7 +110,7 @@ def _validity(problem: Problem) -> tuple[Tensor, Tensor]:
     emissions, transition, initial, lengths = problem
     if transition.ndim == 2:
         valid = transition.max() < torch.inf
-    else:
+    elif not (transition.is_cpu and (valid := transition.sum() < torch.inf)):
         matrices = per_step(transition)
         used = torch.arange(1, 1 + matrices.shape[1], device=lengths.device) < lengths[:, None]
         valid = ((matrices.amax((2, 3)) < torch.inf) | ~used).all()
@@ -166,13 +166,14 @@ def find_impossible(problem: Problem, scores: Tensor) -> Tensor:
 def precise_enough(problem: Problem) -> Problem:
     """Widen to float64 if the chain remembers so many steps that rounding errors would add up."""
     emissions, transition = problem[:2]
-    if emissions.shape[1] <= _FLOAT32_MEMORY or emissions.itemsize == 8 or transition.ndim > 2:
+    if emissions.shape[1] <= _FLOAT32_MEMORY or emissions.itemsize == 8:
         return problem
-    # Doeblin's coefficient: the share of its past that the chain forgets at least, in each step.
-    forgets = transition.softmax(1).amin(0).sum() > 1 / _FLOAT32_MEMORY
-    # With a forbidden transition, the kernels work in float64 anyway.
-    if holds(forgets | (transition.min() == -torch.inf)):
-        return problem
+    if transition.ndim == 2:
+        # Doeblin's coefficient: the share of its past that the chain forgets at least, each step.
+        forgets = transition.softmax(1).amin(0).sum() > 1 / _FLOAT32_MEMORY
+        # With a forbidden transition, the kernels work in float64 anyway.
+        if holds(forgets | (transition.min() == -torch.inf)):
+            return problem
     if lacks_float64(emissions.device):
         problem = Problem(*(part.cpu() for part in problem))
     return problem._replace(log_emissions=problem.log_emissions.double())

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from harhmm.inference._backends import select_backend, select_general_backend
+from harhmm.inference._backends import select_backend, select_hessian_backend
 from harhmm.inference._problem import (
     Backend,
     Marginals,
@@ -80,7 +80,7 @@ def hessian_product(
         d_emissions = torch.zeros_like(like)
     if d_transition is None:
         d_transition = like.new_zeros(transition.shape[-2:])
-    products = select_general_backend(backend, problem).hessian_product(
+    products = select_hessian_backend(backend, problem).hessian_product(
         problem, d_emissions.detach().to(like), d_transition.detach().to(like)
     )
     return products[0].to(like), products[1].to(like)

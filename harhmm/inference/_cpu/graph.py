@@ -18,13 +18,14 @@ def is_mixing(log_transition: Array, dtype: Any) -> bool:
 
 
 def both_directions(log_transition: Array, dtype: Any) -> Array:
-    """Exponentiate logs of at most 0 into [direction, state, width], padded with zeros."""
+    """Exponentiate logs of at most 0 into [..., direction, state, width], padded with zeros."""
     weights = np.exp(
         log_transition, where=log_transition > EXP_CUTOFF[64], out=np.zeros(log_transition.shape)
     )
-    states = len(weights)
-    out = aligned((2, max(LANES, states + states % 2), states + -states % LANES), dtype)
-    out[0, :states, :states], out[1, :states, :states] = weights, weights.T
+    *batch, _, states = weights.shape
+    out = aligned((*batch, 2, max(LANES, states + states % 2), states + -states % LANES), dtype)
+    out[..., 0, :states, :states] = weights
+    out[..., 1, :states, :states] = weights.swapaxes(-1, -2)
     return out
 
 

@@ -13,7 +13,7 @@ class CpuProblem(NamedTuple):
     """The inputs of one call, and the amount of work in them."""
 
     emissions: Array  # [batch, time, state], logs
-    transition: Array  # [from, to], float64 logs
+    transition: Array  # [from, to], float64 logs; with leading axes if it varies
     initial: Array  # [state], logs
     lengths: Array  # [batch]
     total_steps: int
@@ -25,8 +25,10 @@ class CpuProblem(NamedTuple):
         """Convert a problem, without copying contiguous emissions on the CPU."""
         emissions, transition, initial, lengths = (part.cpu().numpy() for part in problem)
         total_steps, max_length = int(lengths.sum()), int(lengths.max(initial=0))
+        if transition.ndim < 4:
+            transition = transition.astype(np.float64)
         return cls(
-            np.ascontiguousarray(emissions), transition.astype(np.float64), initial, lengths,
+            np.ascontiguousarray(emissions), transition, initial, lengths,
             total_steps, max_length, schedule.thread_count(total_steps, len(initial)),
         )  # fmt: skip
 

@@ -1,4 +1,4 @@
-"""The CPU's back end for transitions that differ by sequence or by step, and second derivatives."""
+"""The CPU's second derivatives, and its recursions for varying transitions that do not mix."""
 
 from collections.abc import Callable
 
@@ -63,17 +63,3 @@ def marginals(problem: Problem, outputs: Outputs) -> Marginals:
 def hessian_product(problem: Problem, emissions: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
     """Return the directional derivatives of the posteriors and of the transition counts."""
     return _forward_backward(problem, Outputs.COUNTS, (emissions, counts))[1:]
-
-
-def best_paths(problem: Problem) -> tuple[Tensor, Tensor]:
-    """Return the Viterbi path of each sequence, and its score."""
-    inputs = lengths, emissions, *_ = _inputs(problem)
-    batch, steps, states = emissions.shape
-    paths, scores = np.full((batch, steps), -1, np.int64), np.zeros(batch)
-
-    def run(sequences: Array) -> None:
-        backpointers = np.empty((lengths[sequences[0]], states), np.int32)
-        kernels.decode(sequences, *inputs, paths, scores, backpointers, np.empty((2, states)))
-
-    _run_on_threads(run, lengths, states)
-    return torch.from_numpy(paths), torch.from_numpy(scores)

@@ -1,5 +1,6 @@
 """Allocate the buffers of the state-parallel kernels, and run those on threads."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -11,11 +12,25 @@ from harhmm._vectors.simd import LANES
 from harhmm.inference._cpu import graph, schedule
 from harhmm.inference._cpu.problem import CpuProblem
 from harhmm.inference._cpu.schedule import TIME_BLOCK
-from harhmm.inference._cpu.state_parallel import log_space, scaled, viterbi
-from harhmm.inference._cpu.state_parallel.rows import MAX_STATIC_VECTORS
-from harhmm.inference._problem import Outputs
+from harhmm.inference._cpu.state_parallel import by_step, log_space, scaled, viterbi
+from harhmm.inference._cpu.state_parallel.rows import MAX_STATIC_VECTORS, StaticWidth
+from harhmm.inference._problem import MIXING_BOUND, Outputs
 
 _MAX_SPARSE_DEGREE = 4  # the mean in-degree up to which a loop over edges beats a dense product
+
+
+def _static(width: int) -> StaticWidth:
+    return (0,) * (width // LANES) if width <= MAX_STATIC_VECTORS * LANES else ()
+
+
+def _on_threads(task: Callable[[Array], None], problem: CpuProblem) -> None:
+    run_all(task, schedule.distribute(schedule.longest_first(problem.lengths), problem.threads))
+
+
+def _matrices(problem: CpuProblem) -> Array:
+    """Return varying transitions as [batch, time - 1 or 1, from, to], in float32 if all is."""
+    matrices = problem.transition if problem.transition.ndim == 4 else problem.transition[:, None]
+    return np.ascontiguousarray(matrices, np.result_type(matrices, problem.emissions))
 
 
 class ForwardBackward:
@@ -60,7 +75,7 @@ class ForwardBackward:
             np.divide(self.posteriors, total, out=self.posteriors, where=total > 0)
         for direction in range(2 - len(rounds), 2) if xi_sums.size else ():
             part = xi_sums[:, direction, :states, :states]
-            part = part * self.weights[direction, :states, :states]
+            part = part * self.weights[..., direction, :states, :states]
             self.counts += part.swapaxes(1, 2) if direction else part
         if edge_counts.size:
             bins = (np.arange(batch)[:, None] * states**2 + self.edges.pairs).ravel()
@@ -73,11 +88,10 @@ class ForwardBackward:
     ) -> None:
         scratch = aligned((4, TIME_BLOCK + 1, len(self.initial)), self.dtype)
         if self.scaled:
-            vectors = len(self.initial) // LANES
-            static = (0,) * vectors if vectors <= MAX_STATIC_VECTORS else ()
+            weights = self.weights.reshape(-1, *self.weights.shape[-2:])
             scaled.run_passes(
-                static, jobs, self.emissions, self.initial, self.weights, carry, self.scores,
-                self.posteriors, xi_sums, *scratch[:3],
+                _static(len(self.initial)), jobs, self.emissions, self.initial, weights, carry,
+                self.scores, self.posteriors, xi_sums, *scratch[:3],
             )  # fmt: skip
         else:
             if stored is None:
@@ -88,24 +102,50 @@ class ForwardBackward:
             )  # fmt: skip
 
 
+def run_by_step(
+    problem: CpuProblem, outputs: Outputs, posteriors: Array, counts: Array
+) -> Array | None:
+    """Run forward-backward with a matrix for each step; return None if one does not mix."""
+    emissions, lengths, dtype = problem.emissions, problem.lengths, problem.emissions.dtype
+    matrices = np.ascontiguousarray(problem.transition, dtype)
+    initial, scores = padded(problem.initial, dtype, -np.inf), np.zeros(len(lengths))
+    width, mixing = len(initial), []
+
+    def run(sequences: Array) -> None:
+        rows = 1 + lengths[sequences[0]]
+        shapes = (rows, width), (rows, width), (rows,), (len(problem.initial), width)
+        mixes = by_step.forward_backward(
+            _static(width), sequences, lengths, emissions, matrices, initial,
+            MIXING_BOUND[dtype.itemsize], outputs > Outputs.FILTERED, scores, posteriors, counts,
+            *scratch_arrays(*((shape, dtype) for shape in shapes)),
+        )  # fmt: skip
+        mixing.append(mixes)
+
+    _on_threads(run, problem)
+    return scores if all(mixing) else None
+
+
 def best_paths(problem: CpuProblem, paths: Array) -> Array:
     """Write the Viterbi path of each sequence, and return the scores."""
     emissions, transition, initial, lengths = problem[:4]
     states, scores = len(initial), np.zeros(len(lengths))
     initial = padded(initial, np.float64, -np.inf)
     index_type = np.int16 if states < 2**15 else np.int32
-    sparse = _MAX_SPARSE_DEGREE * np.isfinite(transition).sum(0).max() <= states
+    varies = transition.ndim > 2
+    varying = _matrices(problem) if varies else np.empty((0, 0, 0, 0), emissions.dtype)
+    sparse = not varies and _MAX_SPARSE_DEGREE * np.isfinite(transition).sum(0).max() <= states
     edges = graph.edges(transition) if sparse else graph.NO_EDGES
-    matrix = np.empty((0, 0)) if sparse else padded(transition, np.float64, -np.inf)
+    matrix = np.empty((0, 0)) if sparse or varies else padded(transition, np.float64, -np.inf)
 
     def decode(sequences: Array) -> None:
         scratch = scratch_arrays(
             ((lengths[sequences[0]], len(initial)), index_type), ((2, len(initial)), np.float64)
         )
+        current = aligned((states, len(initial)), np.float64) if varies else matrix
         viterbi.decode(
-            sequences, lengths, emissions, initial, matrix, *edges[:3],
+            sequences, lengths, emissions, initial, current, varying, *edges[:3],
             edges.sources.astype(np.float64), paths, scores, *scratch,
         )  # fmt: skip
 
-    run_all(decode, schedule.distribute(schedule.longest_first(lengths), problem.threads))
+    _on_threads(decode, problem)
     return scores

@@ -33,7 +33,7 @@ from harhmm.inference._cpu.state_parallel.rows import (
 
 
 @helper
-def _exponentiate(
+def exponentiate(
     static: StaticWidth, emissions: Array, time: int, step: int, count: int, initial: Array,
     first: int, out: Array,
 ) -> float:  # fmt: skip
@@ -68,7 +68,7 @@ def _exponentiate(
 
 @helper
 def _recurse(
-    static: StaticWidth, weights: Array, direction: int, row: int, count: int, predicted: Array,
+    static: StaticWidth, weights: Array, matrix: int, row: int, count: int, predicted: Array,
     messages: Array,
 ) -> float:  # fmt: skip
     """Turn the emissions in `messages[row + 1:]` into messages; return the log scaling factor."""
@@ -83,7 +83,7 @@ def _recurse(
         # The scaling factor comes from the previous step, so its division overlaps the product.
         total = reduce_sum(sums)
         factor = messages.dtype.type(1) / total
-        vecmat(static, messages, offset, weights, direction, predicted)
+        vecmat(static, messages, offset, weights, matrix, predicted)
         sums = full(messages, 0)
         for lane in range(0, width, LANES):
             emission = load(messages, offset + width + lane) * factor
@@ -125,7 +125,7 @@ def run_passes(
     jobs: Array,  # [job, (sequence, direction, first, count, mode, is_first)]
     emissions: Array,  # [batch, time, state], logs
     initial: Array,  # [width], logs
-    weights: Array,  # [direction, state, width]
+    weights: Array,  # [(batch or 1) * direction, state, width]
     carry: Array,  # [batch, direction, width]: the last message of each direction
     scores: Array,  # [batch], float64: the logs of the forward scaling factors are added
     posteriors: Array,  # [batch, time, state]; holds the stored messages meanwhile
@@ -142,16 +142,17 @@ def run_passes(
         remaining = jobs[job, 3]
         is_first = jobs[job, 5]
         step, slot = 1 - 2 * direction, 2 * sequence + direction
+        matrix = slot % len(weights)
         first_counted = is_first | (mode == SMOOTH_AFTER_FIRST)
         while remaining > 0:
             count = min(remaining, TIME_BLOCK)
-            score = _exponentiate(
+            score = exponentiate(
                 static, emissions, time, step, count, initial, sequence * steps, messages
             )
             for lane in range(0, width, LANES):
                 store(messages, lane, load(carry, slot * width + lane))
                 store(predicted, lane, full(predicted, 1))
-            score += _recurse(static, weights, direction, is_first, count, predicted, messages)
+            score += _recurse(static, weights, matrix, is_first, count, predicted, messages)
             for lane in range(0, width, LANES):
                 store(carry, slot * width + lane, load(messages, count * width + lane))
             if direction == 0:

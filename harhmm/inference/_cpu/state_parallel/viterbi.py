@@ -50,6 +50,17 @@ def _best_sparse(
     return best, source
 
 
+@helper
+def _copy_matrix(matrices: Array, index: int, out: Array) -> None:
+    states, width = out.shape
+    for source in range(states):
+        for lane in range(0, width, LANES):
+            offset = (index * states + source) * states + lane
+            store(
+                out, source * width + lane, load_first(matrices, offset, states - lane, -math.inf)
+            )
+
+
 @kernel
 def decode(
     sequences: Array,  # those to decode
@@ -57,6 +68,7 @@ def decode(
     emissions: Array,  # [batch, time, state], logs
     initial: Array,  # [width], logs
     transition: Array,  # [state, width], logs; empty for a sparse graph
+    varying: Array,  # [batch, time - 1 or 1, from, to], copied to `transition` in turn; or empty
     bounds: Array,  # this and the next two: `graph.Edges`
     sources: Array,
     edge_scores: Array,
@@ -74,6 +86,8 @@ def decode(
         length, checksum, score = lengths[sequence], full(delta, 0), 0.0
         for time in range(length):
             old, new = (~time & 1) * width, (time & 1) * width
+            if 0 < time <= varying.shape[1]:
+                _copy_matrix(varying, sequence * varying.shape[1] + time - 1, transition)
             peak, top = best_emission(emissions, sequence * steps + time), full(delta, -math.inf)
             for vector in range(width // LANES):
                 lane = vector * LANES
