@@ -33,6 +33,7 @@ from harhmm.inference._cpu.schedule import TIME_BLOCK
 _OVERLAP = {4: TIME_BLOCK, 8: 2 * TIME_BLOCK}  # by item size: more digits take longer to converge
 _MIN_WORK_FOR_BLOCKS = 50_000_000  # steps times edges, from which the search for blocks pays off
 _SPLITTING_COST = 500_000  # cycles, to schedule chunks and compare their boundaries
+_L1_BYTES = 1 << 15  # the state-parallel kernels read the whole matrix in each step
 _SPARE_BYTES = 1 << 28  # of scratch, beyond twice the emissions
 _MAX_FLOAT32_STEPS = 4096  # a chain that does not mix accumulates rounding errors
 _FLOAT64 = np.dtype(np.float64)
@@ -119,7 +120,8 @@ def _cycle_budget(problem: CpuProblem, baseline: float, two_sided: bool) -> floa
 def run_scaled(problem: CpuProblem, posteriors: Array, counts: Array) -> Array | None:
     """Run forward-backward on mixing transitions, and return the log-likelihoods or None."""
     emissions, dtype, states = problem.emissions, problem.emissions.dtype, len(problem.transition)
-    baseline = (states + -states % LANES) ** 2 * dtype.itemsize / 24 + 5 * states + 100
+    matrix_bytes = (states + -states % LANES) ** 2 * dtype.itemsize
+    baseline = matrix_bytes / (24 if matrix_bytes <= _L1_BYTES else 16) + 5 * states + 100
     if (cycles := _cycle_budget(problem, baseline, two_sided=posteriors.size > 0)) <= 0:
         return None
     scheduler, (blocks, edges) = _scheduler(problem, dtype), _structure(problem)
