@@ -1,6 +1,7 @@
 """Compile the Triton kernels for real GPUs, and print what `ptxas` says of each as JSON.
 
-Arguments are CAPABILITY:STATES:DTYPE. It needs a process without Triton's interpreter.
+Arguments are CAPABILITY:STATES:DTYPE, with `:varying` for matrices by sequence or by step.
+It needs a process without Triton's interpreter.
 """
 
 import json
@@ -18,7 +19,7 @@ from harhmm.inference._device import triton_log_space as log_space
 from harhmm.inference._device import triton_scaled as scaled
 from harhmm.inference._device.triton_steps import layout
 
-SIZES = ("steps", "states", "runs")
+SIZES = ("steps", "states", "runs", "n_matrices")
 KINDS = {
     "lengths": "*i64",
     "paths": "*i64",
@@ -64,7 +65,7 @@ def facts(kernel, constants, capability, states, dtype):
 
 
 for case in sys.argv[1:]:
-    capability, states, name = case.split(":")
+    capability, states, name, *varying = case.split(":")
     exp_dtype = getattr(tl, name)
     kernels = [
         (log_space.forward, {"EXP_DTYPE": exp_dtype, "MAXIMISE": False, "STORE_ALL": True}),
@@ -72,7 +73,9 @@ for case in sys.argv[1:]:
         (log_space.backward, {"EXP_DTYPE": exp_dtype, "COUNTS": True}),
         (log_space.viterbi, {}),
     ]
-    if name == "float32":
+    variation = {"VARIES": 1} if varying else {"VARIES": 0, "n_matrices": 1}
+    kernels = [(kernel, constants | variation) for kernel, constants in kernels]
+    if name == "float32" and not varying:
         kernels += [
             (scaled.forward, {"STORE_ALL": True}),
             (scaled.backward, {"COUNTS": True}),

@@ -47,6 +47,27 @@ def test_many_states_and_sharp_scores_are_exact(states, mixing):
         assert_exact(problem(states, 5, 1, mixing))
 
 
+@pytest.mark.parametrize(("states", "steps"), [(3, 6), (72, 3)])
+@pytest.mark.parametrize("by_step", [False, True])
+def test_matrices_by_sequence_and_by_step_are_exact(states, steps, by_step, monkeypatch):
+    from harhmm.inference._device import triton_steps
+
+    launches, launch = [], triton_steps._launch
+    monkeypatch.setattr(triton_steps, "_launch", lambda *a, **k: launches.append(launch(*a, **k)))
+    emissions, transition, initial, _ = problem(states, steps, 3, mixing=False)
+    transition = transition + 5 * torch.randn(2, *[steps - 1] * by_step, states, states)
+    assert_exact((emissions, transition, initial, torch.tensor([steps - 1, steps])))
+    assert_exact(
+        (
+            emissions[:, :1],
+            transition[:, :0] if by_step else transition,
+            initial,
+            torch.tensor([0, 1]),
+        )
+    )
+    assert launches
+
+
 def test_scaled_counts_are_summed_over_a_long_row(monkeypatch):
     from harhmm.inference._device import backend
 
@@ -66,6 +87,7 @@ def test_scaling_follows_the_rule_of_the_cpu(gap, scaled):
 
 def test_the_kernels_compile_without_spills(tmp_path):
     cases = ["80:128:float32", "86:128:float32", "90:128:float32", "90:72:float64", "80:1:float32"]
+    cases += ["86:20:float32:varying"]
     environment = {k: v for k, v in os.environ.items() if k != "TRITON_INTERPRET"}
     done = subprocess.run(
         [sys.executable, Path(__file__).with_name("ptxas.py"), *cases],
@@ -75,7 +97,7 @@ def test_the_kernels_compile_without_spills(tmp_path):
     )
     assert done.returncode == 0, done.stderr[-2000:]
     facts = [json.loads(line) for line in done.stdout.splitlines()]
-    assert len(facts) == 36
+    assert len(facts) == 40
     assert [fact["kernel"] for fact in facts if fact["spilled"]] == []
     scaled = [fact for fact in facts if fact["kernel"].startswith("scaled")]
     assert max(fact["float64_operations"] for fact in scaled) < 64

@@ -24,14 +24,14 @@ def select_backend(name: str, problem: Problem) -> Backend:
     """Return the back end called `name`; for "auto", the best one for the problem's device."""
     if _uses_cpu(name, problem):
         return _load("cpu")
-    if problem.log_transition.ndim > 2:
-        from harhmm.inference import _general_torch
-
-        return _general_torch
     emissions = problem.log_emissions
     if name == "auto":
         fits = emissions.is_cuda and emissions.shape[2] <= _MAX_TRITON_STATES
         name = "triton" if fits and triton_works(emissions.device) else "torch"
+    if name == "torch" and problem.log_transition.ndim > 2:
+        from harhmm.inference import _general_torch
+
+        return _general_torch
     return _load(name)
 
 
@@ -76,12 +76,15 @@ def triton_works(device: torch.device) -> bool:
         Problem(scores[:30].view(2, 5, 3), gain * scores[30:39].view(3, 3), scores[39:], lengths)
         for gain in (1, 30)
     ]
+    by_step = torch.arange(72.0, device=device).cos().view(2, 4, 3, 3)
+    problems.append(problems[0]._replace(log_transition=by_step))
     try:
-        actual, expected = (
-            [(*backend.marginals(p, Outputs.COUNTS), *backend.best_paths(p)) for p in problems]
-            for backend in (_load("triton"), _load("torch"))
-        )
-        torch.testing.assert_close(actual, expected, rtol=1e-4, atol=1e-5)
+        for problem in problems:
+            actual, expected = (
+                (*backend.marginals(problem, Outputs.COUNTS), *backend.best_paths(problem))
+                for backend in (_load("triton"), select_backend("torch", problem))
+            )
+            torch.testing.assert_close(actual, expected, rtol=1e-4, atol=1e-5, check_dtype=False)
     except Exception as error:  # a driver or compiler can fail in any way
         cause = str(error).strip().partition("\n")[0]
         warnings.warn(

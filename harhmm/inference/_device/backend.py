@@ -2,6 +2,7 @@
 
 A long sequence is split into chunks. Running a chunk from every state gives its transfer matrix. A
 prefix scan over those gives the messages at the boundaries, and then all chunks run in parallel.
+Transitions that differ by sequence or by step are not split, and only Triton's steps take them.
 """
 
 import math
@@ -88,7 +89,7 @@ class _Chunks:
         if lacks_float64(emissions.device):
             emissions, transition, initial, lengths = (part.cpu() for part in problem)
         self.batch, self.time, states = emissions.shape
-        self.count = chunk_count(self.batch, self.time, states)
+        self.count = chunk_count(self.batch, self.time, states) if transition.ndim == 2 else 1
         size = max(1, math.ceil(self.time / self.count))
         emissions = pad(emissions, (0, 0, 0, self.count * size - self.time))
         times = torch.arange(self.count * size, device=emissions.device)
@@ -171,7 +172,7 @@ class DeviceBackend:
         )
         if counts is not None:
             counts = counts if boundary_xi is None else counts + boundary_xi
-            counts = counts.view(chunks.batch, chunks.count, *transition.shape).sum(1)
+            counts = counts.view(chunks.batch, chunks.count, *counts.shape[1:]).sum(1)
         return Marginals(total, chunks.concatenate(out), counts)
 
     def best_paths(self, problem: Problem) -> tuple[Tensor, Tensor]:

@@ -4,6 +4,8 @@ Messages are float64, so a path that is far behind keeps its precision. The stat
 a step act on differences from a maximum, for which the caller's dtype, `EXP_DTYPE`, is enough. A
 small transition matrix stays in registers; a large one is read `BLOCK` columns at a time. If
 `mixing` is set, `forward` and `backward` return at once, and `triton_scaled` does their work.
+
+If `VARIES`, each row has `n_matrices` matrices of its own: one, or one for each transition.
 """
 
 import triton
@@ -18,6 +20,12 @@ def _columns(
     sources, targets = tl.arange(0, WIDTH)[:, None], block * BLOCK + tl.arange(0, BLOCK)[None, :]
     mask = (sources < states) & (targets < states)
     return tl.load(transition + sources * states + targets, mask, float("-inf"))
+
+
+@triton.jit
+def _matrix_index(time: tl.tensor, n_matrices: tl.tensor) -> tl.tensor:
+    """Return the index of this row's matrix for the transition into step `time`."""
+    return tl.program_id(0).to(tl.int64) * n_matrices + tl.minimum(time, n_matrices) - 1
 
 
 @triton.jit
@@ -58,26 +66,28 @@ def first_step(
 def forward(
     emissions: tl.tensor, transition: tl.tensor, mixing: tl.tensor, start: tl.tensor,
     lengths: tl.tensor, out: tl.tensor, steps: tl.tensor, states: tl.tensor, runs: tl.tensor,
-    WIDTH: tl.constexpr, BLOCK: tl.constexpr, EXP_DTYPE: tl.constexpr, MAXIMISE: tl.constexpr,
-    STORE_ALL: tl.constexpr,
+    n_matrices: tl.tensor, VARIES: tl.constexpr, WIDTH: tl.constexpr, BLOCK: tl.constexpr,
+    EXP_DTYPE: tl.constexpr, MAXIMISE: tl.constexpr, STORE_ALL: tl.constexpr,
 ) -> None:  # fmt: skip
     """Write log alpha at every step if `STORE_ALL`, else at the last. A row has `runs` starts."""
     if tl.load(mixing) == 0:
         lanes, blocks = tl.arange(0, WIDTH), tl.arange(0, WIDTH // BLOCK)[:, None]
         mask = lanes < states
-        matrix = _columns(transition, states, 0, WIDTH, BLOCK)
+        if not VARIES:
+            matrix = _columns(transition, states, 0, WIDTH, BLOCK)
         length, offset, log_alpha = first_step(
             emissions, start, lengths, out, steps, states, runs, WIDTH, STORE_ALL
         )
         time = 1
         while time < length:
             offset += states
-            if BLOCK == WIDTH:
+            if BLOCK == WIDTH and not VARIES:
                 predicted = _predict(log_alpha[:, None] + matrix, EXP_DTYPE, MAXIMISE)
             else:
+                current = transition + VARIES * _matrix_index(time, n_matrices) * states * states
                 parts = tl.zeros((WIDTH // BLOCK, BLOCK), tl.float64)
                 for block in range(WIDTH // BLOCK):
-                    terms = log_alpha[:, None] + _columns(transition, states, block, WIDTH, BLOCK)
+                    terms = log_alpha[:, None] + _columns(current, states, block, WIDTH, BLOCK)
                     part = _predict(terms, EXP_DTYPE, MAXIMISE)
                     parts = tl.where(blocks == block, part[None, :], parts)
                 predicted = tl.reshape(parts, (WIDTH,))
@@ -101,17 +111,17 @@ def _xi(terms: tl.tensor, posterior: tl.tensor, EXP_DTYPE: tl.constexpr) -> tl.t
 def backward(
     log_alphas: tl.tensor, transition: tl.tensor, mixing: tl.tensor, final: tl.tensor,
     lengths: tl.tensor, posteriors: tl.tensor, counts: tl.tensor, steps: tl.tensor,
-    states: tl.tensor, WIDTH: tl.constexpr, BLOCK: tl.constexpr, EXP_DTYPE: tl.constexpr,
-    COUNTS: tl.constexpr,
+    states: tl.tensor, n_matrices: tl.tensor, VARIES: tl.constexpr, WIDTH: tl.constexpr,
+    BLOCK: tl.constexpr, EXP_DTYPE: tl.constexpr, COUNTS: tl.constexpr,
 ) -> None:  # fmt: skip
-    """Write the posteriors, and add xi to the zeros `counts` [row, WIDTH, WIDTH] if `COUNTS`."""
+    """Write the posteriors, and add xi to the zeros `counts` [row, matrix, WIDTH, WIDTH]."""
     if tl.load(mixing) == 0:
         row = tl.program_id(0).to(tl.int64)
         lanes, blocks = tl.arange(0, WIDTH), tl.arange(0, WIDTH // BLOCK)[:, None]
         mask = lanes < states
-        matrix = _columns(transition, states, 0, WIDTH, BLOCK)
+        if not VARIES:
+            matrix = _columns(transition, states, 0, WIDTH, BLOCK)
         tile = lanes[:, None] * WIDTH + tl.arange(0, BLOCK)[None, :]
-        counts += row * WIDTH * WIDTH
         remaining = tl.load(lengths + row)
         offset = (row * steps + remaining - 1) * states
         posterior = tl.load(final + row * states + lanes, mask, 0.0)
@@ -120,50 +130,56 @@ def backward(
         while remaining > 1:
             offset -= states
             log_alpha = tl.load(log_alphas + offset + lanes, mask, float("-inf"))[:, None]
-            if BLOCK == WIDTH:
+            if BLOCK == WIDTH and not VARIES:
                 xi = _xi(log_alpha + matrix, posterior, EXP_DTYPE)
                 posterior = tl.sum(xi, 1)
                 if COUNTS:
                     total += xi
             else:
+                index = _matrix_index(remaining - 1, n_matrices)
+                current = transition + VARIES * index * states * states
+                sums = counts + index * WIDTH * WIDTH + tile
                 parts = tl.reshape(posterior, (WIDTH // BLOCK, BLOCK))
                 posterior = tl.zeros((WIDTH,), tl.float64)
                 for block in range(WIDTH // BLOCK):
-                    terms = log_alpha + _columns(transition, states, block, WIDTH, BLOCK)
+                    terms = log_alpha + _columns(current, states, block, WIDTH, BLOCK)
                     xi = _xi(terms, tl.sum(tl.where(blocks == block, parts, 0.0), 0), EXP_DTYPE)
                     posterior += tl.sum(xi, 1)
                     if COUNTS:
-                        tl.atomic_add(counts + block * BLOCK + tile, xi, sem="relaxed")
+                        tl.atomic_add(sums + block * BLOCK, xi, sem="relaxed")
             tl.store(posteriors + offset + lanes, posterior, mask)
             remaining -= 1
-        if COUNTS and BLOCK == WIDTH:
-            tl.store(counts + tile, total)
+        if COUNTS and (BLOCK == WIDTH and not VARIES):
+            tl.store(counts + row * WIDTH * WIDTH + tile, total)
 
 
 @triton.jit
 def viterbi(
     emissions: tl.tensor, transition: tl.tensor, start: tl.tensor, end: tl.tensor,
     lengths: tl.tensor, backpointers: tl.tensor, paths: tl.tensor, scores: tl.tensor,
-    steps: tl.tensor, states: tl.tensor, WIDTH: tl.constexpr, BLOCK: tl.constexpr,
+    steps: tl.tensor, states: tl.tensor, n_matrices: tl.tensor, VARIES: tl.constexpr,
+    WIDTH: tl.constexpr, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
     """Run the Viterbi recursion, then follow the backpointers."""
     row = tl.program_id(0).to(tl.int64)
     lanes, blocks = tl.arange(0, WIDTH), tl.arange(0, WIDTH // BLOCK)[:, None]
     mask = lanes < states
-    matrix = _columns(transition, states, 0, WIDTH, BLOCK)
+    if not VARIES:
+        matrix = _columns(transition, states, 0, WIDTH, BLOCK)
     length, offset, delta = first_step(
         emissions, start, lengths, scores, steps, states, 1, WIDTH, False
     )
     time = 1
     while time < length:
         offset += states
-        if BLOCK == WIDTH:
+        if BLOCK == WIDTH and not VARIES:
             predicted, source = tl.max(delta[:, None] + matrix, 0, return_indices=True)
             tl.store(backpointers + offset + lanes, source, mask)
         else:
+            current = transition + VARIES * _matrix_index(time, n_matrices) * states * states
             parts = tl.zeros((WIDTH // BLOCK, BLOCK), tl.float64)
             for block in range(WIDTH // BLOCK):
-                terms = delta[:, None] + _columns(transition, states, block, WIDTH, BLOCK)
+                terms = delta[:, None] + _columns(current, states, block, WIDTH, BLOCK)
                 best, source = tl.max(terms, 0, return_indices=True)
                 targets = block * BLOCK + tl.arange(0, BLOCK)
                 tl.store(backpointers + offset + targets, source, targets < states)

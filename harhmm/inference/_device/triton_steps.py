@@ -11,7 +11,7 @@ from harhmm._errors import InputError
 from harhmm.inference._device import triton_log_space as log_space
 from harhmm.inference._device import triton_scaled as scaled
 from harhmm.inference._device.backend import safe_softmax
-from harhmm.inference._problem import MIXING_BOUND
+from harhmm.inference._problem import MIXING_BOUND, per_step
 
 _MAX_STATES = 1024
 _MAX_SCALED_STATES = 128  # states whose matrix fits into the registers
@@ -45,6 +45,10 @@ def _exp_dtype(dtype: torch.dtype) -> Any:
     return tl.float64 if dtype == torch.float64 else tl.float32
 
 
+def _variation(transition: Tensor) -> dict[str, int]:
+    return {"n_matrices": per_step(transition).shape[1], "VARIES": int(transition.ndim > 2)}
+
+
 class _Scaling:
     """Scaled transition probabilities, and whether they meet the mixing condition.
 
@@ -53,9 +57,13 @@ class _Scaling:
     """
 
     def __init__(self, transition: Tensor, dtype: torch.dtype, wanted: bool = True) -> None:
-        self.possible = wanted and dtype == torch.float32 and len(transition) <= _MAX_SCALED_STATES
+        fits = transition.ndim == 2 and len(transition) <= _MAX_SCALED_STATES
+        self.possible = wanted and fits and dtype == torch.float32
+        if not self.possible:
+            self.mixing = transition.new_zeros((), dtype=torch.int32)
+            return
         lowest, self.shift = transition.aminmax()
-        self.mixing = ((lowest - self.shift >= MIXING_BOUND[4]) & self.possible).int()
+        self.mixing = (lowest - self.shift >= MIXING_BOUND[4]).int()
         self.probabilities = (transition - self.shift).exp().float().where(self.mixing > 0, 0)
 
 
@@ -71,7 +79,9 @@ def _run_forward(
         chain = scaling.probabilities, scaling.shift
         _launch(scaled.forward, programs, emissions, *chain, *rest, STORE_ALL=store_all)
     flags = {"EXP_DTYPE": _exp_dtype(emissions.dtype), "MAXIMISE": maximise, "STORE_ALL": store_all}
-    _launch(log_space.forward, programs, emissions, transition, *rest, **flags)
+    _launch(
+        log_space.forward, programs, emissions, transition, *rest, **flags, **_variation(transition)
+    )
     return out
 
 
@@ -93,9 +103,12 @@ def backward(
     rows, steps, states = log_alpha.shape
     scaling, width, sizes = _Scaling(transition, out.dtype), _width(states), (steps, states)
     # Without `COUNTS` the kernels write neither `total` nor `ratios`, so any tensor stands in.
-    total = log_alpha.new_zeros(rows, width, width) if counts else log_alpha
+    total = (
+        log_alpha.new_zeros(rows, *transition.shape[1:-2], width, width) if counts else log_alpha
+    )
     arguments = (log_alpha, transition, scaling.mixing, final, lengths, out, total, *sizes)
-    _launch(log_space.backward, rows, *arguments, EXP_DTYPE=_exp_dtype(out.dtype), COUNTS=counts)
+    flags = {"EXP_DTYPE": _exp_dtype(out.dtype), "COUNTS": counts}
+    _launch(log_space.backward, rows, *arguments, **flags, **_variation(transition))
     if scaling.possible:
         filtered = safe_softmax((log_alpha - log_alpha.amax(2, keepdim=True)).float(), 2)
         predicted, ratios = torch.empty_like(out), torch.empty_like(out) if counts else out
@@ -108,7 +121,7 @@ def backward(
             programs = rows * width // layout(scaled.counts, states)["BLOCK"]
             _launch(scaled.counts, programs, filtered, mixing, lengths, ratios, sums, *sizes)
             total[:, :states, :states] += sums[:, :states, :states] * matrix
-    return total[:, :states, :states].contiguous() if counts else None
+    return total[..., :states, :states].contiguous() if counts else None
 
 
 def viterbi(
@@ -119,5 +132,5 @@ def viterbi(
     paths = lengths.new_full((rows, steps), -1)
     scores = start.new_empty(rows)
     arrays = emissions, transition, start, end, lengths, backpointers, paths, scores
-    _launch(log_space.viterbi, rows, *arrays, steps, states)
+    _launch(log_space.viterbi, rows, *arrays, steps, states, **_variation(transition))
     return paths, scores
