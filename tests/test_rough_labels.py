@@ -94,6 +94,12 @@ def test_train_takes_marks_and_align_writes_what_the_tools_read(harhmm, no_pictu
         labels.append(read_recording(data / "subject1.csv", labels=tmp_path / name).labels)
     assert (labels[0] == labels[1]).mean() > 0.995
     assert (labels[0] >= 0).mean() > 0.8
+    with pytest.warns(UserWarning, match="a.eaf: is model-labelled"):
+        read_recording(data / "subject1.csv", labels=tmp_path / "a.eaf")
+    taps = (data / "subject1_labels.csv").read_text()
+    assert "is an input too" in harhmm(*given, data / "subject1_labels.csv")[2]
+    assert (data / "subject1_labels.csv").read_text() == taps
+    assert "label_kind=marks" in harhmm(*given[:3], "--out", tmp_path / "b.csv")[2]
     harhmm(*given, tmp_path / "a.json")
     regions = json.loads((tmp_path / "a.json").read_text())[0]["predictions"][0]["result"]
     assert [r["value"]["end"] for r in regions] == pd.read_csv(tmp_path / "a.csv")["end"].tolist()
@@ -109,3 +115,36 @@ def test_labels_that_cannot_fit_are_refused_by_name(recognizer):
         recognizer.align(replace(short, rough_labels=None))
     with pytest.raises(InputError, match="seconds or auto"):
         read_recording(frame(wearer(9)), label_offset="late")
+
+
+def test_a_mark_that_the_signal_contradicts_gets_a_low_confidence(recognizer):
+    bouts = Bouts.of(recording := wearer(9))
+    labels = bouts.labels.copy()
+    labels[1] = min(set(range(len(ACTIVITIES))) - set(labels[:3]))
+    rough = RoughLabels(labels, (bouts.starts + bouts.ends) / 2)
+    with pytest.warns(UserWarning, match="mostly sees another activity"):
+        segments = recognizer.align(replace(recording, labels=None, rough_labels=rough))
+    assert segments["confidence"][1] < 0.5 < segments["confidence"].median()
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "error"),
+    [
+        ("time,activity\n5,walk\n5,run", {}, "taps.csv: has two marks at 5"),
+        ("time,activity\n-9,walk\n9000,run", {}, "none of its marks lies within"),
+        ("time,activity\n5,walk", {"label_offset": 3000}, "label_offset of 3000 s"),
+        ("activity\nwalk\nrun", {"label_kind": "exact"}, "give label_kind=order"),
+    ],
+)
+def test_a_mistake_in_a_file_of_marks_is_named(text, options, error, tmp_path):
+    (labels := tmp_path / "taps.csv").write_text(text)
+    options = {"labels": labels, "label_kind": "marks"} | options
+    with pytest.raises(InputError, match=error):
+        read_recording(frame(wearer(9), labelled=False), **options)
+
+
+def test_a_mark_without_an_activity_is_reported(tmp_path):
+    (labels := tmp_path / "taps.csv").write_text("time,activity\n5,walk\n9,\n20,run")
+    with pytest.warns(UserWarning, match="1 mark without an activity"):
+        found = read_recording(frame(wearer(9), labelled=False), labels=labels, label_kind="marks")
+    assert found.rough_labels.marks.tolist() == [5, 20]

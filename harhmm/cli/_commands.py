@@ -262,7 +262,10 @@ def compare(arguments: Namespace) -> None:
 def align(arguments: Namespace) -> None:
     from harhmm import recognizer
 
-    _refuse_overwriting(arguments.out, [*arguments.files, arguments.model, arguments.labels])
+    beside = [str(session.labels) for session in sessions(arguments.files) if session.labels]
+    _refuse_overwriting(
+        arguments.out, [*arguments.files, *beside, arguments.model, arguments.labels]
+    )
     _check_image(arguments.plot)
     pipeline, out = _load(arguments), Path(arguments.out)
     require_choice("ending of --out", out.suffix.lower(), (".csv", ".eaf", ".json"))

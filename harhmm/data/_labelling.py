@@ -18,7 +18,7 @@ from harhmm.data._reader.label_fit import Fit
 from harhmm.data._reader.label_owners import Owner, rows_of
 from harhmm.data._reader.label_table import Annotations
 from harhmm.data._reader.label_times import positions
-from harhmm.data._reader.labels import Intervals, intervals_for
+from harhmm.data._reader.labels import intervals_for
 from harhmm.data._reader.vocabulary import Vocabulary
 from harhmm.data._recording import UNLABELLED, Recording
 from harhmm.data._rough import RoughLabels
@@ -27,13 +27,20 @@ from harhmm.data._sessions import Session
 _FILE_OPTIONS = ("label_columns", "label_time_unit", "label_tier")
 
 
-def _with_marks(piece: Recording, intervals: Intervals, places: Array) -> Recording:
+def _with_marks(piece: Recording, fit: Fit, places: Array) -> Recording:
     """Take the start of each interval for a moment within a bout."""
+    intervals = fit.intervals
     inside = (places[0] <= intervals.times[0]) & (intervals.times[0] <= places[-1])
+    if len(inside) and not inside.any():
+        raise fit.refusal(piece, "marks", intervals.rows[0])
     if lost := int((~inside).sum()):
         warnings.warn(f"{counted(lost, 'mark')} outside the recording left out", stacklevel=1)
+    if lost := int((inside & (intervals.codes < 0)).sum()):
+        warnings.warn(f"{counted(lost, 'mark')} without an activity left out", stacklevel=1)
     inside &= intervals.codes >= 0
     marks = np.interp(intervals.times[0][inside], places, piece.times)
+    if len(twice := np.flatnonzero(np.diff(marks) == 0)):
+        raise InputError(f"has two marks at {piece.clock.show(marks[twice])[0]}; remove one")
     rough = RoughLabels(intervals.codes[inside], marks) if inside.any() else None
     return replace(piece, labels=None, rough_labels=rough)
 
@@ -135,7 +142,8 @@ class Labeller:
             if self._fit is None:
                 table, owner = annotations.read(file, options), self._owner(piece)
                 intervals = intervals_for(piece, is_last, owner, table, options)
-                self._fit, self._columns = Fit(table, intervals, owner.exclusive), table.columns
+                self._fit = Fit(table, intervals, owner.exclusive, options.label_offset_s)
+                self._columns = table.columns
             intervals = self._fit.intervals
             places = positions(moved, intervals.times.axis, self._fit.n_samples)
             places = places - options.label_offset_s * piece.rate_hz * (
@@ -144,10 +152,10 @@ class Labeller:
             labels = intervals.labels_at(places)
             piece = replace(piece, labels=labels, activities=intervals.activities)
             self._fit.add(piece, places, labels)
+            if options.label_kind == "marks" and not {"end", "duration"} & set(self._columns):
+                return _with_marks(piece, self._fit, places)
             if is_last:
                 self._fit.report(piece)
-            if options.label_kind == "marks" and not {"end", "duration"} & set(self._columns):
-                return _with_marks(piece, intervals, places)
         return piece
 
     def _owner(self, piece: Recording) -> Owner:

@@ -1,11 +1,12 @@
 """Forced alignment of a recording with its rough labels, by a trained model."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
 import torch
 
-from harhmm._errors import InputError
+from harhmm._errors import InputError, counted
 from harhmm._types import Array
 from harhmm.data import Bouts, Recording, RoughLabels, Windows
 from harhmm.recognizer._pipeline import Pipeline
@@ -23,8 +24,20 @@ def _rough(recording: Recording) -> RoughLabels:
         return recording.rough_labels
     if not len((bouts := Bouts.of(recording)).labels):
         raise InputError(f"{recording.name}: has no labels to align; see the option label_kind")
+    kept = "their order" if recording.unknown_offset else "the middle of each"
+    warnings.warn(
+        f"{recording.name}: its labels were read as intervals, of which only {kept} is used; if "
+        "they are taps, give label_kind=marks",
+        stacklevel=1,
+    )
     middles = (bouts.starts + bouts.ends) / 2
     return RoughLabels(bouts.labels, None if recording.unknown_offset else middles)
+
+
+def _support(likeliest: Array, answers: Array, windows: Windows) -> Array:
+    """Give each window the share of its segment's windows whose own scores agree with it."""
+    segment = (windows.opens | (answers != np.roll(answers, 1))).cumsum() - 1
+    return np.asarray((np.bincount(segment, likeliest == answers) / np.bincount(segment))[segment])
 
 
 def _confidence(posteriors: Array, answers: Array, windows: Windows, reach: int) -> Array:
@@ -62,9 +75,18 @@ def align(pipeline: Pipeline, recording: Recording) -> tuple[Array, Array, Decod
     if (answers < 0).any():
         raise InputError(f"{recording.name}: the model rules out an activity that its labels name")
     shares, reach = posteriors.double().numpy(), max(1, round(_BOUNDARY_S / extractor.hop_s))
-    decoded = Decoded(
-        answers, _confidence(shares, answers, windows, reach), crossings(answers, shares)
-    )
+    confidence = _confidence(shares, answers, windows, reach)
+    # A mark forces its activity, so the posteriors cannot doubt it.
+    support = _support(scores.argmax(1).numpy(), answers, windows)
+    contradicted = (support < 0.5) & (answers < len(activities))
+    confidence[contradicted] = np.minimum(confidence, support)[contradicted]
+    if count := int((contradicted & (np.diff(answers, prepend=-1) != 0)).sum()):
+        warnings.warn(
+            f"{recording.name}: in {counted(count, 'segment')} the model mostly sees another "
+            f"activity, first in one of {activities[answers[contradicted.argmax()]]!r}",
+            stacklevel=1,
+        )
+    decoded = Decoded(answers, confidence, crossings(answers, shares))
     starts, ends, segments = spans(windows, extractor, decoded)
     named = segments.activities < len(activities)
     return (

@@ -264,7 +264,8 @@ class Recognizer:
 
         Returns:
             A table of `start, end, activity, confidence`, and for several recordings `recording`.
-            The confidence is low where either boundary may be off by more than a hop or 0.5 s.
+            The confidence is low where either boundary may be off by more than a hop or 0.5 s,
+            or where the model mostly sees another activity.
         """
         tables = [
             table(one.clock, self.activities, *align(self._pipeline, one)).assign(

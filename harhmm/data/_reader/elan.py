@@ -36,6 +36,8 @@ def from_eaf(text: str, options: ReadOptions) -> Annotations:
         raise InputError(f"not whole XML ({error})") from None
     if root.tag != "ANNOTATION_DOCUMENT":
         raise NoSensorsError("is XML, but not ELAN's")
+    if "model-labelled" in root.get("AUTHOR", ""):
+        warnings.warn("is model-labelled, except where someone has corrected it", stacklevel=1)
     spans = _spans(root)
     found = [
         (annotation, value, tier.get("TIER_ID"))

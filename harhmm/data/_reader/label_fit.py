@@ -21,7 +21,10 @@ class Fit:
     Unless the table is `exclusive` to that recording, intervals outside it are expected.
     """
 
-    def __init__(self, table: Annotations, intervals: Intervals, exclusive: bool) -> None:
+    def __init__(
+        self, table: Annotations, intervals: Intervals, exclusive: bool, offset_s: float
+    ) -> None:
+        self._offset = f", and moved by the label_offset of {offset_s:g} s" * bool(offset_s)
         self._table, self.intervals, self._exclusive = table, intervals, exclusive
         self.n_samples = self._n_labelled = 0
         self._low, self._high, self._first_time = np.inf, -np.inf, np.inf
@@ -43,9 +46,7 @@ class Fit:
         starts, ends = (times[named] for times in self.intervals.times[:2])
         rows = self.intervals.rows[named]
         if not self._n_labelled:
-            raise (InputError if self._exclusive else NoSensorsError)(
-                f"none of its intervals lies within {last.name}{self._details(rows[0], last)}"
-            )
+            raise self.refusal(last, "intervals", rows[0])
         outside = (ends <= self._low) | (starts > self._high)
         closed = np.isfinite(ends)
         within = ends.clip(self._low, self._high) - starts.clip(self._low, self._high)
@@ -62,6 +63,12 @@ class Fit:
             return
         warnings.warn(f"{misfit} {last.name}{self._details(row, last)}", stacklevel=1)
 
+    def refusal(self, last: Recording, kind: str, row: int) -> InputError:
+        """Make the error for labels that all miss the recording, with `row` as the example."""
+        return (InputError if self._exclusive else NoSensorsError)(
+            f"none of its {kind} lies within {last.name}{self._details(row, last)}"
+        )
+
     def _details(self, row: int, last: Recording) -> str:
         """Set the recording's times beside a row's, and name the options that may help."""
         cells, columns = self._table.cells, self._table.columns
@@ -77,6 +84,6 @@ class Fit:
             options = "label_time_unit and time_zone"
         return (
             f", which runs from {begins} to {ends}; {cells.row_word} {cells.rows[row]} starts at "
-            f"{shown}, read as {self.intervals.times.reading}. The options "
+            f"{shown}, read as {self.intervals.times.reading}{self._offset}. The options "
             f"{options} change that reading"
         )

@@ -34,7 +34,10 @@ def from_tasks(document: Any, options: ReadOptions) -> Annotations:
         if done := [annotation for annotation in annotations if not _was_skipped(annotation)]:
             records += [(*region, file) for region in _regions(max(done[::-1], key=_age))]
     if not records:
-        raise NoSensorsError("has none of Label Studio's regions of start, end and labels")
+        raise NoSensorsError(
+            "has none of Label Studio's regions of start, end and labels; predictions count only "
+            "once they are submitted as annotations"
+        )
     names = ["start", "end", "activity", "tier", "recording"]
     return label_table.of_records(names, records, options)
 

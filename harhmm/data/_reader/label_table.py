@@ -224,6 +224,8 @@ def of_cells(names: Sequence[str], cells: Cells, options: ReadOptions) -> Annota
             f"needs the columns start, end and activity, or time and activity; it has "
             f"{', '.join(names[:12])}. Name them with the option label_columns, such as "
             "From=start,To=end,Type=activity"
+            + ". For activities without times, give label_kind=order"
+            * ("activity" in roles)
         )
     roles = _with_status(names, cells, named, roles)
     used = {*named, *_boris_variables(_spelled(names)), *(c.place for c in roles.values())}
