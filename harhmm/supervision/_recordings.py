@@ -21,7 +21,7 @@ from harhmm.supervision._transcript import Transcript
 _ROUNDS = (*[(6, 0.3)] * 6, *[(20, 0.2)] * 3, *[(160, 0.2)] * 3, *[(160, 0.4)] * 2)
 _CONFIDENT = 0.7  # a window with a lower posterior stays unlabelled
 _OFFSETS_S = np.arange(-500, 501) / 50
-_OFFSET_ROUNDS = 4
+_MAX_OFFSET_ROUNDS = 25  # with short bouts, the first rounds correct only a few recordings each
 
 
 def transcript_of(
@@ -112,9 +112,9 @@ class _Corpus:
             for n, w in enumerate(self.corpus)
             if w.unknown_offset and w.bouts and len(w.bouts.labels)
         }
-        offsets = {}
-        for _ in range(_OFFSET_ROUNDS if given else 0):
-            scores = self._classifier.scores(self._weights)
+        offsets = dict.fromkeys(given, 0.0)
+        for _ in range(_MAX_OFFSET_ROUNDS if given else 0):
+            scores, before = self._classifier.scores(self._weights), dict(offsets)
             for number, own in given.items():
                 windows = self.corpus[number]
                 bouts, centres = (
@@ -126,6 +126,8 @@ class _Corpus:
                 )
                 self.labels[number] = _labels_at(bouts, centres - offsets[number])
                 self._weights[number] = self._one_hot(self.labels[number])
+            if all(abs(offsets[n] - before[n]) < hop_s / 8 for n in given):
+                break
         return offsets
 
     def align(self) -> None:
