@@ -31,7 +31,7 @@ def layout(kernel: Any, states: int) -> dict[str, int]:
     return sizes | {"num_warps": min(8, max(1, width * block // 256)), "maxnreg": 255}
 
 
-def _launch(kernel: Any, programs: int, rows: Tensor, *arguments: Any, **constants: Any) -> None:
+def _launch(kernel: Any, programs: int, rows: Tensor, /, *arguments: Any, **constants: Any) -> None:
     if not rows.is_cuda and os.environ.get("TRITON_INTERPRET") != "1":
         raise InputError(f'backend "triton" needs tensors on a CUDA device, not on {rows.device}')
     if rows.shape[2] > _MAX_STATES:
@@ -45,7 +45,7 @@ def _exp_dtype(dtype: torch.dtype) -> Any:
     return tl.float64 if dtype == torch.float64 else tl.float32
 
 
-def _variation(transition: Tensor) -> dict[str, int]:
+def _variation(transition: Tensor) -> dict[str, Any]:
     return {"n_matrices": per_step(transition).shape[1], "VARIES": int(transition.ndim > 2)}
 
 
