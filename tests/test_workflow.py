@@ -210,6 +210,7 @@ def test_mlflow_on_a_local_folder(train, monkeypatch):
     from mlflow import MlflowClient
 
     monkeypatch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
+    monkeypatch.delenv("MLFLOW_TRACKING_URI", raising=False)  # any earlier MLflow run sets it
     train("-m", *MMIE, "seed=0,1", "logger=mlflow", "logger.mlflow.experiment_name=mine")
     client = MlflowClient("file:mlruns")
     runs = client.search_runs([client.get_experiment_by_name("mine").experiment_id])
