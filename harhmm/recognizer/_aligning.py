@@ -8,7 +8,7 @@ import torch
 
 from harhmm._errors import InputError, counted
 from harhmm._types import Array
-from harhmm.data import Bouts, Recording, RoughLabels, Windows
+from harhmm.data import Bouts, Recording, RoughLabels
 from harhmm.recognizer._pipeline import Pipeline
 from harhmm.recognizer._timeline import Decoded, crossings, spans
 from harhmm.supervision import align_bouts, mean_lengths, transcript_of
@@ -34,15 +34,14 @@ def _rough(recording: Recording) -> RoughLabels:
     return RoughLabels(bouts.labels, None if recording.unknown_offset else middles)
 
 
-def _support(likeliest: Array, answers: Array, windows: Windows) -> Array:
+def _support(likeliest: Array, answers: Array, opens: Array) -> Array:
     """Give each window the share of its segment's windows whose own scores agree with it."""
-    segment = (windows.opens | (answers != np.roll(answers, 1))).cumsum() - 1
+    segment = opens.cumsum() - 1
     return np.asarray((np.bincount(segment, likeliest == answers) / np.bincount(segment))[segment])
 
 
-def _confidence(posteriors: Array, answers: Array, windows: Windows, reach: int) -> Array:
+def _confidence(posteriors: Array, answers: Array, opens: Array, reach: int) -> Array:
     """Give each window the least posterior of its segment's activity, away from the boundaries."""
-    opens = windows.opens | (answers != np.roll(answers, 1))
     firsts, segment = np.flatnonzero(opens), opens.cumsum() - 1
     lasts, steps = np.append(firsts[1:], len(answers)) - 1, np.arange(len(answers))
     margin = np.minimum(reach, (lasts - firsts) // 2)[segment]
@@ -75,9 +74,10 @@ def align(pipeline: Pipeline, recording: Recording) -> tuple[Array, Array, Decod
     if (answers < 0).any():
         raise InputError(f"{recording.name}: the model rules out an activity that its labels name")
     shares, reach = posteriors.double().numpy(), max(1, round(_BOUNDARY_S / extractor.hop_s))
-    confidence = _confidence(shares, answers, windows, reach)
+    opens = windows.opens | (answers != np.roll(answers, 1))  # the first window of each segment
+    confidence = _confidence(shares, answers, opens, reach)
     # A mark forces its activity, so the posteriors cannot doubt it.
-    support = _support(scores.argmax(1).numpy(), answers, windows)
+    support = _support(scores.argmax(1).numpy(), answers, opens)
     contradicted = (support < 0.5) & (answers < len(activities))
     confidence[contradicted] = np.minimum(confidence, support)[contradicted]
     if count := int((contradicted & (np.diff(answers, prepend=-1) != 0)).sum()):
