@@ -1,6 +1,7 @@
 """Maximum a posteriori (MAP) adaptation to labelled windows."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
 
 _EM_ITERATIONS = 3
 _MEANS_RATE = 0.05
+# The most by which adaptation multiplies the weights of the emission and of the networks.
+_EMISSION_FACTOR, _NETWORK_FACTOR = 8.0, 0.5
 
 
 @torch.no_grad()
@@ -82,9 +85,21 @@ class MAPAdaptation(Adaptation):
 
     def _adapt(self, corpus: list[Windows], runner: "Runner | None") -> ActivityParts:
         # New labels bring back an activity that a community model had dropped.
-        absent = _label_counts(corpus, len(self.activities)) == 0
-        general = self.general.excluding(self.general.excluded & absent)
-        return self._fit(general, corpus, MIN_LABELLED, runner)
+        counts = _label_counts(corpus, len(self.activities))
+        general = self.general.excluding(self.general.excluded & (counts == 0))
+        parts = self._fit(general, corpus, MIN_LABELLED, runner)
+        was_complete = general.adapted is not None and general.general is None
+        if was_complete or parts.general is not None or not parts.classifiers:
+            return parts
+        # The networks stay subject-independent, and at their full weight would overrule the wearer.
+        fewest = float(counts[~parts.excluded].min())
+        share = fewest / (fewest + self.settings.prior_weight)
+        return replace(
+            parts,
+            emission_scale=parts.emission_scale * _EMISSION_FACTOR**share,
+            network_weight=parts.network_weight * _NETWORK_FACTOR**share,
+            head_weight=parts.head_weight * _NETWORK_FACTOR**share,
+        )
 
     def _fit(
         self, general: ActivityParts, corpus: list[Windows], enough: int, runner: "Runner | None"
