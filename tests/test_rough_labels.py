@@ -148,3 +148,33 @@ def test_a_mark_without_an_activity_is_reported(tmp_path):
     with pytest.warns(UserWarning, match="1 mark without an activity"):
         found = read_recording(frame(wearer(9), labelled=False), labels=labels, label_kind="marks")
     assert found.rough_labels.marks.tolist() == [5, 20]
+
+
+def scripted(number, seconds=(24, 4, 20, 4, 24, 4, 90, 60), script=(0, 1, 2, 1, 0, 1, 3, 2)):
+    """Everyone does the same, and equal parts get most of it wrong in the same way."""
+    whole = wearer(number, seconds=100.0, rate=25.0, runs=4)
+    lengths = 25 * np.array(seconds) * np.random.default_rng(number).uniform(0.9, 1.1, len(script))
+    kept = np.concatenate(
+        [np.flatnonzero(whole.labels == a)[: int(n)] for a, n in zip(script, lengths, strict=True)]
+    )
+    exact = replace(
+        whole,
+        samples=whole.samples[kept],
+        times=whole.times[: len(kept)],
+        labels=whole.labels[kept],
+    )
+    return exact, replace(exact, labels=None, rough_labels=RoughLabels(np.array(script)))
+
+
+def test_one_script_with_uneven_bouts_is_learned_from_its_order_with_a_warning():
+    exact, rough = zip(*map(scripted, range(1, 6)), strict=True)
+    assert (rough[0].rough_labels.guess(rough[0].times) != exact[0].labels).mean() > 0.6
+    with pytest.warns(UserWarning, match="one order for all recordings"):
+        model = Recognizer.fit(rough, "hmm_mle", **QUICK)
+    assert model.evaluate(scripted(9)[0]).metrics["time_error"] < 8
+
+
+def test_orders_start_from_a_recording_with_exact_labels(recwarn):
+    model = Recognizer.fit([uneven(6), *(scripted(n)[1] for n in range(1, 5))], "hmm_mle", **QUICK)
+    assert model.evaluate(scripted(9)[0]).metrics["time_error"] < 8
+    assert not [note for note in recwarn if "one order" in str(note.message)]

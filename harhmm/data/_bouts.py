@@ -15,6 +15,7 @@ class Bouts(NamedTuple):
     ends: Array
     labels: Array  # indices into `activities`
     activities: tuple[str, ...]
+    guessed: bool = False  # from marks or an order
 
     @classmethod
     def of(cls, recording: Recording) -> "Bouts":
@@ -30,4 +31,5 @@ class Bouts(NamedTuple):
             before_gap[lasts], times[lasts] + 1 / recording.rate_hz, np.roll(times, -1)[lasts]
         )
         kept = labels[firsts] != UNLABELLED
-        return cls(times[firsts][kept], ends[kept], labels[firsts][kept], recording.activities)
+        spans = times[firsts][kept], ends[kept]
+        return cls(*spans, labels[firsts][kept], recording.activities, rough is not None)

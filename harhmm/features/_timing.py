@@ -13,6 +13,7 @@ _MAX_WINDOW_S = 2.56
 _HOPS_S = (1.28, 0.64, 0.32, 0.16)  # few, so that folds mostly agree, and share their features
 _HOPS_IN_A_BOUT = 4
 _MAX_HOPS_IN_A_WINDOW = 12
+_GUESS_EXCESS = 3  # guesses from rough labels even out the bouts, and overstate the shortest
 _MIN_SAMPLES = 16
 _RARE = 0.005  # of the labelled time; such an activity does not set the hop
 _MAX_HZ, _REDUCED_HZ = 66.0, 50.0  # the features look no higher than 20 Hz
@@ -22,10 +23,9 @@ def shortest_bout_s(labelled: Iterable[Bouts]) -> float:
     """The median length of a bout, for the activity whose bouts are shortest."""
     lengths: dict[str, list[float]] = defaultdict(list)
     for bouts in labelled:
+        seconds = (bouts.ends - bouts.starts) / (_GUESS_EXCESS if bouts.guessed else 1)
         for code, name in enumerate(bouts.activities):
-            lengths[activity_key(name)] += (bouts.ends - bouts.starts)[
-                bouts.labels == code
-            ].tolist()
+            lengths[activity_key(name)] += seconds[bouts.labels == code].tolist()
     total = sum(map(sum, lengths.values()))
     medians = (np.median(seconds) for seconds in lengths.values() if sum(seconds) > _RARE * total)
     return float(min(medians, default=np.inf))

@@ -2,7 +2,7 @@
 
 from harhmm.inference import Supervision
 from harhmm.supervision._alignment import align_bouts as align_bouts
-from harhmm.supervision._recordings import mean_lengths as mean_lengths
+from harhmm.supervision._alignment import mean_lengths as mean_lengths
 from harhmm.supervision._recordings import transcript_of as transcript_of
 from harhmm.supervision._recordings import with_aligned_labels as with_aligned_labels
 from harhmm.supervision._transcript import Transcript

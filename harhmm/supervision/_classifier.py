@@ -1,6 +1,7 @@
 """A quick classifier for alignment, which scores each subject with a model of the others."""
 
 from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -11,7 +12,33 @@ from harhmm.data import Windows
 from harhmm.features import Projection
 
 _FOLDS, _COMPONENTS, _MOST_WINDOWS = 6, 160, 20_000
-_SHRINKAGE = 0.05
+_SHRINKAGE, _PERSONAL_COMPONENTS = 0.05, 40
+
+
+class LinearDiscriminant(NamedTuple):
+    """The log scores of Gaussians that share a covariance, up to a constant for each step."""
+
+    intercepts: Tensor  # [activity]
+    slopes: Tensor  # [feature, activity]
+
+    @staticmethod
+    def statistics(x: Tensor, weights: Tensor) -> list[Tensor]:
+        """Sum the counts and moments of steps [step, feature], under weights [step, activity]."""
+        sums = weights.sum(0), weights.T @ x, (x * weights.sum(1, keepdim=True)).T @ x
+        return [part.double() for part in sums]
+
+    @classmethod
+    def of(cls, statistics: Sequence[Tensor]) -> Self:
+        """Estimate the means, and a covariance that is shrunk toward a sphere."""
+        counts, firsts, seconds = statistics
+        means = firsts / counts.clamp(min=1e-6)[:, None]
+        covariance = (seconds - means.T @ firsts) / counts.sum()
+        covariance += _SHRINKAGE * covariance.diagonal().mean() * torch.eye(len(covariance))
+        slopes = torch.linalg.solve(covariance, means.T)
+        return cls((-(means * slopes.T).sum(1) / 2).float(), slopes.float())
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return torch.addmm(self.intercepts, x, self.slopes)
 
 
 class HeldOutClassifier:
@@ -35,34 +62,32 @@ class HeldOutClassifier:
         projection = Projection(rows.shape[1], limit=6.0).fit(
             rows, known, "pca", components=_COMPONENTS
         )
-        self._points = [
+        self.points = [
             projection(torch.from_numpy(np.array(w.features))).nan_to_num(0.0) for w in corpus
         ]
-        groups = np.unique([windows.subject for windows in corpus], return_inverse=True)[1]
+        self._subjects = groups = np.unique([w.subject for w in corpus], return_inverse=True)[1]
         self._folds = (groups if groups.any() else np.arange(len(corpus))) % _FOLDS
 
     def scores(self, weights: Sequence[Tensor], n_components: int = _COMPONENTS) -> list[Tensor]:
         """Fit to weights [window, activity] by recording, and return log scores of that shape."""
-        points = [x[:, :n_components] for x in self._points]
+        points = [x[:, :n_components] for x in self.points]
         sums: dict[int, list[Tensor]] = {}
         for fold, x, w in zip(self._folds, points, weights, strict=True):
-            parts = [
-                part.double() for part in (w.sum(0), w.T @ x, (x * w.sum(1, keepdim=True)).T @ x)
-            ]
+            parts = LinearDiscriminant.statistics(x, w)
             sums[fold] = list(map(torch.add, sums[fold], parts)) if fold in sums else parts
         totals = [torch.stack(parts).sum(0) for parts in zip(*sums.values(), strict=True)]
-        models = {}
-        for fold, own in sums.items():
-            # A trace of its own data stands in where the others lack an activity.
-            counts, firsts, seconds = (
-                total - 0.99 * part for total, part in zip(totals, own, strict=True)
-            )
-            means = firsts / counts.clamp(min=1e-6)[:, None]
-            covariance = (seconds - means.T @ firsts) / counts.sum()
-            covariance += _SHRINKAGE * covariance.diagonal().mean() * torch.eye(len(covariance))
-            slopes = torch.linalg.solve(covariance, means.T)
-            models[fold] = (-(means * slopes.T).sum(1) / 2).float(), slopes.float()
-        return [
-            torch.addmm(models[fold][0], x, models[fold][1])
-            for fold, x in zip(self._folds, points, strict=True)
-        ]
+        # A trace of a fold's data stands in where the other folds lack an activity.
+        models = {
+            fold: LinearDiscriminant.of([a - 0.99 * b for a, b in zip(totals, parts, strict=True)])
+            for fold, parts in sums.items()
+        }
+        return [models[fold](x) for fold, x in zip(self._folds, points, strict=True)]
+
+    def personal_scores(self, weights: Sequence[Tensor]) -> list[Tensor]:
+        """Like `scores`, but from a small model of each subject's own recordings."""
+        points, models = [x[:, :_PERSONAL_COMPONENTS] for x in self.points], {}
+        for subject in np.unique(self._subjects):
+            numbers = np.flatnonzero(self._subjects == subject)
+            x, w = (torch.cat([parts[n] for n in numbers]) for parts in (points, weights))
+            models[subject] = LinearDiscriminant.of(LinearDiscriminant.statistics(x, w + 1e-6))
+        return [models[subject](x) for subject, x in zip(self._subjects, points, strict=True)]

@@ -12,13 +12,20 @@ from torch.nn.functional import one_hot
 from harhmm._errors import InputError
 from harhmm._types import Array
 from harhmm.data import UNLABELLED, Bouts, Windows, activity_key, natural_order
-from harhmm.supervision._alignment import align_bouts
+from harhmm.supervision._alignment import align_bouts, mean_lengths
 from harhmm.supervision._classifier import HeldOutClassifier
+from harhmm.supervision._flat_start import flat_start
 from harhmm.supervision._transcript import Transcript
 
-# Each round's principal components, and the scale of its scores. Both rise, so that early rounds
-# follow the coarse structure of the signal and not the first guess.
-_ROUNDS = (*[(6, 0.3)] * 6, *[(20, 0.2)] * 3, *[(160, 0.2)] * 3, *[(160, 0.4)] * 2)
+# Each round's principal components, and the scale of its scores. Low scales keep the boundaries
+# soft, so that they can still move.
+_ROUNDS = (*[(40, 0.08)] * 2, *[(160, 0.08)] * 3, (160, 0.15))
+_FULL_SCALE_WINDOWS = 20  # errors come in runs, so longer bouts get a lower scale
+# Other subjects may misjudge a whole bout. So their posteriors have a floor, and a model of the
+# subject's own windows adds its scores.
+_FLOOR, _PERSONAL_WEIGHT = 0.02, 0.35
+_FLAT_START_COMPONENTS = 24
+_MARK_WEIGHT = 2.0  # a mark is certain, so it counts for so many bouts of aligned windows
 _CONFIDENT = 0.7  # a window with a lower posterior stays unlabelled
 _OFFSETS_S = np.arange(-500, 501) / 50
 _MAX_OFFSET_ROUNDS = 25  # with short bouts, the first rounds correct only a few recordings each
@@ -53,13 +60,6 @@ def transcript_of(
             )
         marks.append(times)
     return Transcript(bouts, marks, filler=len(activities))
-
-
-def mean_lengths(posteriors: Sequence[Tensor], transcript: Transcript) -> Tensor:
-    """Estimate each activity's mean length from posteriors, as if it had two average bouts more."""
-    steps = torch.stack([part.sum(0) for part in posteriors]).sum(0)[: transcript.filler]
-    counts = torch.from_numpy(np.concatenate(transcript.bouts)).bincount(minlength=len(steps))  # type: ignore[arg-type]
-    return (steps + 2 * steps.sum() / counts.sum()) / (counts + 2)
 
 
 def _labels_at(bouts: Bouts, times: Array) -> Array:
@@ -130,20 +130,66 @@ class _Corpus:
                 break
         return offsets
 
+    def _held_out_scores(
+        self, rough: list[int], transcript: Transcript, lengths: Tensor, n_components: int
+    ) -> list[Tensor]:
+        weights = list(self._weights)
+        for number, labels, marks in zip(rough, transcript.bouts, transcript.marks, strict=True):
+            if marks is not None:
+                weights[number] = weights[number].clone()
+                weights[number][marks, labels] += _MARK_WEIGHT * lengths.mean()
+        scores = self._classifier.scores(weights, n_components)
+        return [scores[number] for number in rough]
+
+    def _start_orders(self, orders: dict[int, Array]) -> None:
+        """Replace the equal parts of the recordings that have these bouts and no marks."""
+        timed = [w.sum(0) for number, w in enumerate(self._weights) if number not in orders]
+        if timed and torch.stack(timed).sum(0).all():  # the others show what each activity is like
+            weights = [w * (1e-3 if n in orders else 1) for n, w in enumerate(self._weights)]
+            scores = self._classifier.scores(weights)
+            transcript = Transcript(list(orders.values()), filler=len(self.activities))
+            lengths = mean_lengths([self._weights[n] for n in orders], transcript)
+            trellis = align_bouts([scores[n] for n in orders], transcript, lengths, 0.2, stages=1)
+            starts = [posteriors[:, :-1] for posteriors in trellis.posteriors()]
+        else:
+            points = [self._classifier.points[n][:, :_FLAT_START_COMPONENTS] for n in orders]
+            scripts = [tuple(dict.fromkeys(bouts.tolist())) for bouts in orders.values()]
+            if len(set(scripts)) == 1:
+                warnings.warn(
+                    "the labels give one order for all recordings, so training may confuse "
+                    "neighbouring activities; check the result with `harhmm align --plot`",
+                    stacklevel=1,
+                )
+            starts = flat_start(points, list(orders.values()), len(self.activities))
+        for number, start in zip(orders, starts, strict=True):
+            self._weights[number] = start
+
     def align(self) -> None:
         """Train on the present alignment and align anew, in turns."""
         if not (rough := [n for n, windows in enumerate(self.corpus) if windows.rough_labels]):
             return
         transcript = transcript_of([self.corpus[n] for n in rough], self.activities, self._centre_s)
+        listed = zip(rough, transcript.bouts, transcript.marks, strict=True)
+        if orders := {n: np.asarray(bouts) for n, bouts, marks in listed if marks is None}:
+            self._start_orders(orders)
         for n_components, scale in _ROUNDS:
-            scores = self._classifier.scores(self._weights, n_components)
             lengths = mean_lengths([self._weights[n] for n in rough], transcript)
-            aligned = align_bouts([scores[n] for n in rough], transcript, lengths, scale)
+            held_out = self._held_out_scores(rough, transcript, lengths, n_components)
+            personal = self._classifier.personal_scores(self._weights)
+            scores = [
+                (others.softmax(1) + _FLOOR).log() + _PERSONAL_WEIGHT * personal[number]
+                for number, others in zip(rough, held_out, strict=True)
+            ]
+            factor = scale * min(1.0, _FULL_SCALE_WINDOWS / float(lengths.mean()))
+            aligned = align_bouts(scores, transcript, lengths, factor)
             for number, posteriors in zip(rough, aligned.posteriors(), strict=True):
                 self._weights[number] = posteriors[:, :-1]
-        for number in rough:
+        # A subject's own model takes unnamed stretches into the bouts; the others' does not.
+        unnamed = align_bouts(held_out, transcript, lengths, 2 * factor).posteriors()
+        for number, posteriors in zip(rough, unnamed, strict=True):
             confidence, best = self._weights[number].max(1)
-            self.labels[number] = best.where(confidence > _CONFIDENT, UNLABELLED).numpy()
+            is_sure = (confidence > _CONFIDENT) & (posteriors[:, -1] < 0.5)
+            self.labels[number] = best.where(is_sure, UNLABELLED).numpy()
 
 
 def with_aligned_labels(
