@@ -125,7 +125,7 @@ model:
   encoder: null
   encoder_training:
     # The factor on the log scores of the linear head that follows the encoder.
-    weight: 0.7
+    weight: 1.0
     # How often training validates and writes a checkpoint.
     epochs: 4
     # The steps of all epochs together.

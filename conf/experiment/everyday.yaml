@@ -15,19 +15,20 @@ model:
   encoder:
     _target_: harhmm.encoders.Convolutional
     width: 40
-    layers: 4
+    layers: 5
     steps_hz: 10
     axes: false
   encoder_training:
-    weight: 1.0
-    steps: 5000
-    crops: 32
-    crop_s: 8.0
+    weight: 0.5
+    steps: 12000
+    crops: 16
+    crop_s: 16.0
     balance: 0.0
     turn_deg: 0.0
-    pace: 0.15
+    pace: 0.22
   states: 3
-  emission_scale: 0.05
+  emission_scale: 0.025
+  class_weights: {other: 0.75} # far rarer in a day than in the trials
   switch_probability: 0.01
   boundaries: crossing
   validation: 0.1

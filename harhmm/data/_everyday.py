@@ -91,6 +91,14 @@ def trial_of(recording: Recording, stem: str, names: Names) -> Trial:
     return samples[:whole].astype(np.float32), np.where(pauses, UNLABELLED, labels[:whole])
 
 
+def _as_another_wearer(samples: Array, random: np.random.Generator) -> Array:
+    """Distort the motion by a random linear map, and leave gravity as it is."""
+    from scipy.ndimage import gaussian_filter1d
+
+    motion = samples - gaussian_filter1d(samples, 0.45 * RATE_HZ, axis=0)
+    return np.asarray(samples + motion @ random.normal(0, 0.15, (3, 3)))
+
+
 def _as_another_device(samples: Array, random: np.random.Generator) -> Array:
     """Imitate errors of scale and of zero, and sometimes a range of 2 g or a rate of 10 Hz."""
     from scipy.signal import resample_poly
@@ -117,7 +125,8 @@ def spliced(trials: Sequence[Trial], seconds: float, random: np.random.Generator
         samples, known = by_activity[label][random.integers(len(by_activity[label]))]
         size = int(RATE_HZ * random.uniform(*_PIECE_S))
         first = max(0, random.choice(np.flatnonzero(known == label)) - size // 2)
-        pieces.append((samples[first : first + size], known[first : first + size]))
+        piece = slice(first, first + size)
+        pieces.append((_as_another_wearer(samples[piece], random), known[piece]))
         total += len(pieces[-1][1])
     samples, known = map(np.concatenate, zip(*pieces, strict=True))
     return _as_another_device(samples, random), known

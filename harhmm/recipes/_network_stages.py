@@ -191,7 +191,7 @@ class EncoderStage(_FromScratch):
         epochs: int = 4,
         *,
         steps: int = 800,
-        weight: float = 0.7,
+        weight: float = 1.0,
         crops: int = 24,
         crop_s: float = 7.0,
         balance: float = 0.5,

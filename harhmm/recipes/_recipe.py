@@ -101,7 +101,7 @@ class NetworkSettings:
 class EncoderSettings:
     """The training of `Recipe.encoder`; `EncoderStage` checks the values."""
 
-    weight: float = 0.7
+    weight: float = 1.0
     epochs: int = 4
     steps: int = 800
     learning_rate: float = 0.005
