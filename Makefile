@@ -1,19 +1,24 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: train test test-lowest test-slurm docs notebooks bench arena reproduce everyday
+.PHONY: train test types lint test-lowest test-slurm docs notebooks bench arena reproduce everyday
 
 # make train ARGS="model=ahn protocol=kfold"
 train: .venv/.base
 	$(BIN)/python train.py model=hmm_mmie $(ARGS)
 
 test: .venv/.dev
+	$(MAKE) --no-print-directory -j2 types lint
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
+
+types: .venv/.dev
+	$(BIN)/mypy
+
+lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
 	$(BIN)/lint-imports
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
 # The manual, in site/. A broken link or an undocumented key fails the build.
 docs: .venv/.docs
@@ -38,10 +43,12 @@ test-slurm: .venv/.dev
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks.gpu
 	$(BIN)/python -m benchmarks.inference
+	$(BIN)/python -m benchmarks.routing
 	$(BIN)/python -m benchmarks.components
 	$(BIN)/python -m benchmarks.fitting
 	$(BIN)/python -m benchmarks.processes
 	$(BIN)/python -m benchmarks.scale $(if $(DATA),"$(DATA)")
+	$(if $(DATA),$(BIN)/python -m benchmarks.training "$(DATA)")
 
 # DATA holds hapt, chest, and as CSV files tug_phone, tug_watch, wisdm_watch and daphnet.
 arena: .venv/.bench

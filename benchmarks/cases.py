@@ -4,8 +4,23 @@ import numpy as np
 
 from benchmarks.peers import Case
 
-SHAPES = [(32, 400, 18), (256, 1000, 8), (64, 1000, 32), (1, 500_000, 6), (16, 1000, 128)]
-NEARBY = [(27, 450, 21), (300, 900, 5), (50, 1200, 37), (2, 200_000, 9), (12, 800, 100)]
+TUNING_SEED, PUBLISHED_SEED = 1, 2
+_BATCH, _STATES, _SCORES = (1, 512), (2, 128), (200_000, 4_000_000)
+_FEWEST_STEPS = 100
+
+
+def shapes(seed: int, count: int = 10) -> list[tuple[int, int, int]]:
+    """Draw (batch, time, states) log-uniformly, as a Latin hypercube, which covers each range."""
+    random = np.random.default_rng(seed)
+    batches, states, scores = (
+        low * (high / low) ** ((random.permutation(count) + random.random(count)) / count)
+        for low, high in (_BATCH, _STATES, _SCORES)
+    )
+    drawn = [
+        (round(batch), max(_FEWEST_STEPS, round(size / batch / n)), round(n))
+        for batch, n, size in zip(batches, states, scores, strict=True)
+    ]
+    return sorted(drawn, key=lambda shape: shape[2])
 
 
 def case(batch: int, steps: int, states: int, kind: str = "dense") -> Case:

@@ -5,7 +5,7 @@ from importlib.metadata import version
 import torch
 
 from benchmarks import peers
-from benchmarks.cases import SHAPES, case
+from benchmarks.cases import PUBLISHED_SEED, case, shapes
 from benchmarks.publish import machine, race, table
 
 
@@ -28,7 +28,10 @@ def timed(cases: dict[str, peers.Case], device: str) -> str:
 
 if __name__ == "__main__":
     if torch.cuda.is_available():
-        cases = {str(shape)[1:-1]: case(*shape) for shape in [*SHAPES, (1024, 512, 64)]}
+        cases = {
+            str(shape)[1:-1]: case(*shape)
+            for shape in [*shapes(PUBLISHED_SEED, 5), (1024, 512, 64)]
+        }
         cases["32, 1000, 18, left to right"] = case(32, 1000, 18, "sharp")
         print(f"{torch.cuda.get_device_name()}; {machine()}")
         print(f"torch {torch.__version__}, triton {version('triton')}\n\n{timed(cases, 'cuda')}")

@@ -14,7 +14,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks import peers
-from benchmarks.cases import NEARBY, SHAPES, case
+from benchmarks.cases import PUBLISHED_SEED, TUNING_SEED, case, shapes
 from benchmarks.limits import limit
 from benchmarks.peers import OPERATIONS, Case
 from benchmarks.publish import DOCS, machine, publish, race, require, table
@@ -87,9 +87,9 @@ def measure(own: Case, sharp: bool) -> dict[str, dict[str, tuple[float, bool]]]:
     return results
 
 
-def cells() -> list[dict[str, Any]]:
+def cells(seed: int = PUBLISHED_SEED) -> list[dict[str, Any]]:
     """One for each problem and operation, on the cores that this process may use."""
-    cases = {str(shape)[1:-1]: (shape, "dense") for shape in [*SHAPES, *NEARBY]}
+    cases = {str(shape)[1:-1]: (shape, "dense") for shape in shapes(seed)}
     cases["64, 1000, 32, ragged"] = (64, 1000, 32), "ragged"
     cases["32, 1000, 18, left to right"] = (32, 1000, 18), "sharp"
     found = []
@@ -105,6 +105,11 @@ def cells() -> list[dict[str, Any]]:
                 "lead": result[peer][0] / result["harhmm"][0],
             })  # fmt: skip
     return found
+
+
+def tuning_cells() -> list[dict[str, Any]]:
+    """The same on other shapes, to work with: `python -m benchmarks.inference tuning`."""
+    return cells(TUNING_SEED)
 
 
 def activity_graphs() -> list[list[str]]:
@@ -137,7 +142,7 @@ def _on(cores: list[int], function: Callable[[], list[Any]]) -> list[Any]:
 
 def chart(leads: dict[str, dict[str, float]]) -> None:
     """Bars of the lead for each shape."""
-    figure = Figure((8, 3), layout="constrained")
+    figure = Figure((11, 3.2), layout="constrained")
     axes = figure.subplots()
     for number, (operation, colour) in enumerate(
         zip(OPERATIONS, ("#2b6cb0", "#63b3ed", "#ed8936"), strict=True)
@@ -149,9 +154,9 @@ def chart(leads: dict[str, dict[str, float]]) -> None:
             label=operation,
             color=colour,
         )
-        axes.bar_label(bars, fmt="%.1f", size=8)
+        axes.bar_label(bars, fmt="%.1f", size=7)
     axes.axhline(1, color="black", linewidth=0.8)
-    axes.set_xticks(range(len(leads)), list(leads))
+    axes.set_xticks(range(len(leads)), list(leads), size=8)
     axes.set(xlabel="batch, time, states", ylabel="times the fastest peer's speed")
     axes.spines[["top", "right"]].set_visible(False)
     figure.legend(loc="outside upper center", ncols=3, frameon=False)
@@ -161,6 +166,10 @@ def chart(leads: dict[str, dict[str, float]]) -> None:
 def main() -> None:
     """Rewrite the table and the chart in `docs/performance.md`. Pinning needs Linux."""
     cores = sorted(os.sched_getaffinity(0))
+    if sys.argv[1:] == ["tuning"]:
+        for cell in _on(cores[:1], tuning_cells):
+            print("{title} {operation}: {seconds:.4f} s, {lead:.1f}x {peer}".format(**cell))
+        return
     graphs = table(["ms (share of the dense time)", *OPERATIONS], _on(cores[:1], activity_graphs))
     publish("performance.md", "graphs", graphs)
     report(_on(cores[:1], cells), _on(cores, cells))
@@ -189,13 +198,13 @@ def report(alone: list[dict[str, Any]], together: list[dict[str, Any]]) -> None:
     ]
     one, every = ([cell["lead"] for cell in own if cell["dense"]] for own in (alone, together))
     summary = (
-        f"Over the ten dense shapes, the geometric mean is **{geometric_mean(one):.1f}x** on one "
+        f"Over the ten random shapes, the geometric mean is **{geometric_mean(one):.1f}x** on one "
         f"core (least {min(one):.1f}x), and {geometric_mean(every):.1f}x on all "
         f"(least {min(every):.1f}x)."
     )
     publish("performance.md", "inference", f"{table(header, rows)}\n\n{summary}")
     leads: dict[str, dict[str, float]] = {}
-    for cell in alone[: len(SHAPES) * len(OPERATIONS)]:
+    for cell in (cell for cell in alone if cell["dense"]):
         leads.setdefault(cell["title"], {})[cell["operation"]] = cell["lead"]
     chart(leads)
 

@@ -1,5 +1,6 @@
 import gc
 import os
+from pathlib import Path
 
 import pytest
 import torch
@@ -20,6 +21,8 @@ settings.load_profile("seeded")
 def _private_cache(tmp_path_factory):
     gc.freeze()  # what has been imported need not be searched for garbage
     gc.set_threshold(100_000, 20, 100)
+    paths = str(Path(__file__).with_name("startup")), os.environ.get("PYTHONPATH")
+    os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
     os.environ["HARHMM_CACHE"] = str(tmp_path_factory.mktemp("cache"))
 
 

@@ -11,6 +11,7 @@ from synthetic import ACTIVITIES, frame, wearer
 
 from harhmm import InputError, Recognizer, read_recording, read_recordings
 from harhmm.data import Bouts, RoughLabels
+from harhmm.evaluation import plots
 
 QUICK = {"features": {"bank": "basic", "copies": 1}, "validation": 0, "states": 1}
 OFFSETS = {1: 0.0, 2: 3.0, 3: -2.0, 4: 0.0, 5: 0.0}
@@ -169,7 +170,7 @@ def scripted(number, seconds=(24, 4, 20, 4, 24, 4, 90, 60), script=(0, 1, 2, 1, 
 def test_one_script_with_uneven_bouts_is_learned_from_its_order_with_a_warning():
     exact, rough = zip(*map(scripted, range(1, 6)), strict=True)
     assert (rough[0].rough_labels.guess(rough[0].times) != exact[0].labels).mean() > 0.6
-    with pytest.warns(UserWarning, match="one order for all recordings"):
+    with pytest.warns(UserWarning, match="one order for most recordings"):
         model = Recognizer.fit(rough, "hmm_mle", **QUICK)
     assert model.evaluate(scripted(9)[0]).metrics["time_error"] < 8
 
@@ -178,3 +179,19 @@ def test_orders_start_from_a_recording_with_exact_labels(recwarn):
     model = Recognizer.fit([uneven(6), *(scripted(n)[1] for n in range(1, 5))], "hmm_mle", **QUICK)
     assert model.evaluate(scripted(9)[0]).metrics["time_error"] < 8
     assert not [note for note in recwarn if "one order" in str(note.message)]
+
+
+def test_a_stuck_sensor_and_an_unused_activity_do_not_stop_the_alignment(tmp_path):
+    marked = list(read_recordings(written(tmp_path, "marks"), label_kind="marks"))
+    marked[0] = replace(marked[0], activities=(*marked[0].activities, "swim"))
+    stuck = replace(uneven(7), samples=np.ones_like(uneven(7).samples), labels=None)
+    model = Recognizer.fit([*marked, stuck], "hmm_mle", **QUICK)
+    assert tuple(model.activities) == ACTIVITIES
+    assert model.evaluate(uneven(9)).metrics["time_error"] < 8
+
+
+def test_plots_show_the_marks(tmp_path):
+    recording = read_recording(written(tmp_path, "marks", [1]) / "subject1.csv", label_kind="marks")
+    bands = plots.signal(recording).axes[0]
+    drawn = [path.vertices[:4, 0].mean() for bars in bands.collections for path in bars.get_paths()]
+    np.testing.assert_allclose(sorted(drawn), recording.rough_labels.marks)

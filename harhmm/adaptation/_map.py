@@ -89,7 +89,8 @@ class MAPAdaptation(Adaptation):
         general = self.general.excluding(self.general.excluded & (counts == 0))
         parts = self._fit(general, corpus, MIN_LABELLED, runner)
         was_complete = general.adapted is not None and general.general is None
-        if was_complete or parts.general is not None or not parts.classifiers:
+        moved = self.settings.parameters != ["transitions"]
+        if was_complete or parts.general is not None or not (moved and parts.classifiers):
             return parts
         # The networks stay subject-independent, and at their full weight would overrule the wearer.
         fewest = float(counts[~parts.excluded].min())

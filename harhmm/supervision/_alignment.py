@@ -29,7 +29,7 @@ def with_filler(scores: Tensor) -> Tensor:
 def align_bouts(
     scores: list[Tensor],
     transcript: Transcript,
-    mean_lengths: Tensor,
+    lengths: Tensor,
     scale: float,
     stages: int = 4,
 ) -> Trellis:
@@ -40,15 +40,15 @@ def align_bouts(
     Args:
         scores: for each sequence, log scores [step, activity].
         transcript: whose filler, if any, is the label after the last activity.
-        mean_lengths: [activity], in steps.
+        lengths: [activity], the mean steps of a bout.
         scale: multiplies the normalised scores, since neighbouring steps are not independent.
         stages: of the lengths' negative binomial. With 4 they deviate by about half their mean.
 
     Returns:
         A trellis with a state for each activity, and a last one for the filler.
     """
-    n_labels = len(mean_lengths)
+    n_labels = len(lengths)
     durations = Durations(n_labels + 1, stages=[stages] * n_labels + [1])
-    durations.mean_lengths = torch.cat([mean_lengths, mean_lengths.median()[None]]).clamp(min=1.1)
+    durations.mean_lengths = torch.cat([lengths, lengths.median()[None]]).clamp(min=1.1)
     scaled = [scale * with_filler(part) for part in scores]
     return Trellis(scaled, *durations()).constrained(transcript)

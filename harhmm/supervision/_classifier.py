@@ -12,6 +12,8 @@ from harhmm.data import Windows
 from harhmm.features import Projection
 
 _FOLDS, _COMPONENTS, _MOST_WINDOWS = 6, 160, 20_000
+_NEVER = -1e4  # the score of an activity without any window
+_LEAST_VARIANCE = 0.01  # of standardised features; a stuck sensor has none
 _SHRINKAGE, _PERSONAL_COMPONENTS = 0.05, 40
 
 
@@ -32,10 +34,12 @@ class LinearDiscriminant(NamedTuple):
         """Estimate the means, and a covariance that is shrunk toward a sphere."""
         counts, firsts, seconds = statistics
         means = firsts / counts.clamp(min=1e-6)[:, None]
-        covariance = (seconds - means.T @ firsts) / counts.sum()
-        covariance += _SHRINKAGE * covariance.diagonal().mean() * torch.eye(len(covariance))
+        covariance = (seconds - means.T @ firsts) / counts.sum().clamp(min=1e-6)
+        ridge = _SHRINKAGE * covariance.diagonal().mean().clamp(min=_LEAST_VARIANCE)
+        covariance += ridge * torch.eye(len(covariance))
         slopes = torch.linalg.solve(covariance, means.T)
-        return cls((-(means * slopes.T).sum(1) / 2).float(), slopes.float())
+        intercepts = (-(means * slopes.T).sum(1) / 2).where(counts > 0, _NEVER)
+        return cls(intercepts.float(), slopes.float())
 
     def __call__(self, x: Tensor) -> Tensor:
         return torch.addmm(self.intercepts, x, self.slopes)
@@ -65,8 +69,9 @@ class HeldOutClassifier:
         self.points = [
             projection(torch.from_numpy(np.array(w.features))).nan_to_num(0.0) for w in corpus
         ]
+        labelled = np.array([(y >= 0).any() for y in labels])
         self._subjects = groups = np.unique([w.subject for w in corpus], return_inverse=True)[1]
-        self._folds = (groups if groups.any() else np.arange(len(corpus))) % _FOLDS
+        self._folds = (groups if len(set(groups[labelled])) > 1 else labelled.cumsum()) % _FOLDS
 
     def scores(self, weights: Sequence[Tensor], n_components: int = _COMPONENTS) -> list[Tensor]:
         """Fit to weights [window, activity] by recording, and return log scores of that shape."""

@@ -23,8 +23,9 @@ _AFTER_A_MOVE = [0.4] * 4
 _MOST_MOVES = 6
 _LEAST_GAIN = 0.015  # nats a step; further realignment alone may gain so much
 _KEPT = 0.15  # the share of its steps that a neighbouring bout keeps
-# The search runs on a sample of about so many steps, and not at all on more steps times bouts.
-_SAMPLE_STEPS, _MOST_CELLS = 4000, 1_000_000
+# The search runs on a sample of about so many steps, and not at all if its steps times bouts
+# times activities exceed the second figure.
+_SAMPLE_STEPS, _MOST_CELLS = 4000, 10_000_000
 
 
 class _Alignment(NamedTuple):
@@ -103,7 +104,7 @@ def flat_start(points: Sequence[Tensor], bouts: Sequence[Array], n_labels: int) 
     sizes = list(map(len, sample))
     equal_parts = one_hot(transcript._guess(torch.tensor(sizes)), n_labels + 1).float().split(sizes)
     best = _realigned(sample, transcript, list(equal_parts), _ANNEALING)
-    if sum(len(points[n]) * len(bouts[n]) for n in chosen) <= _MOST_CELLS:
+    if n_labels * sum(len(points[n]) * len(bouts[n]) for n in chosen) <= _MOST_CELLS:
         best = _searched(sample, transcript, best)
     statistics = LinearDiscriminant.statistics(
         torch.cat(sample), torch.cat(best.posteriors)[:, :-1]

@@ -1,6 +1,7 @@
 """Turn the rough labels of a corpus into a label for each window, by repeated alignment."""
 
 import warnings
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -121,10 +122,10 @@ class _Corpus:
                     own._replace(labels=self._codes(windows)[own.labels]),
                     windows.starts + self._centre_s,
                 )
-                offsets[number] = _best_offset(
-                    bouts, centres, scores[number].softmax(1).numpy(), hop_s
-                )
-                self.labels[number] = _labels_at(bouts, centres - offsets[number])
+                posteriors = scores[number].softmax(1).numpy() * windows.visible[:, None]
+                offsets[number] = _best_offset(bouts, centres, posteriors, hop_s)
+                moved = _labels_at(bouts, centres - offsets[number])
+                self.labels[number] = np.where(windows.visible, moved, UNLABELLED)
                 self._weights[number] = self._one_hot(self.labels[number])
             if all(abs(offsets[n] - before[n]) < hop_s / 8 for n in given):
                 break
@@ -143,9 +144,9 @@ class _Corpus:
 
     def _start_orders(self, orders: dict[int, Array]) -> None:
         """Replace the equal parts of the recordings that have these bouts and no marks."""
-        timed = [w.sum(0) for number, w in enumerate(self._weights) if number not in orders]
-        if timed and torch.stack(timed).sum(0).all():  # the others show what each activity is like
-            weights = [w * (1e-3 if n in orders else 1) for n, w in enumerate(self._weights)]
+        weights = [w * (number not in orders) for number, w in enumerate(self._weights)]
+        shown = torch.cat(weights).sum(0) > 0
+        if shown[np.concatenate(list(orders.values()))].all():
             scores = self._classifier.scores(weights)
             transcript = Transcript(list(orders.values()), filler=len(self.activities))
             lengths = mean_lengths([self._weights[n] for n in orders], transcript)
@@ -153,10 +154,11 @@ class _Corpus:
             starts = [posteriors[:, :-1] for posteriors in trellis.posteriors()]
         else:
             points = [self._classifier.points[n][:, :_FLAT_START_COMPONENTS] for n in orders]
-            scripts = [tuple(dict.fromkeys(bouts.tolist())) for bouts in orders.values()]
-            if len(set(scripts)) == 1:
+            scripts = Counter(tuple(dict.fromkeys(bouts.tolist())) for bouts in orders.values())
+            script, count = scripts.most_common(1)[0]
+            if len(script) > 1 and 2 * count > len(orders):
                 warnings.warn(
-                    "the labels give one order for all recordings, so training may confuse "
+                    "the labels give one order for most recordings, so training may confuse "
                     "neighbouring activities; check the result with `harhmm align --plot`",
                     stacklevel=1,
                 )
@@ -185,8 +187,8 @@ class _Corpus:
             for number, posteriors in zip(rough, aligned.posteriors(), strict=True):
                 self._weights[number] = posteriors[:, :-1]
         # A subject's own model takes unnamed stretches into the bouts; the others' does not.
-        unnamed = align_bouts(held_out, transcript, lengths, 2 * factor).posteriors()
-        for number, posteriors in zip(rough, unnamed, strict=True):
+        by_others = align_bouts(held_out, transcript, lengths, 2 * factor).posteriors()
+        for number, posteriors in zip(rough, by_others, strict=True):
             confidence, best = self._weights[number].max(1)
             is_sure = (confidence > _CONFIDENT) & (posteriors[:, -1] < 0.5)
             self.labels[number] = best.where(is_sure, UNLABELLED).numpy()
