@@ -1,5 +1,6 @@
 """The ready-made model, and the splicing of its training data."""
 
+import hashlib
 import io
 from dataclasses import replace
 
@@ -17,7 +18,7 @@ ACC = ("acc_x", "acc_y", "acc_z")
 
 
 def day(rate=50.0):
-    """Half a minute each of rest, of steps at 1.8 Hz, and of hops on the spot at 2.8 Hz."""
+    """Thirty seconds each of rest, of steps at 1.8 Hz, and of steps with a flight phase at 2.8 Hz."""
     times = np.arange(round(90 * rate)) / rate
     labels = (times // 30).astype(int)
     phase = 2 * np.pi * np.array([0, 1.8, 2.8])[labels] * times
@@ -29,7 +30,7 @@ def day(rate=50.0):
     swing = np.array([0, 0.15, 0.4])[labels]
     samples = np.c_[swing * np.cos(phase), swing * np.sin(phase / 2) / 2, 1 + upward * (labels > 0)]
     samples += np.random.default_rng(0).normal(0, 0.004, samples.shape)
-    names = ("still", "walking", "other")
+    names = ("still", "walking", "running")
     return Recording(samples.astype("f"), times, rate, ACC, ("g",) * 3, labels, names, "ann", "day")
 
 
@@ -38,14 +39,20 @@ def everyday():
     return Recognizer.load("everyday")
 
 
-def test_it_is_small_and_knows_rest_steps_and_hops_in_any_orientation(everyday):
+def test_it_is_small_and_knows_rest_walking_and_running_in_any_orientation(everyday):
     assert model_file("everyday").stat().st_size < 700_000
     assert set(everyday.activities) == {"still", "walking", "stairs", "running", "cycling", "other"}
     recording, turn = day(), Rotation.from_rotvec([2, 1, -1]).as_matrix()
     answers = everyday.predict(recording, windows=True)
-    assert answers["activity"][[15, 45, 75]].tolist() == ["still", "walking", "other"]
+    assert answers["activity"][[15, 45, 75]].tolist() == ["still", "walking", "running"]
     turned = everyday.predict(replace(recording, samples=recording.samples @ turn), windows=True)
     pd.testing.assert_frame_equal(turned, answers, atol=2e-3)
+
+
+def test_the_packaged_file_is_unchanged_since_a_new_model_needs_a_new_name():
+    assert (
+        hashlib.sha256(model_file("everyday").read_bytes()).hexdigest()[:16] == "1b8ac95957182b13"
+    )
 
 
 @pytest.mark.filterwarnings("ignore:.*far below")

@@ -25,7 +25,7 @@ model:
     crop_s: 16.0
     balance: 0.0
     turn_deg: 0.0
-    pace: 0.22
+    pace: 0.17
   states: 3
   emission_scale: 0.025
   class_weights: {other: 0.75} # far rarer in a day than in the trials
