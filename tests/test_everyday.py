@@ -18,7 +18,7 @@ ACC = ("acc_x", "acc_y", "acc_z")
 
 
 def day(rate=50.0):
-    """Thirty seconds each of rest, of steps at 1.8 Hz, and of steps with a flight phase at 2.8 Hz."""
+    """Half a minute each of rest, steps at 1.8 Hz, and steps with a flight phase at 2.8 Hz."""
     times = np.arange(round(90 * rate)) / rate
     labels = (times // 30).astype(int)
     phase = 2 * np.pi * np.array([0, 1.8, 2.8])[labels] * times
