@@ -90,7 +90,7 @@ class Recognizer:
 
     @cached_property
     def model(self) -> nn.Module:
-        """A view of `hmm` that maps features to unscaled log emissions.
+        """A view of `hmm` that maps features to its log emissions over `emission_scale`.
 
         Its `emission` is one of `harhmm.emissions`, or yours. `to(device)` moves the whole model.
         """

@@ -38,7 +38,7 @@ class EmissionView(nn.Module):
         return ActivityParts.of(self.hmm).emission_scale
 
     def forward(self, features: Tensor, lengths: Any = None) -> Tensor:
-        """Map windows [window, feature], end to end, to unscaled log emissions [window, state]."""
+        """Map windows [window, feature], end to end, to log scores over the emission's weight."""
         fusion: Any = self.hmm.emission
         if self.hmm.encoder is not None:
             features = self.hmm._read(features, lengths).steps
