@@ -109,7 +109,8 @@ def flat_start(points: Sequence[Tensor], bouts: Sequence[Array], n_labels: int) 
     statistics = LinearDiscriminant.statistics(
         torch.cat(sample), torch.cat(best.posteriors)[:, :-1]
     )
-    scores = list(map(LinearDiscriminant.of(statistics), points))
+    classifier = LinearDiscriminant.of(statistics)
+    scores = [classifier(steps) for steps in points]
     lengths = mean_lengths(best.posteriors, transcript)
     trellis = align_bouts(scores, Transcript(bouts, filler=n_labels), lengths, _ANNEALING[-1])
     return [posteriors[:, :-1] for posteriors in trellis.posteriors()]

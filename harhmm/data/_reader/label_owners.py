@@ -91,7 +91,7 @@ def rows_of(recording: Recording, owner: Owner, table: Annotations) -> Array:
     if owner.exclusive or named or (recording.clock.has_dates and not table.from_start):
         return selected
     if table.offsets:
-        return selected & any(_naming(owner.paths, list(table.offsets)))
+        return np.asarray(selected & any(_naming(owner.paths, list(table.offsets))))
     raise InputError(
         "lies beside several recordings, so it needs a column recording or subject; the option "
         "label_columns names one"
