@@ -1,6 +1,7 @@
 """Compile the Triton kernels for real GPUs, and print what `ptxas` says of each as JSON.
 
-Arguments are CAPABILITY:STATES:DTYPE, with `:varying` for matrices by sequence or by step.
+Arguments are CAPABILITY:STATES:DTYPE, with `:varying` for matrices by sequence or by step, and
+`:band` for a transcript whose nodes have STATES sources.
 It needs a process without Triton's interpreter.
 """
 
@@ -15,11 +16,13 @@ import triton
 import triton.language as tl
 from triton.backends.compiler import GPUTarget
 
+from harhmm.inference._device import triton_band as band
 from harhmm.inference._device import triton_log_space as log_space
 from harhmm.inference._device import triton_scaled as scaled
 from harhmm.inference._device.triton_steps import layout
+from harhmm.inference._problem import BandGraph
 
-SIZES = ("steps", "states", "runs", "n_matrices")
+SIZES = ("steps", "states", "runs", "n_matrices", "n_states")
 KINDS = {
     "lengths": "*i64",
     "paths": "*i64",
@@ -30,7 +33,8 @@ KINDS = {
 
 
 def facts(kernel, constants, capability, states, dtype):
-    constants = constants | layout(kernel, states)
+    in_band = kernel.__module__ == band.__name__
+    constants = constants | (band.layout(states) if in_band else layout(kernel, states))
     options = {name: constants.pop(name) for name in ("num_warps", "maxnreg")}
     if states == 1:  # a launch turns each integer that is 1 into a constant
         constants |= {name: 1 for name in SIZES if name in kernel.arg_names}
@@ -38,6 +42,7 @@ def facts(kernel, constants, capability, states, dtype):
     narrow = ["emissions", "posteriors", "ratios", "filtered", "predicted", "transposed"]
     narrow += ["final", "out"] * (in_floats and kernel is not scaled.forward)
     kinds = KINDS | dict.fromkeys(SIZES, "i32") | dict.fromkeys(narrow, f"*{dtype}")
+    kinds |= dict.fromkeys(BandGraph._fields if in_band else (), "*i64")
     kinds |= dict.fromkeys(constants, "constexpr")
     signature = {name: kinds.get(name, "*fp64") for name in kernel.arg_names}
     # A launch also tells the compiler which addresses and sizes are multiples of 16.
@@ -81,6 +86,10 @@ for case in sys.argv[1:]:
             (scaled.backward, {"COUNTS": True}),
             (scaled.counts, {}),
             (scaled.predict, {}),
+        ]
+    if varying == ["band"]:
+        kernels = [
+            (k, {"MAXIMISE": m}) for k in (band.forward, band.backward) for m in (False, True)
         ]
     for kernel, constants in kernels:
         print(

@@ -10,7 +10,8 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from harhmm.inference import forward_backward, log_likelihood, viterbi
+from harhmm.inference import Trellis, _band_kernel, forward_backward, log_likelihood, viterbi
+from harhmm.supervision import Transcript
 
 pytest.importorskip("triton", reason="Triton is for Linux")
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
@@ -68,6 +69,37 @@ def test_matrices_by_sequence_and_by_step_are_exact(states, steps, by_step, monk
     assert launches
 
 
+@pytest.mark.parametrize(
+    ("states", "transcript"),
+    [
+        (6, Transcript([[0, 1, 1], [1], [0]], filler=2)),
+        (6, Transcript([[2, 0, 1], None, [1]], [[0, 2, 6], None, [0]])),
+        (48, Transcript([[0, 1], [1, 0], None], filler=2)),  # several tiles at a step
+    ],
+)
+@pytest.mark.parametrize("by_step", [False, True])
+def test_a_transcript_has_the_sums_and_paths_of_the_cpu(states, transcript, by_step, monkeypatch):
+    from harhmm.inference import _band
+    from harhmm.inference._device import triton_band
+
+    torch.manual_seed(0)
+    scores = 5 * torch.randn(3, 7, states).double()
+    transition = torch.randn(*[3, 7] * by_step, states, states).double()
+    transition[..., 0, -1] = scores[0, 3, 1] = -torch.inf
+    arrays = [part.to(DEVICE) for part in (scores, transition, torch.randn(states).double())]
+    owner = torch.arange(states, device=DEVICE) % 3
+    trellis = Trellis(*arrays, [7, 4, 1], owner=owner).constrained(transcript)
+    results = []
+    for backend in (_band_kernel, triton_band):
+        monkeypatch.setattr(_band, "select_band_backend", lambda _, backend=backend: backend)
+        results.append((trellis.expectations(), trellis.viterbi()))
+    assert results[0][0][0].isfinite().all()
+    assert_close(*results)
+    arrays[0][0, 3] = -torch.inf
+    impossible = Trellis(*arrays, [7, 4, 1], owner=owner).constrained(transcript)
+    assert impossible.log_likelihood().isneginf().tolist() == [True, False, False]
+
+
 def test_scaled_counts_are_summed_over_a_long_row(monkeypatch):
     from harhmm.inference._device import backend
 
@@ -87,7 +119,7 @@ def test_scaling_follows_the_rule_of_the_cpu(gap, scaled):
 
 def test_the_kernels_compile_without_spills(tmp_path):
     cases = ["80:128:float32", "86:128:float32", "90:128:float32", "90:72:float64", "80:1:float32"]
-    cases += ["86:20:float32:varying"]
+    cases += ["86:20:float32:varying", "80:9:float64:band", "90:384:float64:band"]
     environment = {k: v for k, v in os.environ.items() if k != "TRITON_INTERPRET"}
     done = subprocess.run(
         [sys.executable, Path(__file__).with_name("ptxas.py"), *cases],
@@ -97,7 +129,7 @@ def test_the_kernels_compile_without_spills(tmp_path):
     )
     assert done.returncode == 0, done.stderr[-2000:]
     facts = [json.loads(line) for line in done.stdout.splitlines()]
-    assert len(facts) == 40
+    assert len(facts) == 48
     assert [fact["kernel"] for fact in facts if fact["spilled"]] == []
     scaled = [fact for fact in facts if fact["kernel"].startswith("scaled")]
     assert max(fact["float64_operations"] for fact in scaled) < 64

@@ -5,10 +5,18 @@ from functools import cache
 from importlib.util import find_spec
 
 import torch
+from torch import Tensor
 
 from harhmm._devices import lacks_float64
 from harhmm._errors import InputError, require_choice
-from harhmm.inference._problem import Backend, HessianBackend, Outputs, Problem
+from harhmm.inference._problem import (
+    Backend,
+    BandBackend,
+    BandGraph,
+    HessianBackend,
+    Outputs,
+    Problem,
+)
 
 BACKENDS = ("auto", "cpu", "triton", "torch")
 _MAX_TRITON_STATES = 128  # beyond this the transition matrix no longer fits in registers
@@ -20,14 +28,17 @@ def _uses_cpu(name: str, problem: Problem) -> bool:
     return name == "cpu" or (name == "auto" and (device.type == "cpu" or lacks_float64(device)))
 
 
+def _uses_triton(emissions: Tensor) -> bool:
+    fits = emissions.is_cuda and emissions.shape[-1] <= _MAX_TRITON_STATES
+    return fits and triton_works(emissions.device)
+
+
 def select_backend(name: str, problem: Problem) -> Backend:
     """Return the back end called `name`; for "auto", the best one for the problem's device."""
     if _uses_cpu(name, problem):
         return _load("cpu")
-    emissions = problem.log_emissions
     if name == "auto":
-        fits = emissions.is_cuda and emissions.shape[2] <= _MAX_TRITON_STATES
-        name = "triton" if fits and triton_works(emissions.device) else "torch"
+        name = "triton" if _uses_triton(problem.log_emissions) else "torch"
     if name == "torch" and problem.log_transition.ndim > 2:
         from harhmm.inference import _general_torch
 
@@ -44,6 +55,17 @@ def select_hessian_backend(name: str, problem: Problem) -> HessianBackend:
     from harhmm.inference import _general_torch
 
     return _general_torch
+
+
+def select_band_backend(emissions: Tensor) -> BandBackend:
+    """Return a back end for the sums under a transcript: Triton's or the CPU's."""
+    if _uses_triton(emissions):
+        from harhmm.inference._device import triton_band
+
+        return triton_band
+    from harhmm.inference import _band_kernel
+
+    return _band_kernel
 
 
 @cache
@@ -67,6 +89,25 @@ def _load(name: str) -> Backend:
     return DeviceBackend(triton_steps)
 
 
+def _check_band(problem: Problem) -> None:
+    """A band of one bout with every state must give the first sequence's ordinary sums."""
+    from harhmm.inference._device import triton_band
+
+    scores, transition, initial = (part.double() for part in problem[:3])
+    _, steps, states = scores.shape
+    whole, offsets = torch.tensor([0, states]), states * torch.arange(steps + 1)
+    graph = BandGraph(
+        torch.arange(states), whole.repeat(states, 1), whole.repeat(steps, 1), offsets
+    )
+    total, posteriors, counts = triton_band.sums(graph, scores[0], transition[None], initial, False)
+    expected = [
+        part[0] for part in _load("torch").marginals(problem, Outputs.COUNTS) if part is not None
+    ]
+    torch.testing.assert_close(
+        [total, posteriors, counts[0]], expected, rtol=1e-4, atol=1e-5, check_dtype=False
+    )
+
+
 @cache
 def triton_works(device: torch.device) -> bool:
     """Run the Triton kernels once against the torch back end, and warn if they fail."""
@@ -85,6 +126,7 @@ def triton_works(device: torch.device) -> bool:
                 for backend in (_load("triton"), select_backend("torch", problem))
             )
             torch.testing.assert_close(actual, expected, rtol=1e-4, atol=1e-5, check_dtype=False)
+        _check_band(problems[0])
     except Exception as error:  # a driver or compiler can fail in any way
         cause = str(error).strip().partition("\n")[0]
         warnings.warn(

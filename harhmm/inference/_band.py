@@ -7,9 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from harhmm._devices import lacks_float64
 from harhmm._errors import InputError
 from harhmm._types import Array
+from harhmm.inference._backends import select_band_backend
 from harhmm.inference._functions import BestPath
+from harhmm.inference._problem import BandGraph
 from harhmm.inference._trellis import Trellis, by_phase, by_state
 
 
@@ -21,43 +24,37 @@ class Band(NamedTuple):
     ranges: Array  # [step, 2]: the first bout that is possible at each step, and the last plus one
 
 
-def _run(
-    band: Band, owner: Array, arrays: tuple[Array, Array, Array], maximise: bool
-) -> tuple[float, Array, Array]:
-    """Return one sequence's score, posteriors and transition counts."""
-    from harhmm.inference import _band_kernel  # Numba takes a moment to import
-
-    scores, transitions, initial = arrays
-    if not (scores < np.inf).all():
-        step, state = np.argwhere(~(scores < np.inf))[0]
-        raise InputError(f"log_emissions holds NaN or +inf in step {step}, state {state}")
+def _graph(band: Band, owner: Array) -> BandGraph:
+    """A path stays in its bout, goes on to the next, or skips one that is optional."""
     bouts, states = np.nonzero(band.labels[:, None] == owner)
     starts = np.searchsorted(bouts, np.arange(len(band.labels) + 1))
-    offsets = np.append(0, np.diff(starts[band.ranges])[:, 0].cumsum())
-    peaks = np.nan_to_num(scores.max(1, keepdims=True), neginf=0.0)
-    graph = np.ascontiguousarray(states), starts, band.optional, band.ranges, offsets, maximise
-    scratch = np.empty(offsets[-1]), np.empty(3 * len(owner))
-    score = _band_kernel.forward(scores - peaks, transitions, initial, *graph, *scratch)
-    posteriors, counts = np.zeros_like(scores), np.zeros_like(transitions)
-    if score > -np.inf:
-        gamma = np.zeros((2, len(states)))
-        _band_kernel.backward(transitions, *graph, *scratch, gamma, posteriors, counts)
-    return score + peaks.sum(), posteriors, counts
+    earliest = np.maximum(bouts - 1 - band.optional[bouts - 1], 0)
+    sources, possible = starts[np.stack([earliest, bouts + 1], 1)], starts[band.ranges]
+    offsets = np.append(0, np.diff(possible)[:, 0].cumsum())
+    return BandGraph(*(torch.tensor(part) for part in (states, sources, possible, offsets)))
 
 
 class _Sums(torch.autograd.Function):
     """A score whose gradient is the posteriors and the counts, which have no gradient of theirs."""
 
     @staticmethod
-    def forward(ctx: Any, scores: Tensor, transitions: Tensor, initial: Tensor, *graph: Any) -> Any:
-        band, owner, maximise = graph
-        arrays: Any = tuple(
-            a.detach().cpu().double().contiguous().numpy() for a in (scores, transitions, initial)
+    def forward(
+        ctx: Any, scores: Tensor, transitions: Tensor, initial: Tensor, graph: BandGraph,
+        maximise: bool,
+    ) -> Any:  # fmt: skip
+        backend, dtype = select_band_backend(scores), scores.dtype
+        rows, matrices, start = (
+            (a.cpu() if lacks_float64(a.device) else a).double().contiguous()
+            for a in (scores, transitions, initial)
         )
-        dtype = torch.promote_types(scores.dtype, torch.float32)
+        if not (rows < torch.inf).all():
+            step, state = (~(rows < torch.inf)).nonzero()[0].tolist()
+            raise InputError(f"log_emissions holds NaN or +inf in step {step}, state {state}")
+        peaks = rows.amax(1, keepdim=True).nan_to_num(neginf=0.0)
+        score, *counted = backend.sums(graph, rows - peaks, matrices, start, maximise)
         results = [
-            torch.as_tensor(np.asarray(r)).to(dtype).to(scores.device)
-            for r in _run(band, owner, arrays, maximise)
+            result.to(torch.promote_types(dtype, torch.float32)).to(scores.device)
+            for result in (score + peaks.sum(), *counted)
         ]
         ctx.save_for_backward(*results[1:])
         ctx.set_materialize_grads(False)
@@ -68,13 +65,14 @@ class _Sums(torch.autograd.Function):
         if weight is None or torch.is_grad_enabled() or any(one is not None for one in others):
             raise NotImplementedError("under a transcript, only the log-likelihood has a gradient")
         posteriors, counts = (weight * saved for saved in ctx.saved_tensors)
-        return posteriors, counts, posteriors[0], None, None, None
+        return posteriors, counts, posteriors[0], None, None
 
 
 class BandTrellis(Trellis):
-    """A trellis whose sums and best paths keep to a `Band` for each sequence. They run on the CPU.
+    """A trellis whose sums and best paths keep to a `Band` for each sequence.
 
-    A sequence whose band is None keeps all its paths.
+    A sequence whose band is None keeps all its paths. The sums run in Triton on a CUDA device, up
+    to 128 states, and otherwise on the CPU.
     """
 
     _bands: list[Band | None]
@@ -105,7 +103,7 @@ class BandTrellis(Trellis):
                 band = Band(np.zeros(1, int), np.zeros(1, bool), np.tile([0, 1], (len(rows), 1)))
                 labels = np.zeros_like(owner)
             if len(rows):
-                arguments = rows, transitions, self.log_initial, band, labels, maximise
+                arguments = rows, transitions, self.log_initial, _graph(band, labels), maximise
                 results.append(_Sums.apply(*arguments))  # type: ignore[no-untyped-call]
             else:
                 results.append((rows.sum(), rows, transitions * 0))

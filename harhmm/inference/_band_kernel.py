@@ -1,23 +1,32 @@
-"""Forward-backward and Viterbi over a band: a row of bouts, each of which holds some states.
-
-A node is a state within a bout. A path stays in its bout, goes on to the next, or skips one that is
-optional. At each step only the bouts `band[step, 0]` to `band[step, 1] - 1` are possible, and only
-their messages are stored, from `offsets[step]` on. All sums are in float64 log space.
-"""
+"""The CPU's `BandBackend`: scalar kernels in float64 log space."""
 
 import math
 
+import numpy as np
+import torch
+from torch import Tensor
+
 from harhmm._compile import helper, kernel
 from harhmm._types import Array
+from harhmm.inference._problem import BandGraph
 
 _NEGLIGIBLE = -40.0  # e^this is lost when added to 1
 
+_Graph = tuple[Array, Array, Array, Array]  # a `BandGraph`
+
 
 @helper
-def _sources(bout: int, step: int, band: Array, optional: Array) -> tuple[int, int]:
-    """Return the range of bouts at the step before, from which this one can be reached."""
-    first = bout - 1 - (bout > 1 and optional[bout - 1])
-    return max(first, band[step - 1, 0]), min(bout + 1, band[step - 1, 1])
+def _arrivals(
+    graph: _Graph, alpha: Array, matrix: Array, step: int, node: int, terms: Array
+) -> tuple[int, int]:
+    """Fill `terms` with the scores of the ways into a node; return their first node and number."""
+    states, sources, possible, offsets = graph
+    first = max(sources[node, 0], possible[step - 1, 0])
+    count = min(sources[node, 1], possible[step - 1, 1]) - first
+    before = offsets[step - 1] - possible[step - 1, 0]
+    for source in range(first, first + count):
+        terms[source - first] = alpha[before + source] + matrix[states[source], states[node]]
+    return first, count
 
 
 @helper
@@ -47,38 +56,22 @@ def _share(terms: Array, count: int, maximise: bool, mass: float) -> None:
 
 
 @kernel
-def forward(
-    scores: Array,  # [step, state], with a maximum of 0 at each step
-    transitions: Array,  # [step or 1, from, to], into each step
-    initial: Array,  # [state]
-    states: Array,  # [node]
-    starts: Array,  # [bout + 1]: the first node of each
-    optional: Array,  # [bout]
-    band: Array,  # [step, 2]
-    offsets: Array,  # [step + 1]
-    maximise: bool,
-    alpha: Array,  # [offsets[-1]]
-    terms: Array,  # scratch: [3 * state]
-) -> float:
+def _forward(
+    graph: _Graph, scores: Array, transitions: Array, initial: Array, maximise: bool, alpha: Array,
+    terms: Array,
+) -> float:  # fmt: skip
     """Fill `alpha`, normalised at each step, and return the score of all paths or of the best."""
-    score = 0.0
+    (states, _, possible, offsets), score = graph, 0.0
     for step in range(len(scores)):
         matrix, peak = transitions[step % len(transitions)], -math.inf
-        here = offsets[step] - starts[band[step, 0]]
-        for bout in range(band[step, 0], band[step, 1]):
-            low = high = before = 0
+        here = offsets[step] - possible[step, 0]
+        for node in range(possible[step, 0], possible[step, 1]):
+            arriving = initial[states[node]]
             if step:
-                first, end = _sources(bout, step, band, optional)
-                low, high = starts[first], starts[max(first, end)]
-                before = offsets[step - 1] - starts[band[step - 1, 0]]
-            for node in range(starts[bout], starts[bout + 1]):
-                for source in range(low, high):
-                    terms[source - low] = (
-                        alpha[before + source] + matrix[states[source], states[node]]
-                    )
-                arriving = _total(terms, high - low, maximise) if step else initial[states[node]]
-                alpha[here + node] = arriving + scores[step, states[node]]
-                peak = max(peak, alpha[here + node])
+                _, count = _arrivals(graph, alpha, matrix, step, node, terms)
+                arriving = _total(terms, count, maximise)
+            alpha[here + node] = arriving + scores[step, states[node]]
+            peak = max(peak, alpha[here + node])
         if peak == -math.inf:
             return peak
         for index in range(offsets[step], offsets[step + 1]):
@@ -89,43 +82,40 @@ def forward(
 
 
 @kernel
-def backward(
-    transitions: Array,
-    states: Array,
-    starts: Array,
-    optional: Array,
-    band: Array,
-    offsets: Array,
-    maximise: bool,
-    alpha: Array,
-    terms: Array,
-    gamma: Array,  # scratch of zeros: [2, node]
-    posteriors: Array,  # [step, state], added to
-    counts: Array,  # like `transitions`, added to
-) -> None:
-    """Pass the posteriors back from the last step. Most nodes have none, and cost nothing."""
-    length = len(posteriors)
-    low, high = starts[band[-1, 0]], starts[band[-1, 1]]
-    last = gamma[(length - 1) % 2, low:high]
-    for index in range(high - low):
+def _backward(
+    graph: _Graph, transitions: Array, maximise: bool, alpha: Array, terms: Array, gamma: Array,
+    posteriors: Array, counts: Array,
+) -> None:  # fmt: skip
+    """Pass the posteriors back through `gamma` [2, node]. Most nodes have none to pass."""
+    (states, _, possible, offsets), length = graph, len(posteriors)
+    last = gamma[(length - 1) % 2, possible[-1, 0] : possible[-1, 1]]
+    for index in range(len(last)):
         last[index] = alpha[offsets[-2] + index]
-    _share(last, high - low, maximise, 1.0)
+    _share(last, len(last), maximise, 1.0)
     for step in range(length - 1, -1, -1):
         matrix, into = transitions[step % len(transitions)], counts[step % len(counts)]
-        for bout in range(band[step, 0], band[step, 1]):
-            for node in range(starts[bout], starts[bout + 1]):
-                mass, gamma[step % 2, node] = gamma[step % 2, node], 0.0
-                posteriors[step, states[node]] += mass
-                if mass < 1e-30 or not step:
-                    continue
-                first, end = _sources(bout, step, band, optional)
-                low, high = starts[first], starts[max(first, end)]
-                before = offsets[step - 1] - starts[band[step - 1, 0]]
-                for source in range(low, high):
-                    terms[source - low] = (
-                        alpha[before + source] + matrix[states[source], states[node]]
-                    )
-                _share(terms, high - low, maximise, mass)
-                for source in range(low, high):
-                    gamma[1 - step % 2, source] += terms[source - low]
-                    into[states[source], states[node]] += terms[source - low]
+        for node in range(possible[step, 0], possible[step, 1]):
+            mass, gamma[step % 2, node] = gamma[step % 2, node], 0.0
+            posteriors[step, states[node]] += mass
+            if mass < 1e-30 or not step:
+                continue
+            first, count = _arrivals(graph, alpha, matrix, step, node, terms)
+            _share(terms, count, maximise, mass)
+            for source in range(first, first + count):
+                gamma[1 - step % 2, source] += terms[source - first]
+                into[states[source], states[node]] += terms[source - first]
+
+
+def sums(
+    graph: BandGraph, scores: Tensor, transitions: Tensor, initial: Tensor, maximise: bool
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Run both recursions."""
+    nodes = tuple(part.numpy() for part in graph)
+    rows, matrices, start = (part.cpu().numpy() for part in (scores, transitions, initial))
+    scratch = np.empty(nodes[-1][-1]), np.empty(3 * len(start))
+    score = _forward(nodes, rows, matrices, start, maximise, *scratch)
+    posteriors, counts = np.zeros_like(rows), np.zeros_like(matrices)
+    if score > -np.inf:
+        gamma = np.zeros((2, len(graph.states)))
+        _backward(nodes, matrices, maximise, *scratch, gamma, posteriors, counts)
+    return torch.tensor(np.float64(score)), torch.from_numpy(posteriors), torch.from_numpy(counts)

@@ -60,6 +60,29 @@ class HessianBackend(Protocol):
     ) -> tuple[Tensor, Tensor]: ...
 
 
+class BandGraph(NamedTuple):
+    """The paths that a transcript allows in one sequence. A node is a state within a bout.
+
+    Nodes are in the order of their bouts. A range is a first node, and the last plus one.
+    """
+
+    states: Tensor  # [node]
+    sources: Tensor  # [node, 2]: the nodes from which a path can come to it
+    possible: Tensor  # [step, 2]: the nodes in which a path can be, and whose messages are stored
+    offsets: Tensor  # [step + 1]: where each step's messages begin
+
+
+class BandBackend(Protocol):
+    """The score, posteriors and counts of all paths in a band, or of the best, in float64.
+
+    `scores` [step, state] are at most 0, and `transitions` [step or 1, from, to] lead into a step.
+    """
+
+    def sums(
+        self, graph: BandGraph, scores: Tensor, transitions: Tensor, initial: Tensor, maximise: bool
+    ) -> tuple[Tensor, Tensor, Tensor]: ...
+
+
 def per_step(matrices: Tensor) -> Tensor:
     """View transitions of any shape as [batch or 1, time - 1 or 1, from, to]."""
     if matrices.ndim == 4:

@@ -37,7 +37,7 @@ def _shifted_exp(terms: tl.tensor, EXP_DTYPE: tl.constexpr) -> tuple[tl.tensor, 
 
 
 @triton.jit
-def _predict(terms: tl.tensor, EXP_DTYPE: tl.constexpr, MAXIMISE: tl.constexpr) -> tl.tensor:
+def predict(terms: tl.tensor, EXP_DTYPE: tl.constexpr, MAXIMISE: tl.constexpr) -> tl.tensor:
     if MAXIMISE:
         predicted = tl.max(terms, 0)
     else:
@@ -82,13 +82,13 @@ def forward(
         while time < length:
             offset += states
             if BLOCK == WIDTH and not VARIES:
-                predicted = _predict(log_alpha[:, None] + matrix, EXP_DTYPE, MAXIMISE)
+                predicted = predict(log_alpha[:, None] + matrix, EXP_DTYPE, MAXIMISE)
             else:
                 current = transition + VARIES * _matrix_index(time, n_matrices) * states * states
                 parts = tl.zeros((WIDTH // BLOCK, BLOCK), tl.float64)
                 for block in range(WIDTH // BLOCK):
                     terms = log_alpha[:, None] + _columns(current, states, block, WIDTH, BLOCK)
-                    part = _predict(terms, EXP_DTYPE, MAXIMISE)
+                    part = predict(terms, EXP_DTYPE, MAXIMISE)
                     parts = tl.where(blocks == block, part[None, :], parts)
                 predicted = tl.reshape(parts, (WIDTH,))
             log_alpha = predicted + tl.load(emissions + offset + lanes, mask, 0.0)
@@ -100,7 +100,7 @@ def forward(
 
 
 @triton.jit
-def _xi(terms: tl.tensor, posterior: tl.tensor, EXP_DTYPE: tl.constexpr) -> tl.tensor:
+def xi(terms: tl.tensor, posterior: tl.tensor, EXP_DTYPE: tl.constexpr) -> tl.tensor:
     """Return xi: each column's posterior, divided among that state's predecessors."""
     _, weights = _shifted_exp(terms, EXP_DTYPE)
     wide = weights.to(tl.float64)  # columns must sum to 1, or the mass drifts over time
@@ -131,10 +131,10 @@ def backward(
             offset -= states
             log_alpha = tl.load(log_alphas + offset + lanes, mask, float("-inf"))[:, None]
             if BLOCK == WIDTH and not VARIES:
-                xi = _xi(log_alpha + matrix, posterior, EXP_DTYPE)
-                posterior = tl.sum(xi, 1)
+                shares = xi(log_alpha + matrix, posterior, EXP_DTYPE)
+                posterior = tl.sum(shares, 1)
                 if COUNTS:
-                    total += xi
+                    total += shares
             else:
                 index = _matrix_index(remaining - 1, n_matrices)
                 current = transition + VARIES * index * states * states
@@ -143,10 +143,10 @@ def backward(
                 posterior = tl.zeros((WIDTH,), tl.float64)
                 for block in range(WIDTH // BLOCK):
                     terms = log_alpha + _columns(current, states, block, WIDTH, BLOCK)
-                    xi = _xi(terms, tl.sum(tl.where(blocks == block, parts, 0.0), 0), EXP_DTYPE)
-                    posterior += tl.sum(xi, 1)
+                    shares = xi(terms, tl.sum(tl.where(blocks == block, parts, 0.0), 0), EXP_DTYPE)
+                    posterior += tl.sum(shares, 1)
                     if COUNTS:
-                        tl.atomic_add(sums + block * BLOCK, xi, sem="relaxed")
+                        tl.atomic_add(sums + block * BLOCK, shares, sem="relaxed")
             tl.store(posteriors + offset + lanes, posterior, mask)
             remaining -= 1
         if COUNTS and (BLOCK == WIDTH and not VARIES):
