@@ -18,9 +18,22 @@ from benchmarks.cases import PUBLISHED_SEED, TUNING_SEED, case, shapes
 from benchmarks.limits import limit
 from benchmarks.peers import OPERATIONS, Case
 from benchmarks.publish import DOCS, machine, publish, race, require, table
+from harhmm._vectors.simd import HAS_AVX512
 from harhmm.transitions import ActivityGraph, Durations
 
 PEERS = ("dynamax", "hmmlearn", "pomegranate")
+# These hold every library to AVX2. XLA's YNNPACK picks AVX-512 by itself, so its products go to
+# oneDNN, which is as fast at either width.
+AVX2 = {
+    "NUMBA_CPU_NAME": "x86-64-v3",
+    "NUMBA_CPU_FEATURES": "+avx2,+fma",
+    "XLA_FLAGS": "--xla_cpu_max_isa=AVX2 --xla_cpu_experimental_ynn_fusion_type=",
+    "ONEDNN_MAX_CPU_ISA": "AVX2",
+    "ATEN_CPU_CAPABILITY": "avx2",
+    "MKL_ENABLE_INSTRUCTIONS": "AVX2",
+    "OPENBLAS_CORETYPE": "Haswell",
+    "NPY_DISABLE_CPU_FEATURES": "AVX512F AVX512CD AVX512_SKX AVX512_CLX AVX512_CNL AVX512_ICL",
+}
 
 
 def agrees(way: Callable[[], Any], exact: list[Any], operation: str) -> bool:
@@ -131,12 +144,14 @@ def activity_graphs() -> list[list[str]]:
     ]
 
 
-def _on(cores: list[int], function: Callable[[], list[Any]]) -> list[Any]:
+def _on(cores: list[int], function: Callable[[], list[Any]], **settings: str) -> list[Any]:
     """In a process that is pinned before any library counts its cores."""
     pinned, call = f"import os; os.sched_setaffinity(0, {cores})", f"own.{function.__name__}()"
     code = f"{pinned}; import json, benchmarks.inference as own; print(json.dumps({call}))"
     threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(len(cores)))
-    output = subprocess.check_output([sys.executable, "-c", code], env=os.environ | threads)
+    output = subprocess.check_output(
+        [sys.executable, "-c", code], env=os.environ | threads | settings
+    )
     return list(json.loads(output))
 
 
@@ -172,39 +187,33 @@ def main() -> None:
         return
     graphs = table(["ms (share of the dense time)", *OPERATIONS], _on(cores[:1], activity_graphs))
     publish("performance.md", "graphs", graphs)
-    report(_on(cores[:1], cells), _on(cores, cells))
+    runs = {"one core": _on(cores[:1], cells), "all cores": _on(cores, cells)}
+    if HAS_AVX512:
+        runs["one core, AVX2"] = _on(cores[:1], cells, **AVX2)
+    report(runs)
 
 
-def report(alone: list[dict[str, Any]], together: list[dict[str, Any]]) -> None:
-    """From the cells on one core, and on all."""
+def report(runs: dict[str, list[dict[str, Any]]]) -> None:
+    """Times and peers are those of the first run; the chart shows the lower run on one core."""
     versions = ", ".join(f"{name} {version(name)}" for name in ("torch", "numba", "jax", *PEERS))
     publish("performance.md", "machine", f"Measured on: {machine()}; {versions}.")
     rows = [
         [
-            one["title"], one["operation"],
-            f"{1e3 * one['seconds']:.1f}", f"{1e3 * one['limit']:.1f}",
-            one["peer"], f"**{one['lead']:.1f}x**", f"{every['lead']:.1f}x",
+            one["title"], one["operation"], f"{1e3 * one['seconds']:.1f}",
+            f"{1e3 * one['limit']:.1f}", one["peer"],
+            *(f"{cell['lead']:.1f}x" for cell in (one, *others)),
         ]
-        for one, every in zip(alone, together, strict=True)
+        for one, *others in zip(*runs.values(), strict=True)
     ]  # fmt: skip
-    header = [
-        "batch, time, states",
-        "result",
-        "ms",
-        "limit",
-        "fastest peer",
-        "lead",
-        "on all cores",
-    ]
-    one, every = ([cell["lead"] for cell in own if cell["dense"]] for own in (alone, together))
-    summary = (
-        f"Over the ten random shapes, the geometric mean is **{geometric_mean(one):.1f}x** on one "
-        f"core (least {min(one):.1f}x), and {geometric_mean(every):.1f}x on all "
-        f"(least {min(every):.1f}x)."
-    )
-    publish("performance.md", "inference", f"{table(header, rows)}\n\n{summary}")
+    dense = {name: [cell["lead"] for cell in run if cell["dense"]] for name, run in runs.items()}
+    for title, summary in (("geometric mean", geometric_mean), ("least", min)):
+        figures = (f"**{summary(own):.1f}x**" for own in dense.values())
+        rows.append(["the ten random shapes", title, "", "", "", *figures])
+    header = ["batch, time, states", "result", "ms", "limit", "fastest peer"]
+    publish("performance.md", "inference", table([*header, *(f"lead, {n}" for n in runs)], rows))
+    lower = min(runs.keys() - {"all cores"}, key=lambda name: geometric_mean(dense[name]))
     leads: dict[str, dict[str, float]] = {}
-    for cell in (cell for cell in alone if cell["dense"]):
+    for cell in (cell for cell in runs[lower] if cell["dense"]):
         leads.setdefault(cell["title"], {})[cell["operation"]] = cell["lead"]
     chart(leads)
 

@@ -28,6 +28,12 @@ def batch_parallel_only(monkeypatch):
     monkeypatch.delattr(state_parallel, "best_paths")
 
 
+@pytest.fixture(params=[0, driver.MAX_STATES], ids=["in memory", "in registers"])
+def either_message(request, monkeypatch):
+    """Run few states through the general kernels too."""
+    monkeypatch.setattr(driver, "MAX_STATES", request.param)
+
+
 @pytest.fixture
 def overlaps(monkeypatch):
     """Record the overlap of each round of chunks."""
@@ -50,7 +56,7 @@ def activity_graph(states, topology="ergodic", bigram=True):
 
 
 @both_dtypes
-@pytest.mark.parametrize("states", [1, 3, 8, 17, 27, 53])
+@pytest.mark.parametrize("states", [1, 3, 8, 10, 17, 27, 53])
 @pytest.mark.parametrize(
     "kind",
     [
@@ -69,15 +75,16 @@ def test_whole_sequences(dtype, states, kind, monkeypatch):
 
 @both_dtypes
 @pytest.mark.parametrize("batch", [1, 3])
-@pytest.mark.usefixtures("batch_parallel_only")
+@pytest.mark.usefixtures("batch_parallel_only", "either_message")
 def test_long_sequences_are_split(dtype, batch, overlaps, monkeypatch):
-    arrays = problem(1, batch, 2101, 5, dtype=dtype)
+    arrays = problem(1, batch, 2101, 8, dtype=dtype)
     assert_agrees(CPU, arrays, *plain_results(arrays, monkeypatch), dtype)
     assert len(overlaps) == 3
 
 
 @both_dtypes
 @pytest.mark.parametrize(("blank", "gives_up"), [(300, False), (5000, True)])
+@pytest.mark.usefixtures("either_message")
 def test_a_chain_that_remembers_is_not_cut_short(dtype, blank, gives_up, overlaps, monkeypatch):
     """Where the emissions say nothing, a sticky chain carries what it knew through any overlap."""
     emissions, _, initial, lengths = problem(2, 1, 16_000, 3, spread=6.0, dtype=dtype)
@@ -143,15 +150,15 @@ def test_blocks_are_found_where_they_are_and_nowhere_else(dtype):
 
 
 @pytest.mark.parametrize("batch", [1, 5])
-@pytest.mark.usefixtures("batch_parallel_only")
+@pytest.mark.usefixtures("batch_parallel_only", "either_message")
 def test_ties_go_to_the_lowest_state(batch):
-    assert not viterbi(torch.zeros(batch, 700, 4), torch.zeros(4, 4), torch.zeros(4)).states.any()
+    assert not viterbi(torch.zeros(batch, 700, 8), torch.zeros(8, 8), torch.zeros(8)).states.any()
 
 
 @pytest.mark.parametrize("function", [forward_backward, viterbi])
 @pytest.mark.parametrize("graph", ["dense", "left_to_right"])
 @pytest.mark.parametrize("value", [math.nan, math.inf])
-@pytest.mark.usefixtures("batch_parallel_only")
+@pytest.mark.usefixtures("batch_parallel_only", "either_message")
 def test_nan_in_a_chunk_is_an_error(function, graph, value):
     emissions, *rest = problem(0, 1, 900, 3, graph=graph)[:3]
     emissions = emissions.repeat(3, 1, 1)

@@ -66,22 +66,21 @@ def _as_exponent(builder: Any, biased: Any, bits: int) -> Any:
     return builder.bitcast(builder.shl(builder.bitcast(biased, vtype), shift), biased.type)
 
 
+def build_exp(builder: Any, x: Any) -> Any:
+    """Compute e^x within about 2 ulp, for x below overflow, as 2^n e^r with |r| <= ln(2) / 2."""
+    vtype, bits = x.type, 32 if isinstance(x.type.element, ir.FloatType) else 64
+    biased = multiply_add(builder, x, constant(vtype, 1 / math.log(2)), _round_bias(vtype, bits))
+    r = _reduce_range(builder, x, builder.fsub(biased, _round_bias(vtype, bits)))
+    power = _as_exponent(builder, biased, bits)
+    result = builder.fmul(_polynomial(builder, r, _exp_series(bits)), power)
+    negligible = builder.fcmp_ordered("<", x, constant(vtype, EXP_CUTOFF[bits]))
+    return builder.select(negligible, constant(vtype, 0.0), result)
+
+
 @intrinsic
 def exp(_: Any, vector: Any) -> TypedCodegen:
-    """Compute e^x within about 2 ulp, for x below overflow, as 2^n e^r with |r| <= ln(2) / 2."""
-    bits = vector.dtype.bitwidth
-
-    def generate(_: Any, builder: Any, __: Any, args: Any) -> Any:
-        x, vtype = args[0], args[0].type
-        log2_e = constant(vtype, 1 / math.log(2))
-        biased = multiply_add(builder, x, log2_e, _round_bias(vtype, bits))
-        r = _reduce_range(builder, x, builder.fsub(biased, _round_bias(vtype, bits)))
-        power = _as_exponent(builder, biased, bits)
-        result = builder.fmul(_polynomial(builder, r, _exp_series(bits)), power)
-        negligible = builder.fcmp_ordered("<", x, constant(vtype, EXP_CUTOFF[bits]))
-        return builder.select(negligible, constant(vtype, 0.0), result)
-
-    return vector(vector), generate
+    """The exponential in each lane."""
+    return vector(vector), lambda _, builder, __, args: build_exp(builder, args[0])
 
 
 @intrinsic

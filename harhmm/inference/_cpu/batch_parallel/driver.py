@@ -15,8 +15,15 @@ from harhmm._types import Array
 from harhmm._vectors.memory import aligned, scratch_arrays
 from harhmm._vectors.simd import LANES, lane_count
 from harhmm.inference._cpu import graph, schedule
-from harhmm.inference._cpu.batch_parallel import block_structure, extended_range, scaled, viterbi
+from harhmm.inference._cpu.batch_parallel import (
+    block_structure,
+    extended_range,
+    few_states,
+    scaled,
+    viterbi,
+)
 from harhmm.inference._cpu.batch_parallel.lane_schedule import LaneScheduler, run_in_chunks
+from harhmm.inference._cpu.batch_parallel.messages import MAX_STATES
 from harhmm.inference._cpu.batch_parallel.microkernels import (
     CHUNK,
     COLUMNS,
@@ -25,7 +32,11 @@ from harhmm.inference._cpu.batch_parallel.microkernels import (
     XI_COLUMNS,
     XI_ROWS,
 )
-from harhmm.inference._cpu.batch_parallel.sparsity import sparsity_pattern, split_logs
+from harhmm.inference._cpu.batch_parallel.sparsity import (
+    SparsityPattern,
+    sparsity_pattern,
+    split_logs,
+)
 from harhmm.inference._cpu.batch_parallel.steps import RING
 from harhmm.inference._cpu.problem import CpuProblem
 from harhmm.inference._cpu.schedule import TIME_BLOCK
@@ -33,6 +44,7 @@ from harhmm.inference._cpu.schedule import TIME_BLOCK
 _OVERLAP = {4: TIME_BLOCK, 8: 2 * TIME_BLOCK}  # by item size: more digits take longer to converge
 _MIN_WORK_FOR_BLOCKS = 50_000_000  # steps times edges, from which the search for blocks pays off
 _SPLITTING_COST = 500_000  # cycles, to schedule chunks and compare their boundaries
+_SPLITTING_SHARE = 0.85  # of the time of the next best way, which is lost if chunks never agree
 _L1_BYTES = 1 << 15  # the state-parallel kernels read the whole matrix in each step
 _SPARE_BYTES = 1 << 28  # of scratch, beyond twice the emissions
 _MAX_FLOAT32_STEPS = 4096  # a chain that does not mix accumulates rounding errors
@@ -125,31 +137,41 @@ def run_scaled(problem: CpuProblem, posteriors: Array, counts: Array) -> Array |
     if (cycles := _cycle_budget(problem, baseline, two_sided=posteriors.size > 0)) <= 0:
         return None
     scheduler, (blocks, edges) = _scheduler(problem, dtype), _structure(problem)
-    step_cost = 1.3 * edges + 18 * states + 100
+    step_cost = 1.3 * edges + 18 * states + (100 if states > MAX_STATES else 20)
     max_steps = cycles / step_cost
     groups = scheduler.schedule_whole()
     unsplit = _unsplit_steps(problem, scheduler, groups, 2 * dtype.itemsize * bool(posteriors.size))
     if max_steps < unsplit and problem.max_length < 8 * TIME_BLOCK:
         return None
 
-    pattern = sparsity_pattern(problem.transition, blocks, COLUMNS, 2)
-    chain = problem.initial.astype(dtype), *pattern[:2], np.exp(pattern.weights).astype(dtype)
+    initial, weights = problem.initial.astype(dtype), np.exp(problem.transition).astype(dtype)
+    chain: tuple[Any, ...]
+    if states <= MAX_STATES:
+        kernel, chain = (
+            few_states.forward_backward,
+            (tuple(initial), np.array([weights, weights.T])),
+        )
+        nodes, ring, gamma_steps = states, 0, TIME_BLOCK
+    else:
+        pattern = sparsity_pattern(problem.transition, blocks, COLUMNS, 2)
+        chain = initial, *pattern[:2], np.exp(pattern.weights).astype(dtype)
+        kernel, nodes, ring, gamma_steps = scaled.forward_backward, pattern.n_nodes, RING, RING
     width = max(states + -states % n for n in (XI_ROWS, XI_COLUMNS)) * bool(counts.size)
 
     def task(scores: Array, counts: Array, boundaries: Array, groups: Array) -> None:
-        steps = _padded_steps(groups, states) if posteriors.size else RING
-        shapes = [(pattern.n_nodes,), (steps, states), (steps, states), (RING, states)]
+        steps = _padded_steps(groups, states) if posteriors.size else ring
+        shapes = [(nodes,), (steps, states), (steps, states), (gamma_steps, states)]
         shapes += [(width, PITCH), (width, PITCH), (width, width)]
         scratch = scratch_arrays(*(((*shape, scheduler.lanes), dtype) for shape in shapes))
         buffers = scores, posteriors, counts, boundaries, *scratch, np.empty(scheduler.lanes)
-        scaled.forward_backward(groups, emissions, *chain, *buffers)
+        kernel(groups, emissions, *chain, *buffers)
 
-    budget = (min(max_steps, unsplit) - _SPLITTING_COST / step_cost) / 2
+    budget = _SPLITTING_SHARE * min(max_steps, unsplit) - _SPLITTING_COST / step_cost
     scores = _run_split(problem, dtype, budget, task, counts, logs=False)
     if scores is None and unsplit <= max_steps:
         scores = _run_unsplit(problem, groups, dtype, task, counts)
     if scores is not None and counts.size:
-        counts *= np.exp(problem.transition).astype(dtype)
+        counts *= weights
     return scores
 
 
@@ -204,6 +226,33 @@ def run_extended(problem: CpuProblem, posteriors: Array, counts: Array) -> Array
     return run(_FLOAT64) if scores is None else scores
 
 
+def _decode(
+    problem: CpuProblem, pattern: SparsityPattern, paths: Array, dtype: Any, scores: Array, _: Array,
+    boundaries: Array, groups: Array,
+) -> None:  # fmt: skip
+    states, lanes = len(problem.transition), lane_count(8 * dtype.itemsize)
+    incoming = aligned((states, states + -states % lanes), dtype)
+    incoming[:, :states] = problem.transition.T
+    chain = problem.initial.astype(dtype), *pattern[:2], pattern.weights.astype(dtype), incoming
+    layouts = [((pattern.n_nodes,), dtype), ((_padded_steps(groups, states), states), dtype)]
+    layouts += [((2,), np.int64), (incoming.shape[1:], dtype)]
+    layouts += [((TIME_BLOCK,), dtype), ((), _FLOAT64)]
+    scratch = scratch_arrays(*(((*shape, lanes), item_type) for shape, item_type in layouts))
+    viterbi.decode(groups, problem.emissions, *chain, scores, paths, boundaries, *scratch)
+
+
+def _decode_few(
+    problem: CpuProblem, paths: Array, dtype: Any, scores: Array, _: Array, boundaries: Array,
+    groups: Array,
+) -> None:  # fmt: skip
+    states, lanes = len(problem.transition), lane_count(8 * dtype.itemsize)
+    chain = tuple(problem.initial.astype(dtype)), problem.transition.astype(dtype, "C")
+    layouts = [((states,), dtype), ((TIME_BLOCK, states), dtype)]
+    layouts += [((_padded_steps(groups, states),), np.int32), ((), _FLOAT64)]
+    scratch = scratch_arrays(*(((*shape, lanes), item_type) for shape, item_type in layouts))
+    few_states.decode(groups, problem.emissions, *chain, scores, paths, boundaries, *scratch)
+
+
 def best_paths(problem: CpuProblem, paths: Array) -> Array | None:
     """Write the Viterbi paths, and return their scores or None."""
     emissions, states = problem.emissions, len(problem.transition)
@@ -211,33 +260,26 @@ def best_paths(problem: CpuProblem, paths: Array) -> Array | None:
     baseline = min(states * (states + -states % LANES) / 4, 2 * allowed) + 3 * states + 30
     if (cycles := _cycle_budget(problem, baseline, two_sided=False)) <= 0:
         return None
-    blocks, edges = _structure(problem)
-    pattern = sparsity_pattern(problem.transition, blocks, COLUMNS, 1)
-    step_cost = 0.65 * edges + 12 * states + 100
-    max_steps = cycles / step_cost
-
-    def task(dtype: Any, scores: Array, _: Array, boundaries: Array, groups: Array) -> None:
-        lanes = lane_count(8 * dtype.itemsize)
-        incoming = aligned((states, states + -states % lanes), dtype)
-        incoming[:, :states] = problem.transition.T
-        chain = problem.initial.astype(dtype), *pattern[:2], pattern.weights.astype(dtype), incoming
-        layouts = [((pattern.n_nodes,), dtype), ((_padded_steps(groups, states), states), dtype)]
-        layouts += [((2,), np.int64), (incoming.shape[1:], dtype)]
-        layouts += [((TIME_BLOCK,), dtype), ((), _FLOAT64)]
-        scratch = scratch_arrays(*(((*shape, lanes), item_type) for shape, item_type in layouts))
-        viterbi.decode(groups, emissions, *chain, scores, paths.reshape(-1), boundaries, *scratch)
-
     # Where no score can fall far behind, a batch is decoded in the precision that it came in.
     mixing = graph.is_mixing(problem.transition, emissions.dtype)
     dtype = emissions.dtype if mixing else _FLOAT64
-    scheduler, no_counts = _scheduler(problem, dtype), np.empty(0)
+    if states <= MAX_STATES:
+        task, split_dtype = partial(_decode_few, problem, paths.reshape(-1)), dtype
+        step_cost = 1.5 * states**2 + 4 * states + 30
+    else:  # these kernels normalise a step late, so two chunks agree only in float64
+        blocks, edges = _structure(problem)
+        pattern = sparsity_pattern(problem.transition, blocks, COLUMNS, 1)
+        task, split_dtype = partial(_decode, problem, pattern, paths.reshape(-1)), _FLOAT64
+        step_cost = 0.65 * edges + 12 * states + 100
+    scheduler, max_steps, no_counts = _scheduler(problem, dtype), cycles / step_cost, np.empty(0)
     groups = scheduler.schedule_whole()
     unsplit = _unsplit_steps(problem, scheduler, groups, dtype.itemsize)
     scores = None
     if mixing:
-        budget = (min(max_steps, unsplit) - _SPLITTING_COST / step_cost) / 2
-        in_float64 = partial(task, _FLOAT64)
-        scores = _run_split(problem, _FLOAT64, budget, in_float64, no_counts, logs=True)
+        share = _SPLITTING_SHARE * (1 if split_dtype == dtype else 0.7)
+        budget = share * min(max_steps, unsplit) - _SPLITTING_COST / step_cost
+        split = partial(task, split_dtype)
+        scores = _run_split(problem, split_dtype, budget, split, no_counts, logs=True)
     if scores is None and unsplit <= max_steps:
         scores = _run_unsplit(problem, groups, dtype, partial(task, dtype), no_counts)
     return scores

@@ -15,7 +15,6 @@ from harhmm._vectors.simd import (
     load_native,
     maximum,
     no_unrolling,
-    prefetch,
     store,
     where,
     widen,
@@ -23,16 +22,13 @@ from harhmm._vectors.simd import (
 from harhmm.inference._cpu.batch_parallel.microkernels import (
     PITCH,
     SIZE,
-    XI_COLUMNS,
-    XI_ROWS,
-    add_xi_tile,
 )
 from harhmm.inference._cpu.batch_parallel.steps import (
     PREFETCH,
     RING,
     add_initial,
+    add_xi,
     fill,
-    flush_counts,
     if_valid,
     load_field,
     read_step,
@@ -44,9 +40,6 @@ from harhmm.inference._cpu.batch_parallel.steps import (
     write_step,
 )
 from harhmm.inference._cpu.schedule import TIME_BLOCK
-
-_FLUSH_STEPS = 64 * TIME_BLOCK  # summing the counts in two levels keeps float32 precise
-_PANEL, _PANEL_STEPS = 48, 32  # target states that fit the L2 cache, and steps that fit the L1
 
 
 @helper
@@ -99,22 +92,6 @@ def _forward(
 
 
 @helper
-def _add_xi(xi_from: Array, xi_to: Array, count: int, states: int, xi_sums: Array) -> None:
-    """Add the outer products of a time block to `xi_sums`, tiled for the caches."""
-    no_unrolling()
-    width, lanes = len(xi_sums), lanes_of(xi_sums)
-    for panel in range(0, states, _PANEL):
-        for source in range(0, states, XI_ROWS):
-            for first in range(0, count, _PANEL_STEPS):
-                steps = min(_PANEL_STEPS, count - first)
-                for target in range(panel, min(panel + _PANEL, states), XI_COLUMNS):
-                    for row in range(source, source + XI_ROWS):
-                        for column in range(XI_COLUMNS):
-                            prefetch(xi_sums, (row * width + target + column) * lanes)
-                    add_xi_tile(xi_from, xi_to, source, target, first, steps, xi_sums, width)
-
-
-@helper
 def _backward(
     group: Array, tiles: Array, sources: Array, weights: Array, posteriors: Array, counts: Array,
     boundaries: Array, nodes: Array, likelihoods: Array, alpha: Array, gamma: Array, xi_from: Array,
@@ -156,10 +133,7 @@ def _backward(
                 earlier = load_native(alpha, offset + state * lanes) * normaliser
                 store(xi_from, (state * PITCH + step) * lanes, earlier)
         write_boundaries(group, first * states, nodes, predicted, states, boundaries, 1)
-        if counts.size:
-            _add_xi(xi_from, xi_to, count, states, xi_sums)
-        if counts.size and first % _FLUSH_STEPS == 0:
-            flush_counts(group, xi_sums, counts)
+        add_xi(group, first, count, xi_from, xi_to, xi_sums, counts)
 
 
 @kernel

@@ -30,12 +30,18 @@ from harhmm.inference._cpu.batch_parallel.microkernels import (
     SUM_PRODUCT_TILES,
     VALID_FROM,
     VALID_TO,
+    XI_COLUMNS,
+    XI_ROWS,
+    add_xi_tile,
     deinterleave,
     interleave,
 )
+from harhmm.inference._cpu.schedule import TIME_BLOCK
 
 RING = 16  # steps in a ring buffer: a whole number of vectors for any number of states
 PREFETCH = 256  # the prefetch distance in elements, beyond the next step
+_FLUSH_STEPS = 64 * TIME_BLOCK  # summing the counts in two levels keeps float32 precise
+_PANEL, _PANEL_STEPS = 48, 32  # target states that fit the L2 cache, and steps that fit the L1
 
 # What to prefetch during a product, which itself touches no new memory: the group, a batch with an
 # element of it, and two scratch arrays with an offset each.
@@ -130,13 +136,13 @@ def subtract(rows: Array, index: int, states: int, shift: Vec) -> Vec:
 
 
 @helper
-def add_initial(group: Array, initial: Array, rows: Array, index: int) -> None:
+def add_initial(group: Array, initial: Any, rows: Array, index: int) -> None:
     """Add the initial scores to `rows[index:]`, in the lanes whose chunk starts a sequence."""
     no_unrolling()
     later = load_field(group, VALID_FROM, rows) > 0
     for state in range(len(initial)):
         target = index + state * lanes_of(rows)
-        score = where(later, 0, full_native(rows, item(initial, state)))
+        score = where(later, 0, full_native(rows, initial[state]))
         store(rows, target, load_native(rows, target) + score)
 
 
@@ -186,3 +192,23 @@ def flush_counts(group: Array, xi_sums: Array, counts: Array) -> None:
                 for column in range(len(out)):
                     out[column] += item(xi_sums, index + column * lanes)
     fill(xi_sums, 0)
+
+
+@helper
+def add_xi(
+    group: Array, time: int, count: int, xi_from: Array, xi_to: Array, xi_sums: Array, counts: Array
+) -> None:
+    """Add the outer products of the block at `time` to any `counts`, tiled for the caches."""
+    no_unrolling()
+    states, width, lanes = counts.shape[1] * (counts.size > 0), len(xi_sums), lanes_of(xi_sums)
+    for panel in range(0, states, _PANEL):
+        for source in range(0, states, XI_ROWS):
+            for first in range(0, count, _PANEL_STEPS):
+                steps = min(_PANEL_STEPS, count - first)
+                for target in range(panel, min(panel + _PANEL, states), XI_COLUMNS):
+                    for row in range(source, source + XI_ROWS):
+                        for column in range(XI_COLUMNS):
+                            prefetch(xi_sums, (row * width + target + column) * lanes)
+                    add_xi_tile(xi_from, xi_to, source, target, first, steps, xi_sums, width)
+    if states and time % _FLUSH_STEPS == 0:
+        flush_counts(group, xi_sums, counts)
