@@ -227,8 +227,8 @@ def run_extended(problem: CpuProblem, posteriors: Array, counts: Array) -> Array
 
 
 def _decode(
-    problem: CpuProblem, pattern: SparsityPattern, paths: Array, dtype: Any, scores: Array, _: Array,
-    boundaries: Array, groups: Array,
+    problem: CpuProblem, pattern: SparsityPattern, paths: Array, dtype: Any, scores: Array,
+    _: Array, boundaries: Array, groups: Array,
 ) -> None:  # fmt: skip
     states, lanes = len(problem.transition), lane_count(8 * dtype.itemsize)
     incoming = aligned((states, states + -states % lanes), dtype)
@@ -266,7 +266,7 @@ def best_paths(problem: CpuProblem, paths: Array) -> Array | None:
     if states <= MAX_STATES:
         task, split_dtype = partial(_decode_few, problem, paths.reshape(-1)), dtype
         step_cost = 1.5 * states**2 + 4 * states + 30
-    else:  # these kernels normalise a step late, so two chunks agree only in float64
+    else:  # these normalise a step late, so two chunks agree only in float64
         blocks, edges = _structure(problem)
         pattern = sparsity_pattern(problem.transition, blocks, COLUMNS, 1)
         task, split_dtype = partial(_decode, problem, pattern, paths.reshape(-1)), _FLOAT64
