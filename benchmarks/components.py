@@ -20,7 +20,7 @@ from torch import Tensor
 
 from benchmarks import peers
 from benchmarks.cases import case
-from benchmarks.publish import machine, publish, race, require, table
+from benchmarks.publish import publish, race, require, table
 from harhmm import HMM, FitWarning, Recognizer, datasets
 from harhmm._settings import from_preset
 from harhmm.adaptation import online_estimator
@@ -112,8 +112,13 @@ def varying() -> None:
         require((results[0].posteriors - results[1].posteriors).abs().max() < 1e-4, "they differ")
         times = [race({"shared": shared[name], "own": repeated[name]}) for name in shared]
         cells = (f"{1000 * t['own']:.1f} ({t['own'] / t['shared']:.1f}x)" for t in times)
-        rows.append([f"a matrix for each {title}, {states} states", *cells])
-    publish("performance.md", "varying", table([f"ms on {machine()}", *shared], rows))
+        peer = peers.dynamax_varying(scores.numpy(), matrix.exp().repeat(*axes, 1, 1).numpy())
+        require(np.allclose(peer(), results[0].posteriors, atol=1e-3), "dynamax differs")
+        both = race({"peer": peer, "own": repeated["posteriors"]})
+        lead = f"{both['peer'] / both['own']:.1f}x"
+        rows.append([f"a matrix for each {title}, {states} states", *cells, lead])
+    header = ["ms (against one matrix)", *shared, "lead over dynamax's posteriors"]
+    publish("performance.md", "varying", table(header, rows))
 
 
 def online() -> None:
@@ -201,6 +206,7 @@ def first_call() -> None:
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (em, varying, online, growth, first_call)}
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:1])  # JAX has no other limit
     torch.set_num_threads(1)
     with threadpool_limits(1):
         for name in sys.argv[1:] or [name for name in parts if name != "growth"]:

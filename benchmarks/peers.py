@@ -87,6 +87,17 @@ def dynamax(case: Case) -> Ways:
     }
 
 
+def dynamax_varying(emissions: Array, probabilities: Array) -> Callable[[], Any]:
+    """Its posteriors from a uniform start, with transitions by sequence or by step."""
+    import jax
+    from dynamax.hidden_markov_model import inference as theirs
+
+    initial = jax.numpy.ones(emissions.shape[2]) / emissions.shape[2]
+    smooth = jax.jit(jax.vmap(lambda *own: theirs.hmm_smoother(initial, *own).smoothed_probs))
+    arrays = jax.numpy.asarray(probabilities), jax.numpy.asarray(emissions)
+    return lambda: jax.block_until_ready(smooth(*arrays))
+
+
 def hmmlearn(case: Case, log_only: bool = False) -> Ways:
     """Its C++ kernels in float64: the scaled ones, which are faster, and those in logs."""
     from hmmlearn import _hmmc as kernels

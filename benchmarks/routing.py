@@ -26,6 +26,17 @@ def _with_budget(cycles: float, way: Callable[[], Any]) -> None:
         way()
 
 
+def smaller_batches() -> str:
+    """Say how much slower a batch can be than a larger one, which it should not be at all."""
+    ways = {str(n): peers.harhmm(case(n, 800, 100))["posteriors"][0] for n in range(1, 18)}
+    seconds = list(race(ways, budget_s=0.3).values())
+    worst = max(own / min(seconds[n:]) for n, own in enumerate(seconds))
+    return (
+        "Among the posteriors of 1 to 17 sequences of 800 steps and 100 states, a batch takes at "
+        f"most {worst:.2f} times as long as any larger one."
+    )
+
+
 def main(seed: int = PUBLISHED_SEED) -> None:
     """Print every timing, and publish what the choices cost if the seed is the published one."""
     torch.set_num_threads(1)
@@ -42,6 +53,7 @@ def main(seed: int = PUBLISHED_SEED) -> None:
     text = (
         f"Over {len(losses)} random problems, the chosen kernels take {geometric_mean(losses):.2f} "
         f"times as long as the faster family in the geometric mean, and {max(losses):.2f} at worst."
+        f"\n{smaller_batches()}"
     )
     if seed == PUBLISHED_SEED:
         publish("performance.md", "routing", text)

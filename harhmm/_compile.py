@@ -43,6 +43,12 @@ def _save_by_key(files: Any, key: object, code: object) -> None:
         files._save_index(files._load_index() | {key: name})
 
 
+def awaits_cache(compiled: Any) -> bool:
+    """Say whether a kernel can be cached on disk, and has not been yet."""
+    files = getattr(compiled._cache, "_cache_file", None)
+    return files is not None and not files._load_index()
+
+
 def summing_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a `kernel` whose sums may be reordered and vectorised. Infinities stay valid."""
     return kernel(function, fastmath={"reassoc", "contract", "nsz"})

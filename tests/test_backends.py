@@ -1,5 +1,7 @@
 """The back ends in the places where they run: other processes, other threads, other machines."""
 
+import os
+import subprocess
 import sys
 import threading
 import time
@@ -26,6 +28,25 @@ def arrays(batch=16, steps=300, states=12):
         torch.randn(shape, generator=generator)
         for shape in ((batch, steps, states), (states, states), (states,))
     ]
+
+
+def test_a_second_process_fills_an_empty_cache(tmp_path):
+    program = """
+import subprocess, torch
+from harhmm.inference import compiling_ahead, forward_backward
+from harhmm.inference._cpu.state_parallel.scaled import run_passes
+torch.set_num_threads(2)
+started = []
+subprocess.Popen.kill = lambda child: started.append(child.wait())
+for _ in range(2):
+    with compiling_ahead():
+        pass
+for dtype in (torch.float32, torch.float64):
+    forward_backward(*(torch.randn(shape, dtype=dtype) for shape in ((3, 9, 5), (5, 5), (5,))))
+assert started == [0] and len(run_passes.stats.cache_hits) == 2, (started, run_passes.stats)
+"""
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    subprocess.run([sys.executable, "-c", program], env=environment, check=True)
 
 
 @needs_triton

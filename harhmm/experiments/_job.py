@@ -21,6 +21,7 @@ from harhmm.evaluation import RunFolder, page
 from harhmm.experiments._config import Config
 from harhmm.experiments._overrides import key_of, translating_errors
 from harhmm.experiments._tracking import loggers_of, tracking
+from harhmm.inference import compiling_ahead
 from harhmm.recipes import Recipe
 
 if TYPE_CHECKING:
@@ -108,6 +109,7 @@ def _check_early(config: Config, trainer: dict[str, Any], invocation: Invocation
         check_unread_arguments(config.model, trainer)
 
 
+@compiling_ahead()
 def conduct(config: Config, invocation: Invocation) -> dict[str, Any]:
     """Run one job in all of its processes, and return its metrics on each."""
     from harhmm.experiments import _cluster, _launch

@@ -18,6 +18,7 @@ from harhmm.inference._functions import (
     viterbi,
 )
 from harhmm.inference._paths import sample_prior as sample_prior
+from harhmm.inference._precompile import compiling_ahead as compiling_ahead
 from harhmm.inference._ragged import Ragged as Ragged
 from harhmm.inference._sequences import Sequences as Sequences
 from harhmm.inference._sequences import Supervision as Supervision
