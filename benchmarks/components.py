@@ -108,6 +108,8 @@ def varying() -> None:
         shared, repeated = (
             _inference_calls(scores, m) for m in (matrix, matrix.repeat(*axes, 1, 1))
         )
+        for warm_up in (*shared.values(), *repeated.values()):
+            warm_up()
         results: Any = [calls["posteriors"]() for calls in (shared, repeated)]
         require((results[0].posteriors - results[1].posteriors).abs().max() < 1e-4, "they differ")
         times = [race({"shared": shared[name], "own": repeated[name]}) for name in shared]

@@ -2,7 +2,8 @@
 
 Each matrix must meet the mixing condition, so no predicted probability is zero. The smoother then
 needs no beta: the posterior of a transition is alpha[t - 1] * W * posterior[t] / predicted[t].
-The matrices are exponentiated in both passes, which is cheaper than storing them.
+A sequence's matrices are exponentiated first, unpadded. So a row's last vector reaches into the
+next row, and meets the zeros in the padding of a message.
 """
 
 import math
@@ -12,7 +13,6 @@ from harhmm._types import Array
 from harhmm._vectors.elementary import exp
 from harhmm._vectors.simd import (
     LANES,
-    Vec,
     full,
     item,
     load,
@@ -29,21 +29,27 @@ from harhmm.inference._cpu.state_parallel.scaled import exponentiate
 
 
 @helper
-def _extremes(matrices: Array, index: int) -> tuple[float, float]:
-    """Return the lowest and the highest entry of a matrix."""
-    size = matrices.shape[-1] ** 2
-    low, high = full(matrices, math.inf), full(matrices, -math.inf)
-    for lane in range(0, size, LANES):
-        low = minimum(low, load_first(matrices, index * size + lane, size - lane, math.inf))
-        high = maximum(high, load_first(matrices, index * size + lane, size - lane, -math.inf))
-    return -reduce_max(low * -1), reduce_max(high)
-
-
-@helper
-def _weights(matrices: Array, index: int, source: int, lane: int, peak: float) -> Vec:
-    states = matrices.shape[-1]
-    offset = (index * states + source) * states + lane
-    return exp(load_first(matrices, offset, states - lane, -math.inf) - peak)
+def _exponentiate_matrices(
+    matrices: Array, first: int, count: int, mixing_bound: float, weights: Array
+) -> float:
+    """Scale each matrix to a maximum of 1. Return the sum of the log scales; NaN unless all mix."""
+    size, total = matrices.shape[-1] ** 2, 0.0
+    whole = size - size % LANES
+    for index in range(count):
+        start = (first + index) * size
+        rest = load_first(matrices, start + whole, size - whole, item(matrices, start))
+        low = high = rest
+        for lane in range(start, start + whole, LANES):
+            low, high = minimum(low, load(matrices, lane)), maximum(high, load(matrices, lane))
+        peak = reduce_max(high)
+        if not -reduce_max(low * -1) - peak >= mixing_bound:
+            return math.nan
+        for lane in range(0, whole, LANES):
+            store(weights, index * size + lane, exp(load(matrices, start + lane) - peak))
+        store(weights, index * size + whole, exp(rest - peak))
+        total += peak
+    store(weights, count * size, full(weights, 1))
+    return total
 
 
 @helper
@@ -73,7 +79,7 @@ def forward_backward(
     counts: Array,  # like `matrices`; or empty
     messages: Array,  # scratch: [1 + time, width], with step t in row 1 + t
     predicted: Array,  # scratch: [time, width]
-    peaks: Array,  # scratch: [time]
+    weights: Array,  # scratch: the matrices of one sequence, and one more vector
     joint: Array,  # scratch: [state, width]
 ) -> bool:
     """Run each of `sequences`. Return False, and stop, at a matrix that does not mix."""
@@ -81,40 +87,43 @@ def forward_backward(
     (steps, states), width = emissions.shape[1:], row_width(static, initial)
     for sequence in sequences:
         length, first = lengths[sequence], sequence * steps
-        score = exponentiate(static, emissions, first, 1, length, initial, first, messages)
+        score = _exponentiate_matrices(
+            matrices, first - sequence, length - 1, mixing_bound, weights
+        )
+        if math.isnan(score):
+            return False
+        score += exponentiate(static, emissions, first, 1, length, initial, first, messages)
         scale = 1.0 * _normalise(messages, width, width)
         for time in range(1, length):
-            index, row = first - sequence + time - 1, time * width
-            lowest, peak = _extremes(matrices, index)
-            if not lowest - peak >= mixing_bound:
-                return False
+            matrix, row = (time - 1) * states * states, time * width
             for lane in range(0, width, LANES):
                 total = full(messages, 0)
                 for source in range(states):
-                    weights = _weights(matrices, index, source, lane, peak)
-                    total = total + weights * item(messages, row + source)
+                    own = load(weights, matrix + source * states + lane)
+                    total = total + own * item(messages, row + source)
                 store(predicted, row + lane, total)
                 store(messages, row + width + lane, total * load(messages, row + width + lane))
-            peaks[time], score = peak, score + peak
             scale *= _normalise(messages, row + width, width)
             if not 1e-200 < scale < 1e200:
                 score, scale = score + math.log(scale), 1.0
         scores[sequence] = score + math.log(scale)
         for time in range(length - 1 if smooth else 0, 0, -1):
-            index, row = first - sequence + time - 1, time * width
-            for state in range(states):
-                predicted[time, state] = messages[time + 1, state] / predicted[time, state]
+            matrix, row = (time - 1) * states * states, time * width
+            for lane in range(row, row + width, LANES):
+                store(predicted, lane, load(messages, width + lane) / load(predicted, lane))
             for source in range(states):
                 total = full(messages, 0)
                 for lane in range(0, width, LANES):
-                    weights = _weights(matrices, index, source, lane, peaks[time])
-                    xi = weights * load(predicted, row + lane) * item(messages, row + source)
+                    own = load(weights, matrix + source * states + lane) * item(
+                        messages, row + source
+                    )
+                    xi = own * load(predicted, row + lane)
                     store(joint, source * width + lane, xi)
                     total = total + xi
                 messages[time, source] = reduce_sum(total)
             _normalise(messages, row, width)
             if counts.size:
-                unpad(static, joint, 0, states, 1, counts, index * states)
+                unpad(static, joint, 0, states, 1, counts, (first - sequence + time - 1) * states)
         if posteriors.size:
             unpad(static, messages, 1, length, 1, posteriors, first)
     return True

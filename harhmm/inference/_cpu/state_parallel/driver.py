@@ -112,8 +112,8 @@ def run_by_step(
     width, mixing = len(initial), []
 
     def run(sequences: Array) -> None:
-        rows = 1 + lengths[sequences[0]]
-        shapes = (rows, width), (rows, width), (rows,), (len(problem.initial), width)
+        rows, states = 1 + lengths[sequences[0]], len(problem.initial)
+        shapes = (rows, width), (rows, width), (rows * states**2 + LANES,), (states, width)
         mixes = by_step.forward_backward(
             _static(width), sequences, lengths, emissions, matrices, initial,
             MIXING_BOUND[dtype.itemsize], outputs > Outputs.FILTERED, scores, posteriors, counts,
