@@ -14,6 +14,7 @@ from harhmm.emissions._base import Emission, Examples
 
 _UNSEEN_SCORE = -1e4  # the score of a state without examples
 _UNSEEN_MARGIN = -10.0  # its score among SVM margins, which are about 1
+_SVM_CACHE_MB = 1000  # at most, for rows of the kernel matrix; a large corpus needs them again
 
 
 def _arrays(examples: Examples) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
@@ -205,7 +206,7 @@ class SupportVectors(Emission):
 
         features, states, weights = _arrays(examples)
         gamma = 1 / max(self.n_features * float(features.var()), 1e-12)
-        fitted = SVC(C=self.c, gamma=gamma).fit(features, states, weights)
+        fitted = SVC(C=self.c, gamma=gamma, cache_size=_SVM_CACHE_MB).fit(features, states, weights)
         classes = np.repeat(np.arange(len(fitted.classes_)), fitted.n_support_)[:, None]
         first, second = np.triu_indices(len(fitted.classes_), 1)
         sign = -1 if len(first) == 1 else 1  # scikit-learn flips the sign for two classes
