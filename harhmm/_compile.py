@@ -43,8 +43,8 @@ def _save_by_key(files: Any, key: object, code: object) -> None:
         files._save_index(files._load_index() | {key: name})
 
 
-def awaits_cache(compiled: Any) -> bool:
-    """Say whether a kernel can be cached on disk, and has not been yet."""
+def cache_is_empty(compiled: Any) -> bool:
+    """Say whether a kernel can be cached on disk, and has not been for any types."""
     files = getattr(compiled._cache, "_cache_file", None)
     return files is not None and not files._load_index()
 

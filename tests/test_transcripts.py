@@ -95,6 +95,15 @@ def test_a_mark_at_every_step_is_step_labels_and_none_is_no_labels(transitions):
     assert_close(ours, theirs)
 
 
+def test_an_empty_sequence_counts_no_transition_and_nan_is_refused():
+    transition, transcript = torch.ones(2, 2).triu().log(), Transcript([[0, 1], None])
+    trellis = Trellis(torch.zeros(2, 2, 2), transition, torch.zeros(2), [2, 0])
+    assert trellis.constrained(transcript).expectations()[2].tolist() == [[0, 1], [0, 0]]
+    transition[1, 1] = torch.nan
+    with pytest.raises(InputError, match="log_transition or log_initial holds NaN"):
+        trellis.constrained(transcript).log_likelihood()
+
+
 def bouts_and_data():
     random = np.random.default_rng(0)
     bouts = [random.permutation(3) for _ in range(8)]

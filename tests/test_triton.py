@@ -86,6 +86,7 @@ def test_a_transcript_has_the_sums_and_paths_of_the_cpu(states, transcript, by_s
     scores = 5 * torch.randn(3, 7, states).double()
     transition = torch.randn(*[3, 7] * by_step, states, states).double()
     transition[..., 0, -1] = scores[0, 3, 1] = -torch.inf
+    scores[0, 4] = -1e17 * (torch.arange(states) % 3 < 2)  # only the filler is likely
     arrays = [part.to(DEVICE) for part in (scores, transition, torch.randn(states).double())]
     owner = torch.arange(states, device=DEVICE) % 3
     trellis = Trellis(*arrays, [7, 4, 1], owner=owner).constrained(transcript)

@@ -1,7 +1,7 @@
 """Select the back end for a problem. Each is imported when it is first used."""
 
 import warnings
-from functools import cache
+from functools import cache, partial
 from importlib.util import find_spec
 
 import torch
@@ -59,7 +59,8 @@ def select_hessian_backend(name: str, problem: Problem) -> HessianBackend:
 
 def select_band_backend(emissions: Tensor) -> BandBackend:
     """Return a back end for the sums under a transcript: Triton's or the CPU's."""
-    if _uses_triton(emissions):
+    # Triton's atomic additions come in any order.
+    if _uses_triton(emissions) and not torch.are_deterministic_algorithms_enabled():
         from harhmm.inference._device import triton_band
 
         return triton_band
@@ -89,22 +90,25 @@ def _load(name: str) -> Backend:
     return DeviceBackend(triton_steps)
 
 
+def _assert_close(actual: object, expected: object) -> None:
+    torch.testing.assert_close(actual, expected, rtol=1e-4, atol=1e-5, check_dtype=False)
+
+
 def _check_band(problem: Problem) -> None:
-    """A band of one bout with every state must give the first sequence's ordinary sums."""
+    """A band of one bout with every state must give the first sequence's ordinary results."""
     from harhmm.inference._device import triton_band
 
     scores, transition, initial = (part.double() for part in problem[:3])
     _, steps, states = scores.shape
-    whole, offsets = torch.tensor([0, states]), states * torch.arange(steps + 1)
-    graph = BandGraph(
-        torch.arange(states), whole.repeat(states, 1), whole.repeat(steps, 1), offsets
-    )
-    total, posteriors, counts = triton_band.sums(graph, scores[0], transition[None], initial, False)
-    expected = [
-        part[0] for part in _load("torch").marginals(problem, Outputs.COUNTS) if part is not None
-    ]
-    torch.testing.assert_close(
-        [total, posteriors, counts[0]], expected, rtol=1e-4, atol=1e-5, check_dtype=False
+    nodes, whole = torch.arange(states, device="cpu"), torch.tensor([0, states], device="cpu")
+    offsets = states * torch.arange(steps + 1, device="cpu")
+    graph = BandGraph(nodes, whole.repeat(states, 1), whole.repeat(steps, 1), offsets)
+    run = partial(triton_band.sums, graph, scores[0], transition[None], initial)
+    (total, posteriors, counts), (best, on_path, _) = run(False), run(True)
+    plain = *_load("torch").marginals(problem, Outputs.COUNTS), *_load("torch").best_paths(problem)
+    _assert_close(
+        [total, posteriors, counts[0], on_path.argmax(1), best],
+        [part[0] for part in plain if part is not None],
     )
 
 
@@ -125,7 +129,7 @@ def triton_works(device: torch.device) -> bool:
                 (*backend.marginals(problem, Outputs.COUNTS), *backend.best_paths(problem))
                 for backend in (_load("triton"), select_backend("torch", problem))
             )
-            torch.testing.assert_close(actual, expected, rtol=1e-4, atol=1e-5, check_dtype=False)
+            _assert_close(actual, expected)
         _check_band(problems[0])
     except Exception as error:  # a driver or compiler can fail in any way
         cause = str(error).strip().partition("\n")[0]

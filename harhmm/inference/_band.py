@@ -17,7 +17,7 @@ from harhmm.inference._trellis import Trellis, by_phase, by_state
 
 
 class Band(NamedTuple):
-    """The bouts of one sequence. Two that can follow each other differ in their label."""
+    """A sequence's bouts (runs of one label). Two that can follow each other differ in label."""
 
     labels: Array  # [bout]
     optional: Array  # [bout]: whether a path may skip it; never two in a row
@@ -25,13 +25,14 @@ class Band(NamedTuple):
 
 
 def _graph(band: Band, owner: Array) -> BandGraph:
-    """A path stays in its bout, goes on to the next, or skips one that is optional."""
+    """Expand bouts into nodes. A path stays in its bout, enters the next, or skips one."""
     bouts, states = np.nonzero(band.labels[:, None] == owner)
     starts = np.searchsorted(bouts, np.arange(len(band.labels) + 1))
     earliest = np.maximum(bouts - 1 - band.optional[bouts - 1], 0)
     sources, possible = starts[np.stack([earliest, bouts + 1], 1)], starts[band.ranges]
     offsets = np.append(0, np.diff(possible)[:, 0].cumsum())
-    return BandGraph(*(torch.tensor(part) for part in (states, sources, possible, offsets)))
+    parts = states, sources, possible, offsets
+    return BandGraph(*(torch.from_numpy(np.ascontiguousarray(part)) for part in parts))
 
 
 class _Sums(torch.autograd.Function):
@@ -43,10 +44,13 @@ class _Sums(torch.autograd.Function):
         maximise: bool,
     ) -> Any:  # fmt: skip
         backend, dtype = select_band_backend(scores), scores.dtype
+        device = torch.device("cpu") if lacks_float64(scores.device) else scores.device
         rows, matrices, start = (
-            (a.cpu() if lacks_float64(a.device) else a).double().contiguous()
-            for a in (scores, transitions, initial)
+            part.to(device).double().contiguous() for part in (scores, transitions, initial)
         )
+        used = matrices[1:] if len(matrices) > 1 else matrices  # none leads into the first step
+        if not ((used < torch.inf).all() & (start < torch.inf).all()):
+            raise InputError("log_transition or log_initial holds NaN or +inf")
         if not (rows < torch.inf).all():
             step, state = (~(rows < torch.inf)).nonzero()[0].tolist()
             raise InputError(f"log_emissions holds NaN or +inf in step {step}, state {state}")
@@ -72,7 +76,7 @@ class BandTrellis(Trellis):
     """A trellis whose sums and best paths keep to a `Band` for each sequence.
 
     A sequence whose band is None keeps all its paths. The sums run in Triton on a CUDA device, up
-    to 128 states, and otherwise on the CPU.
+    to 128 states with their phases, and otherwise on the CPU.
     """
 
     _bands: list[Band | None]
@@ -106,7 +110,7 @@ class BandTrellis(Trellis):
                 arguments = rows, transitions, self.log_initial, _graph(band, labels), maximise
                 results.append(_Sums.apply(*arguments))  # type: ignore[no-untyped-call]
             else:
-                results.append((rows.sum(), rows, transitions * 0))
+                results.append((rows.sum(), rows, torch.zeros_like(transitions)))
         totals, posteriors, counts = zip(*results, strict=True)
         return torch.stack(totals), torch.cat(posteriors), [part.sum(0) for part in counts]
 

@@ -118,4 +118,4 @@ def sums(
     if score > -np.inf:
         gamma = np.zeros((2, len(graph.states)))
         _backward(nodes, matrices, maximise, *scratch, gamma, posteriors, counts)
-    return torch.tensor(np.float64(score)), torch.from_numpy(posteriors), torch.from_numpy(counts)
+    return torch.from_numpy(np.array(score)), torch.from_numpy(posteriors), torch.from_numpy(counts)

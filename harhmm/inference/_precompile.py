@@ -11,8 +11,6 @@ from contextlib import contextmanager
 
 import torch
 
-from harhmm._compile import awaits_cache
-
 _PROGRAM = """
 import torch
 from harhmm.inference import forward_backward
@@ -21,18 +19,27 @@ for dtype in (torch.float64, torch.float32):
 """
 
 
-@contextmanager
-def compiling_ahead() -> Iterator[None]:
-    """Fill an empty cache of kernels, if torch has a thread to spare. Nothing waits for it."""
+def _start() -> subprocess.Popen[bytes] | None:
+    from harhmm._compile import cache_is_empty  # Numba takes a moment to import
     from harhmm.inference._cpu.state_parallel.scaled import run_passes
 
-    if torch.get_num_threads() == 1 or not awaits_cache(run_passes):
+    if not cache_is_empty(run_passes):
+        return None
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
+    command, quiet = [sys.executable, "-P", "-c", _PROGRAM], subprocess.DEVNULL
+    try:
+        return subprocess.Popen(command, env=environment, stdout=quiet, stderr=quiet)
+    except OSError:  # then this process compiles them when it needs them
+        return None
+
+
+@contextmanager
+def compiling_ahead() -> Iterator[None]:
+    """Fill an empty cache if torch has a thread to spare. The process ends with the block."""
+    child = _start() if torch.get_num_threads() > 1 else None
+    try:
         yield
-        return
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
-    command, quiet = [sys.executable, "-c", _PROGRAM], subprocess.DEVNULL
-    with subprocess.Popen(command, env=environment, stderr=quiet) as child:
-        try:
-            yield
-        finally:
+    finally:
+        if child is not None:
             child.kill()
+            child.wait()

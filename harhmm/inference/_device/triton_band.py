@@ -46,25 +46,30 @@ def _arrivals(
 @triton.jit(do_not_specialize=["steps"])
 def forward(
     states: tl.tensor, sources: tl.tensor, possible: tl.tensor, offsets: tl.tensor,
-    transitions: tl.tensor, alpha: tl.tensor, emissions: tl.tensor, steps: tl.tensor,
-    n_states: tl.tensor, n_matrices: tl.tensor, WIDTH: tl.constexpr, BLOCK: tl.constexpr,
-    MAXIMISE: tl.constexpr,
+    transitions: tl.tensor, alpha: tl.tensor, peaks: tl.tensor, emissions: tl.tensor,
+    steps: tl.tensor, n_states: tl.tensor, n_matrices: tl.tensor, WIDTH: tl.constexpr,
+    BLOCK: tl.constexpr, MAXIMISE: tl.constexpr,
 ) -> None:  # fmt: skip
-    """Write log alpha from the second step on."""
+    """Write log alpha and its maximum from the second step on. Readers subtract that maximum."""
     step = tl.full((), 1, tl.int64)
     while step < steps:
         first, end, here = _nodes_at(possible, offsets, step)
+        last_peak, highest = tl.load(peaks + step - 1), tl.full((BLOCK,), float("-inf"), tl.float64)
         while first < end:
             nodes = first + tl.arange(0, BLOCK)
             inside = nodes < end
             messages, pairs, exists = _arrivals(
                 states, sources, possible, offsets, step, nodes, inside, n_states, n_matrices, WIDTH
             )
-            terms = tl.load(alpha + messages, exists, float("-inf"))
+            terms = tl.load(alpha + messages, exists, float("-inf")) - last_peak
             terms += tl.load(transitions + pairs, exists, 0.0)
             scores = tl.load(emissions + step * n_states + tl.load(states + nodes, inside, 0))
-            tl.store(alpha + here + nodes, predict(terms, tl.float64, MAXIMISE) + scores, inside)
+            log_alpha = predict(terms, tl.float64, MAXIMISE) + scores
+            tl.store(alpha + here + nodes, log_alpha, inside)
+            highest = tl.maximum(highest, log_alpha)
             first += BLOCK
+        peak = tl.max(highest)
+        tl.store(peaks + step, tl.where(peak > float("-inf"), peak, 0.0))
         tl.debug_barrier()
         step += 1
 
@@ -72,9 +77,9 @@ def forward(
 @triton.jit(do_not_specialize=["steps"])
 def backward(
     states: tl.tensor, sources: tl.tensor, possible: tl.tensor, offsets: tl.tensor,
-    transitions: tl.tensor, alpha: tl.tensor, gamma: tl.tensor, posteriors: tl.tensor,
-    counts: tl.tensor, steps: tl.tensor, n_states: tl.tensor, n_matrices: tl.tensor,
-    WIDTH: tl.constexpr, BLOCK: tl.constexpr, MAXIMISE: tl.constexpr,
+    transitions: tl.tensor, alpha: tl.tensor, peaks: tl.tensor, gamma: tl.tensor,
+    posteriors: tl.tensor, counts: tl.tensor, steps: tl.tensor, n_states: tl.tensor,
+    n_matrices: tl.tensor, WIDTH: tl.constexpr, BLOCK: tl.constexpr, MAXIMISE: tl.constexpr,
 ) -> None:  # fmt: skip
     """Pass `gamma` back from the last step, and sum it by state for every step but the first."""
     step = steps.to(tl.int64) - 1
@@ -89,7 +94,7 @@ def backward(
                     states, sources, possible, offsets, step, nodes, inside, n_states, n_matrices,
                     WIDTH,
                 )  # fmt: skip
-                terms = tl.load(alpha + messages, exists, float("-inf"))
+                terms = tl.load(alpha + messages, exists, float("-inf")) - tl.load(peaks + step - 1)
                 terms += tl.load(transitions + pairs, exists, 0.0)
                 if MAXIMISE:
                     is_best = tl.arange(0, WIDTH)[:, None] == tl.argmax(terms, 0)[None, :]
@@ -114,7 +119,7 @@ def layout(sources: int) -> dict[str, Any]:
 def sums(
     graph: BandGraph, scores: Tensor, transitions: Tensor, initial: Tensor, maximise: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Run both recursions. The graph is on the host, so nothing waits for the device."""
+    """Run both recursions. The graph is on the host, so its sizes need no read from the device."""
     nodes = BandGraph(*(part.to(scores.device) for part in graph))
     first, last = (nodes.states[slice(*graph.possible[step].tolist())] for step in (0, -1))
     alpha = scores.new_empty(int(graph.offsets[-1]))
@@ -124,9 +129,10 @@ def sums(
     sizes = *scores.shape, len(transitions)
     constants = layout(int(graph.sources.diff().max())) | {"MAXIMISE": maximise}
     alpha[: len(first)] = (initial + scores[0])[first]
+    peaks = alpha[: len(first)].max().nan_to_num(neginf=0.0).repeat(len(scores))
     with torch.cuda.device_of(scores):
-        forward[(1,)](*nodes, transitions, alpha, scores, *sizes, **constants)
-        final = alpha[-len(last) :]
+        forward[(1,)](*nodes, transitions, alpha, peaks, scores, *sizes, **constants)
+        final = alpha[-len(last) :] - peaks[-1]
         if maximise:
             score, best = final.max(0)
             gamma[-len(last) :] = (torch.arange(len(last), device=best.device) == best) & (
@@ -134,6 +140,8 @@ def sums(
             )
         else:
             score, gamma[-len(last) :] = final.logsumexp(0), safe_softmax(final, 0)
-        backward[(1,)](*nodes, transitions, alpha, gamma, posteriors, counts, *sizes, **constants)
+        backward[(1,)](
+            *nodes, transitions, alpha, peaks, gamma, posteriors, counts, *sizes, **constants
+        )
     posteriors[0].index_add_(0, first, gamma[: len(first)])
-    return score, posteriors, counts
+    return score + peaks.sum(), posteriors, counts

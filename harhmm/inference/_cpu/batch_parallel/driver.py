@@ -44,7 +44,9 @@ from harhmm.inference._cpu.schedule import TIME_BLOCK
 _OVERLAP = {4: TIME_BLOCK, 8: 2 * TIME_BLOCK}  # by item size: more digits take longer to converge
 _MIN_WORK_FOR_BLOCKS = 50_000_000  # steps times edges, from which the search for blocks pays off
 _SPLITTING_COST = 500_000  # cycles, to schedule chunks and compare their boundaries
-_SPLITTING_SHARE = 0.85  # of the time of the next best way, which is lost if chunks never agree
+# Splitting may use this share of the best alternative's time. It is wasted if chunks never agree.
+_SPLITTING_SHARE = 0.85
+_FLOAT64_SPEED = 0.7  # of a step, against float32
 _L1_BYTES = 1 << 15  # the state-parallel kernels read the whole matrix in each step
 _SPARE_BYTES = 1 << 28  # of scratch, beyond twice the emissions
 _MAX_FLOAT32_STEPS = 4096  # a chain that does not mix accumulates rounding errors
@@ -96,6 +98,8 @@ def _run_split(
         return None
     chunks = scheduler.split(overlap)
     count = len(chunks.begin)
+    if counts.size and count * counts[0].size > problem.emissions.size:
+        return None  # a matrix of counts for each chunk would outweigh the data
     scores, boundaries = np.zeros(count), np.ones((count, 2, 2, scheduler.states), dtype)
     chunk_counts = np.zeros((count * bool(counts.size), *counts.shape[1:]), counts.dtype)
 
@@ -151,16 +155,16 @@ def run_scaled(problem: CpuProblem, posteriors: Array, counts: Array) -> Array |
             few_states.forward_backward,
             (tuple(initial), np.array([weights, weights.T])),
         )
-        nodes, ring, gamma_steps = states, 0, TIME_BLOCK
+        nodes, least_steps, block = states, 0, TIME_BLOCK
     else:
         pattern = sparsity_pattern(problem.transition, blocks, COLUMNS, 2)
         chain = initial, *pattern[:2], np.exp(pattern.weights).astype(dtype)
-        kernel, nodes, ring, gamma_steps = scaled.forward_backward, pattern.n_nodes, RING, RING
+        kernel, nodes, least_steps, block = scaled.forward_backward, pattern.n_nodes, RING, RING
     width = max(states + -states % n for n in (XI_ROWS, XI_COLUMNS)) * bool(counts.size)
 
     def task(scores: Array, counts: Array, boundaries: Array, groups: Array) -> None:
-        steps = _padded_steps(groups, states) if posteriors.size else ring
-        shapes = [(nodes,), (steps, states), (steps, states), (gamma_steps, states)]
+        steps = _padded_steps(groups, states) if posteriors.size else least_steps
+        shapes = [(nodes,), (steps, states), (steps, states), (block, states)]
         shapes += [(width, PITCH), (width, PITCH), (width, width)]
         scratch = scratch_arrays(*(((*shape, scheduler.lanes), dtype) for shape in shapes))
         buffers = scores, posteriors, counts, boundaries, *scratch, np.empty(scheduler.lanes)
@@ -266,7 +270,7 @@ def best_paths(problem: CpuProblem, paths: Array) -> Array | None:
     if states <= MAX_STATES:
         task, split_dtype = partial(_decode_few, problem, paths.reshape(-1)), dtype
         step_cost = 1.5 * states**2 + 4 * states + 30
-    else:  # these normalise a step late, so two chunks agree only in float64
+    else:  # this subtracts the previous step's maximum, so two chunks agree only in float64
         blocks, edges = _structure(problem)
         pattern = sparsity_pattern(problem.transition, blocks, COLUMNS, 1)
         task, split_dtype = partial(_decode, problem, pattern, paths.reshape(-1)), _FLOAT64
@@ -276,7 +280,7 @@ def best_paths(problem: CpuProblem, paths: Array) -> Array | None:
     unsplit = _unsplit_steps(problem, scheduler, groups, dtype.itemsize)
     scores = None
     if mixing:
-        share = _SPLITTING_SHARE * (1 if split_dtype == dtype else 0.7)
+        share = _SPLITTING_SHARE * (1 if split_dtype == dtype else _FLOAT64_SPEED)
         budget = share * min(max_steps, unsplit) - _SPLITTING_COST / step_cost
         split = partial(task, split_dtype)
         scores = _run_split(problem, split_dtype, budget, split, no_counts, logs=True)

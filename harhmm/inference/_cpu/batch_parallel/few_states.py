@@ -1,7 +1,8 @@
 """The recursions of `scaled` and `viterbi` for a few states, whose messages stay in registers.
 
 With so little arithmetic in a step, loops over the states would cost more than their bodies.
-`initial` is a tuple, so each number of states is compiled apart. The other arguments are as there.
+`initial` is a tuple, and Numba compiles once for each length of it. `scaled.forward_backward` and
+`viterbi.decode` explain the other arguments.
 """
 
 import math
@@ -61,13 +62,16 @@ _Initial = tuple[float, ...]
 def _read_block(
     group: Array, emissions: Array, initial: _Initial, first: int, count: int, block: Array
 ) -> Vec:
-    """Read `count` steps. The very first gets the initial scores, less the returned shift."""
+    """Transpose `count` steps into `block`, and return what was subtracted from them.
+
+    At step 0 that is the best emission, which could round away the initial scores that are added.
+    """
     no_unrolling()
     states, lanes = len(initial), lanes_of(block)
     for element in range(0, count * states, lanes):
         interleave(emissions, group, first * states + element, block, element * lanes)
     shift = full_native(block, 0)
-    if not first:  # added to large emissions, the initial scores would be rounded away
+    if not first:
         shift = subtract(block, 0, states, row_maximum(block, 0, states))
         add_initial(group, initial, block, 0)
     return widen(shift)
@@ -86,22 +90,22 @@ def _prefetch(batch: Array, group: Array, first: int, step: int, states: int, li
 @helper
 def _forward(
     group: Array, emissions: Array, initial: _Initial, matrix: Array, boundaries: Array,
-    nodes: Array, likelihoods: Array, alpha: Array, block: Array,
+    carry: Array, likelihoods: Array, alpha: Array, block: Array,
 ) -> Vec:  # fmt: skip
     no_unrolling()
-    states, lanes = len(initial), lanes_of(nodes)
-    steps, size, sizes = group[SIZE, 0] // states, states * lanes, load_field(group, SIZE, nodes)
-    log_mask = 15 if nodes.itemsize == 4 else 3  # take a log before the scale can underflow
-    one = factor = full_native(nodes, 1)
-    score = widen(full_native(nodes, 0))
-    fill(nodes, 1)
+    states, lanes = len(initial), lanes_of(carry)
+    steps, size, sizes = group[SIZE, 0] // states, states * lanes, load_field(group, SIZE, carry)
+    log_mask = 15 if carry.itemsize == 4 else 3  # take a log before the scale can underflow
+    one = factor = full_native(carry, 1)
+    score = widen(full_native(carry, 0))
+    fill(carry, 1)
     for first in range(0, steps, TIME_BLOCK):
         count, scale = min(TIME_BLOCK, steps - first), widen(one)
         block_score = _read_block(group, emissions, initial, first, count, block)
-        write_boundaries(group, first * states, nodes, 0, states, boundaries, 0)
-        predicted = load_message(nodes, 0, initial)
+        write_boundaries(group, first * states, carry, 0, states, boundaries, 0)
+        predicted = load_message(carry, 0, initial)
         for step in range(count):
-            _prefetch(emissions, group, first + TIME_BLOCK, step, states, nodes)
+            _prefetch(emissions, group, first + TIME_BLOCK, step, states, carry)
             scores = load_message(block, step * size, initial)
             peak = highest(scores)
             likelihood = exp_each(scores - peak)
@@ -115,27 +119,27 @@ def _forward(
             if step & log_mask == log_mask or step == count - 1:
                 # `scale * 0` propagates a NaN, which `log` would lose.
                 block_score, scale = block_score + log(scale) + scale * 0, widen(one)
-        store_message(nodes, 0, lanes, predicted)
-        score = score + if_valid(group, first * states, block_score, nodes)
+        store_message(carry, 0, lanes, predicted)
+        score = score + if_valid(group, first * states, block_score, carry)
     return score
 
 
 @helper
 def _backward(
     group: Array, initial: _Initial, matrix: Array, posteriors: Array, counts: Array,
-    boundaries: Array, nodes: Array, likelihoods: Array, alpha: Array, block: Array, xi_from: Array,
+    boundaries: Array, carry: Array, likelihoods: Array, alpha: Array, block: Array, xi_from: Array,
     xi_to: Array, xi_sums: Array,
 ) -> None:  # fmt: skip
     no_unrolling()
-    states, lanes = len(initial), lanes_of(nodes)
-    steps, size, sizes = group[SIZE, 0] // states, states * lanes, load_field(group, SIZE, nodes)
-    one = factor = full_native(nodes, 1)
-    fill(nodes, 1)
-    ones = message = beta = load_message(nodes, 0, initial)
+    states, lanes = len(initial), lanes_of(carry)
+    steps, size, sizes = group[SIZE, 0] // states, states * lanes, load_field(group, SIZE, carry)
+    one = factor = full_native(carry, 1)
+    fill(carry, 1)
+    ones = message = beta = load_message(carry, 0, initial)
     for first in range((steps - 1) // TIME_BLOCK * TIME_BLOCK, -1, -TIME_BLOCK):
-        count, valid = min(TIME_BLOCK, steps - first), if_valid(group, first * states, one, nodes)
+        count, valid = min(TIME_BLOCK, steps - first), if_valid(group, first * states, one, carry)
         for step in range(count - 1, -1, -1):
-            _prefetch(posteriors, group, first, step, states, nodes)
+            _prefetch(posteriors, group, first, step, states, carry)
             offset, continues = (first + step) * size, sizes > (first + step + 1) * states
             beta = choose(continues, sum_product(message, matrix) * factor, ones)
             earlier = load_message(alpha, offset, initial)
@@ -143,15 +147,15 @@ def _backward(
             normaliser = one / total(joint)
             store_message(block, step * size, lanes, joint * normaliser)
             if counts.size:
-                weight = where(continues, normaliser * valid, full_native(nodes, 0))
+                weight = where(continues, normaliser * valid, full_native(carry, 0))
                 store_message(xi_from, step * lanes, PITCH * lanes, earlier * weight)
                 store_message(xi_to, step * lanes, PITCH * lanes, message * factor)
             message = beta * load_message(likelihoods, offset, initial)
             factor = one / total(message)
         for element in range(0, count * states, lanes):
             deinterleave(posteriors, group, first * states + element, block, element * lanes)
-        store_message(nodes, 0, lanes, beta)
-        write_boundaries(group, first * states, nodes, 0, states, boundaries, 1)
+        store_message(carry, 0, lanes, beta)
+        write_boundaries(group, first * states, carry, 0, states, boundaries, 1)
         add_xi(group, first, count, xi_from, xi_to, xi_sums, counts)
 
 
@@ -160,12 +164,12 @@ def forward_backward(
     groups: Array,
     emissions: Array,
     initial: _Initial,
-    matrices: Array,  # [direction, from, to], probabilities
+    matrices: Array,  # [2, state, state]: the transition probabilities, and their transpose
     scores: Array,
     posteriors: Array,
     counts: Array,
     boundaries: Array,
-    nodes: Array,
+    carry: Array,  # [state, lane]: a message between two blocks
     likelihoods: Array,  # empty without posteriors, like the next
     alpha: Array,
     block: Array,  # [TIME_BLOCK, state, lane]
@@ -180,12 +184,12 @@ def forward_backward(
         fill(array, 0)
     for group in groups:
         score = _forward(
-            group, emissions, initial, matrices[0], boundaries, nodes, likelihoods, alpha, block
+            group, emissions, initial, matrices[0], boundaries, carry, likelihoods, alpha, block
         )
         write_scores(group, score, lane_scores, scores)
         if posteriors.size:
             _backward(
-                group, initial, matrices[1], posteriors, counts, boundaries, nodes, likelihoods,
+                group, initial, matrices[1], posteriors, counts, boundaries, carry, likelihoods,
                 alpha, block, xi_from, xi_to, xi_sums,
             )  # fmt: skip
 
@@ -193,46 +197,49 @@ def forward_backward(
 @helper
 def _best_scores(
     group: Array, emissions: Array, initial: _Initial, matrix: Array, boundaries: Array,
-    nodes: Array, block: Array, pointers: Array,
+    carry: Array, block: Array, pointers: Array,
 ) -> Vec:  # fmt: skip
-    """Fill `pointers` [step, lane], leave the last delta in `nodes`, and return the scores."""
+    """Fill `pointers` [step, lane], leave the last delta in `carry`, and return the scores."""
     no_unrolling()
-    states, lanes = len(initial), lanes_of(nodes)
-    steps, size, sizes = group[SIZE, 0] // states, states * lanes, load_field(group, SIZE, nodes)
-    zero = checksum = full_native(nodes, 0)
+    states, lanes = len(initial), lanes_of(carry)
+    steps, size, sizes = group[SIZE, 0] // states, states * lanes, load_field(group, SIZE, carry)
+    zero = checksum = full_native(carry, 0)  # the checksum is NaN or +inf if an emission is
     score = widen(zero)
-    fill(nodes, 0)
-    predicted = delta = load_message(nodes, 0, initial)
+    fill(carry, 0)
+    predicted = delta = load_message(carry, 0, initial)
     for first in range(0, steps, TIME_BLOCK):
         count = min(TIME_BLOCK, steps - first)
         block_score = _read_block(group, emissions, initial, first, count, block)
-        store_message(nodes, 0, lanes, predicted)
-        write_boundaries(group, first * states, nodes, 0, states, boundaries, 0)
+        store_message(carry, 0, lanes, predicted)
+        write_boundaries(group, first * states, carry, 0, states, boundaries, 0)
         for step in range(count):
-            _prefetch(emissions, group, first + TIME_BLOCK, step, states, nodes)
+            _prefetch(emissions, group, first + TIME_BLOCK, step, states, carry)
             scores = load_message(block, step * size, initial)
             shift, running = highest(scores), sizes > (first + step) * states
             arrived = predicted + (scores - shift)
             peak, checksum = highest(arrived), checksum + total(scores)
             delta = choose(running, arrived - peak, delta)
             block_score = block_score + widen(where(running, peak, zero)) + shift
-            predicted, digits = max_sum(delta, matrix)
-            store(pointers, (first + step) * lanes, digits)
-        score = score + if_valid(group, first * states, block_score, nodes)
-    store_message(nodes, 0, lanes, delta)
+            predicted, packed = max_sum(delta, matrix)
+            store(pointers, (first + step) * lanes, packed)
+        score = score + if_valid(group, first * states, block_score, carry)
+    store_message(carry, 0, lanes, delta)
     return where(checksum < math.inf, score, score * math.nan)
 
 
 @helper
 def _backtrack(
-    group: Array, lane: int, states: int, nodes: Array, pointers: Array, paths: Array,
+    group: Array, lane: int, states: int, carry: Array, pointers: Array, paths: Array,
     boundaries: Array,
 ) -> None:  # fmt: skip
-    """Follow one lane's pointers, first through its overlap and then through its valid range."""
+    """Follow one lane's pointers, first through its overlap and then through its valid range.
+
+    The path's state at each boundary is recorded, since neighbouring chunks must agree on it.
+    """
     no_unrolling()
-    lanes, state, mask = lanes_of(nodes), 0, (1 << POINTER_BITS) - 1
+    lanes, state, mask = lanes_of(carry), 0, (1 << POINTER_BITS) - 1
     for other in range(states):
-        if item(nodes, other * lanes + lane) > item(nodes, state * lanes + lane):
+        if item(carry, other * lanes + lane) > item(carry, state * lanes + lane):
             state = other
     time, out = group[SIZE, lane] // states - 1, paths[group[OFFSET, lane] // states :]
     begin, end = group[VALID_FROM, lane] // states, group[VALID_TO, lane] // states
@@ -258,7 +265,7 @@ def decode(
     scores: Array,
     paths: Array,
     boundaries: Array,
-    nodes: Array,
+    carry: Array,  # [state, lane]: a message between two blocks
     block: Array,  # [TIME_BLOCK, state, lane]
     pointers: Array,  # [step, lane] integers: from the next step back to this one
     lane_scores: Array,
@@ -266,8 +273,8 @@ def decode(
     """Write the best path and its score for each chunk."""
     no_unrolling()
     for group in groups:
-        score = _best_scores(group, emissions, initial, matrix, boundaries, nodes, block, pointers)
+        score = _best_scores(group, emissions, initial, matrix, boundaries, carry, block, pointers)
         write_scores(group, score, lane_scores, scores)
         for lane in range(group.shape[1]):
             if group[CHUNK, lane] >= 0:
-                _backtrack(group, lane, len(initial), nodes, pointers, paths, boundaries)
+                _backtrack(group, lane, len(initial), carry, pointers, paths, boundaries)

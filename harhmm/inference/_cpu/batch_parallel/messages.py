@@ -26,7 +26,7 @@ from harhmm._vectors.simd import (
 )
 from harhmm.inference._cpu.codegen import Pointer
 
-MAX_STATES, POINTER_BITS = 8, 3  # all backpointers of a step fit the 24 digits of a float32
+MAX_STATES, POINTER_BITS = 8, 3  # a step's backpointers fit a float32's 24-bit significand
 
 Msg = Any  # a message, inside compiled code
 
@@ -143,7 +143,7 @@ def sum_product(_: Any, message: Any, matrix: Any) -> TypedCodegen:
 def max_sum(_: Any, message: Any, matrix: Any) -> TypedCodegen:
     """Return each state's best arrival by a log matrix [from, to], and the backpointers.
 
-    These are the digits of one number, of `POINTER_BITS` each. Ties go to the lowest state.
+    Bits 3j to 3j + 2 of that number hold state j's best predecessor; in a tie, the lowest.
     """
 
     def write(builder: Any, message: list[Any], matrix: Pointer) -> tuple[list[Any], Any]:
@@ -161,7 +161,7 @@ def max_sum(_: Any, message: Any, matrix: Any) -> TypedCodegen:
 
         states = range(len(message))
         best = [_tree(better, [arrival(source, to) for source in states]) for to in states]
-        return [score for score, _ in best], _tree(builder.fadd, [digit for _, digit in best])
+        return [score for score, _ in best], _tree(builder.fadd, [bits for _, bits in best])
 
     return _typed(types.Tuple([message, message.vector]), write, message, matrix)
 

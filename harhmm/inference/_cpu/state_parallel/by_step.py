@@ -3,7 +3,8 @@
 Each matrix must meet the mixing condition, so no predicted probability is zero. The smoother then
 needs no beta: the posterior of a transition is alpha[t - 1] * W * posterior[t] / predicted[t].
 A sequence's matrices are exponentiated first, unpadded. So a row's last vector reaches into the
-next row, and meets the zeros in the padding of a message.
+next row, and meets the zeros in the padding of a message. The smoother divides by those lanes, so
+a vector of ones follows the last matrix.
 """
 
 import math
