@@ -17,7 +17,7 @@ from harhmm import Recognizer, Recording, datasets
 from harhmm._types import Array
 
 METHODS = ("map", "unsupervised", "online")
-CASES = ("half of the activities", "a single window", "another recording")
+CASES = ("half of the activities", "a single window", "the whole recording")
 
 
 def _tested(folder: Path, name: str, data: str | None) -> list[Recording]:
