@@ -1,15 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: train test types lint test-lowest test-slurm docs notebooks bench arena reproduce everyday
+.PHONY: train test pytest types lint test-lowest test-slurm docs notebooks bench arena reproduce everyday
 
 # make train ARGS="model=ahn protocol=kfold"
 train: .venv/.base
 	$(BIN)/python train.py model=hmm_mmie $(ARGS)
 
 test: .venv/.dev
-	$(MAKE) --no-print-directory -j2 types lint
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
+	$(MAKE) --no-print-directory --output-sync -j3 types lint pytest
+
+# The tests start many processes, which share this bytecode. They also wait, hence a third worker.
+pytest: .venv/.dev
+	$(BIN)/python -m compileall -q harhmm
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 3 --dist loadfile --no-loadscope-reorder
 
 types: .venv/.dev
 	$(BIN)/mypy
