@@ -7,11 +7,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from synthetic import ACTIVITIES, frame, wearer
 
 from harhmm import InputError, Recognizer, read_recording, read_recordings
-from harhmm.data import Bouts, RoughLabels
+from harhmm.data import Bouts, RoughLabels, Windows
 from harhmm.evaluation import plots
+from harhmm.supervision._classifier import HeldOutClassifier
 
 QUICK = {"features": {"bank": "basic", "copies": 1}, "validation": 0, "states": 1}
 OFFSETS = {1: 0.0, 2: 3.0, 3: -2.0, 4: 0.0, 5: 0.0}
@@ -195,3 +197,21 @@ def test_plots_show_the_marks(tmp_path):
     bands = plots.signal(recording).axes[0]
     drawn = [path.vertices[:4, 0].mean() for bars in bands.collections for path in bars.get_paths()]
     np.testing.assert_allclose(sorted(drawn), recording.rough_labels.marks)
+
+
+def test_windows_without_data_favour_no_activity_and_teach_nothing():
+    random, labels = np.random.default_rng(0), np.arange(90) // 30
+    corpus = []
+    for subject in "abc":
+        features = (random.normal(size=(90, 4)) + 3 * labels[:, None]).astype("float32")
+        features[:10] = np.nan
+        windows = Windows.unlabelled(features, np.arange(90.0), np.arange(90) == 89)
+        corpus.append(replace(windows, subject=subject))
+    classifier = HeldOutClassifier(corpus, [labels] * 3, seed=0)
+    weights = torch.eye(3)[labels]
+    without = weights * (torch.arange(90) >= 10)[:, None]
+    for method in (classifier.scores, classifier.personal_scores):
+        scores = method([weights] * 3)[0]
+        assert not scores[:10].any()
+        assert (scores[10:].argmax(1).numpy() == labels[10:]).mean() > 0.95
+        torch.testing.assert_close(scores, method([without] * 3)[0])

@@ -49,7 +49,8 @@ class HeldOutClassifier:
     """Linear discriminants on principal components, which are fitted anew to any soft labels.
 
     A model that had learned a recording's own rough labels would only confirm them. With a single
-    subject the recordings are held out in turn, and a single recording cannot be.
+    subject the recordings are held out in turn, and a single recording cannot be. A window without
+    any data teaches nothing, and scores all activities alike.
     """
 
     @torch.no_grad()
@@ -69,6 +70,7 @@ class HeldOutClassifier:
         self.points = [
             projection(torch.from_numpy(np.array(w.features))).nan_to_num(0.0) for w in corpus
         ]
+        self._has_data = [torch.from_numpy(np.isfinite(w.features).any(1))[:, None] for w in corpus]
         labelled = np.array([(y >= 0).any() for y in labels])
         self._subjects = groups = np.unique([w.subject for w in corpus], return_inverse=True)[1]
         self._folds = (groups if len(set(groups[labelled])) > 1 else labelled.cumsum()) % _FOLDS
@@ -77,7 +79,7 @@ class HeldOutClassifier:
         """Fit to weights [window, activity] by recording, and return log scores of that shape."""
         points = [x[:, :n_components] for x in self.points]
         sums: dict[int, list[Tensor]] = {}
-        for fold, x, w in zip(self._folds, points, weights, strict=True):
+        for fold, x, w in zip(self._folds, points, self._masked(weights), strict=True):
             parts = LinearDiscriminant.statistics(x, w)
             sums[fold] = list(map(torch.add, sums[fold], parts)) if fold in sums else parts
         totals = [torch.stack(parts).sum(0) for parts in zip(*sums.values(), strict=True)]
@@ -86,13 +88,17 @@ class HeldOutClassifier:
             fold: LinearDiscriminant.of([a - 0.99 * b for a, b in zip(totals, parts, strict=True)])
             for fold, parts in sums.items()
         }
-        return [models[fold](x) for fold, x in zip(self._folds, points, strict=True)]
+        return self._masked([models[k](x) for k, x in zip(self._folds, points, strict=True)])
 
     def personal_scores(self, weights: Sequence[Tensor]) -> list[Tensor]:
         """Like `scores`, but from a small model of each subject's own recordings."""
         points, models = [x[:, :_PERSONAL_COMPONENTS] for x in self.points], {}
+        weights = self._masked(weights)
         for subject in np.unique(self._subjects):
             numbers = np.flatnonzero(self._subjects == subject)
             x, w = (torch.cat([parts[n] for n in numbers]) for parts in (points, weights))
             models[subject] = LinearDiscriminant.of(LinearDiscriminant.statistics(x, w + 1e-6))
-        return [models[subject](x) for subject, x in zip(self._subjects, points, strict=True)]
+        return self._masked([models[k](x) for k, x in zip(self._subjects, points, strict=True)])
+
+    def _masked(self, values: Sequence[Tensor]) -> list[Tensor]:
+        return [part * has_data for part, has_data in zip(values, self._has_data, strict=True)]
