@@ -35,13 +35,15 @@ def weakened(
 ) -> tuple[Recording, Recording]:
     """The recording with rough labels, and with the labels that a user would make of those."""
     assert recording.labels is not None
-    if kind == "clocks":
-        sources = np.searchsorted(recording.times, recording.times + random.uniform(-3, 3))
+    bouts = Bouts.of(recording)
+    if kind == "clocks":  # as the reader gives a label file whose times are all off
+        offset = random.uniform(-3, 3)
+        sources = np.searchsorted(recording.times, recording.times + offset)
         labels = np.append(recording.labels, -1)[sources]
         labels[sources == 0] = -1
         plain = replace(recording, labels=labels)
-        return replace(plain, unknown_offset=True), plain
-    bouts = Bouts.of(recording)
+        moved = bouts._replace(starts=bouts.starts - offset, ends=bouts.ends - offset)
+        return replace(plain, unknown_offset=True, label_intervals=moved), plain
     rough = RoughLabels(
         bouts.labels, random.uniform(bouts.starts, bouts.ends) if kind == "marks" else None
     )
@@ -91,7 +93,7 @@ def alignment_time() -> None:
             started = time.perf_counter()
             trellis.constrained(Transcript([bouts], marks)).posteriors()
             seconds, peak = time.perf_counter() - started, tracemalloc.get_traced_memory()[1]
-            cells.append(f"{seconds:.2f} s, {peak / 1e6:,.0f} MB")
+            cells.append(f"{seconds:.2g} s, {peak / 1e6:,.0f} MB")
             tracemalloc.stop()
         rows.append([f"{hours} h, {count:,} bouts", *cells])
     publish("rough-labels.md", "time", table([machine(), "order", "marks"], rows[1:]))

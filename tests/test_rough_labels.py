@@ -13,6 +13,8 @@ from synthetic import ACTIVITIES, frame, wearer
 from harhmm import InputError, Recognizer, read_recording, read_recordings
 from harhmm.data import Bouts, RoughLabels, Windows
 from harhmm.evaluation import plots
+from harhmm.features import FeatureExtractor
+from harhmm.supervision import with_aligned_labels
 from harhmm.supervision._classifier import HeldOutClassifier
 
 QUICK = {"features": {"bank": "basic", "copies": 1}, "validation": 0, "states": 1}
@@ -83,6 +85,27 @@ def test_offsets_are_found_and_reported_or_applied_as_given(tmp_path):
     ).mean() > 0.995
     column = read_recording(frame(uneven(2)), label_offset=-2).labels
     assert column.tolist() == [*read_recording(frame(uneven(2))).labels[50:], *[-1] * 50]
+
+
+@pytest.mark.filterwarnings("ignore:.*outside", "ignore:label_offset=auto added")
+def test_an_offset_brings_in_the_labels_that_lay_outside_the_recording(tmp_path):
+    recordings = list(read_recordings(written(tmp_path, "exact"), label_offset="auto"))
+    extractor = FeatureExtractor("basic", window_s=1.0)
+    corpus, _ = with_aligned_labels(list(map(extractor, recordings)), 1.0, extractor.hop_s, 0)
+    for number in (2, 3):  # the labels of one begin before it, and the other's end after it
+        ours, truth = corpus[number - 1].relabelled(ACTIVITIES), extractor(uneven(number))
+        assert ours.labels[[1, 2, -3, -2]].tolist() == truth.labels[[1, 2, -3, -2]].tolist()
+
+
+@pytest.mark.filterwarnings("ignore:.*outside")
+def test_label_intervals_are_merged_and_cut_where_no_offset_reaches(tmp_path):
+    frame(uneven(1), labelled=False)[:500].to_csv(tmp_path / "a.csv", index=False)  # 20 s
+    rows = "-30,-20,run\n-15,4,sit\n4,9,sit\n10,40,walk\n12,14,run\n"
+    (tmp_path / "a_labels.csv").write_text(f"start,end,activity\n{rows}")
+    assert read_recording(tmp_path / "a.csv").label_intervals is None
+    bouts = read_recording(tmp_path / "a.csv", label_offset="auto").label_intervals
+    assert [bouts.activities[label] for label in bouts.labels] == ["sit", "walk", "run", "walk"]
+    np.testing.assert_allclose(bouts[:2], [[-10, 10, 12, 14], [9, 12, 14, 29.96]])
 
 
 def test_train_takes_marks_and_align_writes_what_the_tools_read(harhmm, no_pictures, tmp_path):
@@ -215,3 +238,14 @@ def test_windows_without_data_favour_no_activity_and_teach_nothing():
         assert not scores[:10].any()
         assert (scores[10:].argmax(1).numpy() == labels[10:]).mean() > 0.95
         torch.testing.assert_close(scores, method([without] * 3)[0])
+
+
+@pytest.mark.filterwarnings("ignore:.*stamps show", "ignore:.*outside")
+def test_marks_and_intervals_move_with_the_rows_that_a_given_rate_spaces_anew(tmp_path):
+    frame(uneven(1), labelled=False)[:500].to_csv(path := tmp_path / "a.csv", index=False)  # 25 Hz
+    (tmp_path / "a_labels.csv").write_text("time,activity\n4,sit\n16,run\n")
+    marks = read_recording(path, label_kind="marks", rate_hz=50).rough_labels.marks
+    np.testing.assert_allclose(marks, [2, 8])
+    (tmp_path / "a_labels.csv").write_text("start,end,activity\n-2,4,sit\n4,22,run\n")
+    bouts = read_recording(path, label_offset="auto", rate_hz=50).label_intervals
+    np.testing.assert_allclose(bouts[:2], [[-1, 2], [2, 11]])

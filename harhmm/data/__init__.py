@@ -1,5 +1,6 @@
 """Recordings: read from a user's files, or from public data sets in `harhmm.data.datasets`."""
 
+from ._bouts import MAX_OFFSET_S as MAX_OFFSET_S
 from ._bouts import Bouts as Bouts
 from ._clock import Clock as Clock
 from ._gravity import Gravity as Gravity

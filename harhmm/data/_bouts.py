@@ -7,6 +7,8 @@ import numpy as np
 from harhmm._types import Array
 from harhmm.data._recording import UNLABELLED, Recording, longest_step
 
+MAX_OFFSET_S = 10  # how far `label_offset=auto` moves labels
+
 
 class Bouts(NamedTuple):
     """Runs of samples with one label and no gap. A sample lasts until the next one."""

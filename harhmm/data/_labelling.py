@@ -12,13 +12,13 @@ from harhmm._errors import InputError, NoSensorsError, TooFewRowsError, counted
 from harhmm._options import ReadOptions
 from harhmm._types import Array
 from harhmm.data import _subjects
-from harhmm.data._bouts import Bouts
+from harhmm.data._bouts import MAX_OFFSET_S, Bouts
 from harhmm.data._reader import annotations, tables
 from harhmm.data._reader.label_fit import Fit
 from harhmm.data._reader.label_owners import Owner, rows_of
 from harhmm.data._reader.label_table import Annotations
 from harhmm.data._reader.label_times import positions
-from harhmm.data._reader.labels import intervals_for
+from harhmm.data._reader.labels import Intervals, intervals_for
 from harhmm.data._reader.vocabulary import Vocabulary
 from harhmm.data._recording import UNLABELLED, Recording
 from harhmm.data._rough import RoughLabels
@@ -43,6 +43,23 @@ def _with_marks(piece: Recording, fit: Fit, places: Array) -> Recording:
         raise InputError(f"has two marks at {piece.clock.show(marks[twice])[0]}; remove one")
     rough = RoughLabels(intervals.codes[inside], marks) if inside.any() else None
     return replace(piece, labels=None, rough_labels=rough)
+
+
+def _with_intervals(piece: Recording, intervals: Intervals, places: Array) -> Recording:
+    """Keep the bouts as far beyond the recording's ends as an offset could bring them in."""
+    if (np.diff(places) <= 0).any():  # a local clock that was set back
+        return piece
+    reach, ends = np.array([-MAX_OFFSET_S, MAX_OFFSET_S]), [0, -1]
+    per_second = piece.rate_hz if intervals.times.axis == "samples" else 1
+    times = np.insert(piece.times, [0, len(piece)], piece.times[ends] + reach)
+    places = np.insert(places, [0, len(piece)], places[ends] + reach * per_second)
+    edges = np.unique(np.clip(intervals.times[:2], *places[ends]))
+    labels = np.append(intervals.labels_at((edges[:-1] + edges[1:]) / 2), UNLABELLED)
+    changes = np.diff(labels, prepend=UNLABELLED) != 0
+    edges, labels = np.interp(edges[changes], places, times), labels[changes][:-1]
+    named = labels != UNLABELLED
+    bouts = Bouts(edges[:-1][named], edges[1:][named], labels[named], piece.activities)
+    return replace(piece, label_intervals=bouts)
 
 
 def _with_order(piece: Recording, table: Annotations, owner: Owner) -> Recording:
@@ -156,6 +173,9 @@ class Labeller:
                 return _with_marks(piece, self._fit, places)
             if is_last:
                 self._fit.report(piece)
+            is_whole = is_last and self._fit.n_samples == len(piece)
+            if options.label_offset == "auto" and is_whole and len(intervals.codes):
+                return _with_intervals(piece, intervals, places)
         return piece
 
     def _owner(self, piece: Recording) -> Owner:

@@ -14,6 +14,8 @@ from harhmm.data._rough import RoughLabels
 if TYPE_CHECKING:
     import pandas as pd
 
+    from harhmm.data._bouts import Bouts
+
 UNLABELLED = -1
 
 
@@ -48,6 +50,8 @@ class Recording:
         read_as: its file's header, with the options and inferred units that a model remembers.
         rough_labels: in place of `labels`, the order of its bouts, or a mark in each.
         unknown_offset: whether the clock of `labels` may be off, by an offset that training finds.
+        label_intervals: in that case, the bouts of its label file. They may reach past the samples,
+            and an offset brings them in.
 
     Examples:
         >>> samples, times = np.zeros((100, 1)), np.arange(100) / 50
@@ -70,6 +74,7 @@ class Recording:
     read_as: KnownLayout | None = None
     rough_labels: RoughLabels | None = None
     unknown_offset: bool = False
+    label_intervals: "Bouts | None" = None
 
     def __post_init__(self) -> None:
         arrays = (self.samples, self.times, *([] if self.labels is None else [self.labels]))

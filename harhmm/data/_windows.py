@@ -29,7 +29,8 @@ class Windows:
         copies: the windows of augmented versions of the recording, for training.
         origins: in an augmented version, the index of the nearest original window for each.
         bouts: the labels of the samples, as time intervals; None if the rows were features.
-        rough_labels, unknown_offset: those of the recording, which training turns into `labels`.
+        rough_labels, unknown_offset, label_intervals: those of the recording, which training turns
+            into `labels`.
 
     Examples:
         >>> import harhmm
@@ -52,6 +53,7 @@ class Windows:
     bouts: Bouts | None = None
     rough_labels: RoughLabels | None = None
     unknown_offset: bool = False
+    label_intervals: Bouts | None = None
 
     @classmethod
     def unlabelled(cls, source: Array | Path, starts: Array, closes: Array) -> "Windows":

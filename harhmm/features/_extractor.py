@@ -379,6 +379,7 @@ class FeatureExtractor:
             name=recording.name, clock=recording.clock,
             bouts=Bouts.of(recording) if self.bank and recording.rough_labels is None else None,
             rough_labels=recording.rough_labels, unknown_offset=recording.unknown_offset,
+            label_intervals=recording.label_intervals,
         )  # fmt: skip
 
     def _augmented_windows(self, recording: Recording, match: Match, *, cached: bool) -> Windows:

@@ -12,7 +12,7 @@ from torch.nn.functional import one_hot
 
 from harhmm._errors import InputError
 from harhmm._types import Array
-from harhmm.data import UNLABELLED, Bouts, Windows, activity_key, natural_order
+from harhmm.data import MAX_OFFSET_S, UNLABELLED, Bouts, Windows, activity_key, natural_order
 from harhmm.supervision._alignment import align_bouts, mean_lengths
 from harhmm.supervision._classifier import HeldOutClassifier
 from harhmm.supervision._flat_start import flat_start
@@ -28,7 +28,7 @@ _FLOOR, _PERSONAL_WEIGHT = 0.02, 0.35
 _FLAT_START_COMPONENTS = 24
 _MARK_WEIGHT = 2.0  # a mark is certain, so it counts for so many bouts of aligned windows
 _CONFIDENT = 0.7  # a window with a lower posterior stays unlabelled
-_OFFSETS_S = np.arange(-500, 501) / 50
+_OFFSETS_S = np.arange(-50 * MAX_OFFSET_S, 50 * MAX_OFFSET_S + 1) / 50
 _MAX_OFFSET_ROUNDS = 25  # with short bouts, the first rounds correct only a few recordings each
 
 
@@ -73,7 +73,7 @@ def _best_offset(bouts: Bouts, centres: Array, posteriors: Array, hop_s: float) 
     edges = np.append(centres - hop_s / 2, centres[-1] + hop_s / 2)
     totals = np.vstack([np.zeros(posteriors.shape[1]), hop_s * posteriors.cumsum(0)])
     agreement = np.zeros(len(_OFFSETS_S))
-    for label in np.unique(bouts.labels):
+    for label in np.unique(bouts.labels[bouts.labels != UNLABELLED]):
         for times, sign in ((bouts.ends, 1), (bouts.starts, -1)):
             moved = times[bouts.labels == label, None] + _OFFSETS_S
             agreement += sign * np.interp(moved, edges, totals[:, label]).sum(0)
@@ -97,31 +97,29 @@ class _Corpus:
     def _one_hot(self, labels: Array) -> Tensor:
         return one_hot(torch.from_numpy(labels) + 1, len(self.activities) + 1)[:, 1:].float()
 
-    def _codes(self, windows: Windows) -> Array:
-        every = np.append(np.arange(len(windows.activities)), UNLABELLED)
-        return replace(windows, labels=every).relabelled(self.activities).labels
+    def _codes(self, names: Sequence[str]) -> Array:
+        codes = {activity_key(name): code for code, name in enumerate(self.activities)}
+        return np.array([*(codes.get(activity_key(n), UNLABELLED) for n in names), UNLABELLED])
 
     def _first_labels(self, windows: Windows) -> Array:
         rough = windows.rough_labels
         labels = windows.labels if rough is None else rough.guess(windows.starts + self._centre_s)
-        return np.where(windows.visible, self._codes(windows)[labels], UNLABELLED)
+        return np.where(windows.visible, self._codes(windows.activities)[labels], UNLABELLED)
 
     def find_offsets(self, hop_s: float) -> dict[int, float]:
         """Shift the labels of each recording whose clock may be off, and return the offsets."""
         given = {
-            n: w.bouts
+            n: own._replace(labels=self._codes(own.activities)[own.labels])
             for n, w in enumerate(self.corpus)
             if w.unknown_offset and w.bouts and len(w.bouts.labels)
+            for own in [w.label_intervals or w.bouts]
         }
         offsets = dict.fromkeys(given, 0.0)
         for _ in range(_MAX_OFFSET_ROUNDS if given else 0):
             scores, before = self._classifier.scores(self._weights), dict(offsets)
-            for number, own in given.items():
+            for number, bouts in given.items():
                 windows = self.corpus[number]
-                bouts, centres = (
-                    own._replace(labels=self._codes(windows)[own.labels]),
-                    windows.starts + self._centre_s,
-                )
+                centres = windows.starts + self._centre_s
                 posteriors = scores[number].softmax(1).numpy() * windows.visible[:, None]
                 offsets[number] = _best_offset(bouts, centres, posteriors, hop_s)
                 moved = _labels_at(bouts, centres - offsets[number])

@@ -136,4 +136,19 @@ class Retimer:
         gap = steps > longest_step(min(piece.rate_hz, self.rate_hz))
         times = time + np.where(gap, steps, 1 / self.rate_hz).cumsum()
         self._last = piece.times[-1], times[-1]
-        return replace(piece, times=times, rate_hz=self.rate_hz)
+        return _with_times(piece, times, self.rate_hz)
+
+
+def _with_times(piece: Recording, times: Array, rate_hz: float) -> Recording:
+    """Give the rows new times. Marks and intervals move with them."""
+
+    def moved(moments: Array) -> Array:
+        beyond = moments - moments.clip(piece.times[0], piece.times[-1])
+        return np.asarray(np.interp(moments, piece.times, times) + beyond * piece.rate_hz / rate_hz)
+
+    rough, bouts = piece.rough_labels, piece.label_intervals
+    if rough is not None and rough.marks is not None:
+        rough = rough._replace(marks=moved(rough.marks))
+    if bouts is not None:
+        bouts = bouts._replace(starts=moved(bouts.starts), ends=moved(bouts.ends))
+    return replace(piece, times=times, rate_hz=rate_hz, rough_labels=rough, label_intervals=bouts)
