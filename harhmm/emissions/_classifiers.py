@@ -15,6 +15,7 @@ from harhmm.emissions._base import Emission, Examples
 _UNSEEN_SCORE = -1e4  # the score of a state without examples
 _UNSEEN_MARGIN = -10.0  # its score among SVM margins, which are about 1
 _SVM_CACHE_MB = 1000  # at most, for rows of the kernel matrix; a large corpus needs them again
+_SVM_CPU_ROWS = 64  # scored at a time, so that their kernel values stay in the processor's cache
 
 
 def _arrays(examples: Examples) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
@@ -187,7 +188,7 @@ class SupportVectors(Emission):
         rows = features.reshape(-1, self.n_features).nan_to_num(0.0)
         kernels = (
             torch.cdist(part, self.vectors).square().mul(-self.gamma).exp()
-            for part in rows.split(2048)
+            for part in rows.split(_SVM_CPU_ROWS if rows.is_cpu else 2048)
         )
         margins = torch.cat([kernel @ self.coefficients for kernel in kernels]) + self.intercepts
         pairs, states = self.sides.nonzero().T
