@@ -17,6 +17,13 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """Start the slow files first, so that no worker is left alone with one at the end."""
+    slow = ("cluster", "devices", "experiments", "inference", "invariance", "manual", "notebooks")
+    slow += ("sweeps", "training", "triton", "workflow")
+    items.sort(key=lambda item: item.path.stem.removeprefix("test_") not in slow)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _private_cache(tmp_path_factory):
     gc.freeze()  # what has been imported need not be searched for garbage

@@ -99,6 +99,7 @@ def test_the_wheel_trains_and_predicts_outside_the_checkout(tmp_path):
         "install",
         "--no-deps",
         "--no-index",
+        "--no-compile",
         *tmp_path.glob("*.whl"),
     )
     # The dependencies are borrowed; the editable harhmm among them is not, as its .pth is not read.
@@ -110,7 +111,8 @@ def test_the_wheel_trains_and_predicts_outside_the_checkout(tmp_path):
         installed = site / file.relative_to(ROOT)
         if file.suffix == ".py":
             shutil.copystat(file, installed)
-        elif file.suffix in (".nbi", ".nbc"):
+        elif file.suffix in (".nbi", ".nbc", ".pyc"):
+            installed.parent.mkdir(exist_ok=True)
             shutil.copy(file, installed)
     train = [python.with_name("harhmm"), "train", "model=hmm_mmie", "data.subjects=[1,2,3]"]
     assert "error (ARER)" in run(*train, "out=run")
