@@ -39,7 +39,10 @@ _HOMES = {
 _MODULES = {"datasets": "data.datasets"} | {
     name: name
     for name in (
+        "cli",
+        "data",
         "emissions",
+        "encoders",
         "evaluation",
         "experiments",
         "features",
@@ -47,6 +50,8 @@ _MODULES = {"datasets": "data.datasets"} | {
         "models",
         "objectives",
         "recipes",
+        "recognizer",
+        "supervision",
         "training",
         "transitions",
     )
@@ -62,4 +67,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    return sorted({*__all__, *_MODULES, "__version__"})

@@ -5,7 +5,8 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 
-from harhmm import Recording, read_recordings
+from harhmm import Recognizer, Recording, read_recordings
+from harhmm._settings import merged
 
 ACTIVITIES = ("lie", "run", "sit", "walk")
 CHANNELS = ("acc_x", "acc_y", "acc_z", "gyro_x", "gyro_y", "gyro_z")
@@ -56,6 +57,15 @@ def frame(recording, labelled=True):
 def write(recording, path, labelled=True):
     frame(recording, labelled).to_csv(path, index=False)
     return path
+
+
+def tiny(data, model="hmm_mmie", **changes):
+    """Run each stage of a preset once and for a few steps, where the accuracy does not matter."""
+    network = {"network": {"hidden": 8, "epochs": 1, "most_steps": 4}}
+    encoder = {"encoder_training": {"steps": 4, "epochs": 1, "crops": 4}}
+    brief = {"hmm_mmie": network, "hmm_conv": network | encoder}.get(model, {})
+    shared = {"features": "basic", "validation": 0, "trainer": {"max_epochs": 1}}
+    return Recognizer.fit(data, model, **merged(shared, brief, changes))
 
 
 def error(recognizer, recording):

@@ -7,7 +7,6 @@ from harhmm.emissions._base import accumulate as accumulate
 from harhmm.emissions._base import centre_and_spread as centre_and_spread
 from harhmm.emissions._base import unit_free as unit_free
 from harhmm.emissions._bernoulli import Bernoulli
-from harhmm.emissions._calling import evaluating as evaluating
 from harhmm.emissions._calling import lagged_for as lagged_for
 from harhmm.emissions._calling import log_scores as log_scores
 from harhmm.emissions._calling import needs_sequences as needs_sequences

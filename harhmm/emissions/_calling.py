@@ -5,14 +5,13 @@ One that scores each step by itself may want rows, [step, feature]. Any other ge
 """
 
 import inspect
-from collections.abc import Iterator
-from contextlib import contextmanager
 from enum import Enum
 
 import torch
 from torch import Tensor, nn
 
 from harhmm._errors import InputError
+from harhmm._modes import evaluating
 from harhmm._seeds import private_rng
 from harhmm._tracing import is_transformed
 from harhmm.emissions._autoregressive import with_lags
@@ -31,19 +30,6 @@ class Convention(Enum):
     STEPS = "[batch, time, feature], though it scores each step by itself"
     SEQUENCES = "[batch, time, feature], without padding"
     LENGTHS = "[batch, time, feature] and lengths"
-
-
-@contextmanager
-def evaluating(module: nn.Module) -> Iterator[None]:
-    """Put a module into evaluation mode for the block, and restore each part's mode after it."""
-    training = [part for part in module.modules() if part.training]
-    for part in training:
-        part.training = False
-    try:
-        yield
-    finally:
-        for part in training:
-            part.training = True
 
 
 def _declared(module: nn.Module) -> Convention | None:

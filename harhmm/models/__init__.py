@@ -6,7 +6,6 @@ from ._activity_parts import ActivityParts as ActivityParts
 from ._activity_parts import require_groups as require_groups
 from ._fitting import fits_in_one_go as fits_in_one_go
 from ._fitting import has_em_update as has_em_update
-from ._fitting import is_frozen as is_frozen
 from ._fitting import is_unfitted as is_unfitted
 from ._fitting import require_em_updates as require_em_updates
 from ._fitting import require_trained as require_trained

@@ -11,8 +11,9 @@ from harhmm import storage
 from harhmm._devices import to_float64
 from harhmm._errors import InputError, require_choice, require_range
 from harhmm._files import PathLike
+from harhmm._modes import differentiable, evaluating, is_frozen
 from harhmm._part import n_free_parameters
-from harhmm.emissions import Emission, Statistics, evaluating, lagged_for, log_scores
+from harhmm.emissions import Emission, Statistics, lagged_for, log_scores
 from harhmm.inference import (
     DECODERS,
     Sequences,
@@ -267,9 +268,10 @@ class HMM(nn.Module):
         Returns:
             The log emissions with the chain, which answer every query.
         """
-        sequences = self._read(data, lengths)
-        features = self._project(sequences.steps)
-        return self._trellis(features if perturb is None else perturb(features), sequences)
+        with differentiable(self):
+            sequences = self._read(data, lengths)
+            features = self._project(sequences.steps)
+            return self._trellis(features if perturb is None else perturb(features), sequences)
 
     @torch.no_grad()
     def _evaluate(self, data: Any, lengths: Any, labels: Any = None) -> tuple[Sequences, Trellis]:
@@ -635,7 +637,7 @@ class HMM(nn.Module):
         """
         with _fitting.keeping_frozen(self):
             self.transitions.update(statistics["transition_counts"], statistics["start_counts"])
-            if isinstance(self.emission, Emission) and not _fitting.is_frozen(self.emission):
+            if isinstance(self.emission, Emission) and not is_frozen(self.emission):
                 self.emission.update(statistics)
         _fitting.gradient_step.maximise(self, statistics)
 
@@ -661,6 +663,7 @@ class HMM(nn.Module):
             data, lengths, labels: as in `forward`. Gradients do not reach back into the data.
             weights: [batch]; a sequence of weight 2 counts as if it were there twice.
             method: "em", or "gradient" for Adam, which also trains a projection and an encoder.
+                Adam runs in training mode, so with dropout; EM runs in evaluation mode.
             max_iter: the most iterations, after the initialisation.
             tol: stop when the log-likelihood of a step changes by less; 0 runs all iterations.
             learning_rate: Adam's.

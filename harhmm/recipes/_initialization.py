@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from harhmm._errors import InputError, require_choice
+from harhmm._modes import is_frozen
 from harhmm._seeds import private_rng
 from harhmm._targets import TARGET, EmissionFactory, instantiate
 from harhmm.adaptation import RecursiveEstimator
@@ -14,7 +15,7 @@ from harhmm.data import Windows, activity_key
 from harhmm.emissions import Emission, Examples
 from harhmm.features import Projection
 from harhmm.inference import Sequences
-from harhmm.models import ActivityParts, is_frozen, states_by_cluster, states_by_position
+from harhmm.models import ActivityParts, states_by_cluster, states_by_position
 from harhmm.recipes._recipe import Recipe
 from harhmm.training import PieceBatches, fair_sample, sample_windows
 from harhmm.transitions import ActivityGraph, Durations, Transitions

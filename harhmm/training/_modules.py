@@ -12,6 +12,7 @@ from torchmetrics import MeanMetric
 
 from harhmm._checks import with_deferred_checks
 from harhmm._errors import InputError, require_range
+from harhmm._modes import wake_parts
 from harhmm._seeds import step_seeds
 from harhmm._targets import accepts
 from harhmm.emissions import Statistics, accumulate
@@ -31,7 +32,13 @@ def _unpack(batch: Any) -> tuple[Any, Any, Any]:
 
 
 class _Base(pl.LightningModule):
-    """Validates, tests, predicts and logs; a subclass trains."""
+    """Validates, tests, predicts and logs; a subclass trains.
+
+    The step hooks take their indices under Lightning's names, and also as `batch_index` and
+    `loader_index`.
+    """
+
+    logs_itself = True  # if False, the figures reach `callback_metrics`, but no logger
 
     def __init__(self, hmm: HMM, objective: nn.Module, scale: float | None) -> None:
         super().__init__()
@@ -57,7 +64,14 @@ class _Base(pl.LightningModule):
         # Lightning computes a metric at the end of the epoch, so logging it once is enough.
         if not batch or key not in self._logged:
             self._logged.add(key)
-            self.log(name, metric, on_step=False, on_epoch=True, metric_attribute=f"means.{key}")
+            self.log(
+                name,
+                metric,
+                logger=None if self.logs_itself else False,
+                on_step=False,
+                on_epoch=True,
+                metric_attribute=f"means.{key}",
+            )
 
     def _total_loss(self, batch: Any) -> tuple[Tensor, Tensor, Tensor]:
         """Return the loss summed over the batch, its labelled steps, and the steps that count."""
@@ -95,8 +109,18 @@ class _Base(pl.LightningModule):
         expected = "expected_error" if phase == "validation" else f"{phase}_expected_error"
         add(expected, 100 * (known * (1 - right)).sum())
 
-    def validation_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
-        self._evaluate("validation", batch, batch_idx, dataloader_idx)
+    def validation_step(
+        self,
+        batch: Any,
+        batch_idx: int = 0,
+        dataloader_idx: int = 0,
+        *,
+        batch_index: int = 0,
+        loader_index: int = 0,
+    ) -> None:
+        self._evaluate(
+            "validation", batch, batch_idx or batch_index, dataloader_idx or loader_index
+        )
 
     def test_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
         self._evaluate("test", batch, batch_idx, dataloader_idx)
@@ -148,7 +172,10 @@ class HMMModule(_Base):
     Each epoch logs `train_loss`. Validation logs `validation_loss`, `validation_error` in percent,
     and `expected_error`, the error's expectation under the posteriors, which changes smoothly.
     Testing logs the same as `test_loss`, `test_error` and `test_expected_error`. Prediction gives
-    the result of `HMM.classify` for each batch.
+    the result of `HMM.classify` for each batch. With `logs_itself = False`, no logger gets them.
+
+    A model or part that is in evaluation mode, as after `HMM.load`, goes into training mode unless
+    it is frozen. So its dropout and batch norm are at work.
 
     Args:
         hmm: the model. What is frozen with `requires_grad_(False)` stays as it is.
@@ -225,14 +252,14 @@ class HMMModule(_Base):
 
     def on_train_start(self) -> None:
         # `fit` and `load` leave a model in evaluation mode, and Lightning would keep that.
-        if not self.hmm.training:
-            self.train()
+        wake_parts(self)
+        wake_parts(self.hmm)
 
-    def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
+    def training_step(self, batch: Any, batch_idx: int = 0, *, batch_index: int = 0) -> Tensor:
         with step_seeds(getattr(batch, "seeds", None), self.hmm):
             total, labelled, counted = with_deferred_checks(partial(self._total_loss, batch))
         count = counted if self.n_labelled is None else labelled
-        self._add("train_loss", total, count, batch_idx)
+        self._add("train_loss", total, count, batch_idx or batch_index)
         # DDP averages the gradients of the processes, so each batch stands for an epoch's loss.
         batches = self.trainer.num_training_batches * self.trainer.world_size
         if batches == float("inf") and self.prior is not None:
@@ -303,7 +330,8 @@ class BaumWelchModule(_Base):
     def on_train_epoch_start(self) -> None:
         self._sums = Statistics()
 
-    def training_step(self, batch: Any, batch_idx: int = 0) -> None:
+    def training_step(self, batch: Any, batch_idx: int = 0, *, batch_index: int = 0) -> None:
+        batch_idx = batch_idx or batch_index
         x, labels, lengths = _unpack(batch)
         data = self.hmm._read(x, lengths, labels if self.use_labels else None)
         statistics = self.hmm.e_step(data, unlabelled_weight=self.unlabelled_weight)

@@ -22,6 +22,7 @@ from torch import nn
 from harhmm import storage
 from harhmm._devices import lacks_float64
 from harhmm._errors import InputError
+from harhmm._modes import start_training
 from harhmm._progress import progress
 from harhmm.training import _arguments, _callbacks
 from harhmm.training._arguments import VALIDATION_METRICS, as_list, quiet
@@ -224,6 +225,7 @@ class Runner:
             resumes = saved is not None and saved["version"] > 1
             if saved is not None and not resumes:
                 _resume_version_1(trainer, saved)
+            start_training(fit.module)  # Lightning keeps whatever modes it finds
             with _translating_errors():
                 file = self._file(name) if resumes else None
                 trainer.fit(fit.module, datamodule=fit.data, ckpt_path=file, weights_only=True)

@@ -7,9 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from harhmm._modes import evaluating
 from harhmm._types import Array
 from harhmm.data import Windows, per_recording
-from harhmm.emissions import Examples, evaluating, log_scores, needs_sequences
+from harhmm.emissions import Examples, log_scores, needs_sequences
 from harhmm.encoders import ByWindow, ChunkedEncoder
 from harhmm.inference import Ragged, Trellis
 from harhmm.models import HMM, ActivityParts

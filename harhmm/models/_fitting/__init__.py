@@ -9,7 +9,6 @@ from ._state_order import states_by_cluster as states_by_cluster
 from ._state_order import states_by_position as states_by_position
 from ._trainability import fits_in_one_go as fits_in_one_go
 from ._trainability import has_em_update as has_em_update
-from ._trainability import is_frozen as is_frozen
 from ._trainability import is_unfitted as is_unfitted
 from ._trainability import keeping_frozen as keeping_frozen
 from ._trainability import require_trained as require_trained

@@ -9,6 +9,7 @@ from torch import nn
 
 from harhmm._devices import to_float64
 from harhmm._errors import FitWarning, InputError, require_choice, require_range
+from harhmm._modes import differentiable, is_frozen, is_trainable, training
 from harhmm._part import n_free_parameters, priors_in
 from harhmm.emissions import Combined, Emission
 from harhmm.inference import Sequences, require_possible
@@ -18,8 +19,6 @@ from harhmm.models._fitting._trainability import (
     fits_in_one_go,
     has_em_update,
     is_classifier,
-    is_frozen,
-    is_trainable,
     is_unfitted,
     require_trained,
 )
@@ -69,7 +68,7 @@ class GradientAscent:
 
     def step(self) -> float:
         self._hmm.zero_grad()
-        with torch.enable_grad():
+        with torch.enable_grad(), training(self._hmm), differentiable(self._hmm):
             if self._data.samples is not None and self._hmm.encoder is not None:
                 self._data.steps = self._data.samples.encoded(self._hmm.encoder).steps
             scores = self._data.weighted(self._hmm.trellis(self._data).log_likelihood())

@@ -9,7 +9,8 @@ from torch import Tensor, nn
 
 from harhmm._devices import to_float64
 from harhmm._errors import InputError
-from harhmm.emissions import Statistics, evaluating, log_scores
+from harhmm._modes import differentiable, evaluating
+from harhmm.emissions import Statistics, log_scores
 from harhmm.inference import Ragged, Sequences, Trellis
 from harhmm.models._fitting._trainability import gradient_parameters
 
@@ -62,7 +63,7 @@ def maximise(hmm: "HMM", statistics: Statistics) -> None:
 
     first, *others = statistics.get("transition_batches", [(None, statistics["transition_counts"])])
     n_steps = max(float(statistics["transition_counts"].sum() + starts.sum()), 1.0)
-    with evaluating(hmm):
+    with evaluating(hmm), torch.enable_grad(), differentiable(hmm):
         _ascend(transitions, of_transitions, [(*first, starts), *others], n_steps)
         _ascend(emission, of_emission, statistics.get("emission_batches", []), n_steps)
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from harhmm._errors import InputError
+from harhmm._modes import evaluating
 from harhmm._part import n_free_parameters
 from harhmm.emissions import (
     Autoregressive,
@@ -18,7 +19,6 @@ from harhmm.emissions import (
     GaussianMixture,
     StudentT,
     centre_and_spread,
-    evaluating,
     lagged_for,
 )
 from harhmm.inference import Ragged, Sequences

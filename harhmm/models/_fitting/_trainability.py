@@ -7,6 +7,7 @@ import torch
 from torch import nn
 
 from harhmm._errors import InputError
+from harhmm._modes import is_trainable
 from harhmm.emissions import Combined, Emission, WeightedObservation
 from harhmm.transitions import Durations, Transitions
 
@@ -37,19 +38,9 @@ def fits_in_one_go(emission: nn.Module) -> bool:
     return _overrides(emission, Emission, "initialize")
 
 
-def is_trainable(part: nn.Module) -> bool:
-    """Say whether a module has parameters that are not frozen."""
-    return any(parameter.requires_grad and parameter.numel() for parameter in part.parameters())
-
-
 def is_unfitted(emission: nn.Module) -> bool:
     """Say whether an emission cannot even be called before it is fitted, as trees cannot."""
     return any(not buffer.numel() for buffer in emission.buffers())
-
-
-def is_frozen(emission: nn.Module) -> bool:
-    """Say whether a module has parameters, and the user has frozen them all."""
-    return any(True for _ in emission.parameters()) and not is_trainable(emission)
 
 
 def gradient_parameters(part: nn.Module) -> list[nn.Parameter]:
