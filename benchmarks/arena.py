@@ -1,25 +1,26 @@
-"""The default against six other models: `python -m benchmarks.arena DATA`.
+"""The default over three seeds, and against six other models: `python -m benchmarks.arena DATA`.
 
-DATA holds a folder for each set but `watch`. A run that has finished in the work folder is not
-repeated; delete the folder to start afresh.
+DATA holds a folder for each set but `watch`. Each run is stored by the code's digest, the set, the
+model and the seed, and only those that are missing are made.
 """
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from benchmarks.publish import publish, table
 from benchmarks.runs import Runs
 
+WORK = Path("runs/arena")
+SEEDS = (0, 1, 2)
+_TABLE = "data=table data.path={data}/{name}"
 SETS = {
     "watch": "data=watch",
-    "hapt": "data=hapt",
-    "chest": "data=chest data.labels=[1,2,3,4,5,6,7]",
-    **{
-        name: f"data=table data.path={{}}/{name}"
-        for name in ("tug_phone", "tug_watch", "wisdm_watch", "daphnet")
-    },
+    "hapt": "data=hapt data.path={data}/hapt",
+    "chest": "data=chest data.path={data}/chest data.labels=[1,2,3,4,5,6,7]",
+    **dict.fromkeys(("tug_phone", "tug_watch", "wisdm_watch", "daphnet", "motionsense"), _TABLE),
 }
 # The rivals get the default's windows, and a chain that is counted from the labels.
 _RIVAL = "model=forest model.chain=true model.em.epochs=1 model.validation=0 features.copies=0"
@@ -39,11 +40,35 @@ ABLATIONS = {"MMIE": "", "cross-entropy": f"{_NO_MMIE} model.network.piece_windo
 _CHANNELS = {"chest": 3, "daphnet": 9}
 
 
-def command(runs: Runs, name: str, overrides: str) -> str:
-    """Three folds of subjects."""
+def command(runs: Runs, name: str, overrides: str = "", seed: int = 0) -> str:
+    """Write the overrides for three folds of subjects."""
     if "MiniRocket" in overrides:
         overrides += f" model.emission.channels={_CHANNELS.get(name, 6)}"
-    return f"{SETS[name].format(runs.data)} protocol=kfold protocol.folds=3 {overrides}".strip()
+    data = SETS[name].format(data=runs.data, name=name)
+    return " ".join(f"{data} protocol=kfold protocol.folds=3 seed={seed} {overrides}".split())
+
+
+def geometric_means(errors: Any) -> Any:
+    """Average [set, ...] over the sets, so that each one's relative change counts alike."""
+    return np.exp(np.log(errors).mean(0))
+
+
+def spread(errors: Any) -> str:
+    """Write the mean over the seeds, and their standard deviation."""
+    return f"{np.mean(errors):.2f} ± {np.std(errors, ddof=1):.2f}"
+
+
+def default(runs: Runs) -> None:
+    """Publish the default's error by time over the seeds."""
+    runs.start(*(command(runs, name, seed=seed) for seed in SEEDS for name in SETS))
+    errors = {
+        f"`{name}`": [runs.metrics(command(runs, name, seed=seed))["time_error"] for seed in SEEDS]
+        for name in SETS
+    }
+    errors["geometric mean"] = geometric_means(list(errors.values()))
+    rows = [[name, spread(own), *(f"{e:.1f}" for e in own)] for name, own in errors.items()]
+    header = ["error by time, %", "`hmm_mmie`", *(f"seed {seed}" for seed in SEEDS)]
+    publish("results.md", "default", table(header, rows))
 
 
 def arena(runs: Runs) -> None:
@@ -72,17 +97,19 @@ def ablation(runs: Runs) -> None:
         [f"`{name}`", *(f"{e:.1f}" for e in row), f"{100 * (ratio - 1):+.0f}%"]
         for name, row, ratio in zip(SETS, errors, ratios, strict=True)
     ]
-    rows.append(["geometric mean", "", "", f"{100 * np.expm1(np.log(ratios).mean()):+.0f}%"])
+    rows.append(["geometric mean", "", "", f"{100 * (geometric_means(ratios) - 1):+.0f}%"])
     publish("results.md", "ablation", table(["error by time, %", *ABLATIONS, "change"], rows))
 
 
 if __name__ == "__main__":
-    parts = {"arena": arena, "ablation": ablation}
+    parts = {"default": default, "arena": arena, "ablation": ablation}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data")
     parser.add_argument("parts", nargs="*", help=f"by default all: {', '.join(parts)}")
-    parser.add_argument("--work", type=Path, default=Path("runs/arena"))
+    parser.add_argument("--work", type=Path, default=WORK)
     arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(parts):
+        parser.error(f"unknown part {unknown.pop()}; choose from {', '.join(parts)}")
     shared = Runs(arguments.data, arguments.work)
     for part in arguments.parts or parts:
         parts[part](shared)

@@ -1,6 +1,6 @@
 """Run every experiment behind `docs/results.md`, and rewrite its tables and figures.
 
-A run that has finished in the work folder is not repeated; delete the folder to start afresh.
+A run that has finished in the work folder is not repeated, unless the code has changed.
 """
 
 import argparse

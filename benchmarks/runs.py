@@ -1,59 +1,94 @@
-"""Training runs in the background, each made only once."""
+"""Training runs in the background, each made only once for a version of the code."""
 
+import hashlib
 import json
 import os
 import re
 import subprocess
 import sys
 import threading
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from benchmarks.versions import snapshot
+
 _TRAIN = (sys.executable, "-m", "harhmm", "train")
+_POOL = ThreadPoolExecutor(os.cpu_count())
+_LOCK = threading.Lock()
+# For each data set and kind of features, the run that leaves them in harhmm's cache.
+_FIRST_RUNS: dict[tuple[str, ...], Future[Path]] = {}
 
 
 class Runs:
-    """Each in its own process with one thread. A command is a line of overrides."""
+    """Runs commands, each in its own process with one thread. A command is a line of overrides.
 
-    def __init__(self, data: str | None, work: Path) -> None:
-        self.data, self.work = data, work
-        self._pool = ThreadPoolExecutor(os.cpu_count())
-        self._lock = threading.Lock()
+    A run's folder is named after the code's digest and the command. A finished run is not repeated,
+    and an interrupted one resumes from its checkpoints.
+
+    Args:
+        data: the folder with the data sets; without it they are downloaded.
+        work: holds a folder for each version of the code.
+        revision: a git revision to run in place of the working tree.
+    """
+
+    def __init__(self, data: str | None, work: Path, revision: str | None = None) -> None:
+        self.data = data and str(Path(data).resolve())
+        self._code = snapshot(work, revision)
+        self.work = self._code.parent
         self._started: dict[str, Future[Path]] = {}
 
     def start(self, *commands: str) -> None:
-        """In the background."""
-        with self._lock:
+        """Queue the commands in this order."""
+        with _LOCK:
             for command in commands:
-                if command not in self._started:
-                    self._started[command] = self._pool.submit(self._run, command)
+                if command in self._started:
+                    continue
+                features = tuple(re.findall(r"(?<!\S)(?:data|features|experiment)\S*", command))
+                run = _POOL.submit(self._run, command, _FIRST_RUNS.get(features))
+                self._started[command] = run
+                _FIRST_RUNS.setdefault(features, run)
 
-    def _run(self, command: str) -> Path:
-        out = self.work / "_".join(re.sub(r"data.path=\S*/|[^\w. ]", "-", command).split())[:240]
-        if not (out / "report.html").exists():
-            located = "data=watch" in command or "data.path=" in command
-            data = [f"data.path={self.data}"] if self.data and not located else []
-            arguments = [*_TRAIN, *command.split(), *data, f"out={out}"]
-            done = subprocess.run(
-                arguments, env=os.environ | {"OMP_NUM_THREADS": "1"}, capture_output=True, text=True
-            )
-            if done.returncode:
-                sys.exit(f"{command}\n{done.stderr}")
-            print(f"done: {command}", file=sys.stderr)
+    def _out(self, command: str) -> Path:
+        """Name a run's folder: readable, and with a hash since that text may be cut short."""
+        text = "_".join(re.sub(r"data.path=\S*/|[^\w. ]", "-", command).split())
+        return self.work / f"{text[:200]}_{hashlib.sha256(command.encode()).hexdigest()[:8]}"
+
+    def _run(self, command: str, first: Future[Path] | None) -> Path:
+        out = self._out(command)
+        if (out / "metrics.json").exists():  # which a run writes last
+            return out
+        if first is not None:
+            wait([first])
+        located = "data=watch" in command or "data.path=" in command
+        data = [f"data.path={self.data}"] if self.data and not located else []
+        done = subprocess.run(
+            [*_TRAIN, *command.split(), *data, f"out={out}"],
+            cwd=self._code,
+            env=os.environ | {"OMP_NUM_THREADS": "1"},
+            capture_output=True,
+            text=True,
+        )
+        if done.returncode:
+            sys.exit(f"{command}\n{done.stderr}")
+        print(f"done: {self.work.name} {command}", file=sys.stderr)
         return out
 
     def folder(self, command: str) -> Path:
-        """Waits for the run."""
+        """Wait for a run, and return its folder. If it fails, no further run begins."""
         self.start(command)
-        return self._started[command].result()
+        try:
+            return self._started[command].result()
+        except (SystemExit, KeyboardInterrupt):
+            _POOL.shutdown(wait=False, cancel_futures=True)
+            raise
 
     def metrics(self, command: str) -> Any:
-        """The run's `metrics.json`."""
+        """Read the run's `metrics.json`."""
         return json.loads((self.folder(command) / "metrics.json").read_text())
 
     def curves(self, command: str) -> pd.DataFrame:
-        """The run's `curves.csv`."""
+        """Read the run's `curves.csv`."""
         return pd.read_csv(self.folder(command) / "curves.csv")
