@@ -1,19 +1,28 @@
 PYTHON ?= python3
 BIN := .venv/bin
+MKDOCS := NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q --dist loadfile --no-loadscope-reorder
 
-.PHONY: train test pytest types lint test-lowest test-slurm docs notebooks bench arena reproduce everyday
+.PHONY: train test test-slow pytest types lint test-lowest test-slurm docs notebooks bench arena compare
+.PHONY: reproduce everyday
 
 # make train ARGS="model=ahn protocol=kfold"
 train: .venv/.base
 	$(BIN)/python train.py model=hmm_mmie $(ARGS)
 
+# The quick tier.
 test: .venv/.dev
 	$(MAKE) --no-print-directory --output-sync -j3 types lint pytest
 
-# The tests start many processes, which share this bytecode. They also wait, hence a third worker.
-pytest: .venv/.dev
+# The slow tier: the manual, notebooks, the wheel, ptxas, trackers, devices and most launches.
+# Its many processes share the bytecode. They also wait, hence a third worker.
+test-slow: .venv/.dev
+	$(MKDOCS)
 	$(BIN)/python -m compileall -q harhmm
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 3 --dist loadfile --no-loadscope-reorder
+	$(PYTEST) -n 3 -m slow $(ARGS)
+
+pytest: .venv/.dev
+	$(PYTEST) -n 2 -m "not slow" $(ARGS)
 
 types: .venv/.dev
 	$(BIN)/mypy
@@ -22,11 +31,10 @@ lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports
-	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 # The manual, in site/. A broken link or an undocumented key fails the build.
 docs: .venv/.docs
-	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+	$(MKDOCS)
 
 # Runs the notebooks in a real kernel, and stores their outputs.
 notebooks: .venv/.notebooks
@@ -54,9 +62,13 @@ bench: .venv/.bench
 	$(BIN)/python -m benchmarks.scale $(if $(DATA),"$(DATA)")
 	$(if $(DATA),$(BIN)/python -m benchmarks.training "$(DATA)")
 
-# DATA holds hapt, chest, and as CSV files tug_phone, tug_watch, wisdm_watch and daphnet.
+# DATA holds hapt, chest, and as CSV files tug_phone, tug_watch, wisdm_watch, daphnet and motionsense.
 arena: .venv/.bench
 	$(BIN)/python -m benchmarks.arena "$(DATA)" $(ARGS)
+
+# The default of HEAD against that of the working tree. ARGS=--quick takes three small sets.
+compare: .venv/.base
+	$(BIN)/python -m benchmarks.compare "$(DATA)" $(ARGS)
 
 # DATA holds a folder for each data set; without it they are downloaded.
 reproduce: .venv/.base

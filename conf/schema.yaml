@@ -113,7 +113,9 @@ model:
     # What MMIE adds to the score of each wrong activity in that training.
     boost: 2.0
     # The share of the loss that is each window's cross-entropy. With 1 there is no MMIE.
-    cross_entropy: 0.1
+    cross_entropy: 0.5
+    # Each piece is moved by this multiple of a difference between wearers; 0 leaves it as it is.
+    wearer_shift: 0.7
     # The most epochs in which MMIE then fine-tunes the network on the sum of all scores.
     mmie_epochs: 3
     # The learning rate of those epochs.
@@ -168,6 +170,9 @@ model:
   # The share of training subjects that the first pass holds out. With fewer than three subjects it
   # is a share of time.
   validation: 0.2
+  # The training subjects to hold out in place of that share, as `[2,5]`. With null, the seed draws
+  # them, so that they cover as many activities as they can.
+  validation_subjects: null
   # Whether a second pass trains on the validation subjects too.
   refit: true
   # The most windows from which the projection and the first emission are fitted.

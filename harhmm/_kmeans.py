@@ -132,7 +132,7 @@ def _scikit_learn(
     from sklearn.cluster import KMeans
 
     with _without_blas_threads(), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about fewer distinct points than clusters
+        warnings.filterwarnings("ignore", "Number of distinct clusters")  # empty ones are dropped
         init = {"n_init": _N_INIT} if start is None else {"n_init": 1, "init": start}
         model = KMeans(count, **init, max_iter=max_iter, tol=_TOLERANCE, random_state=seed)
         model.fit(points, sample_weight=None if weights is None else weights.cpu().numpy())

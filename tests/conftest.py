@@ -17,11 +17,18 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_configure():
+    import warm  # noqa: F401 (it imports Triton, so it must follow the variable above)
+
+
 def pytest_collection_modifyitems(items):
-    """Start the slow files first, so that no worker is left alone with one at the end."""
-    slow = ("cluster", "devices", "experiments", "inference", "invariance", "manual", "notebooks")
-    slow += ("sweeps", "training", "triton", "workflow")
-    items.sort(key=lambda item: item.path.stem.removeprefix("test_") not in slow)
+    """Start the long files first, so that no worker is left alone with one at the end.
+
+    The first two need different kernels, so that the workers do not compile the same at once.
+    """
+    first = "inference workflow manual cluster devices experiments lanes invariance options"
+    places = {f"test_{name}": place for place, name in enumerate(first.split())}
+    items.sort(key=lambda item: places.get(item.path.stem, len(places)))
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -9,6 +9,7 @@ import tempfile
 from pathlib import Path
 
 import pandas as pd
+import warm  # noqa: F401
 from synthetic import without_pictures
 from torch.testing import assert_close
 
@@ -26,6 +27,8 @@ JOB = [
     "model.mmie.epochs=4",
     "model.mmie.emission_scale=0.0002",
     "model.network.hidden=32",
+    "model.network.epochs=3",
+    "model.network.most_steps=12",
     "features.copies=1",
 ]
 _FORKS = multiprocessing.get_context("forkserver")

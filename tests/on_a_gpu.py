@@ -6,6 +6,7 @@ import sys
 import traceback
 
 import fake_gpu
+import warm  # noqa: F401
 from fake_gpu import LAUNCHES, WAITS
 from synthetic import without_pictures
 

@@ -30,6 +30,7 @@ def arrays(batch=16, steps=300, states=12):
     ]
 
 
+@pytest.mark.slow
 def test_a_second_process_fills_an_empty_cache(tmp_path):
     program = """
 import subprocess, torch

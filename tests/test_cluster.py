@@ -62,6 +62,7 @@ def sbatch(script, *arguments, cwd):
     ]
 
 
+@pytest.mark.slow
 def test_a_requeued_job_finds_its_folder_and_gives_the_same_model(alone, folder, tmp_path):
     arguments = f"data.path={folder}", signalling(tmp_path, stage="validation_mmie", name="SIGUSR1")
     (job,) = sbatch(SCRIPTS["one_gpu"], *arguments, cwd=tmp_path)
@@ -78,10 +79,16 @@ def test_a_requeued_job_finds_its_folder_and_gives_the_same_model(alone, folder,
 def test_two_nodes_give_one_processs_model(alone, folder, tmp_path):
     arguments = f"data.path={folder}", f"out={tmp_path / 'a b=c'}"
     tasks = sbatch(SCRIPTS["two_nodes"], *arguments, cwd=tmp_path)
-    assert ["Results: " in finish(task) for task in tasks] == [True, False, False, False]
+    outputs = list(map(finish, tasks))
+    assert ["Results: " in output for output in outputs] == [True, False, False, False]
+    assert "sync_dist" not in outputs[0]
+    # Lightning's advice to synchronise `step` is silenced, and the log shows that it need not be.
+    logs = (out / "logs" / "validation_mmie" / "metrics.csv" for out in (tmp_path / "a b=c", alone))
+    pd.testing.assert_frame_equal(*map(pd.read_csv, logs), atol=2e-3, rtol=2e-3)
     assert_same_run(tmp_path / "a b=c", alone, 2e-3)
 
 
+@pytest.mark.slow
 def test_processes_share_out_features_folds_and_wearers(folder, tmp_path, harhmm):
     """Each takes one fold, and both train the third."""
     own = [*QUICK, f"data.path={folder}", "protocol=kfold", "protocol.folds=3", "adapt=map"]
@@ -96,6 +103,7 @@ def test_processes_share_out_features_folds_and_wearers(folder, tmp_path, harhmm
     assert files[0] == files[1]
 
 
+@pytest.mark.slow
 def test_an_error_in_one_process_ends_all(folder, tmp_path):
     """The second cannot write its fold; the first would go on for minutes."""
     (tmp_path / "fold_1").touch()
@@ -105,6 +113,7 @@ def test_an_error_in_one_process_ends_all(folder, tmp_path):
     assert "fold_1" in error
 
 
+@pytest.mark.slow
 def test_two_nodes_by_hand_end_when_one_is_killed(folder, tmp_path):
     own = [*JOB, *DDP, "trainer.devices=1", "trainer.num_nodes=2", f"data.path={folder}", "out=run"]
     own += [signalling(tmp_path, stage="validation_em", name="SIGKILL")]
@@ -114,6 +123,7 @@ def test_two_nodes_by_hand_end_when_one_is_killed(folder, tmp_path):
     assert "error: the connection to another process was lost" in finish(first, 1)
 
 
+@pytest.mark.slow
 def test_a_sweep_under_torchrun(folder, tmp_path):
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     torchrun += ["--master-addr=127.0.0.1", f"--master-port={free_port()}", "--no-python"]
@@ -123,6 +133,7 @@ def test_a_sweep_under_torchrun(folder, tmp_path):
     assert (done.returncode, done.stdout.count("Results: ")) == (0, 2), done.stderr
 
 
+@pytest.mark.slow
 def test_the_slurm_presets_local_twin_starts_its_processes(alone, folder, tmp_path, harhmm):
     own = ["--multirun", "hydra/launcher=local", *DDP, f"data.path={folder}", f"out={tmp_path}"]
     finish(start(*JOB, *own, cwd=tmp_path))
@@ -134,7 +145,11 @@ def test_the_slurm_presets_local_twin_starts_its_processes(alone, folder, tmp_pa
 
 
 @pytest.mark.parametrize(
-    ("stage", "name"), [("validation_em", "SIGKILL"), ("validation_mmie", "SIGTERM")]
+    ("stage", "name"),
+    [
+        pytest.param("validation_em", "SIGKILL", marks=pytest.mark.slow),
+        ("validation_mmie", "SIGTERM"),
+    ],
 )
 def test_a_killed_run_resumes_to_the_same_result(alone, folder, tmp_path, harhmm, stage, name):
     arguments = f"data.path={folder}", f"out={tmp_path}"

@@ -166,6 +166,7 @@ def test_chest_ignores_its_index_and_the_mixed_activities(tmp_path):
     )
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_wrist_trains_on_trials_of_uneven_subjects(tmp_path, harhmm):
     for activity, level in (
         ("Walk", 20),

@@ -74,7 +74,7 @@ def test_the_range_is_150_mg_in_a_signal_thinned_to_5_hz(rows, jolt, unworn):
 def test_an_hour_of_idle_sleep_is_unworn(harhmm, tmp_path):
     worn = wearer(7, rate=30)
     acc = replace(worn, samples=worn.samples[:, :3], channels=worn.channels[:3], units=("g",) * 3)
-    Recognizer("lda").fit([acc]).save(model := tmp_path / "model.safetensors")
+    Recognizer.fit([acc], "lda").save(model := tmp_path / "model.safetensors")
     content = dumps.log(acc.samples, 0, 30) + dumps.sleep(120, 3840)
     content += dumps.log(acc.samples, 0, 30, first=3840)
     path, days = dumps.gt3x(tmp_path / "a.gt3x", content, 30), tmp_path / "days.csv"

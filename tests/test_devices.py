@@ -13,6 +13,7 @@ from torch.utils import backend_registration
 from harhmm._settings import presets
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.usefixtures("no_pictures"),
     pytest.mark.skipif(
         not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"),

@@ -388,6 +388,7 @@ def test_a_stream_adds_gravity_as_a_file_does(harhmm, model_file, monkeypatch):
     assert len(set(answers[0])) == 4
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_all_unusable_files_are_listed_before_training_or_skipped(harhmm, wearers, tmp_path):
     warnings.simplefilter("always")
     (folder := tmp_path / "files").mkdir()
@@ -400,6 +401,7 @@ def test_all_unusable_files_are_listed_before_training_or_skipped(harhmm, wearer
         "data=table",
         f"data.path={folder}",
         "model=lda",
+        "features=basic",
         f"out={tmp_path / 'run'}",
     )
     code, _, errors = harhmm(*arguments)

@@ -3,16 +3,19 @@
 import json
 import re
 from dataclasses import replace
+from itertools import zip_longest
 
+import hydra
 import numpy as np
 import pandas as pd
 import pytest
 import yaml
+from omegaconf import OmegaConf
 from sklearn.metrics import precision_recall_fscore_support
 from synthetic import corpus_of, wearer, write
 
 from harhmm import Recognizer
-from harhmm._settings import presets, settings
+from harhmm._settings import CONF, presets, settings
 from harhmm.adaptation._splits import split_bouts, split_windows
 from harhmm.evaluation import Evaluation
 from harhmm.experiments._config import Config
@@ -21,6 +24,9 @@ from harhmm.experiments._studies import rebuilt
 
 GROUPS = ("model", "data", "features", "protocol", "adapt", "trainer", "experiment")
 GROUPS += ("callbacks", "logger", "debug", "hparams_search")
+
+FEW_FEATURES = "features.bank=basic", "features.copies=0"
+BRIEF = "features.bank=basic", "features.copies=1", "trainer.max_epochs=1"
 
 
 @pytest.fixture
@@ -40,15 +46,24 @@ def train(harhmm, folder, tmp_path, monkeypatch):
     return run
 
 
-@pytest.mark.parametrize(
-    "choice", [f"{group}={name}" for group in GROUPS for name in presets(group)]
-)
-def test_every_preset_composes(harhmm, choice):
-    code, out, _ = harhmm("train", choice, "--cfg", "job", "--resolve")
+def test_every_preset_composes():
+    """Each experiment stands alone, and the other groups share their compositions."""
+    others = ([f"{g}={name}" for name in presets(g)] for g in GROUPS if g != "experiment")
+    commands = [list(filter(None, choices)) for choices in zip_longest(*others)]
+    commands += [[f"experiment={name}"] for name in presets("experiment")]
+    with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
+        for command in commands:
+            values = OmegaConf.to_container(hydra.compose("config", command), resolve=True)
+            assert "_target_" in settings(Config, "", values).model.emission, command
+
+
+def test_the_command_shows_the_composed_config(harhmm):
+    code, out, _ = harhmm("train", "experiment=map", "--cfg", "job", "--resolve")
     assert code == 0
-    assert "_target_" in settings(Config, "", yaml.safe_load(out)).model.emission
+    assert settings(Config, "", yaml.safe_load(out)).adapt.method == "map"
 
 
+@pytest.mark.slow
 def test_the_main_job_on_real_recordings(harhmm, tmp_path):
     code, out, errors = harhmm("train", "model=hmm_mmie", f"out={tmp_path}")
     metrics = json.loads((tmp_path / "metrics.json").read_text())
@@ -81,7 +96,7 @@ def test_the_main_job_on_real_recordings(harhmm, tmp_path):
 def test_the_same_seed_gives_the_same_files_whatever_the_path_holds(train, folder, tmp_path):
     odd = tmp_path / "données, a=b (1) l'été"
     odd.symlink_to(folder)
-    train(), train(out="ré, x=1", path=odd), train("seed=1", out="other")
+    train(*BRIEF), train(*BRIEF, out="ré, x=1", path=odd), train(*BRIEF, "seed=1", out="other")
     first, again, other = (
         (tmp_path / name / "model.safetensors").read_bytes() for name in ("run", "ré, x=1", "other")
     )
@@ -98,7 +113,7 @@ def test_test_subjects_decide_nothing(train, wearers, tmp_path):
             else recording,
             changed / f"{recording.name}.csv",
         )
-    assert train()["arer"] < 10 < train(out="again", path=changed)["arer"]
+    assert train(*BRIEF)["arer"] < 10 < train(*BRIEF, out="again", path=changed)["arer"]
     assert (tmp_path / "run" / "model.safetensors").read_bytes() == (
         tmp_path / "again" / "model.safetensors"
     ).read_bytes()
@@ -134,7 +149,9 @@ def test_folds_deal_sorted_subjects_round_robin(recognizer, wearers):
     [("kfold protocol.folds=2", 460, 2), ("pooled", 138, 1), ("within", 140, 5), ("all", 0, 1)],
 )
 def test_protocols(train, tmp_path, protocol, windows, models):
-    metrics = train("model=hmm_mle", *f"protocol={protocol}".split())
+    metrics = train(
+        "model=hmm_mle", *FEW_FEATURES, "model.em.epochs=1", *f"protocol={protocol}".split()
+    )
     assert (metrics["n_windows"], len(list(tmp_path.rglob("model.safetensors")))) == (
         windows,
         models,
@@ -169,6 +186,8 @@ def test_adaptation_is_reported_before_and_after(train, tmp_path, method):
         f"model={model}",
         f"adapt={method}",
         "protocol.test_subjects=[2,4]",
+        "model.validation=0",
+        *FEW_FEATURES,
         "adapt.curves.fraction=[0.2,0.4]",
     )
     table = pd.read_csv(tmp_path / "run" / "predictions.csv")
@@ -201,6 +220,7 @@ def test_the_w_trans_study(train, monkeypatch):
     assert max(row["distance"] for row in rows) < 0.15
 
 
+@pytest.mark.slow
 def test_a_sweep_with_tensorboard(harhmm, folder, tmp_path):
     code, _, errors = harhmm(
         "train",

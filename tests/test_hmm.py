@@ -111,6 +111,7 @@ def hard_cases():
     yield "a constant feature", np.column_stack([noise, np.full(120, 7.0)])
     yield "two equal features", np.column_stack([noise, noise[:, 0]])
     yield "4 windows of 1,000 features", random.normal(size=(4, 1000))
+    yield "4 windows of 150 features", random.normal(size=(4, 150))
     yield "24 distinct points", np.tile(random.normal(size=(24, 10)), (5, 1))
     yield "a feature that is never there", np.column_stack([noise, np.full(120, math.nan)])
 
@@ -122,7 +123,8 @@ def hard_cases():
 )
 def test_degenerate_data_leaves_a_proper_model(case, features, emission, covariance):
     wide = features.shape[1] > 100
-    model = HMM(2 if wide else 5, emission, covariance=covariance).fit(
+    starts = 1 if features.shape[1] > 500 else None  # the narrower case has the search
+    model = HMM(2 if wide else 5, emission, covariance=covariance, n_init=starts).fit(
         features.astype(np.float32), max_iter=2 if wide else 8
     )
     assert all(parameter.isfinite().all() for parameter in model.parameters())

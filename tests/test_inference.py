@@ -19,6 +19,9 @@ CUDA = torch.cuda.is_available()
 PLACES = [("cpu", "cpu"), ("torch", "cpu")] + [("torch", "cuda")] * CUDA
 TRITON = [("triton", "cuda" if CUDA else "cpu")] if find_spec("triton") else []
 everywhere = pytest.mark.parametrize("place", PLACES + TRITON, ids="-".join)
+# Triton's interpreter takes long for many cases; the quick tier gives it the fixed ones.
+SLOW_TRITON = [pytest.param(place, marks=() if CUDA else pytest.mark.slow) for place in TRITON]
+searched_everywhere = pytest.mark.parametrize("place", PLACES + SLOW_TRITON, ids="-".join)
 compiled = pytest.mark.parametrize("place", PLACES + TRITON * CUDA, ids="-".join)
 both_dtypes = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
 
@@ -65,7 +68,7 @@ def close(actual, expected, dtype):
     assert_close(actual.double(), expected.double(), rtol=tolerance, atol=tolerance)
 
 
-@everywhere
+@searched_everywhere
 @both_dtypes
 @given(
     seed=st.integers(0, 10**6),
@@ -152,7 +155,7 @@ def test_cpu_kernels_match_the_plain_recursion(states, kind, batch, monkeypatch)
         close(forward_filter(*arrays).posteriors, filtered.posteriors, dtype)
 
 
-@pytest.mark.parametrize("place", PLACES[1:] + TRITON, ids="-".join)
+@pytest.mark.parametrize("place", PLACES[1:] + SLOW_TRITON, ids="-".join)
 @pytest.mark.parametrize("kind", [{}, {"graph": "left_to_right", "spread": 300.0}, {"forbid": 0.5}])
 def test_chunked_scan_matches_the_plain_recursion(place, kind, monkeypatch):
     arrays = problem(1, 3, 23, 3, **kind)

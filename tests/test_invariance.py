@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, cross_val_score
-from test_inference import both_dtypes, call, close, everywhere, problem
+from test_inference import both_dtypes, call, close, everywhere, problem, searched_everywhere
 from test_lanes import batch_parallel_only, either_message  # noqa: F401
 from torch import nn
 from torch.testing import assert_close
@@ -60,7 +60,7 @@ def assert_a_constant_changes_nothing(
     assert float(results[0].log_likelihood[0]) == pytest.approx(constant, rel=1e-5)
 
 
-@everywhere
+@searched_everywhere
 @both_dtypes
 @settings(max_examples=12)
 @given(by_step=st.booleans(), **shifted_steps)

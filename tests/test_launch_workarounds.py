@@ -232,6 +232,7 @@ strategy.launcher.launch(work)
 """
 
 
+@pytest.mark.slow
 def test_a_killed_rank_0_leaves_orphans(monkeypatch):
     """Rank 0 is a fork of this process, which saves it the imports."""
     monkeypatch.setattr(HydraConfig.instance(), "cfg", None)

@@ -98,6 +98,7 @@ harhmm.Recognizer.fit(recordings, "hmm_mle", features="basic", trainer=dict(call
 ]
 
 
+@pytest.mark.slow
 def test_in_a_real_kernel(pytestconfig):
     conf = str(pytestconfig.rootpath / "conf")
     cells = [nbformat.v4.new_code_cell(text.format(conf=conf)) for text in _CELLS]

@@ -27,6 +27,7 @@ PAGES = [
 ]
 
 
+@pytest.mark.slow
 def test_examples_run(no_pictures, harhmm, folder, tmp_path, monkeypatch):
     """Blocks of `python` and `sh` run, those with `file=` are saved, `console` ones are left.
 
@@ -77,6 +78,7 @@ def test_links_lead_somewhere(page):
             ]
 
 
+@pytest.mark.slow
 def test_the_wheel_trains_and_predicts_outside_the_checkout(tmp_path):
     def run(*command):
         dropped = ("PYTHONPATH", "PYTHONUNBUFFERED")

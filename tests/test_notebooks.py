@@ -34,6 +34,7 @@ def test_a_notebook_is_stored_with_clean_outputs(path):
     assert path.stat().st_size < 700_000
 
 
+@pytest.mark.slow
 @each_notebook
 def test_a_notebook_runs(path, tmp_path, monkeypatch, request):
     """In IPython, but in this process: a kernel would spend most of its time on imports."""
@@ -68,6 +69,7 @@ def _notebook(folder, source):
     return path
 
 
+@pytest.mark.slow
 def test_the_script_stores_outputs_and_leaves_nothing_else(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     path = _notebook(tmp_path, "open('litter', 'w').close()\nprint(6 * 7)")
@@ -77,6 +79,7 @@ def test_the_script_stores_outputs_and_leaves_nothing_else(tmp_path, monkeypatch
     assert list(tmp_path.iterdir()) == [path]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("source", "reason"),
     [("import warnings; warnings.warn('careful')", "standard error"), ("1 / 0", "ZeroDivision")],

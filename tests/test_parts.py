@@ -291,6 +291,7 @@ def test_adaptation_keys_take_effect_or_are_refused(recognizer):
         adapted(learning_rate=1.0)
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_a_new_target_drops_old_options_and_edited_code_trains_anew(
     harhmm, folder, tmp_path, monkeypatch
 ):

@@ -87,5 +87,5 @@ def test_a_kernel_runs_although_its_cache_is_full():
 def test_training_leaves_the_users_generators_alone(wearers):
     before = torch.get_rng_state()
     with mock.patch.object(torch.cuda, "manual_seed_all") as seeded:
-        Recognizer.fit(wearers[:3], features="basic", network={"most_steps": 7})
+        Recognizer.fit(wearers[:3], features="basic", network={"most_steps": 7}, mmie={"epochs": 1})
     assert (seeded.called, torch.get_rng_state().equal(before)) == (False, True)

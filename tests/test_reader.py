@@ -743,6 +743,7 @@ PAST_A_LIMIT = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", PAST_A_LIMIT)
 def test_past_a_limit_the_refusal_comes_within_seconds(kind, tmp_path):
     content, message = PAST_A_LIMIT[kind]

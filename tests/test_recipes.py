@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
-from synthetic import BRIEF_ENCODER, error, parts_of, wearer
+from synthetic import error, parts_of, tiny, wearer
 from torch.testing import assert_close
 
 import harhmm
@@ -57,10 +57,7 @@ def assert_plain_and_agreeing(recognizer, tmp_path):
 
 @pytest.mark.parametrize("model", presets("model"))
 def test_every_recognizer_is_a_plain_hmm_that_agrees_saves_and_exports(model, wearers, tmp_path):
-    options = {"features": "basic", "validation": 0, "trainer": {"max_epochs": 1}}
-    Recognizer.fit(wearers[:2], model, **options | BRIEF_ENCODER.get(model, {})).save(
-        tmp_path / "model"
-    )
+    tiny(wearers[:2], model).save(tmp_path / "model")
     assert_plain_and_agreeing(Recognizer.load(tmp_path / "model"), tmp_path)
 
 

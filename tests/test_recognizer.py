@@ -98,6 +98,7 @@ def test_a_recording_that_does_not_fit_is_refused(recognizer, change, message):
         recognizer.predict(change(frame(STRANGER, labelled=False)))
 
 
+@pytest.mark.slow
 def test_a_new_process_predicts_the_same_without_lightning(recognizer, model_file, tmp_path):
     path = write(STRANGER, tmp_path / "a.csv")
     code = "import sys; from harhmm.cli import main; main(); assert 'lightning' not in sys.modules"

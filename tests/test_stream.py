@@ -151,6 +151,7 @@ def test_the_command_keeps_what_came_before_a_bad_line(harhmm, monkeypatch, mode
     assert "standard input: line 2002: acc_x holds 'a'" in errors
 
 
+@pytest.mark.slow
 def test_answers_come_while_the_pipe_is_open(model_file):
     command = [sys.executable, "-m", "harhmm", "stream", model_file]
     with subprocess.Popen(

@@ -40,6 +40,7 @@ def test_a_sweep_ends_with_its_table_and_without_an_earlier_sweeps_runs(harhmm, 
     assert harhmm("compare", "sweep")[1].splitlines()[2:5] == out.splitlines()[-5:-2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("launcher", ["basic", "local"])
 def test_optuna_finds_the_least_validation_error(harhmm, small, launcher):
     search = "hparams_search=optuna", "hydra.sweeper.n_trials=2", "hydra.sweeper.n_jobs=2"
@@ -61,6 +62,7 @@ def test_no_test_subject_changes_the_validation_error(harhmm, tmp_path):
         for number in (1, 2, 3, 4, tested):
             write(wearer(number, quirk=0.4), files / f"{number}.csv")
         given = "model=hmm_mle", "data=table", f"data.path={files}", f"out={files}/run"
+        given += "features.copies=0", "model.em.epochs=1"
         assert harhmm("train", *given, f"protocol.test_subjects=[{tested}]")[0] == 0
         found.append(read(files / "run" / "metrics.json"))
     assert 0 < found[0]["validation_error"] == found[1]["validation_error"]

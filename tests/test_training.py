@@ -9,10 +9,9 @@ from torch import nn
 from torch.testing import assert_close
 
 from harhmm import HMM, InputError, Recognizer
-from harhmm._settings import presets
+from harhmm._settings import merged, presets
 from harhmm.emissions import Gaussian
 from harhmm.objectives import LikelihoodLoss, MMIELoss
-from harhmm.recipes import _validation
 from harhmm.recognizer._calibration import calibrate
 from harhmm.training import PieceBatches
 from harhmm.transitions import ActivityGraph
@@ -81,18 +80,10 @@ def test_processes_share_every_window_exactly_once(recognizer, wearers, processe
     )
 
 
-def test_validation_takes_whole_subjects_if_it_can(recognizer, wearers):
-    corpus = corpus_of(recognizer, wearers)
-    rest, held = _validation.split(corpus, 0.2, 0)
-    assert len(held) == 1
-    assert held[0].subject not in {windows.subject for windows in rest}
-    rest, held = _validation.split(corpus[:1], 0.2, 0)
-    assert (rest[0].visible ^ held[0].visible).all()
-
-
 @pytest.mark.parametrize("model", presets("model"))
 def test_every_model_learns_saves_and_loads(model, wearers, tmp_path):
-    trained = Recognizer.fit(wearers, model, **BRIEF_ENCODER.get(model, {}))
+    brief = {"features": {"copies": 1}, "refit": False} | BRIEF_ENCODER.get(model, {})
+    trained = Recognizer.fit(wearers, model, **brief)
     stranger = wearer(9)
     assert error(trained, stranger) < (15 if model == "tree" else 8)
     trained.save(tmp_path / "model")
@@ -123,7 +114,12 @@ def test_every_model_learns_saves_and_loads(model, wearers, tmp_path):
 )
 def test_options_train_on_partly_labelled_data(changes, wearers):
     sparse = [replace(r, labels=np.where(r.times % 10 < 7, r.labels, -1)) for r in wearers]
-    assert error(Recognizer.fit(sparse, **changes), wearer(9)) < 10
+    brief = {
+        "features": {"copies": 0, "bank": "basic"},
+        "network": {"hidden": 16, "epochs": 2, "most_steps": 20},
+    }
+    brief["mmie"] = {"epochs": 2}
+    assert error(Recognizer.fit(sparse, **merged(brief, changes)), wearer(9)) < 10
 
 
 def test_baum_welch_climbs_and_mmie_descends(recognizer, wearers):
@@ -145,7 +141,8 @@ def test_baum_welch_climbs_and_mmie_descends(recognizer, wearers):
 
 
 def test_early_stopping_keeps_the_best_epoch(wearers):
-    ruinous = Recognizer.fit(wearers, mmie={"learning_rate": 30.0, "patience": 2}, refit=False)
+    mmie = {"learning_rate": 30.0, "patience": 2}
+    ruinous = Recognizer.fit(wearers, "hmm_paper", mmie=mmie, refit=False)
     untouched = Recognizer.fit(wearers, "hmm_mle", refit=False)
     assert_close(ruinous.model.emission.offsets, untouched.model.emission.offsets)
 

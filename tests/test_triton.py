@@ -118,6 +118,7 @@ def test_scaling_follows_the_rule_of_the_cpu(gap, scaled):
     assert is_mixing(transition.numpy(), transition.float().numpy().dtype) == scaled
 
 
+@pytest.mark.slow
 def test_the_kernels_compile_without_spills(tmp_path):
     cases = ["80:128:float32", "86:128:float32", "90:128:float32", "90:72:float64", "80:1:float32"]
     cases += ["86:20:float32:varying", "80:9:float64:band", "90:384:float64:band"]

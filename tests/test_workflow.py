@@ -113,7 +113,8 @@ def test_the_presets_of_callbacks(train):
     ],
 )
 def test_a_key_without_effect_gets_a_note(train, overrides, note):
-    assert f"note: {note}" in train("model=hmm_mle", "debug=fdr", overrides)
+    """It comes before the data is read, so this run needs none."""
+    assert f"note: {note}" in train("model=hmm_mle", "data.path=absent", overrides, code=1)
 
 
 @pytest.mark.parametrize(
@@ -135,7 +136,9 @@ def test_a_key_without_effect_gets_a_note(train, overrides, note):
     ],
 )
 def test_what_cannot_take_effect_is_refused_in_one_line(train, overrides, message):
-    last = train(*MMIE[:1], *overrides.split(), code=1).splitlines()[-1]
+    last = train("model=hmm_paper", "model.em.epochs=1", *overrides.split(), code=1).splitlines()[
+        -1
+    ]
     assert last.startswith("error: ")
     assert message in last
 
@@ -195,6 +198,7 @@ def test_a_tracker_gets_the_settings_each_curve_and_the_scores(train):
             assert curves[name, 0] == pytest.approx(read("run/metrics.json")[name])
 
 
+@pytest.mark.slow
 def test_the_command_lines_logger_beats_a_files(train):
     Path("mine/experiment").mkdir(parents=True)
     Path("mine/experiment/boards.yaml").write_text("# @package _global_\nlogger: tensorboard\n")
@@ -206,6 +210,7 @@ def test_the_command_lines_logger_beats_a_files(train):
     assert len(list(Path("both/logs/em").glob("[em]*"))) == 2
 
 
+@pytest.mark.slow
 def test_mlflow_on_a_local_folder(train, monkeypatch):
     from mlflow import MlflowClient
 
@@ -222,6 +227,7 @@ def test_mlflow_on_a_local_folder(train, monkeypatch):
         assert [point.step for point in curve] == [0, 1, 2]
 
 
+@pytest.mark.slow
 def test_weights_and_biases_offline(train, monkeypatch, tmp_path):
     import wandb
 

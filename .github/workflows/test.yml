@@ -16,6 +16,7 @@ jobs:
           python-version: "3.11"
           cache: pip
       - run: make test
+      - run: make test-slow
 
   lowest:
     runs-on: ubuntu-latest

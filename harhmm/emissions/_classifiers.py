@@ -56,7 +56,8 @@ class Logistic(Emission):
         self.linear.bias.fill_(_UNSEEN_SCORE)[seen] = 0
         if len(seen) > 1:
             with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # it need not converge to the last digit
+                # It need not converge to the last digit.
+                warnings.filterwarnings("ignore", "lbfgs failed to converge")
                 fitted = LogisticRegression(C=self.c, max_iter=300).fit(*_arrays(examples))
             rows = seen[-len(fitted.coef_) :]  # two classes share one row
             self.linear.weight[rows] = torch.as_tensor(fitted.coef_).to(self.linear.weight)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from harhmm._errors import require_choice, require_range
+from harhmm._errors import InputError, require_choice, require_range
 from harhmm.adaptation import AdaptSettings, method_of
 from harhmm.experiments._protocols import Protocol
 from harhmm.features import FeatureSettings
@@ -30,4 +30,10 @@ class Config:
     def __post_init__(self) -> None:
         require_choice("study", self.study or "w_trans", ("w_trans", "unknown_activities"))
         method_of(self.adapt)
+        name = self.protocol.name
+        if self.model.validation_subjects is not None and name in ("kfold", "loso", "within"):
+            raise InputError(
+                f"model.validation_subjects must train in every fold, and under protocol={name} "
+                "nobody does; use holdout, or let model.validation draw them"
+            )
         require_range("seed", self.seed, 0, 2**31)

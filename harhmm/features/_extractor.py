@@ -83,6 +83,7 @@ class FeatureExtractor:
             changes = {**preset, **changes}
             preset = "auto"
         self.settings = from_preset(FeatureSettings, "features", preset, changes)
+        self.settings.warn_of_unread_keys()
         self.activities: tuple[str, ...] = ()
 
     def __repr__(self) -> str:

@@ -21,7 +21,14 @@ from harhmm.objectives import CrossEntropyLoss, MMIELoss
 from harhmm.recipes._context import StageContext
 from harhmm.recipes._optimization import build_objective
 from harhmm.recipes._stages import GradientStage, Problem
-from harhmm.training import BatchesDataModule, PieceBatches, RandomCrops, RandomPieces, Stretches
+from harhmm.training import (
+    BatchesDataModule,
+    PieceBatches,
+    RandomCrops,
+    RandomPieces,
+    ShiftedPieces,
+    Stretches,
+)
 
 
 class _FromScratch(GradientStage):
@@ -97,6 +104,8 @@ class NetworkStage(_FromScratch):
         sample_windows: the most windows to draw from.
         piece_windows: the length of a piece.
         boost, cross_entropy: as for `MMIELoss`.
+        wearer_shift: each piece is moved by this multiple of a difference between wearers, which
+            is some activity's mean in one recording minus its mean in all.
         options: `objective`, `optimizer`, `scheduler` and `learning_rate`, as for `GradientStage`.
             By default AdamW runs over one cycle that peaks at 0.003.
 
@@ -121,10 +130,13 @@ class NetworkStage(_FromScratch):
         sample_windows: int = 150_000,
         piece_windows: int = 8,
         boost: float = 2.0,
-        cross_entropy: float = 0.1,
+        cross_entropy: float = 0.5,
+        wearer_shift: float = 0.7,
         **options: Any,
     ) -> None:
         super().__init__(name, epochs, "network", weight, balance, boost, cross_entropy, **options)
+        require_range(f"{self._key}.wearer_shift", wearer_shift, 0)
+        self.wearer_shift = wearer_shift
         self.hidden, self.dropout, self.piece_windows = hidden, dropout, piece_windows
         self.most_steps, self.sample_windows = most_steps, sample_windows
 
@@ -149,7 +161,7 @@ class NetworkStage(_FromScratch):
         steps = min(max(steps, self._FEWEST_STEPS), self.most_steps)
         pieces = math.ceil(self._BATCH_WINDOWS / self.piece_windows) * context._growth
         shape = math.ceil(steps / self.epochs), pieces, self.piece_windows
-        training = RandomPieces(data, self.balance, shape, context.seed)
+        training = ShiftedPieces(data, self.balance, shape, context.seed, self.wearer_shift)
         validation = [
             replace(w, source=read(w.features).cpu().numpy()) for w in context.validation or ()
         ]

@@ -80,13 +80,14 @@ class NetworkSettings:
     sample_windows: int = 150_000
     piece_windows: int = 8
     boost: float = 2.0
-    cross_entropy: float = 0.1
+    cross_entropy: float = 0.5
+    wearer_shift: float = 0.7
     mmie_epochs: int = 3
     mmie_learning_rate: float = 0.0002
     mmie_boost: float = 1.0
 
     def __post_init__(self) -> None:
-        for name in ("hidden", "boost", "mmie_epochs", "mmie_boost"):
+        for name in ("hidden", "boost", "wearer_shift", "mmie_epochs", "mmie_boost"):
             require_range(f"model.network.{name}", getattr(self, name), 0)
         for name in ("epochs", "most_steps", "sample_windows", "piece_windows"):
             require_range(f"model.network.{name}", getattr(self, name), 1)
@@ -147,6 +148,7 @@ class Recipe:
     unknown_centres: str = "kmeans"
     unknown_deviations: float = 1.5
     validation: float = 0.2
+    validation_subjects: Any = None  # in place of that share, which the seed would draw
     refit: bool = True
     sample_windows: int = 20_000
     piece_windows: int = 512
@@ -165,6 +167,12 @@ class Recipe:
         if self.durations and (not self.chain or self.switch_probability is not None):
             raise InputError("model.durations needs the chain, and no fixed switch_probability")
         require_range("model.validation", self.validation, 0, 0.5)
+        if self.validation_subjects == []:
+            raise InputError(
+                "model.validation_subjects is empty; model.validation=0 holds none out"
+            )
+        if self.validation_subjects is not None and not self.validation:
+            raise InputError("model.validation_subjects contradicts model.validation=0")
         for name in ("windows_per_state", "sample_windows", "piece_windows", "batch_windows"):
             require_range(f"model.{name}", getattr(self, name), 1)
         weights = self.class_weights.values() if isinstance(self.class_weights, dict) else [None]

@@ -42,6 +42,7 @@ class Trained:
             and that validation data; or None if nothing could be held out.
         stages: each stage's figures by epoch.
         choices: what training decided by itself, in words.
+        validation_subjects: empty if no whole subjects were held out.
     """
 
     hmm: HMM
@@ -50,6 +51,7 @@ class Trained:
     first_pass: tuple[HMM, list[Windows], list[Windows]] | None = None
     stages: dict[str, list[dict[str, float]]] = field(default_factory=dict)
     choices: dict[str, str] = field(default_factory=dict)
+    validation_subjects: list[str] = field(default_factory=list)
 
 
 def train(
@@ -82,20 +84,25 @@ def train(
             f"training needs labelled windows of two activities or more, and there is {found}"
         )
     corpus = [windows.relabelled(activities) for windows in corpus]
-    held_out = split(corpus, recipe.validation, seed)
+    held_out = split(corpus, recipe.validation, seed, recipe.validation_subjects)
     if runner.monitors_validation and not held_out:
         raise InputError(
             "trainer.callbacks monitor the validation data, and there is none; monitor one of "
             "train_loss and your own metrics"
         )
+    if recipe.grow_batches and runner.group.size == 1:
+        warnings.warn("model.grow_batches has no effect, since one process trains", stacklevel=1)
     passes = _Passes(recipe, seed, runner, dict(layout or {}), describe, check)
-    first = held_out and passes.run(*held_out)
+    first = held_out and passes.run(held_out.training, held_out.validation)
     parts, encoded, rest = first if first and not recipe.refit else passes.run(corpus, None)
     first_pass = (first[0].to_hmm(), *first[1:]) if first else None
     if parts.encoder is not None:
         corpus = [encode_windows(parts.encoder, w) for w in corpus] if rest else encoded
-    choices = passes.choices | passes.in_words(parts, validated=bool(held_out))
-    return Trained(parts.to_hmm(), activities, corpus, first_pass, passes.history, choices)
+    subjects = held_out.subjects if held_out else []
+    choices = {"validation subjects": ", ".join(subjects) or "blocks of time"} if held_out else {}
+    choices |= passes.choices | passes.in_words(parts, validated=bool(held_out))
+    hmm, history = parts.to_hmm(), passes.history
+    return Trained(hmm, activities, corpus, first_pass, history, choices, subjects)
 
 
 def _require_training(parts: ActivityParts, stages: Sequence[Stage]) -> None:

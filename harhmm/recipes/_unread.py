@@ -47,6 +47,8 @@ def _unread_keys(recipe: Recipe) -> dict[str, str]:
         add("the network's MMIE needs epochs and validation data", *keys, section="network")
     if not recipe.validation:
         add("model.validation is 0", "refit", "mmie.patience")
+    if recipe.validation_subjects is not None:
+        add("model.validation_subjects takes its place", "validation")
     if not (by_gradient := [stage for stage in stages if isinstance(stage, GradientStage)]):
         add("no stage trains by gradient", *_REFUSED)
     for role in _REFUSED:

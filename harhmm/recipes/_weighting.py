@@ -5,6 +5,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +20,11 @@ _FACTORS = (1 / 4, 1 / 2, 1, 2, 4)
 _SWITCH_FACTORS = (1 / 16, 1, 4)
 # A few validation subjects say little. To be chosen, a factor of two must cut the errors by this
 # share, divided by the number of subjects to the power of 1.5.
-_PENALTY = 0.6
+_PENALTY = 0.3
+# Errors tend to last for a bout. Each candidate is charged with so many wrong bouts beside its own
+# errors, so that a gain of one bout, which may be luck, decides little.
+_WRONG_BOUTS = 2
+_OCTAVES_OF_NO_CHAIN = 2  # to drop the chain needs as much evidence as a factor of four
 # Bouts of so many windows get the recipe's own weights; longer ones less, by this power.
 _REFERENCE_WINDOWS, _EXPONENT = 8.5, 1.5
 _MOST_WINDOWS = 40_000
@@ -32,6 +37,12 @@ class Factors(NamedTuple):
     network: float = 1.0
     switch: float | None = 1.0  # None makes the windows independent
     head: float = 1.0
+
+    def squared_octaves(self) -> float:
+        """Measure the distance from the starting values, at which all factors are 1."""
+        switch = _OCTAVES_OF_NO_CHAIN if self.switch is None else math.log2(self.switch) / 2
+        head = math.log2(self.head) / 2  # it helps some data much, and harms other
+        return math.log2(self.emission) ** 2 + math.log2(self.network) ** 2 + switch**2 + head**2
 
     def applied_to(self, parts: ActivityParts) -> ActivityParts:
         """Return the weighted model, which shares all modules but changed transitions."""
@@ -51,6 +62,10 @@ class Factors(NamedTuple):
         )
 
 
+def _n_bouts(corpus: Sequence[Windows]) -> int:
+    return sum(len(np.unique(windows.runs[windows.labelled])) for windows in corpus)
+
+
 def initial_factors(corpus: Sequence[Windows]) -> Factors:
     """Choose where the search begins: the more windows a bout has, the less each one weighs.
 
@@ -59,8 +74,7 @@ def initial_factors(corpus: Sequence[Windows]) -> Factors:
     augmentations the network has met each wearer in one orientation only, so the emission leads.
     """
     originals = [windows for windows in corpus if windows.origins is None]
-    bouts = sum(len(np.unique(windows.runs[windows.labelled])) for windows in originals)
-    mean_length = sum(int(windows.labelled.sum()) for windows in originals) / bouts
+    mean_length = sum(int(windows.labelled.sum()) for windows in originals) / _n_bouts(originals)
     factor = min(max((_REFERENCE_WINDOWS / mean_length) ** _EXPONENT, 0.1), 2.0)
     if len(originals) == len(corpus):
         return Factors(max(factor, 1.0), factor / 2)
@@ -77,6 +91,7 @@ class _ValidationScorer:
         count = math.ceil(min(1, _MOST_WINDOWS / sum(map(len, validation))) * len(validation))
         corpus = [validation[int(n)] for n in np.linspace(0, len(validation) - 1, count)]
         self.n_subjects = len({windows.subject for windows in corpus})
+        self.n_bouts = _n_bouts(corpus)
         self._parts = parts = replace(parts, class_weights=None)
         self._lengths = np.concatenate([windows.lengths for windows in corpus])
 
@@ -112,18 +127,16 @@ class _ValidationScorer:
 def tune(parts: ActivityParts, validation: Sequence[Windows]) -> tuple[Factors, dict[str, float]]:
     """Find the best factors, and the validation errors in percent with and without transitions.
 
-    An `ActivityGraph` that does worse than independent windows is dropped.
+    The less validation data there is, the nearer they stay to 1. An `ActivityGraph` that does far
+    worse than independent windows is dropped.
     """
     scorer, graph = _ValidationScorer(parts, validation), parts.transitions
     penalty = _PENALTY / scorer.n_subjects**1.5
-    tried: dict[Factors, tuple[float, float]] = {}
+    errors = cache(scorer.errors)
 
     def cost(factors: Factors) -> float:
-        if factors not in tried:
-            tried[factors] = scorer.errors(factors)
-        octaves = [*map(math.log2, factors[:2]), math.log2(factors.switch or 1) / 2]
-        octaves.append(math.log2(factors.head) / 2)  # it helps some data much, and harms other
-        return float((tried[factors][1] + 1e-3) * (1 + penalty * sum(n**2 for n in octaves)))
+        charged = errors(factors)[1] + _WRONG_BOUTS / max(scorer.n_bouts, 1)
+        return charged * (1 + penalty * factors.squared_octaves())
 
     pairs = itertools.product(_FACTORS, [1] if parts.network is None else _FACTORS)
     best = min((Factors(*pair) for pair in pairs), key=cost)
@@ -131,10 +144,8 @@ def tune(parts: ActivityParts, validation: Sequence[Windows]) -> tuple[Factors, 
         best = min((best._replace(head=factor) for factor in (1 / 16, *_FACTORS)), key=cost)
     if isinstance(graph, ActivityGraph) and graph.chain and graph.switch_probability is None:
         best = min((best._replace(switch=factor) for factor in _SWITCH_FACTORS), key=cost)
-    independent = scorer.errors(best._replace(switch=None))[0]
-    if tried[best][0] > independent:
-        fallback = best._replace(switch=None) if type(parts.graph) is ActivityGraph else best
-        winners = [factors for factors, errors in tried.items() if errors[0] <= independent]
-        best = min(winners, key=cost, default=fallback)
-    error = tried.get(best, (independent,))[0]
-    return best, {"validation_error": 100 * error, "without_chain": 100 * independent}
+    independent = best._replace(switch=None)
+    if type(parts.graph) is ActivityGraph:
+        best = min(best, independent, key=cost)
+    wrong = {"validation_error": errors(best)[0], "without_chain": errors(independent)[0]}
+    return best, {name: 100 * share for name, share in wrong.items()}

@@ -26,11 +26,13 @@ def description_of(pipeline: Pipeline) -> dict[str, Any]:
     """Describe all of a pipeline but its tensors."""
     defaults = Recipe()
     plain = replace(pipeline.recipe, **{key: getattr(defaults, key) for key in SPEC_KEYS})
+    recipe = asdict(plain)
+    del recipe["validation_subjects"]  # a model that is passed on names no person
     return {
         "activities": pipeline.activities,
         "input": pipeline.extractor._layout(),
         "layouts": [layout.to_json() for layout in pipeline.extractor.known_layouts],
-        "recipe": asdict(plain),
+        "recipe": recipe,
         "hmm": storage.serialize(pipeline.hmm, pipeline.hmm.get_params()),
         "former_checksum": pipeline.former_checksums.get(pipeline.checksum())
         if pipeline.former_checksums

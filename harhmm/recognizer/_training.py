@@ -91,7 +91,8 @@ def train_pipeline(
 
     Returns:
         The pipeline, and a log: the `stages` with their figures by epoch, what was `chosen` in
-        words, and the first pass's `validation_error` in percent, over `validation_windows`.
+        words, and the first pass's `validation_error` in percent, over `validation_windows` of
+        the `validation_subjects`.
     """
     from harhmm.recipes import train
 
@@ -131,4 +132,5 @@ def train_pipeline(
     chosen = {"windows": pipeline.facts()["windows"], **aligned, **trained.choices}
     if "validation error" not in chosen and log["validation_error"] is not None:
         chosen["validation error"] = f"{log['validation_error']:.1f}%"
+    log["validation_subjects"] = trained.validation_subjects
     return pipeline, {"stages": trained.stages, "chosen": chosen} | log

@@ -1,6 +1,7 @@
 """Read the checkpoint of a stage: Lightning's own, with one more entry that describes the model."""
 
 import pickle
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -10,11 +11,24 @@ from harhmm._files import PathLike
 from harhmm.storage._migrations import hmm_tensors
 
 CHECKPOINT_KEY, CHECKPOINT_VERSION = "harhmm", 2
-# A command that left these keys at their defaults must still find its checkpoints of version 1.
+# A command that left these keys at their former defaults must still find its checkpoints. Those
+# are the ones whose fingerprint lacks `_NEWEST_KEY`.
 _CHANGED_DEFAULTS = {
     ("model.network.most_steps", "2500"): "1250",
     ("model.network.learning_rate", "0.002"): "0.003",
+    ("model.network.cross_entropy", "0.1"): "0.5",
 }
+_NEWEST_KEY = "model.network.wearer_shift"
+
+
+def differing_keys(saved: Mapping[str, str], present: Mapping[str, str]) -> set[str]:
+    """Compare a checkpoint's fingerprint with a run's. Keys that it lacks do not count."""
+    changed = {} if _NEWEST_KEY in saved else _CHANGED_DEFAULTS
+    return {
+        key
+        for key, value in saved.items()
+        if present.get(key) not in (value, changed.get((key, value), value))
+    }
 
 
 def read_checkpoint(file: PathLike) -> dict[str, Any]:
@@ -38,6 +52,4 @@ def read_checkpoint(file: PathLike) -> dict[str, Any]:
         progress = entry["progress"]
         progress["best_model"] = progress["best_model"] and hmm_tensors(progress["best_model"])
         entry["model"] = hmm_tensors(entry["model"])
-        settings = entry["fingerprint"].items()
-        entry["fingerprint"] = {k: _CHANGED_DEFAULTS.get((k, v), v) for k, v in settings}
     return entry

@@ -12,6 +12,7 @@ from ._processes import ProcessGroup as ProcessGroup
 from ._processes import devices_of as devices_of
 from ._random_pieces import RandomCrops as RandomCrops
 from ._random_pieces import RandomPieces as RandomPieces
+from ._random_pieces import ShiftedPieces as ShiftedPieces
 from ._random_pieces import Stretches as Stretches
 from ._windows import chunks as chunks
 from ._windows import encode_windows as encode_windows

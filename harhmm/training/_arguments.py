@@ -7,7 +7,6 @@ from contextlib import contextmanager
 from typing import Any
 
 import lightning.pytorch as pl
-from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch import callbacks
 
 from harhmm._errors import InputError
@@ -47,20 +46,22 @@ _WITHOUT_EFFECT = {
     "log_every_n_steps": "only what your own callbacks log is written within an epoch",
 }
 _LOG_LEVELS = {
-    "lightning.pytorch": logging.ERROR,
-    "lightning.fabric": logging.ERROR,
+    "lightning.pytorch": logging.WARNING,
+    "lightning.fabric": logging.WARNING,
     "lightning.pytorch.callbacks": logging.INFO,  # a callback speaks only if the user asks it to
 }
-_NOISE = (
+# Lightning's warnings that do not apply. `tests/test_silenced_warnings.py` shows that for each.
+SILENCED = (
+    r"Found \d+ module\(s\) in eval mode",
+    "The '.*_dataloader' does not have many workers",
+    "Your `IterableDataset` has `__len__`",
+    "The number of training batches .* is smaller than the logging interval",
+    r"It is recommended to use `self.log\('step'",
+    "GPU available but not used",
+    "The `srun` command is available",
     "Checkpoint directory .* exists",
     "Experiment logs directory",
-    "GPU available but not used",
-    r"Found \d+ module\(s\) in eval mode",
-    "Total length of .* across ranks is zero",
-    "You're resuming from a checkpoint that ended",
-    "Be aware that when using `ckpt_path`",
-    "The dirpath has changed",
-    "Your `IterableDataset` has `__len__`",
+    r"`isinstance\(treespec, LeafSpec\)` is deprecated",
 )
 
 
@@ -70,10 +71,8 @@ def quiet() -> Iterator[None]:
     loggers = [logging.getLogger(name) for name in _LOG_LEVELS]
     levels = [logger.level for logger in loggers]
     with warnings.catch_warnings():
-        for category in (PossibleUserWarning, FutureWarning):
-            warnings.filterwarnings("ignore", category=category, module=r"lightning|torch\.")
-        warnings.filterwarnings("ignore", category=DeprecationWarning, module=r"lightning|torch\.")
-        warnings.filterwarnings("ignore", "|".join(_NOISE))
+        for message in SILENCED:
+            warnings.filterwarnings("ignore", message)
         try:
             for logger in loggers:
                 logger.setLevel(_LOG_LEVELS[logger.name])

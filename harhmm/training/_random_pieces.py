@@ -13,6 +13,8 @@ from harhmm.training._batches import Batch, ShardedBatches, pieces_of
 from harhmm.training._windows import fair_sample
 
 _STRETCH_WINDOWS = 512
+_CHUNK_WINDOWS = 1024
+_SHIFT_WINDOWS = 4  # the mean of fewer says little about a wearer
 
 
 class Stretches(NamedTuple):
@@ -54,6 +56,26 @@ class Stretches(NamedTuple):
                     torch.from_numpy(~windows.visible[at, None]).to(out.device), torch.nan
                 )
         return cls(rows, np.concatenate([labels for *_, labels in parts]), lengths, counts)
+
+    def wearer_shifts(self) -> Tensor:
+        """Measure how wearers differ: each activity's mean in a stretch, minus its mean in all.
+
+        Returns:
+            [shift, feature], for each activity that has a few windows in a stretch.
+        """
+        n_labels = len(self.counts)
+        stretches = np.repeat(np.arange(len(self.lengths)), self.lengths)
+        keys = np.where(self.labels >= 0, stretches * n_labels + self.labels, -1)
+        keys, groups, sizes = np.unique(keys, return_inverse=True, return_counts=True)
+        sums = torch.zeros(len(keys), self.rows.shape[1], dtype=torch.float64)
+        parts = self.rows.split(_CHUNK_WINDOWS), torch.from_numpy(groups).split(_CHUNK_WINDOWS)
+        for rows, members in zip(*parts, strict=True):  # on the CPU, whose sums are repeatable
+            sums.index_add_(0, members, rows.cpu().double().nan_to_num(0.0))
+        sums, sizes, labels = sums.numpy()[keys >= 0], sizes[keys >= 0], keys[keys >= 0] % n_labels
+        same_activity = np.eye(n_labels)[labels]  # [group, label]
+        means = same_activity.T @ sums / (sizes @ same_activity).clip(min=1)[:, None]
+        shifts = (sums / sizes[:, None] - means[labels])[sizes >= _SHIFT_WINDOWS]
+        return torch.from_numpy(shifts).to(self.rows.dtype).to(self.rows.device)
 
 
 class RandomPieces(ShardedBatches):
@@ -103,6 +125,38 @@ class RandomPieces(ShardedBatches):
         inside, sources = sources < end[share, None], sources.clip(max=len(rows) - 1)
         x = rows.index_select(0, torch.from_numpy(sources.ravel()).to(rows.device))
         return x.view(*sources.shape, rows.shape[1]), sources, inside
+
+
+class ShiftedPieces(RandomPieces):
+    """Such pieces, each moved as if another wearer had made it.
+
+    A piece gets one of `Stretches.wearer_shifts`, of any activity. So a network learns not to rely
+    on the directions in which wearers differ.
+
+    Args:
+        data, balance, shape, seed: as for `RandomPieces`.
+        strength: multiplies the shifts.
+    """
+
+    def __init__(
+        self,
+        data: Stretches,
+        balance: float,
+        shape: tuple[int, int, int],
+        seed: int,
+        strength: float,
+    ) -> None:
+        super().__init__(data, balance, shape, seed)
+        self._shifts = strength * data.wearer_shifts()
+
+    def _read(
+        self, drawn: Array, bounds: tuple[Array, Array], random: np.random.Generator, share: slice
+    ) -> tuple[Tensor, Array, Array]:
+        x, sources, inside = super()._read(drawn, bounds, random, share)
+        if len(self._shifts):
+            chosen = random.integers(len(self._shifts), size=len(drawn))[share].copy()
+            x += self._shifts.index_select(0, torch.from_numpy(chosen).to(x.device))[:, None]
+        return x, sources, inside
 
 
 class RandomCrops(RandomPieces):

@@ -117,17 +117,14 @@ class Runner:
         return None if unwanted or not self.folder else self.folder / "checkpoints" / f"{name}.ckpt"
 
     def find_checkpoint(self, name: str, fingerprint: dict[str, str]) -> dict[str, Any] | None:
-        """Return the stage's checkpoint, if a run of the same data and settings wrote it.
-
-        Keys that the checkpoint lacks do not count, since a later release may have added them.
-        """
+        """Return the stage's checkpoint, if a run of the same data and settings wrote it."""
         file, ours = self._file(name), fingerprint | self._fingerprint
         saved = self.group.broadcast(
             lambda: storage.read_checkpoint(file) if file and file.exists() else None
         )
         if saved is None:
             return None
-        differing = {key for key, value in saved["fingerprint"].items() if ours.get(key) != value}
+        differing = storage.differing_keys(saved["fingerprint"], ours)
         # Whether a user's callback changes the result is unknown. An interrupted stage goes on.
         if differing == {"custom_callbacks"} and not saved["finished"]:
             warnings.warn(f"{file} was written under other callbacks of yours", stacklevel=1)

@@ -24,6 +24,8 @@ _MAX_SHEET_ROWS = 1 << 20  # as in Excel
 _ORDINARY_EXPANSION = 50
 _FIRST_BLOCK, _BLOCK = 1 << 18, 1 << 24
 MAX_WHOLE_CHARS = 1 << 30  # of JSON and of labels, which are not read in blocks
+# openpyxl's warnings about parts of a workbook that hold no cells.
+_ABOUT_APPEARANCE = "Workbook contains no (stylesheet|default style)|.* extension is not supported"
 _UNSUPPORTED = {
     rb"\xd0\xcf\x11\xe0": "an old Excel file",
     rb"\x89HDF": "an HDF5 file",
@@ -161,7 +163,7 @@ def sheets(path: Path) -> list[tuple[str, str]]:
     found = []
     try:
         with path.open("rb") as file, warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # openpyxl warns about styles, which do not matter here
+            warnings.filterwarnings("ignore", _ABOUT_APPEARANCE)
             for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
                 sheet.reset_dimensions()
                 text = io.StringIO()

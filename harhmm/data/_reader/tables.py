@@ -43,10 +43,9 @@ def prefix_messages(name: object) -> Iterator[None]:
         ) from None
     except OSError as error:
         raise InputError(f"{name}: {(error.strerror or str(error)).lower()}") from None
-    for message in dict.fromkeys(str(w.message) for w in caught if w.category is UserWarning):
-        warnings.warn(
-            message if message.startswith(f"{name}") else f"{name}: {message}", stacklevel=1
-        )
+    for message, category in dict.fromkeys((str(w.message), w.category) for w in caught):
+        named = message if message.startswith(f"{name}") else f"{name}: {message}"
+        warnings.warn(named, category, stacklevel=1)
 
 
 def with_prefixed_messages(name: object, items: Iterator[Any]) -> Iterator[Any]:
