@@ -18,6 +18,7 @@ from harhmm._settings import from_preset, presets, settings
 from harhmm.features import FeatureExtractor, FeatureSettings, training_corpus
 from harhmm.recipes import Recipe
 from harhmm.recognizer import train_pipeline
+from harhmm.storage import differing_keys
 from harhmm.training._runner import Runner
 
 V1 = Path(__file__).parent / "formats" / "v1"
@@ -166,3 +167,12 @@ def test_files_with_an_encoder_and_with_a_regression():
     assert hmm.score(np.abs(recording.samples[:50, [0, 1, 2, 0]])) == pytest.approx(
         72.190, abs=1e-2
     )
+
+
+def test_a_former_default_matches_only_in_an_older_checkpoint():
+    key = "model.network.cross_entropy"
+    older = {key: "0.1"}
+    newer = older | {"model.network.wearer_shift": "0.7"}
+    for value, to_older, to_newer in (("0.1", 0, 0), ("0.5", 0, 1), ("0.9", 1, 1)):
+        assert len(differing_keys(older, newer | {key: value})) == to_older
+        assert len(differing_keys(newer, newer | {key: value})) == to_newer

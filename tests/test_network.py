@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from synthetic import ACTIVITIES, parts_of, wearer
+from synthetic import ACTIVITIES, corpus_of, parts_of, wearer
 
 from harhmm import HMM, InputError, Recognizer
 from harhmm.emissions import Gaussian, WeightedSum
-from harhmm.recipes._weighting import tune
-from harhmm.training import trellis_of
+from harhmm.recipes import _weighting
+from harhmm.recipes._weighting import Factors, tune
+from harhmm.training import RandomPieces, ShiftedPieces, Stretches, trellis_of
 
 STRANGER = wearer(9, quirk=0.2)
 
@@ -63,6 +64,54 @@ def test_a_chain_that_loses_to_no_chain_is_dropped(wearers):
     )
     assert balance.switch is None
     assert errors["validation_error"] == errors["without_chain"] < 5
+
+
+@pytest.mark.parametrize(
+    ("subjects", "better", "chosen"),
+    [
+        (1, {"switch": None}, False),
+        (1, {"network": 4}, False),
+        (5, {"switch": None}, True),
+        (5, {"network": 4}, True),
+        (5, {"emission": 0.5}, True),
+        (5, {"switch": 4}, True),
+    ],
+)
+def test_one_wrong_bout_each_decides_only_among_several_subjects(
+    default, wearers, subjects, better, chosen, monkeypatch
+):
+    """Each subject has eight bouts, and only one candidate gets them all right."""
+
+    def errors(_, factors):
+        return _weighting._Errors(*[0.02 if factors == Factors(**better) else 0.02 + 1 / 8] * 2)
+
+    monkeypatch.setattr(_weighting._ValidationScorer, "errors", errors)
+    best, _ = tune(parts_of(default), corpus_of(default, wearers[:subjects]))
+    assert best == (Factors(**better) if chosen else Factors())
+
+
+def test_a_piece_is_moved_as_a_whole_by_a_difference_between_wearers():
+    random, lengths = np.random.default_rng(0), np.array([30, 20, 12])
+    labels = np.repeat([0, 1, -1, 1, 0, 0, 1], [12, 12, 6, 8, 12, 10, 2])
+    rows = torch.from_numpy(random.normal(size=(62, 3))).float()
+    data = Stretches(rows, labels, lengths, np.bincount(labels[labels >= 0]))
+    stretch = np.repeat(range(3), lengths)
+    # The last two windows are too few to measure a wearer.
+    expected = torch.stack(
+        [
+            rows[(stretch == number) & (labels == label)].mean(0) - rows[labels == label].mean(0)
+            for number, label in [(0, 0), (0, 1), (1, 0), (1, 1), (2, 0)]
+        ]
+    )
+    torch.testing.assert_close(data.wearer_shifts(), expected)
+    (plain,), (moved,) = (
+        RandomPieces(data, 0.5, (1, 60, 4), 0),
+        ShiftedPieces(data, 0.5, (1, 60, 4), 0, strength=0.5),
+    )
+    nearest = torch.cdist(moved[0] - plain[0], 0.5 * expected.expand(60, -1, -1)).min(2)
+    assert nearest.values.max() < 1e-3
+    assert (nearest.indices == nearest.indices[:, :1]).all()
+    assert len(nearest.indices.unique()) == 5
 
 
 def test_a_class_weight_multiplies_the_odds_of_its_activity(wearers):

@@ -81,6 +81,11 @@ def initial_factors(corpus: Sequence[Windows]) -> Factors:
     return Factors(factor, factor)
 
 
+class _Errors(NamedTuple):
+    wrong: float  # the share of wrong windows
+    smooth: float  # its mean with half the Brier score, which also rewards honest posteriors
+
+
 class _ValidationScorer:
     """Holds each member's scores of the validation windows, and decodes them under any factors.
 
@@ -111,8 +116,8 @@ class _ValidationScorer:
         self._known = torch.from_numpy(np.flatnonzero(labels >= 0)).to(parts.device)
         self._labels = torch.from_numpy(labels[labels >= 0]).to(parts.device)
 
-    def errors(self, factors: Factors) -> tuple[float, float]:
-        """Return the share of wrong windows, and its mean with half the Brier score."""
+    def errors(self, factors: Factors) -> _Errors:
+        """Decode the validation windows under these factors."""
         scores = factors.emission * self._emission + factors.network * self._network
         scores = scores + factors.head * self._head
         trellis = trellis_of(factors.applied_to(self._parts).to_hmm(), scores, self._lengths)
@@ -120,7 +125,7 @@ class _ValidationScorer:
         truth = posteriors.gather(1, self._labels[:, None])[:, 0]
         wrong = float((posteriors.argmax(1) != self._labels).float().mean())
         brier = float((posteriors.square().sum(1) - 2 * truth + 1).mean()) / 2
-        return wrong, (wrong + brier) / 2
+        return _Errors(wrong, (wrong + brier) / 2)
 
 
 @torch.no_grad()
@@ -132,11 +137,14 @@ def tune(parts: ActivityParts, validation: Sequence[Windows]) -> tuple[Factors, 
     """
     scorer, graph = _ValidationScorer(parts, validation), parts.transitions
     penalty = _PENALTY / scorer.n_subjects**1.5
+    luck = _WRONG_BOUTS / max(scorer.n_bouts, 1)
     errors = cache(scorer.errors)
 
+    def charged(error: float, factors: Factors) -> float:
+        return (error + luck) * (1 + penalty * factors.squared_octaves())
+
     def cost(factors: Factors) -> float:
-        charged = errors(factors)[1] + _WRONG_BOUTS / max(scorer.n_bouts, 1)
-        return charged * (1 + penalty * factors.squared_octaves())
+        return charged(errors(factors).smooth, factors)
 
     pairs = itertools.product(_FACTORS, [1] if parts.network is None else _FACTORS)
     best = min((Factors(*pair) for pair in pairs), key=cost)
@@ -145,7 +153,9 @@ def tune(parts: ActivityParts, validation: Sequence[Windows]) -> tuple[Factors, 
     if isinstance(graph, ActivityGraph) and graph.chain and graph.switch_probability is None:
         best = min((best._replace(switch=factor) for factor in _SWITCH_FACTORS), key=cost)
     independent = best._replace(switch=None)
-    if type(parts.graph) is ActivityGraph:
-        best = min(best, independent, key=cost)
-    wrong = {"validation_error": errors(best)[0], "without_chain": errors(independent)[0]}
-    return best, {name: 100 * share for name, share in wrong.items()}
+    if type(parts.graph) is ActivityGraph:  # the weights were not calibrated for `independent`
+        best = min(best, independent, key=lambda factors: charged(errors(factors).wrong, factors))
+    return best, {
+        "validation_error": 100 * errors(best).wrong,
+        "without_chain": 100 * errors(independent).wrong,
+    }
