@@ -12,6 +12,8 @@ from harhmm.adaptation import RecursiveEstimator
 from harhmm.adaptation._base import examples
 from harhmm.adaptation._community import Community
 from harhmm.adaptation._settings import AdaptSettings
+from harhmm.adaptation._splits import first_share, split_bouts, split_windows
+from harhmm.adaptation._unsupervised import UnsupervisedAdaptation
 from harhmm.emissions import Gaussian, GaussianMixture
 from harhmm.inference import forward_filter
 from harhmm.models import ActivityParts
@@ -242,3 +244,81 @@ def test_a_million_windows_of_one_activity_erase_nothing(responsibilities, sprea
     assert torch.linalg.eigvalsh(after.covariances).min() > 1e-3
     assert_close(after.means[1], model.emission.means[1], atol=0.5, rtol=0)
     assert estimator.run(torch.full((3, 3), 8.0), np.zeros(3), learn=False)[1][-1, 1] > 0.99
+
+
+def test_a_shared_shift_and_the_means_are_one_least_squares_solution(simple):
+    recording, weight, shift_weight = wearer(**ODD | {"runs": 6}), 7.0, 20.0
+    features, labels = examples(parts_of(simple), corpus_of(simple, recording))
+    general, eye = simple.model.emission.means.detach(), torch.eye(5)
+    # The unknowns are the four means and the shift; a row is a window or a prior's pseudo-window.
+    design = [eye[labels], weight**0.5 * (eye[:4] - eye[4]), shift_weight**0.5 * eye[4:]]
+    origin = simple.model.emission.origin
+    targets = [features - origin, weight**0.5 * (general - origin), 0 * general[:1]]
+    expected = torch.linalg.lstsq(torch.cat(design), torch.cat(targets)).solution[:4] + origin
+    adapted = simple.adapt(recording, prior_weight=weight, shift_weight=shift_weight)
+    assert_close(adapted.model.emission.means, expected, atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize(("decay", "weight"), [(0.1, 0.9**4), (0.9, 0.01)])
+def test_the_community_weighs_less_with_each_window_of_the_wearer(simple, wearers, decay, weight):
+    community = Community(parts_of(simple), corpus_of(simple, wearers[:1]), 10_000, 1, 0)
+    own, others = torch.randn(4, 3), community.features[community.labels == 2]
+    personal = community.personalised(own, torch.full((4,), 2), AdaptSettings(decay=decay))
+    total = 15 * simple.model.emission.means[2] + (1 - weight) * own.sum(0) + weight * others.sum(0)
+    expected = total / (15 + (1 - weight) * 4 + weight * len(others))
+    assert_close(personal.emission.means[2], expected, atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize("method", ["map", "unsupervised", "online", "community", "self_training"])
+def test_what_lies_beyond_the_fraction_teaches_nothing(simple, wearers, method):
+    own = wearer(8, quirk=0.12)
+    other_end = replace(own, labels=np.where(own.times < 100, own.labels, own.labels[::-1]))
+    other_end.samples[own.times >= 100] *= 1.05
+    first, second = (
+        simple.adapt(recording, method, community=wearers[:1], fraction=0.5).hmm.state_dict()
+        for recording in (wearer(8, quirk=0.12), other_end)
+    )
+    assert_close(first, second)
+
+
+def test_without_labels_no_bout_is_decoded_by_a_model_that_learned_from_it(simple, monkeypatch):
+    """Each window of a fold must get its posteriors from the model of the other folds."""
+    learned_from, fit = [], UnsupervisedAdaptation._fit
+
+    def noting(self, general, corpus, *rest):
+        learned_from.append(corpus[0].labelled)
+        return fit(self, general, corpus, *rest)
+
+    monkeypatch.setattr(UnsupervisedAdaptation, "_fit", noting)
+    simple.adapt(own := wearer(8, runs=12), "unsupervised", rounds=1, min_confidence=0)
+    *folds, last = learned_from
+    assert last.all()
+    assert np.sum(folds, 0).tolist() == [2] * len(last)
+    answers = simple.predict(own, windows=True)["activity"]
+    for used in folds:
+        assert not (np.diff(used) & (answers.shift() == answers)[1:]).any()
+        assert answers[used].nunique() == 4
+
+
+def test_an_activity_with_too_few_labelled_windows_backs_off(simple):
+    own = wearer(8, runs=4)
+    # The centres of the windows lie 1.28 s apart, from 1.28 s on.
+    labelled = (own.times < 3) | ((own.times > 17) & (own.times < 21)) | (own.times > 30)
+    adapted = simple.adapt(replace(own, labels=np.where(labelled, own.labels, -1)))
+    assert parts_of(adapted).adapted.tolist() == [label != own.labels[0] for label in range(4)]
+
+
+def test_a_share_of_the_data_is_that_share(simple):
+    corpus = corpus_of(simple, wearer(8, runs=20))
+    n_windows = len(corpus[0])
+    assert first_share(corpus, 0.25)[0].visible.tolist() == [
+        n < round(n_windows / 4) for n in range(n_windows)
+    ]
+    given, scored = (part[0] for part in split_windows(corpus, 0.2, 0, stratified=True))
+    shares = np.bincount(given.labels[given.visible]) / np.bincount(given.labels)
+    assert shares == pytest.approx([0.2] * 4, abs=0.01)
+    assert (given.visible ^ scored.visible).all()
+    bouts = len(np.unique(corpus[0].runs))
+    for fraction, unscored in ((0.2, 0.5), (0.7, 0.7)):
+        counts = [len(np.unique(w.runs[w.visible])) for (w,) in split_bouts(corpus, fraction, 0)]
+        assert counts == [round(fraction * bouts), bouts - round(unscored * bouts)]

@@ -115,7 +115,7 @@ def test_every_model_learns_saves_and_loads(model, wearers, tmp_path):
 def test_options_train_on_partly_labelled_data(changes, wearers):
     sparse = [replace(r, labels=np.where(r.times % 10 < 7, r.labels, -1)) for r in wearers]
     brief = {
-        "features": {"copies": 0, "bank": "basic"},
+        "features": {"copies": 0},
         "network": {"hidden": 16, "epochs": 2, "most_steps": 20},
     }
     brief["mmie"] = {"epochs": 2}

@@ -13,6 +13,7 @@ import hydra
 import lightning as L
 import pytest
 import torch
+import torchmetrics
 from hydra.errors import ConfigCompositionException, OverrideParseException
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.demos.boring_classes import BoringModel
@@ -185,3 +186,10 @@ def test_hydra_refuses_a_flag_between_overrides(monkeypatch):
     monkeypatch.setattr(sys, "argv", ["train", "+a=1", "--cfg", "job", "+b=2"])
     with pytest.raises(SystemExit, match="2"):
         hydra.main(None, version_base="1.3")(lambda config: None)()
+
+
+def test_a_mean_metric_that_does_not_wait_for_the_device_drops_its_weights():
+    """So the modules have a mean of their own."""
+    mean = torchmetrics.MeanMetric(nan_strategy="disable")
+    mean.update(torch.tensor([0.0, 1.0]), torch.tensor([9.0, 1.0]))
+    assert mean.compute() == 0.5

@@ -8,7 +8,7 @@ import lightning.pytorch as pl
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer, lr_scheduler
-from torchmetrics import MeanMetric
+from torchmetrics import Metric
 
 from harhmm._checks import with_deferred_checks
 from harhmm._errors import InputError, require_range
@@ -29,6 +29,28 @@ def _unpack(batch: Any) -> tuple[Any, Any, Any]:
     """Return `(x, labels, lengths)`, of which a batch may leave out the last two."""
     x, labels, lengths = (*([batch] if isinstance(batch, Tensor) else batch), None, None)[:3]
     return x, labels, lengths
+
+
+class _MeanOverSteps(Metric):
+    """Divides totals by their steps.
+
+    `MeanMetric` waits for the device to check for NaN, and without that check it drops its weights.
+    """
+
+    total: Tensor
+    count: Tensor
+
+    def __init__(self, sync_on_compute: bool) -> None:
+        super().__init__(sync_on_compute=sync_on_compute)
+        for name in ("total", "count"):
+            self.add_state(name, torch.tensor(0.0), dist_reduce_fx="sum")
+
+    def update(self, total: Tensor, count: Tensor) -> None:
+        self.total += total.detach().where(count > 0, 0)
+        self.count += count
+
+    def compute(self) -> Tensor:
+        return self.total / self.count.clamp(min=1)
 
 
 class _Base(pl.LightningModule):
@@ -57,10 +79,9 @@ class _Base(pl.LightningModule):
         if (key := f"{name}_{loader}") not in self.means:
             # A process may train alone while torch.distributed joins it with others.
             shared = self.trainer.world_size > 1
-            mean = MeanMetric(nan_strategy="disable", sync_on_compute=shared)
-            self.means[key] = mean.to(self.device)
+            self.means[key] = _MeanOverSteps(shared).to(self.device)
         metric: Any = self.means[key]
-        metric.update(total.detach().float() / count.clamp(min=1), count)
+        metric.update(total, count)
         # Lightning computes a metric at the end of the epoch, so logging it once is enough.
         if not batch or key not in self._logged:
             self._logged.add(key)
