@@ -64,7 +64,8 @@ def tiny(data, model="hmm_mmie", **changes):
     network = {"network": {"hidden": 8, "epochs": 1, "most_steps": 4}}
     encoder = {"encoder_training": {"steps": 4, "epochs": 1, "crops": 4}}
     brief = {"hmm_mmie": network, "hmm_conv": network | encoder}.get(model, {})
-    shared = {"features": "basic", "validation": 0, "trainer": {"max_epochs": 1}}
+    trainer = {} if model in ("lda", "tree", "forest", "hmm_recursive") else {"max_epochs": 1}
+    shared = {"features": "basic", "validation": 0, "trainer": trainer}
     return Recognizer.fit(data, model, **merged(shared, brief, changes))
 
 

@@ -6,6 +6,7 @@ import lightning as L
 import numpy as np
 import pytest
 import torch
+from lightning.pytorch.callbacks import LambdaCallback
 from synthetic import corpus_of, parts_of, tiny
 from test_batches import numbered
 from torch.testing import assert_close
@@ -109,6 +110,26 @@ def test_longer_bouts_start_with_less_weight(length, factor):
     copy = replace(numbered([0, 1] * 9), origins=np.zeros(18))
     assert initial_factors([windows, copy]) == pytest.approx(Factors(factor, factor))
     assert initial_factors([windows]) == pytest.approx(Factors(max(factor, 1), factor / 2))
+
+
+def test_without_validation_the_starting_weights_stand(wearers):
+    trained = tiny(wearers[:2], "hmm_conv", features={"bank": "basic", "copies": 1})
+    bouts = [len(np.unique(w.runs)) for w in corpus_of(trained, wearers[:2])]
+    factor = (8.5 * sum(bouts) / (2 * 92)) ** 1.5
+    weights = trained.hmm.emission.log_weights.exp().tolist()
+    assert weights == pytest.approx([0.1 * factor, 1.4 * factor, factor], rel=1e-4)
+
+
+def test_the_seed_and_the_epoch_decide_what_a_module_draws():
+    def drawn(seed):
+        numbers, hmm = [], HMM(2, Gaussian(2, 1))
+        note = LambdaCallback(on_train_batch_start=lambda *_: numbers.append(torch.rand(1).item()))
+        data = BatchesDataModule(PieceBatches([numbered([0, 1] * 4)], 8, 8))
+        Runner({"callbacks": [note]}).fit(Fit(HMMModule(hmm), data, hmm, 2), "drawing", seed)
+        return numbers
+
+    assert drawn(0) == drawn(0)
+    assert len({*drawn(0), *drawn(1)}) == 4
 
 
 def test_factors_multiply_the_weights_and_the_odds_of_a_switch(watched):
