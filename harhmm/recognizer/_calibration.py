@@ -25,4 +25,6 @@ def calibrate(posteriors: Tensor, right: Tensor) -> Tensor:
         hessian = inputs.T @ (inputs * (predicted * (1 - predicted))[:, None]) + ridge
         weights -= torch.linalg.solve(hessian, inputs.T @ (predicted - targets) + ridge @ weights)
         weights[0].clamp_(min=0)
+    if not weights[0]:  # the posteriors say nothing, so every answer gets the same confidence
+        weights[1] = targets.mean().logit()
     return weights.float()
