@@ -5,6 +5,9 @@ model and the seed, and only those that are missing are made.
 """
 
 import argparse
+import shlex
+import sys
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -44,8 +47,15 @@ def command(runs: Runs, name: str, overrides: str = "", seed: int = 0) -> str:
     """Write the overrides for three folds of subjects."""
     if "MiniRocket" in overrides:
         overrides += f" model.emission.channels={_CHANNELS.get(name, 6)}"
-    data = SETS[name].format(data=runs.data, name=name)
-    return " ".join(f"{data} protocol=kfold protocol.folds=3 seed={seed} {overrides}".split())
+    data = SETS[name].format(data=shlex.quote(runs.data or ""), name=name)
+    return f"{data} protocol=kfold protocol.folds=3 seed={seed} {overrides}".strip()
+
+
+def require_sets(data: str, names: Iterable[str]) -> None:
+    """End at once if the folder lacks a set, and not after the others have run."""
+    needed = (name for name in names if name != "watch")
+    if lacking := [name for name in needed if not (data and Path(data, name).is_dir())]:
+        sys.exit(f"error: the data folder {data!r} lacks {', '.join(lacking)}; give DATA=folder")
 
 
 def geometric_means(errors: Any) -> Any:
@@ -110,6 +120,7 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"unknown part {unknown.pop()}; choose from {', '.join(parts)}")
+    require_sets(arguments.data, SETS)
     shared = Runs(arguments.data, arguments.work)
     for part in arguments.parts or parts:
         parts[part](shared)

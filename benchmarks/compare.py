@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import wilcoxon
 
-from benchmarks.arena import SEEDS, SETS, WORK, command, geometric_means, spread
+from benchmarks.arena import SEEDS, SETS, WORK, command, geometric_means, require_sets, spread
 from benchmarks.publish import table
 from benchmarks.runs import Runs
 
@@ -56,17 +56,22 @@ def main(given: list[str] | None = None) -> None:
     for side in ("old", "new"):
         parser.add_argument(f"--{side}-overrides", default="", help='as in "model.states=3"')
     chosen = parser.add_mutually_exclusive_group()
-    chosen.add_argument("--sets", nargs="+", choices=SETS, default=list(SETS))
+    chosen.add_argument(
+        "--sets", nargs="+", choices=SETS, default=list(SETS), help="by default all"
+    )
     chosen.add_argument("--quick", action="store_true", help=f"only {', '.join(QUICK_SETS)}")
-    parser.add_argument("--work", type=Path, default=WORK)
+    parser.add_argument("--work", type=Path, default=WORK, help=f"for the runs; by default {WORK}")
     arguments = parser.parse_args(given)
     names = QUICK_SETS if arguments.quick else arguments.sets
+    require_sets(arguments.data, names)
     versions = [
         (Runs(arguments.data, arguments.work, arguments.old), arguments.old_overrides),
         (Runs(arguments.data, arguments.work, arguments.new), arguments.new_overrides),
     ]
     if len({(runs.work, overrides) for runs, overrides in versions}) == 1:
         parser.error("the two versions are the same; give --old, or --new-overrides")
+    for runs, overrides in versions:  # so that a version that cannot run fails early
+        runs.start(command(runs, names[0], overrides))
     for seed in SEEDS:
         for runs, overrides in versions:
             runs.start(*(command(runs, name, overrides, seed) for name in names))
@@ -74,6 +79,9 @@ def main(given: list[str] | None = None) -> None:
         {name: [runs.metrics(command(runs, name, own, seed)) for seed in SEEDS] for name in names}
         for runs, own in versions
     )
+    for side, (runs, overrides) in zip(("old", "new"), versions, strict=True):
+        revision = getattr(arguments, side) or "the working tree"
+        print(f"{side}: {revision} ({runs.work.name}) {overrides}")
     print(comparison(old, new))
 
 

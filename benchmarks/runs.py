@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import re
+import shlex
 import subprocess
 import sys
 import threading
@@ -20,6 +21,7 @@ _POOL = ThreadPoolExecutor(os.cpu_count())
 _LOCK = threading.Lock()
 # For each data set and kind of features, the run that leaves them in harhmm's cache.
 _FIRST_RUNS: dict[tuple[str, ...], Future[Path]] = {}
+_FAILURES: list[str] = []  # once there is one, no further run begins
 
 
 class Runs:
@@ -62,28 +64,27 @@ class Runs:
             return out
         if first is not None:
             wait([first])
+        if _FAILURES:
+            sys.exit(_FAILURES[0])
         located = "data=watch" in command or "data.path=" in command
         data = [f"data.path={self.data}"] if self.data and not located else []
         done = subprocess.run(
-            [*_TRAIN, *command.split(), *data, f"out={out}"],
+            [*_TRAIN, *shlex.split(command), *data, f"out={out}"],
             cwd=self._code,
             env=os.environ | {"OMP_NUM_THREADS": "1"},
             capture_output=True,
             text=True,
         )
         if done.returncode:
-            sys.exit(f"{command}\n{done.stderr}")
+            _FAILURES.append(f"{command}\n{done.stderr}")
+            sys.exit(_FAILURES[0])
         print(f"done: {self.work.name} {command}", file=sys.stderr)
         return out
 
     def folder(self, command: str) -> Path:
-        """Wait for a run, and return its folder. If it fails, no further run begins."""
+        """Wait for a run, and return its folder."""
         self.start(command)
-        try:
-            return self._started[command].result()
-        except (SystemExit, KeyboardInterrupt):
-            _POOL.shutdown(wait=False, cancel_futures=True)
-            raise
+        return self._started[command].result()
 
     def metrics(self, command: str) -> Any:
         """Read the run's `metrics.json`."""

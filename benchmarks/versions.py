@@ -10,7 +10,7 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
-_FOLDERS, _RIVALS = ("harhmm", "conf"), "benchmarks/rivals.py"
+_FOLDERS, _FILES = ("harhmm", "conf"), ("benchmarks/__init__.py", "benchmarks/rivals.py")
 
 
 def digest(code: Path) -> str:
@@ -23,7 +23,7 @@ def digest(code: Path) -> str:
 
 
 def _export(revision: str, target: Path) -> None:
-    command = ["git", "-C", str(ROOT), "archive", revision, *_FOLDERS, _RIVALS]
+    command = ["git", "-C", str(ROOT), "archive", revision, *_FOLDERS, *_FILES]
     done = subprocess.run(command, capture_output=True)
     if done.returncode:
         sys.exit(f"error: git cannot export {revision}: {done.stderr.decode().strip()}")
@@ -34,8 +34,9 @@ def _export(revision: str, target: Path) -> None:
 def _copy_working_tree(target: Path) -> None:
     for folder in _FOLDERS:
         shutil.copytree(ROOT / folder, target / folder)  # with the kernels that are compiled
-    (target / _RIVALS).parent.mkdir()
-    shutil.copy(ROOT / _RIVALS, target / _RIVALS)
+    (target / "benchmarks").mkdir()
+    for file in _FILES:
+        shutil.copy(ROOT / file, target / file)
 
 
 def snapshot(work: Path, revision: str | None = None) -> Path:

@@ -30,7 +30,8 @@ def wake_parts(hmm: nn.Module) -> None:
 
     A part that is in training mode already keeps the modes that its user has set within it.
     """
-    for part in (hmm, *hmm.children()):
+    hmm.training = True
+    for part in hmm.children():
         if not part.training:
             start_training(part)
 

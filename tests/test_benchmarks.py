@@ -4,7 +4,7 @@ import subprocess
 
 import pytest
 
-from benchmarks import compare, versions
+from benchmarks import compare, runs, versions
 from benchmarks.cases import case
 from benchmarks.inference import require_exact
 from harhmm import inference
@@ -36,7 +36,10 @@ def code(tmp_path, monkeypatch):
     for name, text in {"harhmm/__main__.py": FAKE_TRAIN, "conf/error": "10", RIVALS: ""}.items():
         (tmp_path / name).parent.mkdir()
         (tmp_path / name).write_text(text.replace("CALLS", repr(str(tmp_path / "calls"))))
-    (tmp_path / "harhmm" / "__init__.py").touch()
+    for package in ("harhmm", "benchmarks"):
+        (tmp_path / package / "__init__.py").touch()
+    (tmp_path / "my data" / "daphnet").mkdir(parents=True)
+    monkeypatch.setattr(runs, "_FAILURES", [])
     identity = "-c", "user.name=test", "-c", "user.email=test@example.org"
     for command in ("init -q", "add .", "commit -qm first"):
         subprocess.run(["git", *identity, *command.split()], cwd=tmp_path, check=True)
@@ -48,7 +51,9 @@ def test_a_comparison_runs_only_the_cells_that_are_missing(code, capsys):
     def compared(error, *more):
         (code / "conf" / "error").write_text(error)
         (code / "calls").write_text("")
-        compare.main(["data", "--work", str(code / "work"), "--sets", "watch", *more])
+        compare.main(
+            [str(code / "my data"), "--work", str(code / "work"), "--sets", "watch", *more]
+        )
         return len((code / "calls").read_text().splitlines()), capsys.readouterr().out
 
     calls, table = compared("5")
@@ -62,6 +67,11 @@ def test_a_comparison_runs_only_the_cells_that_are_missing(code, capsys):
     with pytest.raises(SystemExit):
         compared("10")
     assert "the two versions are the same" in capsys.readouterr().err
+    with pytest.raises(SystemExit, match="lacks hapt"):
+        compared("5", "hapt")
+    for error in ("broken", "7"):  # after a failure, no further run begins
+        with pytest.raises(SystemExit, match="could not convert"):
+            compared(error)
 
 
 def test_the_sets_are_joined_by_the_geometric_mean():

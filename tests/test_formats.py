@@ -176,3 +176,4 @@ def test_a_former_default_matches_only_in_an_older_checkpoint():
     for value, to_older, to_newer in (("0.1", 0, 0), ("0.5", 0, 1), ("0.9", 1, 1)):
         assert len(differing_keys(older, newer | {key: value})) == to_older
         assert len(differing_keys(newer, newer | {key: value})) == to_newer
+    assert differing_keys(older, newer | {"model.network.wearer_shift": "5.0"})

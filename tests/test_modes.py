@@ -71,9 +71,10 @@ def test_a_loaded_part_trains_under_a_users_trainer_but_for_what_is_frozen():
 
 
 def test_a_mode_that_the_user_has_set_within_a_part_stays():
-    network = normed()
+    hmm, network = HMM(2, nn.Linear(1, 2)).eval(), normed()
     network[1].eval()
-    fit(HMM(2, network))
+    hmm.emission = network
+    fit(hmm)
     assert [int(network[n].num_batches_tracked) for n in (1, 3)] == [0, 1]
 
 

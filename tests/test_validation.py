@@ -71,8 +71,8 @@ def test_a_run_takes_the_named_subjects_and_records_them(harhmm, folder, tmp_pat
     assert b"validation_subjects" not in (tmp_path / "model.safetensors").read_bytes()
     assert len(Recognizer.load(tmp_path).activities) == 4
     for overrides, message in (
-        ("model.validation_subjects=[3]", "of those that train, 3; choose from 1, 2, 4, 5"),
-        ("model.validation_subjects=[1] protocol=loso", "must train in every fold"),
+        ("model.validation_subjects=[3]", "'3'; choose from 1, 2, 4, 5 (a test subject cannot"),
+        ("model.validation_subjects=[1] protocol=loso", "does not go with protocol=loso"),
     ):
         code, _, errors = harhmm(*job, *overrides.split())
         assert code == 1
@@ -84,6 +84,8 @@ def test_a_run_takes_the_named_subjects_and_records_them(harhmm, folder, tmp_pat
     [
         ({"validation_subjects": [1]}, "contradicts model.validation=0"),
         ({"validation_subjects": [], "validation": 0.2}, "is empty"),
+        ({"validation_subjects": np.arange(1, 6), "validation": 0.2}, "leaves none to train on"),
+        ({"validation_subjects": np.int64(7), "validation": 0.2}, "unknown subject .* '7'"),
     ],
 )
 def test_subjects_that_cannot_be_held_out(wearers, changes, message):

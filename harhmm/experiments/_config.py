@@ -33,7 +33,7 @@ class Config:
         name = self.protocol.name
         if self.model.validation_subjects is not None and name in ("kfold", "loso", "within"):
             raise InputError(
-                f"model.validation_subjects must train in every fold, and under protocol={name} "
-                "nobody does; use holdout, or let model.validation draw them"
+                f"model.validation_subjects does not go with protocol={name}, which tests every "
+                "subject in some fold; use holdout, pooled or all"
             )
         require_range("seed", self.seed, 0, 2**31)

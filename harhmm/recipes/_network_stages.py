@@ -105,7 +105,7 @@ class NetworkStage(_FromScratch):
         piece_windows: the length of a piece.
         boost, cross_entropy: as for `MMIELoss`.
         wearer_shift: each piece is moved by this multiple of a difference between wearers, which
-            is some activity's mean in one recording minus its mean in all.
+            is some activity's mean in one stretch of a recording, minus its mean in all.
         options: `objective`, `optimizer`, `scheduler` and `learning_rate`, as for `GradientStage`.
             By default AdamW runs over one cycle that peaks at 0.003.
 
@@ -135,7 +135,7 @@ class NetworkStage(_FromScratch):
         **options: Any,
     ) -> None:
         super().__init__(name, epochs, "network", weight, balance, boost, cross_entropy, **options)
-        require_range(f"{self._key}.wearer_shift", wearer_shift, 0)
+        require_range(f"{self._key}.wearer_shift", wearer_shift, 0, 10)
         self.wearer_shift = wearer_shift
         self.hidden, self.dropout, self.piece_windows = hidden, dropout, piece_windows
         self.most_steps, self.sample_windows = most_steps, sample_windows

@@ -1,5 +1,6 @@
 """The `model` section of the configuration. The files in `conf/model` change these defaults."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -87,13 +88,14 @@ class NetworkSettings:
     mmie_boost: float = 1.0
 
     def __post_init__(self) -> None:
-        for name in ("hidden", "boost", "wearer_shift", "mmie_epochs", "mmie_boost"):
+        for name in ("hidden", "boost", "mmie_epochs", "mmie_boost"):
             require_range(f"model.network.{name}", getattr(self, name), 0)
         for name in ("epochs", "most_steps", "sample_windows", "piece_windows"):
             require_range(f"model.network.{name}", getattr(self, name), 1)
         for name in ("weight", "learning_rate", "mmie_learning_rate"):
             require_range(f"model.network.{name}", getattr(self, name), 1e-12)
         require_range("model.network.dropout", self.dropout, 0, 0.99)
+        require_range("model.network.wearer_shift", self.wearer_shift, 0, 10)
         require_range("model.network.balance", self.balance, 0, 1)
         require_range("model.network.cross_entropy", self.cross_entropy, 0, 1)
 
@@ -167,6 +169,10 @@ class Recipe:
         if self.durations and (not self.chain or self.switch_probability is not None):
             raise InputError("model.durations needs the chain, and no fixed switch_probability")
         require_range("model.validation", self.validation, 0, 0.5)
+        if isinstance(named := self.validation_subjects, Iterable) and not isinstance(named, str):
+            self.validation_subjects = list(map(str, named))
+        elif named is not None:
+            self.validation_subjects = [str(named)]
         if self.validation_subjects == []:
             raise InputError(
                 "model.validation_subjects is empty; model.validation=0 holds none out"

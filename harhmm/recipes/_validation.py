@@ -39,8 +39,8 @@ def split(corpus: Sequence[Windows], share: float, seed: int, named: Any = None)
         held_out = _by_subject(corpus, drawn) if drawn else _by_time(corpus, share, random)
     if held_out and (lacking := _lacking(held_out.validation, corpus)):
         warnings.warn(
-            f"the validation data has no window of {lacking}, so the epochs, the weights and the "
-            "confidence are chosen without that; model.validation_subjects names other subjects",
+            f"the validation data has no window of {lacking}, so the choice of epochs, weights and "
+            "confidence cannot take that into account; hold out more with model.validation",
             stacklevel=1,
         )
     return held_out
@@ -62,7 +62,12 @@ def _by_subject(corpus: Sequence[Windows], aside: Sequence[str]) -> Split:
 
 def _of_named(corpus: Sequence[Windows], subjects: list[str], named: Any) -> Split:
     key = "model.validation_subjects"
-    aside = matching_subjects(named, subjects, f"{key}, of those that train,")
+    try:
+        aside = matching_subjects(named, subjects, key)
+    except InputError as error:
+        raise InputError(f"{error} (a test subject cannot validate)") from None
+    if set(aside) == set(subjects):
+        raise InputError(f"{key} names all training subjects, and leaves none to train on")
     held_out = _by_subject(corpus, aside)
     if lacking := _lacking(held_out.training, corpus):
         raise InputError(f"{key} leaves no window of {lacking} to train on")

@@ -12,23 +12,26 @@ from harhmm.storage._migrations import hmm_tensors
 
 CHECKPOINT_KEY, CHECKPOINT_VERSION = "harhmm", 2
 # A command that left these keys at their former defaults must still find its checkpoints. Those
-# are the ones whose fingerprint lacks `_NEWEST_KEY`.
+# are the ones whose fingerprint lacks `_SHIFT`.
 _CHANGED_DEFAULTS = {
     ("model.network.most_steps", "2500"): "1250",
     ("model.network.learning_rate", "0.002"): "0.003",
     ("model.network.cross_entropy", "0.1"): "0.5",
 }
-_NEWEST_KEY = "model.network.wearer_shift"
+_SHIFT, _NO_SHIFT_OR_DEFAULT = "model.network.wearer_shift", ("0.0", "0.7")
 
 
 def differing_keys(saved: Mapping[str, str], present: Mapping[str, str]) -> set[str]:
-    """Compare a checkpoint's fingerprint with a run's. Keys that it lacks do not count."""
-    changed = {} if _NEWEST_KEY in saved else _CHANGED_DEFAULTS
-    return {
-        key
-        for key, value in saved.items()
-        if present.get(key) not in (value, changed.get((key, value), value))
-    }
+    """Compare a checkpoint's fingerprint, which may lack newer keys, with that of a run."""
+    differing = {key for key, value in saved.items() if present.get(key) != value}
+    if _SHIFT in saved:
+        return differing
+    if present.get(_SHIFT, "0.0") not in _NO_SHIFT_OR_DEFAULT:
+        differing.add(_SHIFT)
+    for (key, old), new in _CHANGED_DEFAULTS.items():
+        if saved.get(key) == old and present.get(key) == new:
+            differing.remove(key)
+    return differing
 
 
 def read_checkpoint(file: PathLike) -> dict[str, Any]:

@@ -273,8 +273,8 @@ class HMMModule(_Base):
 
     def on_train_start(self) -> None:
         # `fit` and `load` leave a model in evaluation mode, and Lightning would keep that.
-        wake_parts(self)
         wake_parts(self.hmm)
+        wake_parts(self)
 
     def training_step(self, batch: Any, batch_idx: int = 0, *, batch_index: int = 0) -> Tensor:
         with step_seeds(getattr(batch, "seeds", None), self.hmm):
