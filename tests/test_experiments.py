@@ -113,7 +113,8 @@ def test_test_subjects_decide_nothing(train, wearers, tmp_path):
             else recording,
             changed / f"{recording.name}.csv",
         )
-    assert train(*BRIEF)["arer"] < 10 < train(*BRIEF, out="again", path=changed)["arer"]
+    brief = "features.copies=1", "model.network.most_steps=7", "trainer.max_epochs=1"
+    assert train(*brief)["arer"] < 10 < train(*brief, out="again", path=changed)["arer"]
     assert (tmp_path / "run" / "model.safetensors").read_bytes() == (
         tmp_path / "again" / "model.safetensors"
     ).read_bytes()

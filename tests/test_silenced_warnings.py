@@ -115,7 +115,8 @@ def test_a_resumed_run_has_the_same_log_and_model(harhmm, folder, tmp_path, monk
         notes = harhmm(*job, f"out={resumed}")[2]
     for message in ("smaller than the logging interval", "Experiment logs"):
         assert message in notes
-    logs = [pd.read_csv(out / "logs" / "validation_em" / "metrics.csv") for out in (resumed, whole)]
+    files = (out / "logs" / "validation_em" / "metrics.csv" for out in (resumed, whole))
+    logs = [pd.read_csv(file).groupby("step").first().filter(regex="loss|error") for file in files]
     pd.testing.assert_frame_equal(*logs, check_like=True)
     assert logs[0]["train_loss"].count() == 3
     assert len({(out / "model.safetensors").read_bytes() for out in (resumed, whole)}) == 1

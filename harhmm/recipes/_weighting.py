@@ -136,7 +136,7 @@ def tune(parts: ActivityParts, validation: Sequence[Windows]) -> tuple[Factors, 
     worse than independent windows is dropped.
     """
     scorer, graph = _ValidationScorer(parts, validation), parts.transitions
-    penalty = _PENALTY / scorer.n_subjects**1.5
+    penalty: float = _PENALTY / scorer.n_subjects**1.5
     luck = _WRONG_BOUTS / max(scorer.n_bouts, 1)
     errors = cache(scorer.errors)
 

@@ -67,11 +67,12 @@ class Stretches(NamedTuple):
         stretches = np.repeat(np.arange(len(self.lengths)), self.lengths)
         keys = np.where(self.labels >= 0, stretches * n_labels + self.labels, -1)
         keys, groups, sizes = np.unique(keys, return_inverse=True, return_counts=True)
-        sums = torch.zeros(len(keys), self.rows.shape[1], dtype=torch.float64)
+        totals = torch.zeros(len(keys), self.rows.shape[1], dtype=torch.float64)
         parts = self.rows.split(_CHUNK_WINDOWS), torch.from_numpy(groups).split(_CHUNK_WINDOWS)
         for rows, members in zip(*parts, strict=True):  # on the CPU, whose sums are repeatable
-            sums.index_add_(0, members, rows.cpu().double().nan_to_num(0.0))
-        sums, sizes, labels = sums.numpy()[keys >= 0], sizes[keys >= 0], keys[keys >= 0] % n_labels
+            totals.index_add_(0, members, rows.cpu().double().nan_to_num(0.0))
+        known = keys >= 0
+        sums, sizes, labels = totals.numpy()[known], sizes[known], keys[known] % n_labels
         same_activity = np.eye(n_labels)[labels]  # [group, label]
         means = same_activity.T @ sums / (sizes @ same_activity).clip(min=1)[:, None]
         shifts = (sums / sizes[:, None] - means[labels])[sizes >= _SHIFT_WINDOWS]
