@@ -22,7 +22,7 @@ from benchmarks import peers
 from benchmarks.cases import case
 from benchmarks.publish import publish, race, require, table
 from harhmm import HMM, FitWarning, Recognizer, datasets
-from harhmm._settings import from_preset
+from harhmm._config.settings import from_preset
 from harhmm.adaptation import online_estimator
 from harhmm.adaptation._settings import AdaptSettings
 from harhmm.inference import forward_backward, viterbi
@@ -127,8 +127,8 @@ def online() -> None:
     """Predicting and then learning one window."""
     recordings = list(datasets.watch())
     pipeline = Recognizer.fit(recordings[:-2], "hmm_recursive", windows_per_state=50)._pipeline
-    windows = project_windows(pipeline.parts, pipeline.corpus(recordings[-1:])[0]).repeat(20, 1)
-    estimator = online_estimator(pipeline.parts, from_preset(AdaptSettings, "adapt", "online"))
+    windows = project_windows(pipeline.hmm, pipeline.corpus(recordings[-1:])[0]).repeat(20, 1)
+    estimator = online_estimator(pipeline.hmm, from_preset(AdaptSettings, "adapt", "online"))
     estimator.run(windows, np.zeros(len(windows)))
     seconds = race(
         {
@@ -171,7 +171,7 @@ def growth() -> None:
 
 def _without_kept_scratch() -> Any:
     """So that the buffer which the kernels keep between calls is counted."""
-    return patch("harhmm._vectors.memory._local", threading.local())
+    return patch("harhmm._jit.memory._local", threading.local())
 
 
 def first_call() -> None:

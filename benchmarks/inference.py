@@ -18,7 +18,7 @@ from benchmarks.cases import PUBLISHED_SEED, TUNING_SEED, case, shapes
 from benchmarks.limits import limit
 from benchmarks.peers import OPERATIONS, Case
 from benchmarks.publish import DOCS, machine, publish, race, require, table
-from harhmm._vectors.simd import HAS_AVX512
+from harhmm._jit.simd import HAS_AVX512
 from harhmm.transitions import ActivityGraph, Durations
 
 PEERS = ("dynamax", "hmmlearn", "pomegranate")

@@ -17,7 +17,7 @@ from benchmarks import peers
 from benchmarks.cases import PUBLISHED_SEED, case, shapes
 from benchmarks.publish import publish, race, table
 
-_BUDGET = "harhmm.inference._cpu.batch_parallel.driver._cycle_budget"
+_BUDGET = "harhmm.inference._backends.cpu.batch_parallel.driver._cycle_budget"
 _FAMILIES = {"state-parallel": 0.0, "batch-parallel": 1e15}
 
 

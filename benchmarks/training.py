@@ -18,9 +18,9 @@ _MODELS = ("hmm_mmie", "hmm_conv")
 _PARTS = {
     "harhmm.experiments._data:Data.outline": "reading and features",
     "harhmm.experiments._data:Data.windows": "reading and features",
-    "harhmm.recipes._train:initialize": "scaling, k-means and LDA",
-    "harhmm.recipes._train:encode_windows": "running the encoder",
-    "harhmm.recipes._train:tune": "weighting the members",
+    "harhmm.recipes._passes:initialize": "scaling, k-means and LDA",
+    "harhmm.recipes._passes:encode_windows": "running the encoder",
+    "harhmm.recipes._passes:tune": "weighting the members",
     "harhmm.training._runner:Runner.fit": "stage `{}`",
 }
 

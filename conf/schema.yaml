@@ -1,5 +1,5 @@
 # Every key of the configuration, with its meaning and its value before any preset changes it.
-# The reference in the manual is made from this file, and a test holds it to the dataclasses.
+# These are the defaults of the stages in Python too, and the manual's reference is made from them.
 
 # The data set: a `_target_` that yields recordings, and its arguments. `subjects` keeps only the
 # subjects that it lists, and `test_subjects` names those of the published split.
@@ -209,7 +209,8 @@ adapt:
   solver: closed_form
   # The loss of that fine-tuning: likelihood, mmie, or auto for the one that trained the model.
   objective: auto
-  # What it trains: any of means, covariances, emission, projection and transitions.
+  # What it trains: any of means, covariances, emission, projection, transitions, and the names of
+  # the model's other members.
   parameters: [means]
   # Its number of epochs.
   epochs: 40

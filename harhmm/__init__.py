@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from harhmm._errors import FitWarning, InputError
+from harhmm._io import pickles as _pickles
 from harhmm._version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -56,6 +57,8 @@ _MODULES = {"datasets": "data.datasets"} | {
         "transitions",
     )
 }
+
+_pickles.keep_former_modules()
 
 
 def __getattr__(name: str) -> Any:

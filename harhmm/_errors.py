@@ -54,7 +54,18 @@ class UnreadableFilesError(InputError):
 
 def counted(count: int, noun: str = "row") -> str:
     """Text such as "1 row" or "1,200 rows"."""
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def first_few(names: Sequence[str], limit: int, separator: str = ", ") -> str:
+    """Text such as "a, b, and 3 more", which lists at most `limit` names."""
+    rest = [f"and {len(names) - limit} more"] if len(names) > limit else []
+    return separator.join([*names[:limit], *rest])
+
+
+def first_line(error: BaseException) -> str:
+    """The first line of a library's error, which is short enough to quote."""
+    return str(error).strip().partition("\n")[0]
 
 
 def require_choice(what: str, value: object, choices: Iterable[object]) -> None:

@@ -14,8 +14,8 @@ from importlib import import_module
 from typing import Any
 
 import harhmm
-from harhmm._options import ReadOptions
-from harhmm._settings import CONF
+from harhmm._config.read_options import ReadOptions
+from harhmm._config.settings import CONF
 from harhmm.cli._arguments import parser
 from harhmm.experiments._config import Config
 

@@ -15,8 +15,8 @@ from mkdocs.structure.files import File, InclusionLevel
 from nbconvert import MarkdownExporter
 
 import harhmm
-from harhmm._options import ReadOptions
-from harhmm._settings import CONF, preset
+from harhmm._config.read_options import ReadOptions
+from harhmm._config.settings import CONF, preset
 from harhmm.cli._arguments import parser, train_help
 
 ROOT = Path(__file__).parent.parent

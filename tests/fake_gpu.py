@@ -13,7 +13,7 @@ from torch.utils import _python_dispatch as dispatching
 from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
-from harhmm import _devices
+from harhmm._torch import devices
 
 _setup_privateuseone_for_python_backend("fake")
 DEVICE = torch.device("fake", 0)
@@ -27,12 +27,12 @@ _NOT_ON_APPLE = ("eig", "cholesky", "svd", "pinv", "lstsq", "linalg_qr")
 
 
 def is_apples():
-    return _devices.lacks_float64(DEVICE)
+    return devices.lacks_float64(DEVICE)
 
 
 def become_apples():
     """From now on keep the rules of a Mac's GPU under torch 2.6, in place of CUDA's."""
-    _devices._WITHOUT_FLOAT64.add(DEVICE.type)
+    devices._WITHOUT_FLOAT64.add(DEVICE.type)
 
 
 class Remote(torch.Tensor):
@@ -169,7 +169,7 @@ def plugged_in():
     """`trainer=gpu` and `--device fake` find the device."""
     from lightning.pytorch.accelerators import CUDAAccelerator
 
-    from harhmm.inference._device import torch_steps
+    from harhmm.inference._backends.torch import steps as torch_steps
     from harhmm.training import _processes
 
     torch.__future__.set_swap_module_params_on_conversion(True)

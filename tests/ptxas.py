@@ -16,11 +16,9 @@ import triton
 import triton.language as tl
 from triton.backends.compiler import GPUTarget
 
-from harhmm.inference._device import triton_band as band
-from harhmm.inference._device import triton_log_space as log_space
-from harhmm.inference._device import triton_scaled as scaled
-from harhmm.inference._device.triton_steps import layout
-from harhmm.inference._problem import BandGraph
+from harhmm.inference._backends.problem import BandGraph
+from harhmm.inference._backends.triton import band, log_space, scaled
+from harhmm.inference._backends.triton.steps import layout
 
 SIZES = ("steps", "states", "runs", "n_matrices", "n_states")
 KINDS = {

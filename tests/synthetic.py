@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from harhmm import Recognizer, Recording, read_recordings
-from harhmm._settings import merged
+from harhmm._config.settings import merged
 
 ACTIVITIES = ("lie", "run", "sit", "walk")
 CHANNELS = ("acc_x", "acc_y", "acc_z", "gyro_x", "gyro_y", "gyro_z")
@@ -75,10 +75,6 @@ def error(recognizer, recording):
 
 def corpus_of(recognizer, data):
     return recognizer._pipeline.corpus(read_recordings(data))
-
-
-def parts_of(recognizer):
-    return recognizer._pipeline.parts
 
 
 def without_pictures():

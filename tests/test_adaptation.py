@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from synthetic import corpus_of, error, parts_of, wearer
+from synthetic import corpus_of, error, wearer
 from torch import nn
 from torch.testing import assert_close
 
@@ -11,12 +11,13 @@ from harhmm import InputError, Recognizer
 from harhmm.adaptation import RecursiveEstimator
 from harhmm.adaptation._base import examples
 from harhmm.adaptation._community import Community
+from harhmm.adaptation._coverage import adapted_activities, excluded_activities
 from harhmm.adaptation._settings import AdaptSettings
 from harhmm.adaptation._splits import first_share, split_bouts, split_windows
 from harhmm.adaptation._unsupervised import UnsupervisedAdaptation
 from harhmm.emissions import Gaussian, GaussianMixture
 from harhmm.inference import forward_filter
-from harhmm.models import ActivityParts
+from harhmm.models import emission_of, recognizer_hmm
 from harhmm.transitions import ActivityGraph
 
 ODD = {"number": 14, "quirk": 0.6, "runs": 12}
@@ -29,7 +30,7 @@ def simple(wearers):
 
 def test_the_closed_form_is_the_usual_formula(simple):
     recording = wearer(**ODD)
-    features, labels = examples(parts_of(simple), corpus_of(simple, recording))
+    features, labels = examples(simple.hmm, corpus_of(simple, recording))
     members = torch.eye(4)[labels].T
     expected = (7 * simple.model.emission.means + members @ features) / (
         7 + members.sum(1, keepdim=True)
@@ -76,7 +77,7 @@ def test_every_method_fits_the_wearer_and_leaves_the_general_model_alone(
     personal = recognizer.adapt(wearer(8, quirk=0.12), method, community=wearers)
     later = wearer(8, quirk=0.12, session=1)
     assert_close(recognizer.model.state_dict(), before, rtol=0, atol=0)
-    features, _ = examples(parts_of(recognizer), corpus_of(recognizer, later))
+    features, _ = examples(recognizer.hmm, corpus_of(recognizer, later))
     assert (
         personal.model.emission(features).amax(1).mean()
         > recognizer.model.emission(features).amax(1).mean()
@@ -117,11 +118,11 @@ def test_absent_activities_keep_their_windows(recognizer, method, tmp_path):
     )
     recognizer.adapt(part, method).save(tmp_path / "model")
     loaded = Recognizer.load(tmp_path / "model")
-    personal = parts_of(loaded)
+    personal = loaded.hmm
     features = torch.tensor(corpus_of(recognizer, whole)[0].features)
-    assert personal.adapted.tolist() == [True, False, False, True]
+    assert adapted_activities(personal).tolist() == [True, False, False, True]
     absent = [
-        ~personal.adapted[personal.graph.owner[model(features).argmax(1)]]
+        ~adapted_activities(personal)[personal.transitions.owner[model(features).argmax(1)]]
         for model in (loaded.model, recognizer.model)
     ]
     assert torch.equal(*absent)
@@ -158,10 +159,8 @@ def test_bad_adaptation_data(recognizer, recording, method, message):
 def test_the_community_gives_its_similar_cluster_and_pm2_drops_the_rest(simple):
     others = [wearer(number, quirk=0.0, noise=0.02 if number < 3 else 0.3) for number in range(5)]
     corpus = corpus_of(simple, others)
-    community = Community(parts_of(simple), corpus, 10_000, 2, 0)
-    features, labels = examples(
-        parts_of(simple), corpus_of(simple, wearer(9, quirk=0.0, noise=0.3))
-    )
+    community = Community(simple.hmm, corpus, 10_000, 2, 0)
+    features, labels = examples(simple.hmm, corpus_of(simple, wearer(9, quirk=0.0, noise=0.3)))
     own = features[labels == 0][2:8], labels[labels == 0][2:8]
     chosen = community.similar(*own, drop_missing=False)
     noisy = torch.arange(len(community.labels)) >= sum(map(len, corpus[:3]))
@@ -172,7 +171,9 @@ def test_the_community_gives_its_similar_cluster_and_pm2_drops_the_rest(simple):
         > 0.2
         > chosen[(community.labels == 0) & ~noisy].double().mean()
     )
-    assert community.personalised(*own, AdaptSettings(drop_missing=True)).excluded.tolist() == [
+    assert excluded_activities(
+        community.personalised(*own, AdaptSettings(drop_missing=True))
+    ).tolist() == [
         False,
         True,
         True,
@@ -182,11 +183,11 @@ def test_the_community_gives_its_similar_cluster_and_pm2_drops_the_rest(simple):
 
 def two_blobs(kind=Gaussian):
     torch.manual_seed(0)
-    model = ActivityParts(
-        nn.Identity(), kind(2, 3, covariance="full").double(), ActivityGraph([1, 1]).double()
+    model = recognizer_hmm(
+        kind(2, 3, covariance="full").double(), nn.Identity(), ActivityGraph([1, 1]).double()
     )
     if kind is Gaussian:
-        model.emission.means = [[0, 0, 0], [8, 8, 8]]
+        emission_of(model).means = [[0, 0, 0], [8, 8, 8]]
     return model
 
 
@@ -196,13 +197,13 @@ def test_recursive_updates_equal_the_batch_estimate():
         torch.randn(300, 3, dtype=torch.float64)
         @ torch.tensor([[2, 1, 0], [0, 1, 0], [0, 1, 3]]).double()
     )
-    model.emission.means = points[:20].mean(0).expand(2, -1)
-    model.emission.covariances = points[:20].T.cov(correction=0).expand(2, -1, -1)
+    emission_of(model).means = points[:20].mean(0).expand(2, -1)
+    emission_of(model).covariances = points[:20].T.cov(correction=0).expand(2, -1, -1)
     estimator = RecursiveEstimator(model, 20)
     estimator.run(points[20:], np.zeros(280), np.zeros(280))
-    assert_close(estimator.parts().emission.means[0], points.mean(0))
-    assert_close(estimator.parts().emission.covariances[0], points.T.cov(correction=0))
-    assert_close(estimator.parts().emission.means[1], points[:20].mean(0))
+    assert_close(emission_of(estimator.model()).means[0], points.mean(0))
+    assert_close(emission_of(estimator.model()).covariances[0], points.T.cov(correction=0))
+    assert_close(emission_of(estimator.model()).means[1], points[:20].mean(0))
 
 
 def test_soft_responsibilities_follow_the_papers_equations():
@@ -210,11 +211,11 @@ def test_soft_responsibilities_follow_the_papers_equations():
     point = torch.full((1, 3), 4.02, dtype=torch.float64)
     estimator = RecursiveEstimator(model, 10, responsibilities="independent", min_confidence=0)
     estimator.run(point, np.ones(1))
-    shares = model.emission(point).softmax(1).T
-    steps, rates = point - model.emission.means, shares / (10 + shares)
-    assert_close(estimator.parts().emission.means, model.emission.means + rates * steps)
+    shares = emission_of(model)(point).softmax(1).T
+    steps, rates = point - emission_of(model).means, shares / (10 + shares)
+    assert_close(emission_of(estimator.model()).means, emission_of(model).means + rates * steps)
     spread = torch.eye(3) + rates[..., None] * steps[:, :, None] * steps[:, None]
-    assert_close(estimator.parts().emission.covariances, (1 - rates[..., None]) * spread)
+    assert_close(emission_of(estimator.model()).covariances, (1 - rates[..., None]) * spread)
 
 
 @pytest.mark.parametrize("kind", [Gaussian, GaussianMixture])
@@ -225,7 +226,7 @@ def test_frozen_it_is_the_forward_filter_and_learning_comes_after_predicting(kin
     frozen = RecursiveEstimator(model).run(points, opens, learn=False)[1]
     assert_close(
         torch.tensor(frozen),
-        forward_filter(model.emission(points)[None], *model.graph()).posteriors[0],
+        forward_filter(emission_of(model)(points)[None], *model.chain()).posteriors[0],
     )
     learning = RecursiveEstimator(model, 1, min_confidence=0).run(points, opens)[1]
     np.testing.assert_array_equal(learning[0], frozen[0])
@@ -240,15 +241,15 @@ def test_a_million_windows_of_one_activity_erase_nothing(responsibilities, sprea
     estimator.run(
         spread * torch.randn(1_000_000, 1, dtype=torch.float64).expand(-1, 3), np.zeros(1_000_000)
     )
-    after = estimator.parts().emission
+    after = emission_of(estimator.model())
     assert torch.linalg.eigvalsh(after.covariances).min() > 1e-3
-    assert_close(after.means[1], model.emission.means[1], atol=0.5, rtol=0)
+    assert_close(after.means[1], emission_of(model).means[1], atol=0.5, rtol=0)
     assert estimator.run(torch.full((3, 3), 8.0), np.zeros(3), learn=False)[1][-1, 1] > 0.99
 
 
 def test_a_shared_shift_and_the_means_are_one_least_squares_solution(simple):
     recording, weight, shift_weight = wearer(**ODD | {"runs": 6}), 7.0, 20.0
-    features, labels = examples(parts_of(simple), corpus_of(simple, recording))
+    features, labels = examples(simple.hmm, corpus_of(simple, recording))
     general, eye = simple.model.emission.means.detach(), torch.eye(5)
     # The unknowns are the four means and the shift; a row is a window or a prior's pseudo-window.
     design = [eye[labels], weight**0.5 * (eye[:4] - eye[4]), shift_weight**0.5 * eye[4:]]
@@ -261,12 +262,12 @@ def test_a_shared_shift_and_the_means_are_one_least_squares_solution(simple):
 
 @pytest.mark.parametrize(("decay", "weight"), [(0.1, 0.9**4), (0.9, 0.01)])
 def test_the_community_weighs_less_with_each_window_of_the_wearer(simple, wearers, decay, weight):
-    community = Community(parts_of(simple), corpus_of(simple, wearers[:1]), 10_000, 1, 0)
+    community = Community(simple.hmm, corpus_of(simple, wearers[:1]), 10_000, 1, 0)
     own, others = torch.randn(4, 3), community.features[community.labels == 2]
     personal = community.personalised(own, torch.full((4,), 2), AdaptSettings(decay=decay))
     total = 15 * simple.model.emission.means[2] + (1 - weight) * own.sum(0) + weight * others.sum(0)
     expected = total / (15 + (1 - weight) * 4 + weight * len(others))
-    assert_close(personal.emission.means[2], expected, atol=1e-3, rtol=1e-3)
+    assert_close(emission_of(personal).means[2], expected, atol=1e-3, rtol=1e-3)
 
 
 @pytest.mark.parametrize("method", ["map", "unsupervised", "online", "community", "self_training"])
@@ -305,7 +306,9 @@ def test_an_activity_with_too_few_labelled_windows_backs_off(simple):
     # The centres of the windows lie 1.28 s apart, from 1.28 s on.
     labelled = (own.times < 3) | ((own.times > 17) & (own.times < 21)) | (own.times > 30)
     adapted = simple.adapt(replace(own, labels=np.where(labelled, own.labels, -1)))
-    assert parts_of(adapted).adapted.tolist() == [label != own.labels[0] for label in range(4)]
+    assert adapted_activities(adapted.hmm).tolist() == [
+        label != own.labels[0] for label in range(4)
+    ]
 
 
 def test_a_share_of_the_data_is_that_share(simple):

@@ -14,10 +14,11 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from harhmm._compile import kernel
-from harhmm._threads import run_all
-from harhmm.inference import _backends, forward_backward, log_likelihood, viterbi
-from harhmm.inference._cpu import schedule
+from harhmm._jit.compile import kernel
+from harhmm._jit.threads import run_all
+from harhmm.inference import forward_backward, log_likelihood, viterbi
+from harhmm.inference._backends import selection
+from harhmm.inference._backends.cpu import schedule
 
 needs_triton = pytest.mark.skipif(not find_spec("triton"), reason="Triton is for Linux")
 
@@ -35,7 +36,7 @@ def test_a_second_process_fills_an_empty_cache(tmp_path):
     program = """
 import subprocess, torch
 from harhmm.inference import compiling_ahead, forward_backward
-from harhmm.inference._cpu.state_parallel.scaled import run_passes
+from harhmm.inference._backends.cpu.state_parallel.scaled import run_passes
 torch.set_num_threads(2)
 started = []
 subprocess.Popen.kill = lambda child: started.append(child.wait())
@@ -52,10 +53,10 @@ assert started == [0] and len(run_passes.stats.cache_hits) == 2, (started, run_p
 
 @needs_triton
 def test_auto_notices_a_triton_that_is_wrong(monkeypatch):
-    from harhmm.inference._device import triton_steps
+    from harhmm.inference._backends.triton import steps as triton_steps
 
     device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    check = _backends.triton_works.__wrapped__
+    check = selection.triton_works.__wrapped__
     assert check(device)
     forward = triton_steps.forward
     monkeypatch.setattr(triton_steps, "forward", lambda *arguments: forward(*arguments) + 1)
@@ -116,7 +117,7 @@ def test_a_failure_on_a_thread_reaches_the_caller():
 def test_work_within_work_stays_on_its_thread(monkeypatch):
     """In the plain pool, it would wait for workers that are themselves waiting."""
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
-    monkeypatch.setattr("harhmm._threads._openmp_parallel", lambda _: None)
+    monkeypatch.setattr("harhmm._jit.threads._openmp_parallel", lambda _: None)
     moved = []
 
     def outer(_):

@@ -12,7 +12,7 @@ from harhmm import Recognizer
 from harhmm.data._bouts import Bouts
 from harhmm.features import FeatureSettings
 from harhmm.features._framer import Framer
-from harhmm.features._timing import complete_settings
+from harhmm.features._settings import complete_settings
 from harhmm.recognizer._timeline import crossings
 
 

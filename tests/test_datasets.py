@@ -16,7 +16,7 @@ import pytest
 from harhmm import InputError, datasets
 from harhmm.data import _archives
 from harhmm.data._numeric_table import read_numeric_table
-from harhmm.features import FeatureExtractor
+from harhmm.features import FeatureExtractor, windows_of
 
 RANDOM = np.random.default_rng(0)
 
@@ -134,8 +134,8 @@ def test_dsads_segments_stand_alone_and_their_zeros_are_missing(tmp_path):
         delimiter=",",
     )
     (recording,) = datasets.dsads(tmp_path)
-    windows = (
-        FeatureExtractor("per_channel", window_s=5, overlap=0).fit([recording])._windows(recording)
+    windows = windows_of(
+        FeatureExtractor("per_channel", window_s=5, overlap=0).fit([recording]), recording
     )
     assert (windows.features.shape, windows.lengths.tolist()) == ((2, 810), [1, 1])
     assert recording.activities[windows.labels[1]] == "ascending stairs"

@@ -10,7 +10,7 @@ import pytest
 from synthetic import wearer, write
 from torch.utils import backend_registration
 
-from harhmm._settings import presets
+from harhmm._config.settings import presets
 
 pytestmark = [
     pytest.mark.slow,

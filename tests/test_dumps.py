@@ -6,7 +6,7 @@ import pytest
 from synthetic import wearer
 
 from harhmm import InputError, read_recording, read_recordings
-from harhmm._options import ReadOptions
+from harhmm._config.read_options import ReadOptions
 from harhmm.data import read_all
 from harhmm.data._reader.idle import IdleRows
 

@@ -10,7 +10,8 @@ from sklearn.svm import SVC
 from sklearn.tree import DecisionTreeClassifier
 from torch.testing import assert_close
 
-from harhmm import InputError, _kmeans, emissions
+from harhmm import InputError, emissions
+from harhmm._parts.kmeans import kmeans, kmeans_within
 from harhmm.emissions import Categorical, Examples, Gaussian, GaussianMixture
 
 each_covariance = pytest.mark.parametrize("covariance", ["diag", "full", "tied"])
@@ -169,20 +170,10 @@ def test_the_compiled_diagonal_sums_match_those_of_torch(windows, dtype):
     posteriors = (40 * torch.randn(windows, 3, generator=generator, dtype=dtype)).softmax(1)
     assert_close(
         gaussian.statistics(features, posteriors),
-        gaussian._torch_statistics(features, posteriors),
+        gaussian.weighted_statistics(features, posteriors),
         rtol=1e-11,
         atol=1e-11,
     )
-
-
-@pytest.mark.parametrize("seed", range(4))
-def test_kmeans_with_bounds_finds_scikit_learns_clusters(seed):
-    random = np.random.default_rng(seed)
-    points = random.normal(size=(700, 4)) @ random.normal(size=(4, 70)) + random.random((700, 70))
-    centres, labels = _kmeans._compiled(points, 5, seed)
-    plain = _kmeans._scikit_learn(points, 5, seed)
-    np.testing.assert_array_equal(labels, plain[1])
-    np.testing.assert_allclose(centres, plain[0], atol=1e-10)
 
 
 def test_kmeans_continues_from_given_centres():
@@ -191,22 +182,21 @@ def test_kmeans_continues_from_given_centres():
     for _ in range(2):
         nearest = torch.cdist(points, expected).argmin(1)
         expected = torch.stack([points[nearest == cluster].mean(0) for cluster in range(4)])
-    centres, labels = _kmeans.kmeans(points, 4, 0, centres=points[:4], max_iter=2)
+    centres, labels = kmeans(points, 4, 0, centres=points[:4], max_iter=2)
     torch.testing.assert_close(centres, expected)
     assert torch.equal(labels, torch.cdist(points, expected).argmin(1))
 
 
 def test_kmeans_of_many_equal_points_has_no_empty_cluster():
-    centres, labels = _kmeans.kmeans(torch.eye(2, 100).repeat(1500, 1), 4, 0)
+    centres, labels = kmeans(torch.eye(2, 100).repeat(1500, 1), 4, 0)
     torch.testing.assert_close(centres[labels], torch.eye(2, 100).repeat(1500, 1))
     assert len(centres) == 2
 
 
-def test_groups_are_clustered_side_by_side_as_they_are_alone(monkeypatch):
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+def test_groups_are_clustered_as_they_are_alone():
     points = torch.randn(5100, 100, generator=torch.Generator().manual_seed(0))
     groups = torch.cat([torch.arange(5000) % 2, 2 + torch.arange(100) % 2])
-    labels = _kmeans.kmeans_within(points, groups, [3, 2, 1, 4], 7)
+    labels = kmeans_within(points, groups, [3, 2, 1, 4], 7)
     for group, count in enumerate([3, 2, 1, 4]):
         members = groups == group
-        assert torch.equal(labels[members], _kmeans.kmeans(points[members], count, 7)[1])
+        assert torch.equal(labels[members], kmeans(points[members], count, 7)[1])

@@ -134,9 +134,8 @@ def test_crops_are_warped_and_rotated_with_their_labels():
     ramp = torch.arange(400.0).view(50, 1, 8)  # 50 windows of 8 samples
     rows = torch.cat([ramp, ramp * 0 + 1, ramp * 0, ramp * 0], 1).flatten(1)
     data = Stretches(rows, np.arange(50) // 10, np.array([47, 3]), np.full(5, 10))
-    crops = RandomCrops(
-        data, 0, (1, 64, 6), 0, n_channels=4, places=[[[1, 2, 3]]], turn_deg=30, pace=0.2
-    )
+    about = {"channels": ["clock", "acc_x", "acc_y", "acc_z"], "units": ["", "g", "g", "g"]}
+    crops = RandomCrops(data, 0, (1, 64, 6), 0, **about, turn_deg=30, pace=0.2)
     x, labels, lengths = next(iter(crops))
     x, real = x.view(64, 6, 4, 8), labels >= 0
     assert (lengths.min() < 6, lengths.tolist()) == (True, real.sum(1).tolist())

@@ -15,6 +15,7 @@ from synthetic import CHANNELS, frame, wearer, write
 from test_reader import CLEAN, G, assert_clean, saved, table
 
 from harhmm import InputError, read_recording, read_recordings
+from harhmm.features import extractor_from, match_recording
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -274,17 +275,24 @@ def test_a_row_of_units_with_other_quantities(tmp_path):
 
 
 def test_a_devices_id_is_no_part_of_a_channel(tmp_path):
-    from harhmm.features import FeatureExtractor
 
     for device in ("AB12", "CDEF"):
         content = columns(LN_Accel_=DOWN + motion(0.1), WR_Accel_=motion(0.3) - DOWN)
         recording = read_recording(saved(tmp_path, content.add_prefix(f"Shimmer_{device}_")))
         assert recording.channels[::3] == ("ln_acc_x", "wr_acc_x")
     stored = tuple(f"shimmer_ab_12_{name}" for name in recording.channels)
-    extractor = FeatureExtractor()._set_layout(
-        stored, ("g",) * 6, 50, "basic", 128, 64, ("shimmer_ab_12_ln_acc", "shimmer_ab_12_wr_acc")
+    extractor = extractor_from(
+        {
+            "channels": stored,
+            "units": ("g",) * 6,
+            "rate_hz": 50,
+            "bank": "basic",
+            "size": 128,
+            "hop": 64,
+            "with_gravity": ("shimmer_ab_12_ln_acc", "shimmer_ab_12_wr_acc"),
+        }
     )
-    assert extractor._match(recording)[0] == list(range(6))
+    assert match_recording(extractor, recording)[0] == list(range(6))
 
 
 def axes(values):

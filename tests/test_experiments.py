@@ -15,7 +15,7 @@ from sklearn.metrics import precision_recall_fscore_support
 from synthetic import corpus_of, wearer, write
 
 from harhmm import Recognizer
-from harhmm._settings import CONF, presets, settings
+from harhmm._config.settings import CONF, presets, settings
 from harhmm.adaptation._splits import split_bouts, split_windows
 from harhmm.evaluation import Evaluation
 from harhmm.experiments._config import Config

@@ -13,9 +13,18 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from synthetic import CHANNELS, wearer
 
 from harhmm import InputError, Recording
-from harhmm._vectors.simd import LANES
+from harhmm._jit.simd import LANES
 from harhmm.data import with_copies
-from harhmm.features import FeatureExtractor, FeatureSettings, _banks, _inertial, training_corpus
+from harhmm.features import (
+    FeatureSettings,
+    _banks,
+    _inertial,
+    describe_layout,
+    extractor_from,
+    extractor_with,
+    training_corpus,
+    windows_of,
+)
 from harhmm.features._augment import augmentations
 from harhmm.features._framer import Framer
 from harhmm.features._lanes.sorting import sorting_network
@@ -27,7 +36,7 @@ RANDOM = np.random.default_rng(0).normal(size=(5, 6, 128)).cumsum(-1)
 
 
 def unfitted(**settings):
-    return FeatureExtractor._from_settings(FeatureSettings(**settings))
+    return extractor_with(FeatureSettings(**settings))
 
 
 def fitted(recording, **settings):
@@ -97,7 +106,7 @@ def test_resampling_keeps_the_signal_and_stops_aliases(source_hz):
 def test_windows_stop_at_gaps_and_take_the_label_at_their_centre():
     recording = wearer(1, runs=2, seconds=10)
     recording = replace(recording, times=recording.times + 100 * (recording.times >= 12))
-    windows = fitted(recording)._windows(recording)
+    windows = windows_of(fitted(recording), recording)
     assert windows.lengths.tolist() == [8, 5]
     np.testing.assert_allclose(windows.starts[[0, 1, 8]], [0, 1.28, 112])
     np.testing.assert_allclose(windows.closes[[7, 12]], [12, 120])
@@ -107,16 +116,19 @@ def test_windows_stop_at_gaps_and_take_the_label_at_their_centre():
 def test_the_cache_is_keyed_by_content_and_settings_and_survives_damage():
     recording = wearer(1, runs=2)
     extractor = fitted(recording)
-    first, plain = extractor._windows(recording, cached=True), extractor._windows(recording)
+    first, plain = windows_of(extractor, recording, cached=True), windows_of(extractor, recording)
     assert isinstance(first.features, np.memmap)
     assert (
-        extractor._windows(replace(recording, name="renamed"), cached=True).source == first.source
+        windows_of(extractor, replace(recording, name="renamed"), cached=True).source
+        == first.source
     )
-    assert extractor._windows(wearer(2, runs=2), cached=True).source != first.source
-    assert fitted(recording, overlap=0.75)._windows(recording, cached=True).source != first.source
+    assert windows_of(extractor, wearer(2, runs=2), cached=True).source != first.source
+    assert (
+        windows_of(fitted(recording, overlap=0.75), recording, cached=True).source != first.source
+    )
     first.source.write_bytes(first.source.read_bytes()[:500])
     np.testing.assert_array_equal(
-        extractor._windows(recording, cached=True).features, plain.features
+        windows_of(extractor, recording, cached=True).features, plain.features
     )
 
 
@@ -136,7 +148,7 @@ def test_augmentations_keep_the_physics_and_hide_what_the_original_hides():
 
 def test_recordings_side_by_side_get_their_own_windows_and_notes(monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
-    monkeypatch.setattr("harhmm.features._extractor._PUSH_VALUES", 30_000)
+    monkeypatch.setattr("harhmm.features._windowing._PUSH_VALUES", 30_000)
     monkeypatch.setattr("harhmm.features._corpus._BATCH_VALUES", 30_000)
     recordings = [wearer(n, runs=1 + n % 4, rate=30.0 if n in (2, 5) else 50.0) for n in range(7)]
     recordings[3] = replace(recordings[3], channels=tuple("abcdef"))
@@ -171,9 +183,12 @@ def test_a_process_computes_its_share_and_what_it_cannot_read(tmp_path):
 def test_a_layout_restores_the_extractor():
     recording = wearer(1, runs=1)
     extractor = fitted(recording, bank="basic", overlap=0.75, centred=True)
-    restored = FeatureExtractor._from_layout(json.loads(json.dumps(extractor._layout())))
-    assert (restored._layout(), restored.settings) == (extractor._layout(), extractor.settings)
-    assert restored._for_bouts([], 50.0) is restored
+    restored = extractor_from(json.loads(json.dumps(describe_layout(extractor))))
+    assert (describe_layout(restored), restored.settings) == (
+        describe_layout(extractor),
+        extractor.settings,
+    )
+    assert restored.is_fitted
 
 
 @pytest.mark.parametrize("width", [1, 8, 11])
@@ -191,7 +206,7 @@ def test_resampling_is_the_lanczos_sum(width, stretch):
 def test_a_wild_time_stamp_creates_no_samples():
     recording = wearer(1, runs=1)
     times = np.append(recording.times[:-1], 1e12)
-    assert len(fitted(recording)._windows(replace(recording, times=times))) == 10
+    assert len(windows_of(fitted(recording), replace(recording, times=times))) == 10
 
 
 def labelled_points():
@@ -205,9 +220,9 @@ def labelled_points():
 def test_projections_span_what_scikit_learns_do(method):
     points, classes = labelled_points()
     projection = Projection(6)
-    projection._fit_scaling(points, classes, warp=False)
+    projection.fit_scaling(points, classes, warp=False)
     scaled = projection.standardise(points)
-    projection._fit_matrix(scaled, classes, method, None, 0.0)
+    projection.fit_matrix(scaled, classes, method, None, 0.0)
     if method == "lda":
         theirs = LinearDiscriminantAnalysis().fit(scaled, classes).scalings_
     else:
@@ -223,8 +238,8 @@ def test_skewed_features_alone_are_warped_and_useless_ones_are_harmless():
     points[:, 1] = 1e6
     points[:, 2] = math.nan
     projection = Projection(6)
-    projection._fit_scaling(points, classes, warp=True)
-    projection._fit_matrix(
+    projection.fit_scaling(points, classes, warp=True)
+    projection.fit_matrix(
         projection.standardise(points).nan_to_num(0.0), classes, "lda", None, 0.05
     )
     assert (projection.width > 0).tolist() == [True] + [False] * 5

@@ -182,7 +182,7 @@ HOLED = np.where(WHOLE == 2, np.nan, WHOLE)
     ],
 )
 def test_any_kind_of_number_is_read_without_loss(given, meant):
-    np.testing.assert_array_equal(known()._read(given, None).steps.double(), meant)
+    np.testing.assert_array_equal(known().sequences(given, None).steps.double(), meant)
 
 
 @pytest.mark.parametrize(

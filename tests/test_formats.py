@@ -14,8 +14,9 @@ import pytest
 import torch
 
 from harhmm import HMM, InputError, Recognizer, read_recording
-from harhmm._settings import from_preset, presets, settings
-from harhmm.features import FeatureExtractor, FeatureSettings, training_corpus
+from harhmm._config.settings import from_preset, presets, settings
+from harhmm.features import FeatureSettings, extractor_with, training_corpus
+from harhmm.models import emission_of
 from harhmm.recipes import Recipe
 from harhmm.recognizer import train_pipeline
 from harhmm.storage import differing_keys
@@ -64,7 +65,7 @@ def train(folder):
     """The run that `mmie.ckpt` was taken from, after two of its four epochs."""
     recording = read_recording(V1 / "recording.csv")
     labelled = replace(recording, labels=(recording.times // 14).astype(int), activities=("a", "b"))
-    extractor = FeatureExtractor._from_settings(FeatureSettings("basic", 2.0))
+    extractor = extractor_with(FeatureSettings("basic", 2.0))
     corpus = training_corpus([labelled], extractor, cached=True)
     changes = {"validation": 0, "em": {"epochs": 0}, "mmie": {"epochs": 4, "boost": 3.0}}
     recipe = from_preset(Recipe, "model", "hmm_mmie", changes)
@@ -81,7 +82,7 @@ def test_a_run_resumes_from_a_checkpoint_of_version_1(tmp_path, monkeypatch):
         run_stage(runner, fit, name, epochs, callbacks, saved)
 
     monkeypatch.setattr(Runner, "_fit", noting_the_start)
-    resumed, whole = (train(folder)[0].parts.emission.means for folder in (tmp_path, None))
+    resumed, whole = (emission_of(train(folder)[0].hmm).means for folder in (tmp_path, None))
     assert starts == [2, 0]
     torch.testing.assert_close(resumed, whole, atol=1e-3, rtol=0)
 
@@ -115,7 +116,7 @@ def train_with_validation(folder, **trainer):
     """The run that the folders `checkpoints` were taken from."""
     recording = read_recording(V1 / "recording.csv")
     labels = (recording.times // 3.5 % 2).astype(int)
-    extractor = FeatureExtractor._from_settings(FeatureSettings("basic", 0.4))
+    extractor = extractor_with(FeatureSettings("basic", 0.4))
     labelled = replace(recording, labels=labels, activities=("a", "b"))
     corpus = training_corpus([labelled], extractor, cached=True)
     network = {"hidden": 8, "mmie_learning_rate": 0.01}
@@ -130,7 +131,7 @@ def test_finished_stages_of_version_1_are_taken_over_with_their_network(tmp_path
     for name, history in json.loads((V2 / "stages.json").read_text()).items():
         assert log["stages"][name] == history
     best = torch.load(V2 / "checkpoints" / "validation_joint.ckpt")["progress"]["best_model"]
-    weight = pipeline.parts.network.emission.classifier.layers[1].weight
+    weight = pipeline.hmm.emission["network"].emission.classifier.layers[1].weight
     assert torch.equal(weight, best["second_opinion.network.layers.1.weight"])
 
 
@@ -177,3 +178,43 @@ def test_a_former_default_matches_only_in_an_older_checkpoint():
         assert len(differing_keys(older, newer | {key: value})) == to_older
         assert len(differing_keys(newer, newer | {key: value})) == to_newer
     assert differing_keys(older, newer | {"model.network.wearer_shift": "5.0"})
+
+
+@pytest.mark.parametrize(
+    ("file", "names"),
+    [
+        ("v1/hmm_mmie.safetensors", ["emission"]),
+        ("v2/fused.safetensors", ["emission", "network", "bias"]),
+        ("v3/fused.safetensors", ["emission", "network", "bias"]),
+        ("v3/encoder.safetensors", ["emission", "head"]),
+        ("v3/validation_network.ckpt", ["emission", "network"]),
+        ("v4/named.safetensors", ["emission", "linear", "network", "bias"]),
+        ("v4/linear.ckpt", ["emission", "linear", "network", "bias"]),
+    ],
+)
+def test_the_members_of_each_version_have_their_names(file, names):
+    assert Recognizer.load(V1.parent / file).hmm.emission.names == names
+
+
+def test_a_model_of_version_4_and_its_hmm_of_version_3():
+    folder = V1.with_name("v4")
+    recognizer, expected = (
+        Recognizer.load(folder / "named.safetensors"),
+        pd.read_csv(folder / "expected.csv"),
+    )
+    assert_expected(recognizer.predict(V1 / "recording.csv", windows=True), "named", expected)
+    features = recognizer.features(read_recording(V1 / "recording.csv")).features
+    hmm = HMM.load(V1.with_name("hmm_v3") / "hmm.safetensors")
+    assert hmm.emission.names == recognizer.hmm.emission.names
+    assert hmm.score(features) == pytest.approx(recognizer.hmm.score(features))
+
+
+def test_what_release_3_has_pickled():
+    saved = torch.load(V1.with_name("pickles_v3") / "objects.pt", weights_only=False)
+    for name, hmm in saved["models"].items():
+        assert hmm.score(saved["x"]) == pytest.approx(saved["scores"][name], rel=1e-5)
+    assert saved["models"]["lags"].emission.fit_state() == "fitted"
+    assert saved["blank"].emission.fit_state() == "blank"
+    recognizer = saved["recognizer"]
+    assert recognizer.hmm.emission.names == ["emission", "network", "bias"]
+    assert_expected(recognizer.predict(V1 / "recording.csv", windows=True), "fused", EXPECTED_V3)

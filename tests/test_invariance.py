@@ -229,7 +229,7 @@ def test_a_clone_forgets_the_fit_and_keeps_what_was_assigned(tmp_path):
     model.save(tmp_path / "hmm")
     again = clone(HMM.load(tmp_path / "hmm"))
     assert (again.transition > 0).tolist() == (np.array(matrix) > 0).tolist()
-    assert not again.emission.members[0]._fitted
+    assert again.emission.members[0].fit_state() != "fitted"
 
 
 def test_a_grid_searches_the_options_of_parts():

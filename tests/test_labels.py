@@ -12,7 +12,7 @@ import pytest
 from test_reader import CLEAN, TIMES, activities, saved, table
 
 from harhmm import InputError, read_recording, read_recordings
-from harhmm._options import ReadOptions
+from harhmm._config.read_options import ReadOptions
 from harhmm.data import read_all
 from harhmm.data._reader import annotations, tables
 from harhmm.evaluation import plots

@@ -9,9 +9,9 @@ from test_inference import assert_agrees, both_dtypes, plain_results, problem
 
 from harhmm import InputError
 from harhmm.inference import forward_backward, viterbi
-from harhmm.inference._cpu.batch_parallel import block_structure, driver, lane_schedule
-from harhmm.inference._cpu.problem import CpuProblem
-from harhmm.inference._cpu.state_parallel import driver as state_parallel
+from harhmm.inference._backends.cpu.batch_parallel import block_structure, driver, lane_schedule
+from harhmm.inference._backends.cpu.problem import CpuProblem
+from harhmm.inference._backends.cpu.state_parallel import driver as state_parallel
 from harhmm.transitions import ActivityGraph
 
 CPU = ("cpu", "cpu")
@@ -22,7 +22,7 @@ def batch_parallel_only(monkeypatch):
     monkeypatch.setattr(CpuProblem, "steps_per_thread", lambda *_, **__: math.inf)
     monkeypatch.setattr(driver, "_MIN_WORK_FOR_BLOCKS", 0)
     monkeypatch.setattr(driver, "_SPLITTING_COST", 0)
-    monkeypatch.setattr("harhmm.inference._cpu.schedule._MIN_WORK_PER_THREAD", 1)
+    monkeypatch.setattr("harhmm.inference._backends.cpu.schedule._MIN_WORK_PER_THREAD", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
     monkeypatch.delattr(state_parallel, "ForwardBackward")
     monkeypatch.delattr(state_parallel, "best_paths")

@@ -12,9 +12,8 @@ from sklearn.metrics import confusion_matrix, f1_score, precision_recall_fscore_
 from synthetic import corpus_of, tiny, wearer
 
 from harhmm.evaluation import Evaluation
-from harhmm.experiments._run import Outcome, _add_validation_error
-from harhmm.recognizer._calibration import calibrate, confidence
-from harhmm.recognizer._novelty import NoveltyDetector
+from harhmm.experiments._results import Outcome, _add_validation_error
+from harhmm.recognizer._confidence import NoveltyDetector, calibrate, confidence
 from harhmm.recognizer._training import _projected_sample, fit_novelty
 
 NAMES = ["a", "b", "c"]
@@ -124,8 +123,8 @@ def test_the_validation_subjects_set_the_confidence_and_widen_the_radius(wearers
     torch.testing.assert_close(pipeline.calibration, expected)
     # With the stranger held out, the first pass has this radius and would need the wider one.
     first = tiny(wearers[:3], "lda")._pipeline
-    wider = first.novelty.enclosing(_projected_sample(first.parts, [windows], 0), 1.5)
-    own = fit_novelty(pipeline.parts, corpus_of(model, [*wearers[:3], stranger]), first.recipe, 0)
+    wider = first.novelty.enclosing(_projected_sample(first.hmm, [windows], 0), 1.5)
+    own = fit_novelty(pipeline.hmm, corpus_of(model, [*wearers[:3], stranger]), first.recipe, 0)
     assert wider.radius > 2 * first.novelty.radius
     expected = own.radius * wider.radius / first.novelty.radius
     torch.testing.assert_close(pipeline.novelty.radius, expected)

@@ -1,11 +1,9 @@
 """Emissions that combine, and the network beside the Gaussians."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import torch
-from synthetic import ACTIVITIES, corpus_of, parts_of, wearer
+from synthetic import ACTIVITIES, corpus_of, wearer
 
 from harhmm import HMM, InputError, Recognizer
 from harhmm.emissions import Gaussian, WeightedSum
@@ -36,7 +34,7 @@ def test_the_network_alone_knows_the_activities(default):
     model = default.model
     windows = default._pipeline.corpus([wearer(9)])[0]
     with torch.no_grad():
-        member = parts_of(default).network
+        member = default.hmm.emission["network"]
         scores = member.emission.classifier(member.projection(torch.from_numpy(windows.features)))
     assert isinstance(model.emission, Gaussian)
     assert (scores.argmax(1).numpy() == windows.labels).mean() > 0.95
@@ -49,7 +47,7 @@ def test_an_adapted_default_keeps_its_network(default, method, tmp_path):
     loaded = Recognizer.load(tmp_path / "me.safetensors")
     assert not torch.equal(loaded.model.emission.means, default.model.emission.means)
     torch.testing.assert_close(
-        parts_of(loaded).network.state_dict(), parts_of(default).network.state_dict()
+        loaded.hmm.emission["network"].state_dict(), default.hmm.emission["network"].state_dict()
     )
     before, after = (own.evaluate(STRANGER).metrics["time_error"] for own in (default, loaded))
     assert after <= before + 0.5
@@ -59,9 +57,8 @@ def test_a_chain_that_loses_to_no_chain_is_dropped(wearers):
     model = Recognizer.fit(
         wearers, "hmm_mle", features={"copies": 0}, states=1, switch_probability=1e-9
     )
-    balance, errors = tune(
-        replace(parts_of(model), emission_scale=1e-5), model._pipeline.corpus([wearer(9)])
-    )
+    model.hmm.emission.set_weight("emission", 1e-5)
+    balance, errors = tune(model.hmm, model._pipeline.corpus([wearer(9)]))
     assert balance.switch is None
     assert errors["validation_error"] == errors["without_chain"] < 5
 
@@ -86,7 +83,7 @@ def test_one_wrong_bout_each_decides_only_among_several_subjects(
         return _weighting._Errors(*[0.02 if factors == Factors(**better) else 0.02 + 1 / 8] * 2)
 
     monkeypatch.setattr(_weighting._ValidationScorer, "errors", errors)
-    best, _ = tune(parts_of(default), corpus_of(default, wearers[:subjects]))
+    best, _ = tune(default.hmm, corpus_of(default, wearers[:subjects]))
     assert best == (Factors(**better) if chosen else Factors())
 
 
@@ -138,6 +135,6 @@ def test_durations_shape_the_decoding_and_are_stored(wearers, tmp_path):
     scores = torch.zeros(30, len(ACTIVITIES)).index_fill(1, torch.tensor(0), 400.0)
     scores[14, 1] = 700
     hmm, scores = loaded.hmm, loaded.model.emission_scale * scores
-    assert trellis_of(hmm, scores, [30]).decode()[0].sum() == 0
+    assert trellis_of(hmm.transitions, scores, [30]).decode()[0].sum() == 0
     hmm.transitions = hmm.transitions.between
-    assert trellis_of(hmm, scores, [30]).decode()[0].sum() == 1
+    assert trellis_of(hmm.transitions, scores, [30]).decode()[0].sum() == 1

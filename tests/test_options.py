@@ -12,7 +12,7 @@ import pytest
 from synthetic import wearer
 
 from harhmm import InputError, Recognizer, storage
-from harhmm._settings import from_preset, merged, presets
+from harhmm._config.settings import from_preset, merged, presets
 from harhmm.adaptation import AdaptSettings
 from harhmm.features import FeatureExtractor, FeatureSettings
 from harhmm.recipes import Recipe, check_unread_keys

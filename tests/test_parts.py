@@ -15,7 +15,7 @@ from torch.testing import assert_close
 
 from harhmm import HMM, InputError, Recognizer, emissions, recipes
 from harhmm.emissions import Categorical, Gaussian, GaussianMixture, Perceptron
-from harhmm.models import ActivityParts
+from harhmm.models import emission_of
 from harhmm.objectives import LikelihoodLoss, MAPPrior, MMIELoss
 from harhmm.training import BaumWelchModule, HMMModule
 from harhmm.training._runner import Runner
@@ -207,8 +207,7 @@ def test_noise_and_pull_change_mmie_as_they_should(recognizer, wearers):
         result = recipes.train(
             corpus_of(recognizer, wearers[:2]), replace(recipe, mmie=mmie), 0, Runner()
         )
-        model, history = ActivityParts.of(result.hmm), result.stages
-        return model.emission.offsets, history.get("mmie", [{}])[0].get("loss")
+        return emission_of(result.hmm).offsets, result.stages.get("mmie", [{}])[0].get("loss")
 
     start = trained()[0]
     (free, plain), (held, _), (_, noisy) = (

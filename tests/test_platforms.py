@@ -2,14 +2,16 @@
 
 import io
 import sys
+from functools import partial
 from unittest import mock
 
 import pytest
 import torch
 from synthetic import wearer, write
 
-from harhmm import InputError, Recognizer, _compile
-from harhmm._devices import column_medians
+from harhmm import InputError, Recognizer
+from harhmm._jit.compile import kernel, source_digest
+from harhmm._torch.devices import column_medians
 from harhmm.cli import main
 from harhmm.experiments import _cluster, _launch
 
@@ -78,10 +80,10 @@ def test_a_kernel_runs_although_its_cache_is_full():
     def double(value):
         return 2 * value
 
-    kernel = _compile.kernel(double)
-    files = kernel._cache._cache_file
+    compiled = kernel(double)
+    files = compiled._cache._cache_file
     with mock.patch.object(files, "_save_data", side_effect=OSError(28, "No space")) as saving:
-        assert (kernel(21), saving.called) == (42, True)
+        assert (compiled(21), saving.called) == (42, True)
 
 
 def test_training_leaves_the_users_generators_alone(wearers):
@@ -89,3 +91,21 @@ def test_training_leaves_the_users_generators_alone(wearers):
     with mock.patch.object(torch.cuda, "manual_seed_all") as seeded:
         Recognizer.fit(wearers[:3], features="basic", network={"most_steps": 7}, mmie={"epochs": 1})
     assert (seeded.called, torch.get_rng_state().equal(before)) == (False, True)
+
+
+def test_a_kernel_is_compiled_anew_if_any_module_that_it_imports_changes(tmp_path, monkeypatch):
+    texts = {
+        "a/kernel.py": "from harhmm.a import (\n    near,\n)",
+        "a/near.py": "def f():\n    from harhmm.b.far import g",
+        "b/far.py": "",
+        "a/other.py": "",
+    }
+    for name, text in texts.items():
+        (file := tmp_path / "harhmm" / name).parent.mkdir(parents=True, exist_ok=True)
+        file.write_text(text)
+    monkeypatch.setattr("harhmm._jit.compile._ROOT", tmp_path)
+    digest = partial(source_digest.__wrapped__, tmp_path / "harhmm/a/kernel.py")
+    for name in texts:
+        before = digest()
+        (tmp_path / "harhmm" / name).write_text(texts[name] + "\n# changed")
+        assert (digest() != before) == (name != "a/other.py")

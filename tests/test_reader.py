@@ -19,7 +19,7 @@ from hypothesis import strategies as st
 from synthetic import CHANNELS, UNITS, frame, wearer
 
 from harhmm import InputError, read_recording, read_recordings
-from harhmm._options import ReadOptions
+from harhmm._config.read_options import ReadOptions
 from harhmm.data import read_all
 from harhmm.data._reader.cells import Cells, _split_fast, _split_general
 from harhmm.data._reader.columns import parse_header

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
-from synthetic import error, parts_of, tiny, wearer
+from synthetic import error, tiny, wearer
 from torch.testing import assert_close
 
 import harhmm
 from harhmm import HMM, InputError, Recognizer, emissions, transitions
-from harhmm._settings import presets
+from harhmm._config.settings import presets
 from harhmm.features import FeatureExtractor, Projection
 from harhmm.recipes import BaumWelchStage, GradientStage
 
@@ -84,7 +84,7 @@ def test_the_model_is_a_view_of_the_hmm(witnessed, tmp_path):
     assert_close(model.emission_scale * model(x), recognizer.hmm.trellis(x).scores)
     assert_close(torch.export.export(model, (x,)).module()(x), model(x), rtol=1e-4, atol=0.01)
     model.emission = emissions.Gaussian(model.emission.n_states, model.emission.n_features)
-    assert parts_of(recognizer).emission is model.emission
+    assert recognizer.hmm.emission["emission"].emission is model.emission
     model.double()
     assert {parameter.dtype for parameter in recognizer.hmm.parameters()} == {torch.float64}
 

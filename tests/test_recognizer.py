@@ -17,7 +17,7 @@ from safetensors.torch import save_file
 from synthetic import CHANNELS, frame, wearer, write
 
 from harhmm import InputError, Recognizer, __version__, read_recording, read_recordings
-from harhmm._options import ReadOptions
+from harhmm._config.read_options import ReadOptions
 from harhmm.data import KnownLayout, live_rows
 from harhmm.recognizer import _model_file
 

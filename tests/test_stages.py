@@ -1,5 +1,6 @@
 """Each setting of a recipe arrives where it belongs, with the value that the manual gives."""
 
+import copy
 from dataclasses import replace
 
 import lightning as L
@@ -7,12 +8,13 @@ import numpy as np
 import pytest
 import torch
 from lightning.pytorch.callbacks import LambdaCallback
-from synthetic import corpus_of, parts_of, tiny
+from synthetic import corpus_of, tiny
 from test_batches import numbered
 from torch.testing import assert_close
 
 from harhmm import HMM, Recognizer
 from harhmm.emissions import Gaussian
+from harhmm.models import class_weights_of
 from harhmm.recipes import Recipe, initialize
 from harhmm.recipes._initialization import fit_durations
 from harhmm.recipes._weighting import Factors, _ValidationScorer, initial_factors
@@ -90,11 +92,17 @@ def test_a_stage_stops_when_its_patience_is_over_and_keeps_the_best_epoch():
 def test_states_and_balanced_weights_follow_the_number_of_windows():
     corpus = [numbered([0] * 90 + [1] * 30)]
     options = {"emission": {"_target_": Gaussian}, "states": 4, "windows_per_state": 14}
-    parts = initialize(corpus, Recipe(**options, class_weights="balanced"), 0)
-    assert parts.graph.states == [4, 2]
-    assert parts.class_weights.tolist() == pytest.approx([60 / 90, 60 / 30])
-    assert initialize(corpus, Recipe(**options, reference_hop_s=2.0), 0).graph.states == [3, 1]
-    assert initialize(corpus, Recipe(**options, reference_hop_s=0.5), 0).graph.states == [4, 2]
+    hmm = initialize(corpus, Recipe(**options, class_weights="balanced"), 0)
+    assert hmm.transitions.states == [4, 2]
+    assert class_weights_of(hmm).tolist() == pytest.approx([60 / 90, 60 / 30])
+    assert initialize(corpus, Recipe(**options, reference_hop_s=2.0), 0).transitions.states == [
+        3,
+        1,
+    ]
+    assert initialize(corpus, Recipe(**options, reference_hop_s=0.5), 0).transitions.states == [
+        4,
+        2,
+    ]
 
 
 def test_durations_have_the_mean_length_of_the_bouts_and_half_of_the_shortest():
@@ -108,8 +116,8 @@ def test_durations_have_the_mean_length_of_the_bouts_and_half_of_the_shortest():
 def test_longer_bouts_start_with_less_weight(length, factor):
     windows = numbered(np.repeat([0, 1], length))
     copy = replace(numbered([0, 1] * 9), origins=np.zeros(18))
-    assert initial_factors([windows, copy]) == pytest.approx(Factors(factor, factor))
-    assert initial_factors([windows]) == pytest.approx(Factors(max(factor, 1), factor / 2))
+    assert initial_factors([windows, copy])[:3] == pytest.approx(Factors(factor, factor)[:3])
+    assert initial_factors([windows])[:3] == pytest.approx(Factors(max(factor, 1), factor / 2)[:3])
 
 
 def test_without_validation_the_starting_weights_stand(wearers):
@@ -133,21 +141,22 @@ def test_the_seed_and_the_epoch_decide_what_a_module_draws():
 
 
 def test_factors_multiply_the_weights_and_the_odds_of_a_switch(watched):
-    before = parts_of(watched[0])
-    after = Factors(emission=0.5, network=4, switch=3).applied_to(before)
-    assert (after.emission_scale, after.network_weight) == pytest.approx((0.3, 8.0))
-    assert_close(after.graph.switch_logits.exp(), 3 * before.graph.switch_logits.exp())
+    before, after = watched[0].hmm, copy.deepcopy(watched[0].hmm)
+    Factors(emission=0.5, network=4, switch=3).apply_to(after)
+    assert after.emission.weights.tolist() == pytest.approx((0.3, 8.0))
+    assert_close(after.transitions.switch_logits.exp(), 3 * before.transitions.switch_logits.exp())
 
 
 @pytest.mark.parametrize("factors", [Factors(0.01, 0.02, 1 / 16), Factors(0.001, 0.1, None)])
 def test_validation_scores_the_model_that_the_factors_give(watched, wearers, factors):
-    parts, (windows,) = parts_of(watched[0]), corpus_of(watched[0], wearers[:1])
+    hmm, (windows,) = watched[0].hmm, corpus_of(watched[0], wearers[:1])
     windows = windows.only(np.arange(len(windows)) > 4)
-    posteriors = factors.applied_to(parts).to_hmm().classify(windows.features)[1][5:]
+    factors.apply_to(weighted := copy.deepcopy(hmm))
+    posteriors = weighted.classify(windows.features)[1][5:]
     wrong = np.mean(posteriors.argmax(1) != windows.labels[5:])
     brier = np.square(posteriors - np.eye(4)[windows.labels[5:]]).sum(1).mean()
     with torch.no_grad():
-        errors = _ValidationScorer(parts, [windows]).errors(factors)
+        errors = _ValidationScorer(hmm, [windows]).errors(factors)
     assert errors == pytest.approx((wrong, (wrong + brier / 2) / 2), abs=1e-5)
 
 

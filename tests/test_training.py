@@ -9,10 +9,10 @@ from torch import nn
 from torch.testing import assert_close
 
 from harhmm import HMM, InputError, Recognizer
-from harhmm._settings import merged, presets
+from harhmm._config.settings import merged, presets
 from harhmm.emissions import Gaussian
 from harhmm.objectives import LikelihoodLoss, MMIELoss
-from harhmm.recognizer._calibration import calibrate
+from harhmm.recognizer._confidence import calibrate
 from harhmm.training import PieceBatches
 from harhmm.transitions import ActivityGraph
 

@@ -10,7 +10,8 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from harhmm.inference import Trellis, _band_kernel, forward_backward, log_likelihood, viterbi
+from harhmm.inference import Trellis, forward_backward, log_likelihood, viterbi
+from harhmm.inference._backends.cpu import band as cpu_band
 from harhmm.supervision import Transcript
 
 pytest.importorskip("triton", reason="Triton is for Linux")
@@ -51,7 +52,7 @@ def test_many_states_and_sharp_scores_are_exact(states, mixing):
 @pytest.mark.parametrize(("states", "steps"), [(3, 6), (72, 3)])
 @pytest.mark.parametrize("by_step", [False, True])
 def test_matrices_by_sequence_and_by_step_are_exact(states, steps, by_step, monkeypatch):
-    from harhmm.inference._device import triton_steps
+    from harhmm.inference._backends.triton import steps as triton_steps
 
     launches, launch = [], triton_steps._launch
     monkeypatch.setattr(triton_steps, "_launch", lambda *a, **k: launches.append(launch(*a, **k)))
@@ -80,7 +81,7 @@ def test_matrices_by_sequence_and_by_step_are_exact(states, steps, by_step, monk
 @pytest.mark.parametrize("by_step", [False, True])
 def test_a_transcript_has_the_sums_and_paths_of_the_cpu(states, transcript, by_step, monkeypatch):
     from harhmm.inference import _band
-    from harhmm.inference._device import triton_band
+    from harhmm.inference._backends.triton import band as triton_band
 
     torch.manual_seed(0)
     scores = 5 * torch.randn(3, 7, states).double()
@@ -91,7 +92,7 @@ def test_a_transcript_has_the_sums_and_paths_of_the_cpu(states, transcript, by_s
     owner = torch.arange(states, device=DEVICE) % 3
     trellis = Trellis(*arrays, [7, 4, 1], owner=owner).constrained(transcript)
     results = []
-    for backend in (_band_kernel, triton_band):
+    for backend in (cpu_band, triton_band):
         monkeypatch.setattr(_band, "select_band_backend", lambda _, backend=backend: backend)
         results.append((trellis.expectations(), trellis.viterbi()))
     assert results[0][0][0].isfinite().all()
@@ -102,7 +103,7 @@ def test_a_transcript_has_the_sums_and_paths_of_the_cpu(states, transcript, by_s
 
 
 def test_scaled_counts_are_summed_over_a_long_row(monkeypatch):
-    from harhmm.inference._device import backend
+    from harhmm.inference._backends import scan as backend
 
     monkeypatch.setattr(backend, "chunk_count", lambda *_: 1)
     assert_exact(problem(3, 270, 3, True))
@@ -110,8 +111,8 @@ def test_scaled_counts_are_summed_over_a_long_row(monkeypatch):
 
 @pytest.mark.parametrize(("gap", "scaled"), [(20.7, 1), (20.8, 0), (torch.inf, 0)])
 def test_scaling_follows_the_rule_of_the_cpu(gap, scaled):
-    from harhmm.inference._cpu.graph import is_mixing
-    from harhmm.inference._device.triton_steps import _Scaling
+    from harhmm.inference._backends.cpu.graph import is_mixing
+    from harhmm.inference._backends.triton.steps import _Scaling
 
     transition = torch.tensor([[5, 5 - gap], [0, 0]]).double()
     assert _Scaling(transition, torch.float32).mixing == scaled
@@ -140,7 +141,7 @@ def test_the_kernels_compile_without_spills(tmp_path):
 
 def test_the_table_for_a_users_gpu(monkeypatch):
     from benchmarks import gpu
-    from harhmm.inference._device import triton_steps
+    from harhmm.inference._backends.triton import steps as triton_steps
 
     monkeypatch.setattr(gpu, "race", lambda ways, **_: dict.fromkeys(ways, 0.002))
     cases = {"tiny": gpu.case(2, 4, 3)}

@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
-from harhmm.inference import _cpu_general, forward_backward, forward_filter, log_likelihood, viterbi
+from harhmm.inference import forward_backward, forward_filter, log_likelihood, viterbi
+from harhmm.inference._backends.cpu import general
 
 each_kind = pytest.mark.parametrize("by_step", [False, True], ids=["by sequence", "by step"])
 
@@ -59,7 +60,7 @@ def test_they_match_the_plain_recursion(by_step, dtype, states, data, seed, step
 
 @each_kind
 def test_matrices_that_mix_do_not_reach_the_scalar_kernel(by_step, monkeypatch):
-    monkeypatch.delattr(_cpu_general, "marginals")
+    monkeypatch.delattr(general, "marginals")
     arrays = problem(by_step, 6)
     arrays[0][0, 5] = -math.inf  # no path allows this sequence
     assert_agrees(arrays, torch.float32)

@@ -21,7 +21,7 @@ from lightning.pytorch.loggers import CSVLogger, Logger
 from lightning.pytorch.utilities import rank_zero_only
 from torch.utils.data import DataLoader, DistributedSampler
 
-from harhmm._settings import CONF
+from harhmm._config.settings import CONF
 from harhmm.training import quiet
 
 pytestmark = pytest.mark.filterwarnings("ignore")

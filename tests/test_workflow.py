@@ -12,7 +12,7 @@ import user_parts
 import yaml
 
 from harhmm import InputError, Recognizer, experiments
-from harhmm._settings import CONF
+from harhmm._config.settings import CONF
 from harhmm.experiments._config import Config
 
 pytestmark = pytest.mark.usefixtures("no_pictures")

@@ -10,14 +10,18 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from harhmm._devices import lacks_float64
+from harhmm._config.settings import preset
 from harhmm._errors import InputError, require_range
-from harhmm._settings import preset
+from harhmm._torch.devices import lacks_float64
 from harhmm.adaptation._settings import AdaptSettings
 from harhmm.adaptation._splits import Split, unlabelled
 from harhmm.data import Windows
 from harhmm.emissions import Gaussian, GaussianMixture
-from harhmm.models import ActivityParts
+from harhmm.models import (
+    HMM,
+    classifiers_of,
+    require_groups,
+)
 from harhmm.training import project_windows, score_windows, trellis_of
 
 if TYPE_CHECKING:
@@ -44,7 +48,7 @@ class Trial(NamedTuple):
         answers: for each column of a run's predictions, the answers for each recording.
     """
 
-    adapted: ActivityParts
+    adapted: HMM
     scored: list[Windows]
     answers: dict[str, list[Answers]]
 
@@ -54,14 +58,12 @@ def is_gaussian(emission: nn.Module) -> bool:
     return isinstance(emission, Gaussian | GaussianMixture)
 
 
-def examples(
-    parts: ActivityParts, corpus: Sequence[Windows], labelled: bool = True
-) -> tuple[Tensor, Tensor]:
+def examples(hmm: HMM, corpus: Sequence[Windows], labelled: bool = True) -> tuple[Tensor, Tensor]:
     """Return the projected features and the labels of the labelled, or all visible, windows."""
     pairs = [(windows, windows.labelled if labelled else windows.visible) for windows in corpus]
-    features = torch.cat([project_windows(parts, windows)[mask] for windows, mask in pairs])
+    features = torch.cat([project_windows(hmm, windows)[mask] for windows, mask in pairs])
     labels = np.concatenate([windows.labels[mask] for windows, mask in pairs])
-    return features, torch.from_numpy(labels).to(parts.device)
+    return features, torch.from_numpy(labels).to(hmm.device)
 
 
 class Adaptation:
@@ -84,7 +86,7 @@ class Adaptation:
 
     def __init__(
         self,
-        general: ActivityParts,
+        general: HMM,
         activities: Sequence[str],
         settings: AdaptSettings,
         recipe: TrainingSettings,
@@ -92,7 +94,8 @@ class Adaptation:
         others: Sequence[Windows] | None = None,
     ) -> None:
         if lacks_float64(general.device):
-            general = ActivityParts.of(general.copy().to_hmm().cpu())
+            general = copy.deepcopy(general).cpu()
+        require_groups("adapt.parameters", settings.parameters, classifiers_of(general))
         self.general, self.activities, self.settings = general, activities, settings
         self.recipe, self.seed, self.others = recipe, seed, others
 
@@ -113,7 +116,8 @@ class Adaptation:
             unchanged = defaults[key], preset("adapt", settings.method).get(key, defaults[key])
             if key not in read and value not in unchanged:
                 by_gradient = key in cls.keys & {"epochs", "learning_rate"}
-                raise InputError(f"adapt.{key} {no_effect}" + "; add solver=gradient" * by_gradient)
+                advice = "; add solver=gradient" if by_gradient else ""
+                raise InputError(f"adapt.{key} {no_effect}{advice}")
         for key in sorted(set(settings.curves) - read):
             if cls.keys:
                 raise InputError(f"adapt.curves.{key} {no_effect}")
@@ -131,14 +135,14 @@ class Adaptation:
         default = 1.0 if self.scores_all_windows else 0.5
         return default if self.settings.fraction is None else self.settings.fraction
 
-    def _adapt(self, corpus: list[Windows], runner: "Runner | None") -> ActivityParts:
+    def _adapt(self, corpus: list[Windows], runner: "Runner | None") -> HMM:
         raise NotImplementedError
 
     def _split(self, corpus: list[Windows], seed: int) -> Split:
         """Return the windows of a test subject to adapt on, and those to score."""
         raise NotImplementedError
 
-    def adapt(self, corpus: Sequence[Windows], runner: "Runner | None" = None) -> ActivityParts:
+    def adapt(self, corpus: Sequence[Windows], runner: "Runner | None" = None) -> HMM:
         """Return a new model for the wearer, from their visible windows."""
         corpus = unlabelled(corpus) if self.ignores_labels else corpus
         if not (visible := [windows for windows in corpus if windows.visible.any()]):
@@ -150,7 +154,7 @@ class Adaptation:
             )
         return self._adapt(visible, runner)
 
-    def _compared(self, given: list[Windows] | None, runner: "Runner") -> dict[str, ActivityParts]:
+    def _compared(self, given: list[Windows] | None, runner: "Runner") -> dict[str, HMM]:
         """Return the model behind each column of a test. `given` is None if it holds nothing."""
         adapted = self.general if given is None else self.adapt(given, runner)
         return {"predicted": adapted, "predicted_before": self.general}
@@ -161,11 +165,10 @@ class Adaptation:
         given = [windows.relabelled(self.activities) for windows in given]
         usable = any((w.labelled if self.needs_labels else w.visible).any() for w in given)
         models, answers = self._compared(given if usable else None, runner), {}
-        for column, parts in models.items():
-            hmm = parts.to_hmm()
+        for column, hmm in models.items():
             scores = (score_windows(hmm, w.features, w.lengths) for w in corpus)
             answers[column] = [
-                trellis_of(hmm, recording_scores, windows.lengths).decode(hmm.decoder)
+                trellis_of(hmm.transitions, recording_scores, windows.lengths).decode(hmm.decoder)
                 for recording_scores, windows in zip(scores, corpus, strict=True)
             ]
         return Trial(models["predicted"], scored, answers)
@@ -177,5 +180,5 @@ class NoAdaptation(Adaptation):
     def _split(self, corpus: list[Windows], seed: int) -> Split:
         return corpus, corpus
 
-    def _compared(self, given: list[Windows] | None, runner: "Runner") -> dict[str, ActivityParts]:
+    def _compared(self, given: list[Windows] | None, runner: "Runner") -> dict[str, HMM]:
         return {"predicted": self.general}

@@ -1,5 +1,6 @@
 """Personal models from a community's windows (Garcia-Ceja and Brena 2016)."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, cached_property
@@ -9,14 +10,25 @@ import torch
 from torch import Tensor, nn
 
 from harhmm._errors import InputError
-from harhmm._kmeans import kmeans
+from harhmm._parts.kmeans import kmeans
 from harhmm.adaptation._base import Adaptation, examples, is_gaussian
+from harhmm.adaptation._coverage import (
+    back_off_to,
+    exclude,
+    excluded_activities,
+)
 from harhmm.adaptation._map import update_means
 from harhmm.adaptation._settings import MIN_LABELLED, AdaptSettings
 from harhmm.adaptation._splits import Split, split_windows
 from harhmm.data import Windows
-from harhmm.emissions import Emission, Examples, Trees, log_scores
-from harhmm.models import ActivityParts, fits_in_one_go
+from harhmm.emissions import Emission, Examples, Trees, fits_in_one_go, log_scores
+from harhmm.models import (
+    HMM,
+    emission_of,
+    members_of,
+    projection_of,
+    set_emission,
+)
 from harhmm.training import sample_windows
 
 if TYPE_CHECKING:
@@ -51,7 +63,7 @@ class Community:
     @torch.no_grad()
     def __init__(
         self,
-        general: ActivityParts,
+        general: HMM,
         corpus: Sequence[Windows],
         size: int,
         max_clusters: int,
@@ -61,7 +73,7 @@ class Community:
             raise InputError("the community has no labelled window")
         sample = sample_windows(corpus, size, seed, general.device)[0]
         self._general, self._seed = general, seed
-        self.features = general.projection(sample.features).nan_to_num(0.0)
+        self.features = projection_of(general)(sample.features).nan_to_num(0.0)
         self.labels = sample.states
         self._centres = {
             activity: _best_clusters(self.features[self.labels == activity], max_clusters, seed)
@@ -85,9 +97,7 @@ class Community:
             chosen[others] = members[len(personal) :] == members[: len(personal)].mode().values
         return chosen
 
-    def personalised(
-        self, features: Tensor, labels: Tensor, settings: AdaptSettings
-    ) -> ActivityParts:
+    def personalised(self, features: Tensor, labels: Tensor, settings: AdaptSettings) -> HMM:
         """Fit a model to the wearer's n projected, labelled windows and to the similar ones.
 
         The community's windows weigh (1 - decay)^n, and the wearer's the rest.
@@ -96,45 +106,51 @@ class Community:
         chosen = self.similar(features, labels, settings.drop_missing)
         weight = max((1 - settings.decay) ** len(labels), settings.least_weight)
         weights = [torch.full((len(labels),), 1 - weight), torch.full((int(chosen.sum()),), weight)]
-        parts = self._refitted(
+        hmm = self._refitted(
             torch.cat([features, self.features[chosen]]),
             torch.cat([labels, self.labels[chosen]]),
             torch.cat(weights).to(features.device),
             settings,
         )
-        seen = labels.bincount(minlength=parts.graph.n_labels) >= MIN_LABELLED
-        return parts.backing_off_to(self._general, seen) if is_gaussian(parts.emission) else parts
+        if is_gaussian(emission_of(hmm)):
+            counts = labels.bincount(minlength=hmm.transitions.n_labels)
+            back_off_to(hmm, self._general, counts >= MIN_LABELLED)
+        return hmm
 
-    def user_dependent(
-        self, features: Tensor, labels: Tensor, settings: AdaptSettings
-    ) -> ActivityParts:
+    def user_dependent(self, features: Tensor, labels: Tensor, settings: AdaptSettings) -> HMM:
         """Fit a model to the wearer's windows alone, for comparison."""
         weights, settings = torch.ones_like(features[:, 0]), replace(settings, prior_weight=1e-3)
-        parts = self._refitted(features.nan_to_num(0.0), labels, weights, settings)
-        return replace(parts, network=None, head=None, class_weights=None).excluding(parts.excluded)
+        hmm = self._refitted(features.nan_to_num(0.0), labels, weights, settings)
+        excluded, members = excluded_activities(hmm), members_of(hmm)
+        for name in set(members.names) - {"emission"}:
+            del members[name]
+        exclude(hmm, excluded)
+        return hmm
 
     @torch.no_grad()
     def _refitted(
         self, features: Tensor, labels: Tensor, weights: Tensor, settings: AdaptSettings
-    ) -> ActivityParts:
+    ) -> HMM:
         """Fit the emission anew. Windows may be few, so Gaussians only get a MAP update."""
-        parts = self._general.for_adaptation()
-        emission, owner = parts.emission, parts.graph.owner
+        hmm = copy.deepcopy(self._general)
+        emission, owner = emission_of(hmm), hmm.transitions.owner
+        set_emission(hmm, emission)  # without any back-off
         assert isinstance(emission, Emission)
         scores = log_scores(emission, features, None, len(owner)).clamp(min=-1e30)
         posteriors = scores.masked_fill(labels[:, None] != owner, -torch.inf).softmax(1)
         if is_gaussian(emission):
             statistics = emission.statistics(features, posteriors * weights[:, None])
-            update_means(emission, self._general.emission, statistics, settings)
+            update_means(emission, emission_of(self._general), statistics, settings)
         elif len(labels.unique()) > 1:
             states, weights = posteriors.argmax(1), weights / weights.mean()
             emission.initialize(Examples(features, states, weights, seed=self._seed))
-        return parts.excluding(labels.bincount(minlength=parts.graph.n_labels) == 0)
+        exclude(hmm, labels.bincount(minlength=hmm.transitions.n_labels) == 0)
+        return hmm
 
     @cached_property
     def forest(self) -> Trees:
         """A random forest of the community's windows, which scores activities."""
-        forest = Trees(self._general.graph.n_labels, self.features.shape[1], _FOREST_TREES)
+        forest = Trees(self._general.transitions.n_labels, self.features.shape[1], _FOREST_TREES)
         forest.to(self.features.device)
         forest.initialize(Examples(self.features, self.labels, seed=self._seed))
         return forest
@@ -189,7 +205,7 @@ class SelfTraining(Adaptation):
         features = examples(self.general, corpus, labelled=False)[0]
         return features, self._community().forest(features).argmax(1)
 
-    def _adapt(self, corpus: list[Windows], runner: "Runner | None") -> ActivityParts:
+    def _adapt(self, corpus: list[Windows], runner: "Runner | None") -> HMM:
         return self._community().personalised(*self._examples(corpus), self.settings)
 
 
@@ -201,7 +217,7 @@ class CommunityAdaptation(SelfTraining):
     def _examples(self, corpus: list[Windows]) -> tuple[Tensor, Tensor]:
         return examples(self.general, corpus)
 
-    def _compared(self, given: list[Windows] | None, runner: "Runner") -> dict[str, ActivityParts]:
+    def _compared(self, given: list[Windows] | None, runner: "Runner") -> dict[str, HMM]:
         alone = self.general
         if given is not None:
             alone = self._community().user_dependent(*self._examples(given), self.settings)

@@ -1,7 +1,7 @@
 """Maximum a posteriori (MAP) adaptation to labelled windows."""
 
+import copy
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -9,14 +9,31 @@ import numpy as np
 import torch
 from torch import nn
 
-from harhmm._devices import to_float64
+from harhmm._torch.devices import to_float64
 from harhmm.adaptation._base import Adaptation, is_gaussian
+from harhmm.adaptation._coverage import (
+    back_off_to,
+    exclude,
+    excluded_activities,
+    is_fully_adapted,
+)
 from harhmm.adaptation._recursive import gaussians_of
 from harhmm.adaptation._settings import MIN_LABELLED, AdaptSettings
 from harhmm.adaptation._splits import Split, split_bouts
 from harhmm.data import Windows
 from harhmm.emissions import Statistics, accumulate
-from harhmm.models import ActivityParts, training_only
+from harhmm.models import (
+    EMISSION_GROUPS,
+    HMM,
+    classifiers_of,
+    emission_hmm,
+    emission_of,
+    members_of,
+    parameters_in,
+    set_emission,
+    training_only,
+    unbiased_hmm,
+)
 from harhmm.objectives import LikelihoodLoss, MAPPrior, MMIELoss
 from harhmm.training import PieceBatches
 
@@ -24,6 +41,7 @@ if TYPE_CHECKING:
     from harhmm.training import Runner
 
 _EM_ITERATIONS = 3
+_OF_EMISSION = set(EMISSION_GROUPS) - {"transitions"}
 _MEANS_RATE = 0.05
 # The most by which adaptation multiplies the weights of the emission and of the networks.
 _EMISSION_FACTOR, _NETWORK_FACTOR = 8.0, 0.5
@@ -83,64 +101,64 @@ class MAPAdaptation(Adaptation):
     def _split(self, corpus: list[Windows], seed: int) -> Split:
         return split_bouts(corpus, self.fraction, seed)
 
-    def _adapt(self, corpus: list[Windows], runner: "Runner | None") -> ActivityParts:
+    def _adapt(self, corpus: list[Windows], runner: "Runner | None") -> HMM:
         # New labels bring back an activity that a community model had dropped.
         counts = _label_counts(corpus, len(self.activities))
-        general = self.general.excluding(self.general.excluded & (counts == 0))
-        parts = self._fit(general, corpus, MIN_LABELLED, runner)
-        was_complete = general.adapted is not None and general.general is None
-        moved = self.settings.parameters != ["transitions"]
-        if was_complete or parts.general is not None or not (moved and parts.classifiers):
-            return parts
-        # The networks stay subject-independent, and at their full weight would overrule the wearer.
-        fewest = float(counts[~parts.excluded].min())
-        share = fewest / (fewest + self.settings.prior_weight)
-        return replace(
-            parts,
-            emission_scale=parts.emission_scale * _EMISSION_FACTOR**share,
-            network_weight=parts.network_weight * _NETWORK_FACTOR**share,
-            head_weight=parts.head_weight * _NETWORK_FACTOR**share,
-        )
+        general = copy.deepcopy(self.general)
+        exclude(general, excluded_activities(general) & (counts == 0))
+        hmm = self._fit(general, corpus, MIN_LABELLED, runner)
+        groups = set(self.settings.parameters)
+        if is_fully_adapted(general) or not is_fully_adapted(hmm) or not groups & _OF_EMISSION:
+            return hmm
+        # Subject-independent members would overrule the wearer's emission at their full weight.
+        if unadapted := [name for name in classifiers_of(hmm) if name not in groups]:
+            fewest = float(counts[~excluded_activities(hmm)].min())
+            share, members = fewest / (fewest + self.settings.prior_weight), members_of(hmm)
+            factors = {"emission": _EMISSION_FACTOR} | dict.fromkeys(unadapted, _NETWORK_FACTOR)
+            for name, factor in factors.items():
+                members.set_weight(name, members.weight_of(name) * factor**share)
+        return hmm
 
     def _fit(
-        self, general: ActivityParts, corpus: list[Windows], enough: int, runner: "Runner | None"
-    ) -> ActivityParts:
+        self, general: HMM, corpus: list[Windows], enough: int, runner: "Runner | None"
+    ) -> HMM:
         """Adapt to the labelled windows. Activities with fewer than `enough` of them back off."""
         labelled = [windows.only(windows.labelled) for windows in corpus]
         batches = PieceBatches(labelled, self.recipe.piece_windows, self.recipe.batch_windows)
-        parts = general.for_adaptation()
-        if _has_closed_form(self.settings, parts.emission):
-            self._solve(parts, batches)
+        model = copy.deepcopy(general)
+        set_emission(model, emission_of(model))  # the back-off returns at the end
+        if _has_closed_form(self.settings, emission_of(model)):
+            self._solve(model, batches)
         else:
-            self._fine_tune(parts, batches, runner)
-        return parts.backing_off_to(general, _label_counts(corpus, len(self.activities)) >= enough)
+            self._fine_tune(model, batches, runner)
+        back_off_to(model, general, _label_counts(corpus, len(self.activities)) >= enough)
+        return model
 
-    def _solve(self, parts: ActivityParts, batches: PieceBatches) -> None:
-        hmm = parts.emission_hmm()
+    def _solve(self, model: HMM, batches: PieceBatches) -> None:
+        hmm = emission_hmm(model)
         for _ in range(_EM_ITERATIONS):
             total = Statistics()
             for x, labels, lengths in batches:
                 total = accumulate(total, hmm.e_step(x, lengths, labels, unlabelled_weight=0))
             # `Projected` numbers the statistics of its one member.
             statistics = {name.removeprefix("0."): value for name, value in total.items()}
-            update_means(parts.emission, self.general.emission, statistics, self.settings)
+            update_means(emission_of(model), emission_of(self.general), statistics, self.settings)
 
-    def _fine_tune(
-        self, parts: ActivityParts, batches: PieceBatches, runner: "Runner | None"
-    ) -> None:
+    def _fine_tune(self, model: HMM, batches: PieceBatches, runner: "Runner | None") -> None:
         from harhmm.training import BatchesDataModule, Fit, HMMModule, Runner
 
-        settings, mmie, gaussian = self.settings, self.recipe.mmie, is_gaussian(parts.emission)
+        settings, mmie, gaussian = self.settings, self.recipe.mmie, is_gaussian(emission_of(model))
+        on_the_sum = not set(settings.parameters) <= set(EMISSION_GROUPS)
         discriminative = settings.objective == "mmie" or (
-            settings.objective == "auto" and (mmie.epochs > 0 or not gaussian)
+            settings.objective == "auto" and (mmie.epochs > 0 or on_the_sum or not gaussian)
         )
-        objective = (
-            MMIELoss(mmie.emission_scale, mmie.boost) if discriminative else LikelihoodLoss()
-        )
+        scale = 1.0 if on_the_sum else mmie.emission_scale  # the sum has its weights
+        objective = MMIELoss(scale, mmie.boost) if discriminative else LikelihoodLoss()
         groups = settings.parameters
         groups = ["emission"] if groups == ["means"] and not gaussian else groups
         default_rate = _MEANS_RATE if groups == ["means"] else min(_MEANS_RATE, mmie.learning_rate)
-        hmm, shift, device = parts.emission_hmm(), settings.shift_weight, parts.device
+        hmm = unbiased_hmm(model) if on_the_sum else emission_hmm(model)
+        shift, device = settings.shift_weight, model.device
         prior = MAPPrior(
             hmm,
             settings.prior_weight * objective.scale,
@@ -156,6 +174,6 @@ class MAPAdaptation(Adaptation):
             scheduler=partial(torch.optim.lr_scheduler.PolynomialLR, total_iters=epochs, power=2),
             n_labelled=batches.n_labelled,
         )
-        with training_only(hmm, parts.parameters_in(groups)):
+        with training_only(hmm, parameters_in(model, groups)):
             runner.fit(Fit(module, BatchesDataModule(batches), hmm, epochs), "adapt", self.seed)
         hmm.to(device)

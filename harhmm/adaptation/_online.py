@@ -8,13 +8,18 @@ import torch
 from torch import Tensor, nn
 
 from harhmm._errors import InputError
+from harhmm._torch.devices import dtype_of
 from harhmm._types import Array
 from harhmm.adaptation._base import Adaptation, Trial, is_gaussian
 from harhmm.adaptation._recursive import RecursiveEstimator
 from harhmm.adaptation._settings import AdaptSettings
 from harhmm.adaptation._splits import first_share, unlabelled
 from harhmm.data import Windows
-from harhmm.models import ActivityParts
+from harhmm.models import (
+    HMM,
+    members_of,
+    scores_with_emission,
+)
 from harhmm.training import chunks, project_windows, trellis_of
 
 if TYPE_CHECKING:
@@ -23,7 +28,7 @@ if TYPE_CHECKING:
 _KEYS = ("covariance_weight", "forgetting", "responsibilities", "min_confidence")
 
 
-def online_estimator(general: ActivityParts, settings: AdaptSettings) -> RecursiveEstimator:
+def online_estimator(general: HMM, settings: AdaptSettings) -> RecursiveEstimator:
     """Make an estimator that starts from the subject-independent model."""
     options = {key: getattr(settings, key) for key in _KEYS}
     return RecursiveEstimator(general, settings.prior_weight, back_off=True, **options)
@@ -44,7 +49,7 @@ class OnlineAdaptation(Adaptation):
 
     def _run(
         self, corpus: list[Windows], learn: bool = True
-    ) -> tuple[ActivityParts, list[tuple[Array, ...]]]:
+    ) -> tuple[HMM, list[tuple[Array, ...]]]:
         """Return the final model, and each recording's results from `RecursiveEstimator.run`."""
         estimator, results = online_estimator(self.general, self.settings), []
         for windows in corpus:
@@ -60,23 +65,24 @@ class OnlineAdaptation(Adaptation):
                 for rows in map(slice, [0, *cuts], [*cuts, len(windows)])
             ]
             results.append(tuple(map(np.concatenate, zip(*pieces, strict=True))))
-        return estimator.parts(), results
+        return estimator.model(), results
 
-    def _adapt(self, corpus: list[Windows], runner: "Runner | None") -> ActivityParts:
+    def _adapt(self, corpus: list[Windows], runner: "Runner | None") -> HMM:
         return self._run(corpus)[0]
 
     @torch.no_grad()
     def _filtered(self, windows: Windows, scores: Array, posteriors: Array) -> Tensor:
         """Return the causal posteriors [window, activity] of the whole model."""
-        parts = self.general
-        alone = not parts.classifiers and parts.class_weights is None
+        hmm = self.general
+        alone = members_of(hmm).names == ["emission"]
         if alone and self.settings.responsibilities == "independent":  # as in the paper
             return torch.from_numpy(posteriors)
-        features = list(chunks(windows.features, parts.device))
-        emitted = torch.from_numpy(scores).to(parts.device, parts.graph._dtype())
-        fused = torch.cat(list(map(parts.fuse, emitted.split(list(map(len, features))), features)))
-        filtered: Tensor = trellis_of(parts.to_hmm(), fused, windows.lengths).filter()
-        return filtered @ parts.graph.membership()
+        features = list(chunks(windows.features, hmm.device))
+        emitted = torch.from_numpy(scores).to(hmm.device, dtype_of(hmm.transitions))
+        pairs = zip(emitted.split(list(map(len, features))), features, strict=True)
+        fused = torch.cat([scores_with_emission(hmm, *pair) for pair in pairs])
+        filtered: Tensor = trellis_of(hmm.transitions, fused, windows.lengths).filter()
+        return filtered @ hmm.transitions.membership()
 
     def test(self, corpus: list[Windows], seed: int, runner: "Runner") -> Trial:
         """Compare the causal filter while it learns with the same filter frozen."""

@@ -1,20 +1,31 @@
 """The recursive HMM of Sakalauskas and Vaiciulyte 2025: each window is predicted, then learned."""
 
-from dataclasses import replace
+import copy
 from typing import Any
 
 import numpy as np
 import torch
 from torch import nn
 
-from harhmm._devices import to_float64
 from harhmm._errors import InputError, require_choice, require_range
-from harhmm._seeds import private_rng
+from harhmm._torch.devices import to_float64
+from harhmm._torch.seeds import private_rng
 from harhmm._types import Array
+from harhmm.adaptation._coverage import (
+    adapted_activities,
+    back_off_to,
+    excluded_activities,
+    general_emission,
+)
 from harhmm.adaptation._recursive_kernel import recurse
 from harhmm.adaptation._settings import MIN_DECODED, RESPONSIBILITIES
 from harhmm.emissions import Gaussian, GaussianMixture
-from harhmm.models import ActivityParts
+from harhmm.models import (
+    HMM,
+    emission_of,
+    members_of,
+    set_emission,
+)
 
 _NARROWEST = 0.3  # of an initial deviation: hours of stillness must not shrink a state to a point
 
@@ -51,7 +62,7 @@ class RecursiveEstimator:
 
     def __init__(
         self,
-        parts: ActivityParts,
+        hmm: HMM,
         prior_weight: Any = 50.0,
         *,
         covariance_weight: float | None = None,
@@ -67,12 +78,14 @@ class RecursiveEstimator:
         )
         require_range("forgetting", forgetting, 0, 0.5)
         require_range("min_confidence", min_confidence, 0, 1)
-        self._device, self._back_off = parts.device, back_off
-        self._parts = parts = parts.copy()
-        parts.to_hmm().cpu()  # each window depends on the one before, so this runs on the CPU
-        self._gaussians = gaussians = gaussians_of(parts.emission, "recursive estimation")
+        self._device, self._back_off = hmm.device, back_off
+        # Each window depends on the one before, so this runs on the CPU.
+        self._hmm = hmm = copy.deepcopy(hmm).cpu().eval()
+        emission, graph = emission_of(hmm), hmm.transitions.over_states()
+        self._general, self._excluded = general_emission(hmm), excluded_activities(hmm).numpy()
+        self._gaussians = gaussians = gaussians_of(emission, "recursive estimation")
         self._settings = (
-            parts.emission_scale,
+            members_of(hmm).weight_of("emission"),
             1 - forgetting,
             min_confidence,
             responsibilities == "filtered",
@@ -80,18 +93,14 @@ class RecursiveEstimator:
         with torch.no_grad():
             factors = gaussians.factor().expand(gaussians.n_states, -1, -1).numpy().copy()
             shares = (
-                parts.emission.weights.double().numpy()
-                if isinstance(parts.emission, GaussianMixture)
+                emission.weights.double().numpy()
+                if isinstance(emission, GaussianMixture)
                 else np.ones((gaussians.n_states, 1))
             )
-            self._chain = tuple(
-                to_float64(part).exp().contiguous().numpy() for part in parts.graph()
-            )
+            self._chain = tuple(to_float64(part).exp().contiguous().numpy() for part in graph())
         self._floors = (_NARROWEST * np.einsum("gii->gi", factors)) ** 2
         shares = shares.clip(1e-6)
-        adapted = np.full(parts.graph.n_labels, float(not back_off))
-        if back_off and parts.adapted is not None:
-            adapted = parts.adapted.double().numpy()
+        adapted = adapted_activities(hmm).double().numpy() if back_off else np.ones(graph.n_labels)
         self._state = {
             "counts": np.reshape(prior_weight, (-1, 1)) * shares,
             "scatter_counts": np.reshape(covariance_weight or prior_weight, (-1, 1)) * shares,
@@ -121,10 +130,10 @@ class RecursiveEstimator:
         """
         rows = self._gaussians.standardise(projected.cpu()).contiguous().numpy()
         labels = np.full(len(rows), -1) if labels is None else labels.astype(np.int64)
-        owner, excluded = self._parts.graph.owner.numpy(), self._parts.excluded.numpy()
+        owner, excluded = self._hmm.transitions.owner.numpy(), self._excluded
         scores, posteriors = np.zeros((len(rows), len(owner))), np.zeros((len(rows), len(excluded)))
         if self._back_off:
-            scores[:] = (self._parts.general or self._parts.emission)(projected.cpu()).numpy()
+            scores[:] = self._general(projected.cpu()).numpy()
         recurse(
             rows,
             np.array(opens, bool),
@@ -145,9 +154,9 @@ class RecursiveEstimator:
         return scores, posteriors
 
     @torch.no_grad()
-    def parts(self) -> ActivityParts:
+    def model(self) -> HMM:
         """Return the model as it stands, with full covariances, on its first device."""
-        before, old = self._parts.emission, self._gaussians
+        before, old = emission_of(self._hmm), self._gaussians
         options = "full", old.variance_floor, old.shrinkage
         with private_rng():
             emission: Any = Gaussian(old.n_states, old.n_features, *options)
@@ -160,10 +169,10 @@ class RecursiveEstimator:
         new.unit.copy_(old.unit)
         new.offsets.copy_(torch.from_numpy(self._state["means"]))
         new.set_factor(torch.from_numpy(self._state["factors"]))
-        new._fitted = emission._fitted = True
-        parts = replace(self._parts.copy(), emission=emission)
+        for part in (new, emission):
+            part.set_fit_state("fitted")
+        hmm = copy.deepcopy(self._hmm)
+        set_emission(hmm, emission)
         if self._back_off:
-            seen = torch.from_numpy(self._state["seen"] >= MIN_DECODED)
-            parts = parts.backing_off_to(self._parts, seen)
-        parts.to_hmm().to(self._device)
-        return parts
+            back_off_to(hmm, self._hmm, torch.from_numpy(self._state["seen"] >= MIN_DECODED))
+        return hmm.to(self._device)

@@ -2,7 +2,7 @@
 
 import math
 
-from harhmm._compile import helper, kernel
+from harhmm._jit.compile import helper, kernel
 from harhmm._types import Array
 from harhmm.adaptation._settings import MIN_DECODED
 

@@ -1,48 +1,45 @@
-"""The `adapt` section of the configuration. The files in `conf/adapt` change these defaults."""
+"""The `adapt` section of the configuration. `conf/schema.yaml` has its defaults and meanings."""
 
-from dataclasses import dataclass, field
 from typing import Any
 
+from harhmm._config.settings import Section
 from harhmm._errors import require_choice, require_range
-from harhmm.models import require_groups
 
 RESPONSIBILITIES = ("filtered", "independent")
 # An activity counts as adapted from so many windows: with true labels, or with decoded ones.
 MIN_LABELLED, MIN_DECODED = 3, 10
 
 
-@dataclass
-class AdaptSettings:
+class AdaptSettings(Section, key="adapt"):
     """Each method reads some of these keys, and refuses a change to the others."""
 
-    method: str = "none"
-    fraction: float | None = None  # by default one half, or all for methods without labels
-    curves: dict[str, Any] = field(default_factory=dict)
+    method: str
+    fraction: float | None
+    curves: dict[str, Any]
 
-    prior_weight: float = 15.0
-    shift_weight: float | None = None
-    solver: str = "closed_form"
-    objective: str = "auto"
-    parameters: list[str] = field(default_factory=lambda: ["means"])
-    epochs: int = 40
-    learning_rate: float | None = None  # by default 0.05 for the means, and else MMIE's
+    prior_weight: float
+    shift_weight: float | None
+    solver: str
+    objective: str
+    parameters: list[str]
+    epochs: int
+    learning_rate: float | None
 
-    min_confidence: float = 0.9
-    rounds: int = 3
-    covariance_weight: float | None = None
-    forgetting: float = 0.0
-    responsibilities: str = "filtered"
+    min_confidence: float
+    rounds: int
+    covariance_weight: float | None
+    forgetting: float
+    responsibilities: str
 
-    decay: float = 0.5
-    least_weight: float = 0.01
-    max_clusters: int = 5
-    drop_missing: bool = False
+    decay: float
+    least_weight: float
+    max_clusters: int
+    drop_missing: bool
 
     def __post_init__(self) -> None:
         require_choice("adapt.solver", self.solver, ("closed_form", "gradient"))
         require_choice("adapt.objective", self.objective, ("auto", "likelihood", "mmie"))
         require_choice("adapt.responsibilities", self.responsibilities, RESPONSIBILITIES)
-        require_groups("adapt.parameters", self.parameters)
         require_range("adapt.prior_weight", self.prior_weight, 1e-3)
         require_range(
             "adapt.shift_weight", 1 if self.shift_weight is None else self.shift_weight, 1e-3

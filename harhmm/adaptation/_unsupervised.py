@@ -6,6 +6,7 @@ subject-independent model keeps half of the weight, since a wearer need not do a
 way twice.
 """
 
+import copy
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -17,7 +18,9 @@ from harhmm.adaptation._map import MAPAdaptation
 from harhmm.adaptation._settings import MIN_DECODED
 from harhmm.adaptation._splits import Split, first_share
 from harhmm.data import UNLABELLED, Windows, per_recording
-from harhmm.models import ActivityParts
+from harhmm.models import (
+    HMM,
+)
 from harhmm.training import score_windows, trellis_of
 
 if TYPE_CHECKING:
@@ -44,25 +47,25 @@ class UnsupervisedAdaptation(MAPAdaptation):
     def _split(self, corpus: list[Windows], seed: int) -> Split:
         return first_share(corpus, self.fraction), corpus
 
-    def _adapt(self, corpus: list[Windows], runner: "Runner | None") -> ActivityParts:
+    def _adapt(self, corpus: list[Windows], runner: "Runner | None") -> HMM:
         visible = np.concatenate([windows.visible for windows in corpus])
         lengths = np.concatenate([windows.lengths for windows in corpus])
-        general = self.general.to_hmm()
 
-        def adapted(posteriors: Array, usable: Array | bool) -> ActivityParts:
+        def adapted(posteriors: Array, usable: Array | bool) -> HMM:
             confident = visible & usable & (posteriors.max(1) >= self.settings.min_confidence)
             if not confident.any():
-                return self.general.copy()
+                return copy.deepcopy(self.general)
             labels = per_recording(corpus, np.where(confident, posteriors.argmax(1), UNLABELLED))
             decoded = [replace(windows, labels=guesses) for windows, guesses in labels]
             return self._fit(self.general, decoded, MIN_DECODED, runner)
 
-        def scores(parts: ActivityParts) -> torch.Tensor:
-            hmm = parts.to_hmm()
+        def scores(hmm: HMM) -> torch.Tensor:
             return torch.cat([score_windows(hmm, w.features, w.lengths) for w in corpus])
 
         def posteriors_under(adapted_scores: torch.Tensor) -> Array:
-            trellis = trellis_of(general, (adapted_scores + general_scores) / 2, lengths)
+            trellis = trellis_of(
+                self.general.transitions, (adapted_scores + general_scores) / 2, lengths
+            )
             return np.asarray(trellis.decode()[1].cpu().numpy())
 
         general_scores = scores(self.general)
@@ -71,7 +74,6 @@ class UnsupervisedAdaptation(MAPAdaptation):
             folds, before = _folds(posteriors.argmax(1)), posteriors.copy()
             for fold in np.unique(folds):
                 held_out = folds == fold
-                posteriors[held_out] = posteriors_under(scores(adapted(before, ~held_out)))[
-                    held_out
-                ]
+                anew = posteriors_under(scores(adapted(before, ~held_out)))
+                posteriors[held_out] = anew[held_out]
         return adapted(posteriors, True)

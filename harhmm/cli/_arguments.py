@@ -4,8 +4,8 @@ import argparse
 from dataclasses import fields
 
 from harhmm import __version__
-from harhmm._options import ReadOptions
-from harhmm._settings import presets
+from harhmm._config.read_options import ReadOptions
+from harhmm._config.settings import presets
 
 _EXAMPLES = """examples:
   harhmm predict everyday walk.csv                  the ready-made model needs no training
@@ -101,10 +101,9 @@ def parser() -> argparse.ArgumentParser:
         if model or files:
             group = subparser.add_argument_group("reading, for what a file does not make clear")
             for option in fields(ReadOptions):
-                flags = [
-                    f"--{option.name.replace('_', '-')}",
-                    *["--rate"] * (option.name == "rate_hz"),
-                ]
+                flags = [f"--{option.name.replace('_', '-')}"]
+                if option.name == "rate_hz":
+                    flags.append("--rate")
                 if option.default is False:
                     group.add_argument(*flags, action="store_true", help=option.metadata["help"])
                     continue

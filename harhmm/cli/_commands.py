@@ -13,14 +13,13 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from harhmm._errors import InputError, require_choice
-from harhmm._files import replacing, write_text
-from harhmm._options import ReadOptions
-from harhmm._progress import print_table, progress
-from harhmm._settings import presets
-from harhmm._targets import imported
-from harhmm.cli._notes import report
-from harhmm.cli._stdin import arriving
+from harhmm._config.read_options import ReadOptions
+from harhmm._config.settings import presets
+from harhmm._config.targets import imported
+from harhmm._errors import InputError, first_few, require_choice
+from harhmm._io.files import replacing, write_text
+from harhmm._io.progress import print_table, progress
+from harhmm.cli._process import arriving, report
 from harhmm.data import (
     KnownLayout,
     Recording,
@@ -108,7 +107,7 @@ def _show(facts: dict[str, Any]) -> None:
             "samples": f"{facts['n_samples']:,} at {facts['rate_hz']:g} Hz",
             "time": f"{facts['start']} to {facts['end']} ({length})",
             "channels": ", ".join(channels),
-            "gaps": "; ".join(gaps[:5]) + f"; and {len(gaps) - 5} more" * (len(gaps) > 5) or "none",
+            "gaps": first_few(gaps, 5, "; ") or "none",
             "activities": ", ".join(facts["activities"]) or "none",
         },
     )

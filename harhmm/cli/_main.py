@@ -10,8 +10,7 @@ from pathlib import Path
 
 from harhmm._errors import InputError
 from harhmm.cli import _arguments
-from harhmm.cli._memory import keep_freed_memory
-from harhmm.cli._notes import report
+from harhmm.cli._process import keep_freed_memory, report
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from typing import IO
 from urllib.parse import unquote
 
 from harhmm._errors import InputError
-from harhmm._files import PathLike, cache_folder
+from harhmm._io.files import PathLike, cache_folder
 from harhmm.data._reader import limits
 
 MAX_UNPACKED_BYTES = 16 << 30

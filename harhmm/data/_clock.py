@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from harhmm._options import TICKS
+from harhmm._config.read_options import TICKS
 from harhmm._types import Array
 
 

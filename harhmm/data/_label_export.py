@@ -7,7 +7,7 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 import pandas as pd
 
-from harhmm._files import write_text
+from harhmm._io.files import write_text
 from harhmm._types import Array
 
 _SCHEMA = "http://www.mpi.nl/tools/elan/EAFv3.0.xsd"

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
+from harhmm._config.read_options import ReadOptions
 from harhmm._errors import InputError, NoSensorsError, TooFewRowsError, counted
-from harhmm._options import ReadOptions
 from harhmm._types import Array
 from harhmm.data import _subjects
 from harhmm.data._bouts import MAX_OFFSET_S, Bouts

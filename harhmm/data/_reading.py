@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from harhmm._config.read_options import ReadOptions
 from harhmm._errors import InputError, UnreadableFilesError, counted
-from harhmm._options import ReadOptions
 from harhmm.data._known_layout import KnownLayout
 from harhmm.data._recording import Recording, longest_step
 from harhmm.data._session_reader import InMemory, SessionReader

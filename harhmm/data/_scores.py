@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from harhmm._config.read_options import ReadOptions
 from harhmm._errors import InputError
-from harhmm._options import ReadOptions
 from harhmm._types import Array
 from harhmm.data._reader import source, tables
 from harhmm.data._reader.cells import Cells

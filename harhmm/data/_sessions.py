@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from harhmm._errors import InputError
-from harhmm._files import PathLike
+from harhmm._io.files import PathLike
 from harhmm.data import _subjects
 from harhmm.data._archives import unpacked
 from harhmm.data._reader import dumps, source

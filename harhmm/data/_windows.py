@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from harhmm._errors import InputError
 from harhmm._types import Array
 from harhmm.data._bouts import Bouts
 from harhmm.data._clock import Clock
@@ -97,6 +98,19 @@ class Windows:
         """A mask of the windows that are visible and have a label."""
         mask: Array = self.visible & (self.labels != UNLABELLED)
         return mask
+
+    def with_features(self, features: Array) -> "Windows":
+        """Replace the features, for example by scaled ones.
+
+        Args:
+            features: [window, feature].
+
+        Returns:
+            Windows with the same times and labels.
+        """
+        if len(features) != len(self):
+            raise InputError(f"expected features of {len(self)} windows, not of {len(features)}")
+        return replace(self, source=features)
 
     def only(self, mask: Array) -> "Windows":
         """Hold out some of the windows.

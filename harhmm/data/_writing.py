@@ -4,7 +4,7 @@ import re
 
 import pandas as pd
 
-from harhmm._files import PathLike, replacing
+from harhmm._io.files import PathLike, replacing
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"[-+]?\d+(\.\d+)?")

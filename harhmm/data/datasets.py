@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from harhmm._errors import InputError, require_choice
-from harhmm._files import PathLike
+from harhmm._io.files import PathLike
 from harhmm._types import Array
 from harhmm.data import _everyday
 from harhmm.data._archives import Source, find, locate

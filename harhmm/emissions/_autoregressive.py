@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from harhmm._devices import to_float64
 from harhmm._errors import InputError, require_range
-from harhmm._logits import checked_values
-from harhmm._tracing import is_transformed
+from harhmm._parts.estimates import checked_values, estimate
+from harhmm._torch.devices import to_float64
+from harhmm._torch.tracing import is_transformed
 from harhmm.emissions._base import (
     Emission,
     Examples,
@@ -40,7 +40,7 @@ def with_lags(steps: Tensor, positions: Tensor, n_lags: int) -> Tensor:
     return torch.cat([steps, *lags], 1)
 
 
-class Autoregressive(Emission):
+class Autoregressive(Emission, rebuildable=True):
     """x[t] = intercept + the sum over lags of coefficients[lag] @ x[t - 1 - lag] + Gaussian noise.
 
     The likelihood is conditional on each sequence's first `n_lags` steps, which score 0. A missing
@@ -60,8 +60,8 @@ class Autoregressive(Emission):
         tensor([1.0000, 0.3989])
     """
 
-    _takes_any_precision = True
-    _ESTIMATES = ("intercepts", "coefficients", "covariances")
+    takes_rows = takes_any_precision = True
+    estimate_names = ("intercepts", "coefficients", "covariances")
 
     def __init__(
         self,
@@ -73,30 +73,30 @@ class Autoregressive(Emission):
     ) -> None:
         super().__init__(n_states, n_features)
         require_range("n_lags", n_lags, 1)
-        self._n_lags = n_lags
+        self.appended_lags = n_lags
         # The noise's means are the intercepts, and the slopes act on its standardised features.
         self.noise = Gaussian(n_states, n_features, covariance, variance_floor)
         self.slopes = nn.Parameter(torch.zeros(n_states, n_features, n_lags, n_features))
-        self._note_first_values(meaningless=True)
+        self.set_fit_state("blank")
 
     @property
     def coefficients(self) -> Tensor:
         """[state, lag, to, from]; may be assigned."""
-        return self.slopes.transpose(1, 2) * self.noise.unit[:, None] / self.noise.unit
+        values = self.slopes.transpose(1, 2) * self.noise.unit[:, None] / self.noise.unit
+        return estimate(values, self.slopes)
 
     @coefficients.setter
     def coefficients(self, value: Any) -> None:
-        given, intercepts = (
-            checked_values("coefficients", value, self.coefficients),
-            self.intercepts,
-        )
+        given = checked_values("coefficients", value, self.coefficients)
+        intercepts = self.intercepts
         self.slopes.data.copy_((given * self.noise.unit / self.noise.unit[:, None]).transpose(1, 2))
         self.intercepts = intercepts
 
     @property
     def intercepts(self) -> Tensor:
         """[state, feature]; may be assigned."""
-        return self.noise.means - self.coefficients.sum(1) @ self.noise.origin
+        values = self.noise.means - self.coefficients.sum(1) @ self.noise.origin
+        return estimate(values, self.noise.offsets)
 
     @intercepts.setter
     def intercepts(self, value: Any) -> None:
@@ -116,15 +116,16 @@ class Autoregressive(Emission):
         self.coefficients, self.intercepts = coefficients, intercepts
 
     @torch.no_grad()
-    def _change_units(self, origin: Tensor, unit: Tensor) -> None:
-        coefficients, intercepts = self.coefficients, self.intercepts
-        self.noise._change_units(origin, unit)
-        self.coefficients, self.intercepts = coefficients, intercepts
+    def adopt_units(self, features: Tensor) -> None:
+        if self.fit_state() != "fitted":
+            coefficients, intercepts = self.coefficients, self.intercepts
+            self.noise.change_units(*centre_and_spread(features[:, : self.n_features]))
+            self.coefficients, self.intercepts = coefficients, intercepts
 
     def _targets_and_inputs(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The standardised steps [step, feature], and their lags followed by a 1 [step, input]."""
-        if rows.shape[1] != self.n_features * (1 + self._n_lags):
-            found = rows.shape[1] // (1 + self._n_lags)
+        if rows.shape[1] != self.n_features * (1 + self.appended_lags):
+            found = rows.shape[1] // (1 + self.appended_lags)
             raise InputError(f"expected {self.n_features} features, not {found}")
         values = self.noise.standardise(torch.unflatten(rows, 1, (-1, self.n_features)))
         targets = values[:, 0].masked_fill(values[:, -1].isnan().all(1, keepdim=True), torch.nan)
@@ -140,9 +141,9 @@ class Autoregressive(Emission):
         rows = features.reshape(-1, features.shape[-1])
         if features.shape[-1] == self.n_features:
             positions = torch.arange(rows.shape[0], device=rows.device) % features.shape[-2]
-            rows = with_lags(rows, positions, self._n_lags)
+            rows = with_lags(rows, positions, self.appended_lags)
         targets, inputs = self._targets_and_inputs(rows)
-        missing, scales = targets.isnan(), self.noise._scales()
+        missing, scales = targets.isnan(), self.noise.factor_diagonal()
         residuals = targets.nan_to_num(0.0) - inputs @ self._weights().mT  # [state, step, feature]
         present = to_float64(~missing)
         constant = -present @ (to_float64(self.noise.unit).log() + math.log(math.tau) / 2)
@@ -156,7 +157,7 @@ class Autoregressive(Emission):
 
     def _full_scores(self, residuals: Tensor, missing: Tensor) -> Tensor:
         """Log densities [step, state] under full covariances, without the constant term."""
-        whitener, absent = self.noise._whitener(), missing.all(1, keepdim=True)
+        whitener, absent = self.noise.whitener(), missing.all(1, keepdim=True)
         scores = -(residuals @ whitener.mT).square().sum(2).T / 2
         partial = missing.any(1) & ~absent[:, 0]
         if is_transformed(residuals):  # a trace cannot branch, and inference rejects the NaN
@@ -166,7 +167,7 @@ class Autoregressive(Emission):
             white = torch.einsum("sij,wsj->wsi", whitener, imputed.residuals)
             log_det = imputed.factor.diagonal(dim1=2, dim2=3).log().sum(2)
             scores = scores.index_put((partial,), -log_det - white.square().sum(2) / 2)
-        return (scores - self.noise._scales().log().sum(1)).masked_fill(absent, 0)
+        return (scores - self.noise.factor_diagonal().log().sum(1)).masked_fill(absent, 0)
 
     @torch.no_grad()
     def statistics(self, features: Tensor, posteriors: Tensor) -> Statistics:
@@ -179,7 +180,7 @@ class Autoregressive(Emission):
         if (partial := ~observed & ~missing.all(1)).any():
             predicted = (inputs[partial] @ self._weights().mT).transpose(0, 1)
             residuals = joint[partial, None, :size] - predicted
-            imputed = impute(residuals, missing[partial], self.noise._whitener())
+            imputed = impute(residuals, missing[partial], self.noise.whitener())
             others = inputs[partial, None].expand(-1, self.n_states, -1)
             values = torch.cat([imputed.residuals + predicted, others], 2)
             products += torch.einsum("wsi,wsj->sij", values * weights[partial, :, None], values)
@@ -206,22 +207,22 @@ class Autoregressive(Emission):
             scatter = scatter.diagonal(dim1=1, dim2=2)
         elif self.noise.covariance == "tied":
             scatter = scatter.sum(0, keepdim=True)
-        self.noise._set_scatter(scatter, counts.expand(-1, size))
+        self.noise.set_scatter(scatter, counts.expand(-1, size))
 
     @torch.no_grad()
     def initialize(self, examples: Examples) -> None:
         features = examples.features
         if features.shape[1] == self.n_features:  # single windows: nothing is known of the lags
-            medians = centre_and_spread(features)[0].repeat(len(features), self._n_lags)
+            medians = centre_and_spread(features)[0].repeat(len(features), self.appended_lags)
             features = torch.cat([features, medians], 1)
         centre, spread = centre_and_spread(features[:, : self.n_features])
         self.noise.origin.copy_(centre)
         self.noise.unit.copy_(spread)
         for parameter in self.parameters():
             parameter.zero_()
-        self.update(self.statistics(features, examples._posteriors(self.n_states)))
+        self.update(self.statistics(features, examples.posteriors(self.n_states)))
 
-    def _coordinates(self, features: Tensor) -> Tensor:
+    def clustering_points(self, features: Tensor) -> Tensor:
         # The residuals of one pooled regression, their size, and their products with the lags.
         centre, spread = centre_and_spread(features[:, : self.n_features])
         standard = (torch.unflatten(features, 1, (-1, self.n_features)) - centre) / spread
@@ -230,7 +231,7 @@ class Autoregressive(Emission):
         known = targets.nan_to_num(0.0) + targets.isnan() * inputs[:, : self.n_features]
         fitted = inputs @ torch.linalg.pinv(inputs.T @ inputs, hermitian=True) @ (inputs.T @ known)
         residuals = unit_free(targets - fitted)
-        slopes = residuals.repeat(1, self._n_lags) * unit_free(inputs[:, :-1])
+        slopes = residuals.repeat(1, self.appended_lags) * unit_free(inputs[:, :-1])
         return torch.cat(
             [unit_free(targets) / 2, residuals, unit_free(residuals.abs()), unit_free(slopes)], 1
         )
@@ -238,19 +239,21 @@ class Autoregressive(Emission):
     @torch.no_grad()
     def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
         # The states are one sequence, which starts from the data's centre.
-        from harhmm.emissions._recurrence import recur  # Numba takes a moment to import
+        from harhmm.emissions._kernels import recur  # Numba takes a moment to import
 
         values = self.noise.standardise(self.noise.sample(states, generator)).cpu()
         recur(self.slopes.cpu().double().numpy(), states.cpu().numpy(), values.numpy())
         return self.noise.origin + self.noise.unit * values.to(self.noise.unit)
 
-    def _sample_given(self, states: Tensor, rows: Tensor, generator: Any) -> Tensor:
+    def sample_given(self, states: Tensor, rows: Tensor, generator: Any) -> Tensor:
         lags = self._targets_and_inputs(rows)[1][:, :-1, None]
         effects = (to_float64(self.slopes).flatten(2)[states] @ lags)[..., 0] * self.noise.unit
         return self.noise.sample(states, generator) + effects.to(self.noise.unit)
 
-    def _unscored(self, features: Tensor) -> Tensor:
+    def skipped_scores(self, features: Tensor) -> Tensor:
         dropped = self._targets_and_inputs(features)[0].isnan()
         dropped &= ~features[:, : self.n_features].isnan()
-        entropies = (self.noise._scales() * self.noise.unit).log() + math.log(math.tau * math.e) / 2
+        entropies = (self.noise.factor_diagonal() * self.noise.unit).log() + math.log(
+            math.tau * math.e
+        ) / 2
         return -to_float64(dropped) @ entropies.T

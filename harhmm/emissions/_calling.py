@@ -6,17 +6,18 @@ One that scores each step by itself may want rows, [step, feature]. Any other ge
 
 import inspect
 from enum import Enum
+from typing import TypeGuard
 
 import torch
 from torch import Tensor, nn
 
-from harhmm._errors import InputError
-from harhmm._modes import evaluating
-from harhmm._seeds import private_rng
-from harhmm._tracing import is_transformed
+from harhmm._errors import InputError, first_line
+from harhmm._torch.modes import evaluating
+from harhmm._torch.seeds import private_rng
+from harhmm._torch.tracing import is_transformed
 from harhmm.emissions._autoregressive import with_lags
-from harhmm.emissions._base import Emission
-from harhmm.emissions._combined import Combined, in_precision_of
+from harhmm.emissions._base import Emission, lags_of
+from harhmm.emissions._composite import Combined, in_precision_of
 from harhmm.inference import Ragged
 
 _MIXING_LAYERS = (nn.RNNBase, nn.Conv1d, nn.Conv2d, nn.MultiheadAttention)
@@ -32,18 +33,18 @@ class Convention(Enum):
     LENGTHS = "[batch, time, feature] and lengths"
 
 
+def _has_mixing_layers(module: nn.Module) -> bool:
+    return any(isinstance(part, _MIXING_LAYERS) for part in module.modules())
+
+
 def _declared(module: nn.Module) -> Convention | None:
-    """Return the convention if the module's signature or class settles it."""
+    """Return the convention if the module's signature or declaration settles it."""
     if "lengths" in inspect.signature(module.forward).parameters:
         return Convention.LENGTHS
-    if not isinstance(module, Emission):
+    if not isinstance(module, Emission) or _has_mixing_layers(module):
         return None
-    built_in = all(
-        type(part).__module__.startswith(("harhmm.", "torch.nn."))
-        and not isinstance(part, _MIXING_LAYERS)
-        for part in module.modules()
-    )
-    return Convention.ROWS if built_in else None
+    emissions = (part for part in module.modules() if isinstance(part, Emission))
+    return Convention.ROWS if all(emission.takes_rows for emission in emissions) else None
 
 
 def _probed(module: nn.Module, steps: Tensor, n_states: int) -> Convention:
@@ -57,7 +58,7 @@ def _probed(module: nn.Module, steps: Tensor, n_states: int) -> Convention:
         except InputError:
             raise
         except Exception as error:  # a wrong shape can fail in any way
-            failures.append(str(error).strip().partition("\n")[0])
+            failures.append(first_line(error))
             return None
         shape = list(scores.shape) if isinstance(scores, Tensor) else type(scores).__name__
         if shape != [*given.shape[:-1], n_states]:
@@ -71,7 +72,7 @@ def _probed(module: nn.Module, steps: Tensor, n_states: int) -> Convention:
         return torch.allclose(first, second, rtol=1e-4, atol=1e-5, equal_nan=True)
 
     batched = attempt(rows[None])
-    mixes = any(isinstance(part, _MIXING_LAYERS) for part in module.modules())
+    mixes = _has_mixing_layers(module)
     if batched is not None and not mixes and same(batched, attempt(rows[:, None])):
         return Convention.STEPS
     flat, later = attempt(rows), attempt(rows[3:].flip(0))
@@ -106,24 +107,24 @@ def _convention_of(module: nn.Module, steps: Tensor, n_states: int) -> Conventio
     return found
 
 
-def _is_combination(module: nn.Module) -> bool:
+def _is_combination(module: nn.Module) -> TypeGuard[Combined]:
     return isinstance(module, Combined) and type(module).forward is Combined.forward
 
 
 def needs_sequences(module: nn.Module, steps: Tensor, n_states: int) -> bool:
     """Say whether a step's scores may depend on other steps, probing with `steps` if need be."""
-    if getattr(module, "_n_lags", 0):
+    if lags_of(module):
         return True
-    if isinstance(module, Combined) and _is_combination(module):
-        n_scores = module._n_member_scores(n_states)
-        return any(needs_sequences(*member, n_scores) for member in module._member_inputs(steps))
+    if _is_combination(module):
+        n_scores = module.n_member_scores(n_states)
+        return any(needs_sequences(*member, n_scores) for member in module.member_inputs(steps))
     found = _convention_of(module, in_precision_of(module, steps), n_states)
     return found in (Convention.SEQUENCES, Convention.LENGTHS)
 
 
 def lagged_for(module: nn.Module | None, steps: Tensor, ragged: Ragged | None) -> Tensor:
     """Append the preceding steps to each step, if the emission is autoregressive."""
-    if not (n_lags := getattr(module, "_n_lags", 0)):
+    if not (n_lags := lags_of(module)):
         return steps
     if ragged is None:
         return with_lags(steps, torch.arange(steps.shape[0], device=steps.device), n_lags)
@@ -137,10 +138,10 @@ def log_scores(module: nn.Module, steps: Tensor, ragged: Ragged | None, n_states
 
 def _call(module: nn.Module, steps: Tensor, ragged: Ragged | None, n_states: int) -> Tensor:
     steps = in_precision_of(module, steps)
-    if isinstance(module, Combined) and _is_combination(module):
+    if _is_combination(module):
         # Each member is called in its own convention.
-        n_scores = module._n_member_scores(n_states)
-        scores = module._combine(steps, lambda member, x: _call(member, x, ragged, n_scores))
+        n_scores = module.n_member_scores(n_states)
+        scores = module.combine(steps, lambda member, x: _call(member, x, ragged, n_scores))
     elif (convention := _convention_of(module, steps, n_states)) is Convention.ROWS:
         scores = module(steps)
     else:

@@ -6,17 +6,18 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import one_hot
 
-from harhmm._devices import to_float64
 from harhmm._errors import InputError, require_range
-from harhmm._logits import WithLogits
-from harhmm._part import NEGLIGIBLE_COUNT
-from harhmm._tracing import is_transformed
+from harhmm._parts.estimates import estimate
+from harhmm._parts.logits import WithLogits
+from harhmm._parts.part import NEGLIGIBLE_COUNT
+from harhmm._torch.devices import to_float64
+from harhmm._torch.tracing import is_transformed
 from harhmm.emissions._base import Emission, Examples, Statistics
 
 _COMMON_SYMBOLS = 64
 
 
-class Categorical(Emission, WithLogits):
+class Categorical(Emission, WithLogits, rebuildable=True):
     """log p(symbol | state), for one feature with the values 0 to `n_symbols` - 1.
 
     NaN and -1 are missing.
@@ -34,10 +35,10 @@ class Categorical(Emission, WithLogits):
         tensor([0.7500, 1.0000])
     """
 
-    _takes_any_precision = True
-    _BLUR = 0.3
-    _PRIORS = ("pseudocount",)
-    _ESTIMATES = ("probabilities",)
+    takes_rows = takes_any_precision = True
+    initial_smoothing = 0.3
+    prior_options = ("pseudocount",)
+    estimate_names = ("probabilities",)
     logits: nn.Parameter
 
     def __init__(
@@ -48,12 +49,12 @@ class Categorical(Emission, WithLogits):
         require_range("pseudocount", pseudocount, 0)
         self.pseudocount = pseudocount
         self._add_logits("logits", torch.randn(n_states, n_symbols))
-        self._note_first_values()
+        self.set_fit_state("default")
 
     @property
     def probabilities(self) -> Tensor:
         """[state, symbol]; may be assigned."""
-        return self._logits("logits").softmax(1)
+        return estimate(self._logits("logits").softmax(1), self.logits)
 
     @probabilities.setter
     def probabilities(self, value: Any) -> None:
@@ -88,7 +89,7 @@ class Categorical(Emission, WithLogits):
         counts = counts + self.pseudocount * (self._logits("logits") > -torch.inf)
         self._set_logits("logits", counts.log().where(seen, self._logits("logits")))
 
-    def _coordinates(self, features: Tensor) -> Tensor:
+    def clustering_points(self, features: Tensor) -> Tensor:
         # A column for each common symbol; rarer ones are more informative, so weigh more.
         symbols = self._symbols(features)
         counts = symbols.bincount(minlength=self.logits.shape[1])[: self.logits.shape[1]]
@@ -106,10 +107,10 @@ class Categorical(Emission, WithLogits):
         symbols = torch.multinomial(self.probabilities[states].cpu(), 1, generator=generator)
         return symbols.to(states.device)
 
-    def _means_given(self, rows: Tensor) -> Tensor:
+    def means_given(self, rows: Tensor) -> Tensor:
         return (self.probabilities @ torch.arange(self.logits.shape[1]).to(self.logits))[
             None, :, None
         ]
 
-    def _reorder(self, order: Tensor) -> None:
+    def reorder_states(self, order: Tensor) -> None:
         self._reorder_logits("logits", order, 1)

@@ -1,4 +1,4 @@
-"""Classifiers as emissions. scikit-learn fits them, and the result is kept as tensors."""
+"""Classifiers as emissions. Those that scikit-learn fits keep the result as tensors."""
 
 import warnings
 from typing import Any
@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import one_hot
 
-from harhmm._devices import to_float64
 from harhmm._errors import require_range
+from harhmm._torch.devices import to_float64
 from harhmm.emissions._base import Emission, Examples
 
 _UNSEEN_SCORE = -1e4  # the score of a state without examples
@@ -18,12 +18,48 @@ _SVM_CACHE_MB = 1000  # at most, for rows of the kernel matrix; a large corpus n
 _SVM_CPU_ROWS = 64  # scored at a time, so that their kernel values stay in the processor's cache
 
 
+class Perceptron(Emission, rebuildable=True):
+    """Log probabilities from one hidden layer, with dropout before and after it.
+
+    Args:
+        n_states, n_features: the number of scores, and of inputs.
+        hidden: the size of the hidden layer.
+        dropout: the share of values that training drops.
+
+    Examples:
+        >>> import torch
+        >>> Perceptron(3, 8)(torch.zeros(5, 20, 8)).shape
+        torch.Size([5, 20, 3])
+    """
+
+    takes_rows = True
+
+    def __init__(
+        self, n_states: int, n_features: int, hidden: int = 256, dropout: float = 0.3
+    ) -> None:
+        super().__init__(n_states, n_features)
+        require_range("hidden", hidden, 1)
+        require_range("dropout", dropout, 0, 0.99)
+        self.layers = nn.Sequential(
+            nn.Dropout(dropout),
+            nn.Linear(n_features, hidden),
+            nn.GELU(),
+            nn.Dropout(dropout),
+            nn.Linear(hidden, n_states),
+            nn.LogSoftmax(-1),
+        )
+
+    def forward(self, features: Tensor) -> Tensor:
+        scores: Tensor = self.layers(features.nan_to_num(0.0))
+        return scores
+
+
 def _arrays(examples: Examples) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
     weights = None if examples.weights is None else examples.weights.cpu().numpy()
     return examples.features.nan_to_num(0.0).cpu().numpy(), examples.states.cpu().numpy(), weights
 
 
-class Logistic(Emission):
+class Logistic(Emission, rebuildable=True):
     """Log probabilities of a logistic regression.
 
     Args:
@@ -37,6 +73,8 @@ class Logistic(Emission):
         >>> emission(x).argmax(1).tolist()
         [0, 0, 1, 1]
     """
+
+    takes_rows = needs_labels = True
 
     def __init__(self, n_states: int, n_features: int, c: float = 0.1) -> None:
         super().__init__(n_states, n_features)
@@ -64,7 +102,7 @@ class Logistic(Emission):
             self.linear.bias[rows] = torch.as_tensor(fitted.intercept_).to(self.linear.bias)
 
 
-class Trees(Emission):
+class Trees(Emission, rebuildable=True):
     """Log class frequencies at the leaves of a decision tree, or of a random forest.
 
     Args:
@@ -81,6 +119,7 @@ class Trees(Emission):
         [0, 0, 1, 1]
     """
 
+    takes_rows = needs_labels = True
     roots: Tensor
     branches: Tensor
     columns: Tensor
@@ -154,7 +193,7 @@ class Trees(Emission):
             level, self._depth = branches[inner].flatten(), self._depth + 1
 
 
-class SupportVectors(Emission):
+class SupportVectors(Emission, rebuildable=True):
     """RBF support vector machines, one for each pair of classes.
 
     A class scores its narrowest margin against any other. Unlike a count of votes, that says how
@@ -172,6 +211,7 @@ class SupportVectors(Emission):
         [0, 0, 1, 1]
     """
 
+    takes_rows = needs_labels = True
     vectors: Tensor
     coefficients: Tensor
     intercepts: Tensor
@@ -226,7 +266,7 @@ class SupportVectors(Emission):
             setattr(self, name, torch.as_tensor(array).to(examples.features))
 
 
-class ExtremeLearningMachine(Emission):
+class ExtremeLearningMachine(Emission, rebuildable=True):
     """A random sigmoid layer, and ridge regression from it to the one-hot classes.
 
     Args:
@@ -241,6 +281,8 @@ class ExtremeLearningMachine(Emission):
         >>> emission(x).argmax(1).tolist()
         [0, 0, 1, 1]
     """
+
+    takes_rows = needs_labels = True
 
     def __init__(
         self, n_states: int, n_features: int, hidden: int = 500, ridge: float = 0.1

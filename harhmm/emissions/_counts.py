@@ -1,19 +1,24 @@
-"""The base of emissions over independent integer features."""
+"""Emissions over independent integer features: Bernoulli and Poisson."""
+
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn.functional import logsigmoid
 
-from harhmm._devices import to_float64
 from harhmm._errors import InputError, require_range
-from harhmm._tracing import is_transformed
-from harhmm.emissions._base import Emission, Examples, Statistics
+from harhmm._parts.estimates import checked_values, estimate
+from harhmm._parts.part import NEGLIGIBLE_COUNT
+from harhmm._torch.devices import to_float64
+from harhmm._torch.tracing import is_transformed
+from harhmm.emissions._base import Emission, Examples, Statistics, rounded, unit_free
 
 
 class Counts(Emission):
     """Each feature is an integer from 0 to `_MAX_VALUE`, or NaN, and is fitted by its mean."""
 
-    _takes_any_precision = True
-    _PRIORS = ("pseudocount",)
+    takes_any_precision = True
+    prior_options = ("pseudocount",)
     _MAX_VALUE = torch.inf
 
     def __init__(self, n_states: int, n_features: int, pseudocount: float) -> None:
@@ -45,5 +50,122 @@ class Counts(Emission):
     @torch.no_grad()
     def initialize(self, examples: Examples) -> None:
         # Each state also gets one average example, so that no value starts out impossible.
-        weights = examples._posteriors(self.n_states)
+        weights = examples.posteriors(self.n_states)
         self.update(self.statistics(examples.features, weights + 1 / len(weights)))
+
+
+class Bernoulli(Counts, rebuildable=True):
+    """Independent binary features for each state. NaN is missing.
+
+    Args:
+        n_states, n_features: the number of scores, and of inputs.
+        pseudocount: added by EM to the counts of 0 and of 1. By default just enough that neither
+            becomes impossible.
+
+    Examples:
+        >>> coin = Bernoulli(1, 1)
+        >>> coin.probabilities = [[0.25]]
+        >>> round(coin(torch.tensor([[0.0]])).exp().item(), 4)
+        0.75
+    """
+
+    takes_rows = True
+    initial_smoothing = 0.1
+    _MAX_VALUE = 1
+    estimate_names = ("probabilities",)
+
+    def __init__(
+        self, n_states: int, n_features: int, pseudocount: float = NEGLIGIBLE_COUNT
+    ) -> None:
+        super().__init__(n_states, n_features, pseudocount)
+        self.logits = nn.Parameter(torch.randn(n_states, n_features))
+        self.set_fit_state("blank")
+
+    @property
+    def probabilities(self) -> Tensor:
+        """[state, feature], the probability of a 1; may be assigned."""
+        return estimate(self.logits.sigmoid(), self.logits)
+
+    @probabilities.setter
+    def probabilities(self, value: Any) -> None:
+        probabilities = checked_values("probabilities", value, to_float64(self.logits))
+        if ((probabilities < 0) | (probabilities > 1)).any():
+            raise InputError("probabilities must lie between 0 and 1")
+        self.logits.data.copy_(probabilities.logit().clamp(-69, 69))
+
+    def forward(self, features: Tensor) -> Tensor:
+        values, present = self._values_and_presence(features)
+        logits = to_float64(self.logits).T
+        scores = values @ logsigmoid(logits) + (present - values) @ logsigmoid(-logits)
+        return scores.to(self.logits.dtype)
+
+    @torch.no_grad()
+    def update(self, statistics: Statistics) -> None:
+        counts, ones = statistics["counts"], statistics["sums"]
+        odds = (ones + self.pseudocount) / ((counts - ones).clamp(min=0) + self.pseudocount)
+        self.logits.copy_(odds.log().where(counts > NEGLIGIBLE_COUNT, self.logits))
+
+    @torch.no_grad()
+    def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        probabilities = self.probabilities[states].cpu()
+        return torch.bernoulli(probabilities, generator=generator).to(states.device)
+
+    def means_given(self, rows: Tensor) -> Tensor:
+        return self.probabilities[None]
+
+
+class Poisson(Counts, rebuildable=True):
+    """Independent Poisson counts for each state. NaN is missing.
+
+    Args:
+        n_states, n_features: the number of scores, and of counts at each step.
+        pseudocount: events that EM adds to each sum. By default just enough that no rate is zero.
+
+    Examples:
+        >>> poisson = Poisson(1, 1)
+        >>> poisson.rates = [[2.0]]
+        >>> round(poisson(torch.tensor([[0.0]])).item(), 4)
+        -2.0
+    """
+
+    takes_rows = True
+    estimate_names = ("rates",)
+
+    def __init__(
+        self, n_states: int, n_features: int, pseudocount: float = NEGLIGIBLE_COUNT
+    ) -> None:
+        super().__init__(n_states, n_features, pseudocount)
+        self.log_rates = nn.Parameter(torch.randn(n_states, n_features))
+        self.set_fit_state("blank")
+
+    @property
+    def rates(self) -> Tensor:
+        """[state, feature]; may be assigned."""
+        return estimate(self.log_rates.exp(), self.log_rates)
+
+    @rates.setter
+    def rates(self, value: Any) -> None:
+        if ((rates := checked_values("rates", value, self.log_rates)) < 0).any():
+            raise InputError("rates must not be negative")
+        self.log_rates.data.copy_(rates.clamp(min=1e-30).log())
+
+    def forward(self, features: Tensor) -> Tensor:
+        values, present = self._values_and_presence(features)
+        logs = to_float64(self.log_rates).T
+        scores = values @ logs - present @ logs.exp() - (values + 1).lgamma().sum(-1, keepdim=True)
+        return rounded(scores, self.log_rates.dtype)
+
+    @torch.no_grad()
+    def update(self, statistics: Statistics) -> None:
+        logs = ((statistics["sums"] + self.pseudocount) / statistics["counts"]).log()
+        self.log_rates.copy_(logs.where(statistics["counts"] > NEGLIGIBLE_COUNT, self.log_rates))
+
+    def clustering_points(self, features: Tensor) -> Tensor:
+        return unit_free(features.sqrt())  # the square root stabilises the variance
+
+    @torch.no_grad()
+    def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        return torch.poisson(self.rates[states].cpu(), generator).to(states.device)
+
+    def means_given(self, rows: Tensor) -> Tensor:
+        return self.rates[None]

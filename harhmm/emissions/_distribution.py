@@ -3,16 +3,16 @@
 import copy
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, distributions, nn
 
-from harhmm._devices import to_float64
-from harhmm._errors import InputError, require_choice
-from harhmm._logits import checked_values
-from harhmm._seeds import private_rng
-from harhmm._tracing import is_transformed
+from harhmm._errors import InputError, first_line, require_choice
+from harhmm._parts.estimates import checked_values, estimate
+from harhmm._torch.devices import to_float64
+from harhmm._torch.seeds import private_rng
+from harhmm._torch.tracing import is_transformed
 from harhmm.emissions import _families, _newton
 from harhmm.emissions._base import (
     Emission,
@@ -27,7 +27,7 @@ Free = dict[str, Tensor]  # unconstrained parameters, each [state or 1, group, .
 _WARM, _COLD = 4, 60  # Newton iterations of an M step, and of a fit from afar
 
 
-class Distribution(Emission):
+class Distribution(Emission, rebuildable=True):
     """A distribution of one family for each state, such as gamma, von Mises or negative binomial.
 
     Under a univariate family the features are independent, and NaN is missing. A multivariate one,
@@ -47,8 +47,8 @@ class Distribution(Emission):
         [0.5, 8.0]
     """
 
-    _takes_any_precision = True
-    _BLUR = 0.02
+    takes_rows = takes_any_precision = True
+    initial_smoothing = 0.02
     origin: Tensor
     unit: Tensor
     _stand_in: Tensor
@@ -76,7 +76,7 @@ class Distribution(Emission):
                 )
                 value = example.sample()[0].flatten() if can_sample else torch.ones(n_features)
         except (ValueError, RuntimeError, TypeError) as error:
-            cause = str(error).strip().partition("\n")[0]
+            cause = first_line(error)
             raise InputError(f"{self._family.__name__} cannot be built so ({cause})") from None
         if len(value) != n_features or len(example.event_shape) != self._multivariate:
             raise InputError(
@@ -84,7 +84,7 @@ class Distribution(Emission):
                 "symbols there is harhmm.emissions.Categorical"
             )
         self.register_buffer("_stand_in", value.float(), persistent=False)  # for a missing value
-        self._note_first_values(meaningless=True)
+        self.set_fit_state("blank")
 
     def _share(self, shared: Sequence[str]) -> None:
         self._shared = [shared] if isinstance(shared, str) else list(shared)
@@ -100,7 +100,7 @@ class Distribution(Emission):
             values = self._parameters_from(dict(self.free))[name].to(self.unit.dtype)
             if issubclass(self._family, distributions.VonMises) and name == "loc":
                 values = (values + math.pi) % math.tau - math.pi
-            return values[:, 0] if self._multivariate else values
+            return estimate(values[:, 0] if self._multivariate else values, self.free[name])
         return super().__getattr__(name)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -112,7 +112,7 @@ class Distribution(Emission):
             self._learned[name],
         )
         if self._standardises and name in ("loc", "scale"):
-            given = (given - self.origin * (name == "loc")) / self.unit
+            given = (given - self.origin if name == "loc" else given) / self.unit
         if not rule.check(given).all():
             raise InputError(f"{name} must satisfy {rule}")
         self.free[name].data.copy_(
@@ -120,16 +120,17 @@ class Distribution(Emission):
         )
         return None
 
-    def _estimates(self) -> dict[str, Tensor]:
+    def estimates(self) -> dict[str, Tensor]:
         return {name: getattr(self, name) for name in self._learned}
 
-    def _n_redundant(self) -> int:
-        """Count the entries above a triangle, and the one that a sum fixes."""
+    def n_redundant_values(self) -> int:
+        # These are the entries above a triangle, and the one that a sum fixes.
         size, count = self._n_outputs, 0
         for name, rule in self._learned.items():
             sums_to_one = name == "logits" and self._multivariate
             unused = math.comb(size, 2) if rule.event_dim == 2 else int(sums_to_one)
-            count += unused * len(self.free[name]) * self.free[name].requires_grad
+            if self.free[name].requires_grad:
+                count += unused * len(self.free[name])
         return count
 
     def _parameters_from(self, free: Free) -> dict[str, Tensor]:
@@ -233,22 +234,23 @@ class Distribution(Emission):
         for name, value in unpacked(best).items():
             self.free[name].data.copy_(_families.bounded(name, value))
 
-    def _adopt_units(self, features: Tensor) -> None:
+    def _take_units(self, features: Tensor) -> None:
         if self._standardises:
             centre, spread = centre_and_spread(features[:, : self._n_outputs])
             self.origin.copy_(centre)
             self.unit.copy_(spread)
 
     @torch.no_grad()
-    def _change_units(self, features: Tensor) -> None:
-        """Take the data's centre and spread; the distributions stay the same."""
-        values = self._estimates()
-        self._adopt_units(features)
+    def adopt_units(self, features: Tensor) -> None:
+        if self.fit_state() == "fitted":
+            return
+        values = self.estimates()
+        self._take_units(features)
         for name, value in values.items():
             setattr(self, name, value)
 
     @torch.no_grad()
-    def _fit_afresh(self, features: Tensor, posteriors: Tensor) -> None:
+    def cold_update(self, features: Tensor, posteriors: Tensor) -> None:
         for name, parameter in self.free.items():
             if parameter.requires_grad:
                 parameter.copy_(self._pooled[name])
@@ -265,10 +267,10 @@ class Distribution(Emission):
     @torch.no_grad()
     def initialize(self, examples: Examples) -> None:
         # One fit to all the data is a start for each state that does not depend on the units.
-        features, pooled = examples.features, self._with_states(1).to(self.unit)
-        assert isinstance(pooled, Distribution)
-        for emission in (self, pooled):
-            emission._adopt_units(features)
+        features = examples.features
+        pooled: Distribution = cast(Distribution, self.with_states(1)).to(self.unit)
+        self._take_units(features)
+        pooled._take_units(features)
         for start in (0.1, 0.0):  # a gamma has a density at 0 only while its shape is exactly 1
             for parameter in pooled.parameters():
                 parameter.fill_(start)
@@ -278,20 +280,21 @@ class Distribution(Emission):
         self._pooled = {name: value.detach() for name, value in pooled.free.items()}
         if "df" in self._pooled:  # several states together may have no tails at all
             self._pooled["df"] = self._pooled["df"].clamp(max=2.0)
-        weights = examples._posteriors(self.n_states)
-        self._fit_afresh(features, weights + 0.01 / len(weights))
+        weights = examples.posteriors(self.n_states)
+        self.cold_update(features, weights + 0.01 / len(weights))
 
-    def _coordinates(self, features: Tensor) -> Tensor:
+    def clustering_points(self, features: Tensor) -> Tensor:
         if issubclass(self._family, distributions.VonMises):
             return 1.4 * torch.cat([features.cos(), features.sin()], 1).float().nan_to_num(0.0)
         # Roots make skewed positive values, such as counts and step lengths, more symmetric.
         is_signed = self._standardises or (features < 0).any()
         return unit_free(features if is_signed else features ** (1 / 3))
 
-    def _angle_columns(self) -> list[int]:
-        return list(range(self.n_features)) * issubclass(self._family, distributions.VonMises)
+    def circular_columns(self) -> list[int]:
+        is_circular = issubclass(self._family, distributions.VonMises)
+        return list(range(self.n_features)) if is_circular else []
 
-    def _means_given(self, rows: Tensor) -> Tensor:
+    def means_given(self, rows: Tensor) -> Tensor:
         inputs = to_float64(rows[:, None, self._n_outputs :])
         means: Tensor = self._distribution(dict(self.free), inputs).mean
         means = (means[..., 0, :] if self._multivariate else means).expand(
@@ -299,23 +302,20 @@ class Distribution(Emission):
         )
         return torch.cat([means, inputs.expand(-1, self.n_states, -1)], 2)
 
-    def _sample_given(self, states: Tensor, rows: Tensor, generator: Any) -> Tensor:
+    def sample_given(self, states: Tensor, rows: Tensor, generator: Any) -> Tensor:
         inputs = to_float64(rows[:, self._n_outputs :])
         free = {
             name: p.expand(self.n_states, *p.shape[1:])[states] for name, p in self.free.items()
         }
         # torch's distributions draw from the global generator, of the device that they are on.
-        chosen = (
-            copy.deepcopy(self)
-            .cpu()
-            ._distribution({k: v.cpu() for k, v in free.items()}, inputs.cpu())
-        )
+        on_cpu: Distribution = copy.deepcopy(self).cpu()
+        chosen = on_cpu._distribution({k: v.cpu() for k, v in free.items()}, inputs.cpu())
         with private_rng(int(torch.randint(2**62, (), generator=generator))):
             values = chosen.sample().flatten(1).to(inputs)
         return torch.cat([values, inputs], 1).to(self.unit.dtype)
 
     @torch.no_grad()
     def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        if self._input_columns():
+        if self.conditioning_columns():
             raise InputError(f"{type(self).__name__} needs inputs; call HMM.sample(inputs=)")
-        return self._sample_given(states, self.unit.expand(len(states), -1), generator)
+        return self.sample_given(states, self.unit.expand(len(states), -1), generator)

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from harhmm._devices import to_float64
 from harhmm._errors import InputError, require_choice, require_range
-from harhmm._tracing import is_transformed
+from harhmm._torch.devices import to_float64
+from harhmm._torch.tracing import is_transformed
 from harhmm.emissions._base import Examples, Statistics, accumulate, centre_and_spread, rounded
 from harhmm.emissions._incomplete import expected_statistics, has_missing, impute
 from harhmm.emissions._moments import Moments
@@ -27,7 +27,7 @@ def chunk_rows(features: Tensor, values_per_row: int) -> int:
     return max(64, (_CHUNK_VALUES if features.is_cpu else _CHUNK_VALUES << 7) // values_per_row)
 
 
-class Gaussian(Moments):
+class Gaussian(Moments, rebuildable=True):
     """log N(x; mean, covariance) for each state, with NaN features marginalised out.
 
     Parameters are kept relative to the training data's centre and spread, and scored by matrix
@@ -41,6 +41,12 @@ class Gaussian(Moments):
         mean_prior, mean_weight: EM adds `mean_weight` windows at this mean to each state. It is a
             number, [feature] or [state, feature]; by default the data's centre.
 
+    Attributes:
+        means: [state, feature]. Like `covariances`, it may be assigned, and frozen or unfrozen with
+            `requires_grad_`.
+        covariances: [state, feature] for "diag", [state, feature, feature] for "full", and
+            [feature, feature] for "tied".
+
     Examples:
         >>> gaussian = Gaussian(1, 1)
         >>> gaussian.means, gaussian.covariances = [[3.0]], [[4.0]]
@@ -48,9 +54,9 @@ class Gaussian(Moments):
         0.1995
     """
 
-    _takes_any_precision = True
-    _PRIORS = ("mean_weight",)
-    _ESTIMATES = ("means", "covariances")
+    takes_rows = takes_any_precision = True
+    prior_options = ("mean_weight",)
+    estimate_names = ("means", "covariances")
 
     def __init__(
         self,
@@ -79,7 +85,7 @@ class Gaussian(Moments):
         # The Cholesky factor: the logarithm of its diagonal, and its lower triangle.
         self.log_scales = nn.Parameter(torch.zeros(matrices, n_features))
         self.lower = nn.Parameter(torch.zeros(matrices, size, size))
-        self._note_first_values()
+        self.set_fit_state("default")
 
     def _chunks(
         self, features: Tensor, values_per_row: int
@@ -114,7 +120,7 @@ class Gaussian(Moments):
         return scores.contiguous().view(*features.shape[:-1], self.n_states)
 
     def _diagonal_scores(self, features: Tensor) -> Iterator[Tensor]:
-        scales, means = self._scales(), to_float64(self.offsets)
+        scales, means = self.factor_diagonal(), to_float64(self.offsets)
         linear, quadratic = means / scales**2, -0.5 / scales**2
         constant = -(
             0.5 * (means / scales) ** 2 + (scales * to_float64(self.unit)).log() + _LOG_TAU / 2
@@ -133,12 +139,20 @@ class Gaussian(Moments):
     def _full_scores(self, features: Tensor) -> Iterator[Tensor]:
         return (
             constant - 0.5 * distances
-            for constant, distances in self._normalisers_and_distances(features)
+            for constant, distances in self.normalisers_and_distances(features)
         )
 
-    def _normalisers_and_distances(self, features: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """Yield, by chunks, the log normalisers and the squared Mahalanobis distances."""
-        means, scales = to_float64(self.offsets), self._scales()
+    def normalisers_and_distances(self, features: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Compute the two terms of the log density, on which other elliptical families build.
+
+        Args:
+            features: [window, feature].
+
+        Returns:
+            For one chunk of windows after another, the log normalisers and the squared Mahalanobis
+            distances, both [window, state].
+        """
+        means, scales = to_float64(self.offsets), self.factor_diagonal()
         per_feature = to_float64(self.unit).log() + _LOG_TAU / 2
         if self.covariance == "diag":
             for _, rows, missing in self._chunks(features, self.n_features + self.n_states):
@@ -147,7 +161,7 @@ class Gaussian(Moments):
                 distances = torch.cat([rows * rows, rows, present], 1) @ terms.T
                 yield -present @ (scales.log() + per_feature).T, distances.clamp(min=0)
             return
-        whitener = self._whitener()
+        whitener = self.whitener()
         centres = (whitener @ means[..., None])[..., 0]
         constant = -scales.log().sum(1) - per_feature.sum()
         size = len(whitener) * self.n_features + self.n_states
@@ -185,16 +199,27 @@ class Gaussian(Moments):
         # Counts [state, feature], and the sums of the standardised features and their squares.
         # With few features and many states, matrix products beat the kernel.
         if self.covariance == "diag" and features.is_cpu and self.n_states < 3 * self.n_features:
-            from harhmm.emissions import _diagonal  # Numba takes a moment to import
+            from harhmm.emissions._kernels import (
+                diagonal_statistics,  # Numba takes a moment to import
+            )
 
             self._check(features)
-            return _diagonal.statistics(features, posteriors, self.origin, self.unit)
-        return self._torch_statistics(features, posteriors)
+            return diagonal_statistics(features, posteriors, self.origin, self.unit)
+        return self.weighted_statistics(features, posteriors)
 
-    def _torch_statistics(
+    def weighted_statistics(
         self, features: Tensor, posteriors: Tensor, occupancy: Tensor | None = None
     ) -> Statistics:
-        """The statistics in torch. Any `occupancy` weighs the covariance of missing features."""
+        """Compute `statistics` in plain torch, also for windows that are weighted down.
+
+        Args:
+            features, posteriors: [window, feature], and each window's weight [window, state].
+            occupancy: [window, state], the posteriors before any such weighting. They weigh the
+                conditional covariance of missing features.
+
+        Returns:
+            The `counts`, `sums` and `squares` of the standardised features.
+        """
         self._check(features)
         diagonal, total = self.covariance == "diag", Statistics()
         size = (
@@ -208,9 +233,7 @@ class Gaussian(Moments):
                 partial = missing.any(1) & ~missing.all(1)
                 if partial.any():
                     means, tied = to_float64(self.offsets), self.covariance == "tied"
-                    imputed = impute(
-                        rows[partial, None] - means, missing[partial], self._whitener()
-                    )
+                    imputed = impute(rows[partial, None] - means, missing[partial], self.whitener())
                     gammas = weights if occupancy is None else to_float64(occupancy[at])
                     expected = expected_statistics(
                         imputed, means, weights[partial], gammas[partial], tied
@@ -260,12 +283,17 @@ class Gaussian(Moments):
             self.offsets.copy_(means)
         else:
             scatter = scatter + outer(counts * (means - old_means), means - old_means)
-        self._set_scatter(scatter, divisors)
+        self.set_scatter(scatter, divisors)
 
-    def _set_scatter(self, scatter: Tensor, divisors: Tensor) -> None:
-        """Set the covariances from the scatter of the residuals, and counts [state, feature]."""
+    def set_scatter(self, scatter: Tensor, divisors: Tensor) -> None:
+        """Take the M step of the covariances alone, with shrinkage and the floor.
+
+        Args:
+            scatter: the weighted sum of the standardised residuals' squares, or outer products.
+            divisors: [state, feature], the sum of those weights.
+        """
         if self.covariance == "diag":
-            old = self._scales() ** 2
+            old = self.factor_diagonal() ** 2
         else:
             divisors, old = divisors[:, :1, None], self.factor() @ self.factor().mT
             divisors = divisors.sum(0, keepdim=True) if self.covariance == "tied" else divisors
@@ -283,7 +311,15 @@ class Gaussian(Moments):
             buffer.copy_(value)
         for parameter in self.parameters():
             parameter.zero_()
-        self.update(self.statistics(features, examples._posteriors(self.n_states)))
+        self.update(self.statistics(features, examples.posteriors(self.n_states)))
+
+    def adopt_units(self, features: Tensor) -> None:
+        if self.fit_state() != "fitted" and features.shape[1] == self.n_features:
+            centre, spread = centre_and_spread(features)
+            # Values that the user has frozen stay bit for bit, where the floor allows it.
+            frozen = not all(parameter.requires_grad for parameter in self.parameters())
+            if not frozen or (spread < 0.1 * self.unit).any():
+                self.change_units(centre, spread)
 
     def distance(self, other: "Gaussian") -> Tensor:
         """Say how far the means lie from those of other Gaussians.
@@ -295,19 +331,26 @@ class Gaussian(Moments):
             A scalar: half the sum of each mean's squared Mahalanobis distance under `other`.
         """
         shifts = to_float64(self.offsets - other.offsets)[..., None]
-        return 0.5 * (other._whitener() @ shifts).square().sum()
+        return 0.5 * (other.whitener() @ shifts).square().sum()
 
     @torch.no_grad()
     def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        return self._from_noise(
+        return self.from_noise(
             states, torch.randn(len(states), self.n_features, generator=generator)
         )
 
-    def _means_given(self, rows: Tensor) -> Tensor:
+    def means_given(self, rows: Tensor) -> Tensor:
         return self.means[None]
 
-    def _from_noise(self, states: Tensor, noise: Tensor) -> Tensor:
-        """Transform standard normal noise [window, feature] into samples of the given states."""
+    def from_noise(self, states: Tensor, noise: Tensor) -> Tensor:
+        """Transform standard normal noise into samples.
+
+        Args:
+            states, noise: [window] and [window, feature].
+
+        Returns:
+            [window, feature], from the Gaussians of those states.
+        """
         noise = noise.to(to_float64(self.unit), copy=True)
         for state, factor in enumerate(self.factor().expand(self.n_states, -1, -1)):
             noise[states == state] = noise[states == state] @ factor.T

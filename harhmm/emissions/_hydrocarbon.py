@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import one_hot, pad
 
-from harhmm._devices import to_float64
 from harhmm._errors import InputError, require_choice, require_range
-from harhmm._kmeans import kmeans
+from harhmm._parts.kmeans import kmeans
+from harhmm._torch.devices import to_float64
 from harhmm.emissions._base import Emission, Examples
 
 ALGORITHMS = ("least_squares", "printed")
@@ -344,7 +344,7 @@ class Mixture(nn.Module):
         return self
 
 
-class Hydrocarbon(Emission):
+class Hydrocarbon(Emission, rebuildable=True):
     """A `Mixture` as a classifier, with an output for each state and a softmax over them.
 
     The "printed" algorithm has one output, the label counted from 1; the nearest label scores best.
@@ -361,6 +361,8 @@ class Hydrocarbon(Emission):
         >>> emission(x).argmax(1).tolist()
         [0, 0, 1, 1]
     """
+
+    takes_rows = needs_labels = True
 
     def __init__(
         self,

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from harhmm._checks import holds
-from harhmm._devices import linear_algebra
+from harhmm._torch.devices import holds, linear_algebra
 from harhmm.emissions._base import Statistics
 
 

@@ -5,15 +5,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from harhmm._devices import to_float64
 from harhmm._errors import require_range
-from harhmm._kmeans import kmeans
-from harhmm._logits import checked_probabilities, checked_values
+from harhmm._parts.estimates import checked_probabilities, checked_values, estimate
+from harhmm._parts.kmeans import kmeans
+from harhmm._torch.devices import to_float64
 from harhmm.emissions._base import Emission, Examples, Statistics, accumulate, unit_free
 from harhmm.emissions._gaussian import Gaussian, chunk_rows
 
 
-class GaussianMixture(Emission):
+class GaussianMixture(Emission, rebuildable=True):
     """log sum_m weight[state, m] N(x; mean[state, m], covariance[state, m]).
 
     `components` holds the Gaussians, state after state, and takes the other arguments.
@@ -28,8 +28,8 @@ class GaussianMixture(Emission):
         torch.Size([3, 4])
     """
 
-    _takes_any_precision = True
-    _ESTIMATES = ("weights", "means", "covariances")
+    takes_rows = takes_any_precision = True
+    estimate_names = ("weights", "means", "covariances")
 
     def __init__(
         self,
@@ -47,12 +47,12 @@ class GaussianMixture(Emission):
         options = covariance, variance_floor, shrinkage, mean_prior, mean_weight
         self.components = Gaussian(n_states * n_components, n_features, *options)
         self.logits = nn.Parameter(torch.zeros(n_states, n_components))
-        self._note_first_values()
+        self.set_fit_state("default")
 
     @property
     def weights(self) -> Tensor:
         """[state, component]; may be assigned."""
-        return self.logits.softmax(1)
+        return estimate(self.logits.softmax(1), self.logits)
 
     @weights.setter
     def weights(self, value: Any) -> None:
@@ -62,7 +62,8 @@ class GaussianMixture(Emission):
     @property
     def means(self) -> Tensor:
         """[state, component, feature]; may be assigned."""
-        return torch.unflatten(self.components.means, 0, self.logits.shape)
+        values = torch.unflatten(self.components.means, 0, self.logits.shape)
+        return estimate(values, self.components.offsets)
 
     @means.setter
     def means(self, value: Any) -> None:
@@ -71,15 +72,17 @@ class GaussianMixture(Emission):
     @property
     def covariances(self) -> Tensor:
         """As a `Gaussian`'s, with [state, component] in front unless tied; may be assigned."""
-        values, tied = self.components.covariances, self.components.covariance == "tied"
-        return values if tied else torch.unflatten(values, 0, self.logits.shape)
+        values = self.components.covariances
+        if self.components.covariance != "tied":
+            values = torch.unflatten(values, 0, self.logits.shape)
+        return estimate(values, self.components.log_scales, self.components.lower)
 
     @covariances.setter
     def covariances(self, value: Any) -> None:
         given = checked_values("covariances", value, to_float64(self.covariances))
         self.components.covariances = given.reshape(self.components.covariances.shape)
 
-    def _n_free(self, name: str) -> int:
+    def n_free_values(self, name: str) -> int:
         return self.logits.numel() - self.n_states
 
     def _joint(self, features: Tensor) -> Tensor:
@@ -110,7 +113,10 @@ class GaussianMixture(Emission):
         self.components.update(statistics)
         self.logits.copy_((statistics["occupancy"].view_as(self.logits) + 1e-10).log())
 
-    def _fit_afresh(self, features: Tensor, posteriors: Tensor) -> None:
+    def adopt_units(self, features: Tensor) -> None:
+        self.components.adopt_units(features)
+
+    def cold_update(self, features: Tensor, posteriors: Tensor) -> None:
         rows, states = (posteriors > 0.3).nonzero().T
         self.initialize(Examples(features[rows], states))
 
@@ -137,5 +143,5 @@ class GaussianMixture(Emission):
             states * self.logits.shape[1] + components.to(states.device), generator
         )
 
-    def _means_given(self, rows: Tensor) -> Tensor:
+    def means_given(self, rows: Tensor) -> Tensor:
         return (self.weights[..., None] * self.means).sum(1)[None]

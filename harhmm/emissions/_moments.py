@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from harhmm._devices import to_float64
 from harhmm._errors import InputError
-from harhmm._logits import checked_values
+from harhmm._parts.estimates import checked_values, estimate
+from harhmm._torch.devices import to_float64
 from harhmm.emissions._base import Emission
 
 
@@ -30,7 +30,7 @@ class Moments(Emission):
     @property
     def means(self) -> Tensor:
         """[state, feature]; may be assigned."""
-        return self.origin + self.unit * self.offsets
+        return estimate(self.origin + self.unit * self.offsets, self.offsets)
 
     @means.setter
     def means(self, value: Any) -> None:
@@ -42,10 +42,12 @@ class Moments(Emission):
         """[state, feature] variances, [state, feature, feature], or one matrix; may be assigned."""
         unit = to_float64(self.unit)
         if self.covariance == "diag":
-            return (self._scales() * unit).square().to(self.unit.dtype)
-        factor = self.factor() * unit[:, None]
-        matrices = (factor @ factor.mT).to(self.unit.dtype)
-        return matrices[0] if self.covariance == "tied" else matrices
+            values = (self.factor_diagonal() * unit).square()
+        else:
+            factor = self.factor() * unit[:, None]
+            values = factor @ factor.mT
+        values = values[0] if self.covariance == "tied" else values
+        return estimate(values.to(self.unit.dtype), self.log_scales, self.lower)
 
     @covariances.setter
     def covariances(self, value: Any) -> None:
@@ -56,27 +58,36 @@ class Moments(Emission):
         variances = value if diagonal else value.diagonal(dim1=-2, dim2=-1)
         smallest = variances.reshape(-1, self.n_features).amin(0)
         if (too_coarse := smallest < self.variance_floor * self.unit**2).any():
-            self._change_units(self.origin, smallest.sqrt().where(too_coarse, self.unit))
+            self.change_units(self.origin, smallest.sqrt().where(too_coarse, self.unit))
         unit = to_float64(self.unit)
         self._store(value / (unit**2 if diagonal else unit[:, None] * unit))
 
     @torch.no_grad()
-    def _change_units(self, origin: Tensor, unit: Tensor) -> None:
-        """Reparameterise relative to another centre and spread; the Gaussians stay the same."""
+    def change_units(self, origin: Tensor, unit: Tensor) -> None:
+        """Keep the parameters relative to another centre and spread. The Gaussians stay the same.
+
+        Args:
+            origin, unit: [feature], that centre and that spread.
+        """
         origin, unit = origin.to(self.origin), unit.to(self.unit)
         ratio = to_float64(self.unit) / unit
         self.offsets.copy_((to_float64(self.origin) - origin) / unit + ratio * self.offsets)
-        self.log_scales.copy_((self._scales() * ratio).log())
+        self.log_scales.copy_((self.factor_diagonal() * ratio).log())
         if self.lower.numel():
             self.lower.mul_(ratio[:, None].to(self.lower))
         self.origin.copy_(origin)
         self.unit.copy_(unit)
 
-    def _n_free(self, name: str) -> int:
+    def n_free_values(self, name: str) -> int:
         triangles = len(self.lower) * math.comb(self.lower.shape[1], 2)
-        return triangles if name == "lower" else super()._n_free(name)
+        return triangles if name == "lower" else super().n_free_values(name)
 
-    def _scales(self) -> Tensor:
+    def factor_diagonal(self) -> Tensor:
+        """Give the diagonal of `factor`: for diagonal covariances, the standard deviations.
+
+        Returns:
+            [state or 1, feature].
+        """
         return to_float64(self.log_scales).clamp(min=0.5 * math.log(self.variance_floor)).exp()
 
     def factor(self) -> Tensor:
@@ -85,10 +96,15 @@ class Moments(Emission):
         Returns:
             [state or 1, feature, feature], lower triangular.
         """
-        diagonal = torch.diag_embed(self._scales())
+        diagonal = torch.diag_embed(self.factor_diagonal())
         return diagonal if self.covariance == "diag" else diagonal + to_float64(self.lower).tril(-1)
 
-    def _whitener(self) -> Tensor:
+    def whitener(self) -> Tensor:
+        """Invert `factor`, to turn standardised residuals into independent ones of variance 1.
+
+        Returns:
+            [state or 1, feature, feature].
+        """
         identity = torch.diag(torch.ones_like(to_float64(self.unit)))
         inverse: Tensor = torch.linalg.solve_triangular(self.factor(), identity, upper=False)
         return inverse

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from harhmm._devices import linear_algebra
+from harhmm._torch.devices import linear_algebra
 
 Objective = Callable[[Tensor], Tensor]
 _FIRST_RADIUS, _HALVINGS = 3.0, 14

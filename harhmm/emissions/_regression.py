@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, distributions, nn
 
-from harhmm._devices import linear_algebra, to_float64
 from harhmm._errors import require_choice, require_range
-from harhmm._logits import checked_values
+from harhmm._parts.estimates import checked_values, estimate
+from harhmm._torch.devices import linear_algebra, to_float64
 from harhmm.emissions._base import unit_free
 from harhmm.emissions._distribution import Distribution, Free
 
@@ -20,7 +20,7 @@ _FAMILIES = {
 }
 
 
-class Regression(Distribution):
+class Regression(Distribution, rebuildable=True):
     """A regression for each state: link(mean) = intercepts + coefficients @ inputs.
 
     A step holds the features and then the inputs. The link is the identity for "gaussian", whose
@@ -54,30 +54,27 @@ class Regression(Distribution):
         require_choice("family", family, _FAMILIES)
         require_range("n_inputs", n_inputs, 1)
         shared = [shared] if isinstance(shared, str) else shared
+        sharable = ["coefficients", "scale"] if family == "gaussian" else ["coefficients"]
         for name in shared:
-            require_choice(
-                "shared parameter", name, ["coefficients", "scale"][: 1 + (family == "gaussian")]
-            )
+            require_choice("shared parameter", name, sharable)
         super().__init__(n_states, n_features, _FAMILIES[family][0])
         self.n_features, self._linear = n_features + n_inputs, _FAMILIES[family][1]
         self.register_buffer("input_origin", torch.zeros(n_inputs))
         self.register_buffer("input_unit", torch.ones(n_inputs))
         self.free["coefficients"] = nn.Parameter(torch.zeros(n_states, n_features, n_inputs))
         self._share(shared)
-        self._note_first_values(meaningless=True)
+        self.set_fit_state("blank")
 
     @property
     def coefficients(self) -> Tensor:
         """[state, feature, input], or [1, feature, input] if shared; may be assigned."""
         slopes: Tensor = self.free["coefficients"]
-        return slopes * self.unit[:, None] / self.input_unit
+        return estimate(slopes * self.unit[:, None] / self.input_unit, slopes)
 
     @coefficients.setter
     def coefficients(self, value: Any) -> None:
-        given, intercepts = (
-            checked_values("coefficients", value, self.coefficients),
-            self.intercepts,
-        )
+        given = checked_values("coefficients", value, self.coefficients)
+        intercepts = self.intercepts
         self.free["coefficients"].data.copy_(given * self.input_unit / self.unit[:, None])
         self.intercepts = intercepts
 
@@ -85,18 +82,18 @@ class Regression(Distribution):
     def intercepts(self) -> Tensor:
         """[state, feature]; may be assigned."""
         at_origin: Tensor = self.origin + self.unit * self.free[self._linear]
-        return at_origin - self.coefficients @ self.input_origin
+        return estimate(at_origin - self.coefficients @ self.input_origin, self.free[self._linear])
 
     @intercepts.setter
     def intercepts(self, value: Any) -> None:
         change = checked_values("intercepts", value, self.intercepts) - self.intercepts.detach()
         self.free[self._linear].data += change / self.unit
 
-    def _estimates(self) -> dict[str, Tensor]:
-        names = ["intercepts", "coefficients", *["scale"] * self._standardises]
+    def estimates(self) -> dict[str, Tensor]:
+        names = ["intercepts", "coefficients", *(["scale"] if self._standardises else [])]
         return {name: getattr(self, name) for name in names}
 
-    def _input_columns(self) -> list[int]:
+    def conditioning_columns(self) -> list[int]:
         return list(range(self._n_outputs, self.n_features))
 
     def _with_inputs(self, free: Free, inputs: Tensor) -> Free:
@@ -106,14 +103,14 @@ class Regression(Distribution):
         effects = torch.einsum("...fi,...i->...f", to_float64(free["coefficients"]), inputs)
         return free | {self._linear: free[self._linear] + effects}
 
-    def _adopt_units(self, features: Tensor) -> None:
-        super()._adopt_units(features)
+    def _take_units(self, features: Tensor) -> None:
+        super()._take_units(features)
         inputs = to_float64(features[:, self._n_outputs :])
         self.input_origin.copy_(inputs.nanmean(0).nan_to_num(0.0))
         spread = (inputs - self.input_origin).square().nanmean(0).sqrt()
         self.input_unit.copy_(spread.where(spread > 0, 1))
 
-    def _coordinates(self, features: Tensor) -> Tensor:
+    def clustering_points(self, features: Tensor) -> Tensor:
         # The residuals of one pooled regression, their size, and their products with the inputs.
         outputs, inputs = unit_free(features).tensor_split([self._n_outputs], 1)
         residuals = unit_free(

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from harhmm._devices import to_float64
 from harhmm._errors import InputError, require_range
-from harhmm._logits import checked_values
+from harhmm._parts.estimates import checked_values, estimate
+from harhmm._torch.devices import to_float64
 from harhmm.emissions._base import Emission, Examples, Statistics, centre_and_spread
 from harhmm.emissions._gaussian import Gaussian
 
@@ -23,7 +23,7 @@ def _robust_weights(features: Tensor) -> Tensor:
     return (_FAR / distances.clamp(min=_FAR)).square()
 
 
-class StudentT(Emission):
+class StudentT(Emission, rebuildable=True):
     """A multivariate Student t for each state, which is robust to outliers. NaN is missing.
 
     It is a Gaussian whose precision each window multiplies by a hidden gamma-distributed factor.
@@ -40,8 +40,8 @@ class StudentT(Emission):
         3.1416
     """
 
-    _takes_any_precision = True
-    _ESTIMATES = ("means", "scales", "degrees_of_freedom")
+    takes_rows = takes_any_precision = True
+    estimate_names = ("means", "scales", "degrees_of_freedom")
     log_degrees: Tensor
 
     def __init__(
@@ -61,7 +61,7 @@ class StudentT(Emission):
             self.log_degrees = nn.Parameter(logs)
         else:
             self.register_buffer("log_degrees", logs)
-        self._note_first_values(meaningless=True)
+        self.set_fit_state("blank")
 
     @property
     def means(self) -> Tensor:
@@ -84,7 +84,7 @@ class StudentT(Emission):
     @property
     def degrees_of_freedom(self) -> Tensor:
         """[state]; may be assigned."""
-        return self.log_degrees.exp()
+        return estimate(self.log_degrees.exp(), self.log_degrees)
 
     @degrees_of_freedom.setter
     def degrees_of_freedom(self, value: Any) -> None:
@@ -94,7 +94,7 @@ class StudentT(Emission):
 
     def _terms(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The Gaussian's normalisers and distances, nu / 2, and each row's observed dimension."""
-        parts = zip(*self.gaussian._normalisers_and_distances(rows), strict=True)
+        parts = zip(*self.gaussian.normalisers_and_distances(rows), strict=True)
         normalisers, distances = (torch.cat(chunks) for chunks in parts)
         return (
             normalisers,
@@ -135,7 +135,7 @@ class StudentT(Emission):
             moments = self.gaussian.statistics(features, weights * factors)
             divisors = weights.T @ to_float64(~features.isnan())
         else:
-            moments = self.gaussian._torch_statistics(features, weights * factors, weights)
+            moments = self.gaussian.weighted_statistics(features, weights * factors, weights)
             divisors = weights.sum(0)[:, None].expand(-1, self.n_features)
         gaps = factors - shapes.digamma()[n_observed] + rates.log() - 1
         return moments | {
@@ -160,12 +160,15 @@ class StudentT(Emission):
             degrees.log().where(statistics["occupancy"] > 1e-8, self.log_degrees)
         )
 
-    def _fit_afresh(self, features: Tensor, posteriors: Tensor) -> None:
-        self.gaussian._fit_afresh(features, posteriors * _robust_weights(features)[:, None])
+    def adopt_units(self, features: Tensor) -> None:
+        self.gaussian.adopt_units(features)
+
+    def cold_update(self, features: Tensor, posteriors: Tensor) -> None:
+        self.gaussian.cold_update(features, posteriors * _robust_weights(features)[:, None])
         if self.log_degrees.requires_grad:
             self.log_degrees.data.fill_(math.log(_INITIAL_DEGREES))
         for _ in range(3):
-            super()._fit_afresh(features, posteriors)
+            super().cold_update(features, posteriors)
 
     def initialize(self, examples: Examples) -> None:
         weights = _robust_weights(examples.features)
@@ -175,13 +178,13 @@ class StudentT(Emission):
     @torch.no_grad()
     def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
         half_nu = self.degrees_of_freedom[states].cpu().double() / 2
-        factors = torch._standard_gamma(half_nu, generator) / half_nu
+        factors = torch._standard_gamma(half_nu, generator) / half_nu  # noqa: SLF001
         noise = torch.randn(len(states), self.n_features, generator=generator)
-        return self.gaussian._from_noise(states, noise / factors.sqrt()[:, None])
+        return self.gaussian.from_noise(states, noise / factors.sqrt()[:, None])
 
-    def _reorder(self, order: Tensor) -> None:
-        self.gaussian._reorder(order)
+    def reorder_states(self, order: Tensor) -> None:
+        self.gaussian.reorder_states(order)
         self.log_degrees.data = self.log_degrees.data[order]
 
-    def _means_given(self, rows: Tensor) -> Tensor:
+    def means_given(self, rows: Tensor) -> Tensor:
         return self.means[None]

@@ -6,15 +6,16 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import normalize, one_hot
 
-from harhmm._devices import to_float64
 from harhmm._errors import InputError
-from harhmm.emissions._base import Emission, Examples
+from harhmm._torch.devices import to_float64
+from harhmm._torch.modes import is_trainable
+from harhmm.emissions._base import Emission, Examples, fits_in_one_go
 
 _FOLDS = 3
 _FLOOR = 1e-6  # no single window may rule a state out
 
 
-class WeightedObservation(Emission):
+class WeightedObservation(Emission, rebuildable=True):
     """log cosine(weights of the window, the state's row of the confusion matrix).
 
     The paper normalises scores by (h - min h) / sum (h - min h). That leaves vote counts almost
@@ -32,6 +33,7 @@ class WeightedObservation(Emission):
         0
     """
 
+    needs_labels = True
     confusion: Tensor
 
     def __init__(
@@ -50,9 +52,19 @@ class WeightedObservation(Emission):
         if classifier is not None:
             given = isinstance(classifier, nn.Module)
             self.classifier = classifier if given else classifier(n_states, n_features)  # type: ignore[assignment]
-        self.calibrate, self._fitted = calibrate, classifier is None
+        self.calibrate = calibrate
         self.sharpness = nn.Parameter(torch.ones(()))
         self.register_buffer("confusion", torch.eye(n_states))
+        if classifier is None:
+            self.set_fit_state("fitted")
+
+    @property
+    def takes_rows(self) -> bool:  # type: ignore[override]
+        """Another kind of classifier may mix steps, which a trial call finds out."""
+        return isinstance(self.classifier, Emission | nn.Identity)
+
+    def can_initialize(self) -> bool:
+        return fits_in_one_go(self.classifier) or not is_trainable(self.classifier)
 
     def weights(self, scores: Tensor) -> Tensor:
         """Normalise scores as the paper does.

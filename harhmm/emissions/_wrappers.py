@@ -7,9 +7,9 @@ from torch import Tensor, nn
 from torch.nn.functional import one_hot
 
 from harhmm._errors import InputError
-from harhmm._tracing import is_transformed
-from harhmm.emissions._base import Emission, Examples, Statistics
-from harhmm.emissions._combined import Combined, Scorer, input_for
+from harhmm._torch.tracing import is_transformed
+from harhmm.emissions._base import Emission, Examples, Statistics, lags_of
+from harhmm.emissions._composite import Combined, Scorer, input_for
 
 
 def _missing_steps(features: Tensor) -> Tensor | None:
@@ -20,7 +20,7 @@ def _missing_steps(features: Tensor) -> Tensor | None:
     return features.isnan().all(-1, keepdim=True)
 
 
-class Projected(Combined):
+class Projected(Combined, rebuildable=True):
     """An emission behind a projection of its own. A wholly missing step scores 0 for every state.
 
     Args:
@@ -37,32 +37,32 @@ class Projected(Combined):
     def __init__(self, emission: nn.Module, projection: nn.Module | None = None) -> None:
         super().__init__(emission.n_states if isinstance(emission, Emission) else 0, 0)
         self.projection, self.emission = projection, emission
-        self._n_lags = getattr(emission, "_n_lags", 0)
+        self.appended_lags = lags_of(emission)
 
-    def _learners(self) -> list[nn.Module]:
+    def learners(self) -> list[nn.Module]:
         return [self.emission]
 
     def _project(self, features: Tensor) -> Tensor:
         if self.projection is None:
             return features
-        if not self._n_lags:
+        if not self.appended_lags:
             return torch.as_tensor(self.projection(features))
-        lagged = torch.unflatten(features, -1, (1 + self._n_lags, -1))
+        lagged = torch.unflatten(features, -1, (1 + self.appended_lags, -1))
         return torch.as_tensor(self.projection(lagged)).flatten(-2)
 
-    def _member_inputs(self, features: Tensor) -> Iterator[tuple[nn.Module, Tensor]]:
+    def member_inputs(self, features: Tensor) -> Iterator[tuple[nn.Module, Tensor]]:
         yield self.emission, input_for(self.emission, self._project(features))
 
-    def _combine(self, features: Tensor, score: Scorer) -> Tensor:
-        width = features.shape[-1] // (1 + self._n_lags)
+    def combine(self, features: Tensor, score: Scorer) -> Tensor:
+        width = features.shape[-1] // (1 + self.appended_lags)
         if (missing := _missing_steps(features[..., :width])) is None:
-            return score(*next(self._member_inputs(features)))
+            return score(*next(self.member_inputs(features)))
         # Filling before the projection keeps NaN out of its gradient.
         inputs = self._project(features.masked_fill(missing, 0)).masked_fill(missing, 0)
         return score(self.emission, input_for(self.emission, inputs)).masked_fill(missing, 0)
 
 
-class PerActivity(Combined):
+class PerActivity(Combined, rebuildable=True):
     """A classifier of activities as an emission: each state gets the score of its activity.
 
     Args:
@@ -81,18 +81,18 @@ class PerActivity(Combined):
             raise InputError("every activity needs at least one state")
         super().__init__(sum(states), getattr(classifier, "n_features", 0))
         self.classifier, self.states = classifier, list(states)
-        self._n_lags = getattr(classifier, "_n_lags", 0)
+        self.appended_lags = lags_of(classifier)
         owner = torch.arange(len(states)).repeat_interleave(torch.tensor(self.states))
         self.register_buffer("owner", owner, persistent=False)
 
-    def _learners(self) -> list[nn.Module]:
+    def learners(self) -> list[nn.Module]:
         return [self.classifier]
 
-    def _n_member_scores(self, n_states: int) -> int:
+    def n_member_scores(self, n_states: int) -> int:
         return len(self.states)
 
-    def _combine(self, features: Tensor, score: Scorer) -> Tensor:
-        return score(*next(self._member_inputs(features)))[..., self.owner]
+    def combine(self, features: Tensor, score: Scorer) -> Tensor:
+        return score(*next(self.member_inputs(features)))[..., self.owner]
 
     def initialize(self, examples: Examples) -> None:
         super().initialize(examples._replace(states=self.owner[examples.states]))
@@ -102,7 +102,7 @@ class PerActivity(Combined):
         return super().statistics(features, posteriors @ membership)
 
 
-class BackOff(Combined):
+class BackOff(Combined, rebuildable=True):
     """An emission that is adapted for some states, and backs off to a general one for the rest.
 
     Adapted states fit everything that a wearer does better than subject-independent ones, and would
@@ -129,13 +129,13 @@ class BackOff(Combined):
     ) -> None:
         super().__init__(len(states), getattr(adapted, "n_features", 0))
         self.adapted, self.general = adapted, general
-        self._n_lags = getattr(adapted, "_n_lags", 0)
+        self.appended_lags = lags_of(adapted)
         self.register_buffer("states", torch.as_tensor(states, dtype=torch.bool).clone())
 
-    def _learners(self) -> list[nn.Module]:
+    def learners(self) -> list[nn.Module]:
         return [self.adapted]
 
-    def _combine(self, features: Tensor, score: Scorer) -> Tensor:
+    def combine(self, features: Tensor, score: Scorer) -> Tensor:
         adapted = score(self.adapted, input_for(self.adapted, features))
         if self.general is None:
             return adapted
@@ -147,7 +147,7 @@ class BackOff(Combined):
         return (adapted + (general_best - adapted_best).nan_to_num(0.0)).where(self.states, general)
 
 
-class Bias(Emission):
+class Bias(Emission, rebuildable=True):
     """Class weights: a fixed factor on the odds of each state, at every step that has data.
 
     Args:
@@ -158,7 +158,7 @@ class Bias(Emission):
         tensor([[1., 3., 0.]])
     """
 
-    _takes_any_precision = True
+    takes_rows = takes_any_precision = True
     log_weights: Tensor
 
     def __init__(self, weights: Sequence[float] | Tensor) -> None:

@@ -1,4 +1,4 @@
-"""An encoder of samples, as an encoder of a recognizer's windows."""
+"""An encoder of samples as an encoder of a recognizer's windows, also in bounded memory."""
 
 import math
 from collections.abc import Sequence
@@ -8,14 +8,15 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from harhmm._errors import InputError
-from harhmm._part import Part
-from harhmm._seeds import private_rng
+from harhmm._errors import InputError, first_line
+from harhmm._parts.configurable import Configurable
+from harhmm._torch.seeds import private_rng
 
 _PROBE_SAMPLES = 4096
+_CHUNK_SAMPLES = 1 << 14  # the activations of so many stay in a CPU's cache
 
 
-class ByWindow(Part):
+class ByWindow(Configurable, rebuildable=True):
     """Runs an encoder over the samples that windows carry, and averages its steps in each window.
 
     A window's row ends with the samples of its hop, channel after channel, so the rows of a stretch
@@ -85,7 +86,7 @@ class ByWindow(Part):
                 steps, _ = encoder.eval()(samples, torch.full((2,), _PROBE_SAMPLES))
                 _, n_steps, n_outputs = steps.shape
             except (TypeError, ValueError, RuntimeError, AttributeError) as error:
-                cause = str(error).strip().partition("\n")[0]
+                cause = first_line(error)
                 raise InputError(
                     f"{name} must map samples [batch, time, {len(columns)}] and lengths to steps "
                     f"[batch, step, feature] and lengths ({cause})"
@@ -140,3 +141,38 @@ class ByWindow(Part):
         means = torch.unflatten(steps, 1, (n_windows, -1)).mean(2).to(samples.dtype)
         kept = rows[..., : -self.n_channels * self.hop].to(samples.dtype)
         return torch.cat([kept, means.masked_fill(missing, torch.nan)], 2), lengths
+
+
+class ChunkedEncoder:
+    """Gives what the encoder would give on whole stretches, by overlapping chunks.
+
+    Attributes:
+        rows: the windows that are held, as context or for want of theirs.
+        n_done: how many of those have been encoded already.
+    """
+
+    def __init__(self, encoder: ByWindow) -> None:
+        self._encoder = encoder
+        self.rows, self.n_done = encoder.resampling.new_empty(0), 0
+
+    @torch.no_grad()
+    def push(self, rows: Tensor, closing: bool) -> Tensor:
+        """Take rows [window, feature], and return those that are due; all, if `closing`."""
+        context = self._encoder.context
+        size = max(_CHUNK_SAMPLES // self._encoder.n_samples, 8 * (context or len(rows)))
+        chunks = rows.to(self.rows).split(size)
+        parts = [self._advance(chunk, closing and chunk is chunks[-1]) for chunk in chunks]
+        return torch.cat([part for part in parts if len(part)] or parts[:1])
+
+    def _advance(self, rows: Tensor, closing: bool) -> Tensor:
+        held = (
+            torch.cat([self.rows, rows])
+            if len(rows) and len(self.rows)
+            else (rows if len(rows) else self.rows)
+        )
+        context = len(held) if self._encoder.context is None else self._encoder.context
+        first, end = self.n_done, max(self.n_done, len(held) if closing else len(held) - context)
+        due: Tensor = self._encoder(held[None])[0][0, first:end] if end > first else held[:0]
+        dropped = len(held) if closing else max(0, end - context)
+        self.rows, self.n_done = held[dropped:].clone(), end - dropped
+        return due

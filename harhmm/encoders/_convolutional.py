@@ -1,17 +1,62 @@
-"""A dilated convolutional network on raw samples."""
+"""A dilated convolutional network on raw samples, and on signals that no rotation changes."""
 
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
+from torch.nn.functional import avg_pool1d, pad
 
 from harhmm._errors import InputError, require_range
-from harhmm._part import Part
-from harhmm.encoders._signals import invariant_signals, sensors_in
+from harhmm._parts.configurable import Configurable
+from harhmm.data import sensor_of, triads
 
+Sensor = tuple[list[int], list[int] | None]  # its columns, and those of its accelerometer
 _GRAVITY_S = 1.0  # on either side of a sample
 _FILTER_STRIDES = 5  # the length of the first layer's filters
+
+
+def sensors_in(channels: Sequence[str]) -> list[Sensor]:
+    """Pair each sensor that has three axes with the accelerometer at the same place, if any."""
+    found = triads(channels)
+    places = {
+        s.rpartition("_")[0]: axes for s, axes in found.items() if sensor_of(f"{s}_x") == "acc"
+    }
+    return [(axes, places.get(stem.rpartition("_")[0])) for stem, axes in found.items()]
+
+
+def _take(samples: Tensor, axes: list[int]) -> Tensor:
+    """Select channels. Indexing by a list would copy that to the device in each call."""
+    return torch.stack([samples[:, axis] for axis in axes], 1)
+
+
+def _size(vectors: Tensor) -> Tensor:
+    return (vectors.square().sum(1, keepdim=True) + 1e-12).sqrt()
+
+
+def _upright(acceleration: Tensor, stride: int, radius: int) -> Tensor:
+    """Estimate the direction of gravity by a triangular average over `radius` strides each way."""
+    total = pad(avg_pool1d(acceleration, stride), (radius // 2 * 2,) * 2)
+    for _ in range(2):
+        total = avg_pool1d(total, radius // 2 * 2 + 1, 1)
+    return (total / _size(total)).repeat_interleave(stride, 2)
+
+
+def invariant_signals(
+    samples: Tensor, sensors: list[Sensor], stride: int, radius: int
+) -> list[Tensor]:
+    """Return each sensor's size, and its parts along and across gravity, each [batch, 1, time].
+
+    `samples` are [batch, channel, time] in whole strides, with zeros where they are missing.
+    """
+    signals, directions = [], {}
+    for axes, accelerometer in sensors:
+        signals.append(_size(vectors := _take(samples, axes)))
+        if accelerometer is not None:
+            if (key := accelerometer[0]) not in directions:
+                directions[key] = _upright(_take(samples, accelerometer), stride, radius)
+            along = (vectors * directions[key]).sum(1, keepdim=True)
+            signals += [along, _size(vectors - along * directions[key])]
+    return signals
 
 
 def _convolve(layer: nn.Module, values: Tensor) -> Tensor:
@@ -20,7 +65,7 @@ def _convolve(layer: nn.Module, values: Tensor) -> Tensor:
     return result.permute(0, 2, 3, 1)[:, 0]
 
 
-class Convolutional(Part):
+class Convolutional(Configurable, rebuildable=True):
     """A bank of filters, and residual layers whose dilation doubles from one to the next.
 
     Beside the axes it reads signals that no rotation changes: each sensor's size, and its parts
@@ -63,7 +108,8 @@ class Convolutional(Part):
         self.stride = max(1, round(rate_hz / steps_hz))
         self._sensors, self._axes = sensors_in(channels), axes
         self._radius = max(2, round(_GRAVITY_S * rate_hz / self.stride))
-        count = axes * len(channels) + sum(1 + 2 * bool(one) for _, one in self._sensors)
+        count = sum(3 if accelerometer else 1 for _, accelerometer in self._sensors)
+        count += len(channels) if axes else 0
         if not count:
             raise InputError("axes=False needs a sensor with the axes x, y and z")
         self.register_buffer("mean", torch.zeros(count))
@@ -90,7 +136,7 @@ class Convolutional(Part):
             present = present & (times < lengths.to(samples.device)[:, None])[..., None]
         columns = samples.where(present, 0).mT.contiguous()
         signals = invariant_signals(columns, self._sensors, self.stride, self._radius)
-        return torch.cat([*[columns] * self._axes, *signals], 1).mT, present
+        return torch.cat([columns, *signals] if self._axes else signals, 1).mT, present
 
     @torch.no_grad()
     def initialize(self, samples: Tensor, lengths: Tensor | None = None) -> None:

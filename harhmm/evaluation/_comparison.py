@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from harhmm._errors import InputError
-from harhmm._files import PathLike, replacing
-from harhmm._progress import print_rows, print_table
+from harhmm._io.files import PathLike, replacing
+from harhmm._io.progress import print_rows, print_table
 from harhmm.data import write_csv
 from harhmm.evaluation._folder import find_runs
 from harhmm.evaluation._metrics import paired_tests
@@ -159,7 +159,8 @@ class Comparison:
         shown = self.table[[*self._keys, "runs"]].copy()
         for name in _SCORES:
             shown[name.replace("_", " ") + ", %"] = [
-                f"{mean:.2f}" * bool(np.isfinite(mean)) + f" +/- {sd:.2f}" * bool(np.isfinite(sd))
+                (f"{mean:.2f}" if np.isfinite(mean) else "")
+                + (f" +/- {sd:.2f}" if np.isfinite(sd) else "")
                 for mean, sd in zip(self.table[name], self.table[f"{name}_sd"], strict=True)
             ]
         if self.table["wilcoxon_p"].notna().any():

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from harhmm._errors import InputError
-from harhmm._files import write_text
+from harhmm._io.files import write_text
 from harhmm._version import __version__
 from harhmm.data import natural_order
 

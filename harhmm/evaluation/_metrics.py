@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from harhmm._errors import InputError
+from harhmm._errors import InputError, counted
 from harhmm._types import Array
 from harhmm.data import natural_order
 
@@ -157,10 +157,8 @@ class Evaluation:
         for side in ("labels", "model"):
             if names := metrics.get(f"only_in_{side}"):
                 rows[f"only in the {side}"] = ", ".join(names)
-        count = len(metrics["per_subject"])
-        return rows | {
-            "scored": f"{metrics['n_windows']:,} windows of {count} subject{'s' * (count > 1)}"
-        }
+        subjects = counted(len(metrics["per_subject"]), "subject")
+        return rows | {"scored": f"{metrics['n_windows']:,} windows of {subjects}"}
 
     def __repr__(self) -> str:
         return "\n".join(f"{title:<28}{text}" for title, text in self.summary().items())

@@ -52,7 +52,7 @@ def evaluation_sections(evaluation: Evaluation) -> list[Section]:
         ("Timelines", "From the best subject to the worst.", plots.timelines(evaluation)),
         (
             "Error by subject",
-            "Before and after adaptation, on the same windows." * adapted,
+            "Before and after adaptation, on the same windows." if adapted else "",
             plots.error_by_subject(evaluation),
         ),
         ("Error by activity", "", plots.error_by_activity(evaluation)),

@@ -98,7 +98,7 @@ def _bands_over_signal(
         natural_order(name for *_, names in rows.values() for name in names if name)
     )
     figure = new_figure(1.2 + 1.5 * len(panels) + 0.25 * len(rows) + len(colours) / 22)
-    heights = [len(rows)] * bool(rows) + [6] * len(panels)
+    heights = ([len(rows)] if rows else []) + [6] * len(panels)
     stack = figure.subplots(len(heights), sharex=True, height_ratios=heights, squeeze=False)[:, 0]
     if rows:
         bands = stack[0]
@@ -157,8 +157,9 @@ def signal(recording: Any) -> Figure:
     facts = [
         f"{recording.rate_hz:.4g} Hz",
         kind if labels is None else f"{100 * np.mean(labels >= 0):.3g}% labelled",
-        *[f"{_MAX_PANELS} of {len(sensors)} sensors"] * (len(sensors) > _MAX_PANELS),
     ]
+    if len(sensors) > _MAX_PANELS:
+        facts.append(f"{_MAX_PANELS} of {len(sensors)} sensors")
     start, axes = recording.clock.show(recording.times[:1])[0], figure.axes[-1]
     axes.set_xlabel(f"{axes.get_xlabel()} since {start} ({', '.join(facts)})")
     return figure

@@ -110,9 +110,8 @@ def error_by_subject(evaluation: Evaluation) -> Figure:
     axes.axhline(
         evaluation.metrics["arer"], color="black", linewidth=0.8, linestyle="--", label="pooled"
     )
-    axes.set_xticks(
-        range(len(table)), shortened(table.index), rotation=90 * (sum(map(len, table.index)) > 75)
-    )
+    rotation = 90 if sum(map(len, table.index)) > 75 else 0
+    axes.set_xticks(range(len(table)), shortened(table.index), rotation=rotation)
     axes.set(xlabel="subject", ylabel="error (%)", ylim=(0, None))
     figure.legend(loc="outside upper right", ncols=4)
     return figure

@@ -20,7 +20,7 @@ import torch
 import torch.distributed as dist
 from torch._C._distributed_c10d import PrefixStore, Store, TCPStore
 
-from harhmm._errors import InputError, printable
+from harhmm._errors import InputError, first_line, printable
 from harhmm.experiments._launch import LOOPBACK, ProcessInfo
 from harhmm.training import ProcessGroup
 
@@ -149,7 +149,7 @@ def _join(info: ProcessInfo, job: str) -> ProcessGroup:
         dist.init_process_group(backend, store=store, rank=rank, world_size=size, timeout=timeout)
         return ProcessGroup(rank, size, dist.new_group(backend="gloo", timeout=timeout))
     except RuntimeError as error:
-        cause = str(error).strip().partition("\n")[0]
+        cause = first_line(error)
         raise InputError(
             f"the processes cannot connect ({cause}); GLOO_SOCKET_IFNAME and NCCL_SOCKET_IFNAME "
             "name the network interface to use"

@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from harhmm._config.targets import TARGET, check_options, imported
 from harhmm._errors import InputError, UnreadableFilesError
-from harhmm._progress import print_table, progress
-from harhmm._targets import TARGET, check_options, imported
+from harhmm._io.progress import print_table, progress
 from harhmm.data import (
     Bouts,
     Recording,
@@ -20,7 +20,13 @@ from harhmm.data import (
     natural_order,
 )
 from harhmm.experiments._config import Config
-from harhmm.features import FeatureExtractor, FeatureSettings, training_corpus
+from harhmm.features import (
+    FeatureExtractor,
+    FeatureSettings,
+    complete_settings,
+    extractor_with,
+    training_corpus,
+)
 from harhmm.training import ProcessGroup
 
 _ABOUT_SUBJECTS = ("subjects", "test_subjects")
@@ -102,10 +108,9 @@ class Data:
     ) -> tuple[FeatureExtractor, list[Windows]]:
         """Compute all windows, of a size that suits the bouts of the `training` subjects or all."""
         labelled = (b for subject, b in self._bouts if training is None or subject in training)
-        extractor = FeatureExtractor._from_settings(self._config.features)
+        settings = complete_settings(self._config.features, labelled, self._rate_hz)
+        extractor = extractor_with(settings)
         extractor.with_samples = bool(self._config.model.encoder)
-        extractor = extractor._for_bouts(labelled, self._rate_hz)
-        settings = extractor.settings
         if self._latest is None or self._latest[0] != settings:
             skip = bool(self._options.get("skip_unreadable"))
             with _silent_if(not self._show):

@@ -1,50 +1,25 @@
-"""One job: check its configuration, join its processes, run it, and write its results."""
+"""One job: check its configuration, join its processes, and hand over to `run_job`."""
 
-import json
 import sys
 import warnings
 from collections.abc import Mapping
 from contextlib import ExitStack, chdir, suppress
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
+from harhmm._config.settings import from_preset, presets
+from harhmm._config.targets import EmissionFactory, built, target_of
 from harhmm._errors import InputError
-from harhmm._files import write_text
-from harhmm._progress import print_table
-from harhmm._settings import from_preset, presets, settings
-from harhmm._targets import TARGET, EmissionFactory, built, target_of
 from harhmm.adaptation import method_of
-from harhmm.evaluation import RunFolder, page
-from harhmm.experiments._config import Config
+from harhmm.experiments._config import Config, Invocation, checked
 from harhmm.experiments._overrides import key_of, translating_errors
-from harhmm.experiments._tracking import loggers_of, tracking
+from harhmm.experiments._tracking import loggers_of
 from harhmm.inference import compiling_ahead
+from harhmm.models import require_groups
 from harhmm.recipes import Recipe
-
-if TYPE_CHECKING:
-    from harhmm.training import Runner
-
-
-@dataclass
-class Invocation:
-    """How a job was started.
-
-    Attributes:
-        command, overrides: the command line as it was typed, and this job's overrides.
-        choices: the file that was chosen from each config group.
-        restart: the command that starts another process of this job, in the folder `cwd`.
-        number: the job's number within a sweep.
-    """
-
-    command: list[str] = field(default_factory=list)
-    overrides: list[str] = field(default_factory=list)
-    choices: dict[str, str] = field(default_factory=dict)
-    restart: list[str] | None = None
-    cwd: str = "."
-    number: int | None = None
 
 
 def run(config: DictConfig | Mapping[str, Any]) -> dict[str, Any]:
@@ -66,18 +41,6 @@ def run(config: DictConfig | Mapping[str, Any]) -> dict[str, Any]:
     return conduct(built_config, Invocation(sys.argv, choices=choices))
 
 
-def _absolute(data: dict[str, Any], cwd: Path) -> dict[str, Any]:
-    """Make the paths in the `data` section hold in any working folder."""
-    paths = {key: cwd / str(data[key]) for key in ("path", "labels") if data.get(key) is not None}
-    return data | {key: str(path) for key, path in paths.items() if path.exists()}
-
-
-def checked(values: dict[Any, Any], cwd: Path) -> Config:
-    """Build the configuration. Relative paths in it start from `cwd`."""
-    config = settings(Config, "", values)
-    return config if cwd == Path.cwd() else replace(config, data=_absolute(config.data, cwd))
-
-
 def _trainer_arguments(config: Config) -> dict[str, Any]:
     from harhmm.training import as_list, check_trainer_arguments
 
@@ -93,10 +56,14 @@ def _trainer_arguments(config: Config) -> dict[str, Any]:
 
 def _check_early(config: Config, trainer: dict[str, Any], invocation: Invocation) -> None:
     """Find what cannot work or has no effect, without waiting for the data."""
-    from harhmm.recipes import check_unread_arguments, check_unread_keys
+    from harhmm.recipes import check_unread_arguments, check_unread_keys, member_names, stages_of
 
-    # A user's class may refuse made-up sizes; it is checked once it has been initialised.
-    if target_of(config.model.emission, "model.emission").__module__.startswith("harhmm."):
+    require_groups(
+        "adapt.parameters", config.adapt.parameters, member_names(stages_of(config.model))
+    )
+    # Another class may refuse made-up sizes; it is checked once it has been initialised.
+    emission = target_of(config.model.emission, "model.emission")
+    if isinstance(emission, type) and getattr(emission, "is_rebuildable", False):
         method_of(config.adapt).check(config.adapt, EmissionFactory(config.model.emission)(2, 2))
     if config.adapt.method != "none" and (config.protocol.name == "all" or config.study):
         warnings.warn("adapt has no effect without test subjects to adapt to", stacklevel=1)
@@ -113,6 +80,7 @@ def _check_early(config: Config, trainer: dict[str, Any], invocation: Invocation
 def conduct(config: Config, invocation: Invocation) -> dict[str, Any]:
     """Run one job in all of its processes, and return its metrics on each."""
     from harhmm.experiments import _cluster, _launch
+    from harhmm.experiments._run import run_job
     from harhmm.training import Runner
 
     trainer = _trainer_arguments(config)
@@ -139,42 +107,5 @@ def conduct(config: Config, invocation: Invocation) -> dict[str, Any]:
         if invocation.number is not None and not group.rank:
             shown = [o.lstrip("+") for o in invocation.overrides if key_of(o) != "out"]
             print(f"\nJob {invocation.number}: {' '.join(shown)}", flush=True)
-        metrics = _train_and_write(config, runner, invocation)
+        metrics = run_job(config, runner, invocation)
         return group.broadcast(lambda: metrics)
-
-
-def _title(config: Config, choices: dict[str, str]) -> str:
-    model, data = (
-        choices.get(group) or str(spec[TARGET]).rpartition(".")[2]
-        for group, spec in (("model", config.model.emission), ("data", config.data))
-    )
-    title = f"{model} on {data}, {config.study or config.protocol.name}"
-    return title + f", adapt={config.adapt.method}" * (config.adapt.method != "none")
-
-
-def _train_and_write(config: Config, runner: "Runner", invocation: Invocation) -> dict[str, Any]:
-    from harhmm.experiments import _data, _run, _studies
-
-    data, out, is_first = _data.Data(config, runner.group), Path(config.out), not runner.group.rank
-    if runner.trainer.get("fast_dev_run"):
-        return _run.try_out(config, data, runner)
-    values = asdict(replace(config, data=_absolute(config.data, Path.cwd())))
-    folder, text = RunFolder(out), OmegaConf.to_yaml(values)
-    about = {key: getattr(invocation, key) for key in ("command", "overrides", "choices")}
-    runner.group.broadcast(lambda: folder.begin(about, text))
-    with tracking(runner, values) as log_scores:
-        if config.study:
-            outcome = getattr(_studies, config.study)(config, data.windows()[1], out)
-        else:
-            outcome = _run.train_and_test(config, data, out, runner)
-        if not is_first:
-            return {}
-        title = _title(config, invocation.choices)
-        folder.drop_checkpoints_except(outcome.checkpoints)
-        sections = [*outcome.sections, ("Configuration", "", text)]
-        write_text(out / "report.html", page(title, sections))
-        write_text(out / "metrics.json", json.dumps(outcome.metrics, indent=1, allow_nan=False))
-        log_scores(outcome.metrics)
-    print_table(title, outcome.summary)
-    print(f"Results: {out} (open report.html)")
-    return dict(outcome.metrics)

@@ -83,7 +83,7 @@ def _launched_tasks(nodes: int) -> _Tasks:
             f"trainer.num_nodes={nodes}, but this is the only process; in a batch script, put srun "
             "before the command; elsewhere, set MASTER_ADDR, MASTER_PORT and NODE_RANK on each node"
         )
-    rank = _integer("NODE_RANK", "GROUP_RANK") * (nodes > 1)
+    rank = _integer("NODE_RANK", "GROUP_RANK") if nodes > 1 else 0
     require_range("NODE_RANK", rank, 0, nodes - 1)
     return _Tasks("you", nodes, rank, 0, nodes)
 

@@ -14,10 +14,11 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from harhmm._config.settings import CONF
 from harhmm._errors import InputError
-from harhmm._settings import CONF
 from harhmm.evaluation import RunFolder
-from harhmm.experiments._job import Invocation, checked, conduct
+from harhmm.experiments._config import Invocation, checked
+from harhmm.experiments._job import conduct
 from harhmm.experiments._overrides import (
     drop_replaced_options,
     key_of,

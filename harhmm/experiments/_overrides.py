@@ -13,9 +13,9 @@ from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from harhmm._config.settings import CONF
+from harhmm._config.targets import TARGET
 from harhmm._errors import InputError, require_choice
-from harhmm._settings import CONF
-from harhmm._targets import TARGET
 from harhmm.experiments._config import Config
 from harhmm.recipes import SPEC_KEYS
 
@@ -45,9 +45,9 @@ _EXTRAS = {"hydra/sweeper/optuna": "optuna", "hydra/launcher/submitit": "cluster
 
 def quoted(text: str) -> str:
     """Write any text as one string of Hydra's grammar."""
-    return (
-        "'" + re.sub(r"(\\*)('|$)", lambda found: 2 * found[1] + "\\'" * bool(found[2]), text) + "'"
-    )
+    # A backslash needs doubling only before a quote, which the closing one is too.
+    doubled = re.sub(r"(\\+)(?='|$)", r"\1\1", text)
+    return "'" + doubled.replace("'", "\\'") + "'"
 
 
 def key_of(override: str) -> str:
@@ -79,7 +79,7 @@ def prepared(arguments: Sequence[str]) -> list[str]:
             is_mapping = name in _OPEN_GROUPS and value.startswith("{")
             is_open = name.startswith(within) or name in _OPEN_KEYS or is_mapping
             # Any other key exists already, so a + would be refused.
-            argument = f"{'++' * is_open}{name}={value}"
+            argument = f"++{name}={value}" if is_open else f"{name}={value}"
         result.append(argument)
     return result
 

@@ -2,11 +2,11 @@
 
 import warnings
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from harhmm._config.settings import Section
 from harhmm._errors import InputError, require_choice, require_range
 from harhmm.data import Windows, matching_subjects, natural_order, per_recording
 
@@ -14,14 +14,13 @@ PROTOCOLS = ("holdout", "kfold", "loso", "pooled", "within", "all")
 _READERS = {"test_subjects": ["holdout"], "folds": ["kfold"], "test_fraction": ["pooled", "within"]}
 
 
-@dataclass
-class Protocol:
+class Protocol(Section, key="protocol"):
     """The `protocol` section of the configuration."""
 
-    name: str = "holdout"
-    test_subjects: Any = None
-    folds: int = 6
-    test_fraction: float = 0.3
+    name: str
+    test_subjects: Any
+    folds: int
+    test_fraction: float
 
     def __post_init__(self) -> None:
         require_choice("protocol.name", self.name, PROTOCOLS)

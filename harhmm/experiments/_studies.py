@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 import torch
 
+from harhmm._config.targets import TARGET
 from harhmm._errors import InputError, require_choice
-from harhmm._progress import progress
-from harhmm._targets import TARGET
+from harhmm._io.progress import progress
 from harhmm._types import Array
 from harhmm.data import Windows, activities_in, write_csv
 from harhmm.emissions import ExtremeLearningMachine, SupportVectors, WeightedObservation
 from harhmm.evaluation import plots
 from harhmm.experiments._config import Config
 from harhmm.experiments._protocols import Protocol, folds
-from harhmm.experiments._run import Outcome
-from harhmm.models import WOHMM
+from harhmm.experiments._results import Outcome
+from harhmm.models import WOHMM, emission_of, projection_of
 from harhmm.recipes import initialize
 from harhmm.recognizer import fit_novelty
 from harhmm.training import sample_windows
@@ -100,12 +100,13 @@ def w_trans(config: Config, corpus: list[Windows], out: Path) -> Outcome:
             model = initialize(
                 training, replace(config.model, emission=spec, states=1), config.seed
             )
-            assert isinstance(model.emission, WeightedObservation)
-            scores = model.emission.classifier(model.projection(examples.features))
+            emission = emission_of(model)
+            assert isinstance(emission, WeightedObservation)
+            scores = emission.classifier(projection_of(model)(examples.features))
             for run in _RUN_LENGTHS:
                 random = np.random.default_rng([config.seed, run])
                 chosen = rebuilt(examples.states.numpy(), run, _REBUILT_WINDOWS, random)
-                compared = _compared(model.emission, scores[chosen], examples.states[chosen], run)
+                compared = _compared(emission, scores[chosen], examples.states[chosen], run)
                 rows += [{"classifier": name} | row for row in compared]
                 advance()
     table = pd.DataFrame(rows)
@@ -146,11 +147,8 @@ def unknown_activities(config: Config, corpus: list[Windows], out: Path) -> Outc
             tested = [
                 windows.relabelled([name]) for windows in (fold.test if name in _KNOWN else corpus)
             ]
-            novel = detector(
-                model.projection(
-                    sample_windows(tested, config.model.sample_windows, config.seed)[0].features
-                )
-            )
+            examples = sample_windows(tested, config.model.sample_windows, config.seed)[0]
+            novel = detector(projection_of(model)(examples.features))
             shares[name] = _percent(novel == (name in _UNKNOWN))
         columns[title] = shares
     table = pd.DataFrame(columns).rename_axis("activity")

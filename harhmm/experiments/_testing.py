@@ -1,20 +1,60 @@
-"""Decode a fold's test subjects, before and after adapting to each."""
+"""Test a fold's model: decode its test subjects, before and after adapting to each."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
-from harhmm.adaptation import Adaptation
+from harhmm.adaptation import Adaptation, method_of
 from harhmm.data import Windows, natural_order
-from harhmm.recognizer import Pipeline
+from harhmm.experiments._config import Config
+from harhmm.experiments._protocols import Fold
+from harhmm.recognizer import Pipeline, Recognizer, save_pipeline
 from harhmm.training import ProcessGroup, Runner
 
 
-class SubjectResult(NamedTuple):
+class FoldResult(NamedTuple):
+    """What one process has found in one fold."""
+
+    name: str
+    log: dict[str, Any]
+    facts: dict[str, str]
+    transition: pd.DataFrame | None
+    tables: dict[str, list[pd.DataFrame]]  # of windows and of time, by subject
+    errors: dict[tuple[str, float], list[pd.DataFrame]]  # by point of a curve
+
+
+def evaluate(
+    pipeline: Pipeline, log: dict[str, Any], fold: Fold, config: Config, runner: Runner
+) -> FoldResult:
+    """Test this process's share of a fold's subjects, and save the models adapted to them."""
+    hmm, method = pipeline.hmm, method_of(config.adapt)
+    has_chain = getattr(hmm.transitions.over_states(), "chain", True)
+    transition = Recognizer(pipeline).transition if has_chain else None
+    result = FoldResult(fold.name, log, pipeline.facts(), transition, {}, defaultdict(list))
+    test = list(map(pipeline.encode, fold.test))
+    others = list(map(pipeline.encode, fold.training)) if method.needs_community else None
+    adaptation = method(hmm, pipeline.activities, config.adapt, config.model, config.seed, others)
+    for subject, adapted, *tables in _subject_results(pipeline, adaptation, test, runner):
+        result.tables[subject] = tables
+        if method.keys and runner.folder:
+            save_pipeline(adapted, _adapted_file(runner.folder, subject))
+    for key, values in config.adapt.curves.items():
+        for value in values:
+            varied = adaptation.with_settings(**{key: value})
+            for _, _, table, _ in _subject_results(pipeline, varied, test, runner):
+                scored = table[table["truth"].notna()]
+                result.errors[key, value].append(
+                    scored.filter(regex="^predicted").ne(scored["truth"], axis=0)
+                )
+    return result
+
+
+class _SubjectResult(NamedTuple):
     """A test subject's adapted pipeline, and the two tables that an `Evaluation` takes."""
 
     subject: str
@@ -23,18 +63,18 @@ class SubjectResult(NamedTuple):
     seconds: pd.DataFrame
 
 
-def adapted_file(folder: Path, subject: str) -> Path:
+def _adapted_file(folder: Path, subject: str) -> Path:
     """Return where a fold keeps a wearer's model."""
     return folder / "adapted" / (re.sub(r"[^\w-]", "_", subject) + ".safetensors")
 
 
-def subject_results(
+def _subject_results(
     general: Pipeline, adaptation: Adaptation, test: list[Windows], runner: Runner
-) -> Iterator[SubjectResult]:
+) -> Iterator[_SubjectResult]:
     """Test this process's share of the subjects."""
     for subject in runner.group.share(natural_order(windows.subject for windows in test)):
         corpus = [windows for windows in test if windows.subject == subject]
-        folder = runner.folder and adapted_file(runner.folder, subject).with_suffix("")
+        folder = runner.folder and _adapted_file(runner.folder, subject).with_suffix("")
         prefix = f"{runner.prefix}{subject}/"
         alone = replace(runner, group=ProcessGroup(), folder=folder, prefix=prefix, show=False)
         seed = adaptation.seed + int.from_bytes(subject.encode()) % 2**31
@@ -46,4 +86,6 @@ def subject_results(
             tables[column] = pd.concat((general.beside_truth(*p) for p in pairs), ignore_index=True)
             seconds += [general.seconds_beside_truth(*p).assign(answers=column) for p in pairs]
         windows = tables["predicted"].assign(**{k: t["predicted"] for k, t in tables.items()})
-        yield SubjectResult(subject, general.with_parts(trial.adapted), windows, pd.concat(seconds))
+        yield _SubjectResult(
+            subject, replace(general, hmm=trial.adapted), windows, pd.concat(seconds)
+        )

@@ -6,9 +6,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from harhmm._errors import InputError
-from harhmm._settings import preset
-from harhmm._targets import TARGET, accepts, instantiate, target_of
+from harhmm._config.settings import preset
+from harhmm._config.targets import TARGET, accepts, instantiate, target_of
+from harhmm._errors import InputError, first_line
 from harhmm.experiments._config import Config
 
 if TYPE_CHECKING:
@@ -62,7 +62,7 @@ def loggers_of(config: Config, given: Any, is_first: bool) -> tuple[list[str], l
     for key, tracker in trackers.items():
         if not isinstance(tracker, Logger):
             raise InputError(f"{key} must be a Lightning logger, given by its {TARGET}")
-    return stage_logs, list(trackers.values()) * is_first
+    return stage_logs, list(trackers.values()) if is_first else []
 
 
 def _tracker(spec: Any, key: str, out: Path) -> Any:
@@ -98,7 +98,7 @@ def tracking(
             with quiet():
                 logger.log_hyperparams(values)
         except Exception as error:  # each tracker has its own errors, as for a missing login
-            cause = str(error).strip().partition("\n")[0]
+            cause = first_line(error)
             raise InputError(f"{type(logger).__name__} cannot start: {cause}") from None
     status = "failed"
     try:

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from harhmm._compile import source_digest
 from harhmm._errors import InputError
-from harhmm._files import cache_folder, replacing
+from harhmm._io.files import cache_folder, replacing
+from harhmm._jit.compile import source_digest
 from harhmm.data import Recording, Windows
 
 
@@ -26,7 +26,7 @@ def file_for(recording: Recording, layout: Mapping[str, object]) -> Path:
     key = hashlib.sha256(f"({extractor}, {source!r})".encode())
     for array in (recording.times, recording.samples):
         key.update(np.ascontiguousarray(array).data)
-    code = source_digest(Path(__file__).parent)
+    code = source_digest(Path(__file__).with_name("_windowing.py"))
     return cache_folder() / "features" / f"{key.hexdigest()[:32]}-{code}.npy"
 
 

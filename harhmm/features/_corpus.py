@@ -5,10 +5,11 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from harhmm._errors import InputError, UnreadableFilesError
-from harhmm._threads import run_all
+from harhmm._jit.threads import run_all
 from harhmm.data import Recording, Windows
-from harhmm.features._extractor import FeatureExtractor
-from harhmm.features._matching import Match, short_list
+from harhmm.features._extractor import FeatureExtractor, remember_layouts
+from harhmm.features._matching import Match, match_recording, short_list
+from harhmm.features._windowing import augmented_windows
 
 # Small recordings are batched up to so many sample values, and get a thread each. A larger one is
 # a batch by itself, and uses all threads.
@@ -46,7 +47,7 @@ def training_corpus(
 
     def compute(number: int) -> None:
         try:
-            done[number] = extractor._augmented_windows(*pending[number], cached=cached)
+            done[number] = augmented_windows(extractor, *pending[number], cached=cached)
         except InputError as error:
             failures.append(error)
         del pending[number]
@@ -66,11 +67,11 @@ def training_corpus(
             if not extractor.is_fitted:
                 extractor.fit([recording])
             try:
-                match = extractor._match(recording)
+                match = match_recording(extractor, recording)
             except InputError as error:
                 failures.append(error)
                 continue
-            extractor._remember([recording.read_as])
+            remember_layouts(extractor, [recording.read_as])
             values = recording.samples.size + sum(r.samples.size for r, _ in pending.values())
             if len(pending) >= size and values > size * _BATCH_VALUES:
                 compute_batch()

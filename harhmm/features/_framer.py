@@ -88,9 +88,8 @@ class Framer:
         self._times, self._samples = self._times[keep:], self._samples[keep:]
 
         # The first window's left margin is a reflection, which needs more than `margin` samples.
-        lead = self._margin * (
-            before <= self._margin and (count > self._margin or closes_at is not None)
-        )
+        can_reflect = count > self._margin or closes_at is not None
+        lead = self._margin if before <= self._margin and can_reflect else 0
         tail = 0
         if closes_at is not None and count >= self._min_samples:
             tail = self._margin + max(0, self._size - count)

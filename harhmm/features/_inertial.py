@@ -54,7 +54,7 @@ def _low_pass(signals: Array, cutoff_hz: float, rate_hz: float) -> Array:
     count = signals.shape[-1]
     if count > _LONGEST_MATRIX:
         return _banks.low_pass(fft.dct(signals), cutoff_hz, rate_hz)
-    # NumPy's product would start threads of its triad, beside those that share the windows.
+    # NumPy's product would start threads of its own, beside those that share the windows.
     return (torch.from_numpy(signals) @ _filter_matrix(count, cutoff_hz, rate_hz)).numpy()
 
 

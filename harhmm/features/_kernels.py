@@ -5,7 +5,7 @@ Arrays are [signal, sample] or [window, axis, sample], in float64. Sums may be t
 
 import math
 
-from harhmm._compile import summing_kernel
+from harhmm._jit.compile import summing_kernel
 from harhmm._types import Array
 
 

@@ -4,29 +4,17 @@ import math
 import warnings
 from collections.abc import Iterable
 from itertools import compress
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from harhmm._errors import InputError
 from harhmm._types import Array
 from harhmm.data import Gravity, Recording, factor, sensor_of, triads
+from harhmm.features._layout import InputLayout
 
 _MAX_UPSAMPLING = 10
 _ZERO_ADVICE = ". No value is negative, so give the count that stands for 0 with the option zero"
-
-
-class Expected(Protocol):
-    """The attributes of a fitted `FeatureExtractor` that a recording must match."""
-
-    channels: tuple[str, ...]
-    units: tuple[str, ...]
-    rate_hz: float
-    bank: str | None
-    with_gravity: tuple[str, ...]
-
-    @property
-    def any_place(self) -> bool: ...
 
 
 class Match(NamedTuple):
@@ -36,7 +24,7 @@ class Match(NamedTuple):
     factors: Array  # convert to the model's units
 
 
-def find_columns(model: Expected, channels: tuple[str, ...], name: str) -> list[int]:
+def find_columns(model: InputLayout, channels: tuple[str, ...], name: str) -> list[int]:
     """The index in `channels` of each needed channel. `name` names the source in errors."""
     needed = model.channels
     if missing := [channel for channel in needed if channel not in channels]:
@@ -63,7 +51,7 @@ def find_columns(model: Expected, channels: tuple[str, ...], name: str) -> list[
     return [channels.index(channel) for channel in needed]
 
 
-def match(model: Expected, recording: Recording) -> Match:
+def match_recording(model: InputLayout, recording: Recording) -> Match:
     """Find the model's channels in a recording, or raise an error that says why it does not fit."""
     name = recording.name
     columns = find_columns(model, recording.channels, name)
@@ -79,12 +67,13 @@ def match(model: Expected, recording: Recording) -> Match:
             unit = recording.units[column] or "an unknown unit"
             unmarked = not recording.units[column] and channel[:-2] in model.with_gravity
             unsigned = bool(sensor_of(channel)) and _is_unsigned(recording, column)
-            hint = " (its values show no gravity; was that removed?)" * (unmarked and not unsigned)
+            hint = ""
+            if unmarked and not unsigned:
+                hint = " (its values show no gravity; was that removed?)"
             raise InputError(
                 f"{name}: {channel} is in {unit}{hint}, and the model needs "
                 f"{wanted or 'it without a unit'}; say which with the option units"
-                + _ZERO_ADVICE
-                * unsigned
+                + (_ZERO_ADVICE if unsigned else "")
             )
     _check_gravity(model, recording, columns)
     rates = f"{name}: its {recording.rate_hz:.4g} Hz is far below the model's {model.rate_hz:g} Hz"
@@ -101,7 +90,7 @@ def _is_unsigned(recording: Recording, column: int) -> bool:
     return bool(np.fmin.reduce(recording.samples[:, axes], None, initial=np.nan) >= 0)
 
 
-def _check_gravity(model: Expected, recording: Recording, columns: list[int]) -> None:
+def _check_gravity(model: InputLayout, recording: Recording, columns: list[int]) -> None:
     """Refuse gravity of a size that no motion explains, and warn of an unlikely one."""
     model_sensors = {
         recording.channels[column][:-2]: channel[:-2]
@@ -118,7 +107,7 @@ def _check_gravity(model: Expected, recording: Recording, columns: list[int]) ->
             )
         mismatch = (
             f"{shows}, and the model was trained on {'1 g' if needed else 'none'}; check the unit"
-            + _ZERO_ADVICE * (gravity.unsigned and size > 1 and needed)
+            + (_ZERO_ADVICE if gravity.unsigned and size > 1 and needed else "")
         )
         if gravity.is_too_large(unit) or (gravity.is_present(unit) and not needed):
             raise InputError(mismatch)

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import one_hot
 
-from harhmm._devices import column_medians
 from harhmm._errors import InputError, require_choice
-from harhmm._part import Part
-from harhmm._tracing import is_transformed
+from harhmm._parts.configurable import Configurable
+from harhmm._torch.devices import column_medians
+from harhmm._torch.tracing import is_transformed
 from harhmm.features import _scaling
 
 PROJECTION_METHODS = ("lda", "pca", "relieff", "none")
@@ -18,7 +18,7 @@ _WARP_GAIN = 0.02  # nats per window that a warp must gain
 _WARP_WINDOWS = 4000
 
 
-class Projection(Part):
+class Projection(Configurable, rebuildable=True):
     """Scales features and reduces them: `standardise(warp(x)) @ matrix`.
 
     A missing feature takes its training mean where features are mixed; a window with every feature
@@ -73,8 +73,15 @@ class Projection(Part):
         """
         return self._reduce(self.standardise(features))
 
-    def _scaling(self, limit: float) -> "Projection":
-        """Copy the standardisation alone, with another limit."""
+    def scaling(self, limit: float) -> "Projection":
+        """Copy the standardisation alone, for a network that reads all features.
+
+        Args:
+            limit: in standard deviations; the copy clamps the features there.
+
+        Returns:
+            A projection without a matrix.
+        """
         scaling = Projection(len(self.mean), limit=limit, first=self.first).to(self.mean)
         scaling.load_state_dict(dict(self.named_buffers()))
         return scaling
@@ -153,17 +160,21 @@ class Projection(Part):
         if not (known := labels >= 0).any():
             raise InputError("a projection needs labelled windows")
         features, labels = features[known], labels[known]
-        self._fit_scaling(features, labels, warp=warp)
+        self.fit_scaling(features, labels, warp=warp)
         scaled = self.standardise(features).nan_to_num_(0.0)
-        self._fit_matrix(scaled, labels, method, components, shrinkage)
+        self.fit_matrix(scaled, labels, method, components, shrinkage)
         return self.requires_grad_(False)
 
-    def _fit_scaling(self, features: Tensor, classes: Tensor, *, warp: bool) -> None:
+    def fit_scaling(self, features: Tensor, classes: Tensor, *, warp: bool) -> None:
         """Fit the means and standard deviations, and if `warp` a transform for skewed features.
 
-        Features such as energies crowd against one end of their range. Each feature gets the
-        transform asinh((x - end) / width), or none, that maximises the likelihood of a Gaussian
-        for each class, as with a Box-Cox transform.
+        This is the first half of `fit`. Features such as energies crowd against one end of their
+        range. Each feature gets the transform asinh((x - end) / width), or none, that maximises the
+        likelihood of a Gaussian for each class, as with a Box-Cox transform.
+
+        Args:
+            features, classes: [window, feature] and [window].
+            warp: whether to try that transform.
         """
         if warp:
             stride = len(features) // _WARP_WINDOWS + 1
@@ -205,10 +216,15 @@ class Projection(Part):
                 self.anchor = end.where(better, self.anchor)
                 self.width = width.where(better, self.width)
 
-    def _fit_matrix(
+    def fit_matrix(
         self, scaled: Tensor, classes: Tensor, method: str, components: int | None, shrinkage: float
     ) -> None:
-        """Fit the projection matrix to standardised features."""
+        """Fit the matrix, perhaps to finer classes than the scaling: the second half of `fit`.
+
+        Args:
+            scaled, classes: [window, feature] from `standardise`, without NaN, and [window].
+            method, components, shrinkage: as `fit` takes them.
+        """
         if method == "lda":
             matrix = _discriminants(scaled, classes, shrinkage)
         elif method == "pca":
@@ -223,10 +239,7 @@ class Projection(Part):
         # LAPACK's signs are arbitrary.
         signs = matrix.gather(0, matrix.abs().argmax(0, keepdim=True)).sign()
         self.matrix = nn.Parameter((matrix * signs).to(scaled.dtype).contiguous())
-        self._arguments = (
-            (*matrix.shape, self.limit, self.first),
-            {},
-        )  # so that a file rebuilds it with a matrix
+        self.update_arguments(n_outputs=matrix.shape[1])
 
 
 def _chunk_rows(features: Tensor) -> int:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from harhmm._compile import kernel
-from harhmm._threads import run_all
+from harhmm._jit.compile import kernel
+from harhmm._jit.simd import LANES, full, item, load_first, store_first, widen
+from harhmm._jit.threads import run_all
 from harhmm._types import Array
-from harhmm._vectors.simd import LANES, full, item, load_first, store_first, widen
 
 LOBES = 8
 _STEPS = 512  # entries of the table for each lobe

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from harhmm._compile import helper, kernel
+from harhmm._jit.compile import helper, kernel
 from harhmm._types import Array
 
 _F = np.float32

@@ -1,9 +1,15 @@
-"""The settings of feature extraction, and the feature banks that they can name."""
+"""The settings of feature extraction, and the choice of windows that suit the labelled bouts."""
 
 import warnings
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import replace
 
+import numpy as np
+
+from harhmm._config.settings import Section
 from harhmm._errors import require_choice, require_range
+from harhmm.data import Bouts, activity_key
 from harhmm.features import _banks, _inertial
 
 BANKS: dict[str, _banks.Bank] = {
@@ -13,22 +19,29 @@ BANKS: dict[str, _banks.Bank] = {
     "per_channel": _banks.per_channel,
     "raw": _banks.raw,
 }
+_MAX_WINDOW_S = 2.56
+_HOPS_S = (1.28, 0.64, 0.32, 0.16)  # few, so that folds mostly agree, and share their features
+_HOPS_IN_A_BOUT = 4
+_MAX_HOPS_IN_A_WINDOW = 12
+_GUESS_EXCESS = 3  # guesses from rough labels even out the bouts, and overstate the shortest
+_MIN_SAMPLES = 16
+_RARE = 0.005  # of the labelled time; such an activity does not set the hop
+_MAX_HZ, _REDUCED_HZ = 66.0, 50.0  # the features look no higher than 20 Hz
 
 
-@dataclass
-class FeatureSettings:
+class FeatureSettings(Section, key="features"):
     """The `features` section of the configuration."""
 
-    bank: str = "inertial"
-    window_s: float | None = 2.56  # if this or the next is None, the labelled bouts decide
-    overlap: float | None = 0.5
-    rate_hz: float | None = None  # by default the first recording's
-    copies: int = 0  # augmented versions of each training recording
-    turn_deg: float = 20.0  # the standard deviation of their rotation about each axis
-    pace: float = 0.12  # the standard deviation of the logarithm of their time warp
-    mirror: float = 0.0  # the fraction of them whose axes are also flipped at random
-    centred: bool = False  # whether a window labels its middle hop, and the rest is context
-    any_place: bool = False  # whether `acc` may be an accelerometer that is named after its place
+    bank: str
+    window_s: float | None
+    overlap: float | None
+    rate_hz: float | None
+    copies: int
+    turn_deg: float
+    pace: float
+    mirror: float
+    centred: bool
+    any_place: bool
 
     def __post_init__(self) -> None:
         require_choice("features.bank", self.bank, BANKS)
@@ -45,3 +58,42 @@ class FeatureSettings:
         for key in () if self.copies else ("turn_deg", "pace", "mirror"):
             if getattr(self, key) != getattr(FeatureSettings(), key):
                 warnings.warn(f"features.{key} has no effect, since copies is 0", stacklevel=1)
+
+
+def shortest_bout_s(labelled: Iterable[Bouts]) -> float:
+    """The median length of a bout, for the activity whose bouts are shortest."""
+    lengths: dict[str, list[float]] = defaultdict(list)
+    for bouts in labelled:
+        seconds = (bouts.ends - bouts.starts) / (_GUESS_EXCESS if bouts.guessed else 1)
+        for code, name in enumerate(bouts.activities):
+            lengths[activity_key(name)] += seconds[bouts.labels == code].tolist()
+    total = sum(map(sum, lengths.values()))
+    medians = (np.median(seconds) for seconds in lengths.values() if sum(seconds) > _RARE * total)
+    return float(min(medians, default=np.inf))
+
+
+def complete_settings(
+    settings: FeatureSettings, labelled: Iterable[Bouts], rate_hz: float
+) -> FeatureSettings:
+    """Fill in the window length and the overlap, where the user has left them open.
+
+    A hop is at most a quarter of the shortest median bout. If that is less than half a window, each
+    window labels its middle hop alone, and the rest of it is context; the `inertial` bank then
+    gains the features of finer scales.
+    """
+    if settings.window_s is not None and settings.overlap is not None:
+        return settings
+    rate = settings.rate_hz or (_REDUCED_HZ if rate_hz > _MAX_HZ else None)
+    max_hop = shortest_bout_s(labelled) / _HOPS_IN_A_BOUT
+    hop = next((hop for hop in _HOPS_S if hop <= max_hop * 1.1), _HOPS_S[-1])
+    window = settings.window_s or max(
+        min(_MAX_WINDOW_S, _MAX_HOPS_IN_A_WINDOW * hop), _MIN_SAMPLES / (rate or rate_hz)
+    )
+    if settings.overlap is not None:
+        return replace(settings, window_s=window, rate_hz=rate)
+    hop = window / 2 if hop == _HOPS_S[0] else min(max(hop, window / 50), window / 2)
+    settings = replace(settings, window_s=window, overlap=1 - hop / window, rate_hz=rate)
+    if hop == window / 2:
+        return settings
+    finer = "multiscale" if settings.bank == "inertial" else settings.bank
+    return replace(settings, bank=finer, centred=True)

@@ -6,6 +6,7 @@ no path allows has `-inf`, zero posteriors and zero gradients. Results have the 
 emissions, float32 at least; the log-likelihood is summed in float64.
 """
 
+from harhmm.inference._backends.cpu.precompile import compiling_ahead as compiling_ahead
 from harhmm.inference._band import Band as Band
 from harhmm.inference._band import BandTrellis as BandTrellis
 from harhmm.inference._fixed_lag import FixedLagSmoother as FixedLagSmoother
@@ -18,7 +19,6 @@ from harhmm.inference._functions import (
     viterbi,
 )
 from harhmm.inference._paths import sample_prior as sample_prior
-from harhmm.inference._precompile import compiling_ahead as compiling_ahead
 from harhmm.inference._ragged import Ragged as Ragged
 from harhmm.inference._sequences import Sequences as Sequences
 from harhmm.inference._sequences import Supervision as Supervision

@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from harhmm._devices import lacks_float64
 from harhmm._errors import InputError
+from harhmm._torch.devices import lacks_float64
 from harhmm._types import Array
-from harhmm.inference._backends import select_band_backend
+from harhmm.inference._backends.problem import BandGraph
+from harhmm.inference._backends.selection import select_band_backend
 from harhmm.inference._functions import BestPath
-from harhmm.inference._problem import BandGraph
 from harhmm.inference._trellis import Trellis, by_phase, by_state
 
 
@@ -95,7 +95,7 @@ class BandTrellis(Trellis):
     def _sums(self, maximise: bool) -> tuple[Tensor, Tensor, list[Tensor]]:
         """Return the scores [batch], the posteriors [step, phase] and each sequence's counts."""
         scores, matrices = by_phase(self._scores, self.log_initial), self._transition
-        lengths = self._data.ragged.host_lengths.tolist()
+        lengths = self.sequences.ragged.host_lengths.tolist()
         owner = by_phase(self.owner.cpu(), self.log_initial).numpy()
         by_step = matrices.split(lengths) if matrices.ndim > 2 else [matrices[None]] * len(lengths)
         results = []

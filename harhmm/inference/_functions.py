@@ -10,9 +10,10 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from harhmm._tracing import is_recorded, is_transformed
-from harhmm.inference import _operators, _run
-from harhmm.inference._problem import Marginals, Outputs, check_shapes
+from harhmm._torch.tracing import is_recorded, is_transformed
+from harhmm.inference import _operators
+from harhmm.inference._backends import run
+from harhmm.inference._backends.problem import Marginals, Outputs, check_shapes
 
 _Arrays = tuple[Tensor, Tensor, Tensor]
 
@@ -62,7 +63,7 @@ def log_likelihood(
     *,
     backend: str = "auto",
 ) -> Float[Tensor, " batch"]:
-    """Sum over all paths of each sequence.
+    """Compute the log-likelihood of each sequence, by the forward algorithm.
 
     Args:
         log_emissions: [batch, time, state], log p(x_t | z_t).
@@ -88,10 +89,14 @@ def forward_backward(
     differentiable: bool = False,
     backend: str = "auto",
 ) -> Posterior:
-    """Find the state at each step, given the whole sequence.
+    """Compute the posterior probability of each state at each step, given the whole sequence.
 
     Args:
-        log_emissions, log_transition, log_initial, lengths, backend: as in `log_likelihood`.
+        log_emissions: [batch, time, state], log p(x_t | z_t).
+        log_transition: [from, to]; or [batch, from, to]; or [batch, time - 1, from, to].
+        log_initial: [state].
+        lengths: [batch]; by default every sequence fills the time axis.
+        backend: "auto", "cpu", "triton" or "torch".
         transition_counts: whether to count the transitions too.
         differentiable: whether the posteriors and counts carry a gradient, as the log-likelihood
             always does. Their backward pass takes memory for [time, state].
@@ -116,10 +121,14 @@ def forward_filter(
     *,
     backend: str = "auto",
 ) -> Posterior:
-    """Find the state at each step, given the steps so far.
+    """Compute the filtered probability of each state at each step, given the steps so far.
 
     Args:
-        log_emissions, log_transition, log_initial, lengths, backend: as in `log_likelihood`.
+        log_emissions: [batch, time, state], log p(x_t | z_t).
+        log_transition: [from, to]; or [batch, from, to]; or [batch, time - 1, from, to].
+        log_initial: [state].
+        lengths: [batch]; by default every sequence fills the time axis.
+        backend: "auto", "cpu", "triton" or "torch".
 
     Returns:
         The log-likelihood [batch] and the posteriors [batch, time, state], without gradients.
@@ -127,7 +136,7 @@ def forward_filter(
     lengths = check_shapes(log_emissions, log_transition, log_initial, lengths)
     arrays = log_emissions, log_transition, log_initial
     if not is_transformed(log_emissions):
-        result = _run.marginals(*arrays, lengths, outputs=Outputs.FILTERED, backend=backend)
+        result = run.marginals(*arrays, lengths, outputs=Outputs.FILTERED, backend=backend)
         return Posterior(*result)
     detached = [array.detach() for array in arrays]
     return Posterior(*_operators.marginals(*detached, lengths, int(Outputs.FILTERED), backend)[:2])
@@ -141,10 +150,14 @@ def viterbi(
     *,
     backend: str = "auto",
 ) -> BestPath:
-    """Find the likeliest path of each sequence.
+    """Find the likeliest path of each sequence, by the Viterbi algorithm.
 
     Args:
-        log_emissions, log_transition, log_initial, lengths, backend: as in `log_likelihood`.
+        log_emissions: [batch, time, state], log p(x_t | z_t).
+        log_transition: [from, to]; or [batch, from, to]; or [batch, time - 1, from, to].
+        log_initial: [state].
+        lengths: [batch]; by default every sequence fills the time axis.
+        backend: "auto", "cpu", "triton" or "torch".
 
     Returns:
         Its states [batch, time] and its score [batch], without gradients.
@@ -152,7 +165,7 @@ def viterbi(
     lengths = check_shapes(log_emissions, log_transition, log_initial, lengths)
     arrays = log_emissions, log_transition, log_initial
     if not is_transformed(log_emissions):
-        return BestPath(*_run.best_paths(*arrays, lengths, backend))
+        return BestPath(*run.best_paths(*arrays, lengths, backend))
     return BestPath(*_operators.best_paths(*[array.detach() for array in arrays], lengths, backend))
 
 
@@ -164,7 +177,7 @@ def _marginals(
     for_gradient = Outputs.COUNTS if arrays[1].requires_grad else Outputs.POSTERIORS
     needed = for_gradient if tracked and for_gradient > outputs else outputs
     if not (is_transformed(arrays[0]) or (tracked and differentiable)):
-        result = _run.marginals(*arrays, lengths, outputs=needed, backend=backend)
+        result = run.marginals(*arrays, lengths, outputs=needed, backend=backend)
         if not tracked:
             return result
         context = (result, lengths, backend, outputs == Outputs.LIKELIHOOD)
@@ -172,7 +185,7 @@ def _marginals(
     if is_recorded():
         total, posteriors, counts = _operators.marginals(*arrays, lengths, int(needed), backend)
     else:  # forward-mode derivatives need everything, and do not show in `requires_grad`
-        total, posteriors, counts = _operators.Marginals.apply(  # type: ignore[no-untyped-call]
+        total, posteriors, counts = _operators.MarginalsFunction.apply(  # type: ignore[no-untyped-call]
             *arrays, lengths, int(Outputs.COUNTS), backend
         )
     if differentiable:
@@ -191,19 +204,19 @@ class _LogLikelihood(torch.autograd.Function):
         ctx.save_for_backward(result.posteriors, result.counts)
         # Only a second derivative reads these, so a caller who needs none may overwrite them.
         ctx.arrays = emissions, transition, initial
-        ctx.versions = [0 if array.is_inference() else array._version for array in ctx.arrays]
+        ctx.versions = [0 if array.is_inference() else array._version for array in ctx.arrays]  # noqa: SLF001
         return result.log_likelihood.clone()
 
     @staticmethod
     def backward(ctx: Any, weight: Tensor) -> tuple[Tensor | None, ...]:
         posteriors, counts = ctx.saved_tensors
         if create_graph := torch.is_grad_enabled():
-            if ctx.versions != [array._version for array in ctx.arrays]:
+            if ctx.versions != [array._version for array in ctx.arrays]:  # noqa: SLF001
                 raise RuntimeError("an input of log_likelihood has been changed in place")
-            _, posteriors, counts = _operators.Marginals.apply(  # type: ignore[no-untyped-call]
+            _, posteriors, counts = _operators.MarginalsFunction.apply(  # type: ignore[no-untyped-call]
                 *ctx.arrays, ctx.lengths, int(Outputs.COUNTS), ctx.backend
             )
-        batched = is_transformed(weight) or torch._C._functorch.is_legacy_batchedtensor(weight)
+        batched = is_transformed(weight) or torch._C._functorch.is_legacy_batchedtensor(weight)  # noqa: SLF001
         # With weights of 1, the posteriors are the gradient, which saves a pass over them.
         reusable = ctx.owns_posteriors and not (create_graph or batched) and weight.is_cpu
         unweighted = reusable and bool((weight == 1).all())

@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from harhmm._tracing import is_recorded, is_transformed
-from harhmm.inference import _run
-from harhmm.inference._problem import Outputs
+from harhmm._torch.tracing import is_recorded, is_transformed
+from harhmm.inference._backends import run
+from harhmm.inference._backends.problem import Outputs
 
 _INPUT_SCHEMA = "Tensor log_emissions, Tensor log_transition, Tensor log_initial, Tensor? lengths"
 _LIBRARY = torch.library.Library("harhmm", "DEF")
@@ -51,7 +51,7 @@ def _fake_marginals(
 
 def _real_marginals(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
     *arrays, outputs, backend = arguments
-    total, posteriors, counts = _run.marginals(*arrays, outputs=Outputs(outputs), backend=backend)
+    total, posteriors, counts = run.marginals(*arrays, outputs=Outputs(outputs), backend=backend)
     return (
         total,
         posteriors if outputs > Outputs.LIKELIHOOD else total.new_empty(len(total), 0),
@@ -105,12 +105,12 @@ marginals = _define(
     _fake_marginals,
 )
 best_paths = _define(
-    "best_paths", "str backend) -> (Tensor, Tensor)", _run.best_paths, _fake_best_paths
+    "best_paths", "str backend) -> (Tensor, Tensor)", run.best_paths, _fake_best_paths
 )
 hessian_product = _define(
     "hessian_product",
     "Tensor? along_emissions, Tensor? along_counts, str backend) -> (Tensor, Tensor)",
-    _run.hessian_product,
+    run.hessian_product,
     _fake_hessian_product,
 )
 
@@ -191,7 +191,7 @@ def _apply_hessian(arrays: Any, *direction: Tensor | None, backend: str) -> tupl
     return products
 
 
-class Marginals(torch.autograd.Function):
+class MarginalsFunction(torch.autograd.Function):
     """The `marginals` operator for `torch.func`, which ignores an operator's autograd rule."""
 
     generate_vmap_rule = True
@@ -256,7 +256,10 @@ def _refuse(ctx: Any, *_: Any) -> None:
 
 
 torch.library.register_autograd(
-    marginals, Marginals.backward, setup_context=Marginals.setup_context, lib=_LIBRARY
+    marginals,
+    MarginalsFunction.backward,
+    setup_context=MarginalsFunction.setup_context,
+    lib=_LIBRARY,
 )
 torch.library.register_autograd(hessian_product, _refuse, lib=_LIBRARY)
 torch.library.register_autograd(best_paths, _refuse, setup_context=_no_gradient, lib=_LIBRARY)

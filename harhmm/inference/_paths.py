@@ -24,7 +24,7 @@ def sample_prior(
     transition: Tensor, initial: Tensor, n_steps: int, generator: torch.Generator | None
 ) -> Tensor:
     """Draw the states [step] of a Markov chain whose log transitions may differ by step."""
-    from harhmm.inference._path_kernels import sample_chain
+    from harhmm.inference._backends.cpu.paths import sample_chain
 
     matrices = transition.reshape(-1, len(initial), len(initial))
     table = torch.cat([matrices, initial.expand(len(matrices), 1, -1)], 1)
@@ -44,7 +44,7 @@ def sample_posterior(
     seed: int | None,
 ) -> Tensor:
     """Draw states [step, path] for sequences whose scores [step, state] lie end to end."""
-    from harhmm.inference._path_kernels import sample_backward
+    from harhmm.inference._backends.cpu.paths import sample_backward
 
     generator = None if seed is None else torch.Generator().manual_seed(seed)
     uniforms = torch.rand(len(scores), n_paths, dtype=torch.float64, generator=generator)
@@ -59,7 +59,7 @@ def rank(
     scores: Tensor, transition: Tensor, initial: Tensor, lengths: Tensor, n_paths: int
 ) -> tuple[Tensor, Tensor]:
     """Return the scores [sequence, path] and the states [step, path] of the best paths."""
-    from harhmm.inference._path_kernels import rank_paths
+    from harhmm.inference._backends.cpu.paths import rank_paths
 
     totals = np.full((len(lengths), n_paths), -np.inf)
     totals[:, 0], states = 0, torch.empty((len(scores), n_paths), dtype=torch.int64)

@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from harhmm._checks import holds
-from harhmm._devices import lacks_float64
 from harhmm._errors import InputError
-from harhmm._tracing import is_transformed
+from harhmm._torch.devices import holds, lacks_float64
+from harhmm._torch.tracing import is_transformed
 from harhmm.inference._ragged import Ragged
 
 _EXACT_IN_FLOAT32, _EXACT_IN_FLOAT64 = 2**24, 2**53
@@ -106,8 +105,15 @@ class Supervision:
         """
         raise NotImplementedError(f"{type(self).__name__} needs a constrain method")
 
-    def _guess(self, lengths: Tensor) -> Tensor | None:
-        """Return labels [step] from which a model without parameters can start, or None."""
+    def guess_labels(self, lengths: Tensor) -> Tensor | None:
+        """Guess labels from which a fit can initialise the model: a flat start.
+
+        Args:
+            lengths: [batch].
+
+        Returns:
+            [step], for the sequences end to end; by default None, for no guess.
+        """
         return None
 
 
@@ -115,7 +121,7 @@ class Sequences:
     """Holds a batch's steps end to end, and remembers which of three forms it came in.
 
     The forms are [time] or [time, feature], cut by `lengths` as in hmmlearn; a list of such arrays;
-    and [batch, time, feature], padded past `lengths`. A `Ragged` as `lengths` skips all checks.
+    and [batch, time, feature], padded past `lengths`.
 
     Attributes:
         steps: [step, feature]. While torch records or transforms, the padding stays, as zeros.
@@ -127,6 +133,7 @@ class Sequences:
     supervision: Supervision | None = None  # in place of `labels`
     weights: Tensor | None = None
     samples: "Sequences | None" = None  # that an encoder has turned into these steps
+    _is_list = _numpy = False
     _shape: tuple[int, ...] | None = None  # of padded data: [batch, time]
     _rows: Tensor | None = None  # its real steps, as indices into [batch * time]; None for all
     _inside: Tensor | None = None  # its real steps as a mask, if the padding stays
@@ -134,9 +141,6 @@ class Sequences:
     def __init__(self, data: Any, lengths: Any = None) -> None:
         self._is_list = _is_list_of_sequences(data)
         self._numpy = not isinstance(data[0] if self._is_list else data, Tensor)
-        if isinstance(lengths, Ragged):
-            self.steps, self.ragged = data, lengths
-            return
         sizes = None if lengths is None else _tensor(lengths).flatten()
         if isinstance(data, Tensor) and is_transformed(data) and (data.ndim == 3 or sizes is None):
             self._keep_padding(data, sizes)
@@ -151,6 +155,13 @@ class Sequences:
         if sizes.min() < 0 or sizes.sum() != len(self.steps):
             raise InputError(f"lengths must add up to the {len(self.steps)} steps")
         self.ragged = Ragged(sizes, device=self.steps.device)
+
+    @classmethod
+    def of_steps(cls, steps: Tensor, ragged: Ragged) -> "Sequences":
+        """Take steps [step, feature] that lie end to end, without any check."""
+        sequences = cls.__new__(cls)
+        sequences.steps, sequences.ragged = steps, ragged
+        return sequences
 
     def _keep_padding(self, data: Tensor, sizes: Tensor | None) -> None:
         self._shape = tuple(data.shape[:2] if data.ndim == 3 else data.shape[:1])
@@ -219,7 +230,7 @@ class Sequences:
 
     def end_to_end(self) -> "Sequences":
         """Return the same batch as if it had come as one tensor [step, feature]."""
-        flat = Sequences(self.steps, self.ragged)
+        flat = Sequences.of_steps(self.steps, self.ragged)
         flat.labels, flat.weights, flat.samples = self.labels, self.weights, self.samples
         flat.supervision = self.supervision
         return flat

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from harhmm._devices import to_float64
 from harhmm._errors import InputError, require_choice, require_range
+from harhmm._torch.devices import to_float64
 from harhmm.inference import _functions, _paths
 from harhmm.inference._functions import BestPath
 from harhmm.inference._ragged import Bucket
@@ -72,35 +72,70 @@ class Trellis:
         owner: Tensor | None = None,
         n_labels: int | None = None,
     ) -> None:
-        # An `HMM` has read its data already, and hands that over with its scores end to end.
-        self._data = lengths if isinstance(lengths, Sequences) else Sequences(scores, lengths)
-        self._scores: Tensor = scores if self._data is lengths else self._data.steps
-        shared = log_transition.ndim == 2 or self._data is lengths
-        self._transition = log_transition if shared else self._data.flatten(log_transition)
-        self.log_initial, n_states = log_initial, self._scores.shape[1]
-        if self._transition.ndim > 2 and self._transition.shape[:-2] != self._scores.shape[:1]:
+        sequences = Sequences(scores, lengths)
+        if log_transition.ndim != 2:
+            log_transition = sequences.flatten(log_transition)
+        self._set_up(sequences, sequences.steps, (log_transition, log_initial), owner, n_labels)
+
+    @classmethod
+    def over(
+        cls,
+        sequences: Sequences,
+        scores: Tensor,
+        chain: tuple[Tensor, Tensor],
+        *,
+        owner: Tensor | None = None,
+        n_labels: int | None = None,
+    ) -> "Trellis":
+        """Make the trellis of a batch that has been read already.
+
+        Args:
+            sequences: a result of `HMM.sequences`.
+            scores: [step, state], the log emissions of its steps, which lie end to end.
+            chain: the log transition, [from, to] or [step, from, to], and the log initial [state].
+            owner, n_labels: the label of each state, and the number of labels.
+
+        Returns:
+            A trellis whose results have the form in which the sequences were given.
+        """
+        trellis: Trellis = cls.__new__(cls)
+        trellis._set_up(sequences, scores, chain, owner, n_labels)
+        return trellis
+
+    def _set_up(
+        self,
+        sequences: Sequences,
+        scores: Tensor,
+        chain: tuple[Tensor, Tensor],
+        owner: Tensor | None,
+        n_labels: int | None,
+    ) -> None:
+        self.sequences, self._scores = sequences, scores
+        self._transition, self.log_initial = chain
+        if self._transition.ndim > 2 and self._transition.shape[:-2] != scores.shape[:1]:
             raise InputError("log_transition must be one matrix, or one for each step")
-        self.owner = torch.arange(n_states, device=self._scores.device) if owner is None else owner
+        n_states = scores.shape[1]
+        self.owner = torch.arange(n_states, device=scores.device) if owner is None else owner
         self.n_labels = n_labels or (n_states if owner is None else int(owner.max()) + 1)
 
     @property
     def scores(self) -> Any:
         """The log emissions [batch, time, state]; 0 in the padding."""
-        return self._data.unflatten(self._scores, 0)
+        return self.sequences.unflatten(self._scores, 0)
 
     @property
     def log_transition(self) -> Any:
         """[from, to]; or [batch, time, from, to], for the transition into each step."""
         matrices = self._transition
-        return matrices if matrices.ndim == 2 else self._data.unflatten(matrices, 0)
+        return matrices if matrices.ndim == 2 else self.sequences.unflatten(matrices, 0)
 
     @property
     def lengths(self) -> Tensor:
         """[batch]."""
-        return self._data.ragged.lengths
+        return self.sequences.ragged.lengths
 
     def _rescored(self, scores: Tensor) -> "Trellis":
-        trellis = copy.copy(self)
+        trellis: Trellis = copy.copy(self)
         trellis._scores = scores
         return trellis
 
@@ -113,9 +148,26 @@ class Trellis:
         Returns:
             A trellis with the same transitions and lengths.
         """
-        if (flat := self._data.flatten(scores)).shape != self._scores.shape:
+        if (flat := self.sequences.flatten(scores)).shape != self._scores.shape:
             raise InputError("the new scores must have the shape of trellis.scores")
         return self._rescored(flat)
+
+    def with_transition(self, log_transition: Tensor) -> "Trellis":
+        """Replace the log transitions.
+
+        Args:
+            log_transition: in the form of `self.log_transition`.
+
+        Returns:
+            A trellis with the same emissions and lengths.
+        """
+        is_shared = self._transition.ndim == 2
+        matrices = log_transition if is_shared else self.sequences.flatten(log_transition)
+        if matrices.shape != self._transition.shape:
+            raise InputError("the new transitions must have the shape of trellis.log_transition")
+        trellis: Trellis = copy.copy(self)
+        trellis._transition = matrices
+        return trellis
 
     def scaled(self, scale: float | Tensor) -> "Trellis":
         """Multiply the log emissions, as the acoustic scale of speech recognition does.
@@ -139,7 +191,7 @@ class Trellis:
 
     def _wrong_states(self, labels: Any) -> Tensor:
         """Return [step, state], True where a step has a label and the state stands for another."""
-        column = self._data.read_labels(labels, self.n_labels)[:, None]
+        column = self.sequences.read_labels(labels, self.n_labels)[:, None]
         return (column != self.owner) & (column >= 0)
 
     def constrained(self, labels: Any) -> "Trellis":
@@ -174,8 +226,8 @@ class Trellis:
         if not boost:
             return self
         with torch.no_grad():
-            right = self._by_label(self.constrained(labels)._state_posteriors(False))[:, self.owner]
-        return self._rescored(self._scores + boost * (1 - right))
+            right = self.sequences.flatten(self.constrained(labels).label_posteriors())
+        return self._rescored(self._scores + boost * (1 - right[:, self.owner]))
 
     def step_labels(self, labels: Any) -> Any:
         """Check labels, and bring them into the form of the scores.
@@ -189,7 +241,7 @@ class Trellis:
         """
         if isinstance(labels, Supervision):
             return self.constrained(labels).decode()[0]
-        return self._data.unflatten(self._data.read_labels(labels, self.n_labels), -1)
+        return self.sequences.unflatten(self.sequences.read_labels(labels, self.n_labels), -1)
 
     def count(self, labels: Any = None) -> Tensor:
         """Count the steps that a loss is the mean over.
@@ -202,48 +254,48 @@ class Trellis:
         """
         steps = self.lengths.sum()
         if labels is not None and not isinstance(labels, Supervision):
-            labelled = (self._data.read_labels(labels, self.n_labels) >= 0).sum()
+            labelled = (self.sequences.read_labels(labels, self.n_labels) >= 0).sum()
             steps = labelled.where(labelled > 0, steps)
         return steps.clamp(min=1)
 
     def _problems(self) -> Iterator[tuple[Bucket, tuple[Tensor, Tensor, Tensor, Tensor]]]:
         """Yield each bucket of sequences, with the arguments for the inference functions."""
         scores, matrices = by_phase(self._scores, self.log_initial), self._transition
-        for bucket in self._data.ragged.buckets():
+        for bucket in self.sequences.ragged.buckets():
             transition = matrices if matrices.ndim == 2 else bucket.padded(matrices)[:, 1:]
             yield bucket, (bucket.padded(scores), transition, self.log_initial, bucket.lengths)
 
     def log_likelihood(self) -> Tensor:
-        """Sum over the paths, by the forward algorithm.
+        """Compute the log-likelihood of each sequence, by the forward algorithm.
 
         Returns:
             [batch], the log of each sequence's sum. It is differentiable twice.
         """
         totals = [(b, _functions.log_likelihood(*problem)) for b, problem in self._problems()]
-        return self._data.ragged.join_sequences(totals)
+        return self.sequences.ragged.join_sequences(totals)
 
     def _smooth(self, **options: Any) -> tuple[list[tuple[Bucket, _functions.Posterior]], Tensor]:
         results = [(b, _functions.forward_backward(*p, **options)) for b, p in self._problems()]
         posteriors = [(b, by_state(r.posteriors, len(self.owner))) for b, r in results]
-        return results, self._data.ragged.join_steps(posteriors)
+        return results, self.sequences.ragged.join_steps(posteriors)
 
     def _state_posteriors(self, differentiable: bool) -> Tensor:
         return self._smooth(differentiable=differentiable)[1]
 
     def _expectations(self) -> tuple[Tensor, Tensor, Tensor]:
         """Return the log-likelihoods, the posteriors [step, state] and the counts by sequence."""
-        (results, posteriors), ragged = self._smooth(transition_counts=True), self._data.ragged
+        (results, posteriors), ragged = self._smooth(transition_counts=True), self.sequences.ragged
         counts: Any = [(bucket, result.transition_counts) for bucket, result in results]
         totals = ragged.join_sequences([(b, r.log_likelihood) for b, r in results])
         return totals, posteriors, ragged.join_sequences(counts)
 
     def posteriors(self) -> Any:
-        """Find the probability of each state at each step, by the forward-backward algorithm.
+        """Compute the posterior of each state at each step, by the forward-backward algorithm.
 
         Returns:
             [batch, time, state], with gradients; 0 in the padding.
         """
-        return self._data.unflatten(self._state_posteriors(torch.is_grad_enabled()), 0)
+        return self.sequences.unflatten(self._state_posteriors(torch.is_grad_enabled()), 0)
 
     def _by_label(self, posteriors: Tensor) -> Tensor:
         kind = posteriors.device.type
@@ -257,7 +309,7 @@ class Trellis:
             [batch, time, label], with gradients; 0 in the padding.
         """
         states = self._state_posteriors(torch.is_grad_enabled())
-        return self._data.unflatten(self._by_label(states), 0)
+        return self.sequences.unflatten(self._by_label(states), 0)
 
     @torch.no_grad()
     def expectations(self, weights: Tensor | None = None) -> tuple[Tensor, Any, Tensor]:
@@ -272,32 +324,32 @@ class Trellis:
         """
         totals, posteriors, counts = self._expectations()
         counts = counts if weights is None else counts * weights[:, None, None]
-        return totals, self._data.unflatten(posteriors, 0), counts.sum(0)
+        return totals, self.sequences.unflatten(posteriors, 0), counts.sum(0)
 
     def _filter(self, n_states: int) -> Tensor:
         results = [(b, _functions.forward_filter(*p).posteriors) for b, p in self._problems()]
-        return self._data.ragged.join_steps([(b, by_state(r, n_states)) for b, r in results])
+        return self.sequences.ragged.join_steps([(b, by_state(r, n_states)) for b, r in results])
 
     def filter(self) -> Any:
-        """Find the probability of each state at each step, given only the steps so far.
+        """Compute the probability of each state at each step, given only the steps so far.
 
         Returns:
             [batch, time, state]; 0 in the padding.
         """
-        return self._data.unflatten(self._filter(len(self.owner)), 0)
+        return self.sequences.unflatten(self._filter(len(self.owner)), 0)
 
     def final_phases(self) -> Tensor:
-        """Find the probability of each state at the last step of each sequence.
+        """Compute the probability of each state at the last step of each sequence.
 
         Returns:
             [batch, state]; under `Durations`, for each phase of each state.
         """
-        ragged = self._data.ragged
+        ragged = self.sequences.ragged
         return self._filter(len(self.log_initial))[ragged.firsts + ragged.lengths - 1]
 
     @torch.no_grad()
     def forecast(self, n_steps: int = 1) -> Tensor:
-        """Find the probability of each state at the steps that follow each sequence.
+        """Compute the probability of each state at the steps that follow each sequence.
 
         Args:
             n_steps: how far to look ahead.
@@ -317,7 +369,7 @@ class Trellis:
         return by_state(ahead[:, :n_steps], len(self.owner)).to(self._scores.dtype)
 
     def _viterbi(self) -> BestPath:
-        ragged, phases = self._data.ragged, len(self.log_initial) // len(self.owner)
+        ragged, phases = self.sequences.ragged, len(self.log_initial) // len(self.owner)
         results = [(bucket, _functions.viterbi(*problem)) for bucket, problem in self._problems()]
         states = ragged.join_steps([(bucket, result.states) for bucket, result in results])
         totals = ragged.join_sequences([(bucket, result.score) for bucket, result in results])
@@ -330,7 +382,7 @@ class Trellis:
             Its `states` [batch, time], which are -1 in the padding, and its `score` [batch].
         """
         states, totals = self._viterbi()
-        return BestPath(self._data.unflatten(states, -1), totals)
+        return BestPath(self.sequences.unflatten(states, -1), totals)
 
     @torch.no_grad()
     def decode(self, decoder: str = "posterior") -> tuple[Any, Any]:
@@ -354,7 +406,7 @@ class Trellis:
             labels = local.where(
                 posteriors.gather(1, local[:, None])[:, 0] >= _REVISE_BELOW, labels
             )
-        return self._data.unflatten(labels, -1), self._data.unflatten(posteriors, 0)
+        return self.sequences.unflatten(labels, -1), self.sequences.unflatten(posteriors, 0)
 
     def _arrays(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         scores = by_phase(self._scores, self.log_initial)
@@ -362,7 +414,7 @@ class Trellis:
 
     def _as_states(self, phases: Tensor) -> Any:
         states = phases // (len(self.log_initial) // len(self.owner))
-        return self._data.unflatten(states.to(self._scores.device), -1)
+        return self.sequences.unflatten(states.to(self._scores.device), -1)
 
     @torch.no_grad()
     def sample_paths(self, n_paths: int = 1, seed: int | None = None) -> Any:

@@ -1,42 +1,41 @@
-"""The hidden Markov model: transitions and an emission."""
+"""The hidden Markov model: how it is built, fitted, saved and cloned."""
 
-import math
-from collections.abc import Callable, Iterable
+import copy
+from collections.abc import Iterable
 from typing import Any, Self
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from harhmm import storage
-from harhmm._devices import to_float64
 from harhmm._errors import InputError, require_choice, require_range
-from harhmm._files import PathLike
-from harhmm._modes import differentiable, evaluating, is_frozen
-from harhmm._part import n_free_parameters
-from harhmm.emissions import Emission, Statistics, lagged_for, log_scores
+from harhmm._io.files import PathLike
+from harhmm._torch.devices import dtype_of
+from harhmm._torch.modes import evaluating, is_frozen
+from harhmm.emissions import Emission
 from harhmm.inference import (
     DECODERS,
     Sequences,
-    Supervision,
-    Trellis,
-    by_state,
-    require_possible,
-    squared,
 )
-from harhmm.models import _estimator, _fitting, _kinds, _simulation, _sorting, _standard_errors
+from harhmm.models import _estimator, _fitting, _kinds
+from harhmm.models._core import Data, Labels, Lengths
+from harhmm.models._queries import QueryableHMM
+from harhmm.models._trainability import require_em_updates
 from harhmm.transitions import Dense, Transitions
 
+_ROLES = ("emission", "transitions", "projection", "encoder")
+_GO_ON = "raise max_iter, or fit again"
 # An HMM with dense transitions has these two parameters under its own name as well.
 _DENSE = ("initial_logits", "transition_logits")
 
 
 def _dense_keys_on_top(hmm: nn.Module, state: dict[str, Any], prefix: str, _: Any) -> None:
     for name in _DENSE:
-        if name in hmm._parameters:
+        if f"{prefix}{name}" in state:
             state[prefix + name] = state.pop(f"{prefix}transitions.{name}")
 
 
-class HMM(nn.Module):
+class HMM(QueryableHMM):
     """A hidden Markov model, with the methods of hmmlearn and a `Trellis` for everything else.
 
         p(x, z) = initial[z_1] * prod_t transition[z_t-1, z_t] * prod_t emission(x_t)[z_t]
@@ -68,6 +67,9 @@ class HMM(nn.Module):
         options: for the emission that `fit` builds, such as `covariance` or `n_components`.
 
     Attributes:
+        initial, transition: the probabilities [state] and [from, to].
+        emission: the module, or None before the first fit; a Gaussian's has `means` and
+            `covariances`.
         history: the log-likelihood at each iteration of the last `fit`.
 
     Examples:
@@ -80,8 +82,6 @@ class HMM(nn.Module):
 
     _STORED_FLAGS: tuple[str, ...] = ()  # attributes that a file keeps
     _kind: str | None  # the name of an emission that `fit` builds, with its `_options`
-    emission: nn.Module | None
-    transitions: Transitions
     initial_logits: nn.Parameter
     transition_logits: nn.Parameter
 
@@ -109,7 +109,7 @@ class HMM(nn.Module):
         self._register_state_dict_hook(_dense_keys_on_top)  # type: ignore[no-untyped-call]
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in _estimator.ROLES:
+        if name in _ROLES:
             self._unfitted.pop(name, None)
         if name == "emission":
             return self._set_emission(value, {})
@@ -150,7 +150,7 @@ class HMM(nn.Module):
         self._transitions_given = given is not None
         if (before := self._modules.get("transitions")) is not None:  # it follows the model
             assert isinstance(before, Transitions)
-            dtype = torch.promote_types(before._dtype(), transitions._dtype())
+            dtype = torch.promote_types(dtype_of(before), dtype_of(transitions))
             transitions.to(before.owner.device, dtype)
         for key in _DENSE:
             self._parameters.pop(key, None)
@@ -177,476 +177,12 @@ class HMM(nn.Module):
             if name in self._parameters and prefix + name in state:
                 state[f"{prefix}transitions.{name}"] = state[prefix + name]
 
-    def extra_repr(self) -> str:
-        return f"n_states={self.n_states}"
-
-    @property
-    def device(self) -> torch.device:
-        """Where the model is. Data is moved there."""
-        return self.transitions.owner.device
-
-    @property
-    def initial(self) -> Tensor:
-        """[state] probabilities; those of dense transitions may be assigned."""
-        return self.transitions._over_states().log_initial().exp()
-
-    @initial.setter
-    def initial(self, value: Any) -> None:
-        self._assignable("initial").initial = value
-
-    @property
-    def transition(self) -> Tensor:
-        """[from, to] probabilities; dense ones may be assigned. Fitting keeps a zero at zero.
-
-        Under `Durations` the diagonal shows the mean lengths; assign `mean_lengths` to change it.
-        """
-        return self.transitions._between_states()
-
-    @transition.setter
-    def transition(self, value: Any) -> None:
-        self._assignable("transition").transition = value
-
-    def _assignable(self, name: str) -> Any:
-        transitions = self.transitions._over_states()
-        if getattr(getattr(type(transitions), name, None), "fset", None) is None:
-            raise InputError(
-                f"the probabilities of {type(transitions).__name__} cannot be assigned"
-            )
-        return transitions
-
-    def chain(self) -> tuple[Tensor, Tensor]:
-        """Give the Markov chain as `harhmm.inference` takes it.
-
-        Returns:
-            The log transition matrix [from, to] and the log initial distribution [state].
-        """
-        return self.transitions.log_transition(), self.transitions.log_initial()
-
-    # From data to a trellis
-
-    def _read(self, data: Any, lengths: Any, labels: Any = None) -> Sequences:
-        if isinstance(data, Sequences):
-            return data
-        sequences = Sequences(data, lengths)
-        sequences.require_finite()
-        sequences.to(self.device, self.transitions._dtype())
-        if self.encoder is not None:
-            sequences = sequences.encoded(self.encoder)
-        if isinstance(labels, Supervision):
-            sequences.supervision = labels
-        elif labels is not None:
-            sequences.labels = sequences.read_labels(labels, self.transitions.n_labels)
-        return sequences
-
-    def _project(self, steps: Tensor) -> Tensor:
-        """Return the emission's input for steps [step, feature]."""
-        steps = self.transitions.observed(steps)
-        return steps if self.projection is None else self.projection(steps)
-
-    def _score(self, features: Tensor, data: Sequences) -> Tensor:
-        if self.emission is None:
-            raise InputError("this HMM has no emission yet: call fit, or pass an emission module")
-        return log_scores(self.emission, features, data.ragged, self.n_states)
-
-    def _trellis(self, features: Tensor, data: Sequences) -> Trellis:
-        scores, transitions = self._score(features, data), self.transitions
-        transition, initial = transitions(data.steps)
-        labels: Any = {"owner": transitions.owner, "n_labels": transitions.n_labels}
-        trellis = Trellis(scores, transition, initial, data, **labels)
-        return trellis.constrained(data.supervision or data.labels)
-
-    def trellis(
-        self, data: Any, lengths: Any = None, *, perturb: Callable[[Tensor], Tensor] | None = None
-    ) -> Trellis:
-        """Score the data under each state, with gradients.
-
-        Args:
-            data: [batch, time, feature], or another of the three forms.
-            lengths: [batch].
-            perturb: changes the emission's input [step, feature], for example by adding noise.
-
-        Returns:
-            The log emissions with the chain, which answer every query.
-        """
-        with differentiable(self):
-            sequences = self._read(data, lengths)
-            features = self._project(sequences.steps)
-            return self._trellis(features if perturb is None else perturb(features), sequences)
-
-    @torch.no_grad()
-    def _evaluate(self, data: Any, lengths: Any, labels: Any = None) -> tuple[Sequences, Trellis]:
-        with evaluating(self):
-            sequences = self._read(data, lengths, labels)
-            trellis = self.trellis(sequences)
-        if labels is not None:
-            require_possible(trellis.log_likelihood())
-        return sequences, trellis
-
-    # Queries
-
-    def forward(self, data: Any, lengths: Any = None, labels: Any = None) -> Tensor:
-        """Sum over the paths of each sequence, with gradients.
-
-        Args:
-            data: [batch, time, feature], or another of the three forms.
-            lengths: [batch].
-            labels: [batch, time], or a `Transcript`; if given,
-                only the paths that agree with them count.
-
-        Returns:
-            [batch]: log p(x), or log p(x, labels).
-        """
-        return self.trellis(data, lengths).constrained(labels).log_likelihood()
-
-    def posteriors(self, data: Any, lengths: Any = None, labels: Any = None) -> Any:
-        """Smooth each sequence, with gradients, so that a loss can be written on the result.
-
-        Args:
-            data, lengths, labels: as in `forward`.
-
-        Returns:
-            [batch, time, state], or in the form of the data; 0 in the padding.
-        """
-        sequences = self._read(data, lengths, labels)
-        return sequences.like_input(self.trellis(sequences).posteriors())
-
-    def score(self, data: Any, lengths: Any = None, *, labels: Any = None) -> float:
-        """Say how well the model fits.
-
-        Args:
-            data, lengths, labels: as in `forward`.
-
-        Returns:
-            The log-likelihood of all the data.
-        """
-        return float(to_float64(self._evaluate(data, lengths, labels)[1].log_likelihood()).sum())
-
-    def decode(self, data: Any, lengths: Any = None, *, labels: Any = None) -> tuple[float, Any]:
-        """Find the likeliest path of each sequence, by the Viterbi algorithm.
-
-        Args:
-            data, lengths, labels: as in `forward`.
-
-        Returns:
-            The log probability of all those paths, and their states as `predict` gives them.
-        """
-        sequences, trellis = self._evaluate(data, lengths, labels)
-        states, scores = trellis.viterbi()
-        return float(to_float64(scores).sum()), sequences.like_input(states)
-
-    def predict(self, data: Any, lengths: Any = None, *, labels: Any = None) -> Any:
-        """Find the states of the likeliest paths.
-
-        Args:
-            data, lengths, labels: as in `forward`.
-
-        Returns:
-            [batch, time], or in the form of the data; -1 in the padding.
-        """
-        sequences, trellis = self._evaluate(data, lengths, labels)
-        return sequences.like_input(trellis.viterbi().states)
-
-    @torch.no_grad()
-    def predict_proba(self, data: Any, lengths: Any = None, *, labels: Any = None) -> Any:
-        """Find the posterior of each state at each step.
-
-        Args:
-            data, lengths, labels: as in `forward`.
-
-        Returns:
-            [batch, time, state], or in the form of the data; 0 in the padding.
-        """
-        sequences, trellis = self._evaluate(data, lengths, labels)
-        return sequences.like_input(trellis.posteriors())
-
-    def classify(
-        self,
-        data: Any,
-        lengths: Any = None,
-        *,
-        labels: Any = None,
-        scale: float = 1.0,
-        decoder: str | None = None,
-    ) -> tuple[Any, Any]:
-        """Give each step a label: with an `ActivityGraph`, its activity.
-
-        Args:
-            data, lengths, labels: as in `forward`.
-            scale: multiplies the log emissions.
-            decoder: "posterior", "viterbi" or "revise", as in `Trellis.decode`; by default the
-                model's.
-
-        Returns:
-            The labels [batch, time] and their posteriors [batch, time, label].
-        """
-        sequences, trellis = self._evaluate(data, lengths, labels)
-        labels, posteriors = trellis.scaled(scale).decode(decoder or self.decoder)
-        return sequences.like_input(labels), sequences.like_input(posteriors)
-
-    def filter(self, data: Any, lengths: Any = None, *, labels: Any = None) -> Any:
-        """Find the posterior of each state at each step, given the steps so far.
-
-        Args:
-            data, lengths, labels: as in `forward`.
-
-        Returns:
-            [batch, time, state], or in the form of the data; 0 in the padding.
-        """
-        sequences, trellis = self._evaluate(data, lengths, labels)
-        return sequences.like_input(trellis.filter())
-
-    def forecast(
-        self, data: Any, lengths: Any = None, *, labels: Any = None, n_steps: int = 1
-    ) -> Any:
-        """Find the probability of each state at the steps that follow each sequence.
-
-        Args:
-            data, lengths, labels: as in `forward`.
-            n_steps: how far to look ahead.
-
-        Returns:
-            [batch, n_steps, state]; for a single sequence, [n_steps, state].
-        """
-        sequences, trellis = self._evaluate(data, lengths, labels)
-        return sequences.by_sequence(trellis.forecast(n_steps))
-
-    def sample_paths(
-        self,
-        data: Any,
-        lengths: Any = None,
-        *,
-        labels: Any = None,
-        n_paths: int = 1,
-        seed: int | None = None,
-    ) -> Any:
-        """Draw paths from the posterior, by filtering forward and sampling backward.
-
-        Args:
-            data, lengths, labels: as in `forward`.
-            n_paths: how many for each sequence.
-            seed: for a draw that can be repeated.
-
-        Returns:
-            States [batch, time, path], or in the form of the data; -1 in the padding.
-        """
-        sequences, trellis = self._evaluate(data, lengths, labels)
-        return sequences.like_input(trellis.sample_paths(n_paths, seed))
-
-    def best_paths(
-        self, data: Any, lengths: Any = None, *, labels: Any = None, n_paths: int = 2
-    ) -> tuple[Any, Any]:
-        """Find the likeliest few paths of each sequence, the best first.
-
-        Args:
-            data, lengths, labels: as in `forward`.
-            n_paths: how many. Memory grows with time * states * paths.
-
-        Returns:
-            Their log probabilities [batch, path], for a single sequence [path]; and their states,
-            as from `sample_paths`. Where there are fewer paths, the rest are -inf and -1.
-        """
-        if self.transitions._repeats_paths():
-            raise InputError("best_paths needs Durations(stages=1); with more, paths would repeat")
-        sequences, trellis = self._evaluate(data, lengths, labels)
-        scores, states = trellis.best_paths(n_paths)
-        return sequences.by_sequence(scores), sequences.like_input(states)
-
-    @torch.no_grad()
-    def forecast_observations(
-        self,
-        data: Any,
-        lengths: Any = None,
-        *,
-        n_steps: int = 1,
-        inputs: Any = None,
-        level: float = 0.95,
-        n_samples: int = 10_000,
-        seed: int = 0,
-    ) -> _simulation.Forecast:
-        """Forecast the features that follow each sequence.
-
-        The intervals come from simulated futures, and take the parameters as known. The mean is
-        exact, except under `Autoregressive` or an emission of your own.
-
-        Args:
-            data, lengths: as in `forward`.
-            n_steps: how far to look ahead.
-            inputs: [batch, n_steps, input], or [n_steps, input] for one sequence: the future
-                values of the input columns of a `Regression` or `InputDriven`.
-            level: the probability that an interval holds.
-            n_samples, seed: of the simulation.
-
-        Returns:
-            The `mean`, `lower` and `upper`, each [batch, n_steps, feature] without the inputs.
-        """
-        with evaluating(self):
-            sequences = self._read(data, lengths)
-            arrays = _simulation.forecast(self, sequences, n_steps, inputs, level, n_samples, seed)
-        return _simulation.Forecast(*map(sequences.by_sequence, arrays))
-
-    @torch.no_grad()
-    def sample(
-        self, n_steps: int, *, inputs: Any = None, seed: int | None = None
-    ) -> tuple[Tensor, Tensor]:
-        """Draw one sequence from the model.
-
-        Args:
-            n_steps: its length.
-            inputs: [time, input], the input columns of a `Regression` or `InputDriven`.
-            seed: for a draw that can be repeated.
-
-        Returns:
-            Its features [time, feature] as the emission sees them, with any inputs in their
-            columns; and its states [time].
-        """
-        with evaluating(self):
-            return _simulation.sample(self, n_steps, inputs, seed)
-
-    @torch.no_grad()
-    def stationary(self) -> Tensor:
-        """Find the share of time that the chain spends in each state, in the long run.
-
-        Returns:
-            [state]. If the chain has several closed classes, it is the limit from `initial`.
-        """
-        transition, initial = (to_float64(part).exp() for part in self.chain())
-        # The lazy chain has the same stationary distribution, and is aperiodic.
-        power = (transition + torch.eye(len(initial)).to(transition)) / 2
-        for _ in range(60):
-            power = squared(power)
-        return by_state(initial @ power, self.n_states).to(self.transitions._dtype())
-
-    def aic(self, data: Any, lengths: Any = None) -> float:
-        """Compute Akaike's information criterion. Lower is better.
-
-        Args:
-            data, lengths: as in `forward`.
-
-        Returns:
-            2 k - 2 log p(x). Frozen parameters and forbidden transitions do not count in k.
-        """
-        return 2 * n_free_parameters(self) - 2 * self._comparable_score(data, lengths)
-
-    def bic(self, data: Any, lengths: Any = None) -> float:
-        """Compute the Bayesian information criterion, which prefers smaller models than `aic`.
-
-        Args:
-            data, lengths: as in `forward`.
-
-        Returns:
-            k log n - 2 log p(x), for the n steps that are not missing altogether.
-        """
-        n_steps = int((~self._read(data, lengths).steps.isnan().all(1)).sum())
-        return math.log(max(n_steps, 1)) * n_free_parameters(self) - 2 * self._comparable_score(
-            data, lengths
-        )
-
-    @torch.no_grad()
-    def _comparable_score(self, data: Any, lengths: Any) -> float:
-        """Count the steps that an autoregression skips as average ones, so that orders compare."""
-        total, emission = self.score(data, lengths), self.emission
-        if not (isinstance(emission, Emission) and emission._n_lags):
-            return total
-        steps, trellis = self._evaluate(self._read(data, lengths).end_to_end(), None)
-        features = lagged_for(emission, self._project(steps.steps), steps.ragged)
-        return total + float((trellis.posteriors() * emission._unscored(features)).sum())
-
-    def standard_errors(
-        self,
-        data: Any,
-        lengths: Any = None,
-        *,
-        labels: Any = None,
-        of: Callable[[Self], dict[str, Tensor]] | None = None,
-    ) -> dict[str, Tensor]:
-        """Estimate the uncertainty of a maximum-likelihood fit, from the exact Hessian.
-
-        It takes a pass over the data for each parameter. Priors are left out. A `FitWarning` says
-        if the model is not at a maximum.
-
-        Args:
-            data, lengths, labels: those that the model was fitted to.
-            of: maps the model to named tensors, with gradients, whose errors you want instead.
-
-        Returns:
-            For each attribute, such as "transition" or "emission.means", errors of its shape. They
-            are 0 for what is frozen, and infinite for what the data leaves undetermined.
-        """
-        return _standard_errors.standard_errors(self, data, lengths, labels, of)
-
-    @torch.no_grad()
-    def sort_states(self, data: Any, lengths: Any = None, *, by: Any = 0) -> Self:
-        """Number the states in an order that does not depend on the seed.
-
-        Args:
-            data, lengths: as in `forward`.
-            by: the column whose mean is to rise from state to state; or a number for each state,
-                such as its variance.
-
-        Returns:
-            The model itself.
-        """
-        _sorting.sort_states(self, self._read(data, lengths).end_to_end(), by)
-        return self
-
-    # Fitting
-
-    @torch.no_grad()
-    def e_step(
-        self, data: Any, lengths: Any = None, labels: Any = None, *, unlabelled_weight: float = 1.0
-    ) -> Statistics:
-        """Take the E step of Baum-Welch on one batch, in evaluation mode.
-
-        Args:
-            data, lengths, labels: as in `forward`.
-            unlabelled_weight: of the steps without a label, in the emission's statistics.
-
-        Returns:
-            Sufficient statistics by name, which add up over batches. Among them is the total
-            `log_likelihood`. For a part without a closed form they are lists that hold the data.
-        """
-        with evaluating(self):
-            data = self._read(data, lengths, labels).end_to_end()
-            features = self._project(data.steps)
-            trellis = self._trellis(features, data)
-            totals, posteriors, counts = trellis.expectations(data.weights)
-            lengths, firsts = data.ragged.lengths, data.ragged.firsts.clamp(max=len(features) - 1)
-            if data.weights is not None:
-                posteriors = posteriors * data.weights.repeat_interleave(lengths)[:, None]
-            statistics: Statistics = {
-                "log_likelihood": data.weighted(to_float64(totals)).sum(),
-                "transition_counts": to_float64(counts),
-                "start_counts": to_float64(posteriors[firsts] * (lengths > 0)[:, None]).sum(0),
-            }
-            if data.labels is not None and unlabelled_weight != 1:
-                posteriors *= torch.where(data.labels >= 0, 1.0, unlabelled_weight)[:, None]
-            statistics |= _fitting.gradient_step.statistics(
-                self, data, features, trellis, posteriors
-            )
-            if not isinstance(self.emission, Emission):
-                return statistics
-            features = lagged_for(self.emission, features, data.ragged)
-            return self.emission.statistics(features, posteriors) | statistics
-
-    @torch.no_grad()
-    def m_step(self, statistics: Statistics) -> None:
-        """Take the M step of Baum-Welch, in closed form or else by L-BFGS. Frozen parts stay.
-
-        Args:
-            statistics: those of `e_step`, added up over all the data.
-        """
-        with _fitting.keeping_frozen(self):
-            self.transitions.update(statistics["transition_counts"], statistics["start_counts"])
-            if isinstance(self.emission, Emission) and not is_frozen(self.emission):
-                self.emission.update(statistics)
-        _fitting.gradient_step.maximise(self, statistics)
-
     def fit(
         self,
-        data: Any,
-        lengths: Any = None,
+        data: Data,
+        lengths: Lengths = None,
         *,
-        labels: Any = None,
+        labels: Labels = None,
         weights: Any = None,
         method: str = "em",
         max_iter: int = 100,
@@ -658,26 +194,73 @@ class HMM(nn.Module):
         Under EM a classifier, such as `Logistic` or `Hydrocarbon`, is fitted to the labels first.
         Other parts without a closed form get a gradient M step. What is frozen stays as it is.
         A `FitWarning` says if it did not converge, the likelihood fell, or the data is too little.
+        Gradients do not reach back into the data.
 
         Args:
-            data, lengths, labels: as in `forward`. Gradients do not reach back into the data.
+            data: sequences, as [time, feature], a list of those, or [batch, time, feature].
+            lengths: [batch], the number of steps in each sequence.
+            labels: each step's label or -1, or a `Transcript`. Only paths that agree count.
             weights: [batch]; a sequence of weight 2 counts as if it were there twice.
             method: "em", or "gradient" for Adam, which also trains a projection and an encoder.
                 Adam runs in training mode, so with dropout; EM runs in evaluation mode.
-            max_iter: the most iterations, after the initialisation.
+            max_iter: the maximum number of iterations, after the initialisation.
             tol: stop when the log-likelihood of a step changes by less; 0 runs all iterations.
             learning_rate: Adam's.
 
         Returns:
             The model itself.
         """
+        require_choice("method", method, ("em", "gradient"))
+        require_range("max_iter", max_iter, 0)
         with evaluating(self), torch.no_grad():
-            sequences = self._read(data, lengths, labels).with_weights(weights).end_to_end()
-        _estimator.remember_start(self)
-        _fitting.fit(self, sequences, method, max_iter, tol, learning_rate)
+            sequences = self.sequences(data, lengths, labels).with_weights(weights).end_to_end()
+        sequences.steps = sequences.steps.detach()
+        _fitting.check_method(self, method, _kinds.priors(self._kind, self._options))
+        self._remember_start()
+        self._initialize(_fitting.with_guessed_labels(self, sequences), method)
+        if method == "em":
+            require_em_updates(self._emission())
+            step = _fitting.ExpectationMaximisation(self, sequences).step
+        else:
+            step = _fitting.GradientAscent(self, sequences, learning_rate).step
+        _fitting.warn_of_little_data(self, sequences)
+        self.history, least_gain = [], tol * _fitting.count_steps(sequences)
+        for _ in range(max_iter):
+            self.history.append(step())
+            if len(self.history) > 1 and abs(self.history[-1] - self.history[-2]) < least_gain:
+                break
+        else:
+            if tol and max_iter:
+                _fitting.warn(f"the fit has not converged in {max_iter} iterations; {_GO_ON}")
+        _fitting.warn_of_a_decrease(self, sequences, self.history, method)
         return self
 
-    # Files, and scikit-learn's protocol
+    def _initialize(self, data: Sequences, method: str) -> None:
+        """Search for a start by multi-start EM, unless the emission has values to start from."""
+        self.transitions.adopt_units(data.steps)
+        if self.emission is None and self._kind:
+            with evaluating(self), torch.no_grad():
+                steps = self.emission_input(data.steps)
+            self._adopt(_kinds.build_for(self._kind, self.n_states, steps, self._options))
+            try:
+                _fitting.search_start(self, data, self.n_init)
+            except BaseException:
+                self._adopt(None)
+                raise
+        elif isinstance(self.emission, Emission) and self.emission.fit_state() == "blank":
+            _fitting.search_start(self, data, self.n_init)
+        elif self.n_init is not None and not (self.history or self._kind):
+            _fitting.require_searchable(self._emission())
+            _fitting.search_start(self, data, self.n_init)
+        else:
+            _fitting.start_from(self, self._emission(), data, method)
+
+    def _remember_start(self) -> None:
+        """Copy the modules that no fit has changed yet, for `set_params` and scikit-learn."""
+        for role in _ROLES:
+            module, is_built_by_fit = getattr(self, role), role == "emission" and self._kind
+            if role not in self._unfitted and module is not None and not is_built_by_fit:
+                self._unfitted[role] = module if is_frozen(module) else copy.deepcopy(module)
 
     def save(self, path: PathLike) -> None:
         """Write the model to a safetensors file, atomically.
@@ -721,12 +304,11 @@ class HMM(nn.Module):
         Returns:
             The constructor's arguments by name.
         """
+        is_default = not (self._transitions_given or self.transitions.reassigned_options())
         return {
             "n_states": self.n_states,
             "emission": self._kind or self.emission,
-            "transitions": self.transitions
-            if self._transitions_given or self.transitions._reassigned
-            else None,
+            "transitions": None if is_default else self.transitions,
             "projection": self.projection,
             **({} if self.encoder is None else {"encoder": self.encoder}),
             "decoder": self.decoder,
@@ -746,11 +328,45 @@ class HMM(nn.Module):
             The model itself.
         """
         if params:
-            self.__dict__ = _estimator.rebuilt(self, params).__dict__
+            self.__dict__ = self._rebuilt(params).__dict__
         return self
 
+    def _unfitted_copy(self, role: str) -> Any:
+        present, start = getattr(self, role), self._unfitted.get(role)
+        module = _estimator.unfitted_copy(present, start, was_fitted=bool(self.history))
+        if role == "transitions":
+            _estimator.copy_zeros(present, module)
+        return module
+
+    def _rebuilt(self, changes: dict[str, Any]) -> Self:
+        """Build an unfitted model like this one. A change `role__option` goes to that module."""
+        arguments = {
+            name: self._unfitted_copy(name)
+            if isinstance(value, nn.Module)
+            else copy.deepcopy(value)
+            for name, value in self.get_params().items()
+            if name not in changes
+        }
+        if (n_states := changes.get("n_states", self.n_states)) != self.n_states:
+            arguments = {k: _estimator.resized(value, n_states) for k, value in arguments.items()}
+        model: Self = type(self)(**arguments | {k: v for k, v in changes.items() if "__" not in k})
+        if "transitions" in arguments and arguments["transitions"] is None:
+            dense = self._unfitted_copy("transitions")  # with any values that were assigned
+            if dense.n_states == model.n_states:
+                model.transitions, model._transitions_given = dense, False
+            elif not dense.log_transition().isfinite().all():
+                raise InputError("n_states cannot change, since transition has been given zeros")
+        for key, value in changes.items():
+            role, _, option = key.partition("__")
+            if option and role == "emission" and model._kind:
+                kept: dict[str, Any] = {"transitions": model.transitions}
+                model = type(self)(**model.get_params() | {option: value} | kept)
+            elif option:
+                setattr(model, role, _estimator.changed_part(model, key, value))
+        return model
+
     def __sklearn_clone__(self) -> Self:
-        return _estimator.rebuilt(self, {})  # type: ignore[no-any-return]
+        return self._rebuilt({})
 
     def __sklearn_is_fitted__(self) -> bool:
         return self.emission is not None

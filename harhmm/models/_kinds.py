@@ -5,10 +5,10 @@ from typing import Any
 
 from torch import Tensor
 
+from harhmm._config.targets import check_options
 from harhmm._errors import require_choice
-from harhmm._part import priors_in
-from harhmm._seeds import private_rng
-from harhmm._targets import check_options
+from harhmm._parts.part import priors_in
+from harhmm._torch.seeds import private_rng
 from harhmm.emissions import (
     Autoregressive,
     Bernoulli,
@@ -43,6 +43,12 @@ def build(
         if kind == "categorical":
             return Categorical(n_states, **{"n_symbols": n_symbols} | options)
         return KINDS[kind](n_states, n_features, **options)
+
+
+def build_for(kind: str, n_states: int, steps: Tensor, options: dict[str, Any]) -> Emission:
+    """Build an emission for the features, or the symbols, of steps [step, feature]."""
+    n_symbols = int(steps.nan_to_num(0).max().clamp(0, 1e7)) + 1
+    return build(kind, n_states, steps.shape[1], n_symbols, options)
 
 
 def check(kind: str, n_states: int, options: dict[str, Any]) -> None:

@@ -1,17 +1,15 @@
 """Draw observations from an HMM: whole sequences, and the steps that follow given data."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from harhmm._devices import to_float64
 from harhmm._errors import InputError, require_range
+from harhmm._torch.devices import dtype_of, to_float64
 from harhmm.emissions import Emission, lagged_for
 from harhmm.inference import Sequences, by_state, require_possible, sample_prior
-
-if TYPE_CHECKING:
-    from harhmm.models._hmm import HMM
+from harhmm.models._core import BaseHMM
 
 
 class Forecast(NamedTuple):
@@ -35,24 +33,26 @@ class Forecast(NamedTuple):
     upper: Any
 
 
-def _emission(hmm: "HMM") -> Emission:
+def _emission(hmm: BaseHMM) -> Emission:
     if not isinstance(hmm.emission, Emission):
         raise InputError("sampling needs a fitted emission that is a distribution")
     return hmm.emission
 
 
-def _rows_with(hmm: "HMM", inputs: Any, shape: tuple[int, ...]) -> Tensor:
+def _rows_with(hmm: BaseHMM, inputs: Any, shape: tuple[int, ...]) -> Tensor:
     """Return steps [*shape, column] that hold the inputs in their columns, and else NaN."""
     emission, n_driving = _emission(hmm), hmm.transitions.n_inputs
     shares = n_driving and getattr(hmm.transitions, "shared", False)
     width = emission.n_features + (0 if shares else n_driving)
-    columns = sorted({*emission._input_columns(), *range(width - n_driving, width)})
-    rows = torch.full((*shape, width), torch.nan, dtype=hmm.transitions._dtype(), device=hmm.device)
+    columns = sorted({*emission.conditioning_columns(), *range(width - n_driving, width)})
+    rows = torch.full(
+        (*shape, width), torch.nan, dtype=dtype_of(hmm.transitions), device=hmm.device
+    )
     if inputs is None and not columns:
         return rows
     if not columns:
         raise InputError("this model takes no inputs")
-    if hmm.projection is not None or (shares and columns != emission._input_columns()):
+    if hmm.projection is not None or (shares and columns != emission.conditioning_columns()):
         raise InputError("inputs cannot be given to an emission that projects or models them")
     given = None if inputs is None else Sequences(inputs)
     if given is None or given.steps.shape != (rows[..., 0].numel(), len(columns)):
@@ -63,7 +63,7 @@ def _rows_with(hmm: "HMM", inputs: Any, shape: tuple[int, ...]) -> Tensor:
     return rows
 
 
-def sample(hmm: "HMM", n_steps: int, inputs: Any, seed: int | None) -> tuple[Tensor, Tensor]:
+def sample(hmm: BaseHMM, n_steps: int, inputs: Any, seed: int | None) -> tuple[Tensor, Tensor]:
     """Draw one sequence's steps [time, column] and its states [time]."""
     require_range("n_steps", n_steps, 1)
     emission, rows = _emission(hmm), _rows_with(hmm, inputs, (n_steps,))
@@ -74,18 +74,18 @@ def sample(hmm: "HMM", n_steps: int, inputs: Any, seed: int | None) -> tuple[Ten
     if inputs is None:
         return emission.sample(states, generator), states
     seen = rows[:, : emission.n_features]
-    if not emission._input_columns():
+    if not emission.conditioning_columns():
         seen[:] = emission.sample(states, generator)
-    elif emission._n_lags:
+    elif emission.appended_lags:
         raise InputError("a Product of an Autoregressive and a Regression cannot be sampled")
     else:
-        seen[:] = emission._sample_given(states, seen, generator)
+        seen[:] = emission.sample_given(states, seen, generator)
     return rows, states
 
 
 def _lags_after(emission: Emission, features: Tensor, data: Sequences) -> Tensor:
     """Return [batch, lag * feature]: the last steps of each sequence, the latest first."""
-    if not emission._n_lags:
+    if not emission.appended_lags:
         return features.new_zeros(len(data.ragged.lengths), 0)
     ends = data.ragged.firsts + data.ragged.lengths - 1
     last: Tensor = lagged_for(emission, features, data.ragged)[ends].unflatten(
@@ -96,7 +96,13 @@ def _lags_after(emission: Emission, features: Tensor, data: Sequences) -> Tensor
 
 
 def forecast(
-    hmm: "HMM", data: Sequences, n_steps: int, inputs: Any, level: float, n_samples: int, seed: int
+    hmm: BaseHMM,
+    data: Sequences,
+    n_steps: int,
+    inputs: Any,
+    level: float,
+    n_samples: int,
+    seed: int,
 ) -> list[Tensor]:
     """Simulate all futures at once, step by step, and return the three arrays of a `Forecast`."""
     require_range("n_steps", n_steps, 1)
@@ -111,7 +117,9 @@ def forecast(
     shares = to_float64(trellis.final_phases())
     generator = torch.Generator().manual_seed(seed)
     phases = torch.multinomial(shares.cpu(), n_samples, True, generator=generator).to(hmm.device)
-    lags = _lags_after(emission, hmm._project(data.steps), data).repeat_interleave(n_samples, 0)
+    lags = _lags_after(emission, hmm.emission_input(data.steps), data).repeat_interleave(
+        n_samples, 0
+    )
     ranks = [round((n_samples - 1) * (1 + sign * level) / 2) for sign in (-1, 1)]
     sequence, results = torch.arange(batch, device=hmm.device)[:, None], []
     for rows in future.unbind(1):
@@ -123,17 +131,17 @@ def forecast(
         phases, seen = drawn.view_as(phases).to(hmm.device), rows[:, : emission.n_features]
         states = phases.flatten() // (shares.shape[1] // hmm.n_states)
         given = torch.cat([seen.repeat_interleave(n_samples, 0), lags], 1)
-        values = emission._sample_given(states, given, generator).to(given)
+        values = emission.sample_given(states, given, generator).to(given)
         lags = torch.cat([values, lags], 1)[:, : lags.shape[1]]
         values = values.view(batch, n_samples, -1)
         mean = values.mean(1)
-        if not emission._n_lags and (means := emission._means_given(seen)) is not None:
+        if not emission.appended_lags and (means := emission.means_given(seen)) is not None:
             mean = (by_state(shares, hmm.n_states)[..., None] * means).sum(1).to(mean)
-        if angles := emission._angle_columns():  # their interval lies around the circular mean
+        if angles := emission.circular_columns():  # their interval lies around the circular mean
             turns = values[..., angles]
             mean[:, angles] = centres = turns.sin().sum(1).atan2(turns.cos().sum(1))
             opposite = centres[:, None] - torch.pi
             values[..., angles] = opposite + (turns - opposite) % (2 * torch.pi)
         results.append(torch.stack([mean, *values.sort(1).values[:, ranks].unbind(1)]))
-    modelled = [c for c in range(emission.n_features) if c not in emission._input_columns()]
+    modelled = [c for c in range(emission.n_features) if c not in emission.conditioning_columns()]
     return list(torch.stack(results, 2)[..., modelled])

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from harhmm._errors import InputError, require_choice
-from harhmm._logits import checked_probabilities
+from harhmm._parts.estimates import checked_probabilities
 from harhmm.emissions import WeightedObservation
 from harhmm.inference import Sequences, Trellis
 from harhmm.models._fitting import ExpectationMaximisation, GradientAscent
@@ -93,11 +93,11 @@ class WOHMM(HMM):
         state.setdefault(f"{prefix}initial_logits", torch.zeros_like(self.initial_logits))
         super()._load_from_state_dict(state, prefix, *rest)
 
-    def _read(self, data: Any, lengths: Any, labels: Any = None) -> Sequences:
-        """Check the scores, and turn probabilities into logits."""
+    def sequences(self, data: Any, lengths: Any = None, labels: Any = None) -> Sequences:
+        # Check the scores, and turn probabilities into logits.
         if isinstance(data, Sequences):
             return data
-        data = super()._read(data, lengths, labels)
+        data = super().sequences(data, lengths, labels)
         if data.steps.shape[1] != self.emission.n_states:
             raise InputError(
                 f"expected {self.emission.n_states} scores a row, not {data.steps.shape[1]}"
@@ -120,7 +120,7 @@ class WOHMM(HMM):
         return super()._score(features, data)
 
     def forward(self, scores: Any, lengths: Any = None, labels: Any = None) -> Tensor:
-        """Sum over the paths of each sequence, with gradients.
+        """Compute the log-likelihood of each sequence, with gradients.
 
         Args:
             scores, lengths, labels: as in `fit`.
@@ -144,7 +144,7 @@ class WOHMM(HMM):
         Returns:
             The model itself. Its `history` holds the transition matrix after each iteration.
         """
-        data = self._read(scores, lengths, labels).end_to_end()
+        data = self.sequences(scores, lengths, labels).end_to_end()
         data.steps = data.steps.detach()
         if not (self._calibrated and self._given_confusion):
             unknown = torch.full_like(data.steps[:, 0], -1).long()
@@ -187,12 +187,9 @@ class WOHMM(HMM):
                     else itself * accuracy + (1 - itself) * (1 - accuracy) / others
                 )
                 transition = itself * stay + (1 - itself) * (1 - stay) / others
-                arrays = (
-                    (best @ confusion.T).log() + allowed,
-                    transition.log(),
-                    truth.new_zeros(count),
-                )
-                _, truth, counts = Trellis(*arrays, data).expectations()
+                scores = (best @ confusion.T).log() + allowed
+                chain = transition.log(), truth.new_zeros(count)
+                _, truth, counts = Trellis.over(data, scores, chain).expectations()
                 accuracy = float(((truth * best).sum() + 4) / (len(truth) + 5))
                 stay = float((counts.trace() + 1) / (counts.sum() + 2))
         self.emission.observe(data.steps, truth)
@@ -212,6 +209,6 @@ class WOHMM(HMM):
         Returns:
             Each window's activity [time], and the posteriors [time, activity].
         """
-        data = self._read(scores, lengths, labels)
+        data = self.sequences(scores, lengths, labels)
         activities, posteriors = self.trellis(data).decode(decoder)
         return data.like_input(activities), data.like_input(posteriors)

@@ -7,15 +7,15 @@ from torch import Tensor
 from torch.nn.functional import cross_entropy
 
 from harhmm._errors import InputError, require_range
-from harhmm._part import Part
-from harhmm._seeds import normal_like
+from harhmm._parts.configurable import Configurable
+from harhmm._torch.seeds import normal_like
 from harhmm.inference import Trellis
 from harhmm.models import HMM
 
 _SMOOTHING = 0.05
 
 
-class Objective(Part):
+class Objective(Configurable):
     """The base of the losses, which are called as `loss(hmm, x, labels, lengths)`.
 
     Attributes:
@@ -50,7 +50,7 @@ class Objective(Part):
         raise NotImplementedError(f"{type(self).__name__} needs a forward method")
 
 
-class LikelihoodLoss(Objective):
+class LikelihoodLoss(Objective, rebuildable=True):
     """-log p(x, labels): the sum over the paths that agree with the labels, as Baum-Welch has it.
 
     Examples:
@@ -65,7 +65,7 @@ class LikelihoodLoss(Objective):
         return -trellis.constrained(labels).log_likelihood().sum() / trellis.count(labels)
 
 
-class MMIELoss(Objective):
+class MMIELoss(Objective, rebuildable=True):
     """Maximum mutual information estimation: -log p(labels | x), summed exactly.
 
     The denominator sums over all paths, and the numerator over those that agree with the labels.
@@ -115,7 +115,7 @@ class MMIELoss(Objective):
         return (1 - self.cross_entropy) * loss + self.cross_entropy * by_step
 
 
-class CrossEntropyLoss(Objective):
+class CrossEntropyLoss(Objective, rebuildable=True):
     """Frame-level training: the cross-entropy of each step's scores, without the transitions.
 
     Args:

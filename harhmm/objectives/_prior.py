@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from harhmm._devices import to_float64
 from harhmm._errors import InputError, require_range
+from harhmm._torch.devices import to_float64
 from harhmm.emissions import Gaussian
 
 # Beside the means, a step of 0.1 in another parameter costs as much as one deviation.
@@ -55,7 +55,7 @@ class MAPPrior(nn.Module):
         )
         for name, gaussian in gaussians:
             place = self._places[f"{name}.offsets".lstrip(".")]
-            self.register_buffer(f"whitener_{place}", gaussian._whitener().detach())
+            self.register_buffer(f"whitener_{place}", gaussian.whitener().detach())
         self._stiffness = _BESIDE_MEANS if gaussians else 1.0
         if shift_weight is not None and not gaussians:
             raise InputError("shift_weight needs Gaussian emissions")

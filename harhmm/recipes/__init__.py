@@ -11,6 +11,7 @@ from ._recipe import SPEC_KEYS as SPEC_KEYS
 from ._recipe import Recipe as Recipe
 
 if TYPE_CHECKING:
+    from ._compile import member_names as member_names
     from ._compile import stages_of as stages_of
     from ._context import StageContext
     from ._network_stages import EncoderStage, NetworkStage
@@ -35,6 +36,7 @@ _HOMES = dict.fromkeys(__all__, "_stages") | {
     "NetworkStage": "_network_stages",
     "StageContext": "_context",
     "Trained": "_train",
+    "member_names": "_compile",
     "stages_of": "_compile",
     "train": "_train",
     "check_unread_arguments": "_unread",

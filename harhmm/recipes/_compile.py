@@ -3,8 +3,9 @@
 from dataclasses import asdict
 from typing import Any
 
+from harhmm._config.targets import TARGET, Spec, instantiate, stated_options, target_of
 from harhmm._errors import InputError
-from harhmm._targets import TARGET, Spec, instantiate, stated_options, target_of
+from harhmm.models import require_groups
 from harhmm.objectives import MMIELoss
 from harhmm.recipes._network_stages import EncoderStage, NetworkStage
 from harhmm.recipes._recipe import Recipe
@@ -35,9 +36,16 @@ def searches_mmie(recipe: Recipe) -> bool:
     return recipe.mmie.search and is_default and recipe.projection.method != "lda"
 
 
+def _rate_of_optimizer(recipe: Recipe) -> Spec:
+    """Return the option under which a stage leaves the learning rate to `model.optimizer.lr`."""
+    return {"learning_rate": None} if "lr" in stated_options(recipe.optimizer) else {}
+
+
 def _compiled(recipe: Recipe, network_factor: float) -> list[Stage]:
+    own_rate = _rate_of_optimizer(recipe)
+
     def rate(default: float) -> float | None:
-        return None if "lr" in stated_options(recipe.optimizer) else default
+        return None if own_rate else default
 
     mmie, network = recipe.mmie, recipe.network
     stages: list[Stage] = [
@@ -45,7 +53,9 @@ def _compiled(recipe: Recipe, network_factor: float) -> list[Stage]:
         GradientStage(
             "mmie",
             mmie.epochs,
-            [*mmie.parameters, *["transitions"] * _transitions_need_gradient(recipe)],
+            [*mmie.parameters, "transitions"]
+            if _transitions_need_gradient(recipe)
+            else mmie.parameters,
             mmie.patience,
             objective=objective_of(
                 recipe, scale=mmie.emission_scale, boost=mmie.boost, noise=mmie.noise
@@ -55,9 +65,7 @@ def _compiled(recipe: Recipe, network_factor: float) -> list[Stage]:
         ),
     ]
     if searches_mmie(recipe):
-        stages.append(
-            FreeMMIEStage(epochs=2 * mmie.epochs, patience=mmie.patience, learning_rate=rate(0.04))
-        )
+        stages.append(FreeMMIEStage(epochs=2 * mmie.epochs, patience=mmie.patience, **own_rate))
     if not network.hidden:
         return stages
     options = {k: v for k, v in asdict(network).items() if not k.startswith("mmie_")}
@@ -95,11 +103,23 @@ def stages_of(recipe: Recipe, network_factor: float = 1.0) -> list[Stage]:
     else:
         stages = [_given(number, given) for number, given in enumerate(recipe.stages)]
     if recipe.encoder and not (stages and isinstance(stages[0], EncoderStage)):
-        own_rate: Spec = {"learning_rate": None} if "lr" in stated_options(recipe.optimizer) else {}
-        stages = [EncoderStage(**asdict(recipe.encoder_training) | own_rate), *stages]
-    if any(isinstance(stage, EncoderStage) for stage in stages[bool(recipe.encoder) :]):
+        options = asdict(recipe.encoder_training) | _rate_of_optimizer(recipe)
+        stages = [EncoderStage(**options), *stages]
+    later = stages[1:] if recipe.encoder else stages
+    if any(isinstance(stage, EncoderStage) for stage in later):
         raise InputError("model.stages: an EncoderStage must come first, and needs model.encoder")
     names = [stage.name for stage in stages]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise InputError(f"model.stages: two stages are named {repeated[0]!r}; give each a name")
+    for stage in later:
+        require_groups(
+            f"model.stages.{stage.name}.parameters", stage.parameters, member_names(stages)
+        )
     return [stage for stage in stages if stage.epochs]
+
+
+def member_names(stages: list[Stage]) -> list[str]:
+    """Name the members that a model of these stages may have, beside its emission."""
+    adding = (stage for stage in stages if type(stage).new_member is not Stage.new_member)
+    head = [stage.member_name for stage in stages if isinstance(stage, EncoderStage)]
+    return ["network", *head, *(stage.member_name for stage in adding)]

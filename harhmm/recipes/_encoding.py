@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,14 +9,14 @@ import torch
 from torch import nn
 
 from harhmm import storage
+from harhmm._config.targets import TARGET, instantiate
 from harhmm._errors import InputError
-from harhmm._seeds import private_rng
-from harhmm._targets import TARGET, instantiate
+from harhmm._torch.seeds import private_rng
 from harhmm.data import Windows
 from harhmm.emissions import Logistic, PerActivity, Projected
 from harhmm.encoders import ByWindow, Convolutional
 from harhmm.features import Projection
-from harhmm.models import HMM, ActivityParts
+from harhmm.models import HMM, emission_of, members_of, projection_of, recognizer_hmm
 from harhmm.recipes._recipe import Recipe
 from harhmm.training import Stretches
 from harhmm.transitions import ActivityGraph
@@ -48,7 +47,7 @@ def _columns(encoder: nn.Module, layout: Mapping[str, Any]) -> list[int]:
 
 def encoder_model(
     corpus: Sequence[Windows], recipe: Recipe, layout: Mapping[str, Any], seed: int
-) -> ActivityParts:
+) -> HMM:
     """Build what `EncoderStage` trains: the encoder, a head, and a state for each activity."""
     if not layout.get("bank"):
         raise InputError("model.encoder needs raw samples, and this data holds ready-made features")
@@ -81,7 +80,7 @@ def encoder_model(
     )
     graph.update(_transition_counts(corpus, n_labels))
     outputs = Projection(wrapped.n_outputs, first=-wrapped.n_outputs)
-    return ActivityParts(outputs, head, graph, decoder=recipe.decoder, encoder=wrapped)
+    return recognizer_hmm(head, outputs, graph, decoder=recipe.decoder, encoder=wrapped)
 
 
 def _transition_counts(corpus: Sequence[Windows], n_labels: int) -> torch.Tensor:
@@ -92,8 +91,8 @@ def _transition_counts(corpus: Sequence[Windows], n_labels: int) -> torch.Tensor
     return torch.from_numpy(counts)
 
 
-def with_encoder(parts: ActivityParts, trained: ActivityParts, weight: float) -> ActivityParts:
+def add_encoder(hmm: HMM, trained: HMM, weight: float) -> None:
     """Add a trained encoder to a model of its encoded windows, with its head as a member."""
-    head = PerActivity(trained.emission, parts.graph.owner.bincount().tolist())
-    member = Projected(head, trained.projection).to(parts.device)
-    return replace(parts, encoder=trained.encoder, head=member, head_weight=weight)
+    head = PerActivity(emission_of(trained), hmm.transitions.owner.bincount().tolist())
+    hmm.encoder = trained.encoder
+    members_of(hmm).add("head", Projected(head, projection_of(trained)), weight, index=1)

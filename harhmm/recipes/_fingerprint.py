@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import nn
 
-from harhmm._targets import TARGET, imported
+from harhmm._config.targets import TARGET, imported
 from harhmm.data import Windows
 from harhmm.features import identity
 from harhmm.recipes._recipe import SPEC_KEYS, Recipe

@@ -6,16 +6,25 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from harhmm._config.targets import TARGET, EmissionFactory, instantiate
 from harhmm._errors import InputError, require_choice
-from harhmm._modes import is_frozen
-from harhmm._seeds import private_rng
-from harhmm._targets import TARGET, EmissionFactory, instantiate
+from harhmm._torch.modes import is_frozen
+from harhmm._torch.seeds import private_rng
 from harhmm.adaptation import RecursiveEstimator
 from harhmm.data import Windows, activity_key
-from harhmm.emissions import Emission, Examples
+from harhmm.emissions import Emission, Examples, is_fitted
 from harhmm.features import Projection
 from harhmm.inference import Sequences
-from harhmm.models import ActivityParts, states_by_cluster, states_by_position
+from harhmm.models import (
+    HMM,
+    emission_of,
+    members_of,
+    projection_of,
+    recognizer_hmm,
+    set_class_weights,
+    states_by_cluster,
+    states_by_position,
+)
 from harhmm.recipes._recipe import Recipe
 from harhmm.training import PieceBatches, fair_sample, sample_windows
 from harhmm.transitions import ActivityGraph, Durations, Transitions
@@ -90,7 +99,7 @@ def initialize(
     seed: int,
     device: torch.device | None = None,
     n_encoded: int = 0,
-) -> ActivityParts:
+) -> HMM:
     """Scale the features, split each activity into states, project, and fit the emission.
 
     The last `n_encoded` columns are an encoder's, and are left out if there are any others.
@@ -100,7 +109,7 @@ def initialize(
     width = examples.features.shape[1] - n_encoded or n_encoded
     examples = examples._replace(features=examples.features[:, :width].contiguous())
     projection = Projection(width, first=0 if n_encoded else None).to(device)
-    projection._fit_scaling(examples.features, labels, warp=settings.warp)
+    projection.fit_scaling(examples.features, labels, warp=settings.warp)
     scaled = projection.standardise(examples.features).nan_to_num_(0.0)
     with private_rng(seed):
         graph = _graph(recipe, _state_counts(corpus, recipe)).to(device)
@@ -108,7 +117,7 @@ def initialize(
         states = states_by_position(progress, labels, graph.owner)
     else:
         states = states_by_cluster(scaled, labels, graph.owner, seed)
-    projection._fit_matrix(scaled, states, settings.method, settings.components, settings.shrinkage)
+    projection.fit_matrix(scaled, states, settings.method, settings.components, settings.shrinkage)
     del scaled
 
     with private_rng(seed):
@@ -116,39 +125,40 @@ def initialize(
     if not isinstance(emission, nn.Module):
         raise InputError(f"model.emission must be a torch module, not {type(emission).__name__}")
     emission.to(device).eval()
-    weights = _class_weights(corpus, recipe)
-    parts = ActivityParts(
-        projection, emission, graph, recipe.emission_scale, recipe.decoder, class_weights=weights
-    )
+    hmm = recognizer_hmm(emission, projection, graph, decoder=recipe.decoder)
+    members_of(hmm).set_weight("emission", recipe.emission_scale)
+    set_class_weights(hmm, _class_weights(corpus, recipe))
     examples = examples._replace(features=projection(examples.features), states=states)
     if recipe.recursive_after is not None:
-        return _fit_recursively(parts, corpus, examples, recipe)
+        return _fit_recursively(hmm, corpus, examples, recipe)
     given = isinstance(recipe.emission[TARGET], nn.Module)
-    if isinstance(emission, Emission) and not ((given and emission._fitted) or is_frozen(emission)):
+    if isinstance(emission, Emission) and not (
+        (given and is_fitted(emission)) or is_frozen(emission)
+    ):
         emission.initialize(examples)
-    return parts
+    return hmm
 
 
 def _fit_recursively(
-    parts: ActivityParts, corpus: Sequence[Windows], examples: Examples, recipe: Recipe
-) -> ActivityParts:
+    hmm: HMM, corpus: Sequence[Windows], examples: Examples, recipe: Recipe
+) -> HMM:
     """Fit to a few windows, and then learn the labelled windows one at a time."""
-    n_states, seed = parts.graph.n_states, examples.seed
+    emission, n_states, seed = emission_of(hmm), hmm.n_states, examples.seed
     size = max(recipe.recursive_after or 0, n_states)
     few = fair_sample(examples.states.cpu().numpy(), size, seed)
-    if isinstance(parts.emission, Emission):
-        parts.emission.initialize(Examples(examples.features[few], examples.states[few], seed=seed))
+    if isinstance(emission, Emission):
+        emission.initialize(Examples(examples.features[few], examples.states[few], seed=seed))
     weights = np.bincount(examples.states[few].cpu(), minlength=n_states).clip(1)
-    estimator = RecursiveEstimator(parts, weights)
+    estimator = RecursiveEstimator(hmm, weights)
     for x, padded_labels, lengths in PieceBatches(
         corpus, recipe.piece_windows, recipe.batch_windows
     ):
         batch = Sequences(x, lengths)
         labels, opens = batch.flatten(padded_labels), batch.ragged.positions(len(batch.steps)) == 0
-        projected = parts.projection(batch.steps.to(parts.device)).cpu()
+        projected = projection_of(hmm)(batch.steps.to(hmm.device)).cpu()
         projected = projected.masked_fill(labels[:, None] < 0, torch.nan)
         estimator.run(projected, opens.numpy(), labels.numpy())
-    return estimator.parts()
+    return estimator.model()
 
 
 def fit_durations(graph: Transitions, corpus: Sequence[Windows], stages: int) -> Durations:

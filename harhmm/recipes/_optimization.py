@@ -8,8 +8,7 @@ import torch
 from torch import nn
 from torch.optim import Optimizer, lr_scheduler
 
-from harhmm._errors import InputError, require_choice
-from harhmm._targets import (
+from harhmm._config.targets import (
     TARGET,
     Spec,
     accepts,
@@ -20,6 +19,7 @@ from harhmm._targets import (
     stated_options,
     target_of,
 )
+from harhmm._errors import InputError, require_choice
 
 
 class Schedule(NamedTuple):

@@ -1,9 +1,9 @@
-"""The `model` section of the configuration. The files in `conf/model` change these defaults."""
+"""The `model` section of the configuration. `conf/schema.yaml` has its defaults and meanings."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
 from typing import Any
 
+from harhmm._config.settings import Section
 from harhmm._errors import InputError, require_choice, require_range
 from harhmm.features import PROJECTION_METHODS
 from harhmm.inference import DECODERS
@@ -13,15 +13,37 @@ from harhmm.transitions import TOPOLOGIES
 # These keys hold classes or their names, so a model file stores none of them.
 SPEC_KEYS = ("emission", "transitions", "objective", "optimizer", "scheduler", "stages", "encoder")
 
+# The least and the greatest value of each number that a stage takes.
+_LIMITS: dict[str, tuple[float, ...]] = {
+    **dict.fromkeys(("epochs", "mmie_epochs", "hidden", "boost", "mmie_boost", "noise"), (0,)),
+    **dict.fromkeys(("patience", "steps", "most_steps", "crops"), (1,)),
+    **dict.fromkeys(("sample_windows", "piece_windows"), (1,)),
+    **dict.fromkeys(("weight", "learning_rate", "mmie_learning_rate"), (1e-12,)),
+    **dict.fromkeys(("balance", "cross_entropy", "unlabelled_weight"), (0, 1)),
+    "pull": (0,),
+    "emission_scale": (1e-6,),
+    "dropout": (0, 0.99),
+    "wearer_shift": (0, 10),
+    "crop_s": (1e-3,),
+    "turn_deg": (0, 180),
+    "pace": (0, 0.3),
+}
 
-@dataclass
-class ProjectionSettings:
+
+def require_limits(key: str, values: Mapping[str, Any]) -> None:
+    """Check the numbers among a stage's settings, which stand under the configuration's `key`."""
+    for name, value in values.items():
+        if name in _LIMITS and value is not None:
+            require_range(f"{key}.{name}", value, *_LIMITS[name])
+
+
+class ProjectionSettings(Section, key="model.projection"):
     """How features are scaled and reduced."""
 
-    method: str = "lda"
-    warp: bool = True
-    shrinkage: float = 0.05
-    components: int | None = None
+    method: str
+    warp: bool
+    shrinkage: float
+    components: int | None
 
     def __post_init__(self) -> None:
         require_choice("model.projection.method", self.method, PROJECTION_METHODS)
@@ -31,131 +53,116 @@ class ProjectionSettings:
         )
 
 
-@dataclass
-class BaumWelchSettings:
+class BaumWelchSettings(Section, key="model.em"):
     """Baum-Welch training, constrained by the labels."""
 
-    epochs: int = 3
-    use_labels: bool = True
-    unlabelled_weight: float = 0.0
+    epochs: int
+    use_labels: bool
+    unlabelled_weight: float
 
     def __post_init__(self) -> None:
-        require_range("model.em.epochs", self.epochs, 0)
-        require_range("model.em.unlabelled_weight", self.unlabelled_weight, 0, 1)
+        require_limits("model.em", vars(self))
 
 
-@dataclass
-class MmieSettings:
+class MmieSettings(Section, key="model.mmie"):
     """Discriminative training of the emission, by gradient."""
 
-    epochs: int = 0
-    patience: int = 4
-    learning_rate: float = 0.01
-    emission_scale: float = 0.1
-    boost: float = 0.5
-    noise: float = 0.0
-    pull: float = 0.001
-    parameters: list[str] = field(default_factory=lambda: ["means"])
-    search: bool = False  # whether a freer form of MMIE is tried too, where no LDA has gone before
+    epochs: int
+    patience: int
+    learning_rate: float
+    emission_scale: float
+    boost: float
+    noise: float
+    pull: float
+    parameters: list[str]
+    search: bool
 
     def __post_init__(self) -> None:
-        for name in ("epochs", "boost", "noise", "pull"):
-            require_range(f"model.mmie.{name}", getattr(self, name), 0)
-        require_range("model.mmie.patience", self.patience, 1)
-        require_range("model.mmie.learning_rate", self.learning_rate, 1e-12)
-        require_range("model.mmie.emission_scale", self.emission_scale, 1e-6)
+        require_limits("model.mmie", vars(self))
         require_groups("model.mmie.parameters", self.parameters)
 
 
-@dataclass
-class NetworkSettings:
+class NetworkSettings(Section, key="model.network"):
     """A network that joins the emission: trained by MMIE alone, and then on the sum of all."""
 
-    hidden: int = 0  # no network
-    weight: float = 1.4
-    dropout: float = 0.3
-    balance: float = 0.5
-    epochs: int = 7
-    most_steps: int = 1250
-    learning_rate: float = 0.003
-    sample_windows: int = 150_000
-    piece_windows: int = 8
-    boost: float = 2.0
-    cross_entropy: float = 0.5
-    wearer_shift: float = 0.7
-    mmie_epochs: int = 3
-    mmie_learning_rate: float = 0.0002
-    mmie_boost: float = 1.0
+    hidden: int
+    weight: float
+    dropout: float
+    balance: float
+    epochs: int
+    most_steps: int
+    learning_rate: float
+    sample_windows: int
+    piece_windows: int
+    boost: float
+    cross_entropy: float
+    wearer_shift: float
+    mmie_epochs: int
+    mmie_learning_rate: float
+    mmie_boost: float
 
     def __post_init__(self) -> None:
-        for name in ("hidden", "boost", "mmie_epochs", "mmie_boost"):
-            require_range(f"model.network.{name}", getattr(self, name), 0)
-        for name in ("epochs", "most_steps", "sample_windows", "piece_windows"):
-            require_range(f"model.network.{name}", getattr(self, name), 1)
-        for name in ("weight", "learning_rate", "mmie_learning_rate"):
-            require_range(f"model.network.{name}", getattr(self, name), 1e-12)
-        require_range("model.network.dropout", self.dropout, 0, 0.99)
-        require_range("model.network.wearer_shift", self.wearer_shift, 0, 10)
-        require_range("model.network.balance", self.balance, 0, 1)
-        require_range("model.network.cross_entropy", self.cross_entropy, 0, 1)
+        require_limits("model.network", vars(self))
+        require_range("model.network.epochs", self.epochs, 1)
 
 
-@dataclass
-class EncoderSettings:
-    """The training of `Recipe.encoder`; `EncoderStage` checks the values."""
+class EncoderSettings(Section, key="model.encoder_training"):
+    """The training of `Recipe.encoder`."""
 
-    weight: float = 1.0
-    epochs: int = 4
-    steps: int = 800
-    learning_rate: float = 0.005
-    crops: int = 24
-    crop_s: float = 7.0
-    balance: float = 0.5
-    boost: float = 2.0
-    cross_entropy: float = 0.1
-    turn_deg: float = 20.0
-    pace: float = 0.12
+    weight: float
+    epochs: int
+    steps: int
+    learning_rate: float
+    crops: int
+    crop_s: float
+    balance: float
+    boost: float
+    cross_entropy: float
+    turn_deg: float
+    pace: float
+
+    def __post_init__(self) -> None:
+        require_limits("model.encoder_training", vars(self))
 
 
-@dataclass
-class Recipe:
+class Recipe(Section, key="model"):
     """Everything that defines a model and its training."""
 
-    emission: dict[str, Any] = field(default_factory=dict)
-    transitions: dict[str, Any] = field(default_factory=dict)
-    emission_scale: float = 1.0
-    states: Any = 1  # for every activity, or a list, or a mapping from names
-    windows_per_state: int = 150
-    reference_hop_s: float | None = None  # windows at a shorter hop count for less toward a state
-    topology: str = "ergodic"
-    switch_probability: float | None = None
-    bigram: bool = False
-    chain: bool = True
-    durations: int = 0  # the stages of a negative-binomial length for each activity; 0 for none
-    decoder: str = "posterior"
-    boundaries: str = "midpoint"  # between two windows' centres; or where the posteriors cross
-    projection: ProjectionSettings = field(default_factory=ProjectionSettings)
-    em: BaumWelchSettings = field(default_factory=BaumWelchSettings)
-    mmie: MmieSettings = field(default_factory=MmieSettings)
-    network: NetworkSettings = field(default_factory=NetworkSettings)
-    encoder: Any = None  # a spec, or the file of a model whose encoder is the start
-    encoder_training: EncoderSettings = field(default_factory=EncoderSettings)
-    stages: list[Any] | None = None  # in place of those that `em`, `mmie` and `network` describe
-    objective: dict[str, Any] = field(default_factory=dict)
-    optimizer: dict[str, Any] = field(default_factory=dict)
-    scheduler: dict[str, Any] = field(default_factory=dict)
-    tune: bool = False  # choose the scale, the network's weight and the switching
-    class_weights: Any = None  # "balanced", or a mapping from names
-    recursive_after: int | None = None
-    unknown_centres: str = "kmeans"
-    unknown_deviations: float = 1.5
-    validation: float = 0.2
-    validation_subjects: Any = None  # in place of that share, which the seed would draw
-    refit: bool = True
-    sample_windows: int = 20_000
-    piece_windows: int = 512
-    batch_windows: int = 2048
-    grow_batches: bool = False  # `batch_windows` for each process, and not for all together
+    emission: dict[str, Any]
+    transitions: dict[str, Any]
+    emission_scale: float
+    states: Any
+    windows_per_state: int
+    reference_hop_s: float | None
+    topology: str
+    switch_probability: float | None
+    bigram: bool
+    chain: bool
+    durations: int
+    decoder: str
+    boundaries: str
+    projection: ProjectionSettings
+    em: BaumWelchSettings
+    mmie: MmieSettings
+    network: NetworkSettings
+    encoder: Any
+    encoder_training: EncoderSettings
+    stages: list[Any] | None
+    objective: dict[str, Any]
+    optimizer: dict[str, Any]
+    scheduler: dict[str, Any]
+    tune: bool
+    class_weights: Any
+    recursive_after: int | None
+    unknown_centres: str
+    unknown_deviations: float
+    validation: float
+    validation_subjects: Any
+    refit: bool
+    sample_windows: int
+    piece_windows: int
+    batch_windows: int
+    grow_batches: bool
 
     def __post_init__(self) -> None:
         require_choice("model.topology", self.topology, TOPOLOGIES)

@@ -2,41 +2,54 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import lightning.pytorch as pl
 import torch
 from torch import nn
 
-from harhmm._errors import InputError, require_range
-from harhmm._seeds import private_rng
-from harhmm._targets import TARGET, Spec, as_spec, instantiate, stated_options
-from harhmm.models import HMM, has_em_update, require_groups
+from harhmm._config.targets import TARGET, Spec, as_spec, instantiate, stated_options
+from harhmm._errors import InputError
+from harhmm.models import (
+    EMISSION_GROUPS,
+    HMM,
+    emission_hmm,
+    emission_of,
+    has_em_update,
+    members_of,
+    parameters_in,
+)
 from harhmm.objectives import MAPPrior, MMIELoss
 from harhmm.recipes._context import StageContext
 from harhmm.recipes._optimization import build_objective, optimizer_factory, scheduler_factory
+from harhmm.recipes._recipe import BaumWelchSettings, require_limits
 from harhmm.training import (
     BaumWelchModule,
     HMMModule,
     PieceBatches,
 )
 
-Problem = tuple[pl.LightningModule, pl.LightningDataModule]
+StageSetup = tuple[pl.LightningModule, pl.LightningDataModule]
 
 
 class Stage:
     """One `trainer.fit` of a recipe. A subclass says in `build` what Lightning trains.
 
+    The hooks are called in the order `new_member`, `trained_parameters`, `build`, and after the fit
+    `keep_result`; once in the pass with validation data, and once in the pass without.
+
     Args:
         name: of the stage's checkpoint and log.
-        epochs: the most. A stage with 0 is left out.
+        epochs: the maximum number of epochs. A stage with 0 is left out.
         parameters: the groups that may change: "means", "covariances", "emission", "projection",
-            "transitions" or "network". All other parameters are frozen meanwhile.
+            "transitions", or the name of a member, such as "network". All others are frozen.
         patience: keep the model of the epoch with the least `expected_error` on the validation
             data, and stop so many epochs after it. The model from before the stage competes as
             epoch 0. The second pass then trains for as many epochs as were kept.
         needs_validation: whether to leave the stage out if there is no validation data.
+
+    Attributes:
+        member_name: the name that the result of `new_member` gets; by default the stage's.
 
     Examples:
         >>> GradientStage("mmie", epochs=5, parameters=["means"], patience=2).name
@@ -59,19 +72,34 @@ class Stage:
             raise InputError(f"model.stages.{name}: epochs and patience must be whole numbers")
         self.name, self.epochs, self.patience = str(name), epochs, patience
         self.parameters = [parameters] if isinstance(parameters, str) else list(parameters)
+        self.member_name = self.name
         self.needs_validation, self._key = needs_validation, f"model.stages.{name}"
-        require_range(f"{self._key}.epochs", epochs, 0)
-        require_range(f"{self._key}.patience", 1 if patience is None else patience, 1)
-        require_groups(f"{self._key}.parameters", self.parameters, network=True)
+        require_limits(self._key, {"epochs": epochs, "patience": patience})
 
-    def _trained(self, context: StageContext) -> list[nn.Parameter] | None:
-        """Return the present model's parameters that may change, or None to skip the stage."""
-        return context._parts.parameters_in(self.parameters)
+    def new_member(self, context: StageContext) -> tuple[nn.Module, float] | None:
+        """Make a module that joins the model's `WeightedSum`, under the name `member_name`.
 
-    def _keep(self, context: StageContext) -> None:
-        """Finish the model, after a fit of which at least one epoch was kept."""
+        Args:
+            context: the model and its data.
 
-    def build(self, context: StageContext) -> Problem:
+        Returns:
+            The module, which maps features [..., feature] to log scores [..., state], and its
+            weight, which `model.tune` then adjusts. By default None, for no new member.
+        """
+        return None
+
+    def trained_parameters(self, context: StageContext) -> list[nn.Parameter]:
+        """Choose the parameters that may change. All others are frozen during the stage.
+
+        Args:
+            context: the model and its data.
+
+        Returns:
+            By default those of the groups in `parameters`. Without any, the stage is skipped.
+        """
+        return parameters_in(context.hmm, self.parameters)
+
+    def build(self, context: StageContext) -> StageSetup:
         """Set up the fit.
 
         Args:
@@ -81,6 +109,24 @@ class Stage:
             The `LightningModule` and the `LightningDataModule`.
         """
         raise NotImplementedError(f"{type(self).__name__} needs a build method")
+
+    def keep_result(self, context: StageContext) -> None:
+        """Finish the model, after a fit of which at least one epoch was kept.
+
+        Args:
+            context: the model and its data. By default nothing changes.
+        """
+
+    def summary(self, epochs: int) -> dict[str, str]:
+        """Describe a stage without a patience, for the table "Chosen in training".
+
+        Args:
+            epochs: how many it has run.
+
+        Returns:
+            Rows of that table by their titles; by default none.
+        """
+        return {}
 
 
 class BaumWelchStage(Stage):
@@ -100,30 +146,30 @@ class BaumWelchStage(Stage):
     def __init__(
         self,
         name: str = "em",
-        epochs: int = 3,
+        epochs: int = BaumWelchSettings.epochs,
         patience: int | None = None,
-        use_labels: bool = True,
-        unlabelled_weight: float = 0.0,
+        use_labels: bool = BaumWelchSettings.use_labels,
+        unlabelled_weight: float = BaumWelchSettings.unlabelled_weight,
     ) -> None:
         super().__init__(name, epochs, ["emission", "transitions"], patience)
         self.use_labels = use_labels
-        self.unlabelled_weight = unlabelled_weight or float(not use_labels)
+        self.unlabelled_weight = unlabelled_weight if use_labels or unlabelled_weight else 1.0
 
-    def _trained(self, context: StageContext) -> list[nn.Parameter] | None:
-        parts = filter(has_em_update, (context._parts.emission, context._parts.graph))
-        return [parameter for part in parts for parameter in part.parameters()] or None
+    def trained_parameters(self, context: StageContext) -> list[nn.Parameter]:
+        parts = filter(has_em_update, (emission_of(context.hmm), context.hmm.transitions))
+        return [parameter for part in parts for parameter in part.parameters()]
 
-    def build(self, context: StageContext) -> Problem:
+    def build(self, context: StageContext) -> StageSetup:
         hmm, data = context.emission_problem(project=True, shuffle=False)
-        scale = context._recipe.emission_scale
+        scale = context.recipe.emission_scale
         return BaumWelchModule(hmm, self.use_labels, self.unlabelled_weight, scale=scale), data
 
 
 class GradientStage(Stage):
     """Training by gradient through the forward-backward algorithm, by default with MMIE.
 
-    If the network is among the `parameters`, the objective sees the weighted sum of the emission
-    and the network. Otherwise it sees the unscaled emission alone.
+    If another member than the emission is among the `parameters`, the objective sees the weighted
+    sum of all members. Otherwise it sees the unscaled emission alone.
 
     Args:
         name, epochs, parameters, patience, needs_validation: as for `Stage`.
@@ -135,6 +181,9 @@ class GradientStage(Stage):
             before the stage, for each labelled window.
         learning_rate: by default the optimizer's `lr`, or 0.01.
         piece_windows, batch_windows: by default those under `model`.
+
+    Attributes:
+        specs: those of the objective, optimizer and scheduler that the stage has of its own.
 
     Examples:
         >>> sgd = {"_target_": "torch.optim.SGD", "lr": 0.1, "momentum": 0.9}
@@ -161,27 +210,47 @@ class GradientStage(Stage):
     ) -> None:
         super().__init__(name, epochs, parameters, patience, needs_validation)
         given = {"objective": objective, "optimizer": optimizer, "scheduler": scheduler}
-        self._specs = {role: as_spec(spec) for role, spec in given.items() if spec is not None}
+        self.specs = {role: as_spec(spec) for role, spec in given.items() if spec is not None}
         self._prior = None if prior is None else as_spec(prior)
         self.pull, self.learning_rate = pull, learning_rate
         self._sizes = {"piece_windows": piece_windows, "batch_windows": batch_windows}
-        require_range(f"{self._key}.pull", pull, 0)
+        require_limits(self._key, {"pull": pull})
         if pull and prior is not None:
             raise InputError(f"{self._key}: give a prior or a pull, not both")
-        if learning_rate is not None and "lr" in self._specs.get("optimizer", {}):
+        if learning_rate is not None and "lr" in self.specs.get("optimizer", {}):
             raise InputError(f"{self._key}: give learning_rate or optimizer.lr, not both")
 
-    def _spec(self, role: str, context: StageContext) -> tuple[Spec, str]:
-        """Return the stage's own spec or else the recipe's, and the key that it stands under."""
-        if role in self._specs:
-            section = "model" if context._recipe.stages is None else self._key
-            return self._specs[role], f"{section}.{role}"
-        return getattr(context._recipe, role), f"model.{role}"
+    def spec_of(self, role: str, context: StageContext) -> tuple[Spec, str]:
+        """Describe the objective, the optimizer or the scheduler. Override it to change a default.
 
-    def _module(
+        Args:
+            role: "objective", "optimizer" or "scheduler".
+            context: the model and its data.
+
+        Returns:
+            The stage's own spec or else the recipe's, and the key of the configuration that it
+            stands under, for error messages.
+        """
+        if role in self.specs:
+            section = "model" if context.recipe.stages is None else self._key
+            return self.specs[role], f"{section}.{role}"
+        return getattr(context.recipe, role), f"model.{role}"
+
+    def module_for(
         self, context: StageContext, hmm: HMM, objective: nn.Module, n_labelled: int, scale: float
     ) -> HMMModule:
-        optimizer, key = self._spec("optimizer", context)
+        """Make the module that trains an HMM, with the stage's optimizer, scheduler and prior.
+
+        Args:
+            context: the model and its data.
+            hmm, objective: what trains, and its loss.
+            n_labelled: the labelled windows in an epoch.
+            scale: of the log emissions, when the validation data is decoded.
+
+        Returns:
+            The module.
+        """
+        optimizer, key = self.spec_of("optimizer", context)
         prior = self._prior and instantiate(self._prior, f"{self._key}.prior", hmm)
         if self.pull:
             prior = MAPPrior(hmm, self.pull * n_labelled, isotropic=True)
@@ -191,23 +260,22 @@ class GradientStage(Stage):
             prior or None,
             learning_rate=self.learning_rate or stated_options(optimizer).get("lr"),
             optimizer=optimizer_factory(optimizer, key),
-            scheduler=scheduler_factory(*self._spec("scheduler", context), context._schedule),
+            scheduler=scheduler_factory(*self.spec_of("scheduler", context), context.schedule),
             n_labelled=n_labelled,
             scale=scale,
         )
 
-    def build(self, context: StageContext) -> Problem:
-        if "network" in self.parameters:
+    def build(self, context: StageContext) -> StageSetup:
+        if set(self.parameters) - set(EMISSION_GROUPS):
             (hmm, data), scale = context.fused_problem(**self._sizes), 1.0  # type: ignore[arg-type]
         else:
             fixed = "projection" not in self.parameters
             hmm, data = context.emission_problem(project=fixed, **self._sizes)  # type: ignore[arg-type]
-            scale = context._recipe.emission_scale
-        spec, key = self._spec("objective", context)
-        with private_rng(context.seed):
-            default = {TARGET: MMIELoss, "scale": scale} if TARGET not in spec else {}
-            objective = build_objective(default | spec, key)
-        return self._module(context, hmm, objective, data.n_labelled, scale), data
+            scale = context.recipe.emission_scale
+        spec, key = self.spec_of("objective", context)
+        default = {TARGET: MMIELoss, "scale": scale} if TARGET not in spec else {}
+        objective = build_objective(default | spec, key)
+        return self.module_for(context, hmm, objective, data.n_labelled, scale), data
 
 
 class FreeMMIEStage(GradientStage):
@@ -239,7 +307,7 @@ class FreeMMIEStage(GradientStage):
 
     @torch.no_grad()
     def _calibrated_scale(self, context: StageContext) -> float:
-        hmm, losses = context._parts.emission_hmm().eval(), torch.zeros(len(self._SCALES))
+        hmm, losses = emission_hmm(context.hmm).eval(), torch.zeros(len(self._SCALES))
         for x, labels, lengths in PieceBatches(context.validation or (), 512, 1 << 14):
             trellis = hmm.trellis(x, lengths).centred()
             for number, scaled in enumerate(map(trellis.scaled, self._SCALES)):
@@ -247,15 +315,14 @@ class FreeMMIEStage(GradientStage):
                 losses[number] += float(wrong.sum())
         return self._SCALES[losses.argmin()]
 
-    def build(self, context: StageContext) -> Problem:
+    def build(self, context: StageContext) -> StageSetup:
         if context.validation:
-            context._chosen[self.name] = self._calibrated_scale(context)
-        scale, (hmm, data) = context._chosen[self.name], context.emission_problem(project=True)
-        objective = MMIELoss(scale, context._recipe.mmie.boost)
-        return self._module(context, hmm, objective, data.n_labelled, scale), data
+            context.choices[self.name] = self._calibrated_scale(context)
+        scale, (hmm, data) = context.choices[self.name], context.emission_problem(project=True)
+        objective = MMIELoss(scale, context.recipe.mmie.boost)
+        return self.module_for(context, hmm, objective, data.n_labelled, scale), data
 
-    def _keep(self, context: StageContext) -> None:
-        factor = context._chosen[self.name] / context._recipe.emission_scale
-        context._parts = replace(
-            context._parts, emission_scale=context._parts.emission_scale * factor
-        )
+    def keep_result(self, context: StageContext) -> None:
+        factor = context.choices[self.name] / context.recipe.emission_scale
+        members = members_of(context.hmm)
+        members.set_weight("emission", members.weight_of("emission") * factor)

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import fields, is_dataclass
 from typing import Any
 
+from harhmm._config.targets import TARGET, accepts, target_of
 from harhmm._errors import InputError
-from harhmm._targets import TARGET, accepts, target_of
 from harhmm.recipes._compile import objective_of, stages_of
 from harhmm.recipes._network_stages import EncoderStage, NetworkStage
 from harhmm.recipes._recipe import Recipe
@@ -14,8 +14,9 @@ from harhmm.recipes._stages import BaumWelchStage, GradientStage
 from harhmm.training import GRADIENT_ARGUMENTS, GRADIENT_CALLBACKS, as_list
 from harhmm.transitions import ActivityGraph
 
-# Without effect, these are refused. The other keys only warn, since programs rely on that.
+# If these would have no effect, they are refused. For backward compatibility, the others only warn.
 _REFUSED = ("objective", "optimizer", "scheduler")
+_NO_JOINT_STAGE = "the network's MMIE needs epochs and validation data"
 _FOR_VALIDATION = ("limit_val_batches", "check_val_every_n_epoch", "val_check_interval")
 # These also hold for what happens outside the stages.
 _OUTSIDE_STAGES = ("accelerator", "devices", "num_nodes", "strategy", "logger", "fast_dev_run")
@@ -43,9 +44,9 @@ def _unread_keys(recipe: Recipe) -> dict[str, str]:
     if not network.hidden:
         add("model.network.hidden is 0", section="network", but=("hidden",))
     if not (network.mmie_epochs and recipe.validation):
-        keys = ("mmie_learning_rate", "mmie_boost", *["mmie_epochs"] * (not recipe.validation))
-        add("the network's MMIE needs epochs and validation data", *keys, section="network")
+        add(_NO_JOINT_STAGE, "network.mmie_learning_rate", "network.mmie_boost")
     if not recipe.validation:
+        add(_NO_JOINT_STAGE, "network.mmie_epochs")
         add("model.validation is 0", "refit", "mmie.patience")
     if recipe.validation_subjects is not None:
         add("model.validation_subjects takes its place", "validation")
@@ -57,7 +58,7 @@ def _unread_keys(recipe: Recipe) -> dict[str, str]:
             for s in by_gradient
             if role != "objective" or not isinstance(s, NetworkStage | EncoderStage)
         ]
-        if all(role in stage._specs for stage in readers) and recipe.stages is not None:
+        if all(role in stage.specs for stage in readers) and recipe.stages is not None:
             add("every stage has its own", role)
     if "lr" in recipe.optimizer:
         rates = "mmie.learning_rate", "network.learning_rate", "network.mmie_learning_rate"

@@ -1,20 +1,19 @@
-"""Weigh the emission, the network and the transitions, on the validation subjects."""
+"""Weigh the members of a model and its transitions, on the validation subjects."""
 
 import copy
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from harhmm.data import Windows
-from harhmm.models import ActivityParts
+from harhmm.models import HMM, classifiers_of, members_hmm, members_of
 from harhmm.training import score_windows, trellis_of
-from harhmm.transitions import ActivityGraph
+from harhmm.transitions import ActivityGraph, Transitions
 
 _FACTORS = (1 / 4, 1 / 2, 1, 2, 4)
 _SWITCH_FACTORS = (1 / 16, 1, 4)
@@ -36,30 +35,37 @@ class Factors(NamedTuple):
     emission: float = 1.0
     network: float = 1.0
     switch: float | None = 1.0  # None makes the windows independent
-    head: float = 1.0
+    others: frozenset[tuple[str, float]] = frozenset()  # by name, for the head and a user's members
+
+    def by_member(self) -> dict[str, float]:
+        """Return the factor on each member's weight."""
+        return {"emission": self.emission, "network": self.network, **dict(self.others)}
 
     def squared_octaves(self) -> float:
         """Measure the distance from the starting values, at which all factors are 1."""
         switch = _OCTAVES_OF_NO_CHAIN if self.switch is None else math.log2(self.switch) / 2
-        head = math.log2(self.head) / 2  # it helps some data much, and harms other
-        return math.log2(self.emission) ** 2 + math.log2(self.network) ** 2 + switch**2 + head**2
+        # A further member helps some data much and harms other, so it may move twice as far.
+        others = sum((math.log2(factor) / 2) ** 2 for _, factor in sorted(self.others))
+        return math.log2(self.emission) ** 2 + math.log2(self.network) ** 2 + switch**2 + others
 
-    def applied_to(self, parts: ActivityParts) -> ActivityParts:
-        """Return the weighted model, which shares all modules but changed transitions."""
-        transitions = parts.transitions
+    def transitions_for(self, hmm: HMM) -> Transitions:
+        """Return the model's transitions, or a copy with other odds of a switch."""
         if self.switch is None:
-            states = parts.graph.owner.bincount().tolist()
-            transitions = ActivityGraph(states, chain=False).to(parts.device)
-        elif self.switch != 1:
-            transitions = copy.deepcopy(transitions)
-            transitions.get_parameter("switch_logits").data += math.log(self.switch)
-        return replace(
-            parts,
-            transitions=transitions,
-            emission_scale=parts.emission_scale * self.emission,
-            network_weight=parts.network_weight * self.network,
-            head_weight=parts.head_weight * self.head,
-        )
+            states = hmm.transitions.owner.bincount().tolist()
+            return ActivityGraph(states, chain=False).to(hmm.device).eval()
+        if self.switch == 1:
+            return hmm.transitions
+        transitions = copy.deepcopy(hmm.transitions)
+        transitions.get_parameter("switch_logits").data += math.log(self.switch)
+        return transitions
+
+    def apply_to(self, hmm: HMM) -> None:
+        """Change a model's weights and transitions."""
+        members = members_of(hmm)
+        for name, factor in self.by_member().items():
+            if name in members:
+                members.set_weight(name, members.weight_of(name) * factor)
+        hmm.transitions = self.transitions_for(hmm)
 
 
 def _n_bouts(corpus: Sequence[Windows]) -> int:
@@ -92,35 +98,26 @@ class _ValidationScorer:
     Class weights are left out, since they cost errors on purpose.
     """
 
-    def __init__(self, parts: ActivityParts, validation: Sequence[Windows]) -> None:
+    def __init__(self, hmm: HMM, validation: Sequence[Windows]) -> None:
         count = math.ceil(min(1, _MOST_WINDOWS / sum(map(len, validation))) * len(validation))
         corpus = [validation[int(n)] for n in np.linspace(0, len(validation) - 1, count)]
         self.n_subjects = len({windows.subject for windows in corpus})
         self.n_bouts = _n_bouts(corpus)
-        self._parts = parts = replace(parts, class_weights=None)
+        self._hmm, self._scores = hmm, {}
         self._lengths = np.concatenate([windows.lengths for windows in corpus])
-
-        def scores(member: ActivityParts) -> torch.Tensor:
-            hmm = member.to_hmm()
-            return torch.cat([score_windows(hmm, w.features, w.lengths) for w in corpus])
-
-        def alone(member: Any, weight: float) -> torch.Tensor | float:
-            if member is None:
-                return 0.0
-            return weight * scores(ActivityParts(member.projection, member.emission, parts.graph))
-
-        self._emission = scores(replace(parts, network=None, head=None))
-        self._network = alone(parts.network, parts.network_weight)
-        self._head = alone(parts.head, parts.head_weight)
+        for name in ("emission", *classifiers_of(hmm)):
+            alone = members_hmm(hmm, [name])
+            parts = [score_windows(alone, windows.features, windows.lengths) for windows in corpus]
+            self._scores[name] = torch.cat(parts)
         labels = np.concatenate([np.where(w.visible, w.labels, -1) for w in corpus])
-        self._known = torch.from_numpy(np.flatnonzero(labels >= 0)).to(parts.device)
-        self._labels = torch.from_numpy(labels[labels >= 0]).to(parts.device)
+        self._known = torch.from_numpy(np.flatnonzero(labels >= 0)).to(hmm.device)
+        self._labels = torch.from_numpy(labels[labels >= 0]).to(hmm.device)
 
     def errors(self, factors: Factors) -> _Errors:
         """Decode the validation windows under these factors."""
-        scores = factors.emission * self._emission + factors.network * self._network
-        scores = scores + factors.head * self._head
-        trellis = trellis_of(factors.applied_to(self._parts).to_hmm(), scores, self._lengths)
+        weights, graph = factors.by_member(), factors.transitions_for(self._hmm)
+        first, *others = (weights.get(name, 1.0) * part for name, part in self._scores.items())
+        trellis = trellis_of(graph, sum(others, first), self._lengths)
         posteriors = trellis.label_posteriors()[self._known]
         truth = posteriors.gather(1, self._labels[:, None])[:, 0]
         wrong = float((posteriors.argmax(1) != self._labels).float().mean())
@@ -129,13 +126,13 @@ class _ValidationScorer:
 
 
 @torch.no_grad()
-def tune(parts: ActivityParts, validation: Sequence[Windows]) -> tuple[Factors, dict[str, float]]:
+def tune(hmm: HMM, validation: Sequence[Windows]) -> tuple[Factors, dict[str, float]]:
     """Find the best factors, and the validation errors in percent with and without transitions.
 
     The less validation data there is, the nearer they stay to 1. An `ActivityGraph` that does far
     worse than independent windows is dropped.
     """
-    scorer, graph = _ValidationScorer(parts, validation), parts.transitions
+    scorer, graph = _ValidationScorer(hmm, validation), hmm.transitions
     penalty: float = _PENALTY / scorer.n_subjects**1.5
     luck = _WRONG_BOUTS / max(scorer.n_bouts, 1)
     errors = cache(scorer.errors)
@@ -146,14 +143,16 @@ def tune(parts: ActivityParts, validation: Sequence[Windows]) -> tuple[Factors, 
     def cost(factors: Factors) -> float:
         return charged(errors(factors).smooth, factors)
 
-    pairs = itertools.product(_FACTORS, [1] if parts.network is None else _FACTORS)
+    pairs = itertools.product(_FACTORS, _FACTORS if "network" in members_of(hmm) else [1])
     best = min((Factors(*pair) for pair in pairs), key=cost)
-    if parts.head is not None:
-        best = min((best._replace(head=factor) for factor in (1 / 16, *_FACTORS)), key=cost)
+    for name in (name for name in classifiers_of(hmm) if name != "network"):
+        tried = (best.others | {(name, factor)} for factor in (1 / 16, *_FACTORS))
+        best = min((best._replace(others=others) for others in tried), key=cost)
     if isinstance(graph, ActivityGraph) and graph.chain and graph.switch_probability is None:
         best = min((best._replace(switch=factor) for factor in _SWITCH_FACTORS), key=cost)
     independent = best._replace(switch=None)
-    if type(parts.graph) is ActivityGraph:  # the weights were not calibrated for `independent`
+    if type(graph.over_states()) is ActivityGraph:
+        # The weights were not calibrated for `independent`, so only wrong answers count.
         best = min(best, independent, key=lambda factors: charged(errors(factors).wrong, factors))
     return best, {
         "validation_error": 100 * errors(best).wrong,

@@ -61,10 +61,12 @@ def align(pipeline: Pipeline, recording: Recording) -> tuple[Array, Array, Decod
     extractor, activities = pipeline.extractor, pipeline.activities
     (windows,) = pipeline.corpus([recording], any_length=True)
     windows = replace(windows, rough_labels=_rough(recording))
-    transcript = transcript_of([windows], activities, extractor.window_s / 2 * bool(extractor.bank))
+    transcript = transcript_of(
+        [windows], activities, extractor.window_s / 2 if extractor.bank else 0
+    )
     by_state = score_windows(pipeline.hmm, windows.features, windows.lengths)
     scores = (by_state[..., None] + pipeline.hmm.transitions.membership().log()).logsumexp(1).cpu()
-    guess = transcript._guess(torch.tensor([len(windows)]))
+    guess = transcript.guess_labels(torch.tensor([len(windows)]))
     posteriors = torch.nn.functional.one_hot(guess, len(activities) + 1).float()
     for _ in range(_ROUNDS):
         lengths = mean_lengths([posteriors], transcript)

@@ -48,7 +48,7 @@ def summary(days: pd.DataFrame, activities: Sequence[str]) -> pd.DataFrame:
     order = pd.MultiIndex.from_frame(days[keys].drop_duplicates())
     table = table.unstack(fill_value=0.0)
     table = table.reindex(order if len(keys) > 1 else order.get_level_values(0))
-    reported = [*activities, *[UNKNOWN] * (UNKNOWN in table and UNKNOWN not in activities)]
+    reported = [*activities, UNKNOWN] if UNKNOWN in table else activities
     table = table.reindex(columns=list(dict.fromkeys([UNWORN, *reported])), fill_value=0.0)
     table.insert(0, "worn", table.drop(columns=UNWORN).sum(axis=1), allow_duplicates=True)
     return table.round(2).rename_axis(columns=None).reset_index(allow_duplicates=True)

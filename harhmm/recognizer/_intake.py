@@ -16,7 +16,7 @@ from harhmm.data import (
     blank_idle_rows,
     stream_head,
 )
-from harhmm.features import FeatureExtractor
+from harhmm.features import FeatureExtractor, find_columns, match_recording
 
 
 class Intake:
@@ -38,7 +38,7 @@ class Intake:
 
     def _select(self, channels: tuple[str, ...], units: tuple[str, ...], samples: Array) -> Array:
         """Select the model's channels from a source's, and remember their stated units."""
-        columns = self._extractor._columns(channels, "stream")
+        columns = find_columns(self._extractor, channels, "stream")
         self._stated_units = [units[column] for column in columns]
         return samples[:, columns]
 
@@ -142,7 +142,7 @@ class Intake:
             extractor.units,
             self._recalled,
         )
-        self.factors = extractor._match(head)[1].tolist()
+        self.factors = match_recording(extractor, head)[1].tolist()
         self.rate_hz = head.rate_hz
         return True
 

@@ -9,14 +9,14 @@ from typing import Any
 from torch import nn
 
 from harhmm import storage
+from harhmm._config.settings import settings
 from harhmm._errors import InputError
-from harhmm._files import PathLike
-from harhmm._settings import settings
+from harhmm._io.files import PathLike
 from harhmm.data import KnownLayout
-from harhmm.features import FeatureExtractor
+from harhmm.features import describe_layout, extractor_from, remember_layouts
 from harhmm.models import HMM
 from harhmm.recipes import SPEC_KEYS, Recipe
-from harhmm.recognizer._novelty import NoveltyDetector
+from harhmm.recognizer._confidence import NoveltyDetector
 from harhmm.recognizer._pipeline import Pipeline
 
 _ZIP = b"PK\x03\x04"  # how the files of `torch.save` begin
@@ -30,7 +30,7 @@ def description_of(pipeline: Pipeline) -> dict[str, Any]:
     del recipe["validation_subjects"]  # a model that is passed on names no person
     return {
         "activities": pipeline.activities,
-        "input": pipeline.extractor._layout(),
+        "input": describe_layout(pipeline.extractor),
         "layouts": [layout.to_json() for layout in pipeline.extractor.known_layouts],
         "recipe": recipe,
         "hmm": storage.serialize(pipeline.hmm, pipeline.hmm.get_params()),
@@ -48,8 +48,8 @@ def save_pipeline(pipeline: Pipeline, path: PathLike) -> None:
 
 
 def _built(content: dict[str, Any], tensors: storage.Tensors, classes: Iterable[Any]) -> Pipeline:
-    extractor = FeatureExtractor._from_layout(content["input"])
-    extractor._remember(map(KnownLayout.from_json, content.get("layouts", ())))
+    extractor = extractor_from(content["input"])
+    remember_layouts(extractor, map(KnownLayout.from_json, content.get("layouts", ())))
     return Pipeline(
         extractor,
         storage.deserialize(HMM, content["hmm"], tensors, classes),

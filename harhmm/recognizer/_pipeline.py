@@ -14,12 +14,16 @@ from harhmm._errors import InputError
 from harhmm._types import Array
 from harhmm.data import Recording, WearDetector, Windows, activity_key, with_units
 from harhmm.encoders import ChunkedEncoder
-from harhmm.features import FeatureExtractor, collect
-from harhmm.models import HMM, ActivityParts
+from harhmm.features import FeatureExtractor, collect, feature_blocks, windows_of
+from harhmm.models import (
+    HMM,
+    classifiers_of,
+    emission_of,
+    projection_of,
+)
 from harhmm.recipes import Recipe
-from harhmm.recognizer._calibration import UNCALIBRATED, confidence
+from harhmm.recognizer._confidence import UNCALIBRATED, NoveltyDetector, confidence
 from harhmm.recognizer._days import by_day
-from harhmm.recognizer._novelty import NoveltyDetector
 from harhmm.recognizer._scoring import seconds_beside_truth
 from harhmm.recognizer._timeline import (
     Decoded,
@@ -32,6 +36,7 @@ from harhmm.recognizer._timeline import (
 from harhmm.training import chunks, encode_windows, score_windows, trellis_of, uses_context
 
 _CHANNELS_SHOWN = 9
+_MEMBERS = {"network": "a network", "head": "an encoder"}
 
 
 def _encoded(blocks: Iterable[Any], encoder: ChunkedEncoder) -> Iterator[Any]:
@@ -60,27 +65,28 @@ class Pipeline:
     former_checksums: dict[str, str] = field(default_factory=dict)
 
     @property
-    def parts(self) -> ActivityParts:
-        """The modules of the HMM by name."""
-        return ActivityParts.of(self.hmm)
-
-    def with_parts(self, parts: ActivityParts) -> "Pipeline":
-        """Return this pipeline around an adapted model."""
-        return replace(self, hmm=parts.to_hmm())
+    def encoder(self) -> Any:
+        """The model's `ByWindow`, or None."""
+        return self.hmm.encoder
 
     def checksum(self) -> str:
         """Identify the model, for the state of a stream."""
         return storage.checksum(self.hmm.state_dict(), json.dumps(self.activities))
 
     @property
+    def n_features(self) -> int:
+        """The width of the rows that the members read, with any encoder's outputs."""
+        width = len(projection_of(self.hmm).get_buffer("mean"))
+        return width if self.encoder is None else width + int(self.encoder.n_outputs)
+
+    @property
     def reads_whole_sequences(self) -> bool:
         """Whether a window's scores depend on its neighbours."""
-        encoder, width = self.parts.encoder, len(self.parts.projection.get_buffer("mean"))
-        return uses_context(self.hmm, width + (0 if encoder is None else encoder.n_outputs))
+        return uses_context(self.hmm, self.n_features)
 
     def encode(self, windows: Windows) -> Windows:
         """Apply any encoder. All methods that take windows expect that to have been done."""
-        return encode_windows(self.parts.encoder, windows)
+        return encode_windows(self.hmm, windows)
 
     def facts(self) -> dict[str, str]:
         """Describe the pipeline in words."""
@@ -91,20 +97,19 @@ class Pipeline:
         timing = f"{extractor.window_s:g} s every {extractor.hop_s:g} s"
         if extractor.margin:
             timing += f", with {extractor.margin_s:g} s of context on either side"
-        emission = f"{type(self.parts.emission).__name__} emissions"
-        emission += ", and a network" * (self.parts.network is not None)
-        emission += ", and an encoder" * (self.parts.encoder is not None)
+        members = [f"{type(emission_of(self.hmm)).__name__} emissions"]
+        members += [_MEMBERS.get(name, f"the member {name!r}") for name in classifiers_of(self.hmm)]
         return {
             "activities": ", ".join(self.activities),
             "channels": ", ".join(channels),
             "windows": f"{timing}, at {extractor.rate_hz:g} Hz",
-            "model": f"{self.hmm.n_states} states with {emission}",
+            "model": f"{self.hmm.n_states} states with {', and '.join(members)}",
         }
 
     def corpus(self, recordings: Iterable[Recording], any_length: bool = False) -> list[Windows]:
         """Compute the windows of those recordings that have any; at least one must."""
         corpus = [
-            self.extractor._windows(recording, any_length=any_length) for recording in recordings
+            windows_of(self.extractor, recording, any_length=any_length) for recording in recordings
         ]
         if not corpus:
             raise InputError("there is no recording")
@@ -135,7 +140,7 @@ class Pipeline:
 
     def _decode(self, scores: torch.Tensor, windows: Windows) -> Decoded:
         return self.calibrated(
-            *trellis_of(self.hmm, scores, windows.lengths).decode(self.hmm.decoder)
+            *trellis_of(self.hmm.transitions, scores, windows.lengths).decode(self.hmm.decoder)
         )
 
     def calibrated(self, answers: torch.Tensor, posteriors: torch.Tensor) -> Decoded:
@@ -153,7 +158,8 @@ class Pipeline:
     ) -> tuple[Windows, Decoded]:
         """Decode one recording of any length. Only a sequence network holds all its features."""
         about: dict[str, Any] = {}
-        wear, whole, parts = WearDetector(), self.reads_whole_sequences, self.parts
+        wear, whole = WearDetector(), self.reads_whole_sequences
+        projection, device = projection_of(self.hmm), self.hmm.device
 
         def watched() -> Iterator[Recording]:
             for piece in pieces:
@@ -169,12 +175,12 @@ class Pipeline:
             kept = features if whole else score_windows(self.hmm, features).cpu().numpy()
             if not unknown:
                 return kept
-            flags = [self.novelty(parts.projection(x)) for x in chunks(features, parts.device)]
+            flags = [self.novelty(projection(x)) for x in chunks(features, device)]
             return np.column_stack([kept, torch.cat(flags).cpu().numpy()])
 
-        blocks = self.extractor._blocks(watched(), any_length=True)
-        if parts.encoder is not None:
-            blocks = _encoded(blocks, ChunkedEncoder(parts.encoder))
+        blocks = feature_blocks(self.extractor, watched(), any_length=True)
+        if self.encoder is not None:
+            blocks = _encoded(blocks, ChunkedEncoder(self.encoder))
         windows = collect((reduced(rows), starts, ends) for rows, starts, ends in blocks)
         if not len(windows):
             raise self._too_short(about["name"])
@@ -182,7 +188,7 @@ class Pipeline:
         if whole:
             decoded = self.decode(replace(windows, source=kept))
         else:
-            decoded = self._decode(torch.from_numpy(kept).to(parts.device), windows)
+            decoded = self._decode(torch.from_numpy(kept).to(device), windows)
         if unknown:
             novel = windows.features[:, -1] > 0
             decoded.activities[novel], decoded.confidence[novel] = -1, 0

@@ -12,12 +12,12 @@ import pandas as pd
 import torch
 from torch import nn
 
+from harhmm._config.read_options import ReadOptions
+from harhmm._config.settings import from_preset
+from harhmm._config.targets import as_spec
 from harhmm._errors import InputError, require_choice
-from harhmm._files import PathLike
-from harhmm._options import ReadOptions
-from harhmm._progress import print_table
-from harhmm._settings import from_preset
-from harhmm._targets import as_spec
+from harhmm._io.files import PathLike
+from harhmm._io.progress import print_table
 from harhmm.adaptation import METHODS, AdaptSettings, first_share
 from harhmm.data import (
     Bouts,
@@ -29,15 +29,21 @@ from harhmm.data import (
     read_all,
     read_corpus,
 )
-from harhmm.features import FeatureExtractor, training_corpus
-from harhmm.models import HMM
+from harhmm.features import (
+    FeatureExtractor,
+    complete_settings,
+    extractor_with,
+    preferring_layouts,
+    training_corpus,
+)
+from harhmm.models import HMM, emission_of
 from harhmm.recipes import SPEC_KEYS, Recipe
 from harhmm.recognizer import _days
 from harhmm.recognizer._aligning import align
 from harhmm.recognizer._model_file import load_pipeline, save_pipeline
 from harhmm.recognizer._pipeline import Pipeline
 from harhmm.recognizer._scoring import renamed
-from harhmm.recognizer._stream import Stream
+from harhmm.recognizer._stream import Stream, resumed_stream
 from harhmm.recognizer._timeline import Decoded, table
 from harhmm.recognizer._training import train_pipeline
 from harhmm.recognizer._view import EmissionView
@@ -78,7 +84,11 @@ class Recognizer:
 
     @property
     def hmm(self) -> HMM:
-        """The whole model, from features to activities. Its `classify` gives the answers here."""
+        """The whole model, from features to activities. Its `classify` gives the answers here.
+
+        `hmm.emission` is a `WeightedSum` with the member "emission", and perhaps "network", "head"
+        and "bias". A member that you add to it is adapted, streamed and saved with the others.
+        """
         return self._pipeline.hmm
 
     @property
@@ -178,8 +188,10 @@ class Recognizer:
         runner = Runner(trainer, trackers=trackers, show=progress)
         chosen = features if isinstance(features, FeatureExtractor) else FeatureExtractor(features)
         recordings = list(Subjects().watch(read_corpus(data, ReadOptions())))
-        rate = recordings[0].rate_hz if recordings else 1.0
-        extractor = copy.copy(chosen._for_bouts(map(Bouts.of, recordings), rate))
+        extractor = copy.copy(chosen)
+        if recordings and not extractor.is_fitted:
+            bouts, rate = map(Bouts.of, recordings), recordings[0].rate_hz
+            extractor = extractor_with(complete_settings(chosen.settings, bouts, rate))
         extractor.with_samples = bool(recipe.encoder)
         corpus = training_corpus(recordings, extractor, cached=False)
         del recordings
@@ -273,7 +285,8 @@ class Recognizer:
             )
             for one in self._read(data, options)
         ]
-        return pd.concat(tables, ignore_index=True).drop(columns=["recording"] * (len(tables) == 1))
+        joined = pd.concat(tables, ignore_index=True)
+        return joined.drop(columns="recording") if len(tables) == 1 else joined
 
     def summary(self, data: Any, *, unknown: bool = False, **options: Any) -> pd.DataFrame:
         """Predict, and add up the minutes of each day.
@@ -359,7 +372,7 @@ class Recognizer:
         method = method or ("map" if activities_in(corpus) else "unsupervised")
         require_choice("method", method, [name for name in METHODS if name != "none"])
         kind, settings = METHODS[method], from_preset(AdaptSettings, "adapt", method, changes)
-        kind.check(settings, pipeline.parts.emission)
+        kind.check(settings, emission_of(self.hmm))
         if "curves" in changes:
             raise InputError("adapt.curves need test subjects; use them with harhmm train")
         if changes.get("fraction") is not None:
@@ -369,9 +382,9 @@ class Recognizer:
         others = None
         if kind.needs_community and community is not None:
             others = pipeline.corpus(self._read(community, options))
-        adaptation = kind(pipeline.parts, self.activities, settings, pipeline.recipe, seed, others)
-        adapted = pipeline.with_parts(adaptation.adapt(corpus))
-        return Recognizer(replace(adapted, extractor=pipeline.extractor._preferring(layouts)))
+        adaptation = kind(self.hmm, self.activities, settings, pipeline.recipe, seed, others)
+        extractor = preferring_layouts(pipeline.extractor, layouts)
+        return Recognizer(replace(pipeline, hmm=adaptation.adapt(corpus), extractor=extractor))
 
     def stream(
         self,
@@ -396,11 +409,11 @@ class Recognizer:
             The stream, to `push` samples into.
         """
         if resume is not None:
-            return Stream._resumed(self._pipeline, resume, Recognizer)
+            return resumed_stream(self._pipeline, resume, Recognizer)
         online = None
         if adapt is not False:
             online = from_preset(AdaptSettings, "adapt", "online", {} if adapt is True else adapt)
-            METHODS["online"].check(online, self._pipeline.parts.emission)
+            METHODS["online"].check(online, emission_of(self.hmm))
             if (online.fraction or 1) < 1:
                 raise InputError("a stream has no end, so adapt.fraction cannot apply")
         return Stream(self._pipeline, delay, rate_hz, online, unknown, Recognizer)

@@ -5,7 +5,7 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import asdict, replace
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -13,23 +13,37 @@ import torch
 
 from harhmm import storage
 from harhmm._errors import InputError, counted, require_range
-from harhmm._files import PathLike
+from harhmm._io.files import PathLike
 from harhmm._types import Array
 from harhmm.adaptation import AdaptSettings, online_estimator
-from harhmm.encoders import ChunkedEncoder
-from harhmm.features import Framer, Frames
+from harhmm.encoders import ByWindow, ChunkedEncoder
+from harhmm.features import Framer, Frames, framer_for, window_features
 from harhmm.inference import FixedLagSmoother
-from harhmm.models import ActivityParts
-from harhmm.recognizer._calibration import confidence
+from harhmm.models import (
+    classifiers_of,
+    emission_of,
+    members_hmm,
+    projection_of,
+    scores_with_emission,
+)
+from harhmm.recognizer._confidence import confidence
 from harhmm.recognizer._intake import Intake
 from harhmm.recognizer._pipeline import Pipeline
 from harhmm.recognizer._timeline import Decoded, table
-from harhmm.training import score_windows
+from harhmm.training import score_windows, uses_context
 
 _Recognizer = TypeVar("_Recognizer")
 _DEFAULT_DELAY_S = 5.0
 _PUSH_SAMPLES = 1 << 16
 _Answers = tuple[Array, Array, Array]  # starts, activities, confidence
+
+
+def _reader_of_sequences(pipeline: Pipeline) -> str:
+    """Name the member whose scores depend on neighbouring windows."""
+    for name in classifiers_of(pipeline.hmm):
+        if uses_context(members_hmm(pipeline.hmm, [name]), pipeline.n_features):
+            return f"the member {name!r}"
+    return type(emission_of(pipeline.hmm)).__name__
 
 
 class Stream(Generic[_Recognizer]):
@@ -55,6 +69,7 @@ class Stream(Generic[_Recognizer]):
         online: AdaptSettings | None,
         unknown: bool,
         recognizer: Callable[[Pipeline], _Recognizer],
+        state: tuple[storage.Tensors, dict[str, Any]] | None = None,
     ) -> None:
         self._recognizer = recognizer
         self._pipeline, self._extractor = pipeline, pipeline.extractor
@@ -63,15 +78,15 @@ class Stream(Generic[_Recognizer]):
                 "this model reads ready-made features, not samples, so it cannot stream"
             )
         if pipeline.reads_whole_sequences:
-            name = type(pipeline.parts.emission).__name__
+            name = _reader_of_sequences(pipeline)
             raise InputError(f"{name} reads whole sequences, so it cannot stream; use predict")
-        encoder = pipeline.parts.encoder
+        encoder = pipeline.encoder
         if encoder is not None and encoder.context is None:
             name = type(encoder.encoder).__name__
             raise InputError(f"{name} reads whole sequences, so it cannot stream; use predict")
         # A window answers for the hop around its centre, and resampling looks a little ahead.
         hop = self._extractor.hop_s
-        resampling = self._extractor._framer(0.75 * self._extractor.rate_hz).latency_s
+        resampling = framer_for(self._extractor, 0.75 * self._extractor.rate_hz).latency_s
         least = (self._extractor.window_s + hop) / 2 + self._extractor.margin_s + resampling
         least += 0 if encoder is None else encoder.context * hop
         shortest = math.ceil(least * 100) / 100
@@ -83,15 +98,18 @@ class Stream(Generic[_Recognizer]):
         self._settings = {"delay": delay, "online": online and asdict(online), "unknown": unknown}
         # In float64 the size of a batch changes no digit that is shown.
         self._hmm = copy.deepcopy(pipeline.hmm).cpu().double().requires_grad_(False).eval()
-        self._parts = ActivityParts.of(self._hmm)
-        self._encoder = None if encoder is None else ChunkedEncoder(self._parts.encoder)
+        self._encoder = (
+            None if encoder is None else ChunkedEncoder(cast(ByWindow, self._hmm.encoder))
+        )
         self._unencoded = np.empty(0)  # the starts of the windows that wait for their context
-        self._estimator = None if online is None else online_estimator(self._parts, online)
+        self._estimator = None if online is None else online_estimator(self._hmm, online)
         self._intake = Intake(self._extractor, rate_hz)
         self._smoother = FixedLagSmoother(*self._hmm.chain(), lag)
         self._framer: Framer | None = None
         self._waiting = np.empty((0, 2))  # the start and the novelty of each undecided window
         self._nothing = (self._intake.clock, self._table([]))
+        if state is not None:
+            self._restore(*state)
 
     def __repr__(self) -> str:
         return (
@@ -129,8 +147,8 @@ class Stream(Generic[_Recognizer]):
     def _advance(self, times: Array | None, samples: Array, closing: bool = False) -> pd.DataFrame:
         answers: list[_Answers] = []
         for run_times, run, reset in self._intake.take(times, samples, closing):
-            framer = self._framer = self._framer or self._extractor._framer(
-                self._intake.rate_hz or 1
+            framer = self._framer = self._framer or framer_for(
+                self._extractor, self._intake.rate_hz or 1
             )
             answers += map(self._decide, framer.close() if reset else ())
             for at in range(0, len(run), _PUSH_SAMPLES):
@@ -151,7 +169,9 @@ class Stream(Generic[_Recognizer]):
 
     def _features(self, frames: Frames) -> tuple[Array, Frames]:
         """Return the features that are due, and the frames that they belong to."""
-        features = self._extractor._describe(frames.windows) if len(frames.starts) else np.empty(0)
+        features = (
+            window_features(self._extractor, frames.windows) if len(frames.starts) else np.empty(0)
+        )
         if self._encoder is None:
             return features, frames
         opens, starts = not self._encoder.n_done, np.concatenate([self._unencoded, frames.starts])
@@ -162,14 +182,14 @@ class Stream(Generic[_Recognizer]):
         return features, frames._replace(starts=starts[: len(features)], opens=opens)
 
     def _decide(self, frames: Frames) -> _Answers:
-        parts, scores = self._parts, self._smoother.scores[:0]
+        scores = self._smoother.scores[:0]
         features, frames = self._features(frames)
         if len(frames.starts):
-            projected = parts.projection(torch.from_numpy(features))
+            projected = projection_of(self._hmm)(torch.from_numpy(features))
             if self._estimator:
                 opens = (np.arange(len(projected)) == 0) & frames.opens
                 emitted = torch.from_numpy(self._estimator.run(projected, opens)[0])
-                scores = parts.fuse(emitted, torch.from_numpy(features))
+                scores = scores_with_emission(self._hmm, emitted, torch.from_numpy(features))
             else:
                 scores = score_windows(self._hmm, features)
             wanted = self._settings["unknown"]
@@ -178,7 +198,7 @@ class Stream(Generic[_Recognizer]):
             )
             self._waiting = np.concatenate([self._waiting, np.stack([frames.starts, novel], 1)])
         states = self._smoother.push(scores, frames.closes_at is not None)
-        best = (states @ parts.graph.membership()).max(1)
+        best = (states @ self._hmm.transitions.membership()).max(1)
         (starts, novel) = self._waiting[: len(states)].T
         self._waiting = self._waiting[len(states) :]
         return (
@@ -206,7 +226,7 @@ class Stream(Generic[_Recognizer]):
         """
         if self._estimator is None:
             return self._recognizer(self._pipeline)
-        hmm = self._estimator.parts().to_hmm().float().requires_grad_(True)
+        hmm = self._estimator.model().float().requires_grad_(True)
         return self._recognizer(replace(self._pipeline, hmm=hmm))
 
     def save(self, path: PathLike) -> None:
@@ -238,41 +258,34 @@ class Stream(Generic[_Recognizer]):
         }
         storage.write(path, "stream", tensors, description)
 
-    @classmethod
-    def _resumed(
-        cls, pipeline: Pipeline, path: PathLike, recognizer: Callable[[Pipeline], _Recognizer]
-    ) -> "Stream[_Recognizer]":
-        with storage.read(path, "stream") as (tensors, saved, _):
+    def _restore(self, tensors: storage.Tensors, saved: dict[str, Any]) -> None:
+        def part(name: str) -> dict[str, Array]:
+            keys = (key for key in tensors if key.startswith(f"{name}."))
+            return {key.partition(".")[2]: tensors[key].numpy() for key in keys}
 
-            def part(name: str) -> dict[str, Array]:
-                return {
-                    key.partition(".")[2]: t.numpy()
-                    for key, t in tensors.items()
-                    if key.startswith(f"{name}.")
-                }
+        checksum = self._pipeline.checksum()
+        if saved["model"] not in (checksum, self._pipeline.former_checksums.get(checksum)):
+            raise InputError("is the state of a stream with another model")
+        self._intake.restore(saved["intake"], **part("intake"))
+        self._waiting = part("windows")["waiting"]
+        for name, array in part("smoother").items():
+            setattr(self._smoother, name, torch.from_numpy(array))
+        if part("framer"):
+            self._framer = framer_for(self._extractor, saved["intake"]["rate_hz"])
+            self._framer.restore(part("framer"))
+        if self._encoder is not None:
+            rows, self._unencoded = part("encoder")["rows"], part("encoder")["starts"]
+            self._encoder.rows = torch.from_numpy(rows)
+            self._encoder.n_done = len(rows) - len(self._unencoded)
+        if self._estimator:
+            self._estimator.restore(part("online"))
 
-            stream = cls(
-                pipeline,
-                saved["delay"],
-                None,
-                saved["online"] and AdaptSettings(**saved["online"]),
-                saved["unknown"],
-                recognizer,
-            )
-            checksum = pipeline.checksum()
-            if saved["model"] not in (checksum, pipeline.former_checksums.get(checksum)):
-                raise InputError("is the state of a stream with another model")
-            stream._intake.restore(saved["intake"], **part("intake"))
-            stream._waiting = part("windows")["waiting"]
-            for name, array in part("smoother").items():
-                setattr(stream._smoother, name, torch.from_numpy(array))
-            if part("framer"):
-                stream._framer = stream._extractor._framer(saved["intake"]["rate_hz"])
-                stream._framer.restore(part("framer"))
-            if stream._encoder is not None:
-                rows, stream._unencoded = part("encoder")["rows"], part("encoder")["starts"]
-                stream._encoder.rows = torch.from_numpy(rows)
-                stream._encoder.n_done = len(rows) - len(stream._unencoded)
-            if stream._estimator:
-                stream._estimator.restore(part("online"))
-            return stream
+
+def resumed_stream(
+    pipeline: Pipeline, path: PathLike, recognizer: Callable[[Pipeline], _Recognizer]
+) -> Stream[_Recognizer]:
+    """Go on from a file that `Stream.save` has written, with the settings in it."""
+    with storage.read(path, "stream") as (tensors, saved, _):
+        online = saved["online"] and AdaptSettings(**saved["online"])
+        delay, unknown = saved["delay"], saved["unknown"]
+        return Stream(pipeline, delay, None, online, unknown, recognizer, (tensors, saved))

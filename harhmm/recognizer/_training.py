@@ -9,14 +9,19 @@ import torch
 from torch import Tensor, nn
 
 from harhmm._errors import InputError
-from harhmm._kmeans import kmeans
+from harhmm._parts.kmeans import kmeans
 from harhmm.data import Windows
-from harhmm.features import FeatureExtractor
-from harhmm.models import HMM, ActivityParts
+from harhmm.features import FeatureExtractor, describe_layout
+from harhmm.models import (
+    HMM,
+    emission_of,
+    members_hmm,
+    members_of,
+    projection_of,
+)
 from harhmm.recipes import Recipe
-from harhmm.recognizer._calibration import calibrate
+from harhmm.recognizer._confidence import NoveltyDetector, calibrate
 from harhmm.recognizer._model_file import description_of
-from harhmm.recognizer._novelty import NoveltyDetector
 from harhmm.recognizer._pipeline import Pipeline
 from harhmm.supervision import with_aligned_labels
 from harhmm.training import PieceBatches, sample_windows
@@ -28,20 +33,18 @@ _CLUSTERED_WINDOWS = 4000  # suffice to place the centres for unknown activities
 
 
 @torch.no_grad()
-def _projected_sample(parts: ActivityParts, corpus: Sequence[Windows], seed: int) -> Tensor:
-    sample = sample_windows(corpus, _CLUSTERED_WINDOWS, seed, parts.device)[0]
-    return torch.as_tensor(parts.projection(sample.features))
+def _projected_sample(hmm: HMM, corpus: Sequence[Windows], seed: int) -> Tensor:
+    sample = sample_windows(corpus, _CLUSTERED_WINDOWS, seed, hmm.device)[0]
+    return torch.as_tensor(projection_of(hmm)(sample.features))
 
 
-def fit_novelty(
-    parts: ActivityParts, corpus: Sequence[Windows], recipe: Recipe, seed: int
-) -> NoveltyDetector:
+def fit_novelty(hmm: HMM, corpus: Sequence[Windows], recipe: Recipe, seed: int) -> NoveltyDetector:
     """Place the centres that tell known activities from unknown ones."""
-    features = _projected_sample(parts, corpus, seed)
+    features = _projected_sample(hmm, corpus, seed)
     if recipe.unknown_centres == "kmeans":
-        centres: Any = kmeans(features, parts.graph.n_states, seed)[0]
+        centres: Any = kmeans(features, hmm.n_states, seed)[0]
     else:
-        centres = parts.emission.centres
+        centres = emission_of(hmm).centres
     detector = NoveltyDetector(centres.detach().to("cpu", features.dtype, copy=True))
     return detector.enclosing(features, recipe.unknown_deviations)
 
@@ -50,18 +53,15 @@ def _novelty_margin(
     hmm: HMM, corpus: list[Windows], validation: list[Windows], recipe: Recipe, seed: int
 ) -> float:
     """Measure how much farther from the centres new wearers lie than the training windows do."""
-    parts = ActivityParts.of(hmm)
-    detector = fit_novelty(parts, corpus, recipe, seed)
-    wider = detector.enclosing(
-        _projected_sample(parts, validation, seed), recipe.unknown_deviations
-    )
+    detector = fit_novelty(hmm, corpus, recipe, seed)
+    wider = detector.enclosing(_projected_sample(hmm, validation, seed), recipe.unknown_deviations)
     return max(1.0, float(wider.radius / detector.radius.clamp(min=1e-6)))
 
 
 def _outcomes(hmm: HMM, validation: list[Windows], recipe: Recipe) -> tuple[Tensor, Tensor]:
     """Return the posterior of the answer for each labelled window, and whether that is right."""
     answered, right = [], []
-    hmm = replace(ActivityParts.of(hmm), encoder=None).to_hmm()  # the windows are encoded already
+    hmm = members_hmm(hmm, members_of(hmm).names)  # without the encoder, which has run already
     for x, labels, lengths in PieceBatches(validation, recipe.piece_windows, recipe.batch_windows):
         answers, posteriors = (result.cpu()[labels >= 0] for result in hmm.classify(x, lengths))
         answered.append(posteriors.gather(1, answers[:, None])[:, 0])
@@ -75,7 +75,7 @@ def _aligned(
     if extractor.bank is None and any(windows.unknown_offset for windows in corpus):
         raise InputError("label_offset=auto needs raw samples, and this data holds features")
     return with_aligned_labels(
-        corpus, extractor.window_s * bool(extractor.bank), extractor.hop_s, seed
+        corpus, extractor.window_s if extractor.bank else 0, extractor.hop_s, seed
     )
 
 
@@ -114,11 +114,11 @@ def train_pipeline(
         recipe,
         seed,
         runner,
-        layout=extractor._layout(),
+        layout=describe_layout(extractor),
         describe=describe,
         check=check_emission,
     )
-    novelty = fit_novelty(ActivityParts.of(trained.hmm), trained.corpus, recipe, seed)
+    novelty = fit_novelty(trained.hmm, trained.corpus, recipe, seed)
     pipeline = Pipeline(extractor, trained.hmm, trained.activities, recipe, novelty=novelty)
     log: dict[str, Any] = {"validation_error": None, "validation_windows": 0}
     if trained.first_pass is not None:

@@ -1,14 +1,13 @@
 """`Recognizer.model`: the modules of a recognizer's HMM, from features to log emissions."""
 
-from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from harhmm.emissions import log_scores
+from harhmm.emissions import BackOff, log_scores
 from harhmm.inference import Ragged
-from harhmm.models import HMM, ActivityParts
+from harhmm.models import HMM, back_off_of, emission_of, members_of, projection_of, set_emission
 
 
 class EmissionView(nn.Module):
@@ -16,15 +15,16 @@ class EmissionView(nn.Module):
 
     def __init__(self, hmm: HMM) -> None:
         super().__init__()
-        parts = ActivityParts.of(hmm)
-        self.projection, self.emission = parts.projection, parts.emission
-        self.transitions = parts.graph
+        self.projection, self.emission = projection_of(hmm), emission_of(hmm)
+        self.transitions = hmm.transitions.over_states()
         self.hmm, self.training = hmm, hmm.training
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "emission" and "hmm" in self._modules:
-            parts = replace(ActivityParts.of(self.hmm), emission=value)
-            self.hmm.emission = parts.to_hmm().emission
+            old = back_off_of(self.hmm)
+            set_emission(
+                self.hmm, value if old is None else BackOff(value, old.general, old.states)
+            )
         super().__setattr__(name, value)
 
     @property
@@ -35,15 +35,15 @@ class EmissionView(nn.Module):
     @property
     def emission_scale(self) -> float:
         """The factor by which the HMM's scores exceed these."""
-        return ActivityParts.of(self.hmm).emission_scale
+        return members_of(self.hmm).weight_of("emission")
 
     def forward(self, features: Tensor, lengths: Any = None) -> Tensor:
         """Map windows [window, feature], end to end, to log scores over the emission's weight."""
-        fusion: Any = self.hmm.emission
+        fusion = members_of(self.hmm)
         if self.hmm.encoder is not None:
-            features = self.hmm._read(features, lengths).steps
+            features = self.hmm.sequences(features, lengths).steps
         ragged = (
             None if lengths is None else Ragged(torch.as_tensor(lengths), device=features.device)
         )
-        scale: Tensor = fusion.weights[0].detach()
+        scale = fusion.weights[fusion.names.index("emission")].detach()
         return log_scores(fusion, features, ragged, self.hmm.n_states) / scale

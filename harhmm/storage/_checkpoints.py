@@ -7,10 +7,10 @@ from typing import Any
 import torch
 
 from harhmm._errors import InputError
-from harhmm._files import PathLike
+from harhmm._io.files import PathLike
 from harhmm.storage._migrations import hmm_tensors
 
-CHECKPOINT_KEY, CHECKPOINT_VERSION = "harhmm", 2
+CHECKPOINT_KEY, CHECKPOINT_VERSION = "harhmm", 3
 # A command that left these keys at their former defaults must still find its checkpoints. Those
 # are the ones whose fingerprint lacks `_SHIFT`.
 _CHANGED_DEFAULTS = {

@@ -12,10 +12,11 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 
 from harhmm._errors import InputError
-from harhmm._files import PathLike, replacing
+from harhmm._io.files import PathLike, replacing
 
-VERSIONS = {"model": 3, "stream": 1, "hmm": 2}
+VERSIONS = {"model": 4, "stream": 1, "hmm": 3}
 Tensors = dict[str, torch.Tensor]
+_FOLDER = Path(__file__).with_name("ready_made")
 
 
 def _bytes(tensor: torch.Tensor) -> bytes:
@@ -79,3 +80,12 @@ def read(path: PathLike, kind: str) -> Iterator[tuple[Tensors, dict[str, Any], i
     except (SafetensorError, OSError, LookupError, TypeError, ValueError, RuntimeError) as error:
         cause = str(error).partition("\n")[0][:120]
         raise InputError(f"{path}: not a whole harhmm {kind} file ({cause})") from None
+
+
+def model_file(name: PathLike) -> Path:
+    """Resolve a model's file, a run's folder, or the name of a ready-made model. A path wins."""
+    path = Path(name)
+    if isinstance(name, str) and name.isidentifier() and not path.exists():
+        shipped = _FOLDER / f"{name}.safetensors"
+        return shipped if shipped.exists() else path
+    return path / "model.safetensors" if path.is_dir() else path

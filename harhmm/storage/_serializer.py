@@ -20,10 +20,10 @@ import torch
 from torch import Tensor, distributions, nn
 
 from harhmm import emissions, transitions
+from harhmm._config.targets import TARGET, EmissionFactory, accepts, imported
 from harhmm._errors import InputError
-from harhmm._part import arguments_of
-from harhmm._seeds import private_rng
-from harhmm._targets import TARGET, EmissionFactory, accepts, imported
+from harhmm._parts.configurable import arguments_of
+from harhmm._torch.seeds import private_rng
 from harhmm.storage._container import Tensors
 
 _CUSTOM = "custom:"
@@ -150,7 +150,9 @@ class _Builder:
         kind = self._class(value["build"], role)
         args, kwargs = self.build(value["arguments"], role)
         module = kind(*args, **kwargs)
-        object.__setattr__(module, "_arguments", (tuple(args), kwargs))
+        vars(module).setdefault("_arguments", (tuple(args), kwargs))
+        if kind is emissions.WeightedSum and "names" not in kwargs:  # as in every older format
+            emissions.name_by_class(module)
         return module
 
 

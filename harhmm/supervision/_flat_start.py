@@ -102,7 +102,9 @@ def flat_start(points: Sequence[Tensor], bouts: Sequence[Array], n_labels: int) 
     sample = [points[n] for n in chosen]
     transcript = Transcript([bouts[n] for n in chosen], filler=n_labels)
     sizes = list(map(len, sample))
-    equal_parts = one_hot(transcript._guess(torch.tensor(sizes)), n_labels + 1).float().split(sizes)
+    equal_parts = (
+        one_hot(transcript.guess_labels(torch.tensor(sizes)), n_labels + 1).float().split(sizes)
+    )
     best = _realigned(sample, transcript, list(equal_parts), _ANNEALING)
     if n_labels * sum(len(points[n]) * len(bouts[n]) for n in chosen) <= _MOST_CELLS:
         best = _searched(sample, transcript, best)

@@ -142,7 +142,9 @@ class _Corpus:
 
     def _start_orders(self, orders: dict[int, Array]) -> None:
         """Replace the equal parts of the recordings that have these bouts and no marks."""
-        weights = [w * (number not in orders) for number, w in enumerate(self._weights)]
+        weights = [
+            torch.zeros_like(w) if number in orders else w for number, w in enumerate(self._weights)
+        ]
         shown = torch.cat(weights).sum(0) > 0
         if shown[np.concatenate(list(orders.values()))].all():
             scores = self._classifier.scores(weights)

@@ -76,9 +76,9 @@ class Transcript(Supervision):
         return f"<Transcript: {count} bouts in {len(self)} sequences>"
 
     def constrain(self, trellis: Trellis) -> Trellis:
-        if trellis._data.ragged.padded:
+        if trellis.sequences.ragged.padded:
             raise InputError("torch cannot record or transform a sum over a transcript")
-        lengths = self._checked(trellis._data.ragged.host_lengths)
+        lengths = self._checked(trellis.sequences.ragged.host_lengths)
         return BandTrellis(
             trellis, [self._band(n, length, trellis.n_labels) for n, length in enumerate(lengths)]
         )
@@ -124,8 +124,8 @@ class Transcript(Supervision):
             )
         return Band(labels, optional, np.stack([low, high], 1))
 
-    def _guess(self, lengths: Tensor) -> Tensor:
-        """Give each step the nearest mark's label, or else each bout an equal part."""
+    def guess_labels(self, lengths: Tensor) -> Tensor:
+        # Each step gets the nearest mark's label, or else each bout an equal part.
         parts = []
         for length, labels, marks in zip(
             self._checked(lengths), self.bouts, self.marks, strict=True

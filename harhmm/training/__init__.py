@@ -7,13 +7,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ._batches import Batch as Batch
-from ._batches import PieceBatches as PieceBatches
+from ._batches import PieceBatches
 from ._processes import ProcessGroup as ProcessGroup
 from ._processes import devices_of as devices_of
-from ._random_pieces import RandomCrops as RandomCrops
-from ._random_pieces import RandomPieces as RandomPieces
-from ._random_pieces import ShiftedPieces as ShiftedPieces
-from ._random_pieces import Stretches as Stretches
+from ._random_pieces import RandomCrops, RandomPieces, ShiftedPieces, Stretches
 from ._windows import chunks as chunks
 from ._windows import encode_windows as encode_windows
 from ._windows import fair_sample as fair_sample
@@ -29,13 +26,22 @@ if TYPE_CHECKING:
     from ._arguments import as_list as as_list
     from ._arguments import check_trainer_arguments as check_trainer_arguments
     from ._arguments import quiet as quiet
-    from ._datamodule import BatchesDataModule as BatchesDataModule
-    from ._datamodule import RecordingDataModule
+    from ._datamodule import BatchesDataModule, RecordingDataModule
     from ._modules import BaumWelchModule, HMMModule
     from ._runner import Fit as Fit
     from ._runner import Runner as Runner
 
-__all__ = ["BaumWelchModule", "HMMModule", "RecordingDataModule"]
+__all__ = [
+    "BatchesDataModule",
+    "BaumWelchModule",
+    "HMMModule",
+    "PieceBatches",
+    "RandomCrops",
+    "RandomPieces",
+    "RecordingDataModule",
+    "ShiftedPieces",
+    "Stretches",
+]
 
 _HOMES = {
     "BatchesDataModule": "_datamodule",

@@ -9,8 +9,8 @@ from typing import Any
 import lightning.pytorch as pl
 from lightning.pytorch import callbacks
 
+from harhmm._config.targets import check_options
 from harhmm._errors import InputError
-from harhmm._targets import check_options
 
 VALIDATION_METRICS = ("validation_loss", "validation_error", "expected_error")
 # Baum-Welch has no gradient, so its stages run without these arguments and callbacks.

@@ -49,6 +49,10 @@ class Batch:
         return Batch(x.to(device), labels.to(device), lengths, self.seeds.to(device))
 
 
+def _alone() -> tuple[int, int, int]:
+    return 0, 1, 0
+
+
 class ShardedBatches(IterableDataset[Batch]):
     """The base of the data sets here.
 
@@ -59,7 +63,10 @@ class ShardedBatches(IterableDataset[Batch]):
     """
 
     n_labelled: int
-    position: Callable[[], tuple[int, int, int]] = staticmethod(lambda: (0, 1, 0))
+    position: Callable[[], tuple[int, int, int]]
+
+    def __init__(self) -> None:
+        self.position = _alone
 
     def __len__(self) -> int:
         raise NotImplementedError
@@ -72,8 +79,19 @@ class PieceBatches(ShardedBatches):
 
     Args:
         corpus: the recordings' windows.
-        piece_windows, batch_windows: the most windows in a piece, and the mean number in a batch.
+        piece_windows: the maximum number of windows in a piece.
+        batch_windows: the mean number in a batch.
         seed: shuffles the pieces anew in each epoch; without it they stay in order.
+
+    Attributes:
+        n_labelled: the labelled windows in an epoch.
+
+    Examples:
+        >>> import harhmm
+        >>> windows = harhmm.features.FeatureExtractor("basic")(next(iter(harhmm.datasets.watch())))
+        >>> x, labels, lengths = next(iter(PieceBatches([windows], 16, 64)))
+        >>> int(lengths.max()) <= 16
+        True
     """
 
     def __init__(
@@ -83,6 +101,7 @@ class PieceBatches(ShardedBatches):
         batch_windows: int,
         seed: int | None = None,
     ) -> None:
+        super().__init__()
         self._corpus, self._seed = corpus, seed
         self.n_labelled = sum(int(windows.labelled.sum()) for windows in corpus)
         self._pieces = np.concatenate(

@@ -14,7 +14,7 @@ from lightning.pytorch.loggers import Logger
 from torch import nn
 
 from harhmm._errors import InputError
-from harhmm._files import replacing
+from harhmm._io.files import replacing
 from harhmm.training._arguments import VALIDATION_METRICS
 
 

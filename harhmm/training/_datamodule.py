@@ -9,7 +9,7 @@ from torch.utils.data import DataLoader
 
 from harhmm._errors import InputError, require_range
 from harhmm.data import Windows, read_recordings
-from harhmm.features import FeatureExtractor
+from harhmm.features import FeatureExtractor, labelled_windows
 from harhmm.training._batches import Batch, PieceBatches, ShardedBatches
 
 _WHOLE = 1 << 40  # windows in a piece: no stretch is cut
@@ -20,7 +20,17 @@ def _unchanged(batch: Batch) -> Batch:
 
 
 class BatchesDataModule(pl.LightningDataModule):
-    """Serves sharded batches, and tells them the trainer's rank and epoch."""
+    """Serves ready-made batches, and tells them the trainer's rank and epoch.
+
+    Args:
+        training, validation: such as `PieceBatches` or `RandomPieces`; the second may be None.
+
+    Examples:
+        >>> import harhmm
+        >>> windows = harhmm.features.FeatureExtractor("basic")(next(iter(harhmm.datasets.watch())))
+        >>> BatchesDataModule(PieceBatches([windows], 16, 64)).n_labelled == len(windows)
+        True
+    """
 
     def __init__(self, training: ShardedBatches, validation: ShardedBatches | None = None) -> None:
         super().__init__()
@@ -116,7 +126,7 @@ class RecordingDataModule(BatchesDataModule):
     def _windows(self, data: Any, augment: bool = False) -> list[Windows]:
         recordings = list(read_recordings(data))
         extractor = self.features if self.features.is_fitted else self.features.fit(recordings)
-        corpus = [w for r in recordings for w in extractor._relabelled(r, augment=augment)]
+        corpus = [w for r in recordings for w in labelled_windows(extractor, r, augment=augment)]
         if not (corpus := [windows for windows in corpus if len(windows)]):
             raise InputError("there is no recording as long as a window")
         return corpus

@@ -3,7 +3,6 @@
 `save_hyperparameters` would pickle the modules, and the file would not load with `weights_only`.
 """
 
-import inspect
 import json
 from collections.abc import Iterable, Mapping
 from functools import partial
@@ -13,6 +12,7 @@ import torch
 
 from harhmm import models, objectives, storage
 from harhmm._errors import InputError
+from harhmm._parts.configurable import arguments_of
 
 KEY = "harhmm_module"
 _HOMES = {
@@ -28,8 +28,7 @@ def _call_of(value: Any) -> tuple[Any, Mapping[str, Any]]:
     if isinstance(value, objectives.MAPPrior):
         return type(value), {k: getattr(value, k) for k in ("weight", "shift_weight", "isotropic")}
     if isinstance(value, objectives.Objective):
-        args, kwargs = getattr(value, "_arguments", ((), {}))
-        return type(value), inspect.signature(type(value)).bind(*args, **kwargs).arguments
+        return type(value), arguments_of(value).arguments if hasattr(value, "_arguments") else {}
     return (value.func, value.keywords) if isinstance(value, partial) else (value, {})
 
 

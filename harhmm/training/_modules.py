@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import lightning.pytorch as pl
 import torch
@@ -10,14 +10,14 @@ from torch import Tensor, nn
 from torch.optim import Optimizer, lr_scheduler
 from torchmetrics import Metric
 
-from harhmm._checks import with_deferred_checks
+from harhmm._config.targets import accepts
 from harhmm._errors import InputError, require_range
-from harhmm._modes import wake_parts
-from harhmm._seeds import step_seeds
-from harhmm._targets import accepts
-from harhmm.emissions import Statistics, accumulate
+from harhmm._torch.devices import with_deferred_checks
+from harhmm._torch.modes import wake_parts
+from harhmm._torch.seeds import step_seeds
+from harhmm.emissions import Statistics, accumulate, has_empty_buffers
 from harhmm.inference import Sequences, Supervision
-from harhmm.models import HMM, is_unfitted, require_em_updates
+from harhmm.models import HMM, require_em_updates
 from harhmm.objectives import LikelihoodLoss
 from harhmm.training import _hyperparameters
 
@@ -64,7 +64,7 @@ class _Base(pl.LightningModule):
 
     def __init__(self, hmm: HMM, objective: nn.Module, scale: float | None) -> None:
         super().__init__()
-        if hmm.emission is None or is_unfitted(hmm.emission):
+        if hmm.emission is None or has_empty_buffers(hmm.emission):
             raise InputError("this HMM's emission has no parameters yet: call hmm.fit first")
         self.hmm, self.objective = hmm, objective
         self.scale = getattr(objective, "scale", 1.0) if scale is None else scale
@@ -118,7 +118,7 @@ class _Base(pl.LightningModule):
         x, labels, lengths = _unpack(batch)
         if labels is None:
             return
-        data = self.hmm._read(x, lengths, labels).end_to_end()
+        data = self.hmm.sequences(x, lengths, labels).end_to_end()
         if data.supervision is not None:  # the errors are those against the model's own alignment
             data.labels = self.hmm.trellis(data).scaled(self.scale).decode()[0]
         truth, data.labels, data.supervision = data.labels, None, None
@@ -264,7 +264,7 @@ class HMMModule(_Base):
         scheduler.setdefault("interval", "step" if stepwise else "epoch")
         if isinstance(scheduler["scheduler"], lr_scheduler.ReduceLROnPlateau):
             loop = self.trainer.fit_loop.epoch_loop.val_loop
-            validates = self.trainer.enable_validation and loop._data_source.dataloader()
+            validates = self.trainer.enable_validation and loop._data_source.dataloader()  # noqa: SLF001
             scheduler.setdefault("monitor", "validation_loss" if validates else "train_loss")
             scheduler.setdefault(
                 "frequency", (validates and self.trainer.check_val_every_n_epoch) or 1
@@ -339,7 +339,7 @@ class BaumWelchModule(_Base):
         self.use_labels, self.unlabelled_weight = use_labels, unlabelled_weight
         self.automatic_optimization = False
         self._sums = Statistics()
-        require_em_updates(hmm)
+        require_em_updates(cast(nn.Module, hmm.emission))
 
     def _constructor_arguments(self) -> dict[str, Any]:
         names = ("hmm", "use_labels", "unlabelled_weight", "scale")
@@ -354,7 +354,7 @@ class BaumWelchModule(_Base):
     def training_step(self, batch: Any, batch_idx: int = 0, *, batch_index: int = 0) -> None:
         batch_idx = batch_idx or batch_index
         x, labels, lengths = _unpack(batch)
-        data = self.hmm._read(x, lengths, labels if self.use_labels else None)
+        data = self.hmm.sequences(x, lengths, labels if self.use_labels else None)
         statistics = self.hmm.e_step(data, unlabelled_weight=self.unlabelled_weight)
         self._sums = accumulate(self._sums, statistics)
         present = (~data.steps.isnan().all(1)).sum()

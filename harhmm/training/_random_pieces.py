@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from harhmm._types import Array
-from harhmm.data import UNLABELLED, Windows
+from harhmm.data import UNLABELLED, Windows, rotating_sensors
 from harhmm.training._batches import Batch, ShardedBatches, pieces_of
 from harhmm.training._windows import fair_sample
 
@@ -18,18 +18,40 @@ _SHIFT_WINDOWS = 4  # the mean of fewer says little about a wearer
 
 
 class Stretches(NamedTuple):
-    """Consecutive windows, end to end. One that is held out is NaN, and has no label."""
+    """Consecutive windows, end to end, from which `RandomPieces` draws. `of` makes them.
 
-    rows: Tensor  # [window, feature], on the device
-    labels: Array  # [window]
-    lengths: Array  # [stretch]
-    counts: Array  # [label]: the windows in the whole corpus
+    Attributes:
+        rows: [window, feature], on the device. A window that is held out is NaN, without a label.
+        labels, lengths: [window] and [stretch].
+        counts: [label], the windows in the whole corpus.
+
+    Examples:
+        >>> import harhmm
+        >>> windows = harhmm.features.FeatureExtractor("basic")(next(iter(harhmm.datasets.watch())))
+        >>> Stretches.of([windows], 10_000, 0, torch.tensor).rows.shape[1]
+        32
+    """
+
+    rows: Tensor
+    labels: Array
+    lengths: Array
+    counts: Array
 
     @classmethod
     def of(
         cls, corpus: Sequence[Windows], most: int, seed: int, read: Callable[[Array], Tensor]
     ) -> "Stretches":
-        """Take about `most` windows, thinning the commonest activities first. `read` maps rows."""
+        """Take the labelled stretches of recordings, thinning the commonest activities first.
+
+        Args:
+            corpus: the recordings' windows.
+            most: roughly, the maximum number of windows.
+            seed: for the thinning.
+            read: maps features [window, feature] to the rows to keep, such as scaled ones.
+
+        Returns:
+            The stretches.
+        """
         counts = np.bincount(np.concatenate([w.labels[w.labelled] for w in corpus]))
         parts = [
             (windows, slice(first, end), labels)
@@ -87,11 +109,22 @@ class RandomPieces(ShardedBatches):
         balance: 0 draws the activities as often as they occur, and 1 all equally often.
         shape: the batches in an epoch, the pieces in a batch, and the windows in a piece.
         seed: with the epoch, determines what is drawn.
+
+    Attributes:
+        n_labelled: the windows in an epoch.
+
+    Examples:
+        >>> labels = np.arange(40) // 20
+        >>> data = Stretches(torch.randn(40, 6), labels, np.array([40]), np.bincount(labels))
+        >>> x, labels, lengths = next(iter(RandomPieces(data, 0.5, (10, 4, 8), seed=0)))
+        >>> x.shape
+        torch.Size([4, 8, 6])
     """
 
     def __init__(
         self, data: Stretches, balance: float, shape: tuple[int, int, int], seed: int
     ) -> None:
+        super().__init__()
         self._data, self._shape, self._seed = data, shape, seed
         self._known = np.flatnonzero(data.labels >= 0)
         labels = data.labels[self._known]
@@ -129,7 +162,7 @@ class RandomPieces(ShardedBatches):
 
 
 class ShiftedPieces(RandomPieces):
-    """Such pieces, each moved as if another wearer had made it.
+    """Random pieces, each moved as if another wearer had made it.
 
     A piece gets one of `Stretches.wearer_shifts`, of any activity. So a network learns not to rely
     on the directions in which wearers differ.
@@ -137,6 +170,13 @@ class ShiftedPieces(RandomPieces):
     Args:
         data, balance, shape, seed: as for `RandomPieces`.
         strength: multiplies the shifts.
+
+    Examples:
+        >>> labels = np.arange(40) // 20
+        >>> data = Stretches(torch.randn(40, 6), labels, np.array([40]), np.bincount(labels))
+        >>> x, labels, lengths = next(iter(ShiftedPieces(data, 0.5, (10, 4, 8), 0, strength=0.7)))
+        >>> x.shape
+        torch.Size([4, 8, 6])
     """
 
     def __init__(
@@ -161,14 +201,22 @@ class ShiftedPieces(RandomPieces):
 
 
 class RandomCrops(RandomPieces):
-    """Such pieces of raw samples, cut at any sample, rotated and warped in time on the device.
+    """Random pieces of raw samples, cut at any sample, rotated and warped in time on the device.
 
     Args:
         data: rows that hold the samples of a hop, channel after channel.
         balance, shape, seed: as for `RandomPieces`.
-        n_channels: of the samples.
-        places: for each place on the body, the three columns of each sensor there.
+        channels, units: of the samples. The sensors of one place on the body turn together.
         turn_deg, pace: the deviations of the rotation about each axis, and of the warp's logarithm.
+
+    Examples:
+        >>> labels = np.arange(40) // 20
+        >>> data = Stretches(torch.randn(40, 6), labels, np.array([40]), np.bincount(labels))
+        >>> about = dict(channels=["acc_x", "acc_y", "acc_z"], units=["g"] * 3)
+        >>> crops = RandomCrops(data, 0.5, (10, 4, 8), 0, **about, turn_deg=20, pace=0.1)
+        >>> x, labels, lengths = next(iter(crops))
+        >>> x.shape
+        torch.Size([4, 8, 6])
     """
 
     def __init__(
@@ -178,14 +226,15 @@ class RandomCrops(RandomPieces):
         shape: tuple[int, int, int],
         seed: int,
         *,
-        n_channels: int,
-        places: Sequence[Sequence[list[int]]],
+        channels: Sequence[str],
+        units: Sequence[str],
         turn_deg: float,
         pace: float,
     ) -> None:
         super().__init__(data, balance, shape, seed)
-        self._samples = torch.unflatten(data.rows, 1, (n_channels, -1)).mT.flatten(0, 1)
-        self._places, self._turn_deg, self._pace = places, turn_deg, pace
+        self._samples = torch.unflatten(data.rows, 1, (len(channels), -1)).mT.flatten(0, 1)
+        self._places = rotating_sensors(channels, units)
+        self._turn_deg, self._pace = turn_deg, pace
 
     def _rotations(self, count: int, random: np.random.Generator) -> Array:
         from scipy.spatial.transform import Rotation

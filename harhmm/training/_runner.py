@@ -20,10 +20,10 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch import nn
 
 from harhmm import storage
-from harhmm._devices import lacks_float64
-from harhmm._errors import InputError
-from harhmm._modes import start_training
-from harhmm._progress import progress
+from harhmm._errors import InputError, first_line
+from harhmm._io.progress import progress
+from harhmm._torch.devices import lacks_float64
+from harhmm._torch.modes import start_training
 from harhmm.training import _arguments, _callbacks
 from harhmm.training._arguments import VALIDATION_METRICS, as_list, quiet
 from harhmm.training._processes import ProcessGroup, devices_of, placement
@@ -182,7 +182,7 @@ class Runner:
             }
             return {storage.CHECKPOINT_KEY: entry}
 
-        title = name.replace("_", " ") + " (resumed)" * (saved is not None)
+        title = name.replace("_", " ") + ("" if saved is None else " (resumed)")
         has_bar = any(isinstance(callback, ProgressBar) for callback in self.callbacks)
         show = self.show and not (has_bar or "enable_progress_bar" in self.trainer)
         with progress(title, epochs, show and not self.group.rank) as advance:
@@ -244,7 +244,8 @@ class Runner:
                 if isinstance(callback, ModelCheckpoint):
                     if state["dirpath"] is None and self.folder:
                         callback.dirpath = str(self.folder.absolute() / "checkpoints" / name)
-                    state["dirpath"], callback._last_global_step_saved = callback.dirpath, 0
+                    state["dirpath"] = callback.dirpath
+                    callback._last_global_step_saved = 0  # noqa: SLF001
                 callback.load_state_dict(state)
             yield callback
 
@@ -291,7 +292,7 @@ class Runner:
             options["logger"] = (not given.get("barebones") and self._loggers_for(name)) or False
             trainer = pl.Trainer(**options)
         except (MisconfigurationException, ValueError, TypeError, ModuleNotFoundError) as error:
-            raise InputError(f"trainer: {_first_line(error)}") from None
+            raise InputError(f"trainer: {first_line(error)}") from None
         if isinstance(given.get("profiler"), str):  # otherwise its report goes to the silenced log
             profiler = trainer.profiler  # type: ignore[attr-defined]
             profiler.dirpath, profiler.filename = (self.folder or Path()) / "profiles", name
@@ -302,10 +303,6 @@ def _monitors_validation(callback: pl.Callback) -> bool:
     """Say whether it monitors a validation metric: ours, or one whose name begins with "val"."""
     metric = str(getattr(callback, "monitor", ""))
     return metric in VALIDATION_METRICS or metric.startswith("val")
-
-
-def _first_line(error: BaseException) -> str:
-    return str(error).strip().partition("\n")[0]
 
 
 def _load(model: nn.Module, tensors: dict[str, torch.Tensor]) -> bool:
@@ -366,5 +363,5 @@ def _translating_errors() -> Iterator[None]:
                 f"trainer.callbacks: monitor one of {known}, or log it yourself"
             ) from None
         if isinstance(error, MisconfigurationException):
-            raise InputError(f"trainer: {_first_line(error)}") from None
+            raise InputError(f"trainer: {first_line(error)}") from None
         raise

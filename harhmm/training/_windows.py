@@ -7,13 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from harhmm._modes import evaluating
+from harhmm._torch.modes import evaluating
 from harhmm._types import Array
 from harhmm.data import Windows, per_recording
 from harhmm.emissions import Examples, log_scores, needs_sequences
 from harhmm.encoders import ByWindow, ChunkedEncoder
 from harhmm.inference import Ragged, Trellis
-from harhmm.models import HMM, ActivityParts
+from harhmm.models import HMM, projection_of
+from harhmm.transitions import Transitions
 
 _CHUNK_WINDOWS = 4096
 
@@ -24,9 +25,9 @@ def chunks(features: Array, device: torch.device) -> Iterator[Tensor]:
         yield torch.from_numpy(np.array(features[at : at + _CHUNK_WINDOWS])).to(device)
 
 
-def encode_windows(encoder: ByWindow | None, windows: Windows) -> Windows:
-    """Put the encoder's outputs in place of the windows' samples, in their augmentations too."""
-    if encoder is None:
+def encode_windows(hmm: HMM, windows: Windows) -> Windows:
+    """Put any encoder's outputs in place of the windows' samples, in their augmentations too."""
+    if not isinstance(encoder := hmm.encoder, ByWindow):
         return windows
     chunked, ends = ChunkedEncoder(encoder), windows.lengths.cumsum()
     with evaluating(encoder):
@@ -39,7 +40,7 @@ def encode_windows(encoder: ByWindow | None, windows: Windows) -> Windows:
             for at in range(first, end, _CHUNK_WINDOWS)
         ]
     features = torch.cat([part for part in parts if len(part)]).float().numpy()
-    copies = tuple(encode_windows(encoder, version) for version in windows.copies)
+    copies = tuple(encode_windows(hmm, version) for version in windows.copies)
     return replace(windows, source=features, copies=copies)
 
 
@@ -63,16 +64,16 @@ def score_windows(hmm: HMM, features: Array, lengths: Array | None = None) -> Te
         return torch.cat([log_scores(hmm.emission, part, None, hmm.n_states) for part in parts])
 
 
-def trellis_of(hmm: HMM, scores: Tensor, lengths: Array) -> Trellis:
-    """Join scores [window, state], which were computed already, with the model's chain."""
-    owner, n_labels = hmm.transitions.owner, hmm.transitions.n_labels
-    return Trellis(scores, *hmm.chain(), lengths, owner=owner, n_labels=n_labels)
+def trellis_of(transitions: Transitions, scores: Tensor, lengths: Array) -> Trellis:
+    """Join scores [window, state], which were computed already, with a model's transitions."""
+    chain = transitions.log_transition(), transitions.log_initial()
+    return Trellis(scores, *chain, lengths, owner=transitions.owner, n_labels=transitions.n_labels)
 
 
 @torch.no_grad()
-def project_windows(parts: ActivityParts, windows: Windows) -> Tensor:
+def project_windows(hmm: HMM, windows: Windows) -> Tensor:
     """Project the features of a whole recording, as the emission sees them."""
-    return torch.cat([parts.projection(part) for part in chunks(windows.features, parts.device)])
+    return torch.cat(list(map(projection_of(hmm), chunks(windows.features, hmm.device))))
 
 
 def fair_sample(labels: Array, size: int, seed: int) -> Array:

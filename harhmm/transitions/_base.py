@@ -5,7 +5,8 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from harhmm._errors import InputError, require_range
-from harhmm._part import Part
+from harhmm._parts.part import Part
+from harhmm._torch.devices import dtype_of
 
 
 class Transitions(Part):
@@ -39,30 +40,6 @@ class Transitions(Part):
         self.n_states = self.n_labels = n_states
         self.register_buffer("owner", torch.arange(n_states), persistent=False)
 
-    def _dtype(self) -> torch.dtype:
-        return next(self.parameters(), torch.empty(0)).dtype
-
-    def _over_states(self) -> "Transitions":
-        """Return the transitions between the HMM's states, if these split them into phases."""
-        return self
-
-    def _begin(self, counts: Tensor) -> None:
-        """Initialise from transition counts [from, to], unless the user has set values."""
-
-    def _adopt_units(self, steps: Tensor) -> None:
-        """Before a fit, make any parameters that act on inputs relative to the data's spread."""
-
-    def _between_states(self) -> Tensor:
-        """Return the probabilities [from, to] that `HMM.transition` shows."""
-        return self.log_transition().exp()
-
-    def _reorder(self, order: Tensor) -> None:
-        raise InputError(f"the states of {type(self).__name__} cannot be reordered")
-
-    def _repeats_paths(self) -> bool:
-        """Say whether several paths through the phases can stand for one through the states."""
-        return False
-
     def log_transition(self) -> Tensor:
         """Give the probability of each transition.
 
@@ -77,7 +54,7 @@ class Transitions(Part):
         Returns:
             [state] log probabilities.
         """
-        return torch.zeros_like(self.owner, dtype=self._dtype()).log_softmax(0)
+        return torch.zeros_like(self.owner, dtype=dtype_of(self)).log_softmax(0)
 
     def forward(self, steps: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Give the chain for some data.
@@ -108,7 +85,7 @@ class Transitions(Part):
         Returns:
             [state, label], 1 or 0.
         """
-        return one_hot(self.owner, self.n_labels).to(self._dtype())
+        return one_hot(self.owner, self.n_labels).to(dtype_of(self))
 
     def update(self, transition_counts: Tensor, start_counts: Tensor | None = None) -> None:
         """Take the M step of EM in closed form. Without this, `HMM.m_step` goes by gradient.
@@ -117,3 +94,44 @@ class Transitions(Part):
             transition_counts: [from, to], the expected number of each transition.
             start_counts: [state], the expected number of sequences that begin in each state.
         """
+
+    def initialize_from_counts(self, counts: Tensor) -> None:
+        """Start from what multi-start EM has found, unless the user has set values.
+
+        Args:
+            counts: [from, to], the expected number of each transition. By default they are unused.
+        """
+
+    def adopt_units(self, steps: Tensor) -> None:
+        """Before a fit, make any parameters that act on inputs relative to the data's spread.
+
+        Args:
+            steps: [step, feature]. By default nothing changes.
+        """
+
+    def over_states(self) -> "Transitions":
+        """Give the transitions between the HMM's states, if these split each state into phases.
+
+        Returns:
+            By default the module itself.
+        """
+        return self
+
+    def between_states(self) -> Tensor:
+        """Give the probabilities that `HMM.transition` shows.
+
+        Returns:
+            [from, to], over the states and not over any phases.
+        """
+        return self.log_transition().exp()
+
+    def repeats_paths(self) -> bool:
+        """Say whether several paths through the phases can stand for one through the states.
+
+        Returns:
+            By default False. If True, `HMM.best_paths` refuses the model.
+        """
+        return False
+
+    def reorder_states(self, order: Tensor) -> None:
+        raise InputError(f"the states of {type(self).__name__} cannot be reordered")

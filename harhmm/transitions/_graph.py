@@ -12,7 +12,7 @@ TOPOLOGIES = ("ergodic", "left_to_right")
 _PSEUDO_COUNT = 0.5
 
 
-class ActivityGraph(Transitions):
+class ActivityGraph(Transitions, rebuildable=True):
     """Joins a small HMM for each activity. At each step the activity continues or switches:
 
         within an activity a:   (1 - switch[a]) * inner[i, j]
@@ -58,24 +58,22 @@ class ActivityGraph(Transitions):
         self.switch_logits = nn.Parameter(torch.full((count if bigram else 1,), switch).logit())
         self.successor_logits = nn.Parameter(torch.zeros(count, count))
 
-    def _estimates(self) -> dict[str, Tensor]:
-        return {"transition": self._between_states()}
+    def estimates(self) -> dict[str, Tensor]:
+        return {"transition": self.between_states()}
 
     def extra_repr(self) -> str:
         shown = ("states", "topology", "bigram", "chain")
         return ", ".join(f"{name}={getattr(self, name)}" for name in shown)
 
-    def _n_free(self, name: str) -> int:
+    def n_free_values(self, name: str) -> int:
         count, ordered = self.n_labels, self.topology == "left_to_right"
-        return (
-            self.chain
-            * {
-                "inner_logits": sum((size - 1) * (1 if ordered else size) for size in self.states),
-                "switch_logits": len(self.switch_logits)
-                * (self.switch_probability is None and count > 1),
-                "successor_logits": count * max(count - 2, 0) * self.bigram,
-            }[name]
-        )
+        if not self.chain:
+            return 0
+        if name == "inner_logits":
+            return sum((size - 1) * (1 if ordered else size) for size in self.states)
+        if name == "switch_logits":
+            return len(self.switch_logits) if self.switch_probability is None and count > 1 else 0
+        return count * max(count - 2, 0) if self.bigram else 0
 
     def log_initial(self) -> Tensor:
         # A recording may begin anywhere in any activity.

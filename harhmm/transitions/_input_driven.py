@@ -5,13 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from harhmm._devices import to_float64
 from harhmm._errors import InputError, require_range
-from harhmm._logits import WithLogits
+from harhmm._parts.estimates import estimate
+from harhmm._parts.logits import WithLogits
+from harhmm._torch.devices import dtype_of, to_float64
 from harhmm.transitions._base import Transitions
 
 
-class InputDriven(Transitions, WithLogits):
+class InputDriven(Transitions, WithLogits, rebuildable=True):
     """p(z_t = j | z_t-1 = i) = softmax over j of (logits[i, j] + network(inputs at t)[i, j]).
 
     The inputs are the last columns of the data, and the emission sees the others. The first fit
@@ -70,27 +71,28 @@ class InputDriven(Transitions, WithLogits):
     def coefficients(self) -> Tensor:
         """[from, to, input]: what a unit of an input adds to a transition's log odds on staying."""
         slopes = (self._linear().weight / self.unit).view(self.n_states, self.n_states, -1)
-        return slopes - slopes.diagonal().T[:, None]
+        return estimate(slopes - slopes.diagonal().T[:, None], self._linear().weight)
 
     @property
     def intercepts(self) -> Tensor:
         """[from, to]: the log odds of a transition against staying, where every input is 0."""
         effects = self._linear()(-self.origin / self.unit).view_as(self.transition_logits)
         logits: Tensor = self.transition_logits + effects
-        return (logits - logits.diagonal()[:, None]).masked_fill(self._forbidden(), -torch.inf)
+        odds = (logits - logits.diagonal()[:, None]).masked_fill(self._forbidden(), -torch.inf)
+        return estimate(odds, self.transition_logits)
 
     def _forbidden(self) -> Tensor:
         return self._logits("transition_logits") == -torch.inf
 
-    def _estimates(self) -> dict[str, Tensor]:
+    def estimates(self) -> dict[str, Tensor]:
         names = ("coefficients", "intercepts") if type(self.network) is nn.Linear else ()
         return {name: getattr(self, name) for name in names}
 
     @torch.no_grad()
-    def _adopt_units(self, steps: Tensor) -> None:
+    def adopt_units(self, steps: Tensor) -> None:
         if self._has_units or not all(p.requires_grad for p in self.network.parameters()):
             return
-        self.to(torch.promote_types(self._dtype(), steps.dtype))
+        self.to(torch.promote_types(dtype_of(self), steps.dtype))
         inputs = to_float64(steps[:, -self.n_inputs :])
         self.origin.copy_(inputs.nanmean(0).nan_to_num(0.0))
         spread = (inputs - self.origin).square().nanmean(0).sqrt()
@@ -100,14 +102,14 @@ class InputDriven(Transitions, WithLogits):
             linear.weight.mul_(self.unit)
         self._has_units = True
 
-    def _n_redundant(self) -> int:
-        """Count a linear network's weights that a row's sum of 1 fixes, and its bias."""
+    def n_redundant_values(self) -> int:
+        # These are a linear network's bias, and those of its weights that a row's sum of 1 fixes.
         if type(linear := self.network) is not nn.Linear or not linear.weight.requires_grad:
             return 0
         n_biases = sum(p.numel() for p in linear.parameters() if p.ndim == 1 and p.requires_grad)
         return (self.n_states + int(self._forbidden().sum())) * self.n_inputs + n_biases
 
-    def _reorder(self, order: Tensor) -> None:
+    def reorder_states(self, order: Tensor) -> None:
         for parameter in self._linear().parameters():
             by_pair = parameter.data.unflatten(0, self.transition_logits.shape)
             parameter.data = by_pair[order][:, order].flatten(0, 1)
@@ -121,7 +123,7 @@ class InputDriven(Transitions, WithLogits):
         raise InputError("these transitions depend on their inputs; call the module with the data")
 
     def observed(self, steps: Tensor) -> Tensor:
-        if steps.shape[-1] < self.n_inputs + (not self.shared):
+        if steps.shape[-1] < (self.n_inputs if self.shared else self.n_inputs + 1):
             raise InputError(f"expected the features and then {self.n_inputs} inputs in each step")
         return steps if self.shared else steps[..., : -self.n_inputs]
 

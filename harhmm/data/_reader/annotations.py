@@ -9,8 +9,8 @@ from pathlib import Path
 from statistics import median_high
 from typing import Any
 
+from harhmm._config.read_options import ReadOptions
 from harhmm._errors import InputError, NoSensorsError, TooFewRowsError
-from harhmm._options import ReadOptions
 from harhmm.data._reader import elan, json_tables, label_studio, label_table, limits, source, tables
 from harhmm.data._reader.cells import Cells
 from harhmm.data._reader.dialect import is_ignored, is_value, split

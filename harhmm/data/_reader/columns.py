@@ -4,8 +4,8 @@ import re
 import unicodedata
 from dataclasses import dataclass, replace
 
+from harhmm._config.read_options import LONG_UNITS, TICKS, pairs
 from harhmm._errors import InputError
-from harhmm._options import LONG_UNITS, TICKS, pairs
 from harhmm.data._units import parse_unit
 
 _SENSORS = {

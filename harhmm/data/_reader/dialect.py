@@ -6,8 +6,8 @@ from collections import Counter
 from dataclasses import dataclass
 from statistics import median_low
 
+from harhmm._config.read_options import ReadOptions
 from harhmm._errors import InputError, NoSensorsError, TooFewRowsError
-from harhmm._options import ReadOptions
 from harhmm.data._reader import headers, limits
 
 MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "?", "-", "--")

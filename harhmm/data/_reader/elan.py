@@ -8,8 +8,8 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from harhmm._config.read_options import ReadOptions
 from harhmm._errors import InputError, NoSensorsError, counted
-from harhmm._options import ReadOptions
 from harhmm._types import Array
 from harhmm.data._clock import epoch_unit
 from harhmm.data._reader import label_table

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
+from harhmm._config.read_options import ReadOptions
 from harhmm._errors import InputError, NoSensorsError
-from harhmm._options import ReadOptions
 from harhmm.data._reader import dumps, json_tables, source, tables
 from harhmm.data._reader.draft import Draft
 from harhmm.data._reader.merge import merge

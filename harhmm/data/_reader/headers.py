@@ -5,8 +5,8 @@ from collections.abc import Callable
 from itertools import pairwise, zip_longest
 from typing import NamedTuple
 
+from harhmm._config.read_options import LONG_UNITS, TICKS
 from harhmm._errors import InputError
-from harhmm._options import LONG_UNITS, TICKS
 from harhmm.data._reader.columns import parse_column
 from harhmm.data._units import parse_unit
 

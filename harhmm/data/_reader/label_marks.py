@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from harhmm._config.read_options import TICKS
 from harhmm._errors import InputError, counted
-from harhmm._options import TICKS
 from harhmm._types import Array
 from harhmm.data._clock import epoch_unit
 from harhmm.data._reader.cells import Cells

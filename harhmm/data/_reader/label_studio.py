@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+from harhmm._config.read_options import ReadOptions
 from harhmm._errors import NoSensorsError
-from harhmm._options import ReadOptions
 from harhmm.data._reader import json_tables, label_table
 from harhmm.data._reader.label_table import Annotations
 

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from harhmm._config.read_options import LONG_UNITS, TICKS, ReadOptions, pairs
 from harhmm._errors import InputError, NoSensorsError, TooFewRowsError, require_choice
-from harhmm._options import LONG_UNITS, TICKS, ReadOptions, pairs
 from harhmm.data._reader.cells import Cells
 from harhmm.data._reader.columns import parse_column, split_unit, time_unit_in, words
 from harhmm.data._reader.dialect import detect_decimal

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow.compute as pc
 
+from harhmm._config.read_options import LONG_UNITS, TICKS, ReadOptions
 from harhmm._errors import InputError
-from harhmm._options import LONG_UNITS, TICKS, ReadOptions
 from harhmm._types import Array
 from harhmm.data._clock import Clock, epoch_unit
 from harhmm.data._reader.label_table import Annotations

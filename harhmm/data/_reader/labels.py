@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from harhmm._config.read_options import ReadOptions
 from harhmm._errors import InputError, counted, require_choice
-from harhmm._options import ReadOptions
 from harhmm._types import Array
 from harhmm.data._reader import label_marks
 from harhmm.data._reader.label_owners import Owner, offset_of, rows_of

@@ -6,8 +6,8 @@ from contextlib import suppress
 
 import numpy as np
 
+from harhmm._config.read_options import ReadOptions
 from harhmm._errors import InputError, TooFewRowsError
-from harhmm._options import ReadOptions
 from harhmm.data._clock import Clock, epoch_unit
 from harhmm.data._reader.cells import Cells
 from harhmm.data._reader.columns import Column, words

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from harhmm._config.read_options import ReadOptions
 from harhmm._errors import InputError
-from harhmm._options import ReadOptions
 from harhmm._types import Array
 from harhmm.data._clock import Clock
 from harhmm.data._known_layout import KnownLayout

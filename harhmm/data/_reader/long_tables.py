@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from harhmm._config.read_options import pairs
 from harhmm._errors import InputError, require_choice
-from harhmm._options import pairs
 from harhmm._types import Array
 from harhmm.data._reader.cells import Cells
 from harhmm.data._reader.columns import Column, sensor_in, words

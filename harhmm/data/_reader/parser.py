@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from harhmm._config.read_options import ReadOptions
 from harhmm._errors import InputError, NoSensorsError, TooFewRowsError, counted
-from harhmm._options import ReadOptions
 from harhmm._types import Array
 from harhmm.data._clock import Clock
 from harhmm.data._reader import evidence, headerless, layout, sensors

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from harhmm._options import ReadOptions
+from harhmm._config.read_options import ReadOptions
 from harhmm.data._clock import Clock
 from harhmm.data._reader.cells import Cells
 from harhmm.data._reader.columns import parse_column, sensor_in, split_unit, words

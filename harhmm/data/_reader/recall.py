@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
+from harhmm._config.read_options import ReadOptions, pairs
 from harhmm._errors import InputError
-from harhmm._options import ReadOptions, pairs
 from harhmm.data._known_layout import LAYOUT_OPTIONS, LIST_OPTIONS, KnownLayout
 from harhmm.data._reader.columns import parse_column
 

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from harhmm._config.read_options import ReadOptions
 from harhmm._errors import InputError, TooFewRowsError
-from harhmm._options import ReadOptions
 from harhmm.data._reader import limits, source
 from harhmm.data._reader.cells import Cells, split_block
 from harhmm.data._reader.dialect import sniff

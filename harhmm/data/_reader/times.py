@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from harhmm._options import LONG_UNITS, TICKS
+from harhmm._config.read_options import LONG_UNITS, TICKS
 from harhmm._types import Array
 from harhmm.data._clock import Clock, epoch_unit
 from harhmm.data._reader.cells import Cells

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from harhmm._config.read_options import pairs
 from harhmm._errors import InputError
-from harhmm._options import pairs
 from harhmm._types import Array
 from harhmm.data._gravity import Gravity, sample_windows, unit_of_one_g
 from harhmm.data._recording import Recording

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harhmm._compile import helper, kernel
+from harhmm._jit.compile import helper, kernel
+from harhmm._jit.memory import scratch_arrays
+from harhmm._jit.simd import LANES, gather, item, load, no_unrolling, store
 from harhmm._types import Array
-from harhmm._vectors.memory import scratch_arrays
-from harhmm._vectors.simd import LANES, gather, item, load, no_unrolling, store
 from harhmm.data import triads
 from harhmm.features._banks import SLICES, TINY, band_edges
 from harhmm.features._lanes import sensors, signal, spectrum
@@ -51,8 +51,10 @@ def plan_for(channels: tuple[str, ...], count: int, rate_hz: float) -> Plan:
         location, _, sensor = stem.rpartition("_")
         devices[location] = devices.get(location, []) + axes
         rows.append([*axes, column, len(acc) if sensor == "acc" else -1])
-        column += N_SLICE_FEATURES + N_GRAVITY_FEATURES * (sensor == "acc")
-        acc += axes * (sensor == "acc")
+        column += N_SLICE_FEATURES
+        if sensor == "acc":
+            column += N_GRAVITY_FEATURES
+            acc += axes
     for axes in devices.values():
         axis_pairs = list(combinations(axes, 2))
         for number, pair in enumerate(axis_pairs):

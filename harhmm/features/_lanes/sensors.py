@@ -1,9 +1,8 @@
 """Features that combine several axes of a sensor. `_banks` computes the same in NumPy."""
 
-from harhmm._compile import helper
-from harhmm._types import Array
-from harhmm._vectors.elementary import arcsinh, sqrt
-from harhmm._vectors.simd import (
+from harhmm._jit.compile import helper
+from harhmm._jit.elementary import arcsinh, sqrt
+from harhmm._jit.simd import (
     LANES,
     Vec,
     full,
@@ -13,6 +12,7 @@ from harhmm._vectors.simd import (
     no_unrolling,
     store,
 )
+from harhmm._types import Array
 from harhmm.features._banks import SLICES, TINY
 from harhmm.features._lanes.signal import log_amplitude, mean_of
 

@@ -3,10 +3,9 @@
 Each is written to `out` [feature, signal, lane], at the `offset` of its signal.
 """
 
-from harhmm._compile import helper
-from harhmm._types import Array
-from harhmm._vectors.elementary import arcsinh, log, sqrt
-from harhmm._vectors.simd import (
+from harhmm._jit.compile import helper
+from harhmm._jit.elementary import arcsinh, log, sqrt
+from harhmm._jit.simd import (
     LANES,
     Vec,
     full,
@@ -17,6 +16,7 @@ from harhmm._vectors.simd import (
     store,
     where,
 )
+from harhmm._types import Array
 from harhmm.features._banks import QUIET, TINY
 
 (

@@ -4,9 +4,8 @@ import math
 
 import numpy as np
 
-from harhmm._compile import helper
-from harhmm._types import Array
-from harhmm._vectors.simd import (
+from harhmm._jit.compile import helper
+from harhmm._jit.simd import (
     LANES,
     Vec,
     full,
@@ -17,6 +16,7 @@ from harhmm._vectors.simd import (
     no_unrolling,
     store,
 )
+from harhmm._types import Array
 
 
 def sorting_network(count: int) -> Array:

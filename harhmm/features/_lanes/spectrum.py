@@ -6,9 +6,9 @@ half as many complex ones.
 
 import numpy as np
 
-from harhmm._compile import helper
+from harhmm._jit.compile import helper
+from harhmm._jit.simd import LANES, full, item, load, no_unrolling, store
 from harhmm._types import Array
-from harhmm._vectors.simd import LANES, full, item, load, no_unrolling, store
 
 _COMPLEX = 2 * LANES
 
@@ -64,7 +64,7 @@ def _stage(work: Array, old: int, new: int, radix: int, parts: int, run: int, ro
                     total_re = total_re + (re * real - im * imaginary)
                     total_im = total_im + (re * imaginary + im * real)
                     power += stride * branch * parts
-                    power -= len(roots) * (power >= len(roots))
+                    power = power - len(roots) if power >= len(roots) else power
                 target = new + (radix * part + branch) * run + offset
                 store(work, target, total_re)
                 store(work, target + LANES, total_im)
@@ -91,7 +91,7 @@ def power_spectrum(signal: Array, factors: Array, roots: Array, work: Array) -> 
             _stage(work, old, new, radix, parts, run, roots)
         old, new, run = new, old, run * radix
     for k in range(1, count // 2 + 1):
-        index, mirror = old + k * (k < length) * _COMPLEX, old + (length - k) * _COMPLEX
+        index, mirror = old + (k if k < length else 0) * _COMPLEX, old + (length - k) * _COMPLEX
         re, im = load(work, index), load(work, index + LANES)
         if not odd:  # separate the transforms of the even and odd samples, then combine them
             other_re, other_im = load(work, mirror), load(work, mirror + LANES)

@@ -1,17 +1,15 @@
-"""`HMM.fit`: initialisation, EM and gradient ascent, and the checks of what each can train."""
+"""The steps of `HMM.fit`: the initialisation, and the iterations of EM or gradient ascent."""
 
-from . import _gradient_step as gradient_step
-from ._fit import ExpectationMaximisation as ExpectationMaximisation
-from ._fit import GradientAscent as GradientAscent
-from ._fit import fit as fit
-from ._fit import require_em_updates as require_em_updates
-from ._state_order import states_by_cluster as states_by_cluster
-from ._state_order import states_by_position as states_by_position
-from ._trainability import fits_in_one_go as fits_in_one_go
-from ._trainability import has_em_update as has_em_update
-from ._trainability import is_unfitted as is_unfitted
-from ._trainability import keeping_frozen as keeping_frozen
-from ._trainability import require_trained as require_trained
-from ._trainability import training_only as training_only
-
-__all__ = ["gradient_step"]
+from .ascent import ExpectationMaximisation as ExpectationMaximisation
+from .ascent import GradientAscent as GradientAscent
+from .ascent import check_method as check_method
+from .ascent import count_steps as count_steps
+from .ascent import warn as warn
+from .ascent import warn_of_a_decrease as warn_of_a_decrease
+from .ascent import warn_of_little_data as warn_of_little_data
+from .initialization import require_searchable as require_searchable
+from .initialization import search_start as search_start
+from .initialization import start_from as start_from
+from .initialization import with_guessed_labels as with_guessed_labels
+from .state_order import states_by_cluster as states_by_cluster
+from .state_order import states_by_position as states_by_position

@@ -6,13 +6,14 @@ A candidate is a soft assignment of the steps to states, so the search serves an
 import torch
 
 from harhmm.emissions import Emission, GaussianMixture
+from harhmm.inference import Sequences
 from harhmm.models._fitting.multistart import mixtures, split_merge
-from harhmm.models._fitting.multistart.em import Candidates, MultiStartEM, Sample
+from harhmm.models._fitting.multistart.em import Candidates, MultiStartEM
 
-__all__ = ["Candidates", "Sample", "search"]
+__all__ = ["Candidates", "search"]
 
 
-def search(emission: Emission, sample: Sample, n_init: int, seed: int) -> Candidates:
+def search(emission: Emission, sample: Sequences, n_init: int, seed: int) -> Candidates:
     """The best candidate found from `n_init` starts. The emission is only a template."""
     generator = torch.Generator().manual_seed(seed)
     if isinstance(emission, GaussianMixture):

@@ -1,25 +1,78 @@
-"""Multi-start EM. The states of all candidates are batched in one wide emission."""
+"""Multi-start EM from clusters of the steps. All candidates' states share one wide emission."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from harhmm._parts.kmeans import batched_kmeans, nearest_centre
 from harhmm.emissions import Emission, Examples
-from harhmm.inference import Ragged, Trellis
-from harhmm.models._fitting.multistart.clusters import principal_axes
+from harhmm.inference import Sequences, Trellis
 
+_MAX_AXES = 16
+_MAX_POINTS = 400  # are sampled to fit the centres; then all steps are assigned
+_ITERATIONS = 6
 # A prior worth this many average steps keeps a state from collapsing onto a single point.
 _PRIOR_STEPS = 0.02
 _OUTLIER = 5.0  # standard deviations; steps beyond are left out of that average
 _TOLERANCE = 0.02  # nats per iteration
 
 
-class Sample(NamedTuple):
-    """The steps that a search sees, as the emission takes them."""
+def principal_axes(points: Tensor) -> Tensor:
+    """Project points [step, axis] onto a few axes, favouring those that persist over time."""
+    if points.shape[1] <= _MAX_AXES:
+        return points
+    smoothed = (points + _moving_average(points, 9))[:: 1 + len(points) // 2000]
+    axes: Tensor = torch.linalg.svd(smoothed, full_matrices=False).Vh[:_MAX_AXES]
+    return points @ axes.T
 
-    features: Tensor
-    ragged: Ragged
+
+def _moving_average(values: Tensor, width: int) -> Tensor:
+    """The centred moving average along the first axis."""
+    sums = torch.nn.functional.pad(values.T, (width // 2 + 1, width // 2)).cumsum(1)
+    return ((sums[:, width:] - sums[:, :-width]) / width).T
+
+
+def _local_features(points: Tensor, weights: Tensor, width: int) -> Tensor:
+    """[group, step, axis]: standardised within each group, and averaged over `width` of its steps.
+
+    Averaging reveals a persistent difference that noise hides. The absolute values are averaged
+    too, so that states which differ only in variance separate.
+    """
+    normalised = (weights / weights.sum(0).clamp(min=1e-9)).T[:, None]
+    centred = points - normalised @ points
+    local = (centred / (normalised @ centred.square() + 1e-6).sqrt()).clamp_(-4, 4)
+    magnitudes = local.abs()
+    if width == 1:
+        return torch.cat([local, torch.zeros_like(local)], 2)
+    both = (
+        torch.cat([local, magnitudes - normalised @ magnitudes], 2).transpose(0, 1)
+        * weights[..., None]
+    )
+    averages = _moving_average(both.flatten(1), width).reshape(both.shape)
+    return (averages / (_moving_average(weights, width)[..., None] + 0.1 / width)).transpose(0, 1)
+
+
+def split_weights(
+    points: Tensor, weights: Tensor, widths: Sequence[int], count: int, generator: torch.Generator
+) -> Tensor:
+    """Divide each group's weights [step, group] among `count` clusters, once for each width.
+
+    Returns weights [step, width, cluster, group].
+    """
+    views = {width: _local_features(points, weights, width) for width in set(widths)}
+    features = torch.cat([views[width] for width in widths])
+    probabilities = (weights.T + 1e-9).repeat(len(widths), 1).cpu()
+    indices = torch.multinomial(probabilities, _MAX_POINTS, True, generator=generator).to(
+        features.device
+    )
+    subset = features.gather(1, indices[..., None].expand(-1, -1, features.shape[2]))
+    centres = batched_kmeans(subset, count, _ITERATIONS, generator)
+    members = torch.unflatten(nearest_centre(features, centres), 0, (len(widths), -1)).permute(
+        2, 0, 3, 1
+    )
+    return members * weights[:, None, None]
 
 
 class Candidates(NamedTuple):
@@ -60,23 +113,23 @@ class Candidates(NamedTuple):
 class MultiStartEM:
     """Runs Baum-Welch on one sample for many candidates, each with a dense transition matrix."""
 
-    def __init__(self, template: Emission, sample: Sample, generator: torch.Generator) -> None:
+    def __init__(self, template: Emission, sample: Sequences, generator: torch.Generator) -> None:
         self.template, self.sample, self.generator = template, sample, generator
-        self.points = principal_axes(template._coordinates(sample.features))
+        self.points = principal_axes(template.clustering_points(sample.steps))
         inliers = (self.points.abs() < _OUTLIER * self.points.std(0, False) + 1e-6).all(1)
         self._prior = (inliers * _PRIOR_STEPS / len(inliers))[:, None]
         self._wide: dict[int, Emission] = {}
 
     def fit_and_score(self, weights: Tensor, cold_start: bool = True) -> Tensor:
         """Fit a state to each column of weights [step, state], and return their log emissions."""
-        features, count = self.sample.features, weights.shape[1]
+        features, count = self.sample.steps, weights.shape[1]
         if count not in self._wide:
-            self._wide[count] = self.template._with_states(count).to(features.device)
+            self._wide[count] = self.template.with_states(count).to(features.device)
             subset = features[:: 1 + len(features) // 256]
             self._wide[count].initialize(Examples(subset, torch.zeros_like(subset[:, 0]).long()))
         wide, weights = self._wide[count], weights + self._prior
         if cold_start:
-            wide._fit_afresh(features, weights)
+            wide.cold_update(features, weights)
         else:
             wide.update(wide.statistics(features, weights))
         return wide.forward(features).float().clamp_(min=-1e30)
@@ -106,7 +159,7 @@ class MultiStartEM:
         transitions = (candidates.counts + 0.01).log().log_softmax(2)
         start = torch.zeros_like(transitions[0, 0]).log_softmax(0)
         results = [
-            Trellis(emissions, transition, start, self.sample.ragged).expectations()
+            Trellis.over(self.sample, emissions, (transition, start)).expectations()
             for emissions, transition in zip(scores.unbind(1), transitions, strict=True)
         ]
         totals, posteriors, counts = zip(*results, strict=True)

@@ -5,8 +5,7 @@ import torch
 from torch import Tensor
 
 from harhmm.models._fitting.multistart import split_merge
-from harhmm.models._fitting.multistart.clusters import split_weights
-from harhmm.models._fitting.multistart.em import Candidates, MultiStartEM
+from harhmm.models._fitting.multistart.em import Candidates, MultiStartEM, split_weights
 
 _RESEEDINGS = 4
 

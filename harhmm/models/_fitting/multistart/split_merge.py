@@ -5,8 +5,7 @@ from itertools import cycle, islice
 import torch
 from torch import Tensor
 
-from harhmm.models._fitting.multistart.clusters import split_weights
-from harhmm.models._fitting.multistart.em import Candidates, MultiStartEM
+from harhmm.models._fitting.multistart.em import Candidates, MultiStartEM, split_weights
 
 _WIDTHS = (1, 9, 3, 25)  # steps that are averaged before clustering
 _MAX_ROUNDS = 4
@@ -18,7 +17,7 @@ def initial_weights(em: MultiStartEM, n_states: int, count: int) -> Tensor:
     widths = list(islice(cycle(_WIDTHS), count))
     uniform = torch.ones_like(em.points[:, :1])
     weights = split_weights(em.points, uniform, widths, n_states, em.generator).mT
-    return (1 - em.template._BLUR) * weights + em.template._BLUR / n_states
+    return (1 - em.template.initial_smoothing) * weights + em.template.initial_smoothing / n_states
 
 
 def search(em: MultiStartEM, n_states: int, n_init: int, patience: int = 1) -> Candidates:
@@ -41,7 +40,7 @@ def search(em: MultiStartEM, n_states: int, n_init: int, patience: int = 1) -> C
 def _split(em: MultiStartEM, best: Candidates, widths: tuple[int, ...]) -> Candidates:
     """For each width, a candidate with twice the states."""
     halves = split_weights(em.points, best.posteriors[:, 0], widths, 2, em.generator)
-    halves = halves.lerp(halves.flip(2), em.template._BLUR / 2)
+    halves = halves.lerp(halves.flip(2), em.template.initial_smoothing / 2)
     return em.run(Candidates.of(halves.flatten(2)[:, :, None]), 5)
 
 
@@ -88,8 +87,9 @@ def _merge_matrix(pairs: list[list[int]], size: int, n_merges: int) -> Tensor:
     """A one-hot map [old state, new state] that merges the first pairs, disjoint ones first."""
     groups = torch.arange(size)
     used: set[int] = set()
-    for may_overlap in (False, True):
-        for first, second in pairs + may_overlap * [[0, state] for state in range(size)]:
+    last_resort = [[0, state] for state in range(size)]
+    for may_overlap, candidates in ((False, pairs), (True, pairs + last_resort)):
+        for first, second in candidates:
             if (
                 n_merges
                 and groups[first] != groups[second]

@@ -1,0 +1,1 @@
+"""Settings from presets, objects from their specs, and the reader's options."""

@@ -1,0 +1,1 @@
+"""What emissions and transitions are made with."""

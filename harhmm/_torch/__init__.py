@@ -1,0 +1,1 @@
+"""What the package needs of torch: devices, modes, random numbers and tracing."""

@@ -1,0 +1,66 @@
+"""Operations that some devices lack, and checks that do not stall an accelerator."""
+
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+# Apple's GPUs have no float64, and little linear algebra. They share their memory with the CPU.
+_WITHOUT_FLOAT64 = {"mps"}
+_Result = TypeVar("_Result")
+_PENDING: ContextVar[list[Tensor] | None] = ContextVar("pending_checks", default=None)
+
+
+def lacks_float64(device: torch.device) -> bool:
+    """Say whether exact inference and linear algebra must leave this device for the CPU."""
+    return device.type in _WITHOUT_FLOAT64
+
+
+def dtype_of(module: torch.nn.Module) -> torch.dtype:
+    """Return the dtype of a module's first parameter, or torch's default if it has none."""
+    return next(module.parameters(), torch.empty(0)).dtype
+
+
+def to_float64(tensor: Tensor) -> Tensor:
+    """Convert to float64, or to float32 on a device that lacks it."""
+    return tensor.float() if lacks_float64(tensor.device) else tensor.double()
+
+
+def linear_algebra(function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
+    """Call a factorisation or a solver, on the CPU if the tensors' device may lack it."""
+    if not lacks_float64(device := tensors[0].device):
+        return function(*tensors)
+    return function(*(tensor.cpu() for tensor in tensors)).to(device)
+
+
+def column_medians(values: Tensor) -> Tensor:
+    """Return the lower median of each column, without NaN. CUDA's own is not deterministic."""
+    if not torch.are_deterministic_algorithms_enabled():
+        return values.nanmedian(0).values
+    middle = ((~values.isnan()).sum(0, keepdim=True) - 1).clamp(min=0) // 2
+    return values.sort(0).values.gather(0, middle)[0]
+
+
+def holds(condition: Tensor) -> bool:
+    """Return a scalar condition; within `with_deferred_checks`, assume it on an accelerator."""
+    if condition.is_cpu or (pending := _PENDING.get()) is None:
+        return bool(condition)
+    pending.append(condition)
+    return True
+
+
+def with_deferred_checks(compute: Callable[[], _Result]) -> _Result:
+    """Run `compute` with one synchronisation. If a check fails, run it again without deferring.
+
+    To branch on a value that lives on a GPU, the host must wait for all queued work. A training
+    step therefore assumes that its checks pass, and verifies them all at once at its end.
+    """
+    pending: list[Tensor] = []
+    token = _PENDING.set(pending)
+    try:
+        result = compute()
+    finally:
+        _PENDING.reset(token)
+    return result if not pending or torch.stack(pending).all() else compute()

@@ -1,1 +1,0 @@
-"""Explicit SIMD vectors for the Numba kernels: operations, elementary functions and memory."""

@@ -1,0 +1,171 @@
+"""From a recording to the features of its windows, in bounded memory."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import chain
+
+import numpy as np
+
+from harhmm._jit.simd import LANES
+from harhmm._jit.threads import run_all
+from harhmm._types import Array
+from harhmm.data import (
+    Bouts,
+    Recording,
+    Windows,
+    longest_step,
+)
+from harhmm.features import _cache
+from harhmm.features._augment import augmentations
+from harhmm.features._framer import Framer, Frames
+from harhmm.features._layout import InputLayout, describe_layout
+from harhmm.features._matching import Match, match_recording
+from harhmm.features._settings import BANKS
+
+# Features [window, feature], their start times [window], and the end times of stretches.
+Block = tuple[Array, Array, list[float]]
+
+_CHUNK_VALUES = 100_000  # the samples that a bank sees at once: its temporaries fit in the cache
+_PUSH_VALUES = 2_000_000  # the samples that are resampled and cut into windows at once
+
+
+def framer_for(layout: InputLayout, source_hz: float, any_length: bool = False) -> Framer:
+    """A framer for samples at this rate. With `any_length`, no stretch is too short."""
+    sizes = int(layout.size), layout.hop, layout.margin
+    return Framer(len(layout.channels), source_hz, layout.rate_hz, *sizes, any_length)
+
+
+def window_features(layout: InputLayout, windows: Array) -> Array:
+    """The float32 features of windows [window, channel, sample], in bounded chunks."""
+    bank = BANKS[layout.bank or "raw"]
+    values = math.prod(windows.shape[1:])
+    step = max(1, min(LANES * -(-_CHUNK_VALUES // (LANES * values)), _PUSH_VALUES // values))
+    is_samples = layout.bank == "raw" and layout.size + 2 * layout.margin == layout.hop
+    parts: dict[int, Array] = {}
+
+    def compute(at: int) -> None:
+        chunk = np.ascontiguousarray(windows[at : at + step], np.float64)
+        with np.errstate(over="ignore"):
+            parts[at] = bank(chunk, layout.channels, layout.rate_hz).astype(np.float32)
+        if layout.with_samples and not is_samples:
+            middle = chunk[..., (chunk.shape[2] - layout.hop) // 2 :][..., : layout.hop]
+            parts[at] = np.hstack([parts[at], middle.reshape(len(chunk), -1)], dtype=np.float32)
+
+    run_all(compute, range(0, len(windows), step))
+    return np.concatenate([parts[at] for at in sorted(parts)])
+
+
+def feature_blocks(
+    layout: InputLayout,
+    pieces: Iterable[Recording],
+    any_length: bool = False,
+    match: Match | None = None,
+) -> Iterator[Block]:
+    """Compute the features of one recording, which arrives in pieces, in bounded memory.
+
+    With `any_length`, a recording that is too short for a window is reflected to fill one.
+    A caller that has the result of `match_recording` already passes it as `match`.
+    """
+    pieces = iter(pieces)
+    first = next(pieces)
+    columns, factors = match or match_recording(layout, first)
+    if layout.bank is None:
+        yield from (_block_of_rows(layout, piece, columns) for piece in chain([first], pieces))
+        return
+    framer, step = framer_for(layout, first.rate_hz), max(1, _PUSH_VALUES // len(columns))
+    count = 0
+    for piece in chain([first], pieces):
+        for at in range(0, len(piece), step):
+            samples = piece.samples[at : at + step, columns] * factors
+            block = _block_of_frames(layout, framer.push(piece.times[at : at + step], samples))
+            yield block
+            count += len(block[1])
+    yield (block := _block_of_frames(layout, framer.close()))
+    if any_length and not count + len(block[1]):
+        framer = framer_for(layout, first.rate_hz, any_length)
+        frames = framer.push(first.times, first.samples[:, columns] * factors)
+        yield _block_of_frames(layout, frames + framer.close())
+
+
+def _block_of_rows(layout: InputLayout, recording: Recording, columns: list[int]) -> Block:
+    """The block of a recording whose rows are features already."""
+    last = np.diff(recording.times, append=np.inf) > longest_step(recording.rate_hz)
+    closes = (recording.times[last] + layout.window_s).tolist()
+    return recording.samples[:, columns].astype(np.float32), recording.times, closes
+
+
+def _block_of_frames(layout: InputLayout, frames: list[Frames]) -> Block:
+    closes = [frame.closes_at for frame in frames if frame.closes_at is not None]
+    frames = [frame for frame in frames if len(frame.starts)]
+    if not frames:
+        return np.empty((0, 0), np.float32), np.empty(0), closes
+    windows = (
+        np.concatenate([frame.windows for frame in frames])
+        if len(frames) > 1
+        else frames[0].windows
+    )
+    return (
+        window_features(layout, windows),
+        np.concatenate([frame.starts for frame in frames]),
+        closes,
+    )
+
+
+def windows_of(
+    layout: InputLayout,
+    recording: Recording,
+    *,
+    cached: bool = False,
+    any_length: bool = False,
+    match: Match | None = None,
+) -> Windows:
+    """The recording's windows; if `cached`, their features stay on disk, keyed by content."""
+    file = _cache.file_for(recording, describe_layout(layout)) if cached else None
+    windows = None if file is None else _cache.load(file)
+    if windows is None:
+        windows = collect(feature_blocks(layout, [recording], any_length, match))
+        if file is not None and len(windows):
+            windows = _cache.store(file, windows)
+    if recording.labels is not None:
+        # A quarter of a sample less, so that rounding cannot push a centre to the next one.
+        centres = (
+            windows.starts + (layout.window_s / 2 if layout.bank else 0) - 0.25 / recording.rate_hz
+        )
+        nearest = np.searchsorted(recording.times, centres).clip(0, len(recording) - 1)
+        windows = replace(windows, labels=recording.labels[nearest].astype(np.int64))
+    return replace(
+        windows, activities=recording.activities, subject=recording.subject,
+        name=recording.name, clock=recording.clock,
+        bouts=Bouts.of(recording) if layout.bank and recording.rough_labels is None else None,
+        rough_labels=recording.rough_labels, unknown_offset=recording.unknown_offset,
+        label_intervals=recording.label_intervals,
+    )  # fmt: skip
+
+
+def augmented_windows(
+    layout: InputLayout, recording: Recording, match: Match, *, cached: bool
+) -> Windows:
+    """The recording's windows, with the augmentations that `settings` ask for as `copies`."""
+    windows = windows_of(layout, recording, cached=cached, any_length=True, match=match)
+    if not (layout.bank and (windows.labelled.any() or windows.rough_labels)):
+        return windows
+    copies = []
+    for augmented, warp in augmentations(recording, layout.settings):
+        if len(version := windows_of(layout, augmented, cached=cached, match=match)):
+            times = (version.starts + layout.window_s / 2) / warp - (
+                layout.window_s + layout.hop_s
+            ) / 2
+            origins = np.searchsorted(windows.starts, times).clip(0, len(windows) - 1)
+            copies.append(replace(version, origins=origins))
+    return replace(windows, copies=tuple(copies))
+
+
+def collect(blocks: Iterable[Block]) -> Windows:
+    """Join the blocks of one recording, whose features may have been transformed meanwhile."""
+    rows, times, ends = zip(*blocks, strict=True)
+    starts, closing = np.concatenate(times), np.concatenate(ends)
+    closes = np.full(len(starts), np.nan)
+    closes[np.searchsorted(starts, closing) - 1] = closing
+    features = np.concatenate([part for part in rows if len(part)] or rows[:1])
+    return Windows.unlabelled(features, starts, closes)

@@ -1,0 +1,1 @@
+"""The back ends, which run the recursions. `run` calls the one that `selection` picks."""

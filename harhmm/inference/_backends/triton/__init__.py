@@ -1,0 +1,1 @@
+"""The back end for CUDA devices. `steps` launches the kernels for `scan`."""
