@@ -1,7 +1,11 @@
-"""The error that bad input raises."""
+"""The errors that bad input raises, and the parts of their messages."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TypeVar
+
+_Item = TypeVar("_Item")
 
 
 class InputError(ValueError):
@@ -21,6 +25,10 @@ class FitWarning(UserWarning):
         >>> with warnings.catch_warnings():
         ...     warnings.simplefilter("error", FitWarning)
     """
+
+
+class NeedsOptionError(InputError):
+    """A file can be read only with an option, which the message names."""
 
 
 class NoSensorsError(InputError):
@@ -85,3 +93,31 @@ def require_range(what: str, value: float, low: float, high: float = float("inf"
 def printable(text: str) -> str:
     """Without a user's control characters, which a terminal would obey."""
     return "".join(c if c.isprintable() else "?" for c in text)
+
+
+@contextmanager
+def prefix_messages(name: object) -> Iterator[None]:
+    """Prefix `name` to each error and warning that is raised within the context."""
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            yield
+    except InputError as error:
+        raise type(error)(
+            str(error) if str(error).startswith(f"{name}") else f"{name}: {error}"
+        ) from None
+    except OSError as error:
+        raise InputError(f"{name}: {(error.strerror or str(error)).lower()}") from None
+    for message, category in dict.fromkeys((str(w.message), w.category) for w in caught):
+        named = message if message.startswith(f"{name}") else f"{name}: {message}"
+        warnings.warn(named, category, stacklevel=1)
+
+
+def with_prefixed_messages(name: object, items: Iterator[_Item]) -> Iterator[_Item]:
+    """Prefix `name` to each error and warning that the iterator raises."""
+    while True:
+        with prefix_messages(name):
+            item = next(items, None)
+        if item is None:
+            return
+        yield item

@@ -9,7 +9,7 @@ from sklearn.metrics import f1_score
 from synthetic import ACTIVITIES, wearer
 
 from harhmm import Recognizer
-from harhmm.data._bouts import Bouts
+from harhmm.data._recording import Bouts
 from harhmm.features import FeatureSettings
 from harhmm.features._framer import Framer
 from harhmm.features._settings import complete_settings

@@ -14,8 +14,8 @@ import numpy as np
 import pytest
 
 from harhmm import InputError, datasets
-from harhmm.data import _archives
-from harhmm.data._numeric_table import read_numeric_table
+from harhmm.data._reader import archives
+from harhmm.data.datasets._files import read_numeric_table
 from harhmm.features import FeatureExtractor, windows_of
 
 RANDOM = np.random.default_rng(0)
@@ -100,7 +100,7 @@ def test_archives_stay_inside_their_folder_and_their_limit(tmp_path, monkeypatch
         link.type, link.linkname = tarfile.SYMTYPE, str(tmp_path)
         archive.addfile(link)
         archive.add(__file__, "data/planted")
-    assert (_archives.unpacked(tmp_path / "link.tar") / "data" / "planted").is_file()
+    assert (archives.unpacked(tmp_path / "link.tar") / "data" / "planted").is_file()
     assert not (tmp_path / "planted").exists()
     for name, message in (
         (str(tmp_path / "planted"), "points outside"),
@@ -108,9 +108,9 @@ def test_archives_stay_inside_their_folder_and_their_limit(tmp_path, monkeypatch
     ):
         with zipfile.ZipFile(tmp_path / "bad.zip", "w") as archive:
             archive.writestr(name, "x" * 2000)
-        monkeypatch.setattr(_archives, "MAX_UNPACKED_BYTES", 1000)
+        monkeypatch.setattr(archives, "MAX_UNPACKED_BYTES", 1000)
         with pytest.raises(InputError, match=message):
-            _archives.unpacked(tmp_path / "bad.zip")
+            archives.unpacked(tmp_path / "bad.zip")
 
 
 def test_hapt_labels_count_from_one_and_include_their_end(tmp_path):

@@ -12,7 +12,7 @@ from synthetic import wearer
 
 from harhmm import InputError, Recognizer, Recording, read_recording
 from harhmm.data import Clock, WearDetector
-from harhmm.data._zones import Localizer, in_time_zone, parse_zone
+from harhmm.data._reader.times.zones import Localizer, in_time_zone, parse_zone
 from harhmm.recognizer._days import by_day, summary
 
 BERLIN = "Europe/Berlin"

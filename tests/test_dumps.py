@@ -32,8 +32,8 @@ def saved(tmp_path, device, content):
 @pytest.mark.parametrize("part_bytes", [8 << 20, 5120])
 @pytest.mark.parametrize("device", CONTENT)
 def test_a_dump_is_read_by_content_whole_or_in_parts(device, part_bytes, tmp_path, monkeypatch):
-    monkeypatch.setattr("harhmm.data._reader.dumps.blocks.PART_BYTES", part_bytes)
-    monkeypatch.setattr("harhmm.data._reader.dumps.actigraph._MAX_RECORD_BYTES", 700)
+    monkeypatch.setattr("harhmm.data._reader.formats.dumps.PART_BYTES", part_bytes)
+    monkeypatch.setattr("harhmm.data._reader.formats.actigraph._MAX_RECORD_BYTES", 700)
     path = saved(tmp_path, device, CONTENT[device]())
     (recording,) = read_recordings(tmp_path)
     assert (recording.rate_hz, recording.units) == (100, ("g",) * 3)
@@ -94,7 +94,7 @@ def test_blocks_that_overlap_keep_the_order_of_their_samples(tmp_path):
 @pytest.mark.parametrize("part_bytes", [8 << 20, 5120])
 @pytest.mark.parametrize(("rate", "first"), [(200 / 3, 0), (200 / 3, 0.5), (600 / 7, 0), (40, 0.5)])
 def test_stamps_cut_to_the_second_do_not_move_pages(rate, first, part_bytes, tmp_path, monkeypatch):
-    monkeypatch.setattr("harhmm.data._reader.dumps.blocks.PART_BYTES", part_bytes)
+    monkeypatch.setattr("harhmm.data._reader.formats.dumps.PART_BYTES", part_bytes)
     content = dumps.geneactiv(ACC, rate, 1, starts=first + np.arange(20) * 300 / rate)
     recording = read_recording(saved(tmp_path, "geneactiv", content))
     assert recording.rate_hz == round(rate, 2)
@@ -215,7 +215,7 @@ def test_only_the_sleep_that_was_logged_is_filled(events, resumes, gaps, end, tm
 
 
 def test_a_long_sleep_comes_in_pieces_and_an_endless_one_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr("harhmm.data._reader.dumps.blocks.PART_BYTES", 20_000)
+    monkeypatch.setattr("harhmm.data._reader.formats.dumps.PART_BYTES", 20_000)
     pieces = next(read_all(sleeper(tmp_path, dumps.sleep(10, 310)), ReadOptions(), whole=False))
     assert max(map(len, pieces)) <= 10_000
     with pytest.raises(InputError, match=r"slept for 1,157 days.*idle_sleep=gap"):

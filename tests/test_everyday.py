@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 from synthetic import write
 
 from harhmm import InputError, Recognizer, Recording
-from harhmm.data import _everyday
+from harhmm.data.datasets import _everyday
 from harhmm.storage import model_file
 
 ACC = ("acc_x", "acc_y", "acc_z")

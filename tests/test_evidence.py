@@ -172,7 +172,7 @@ def test_names_in_a_comment_and_the_sensor_in_the_files_name(tmp_path):
 
 
 def test_a_long_table_of_codes_and_devices(tmp_path, monkeypatch):
-    monkeypatch.setattr("harhmm.data._reader.source._FIRST_BLOCK", 5000)
+    monkeypatch.setattr("harhmm.data._reader.tables.source._FIRST_BLOCK", 5000)
     parts = {(0, 1): DOWN + motion(0.2), (1, 1): motion(90), (0, 2): motion(0.1) - DOWN}
     rows = pd.concat(
         bare(values).assign(**{"Sensor Type": kind, "Sensor ID": device})

@@ -14,7 +14,8 @@ from test_reader import CLEAN, TIMES, activities, saved, table
 from harhmm import InputError, read_recording, read_recordings
 from harhmm._config.read_options import ReadOptions
 from harhmm.data import read_all
-from harhmm.data._reader import annotations, tables
+from harhmm.data._reader import convert
+from harhmm.data._reader.labels import label_file
 from harhmm.evaluation import plots
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -525,7 +526,7 @@ def test_labels_follow_the_time_zone_into_summer_time(clock, row, tmp_path):
 
 
 def test_pieces_of_a_long_recording_get_the_same_labels(tmp_path, monkeypatch):
-    monkeypatch.setattr(tables, "PIECE_VALUES", 1000)
+    monkeypatch.setattr(convert, "PIECE_VALUES", 1000)
     path = saved(tmp_path, pd.concat([table()] * 20).assign(time=np.arange(8000) / 50))
     labels = saved(tmp_path, "start_sample,end_sample,label\n7000,7900,a\n", "marked")
     pieces = list(next(read_all(path, ReadOptions(labels=labels), whole=False)))
@@ -568,7 +569,7 @@ def test_options_for_a_label_file_are_not_ignored_without_one():
 
 
 def test_too_many_lines_are_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(annotations, "MAX_LINES", 2)
+    monkeypatch.setattr(label_file, "MAX_LINES", 2)
     with pytest.raises(InputError, match="more than 2 lines"):
         labelled(tmp_path, "1,4,walk\n" * 3)
 

@@ -21,10 +21,10 @@ from synthetic import CHANNELS, UNITS, frame, wearer
 from harhmm import InputError, read_recording, read_recordings
 from harhmm._config.read_options import ReadOptions
 from harhmm.data import read_all
-from harhmm.data._reader.cells import Cells, _split_fast, _split_general
-from harhmm.data._reader.columns import parse_header
-from harhmm.data._reader.dialect import sniff
-from harhmm.data._reader.sensors import assign_sensors
+from harhmm.data._reader.columns.sensors import assign_sensors
+from harhmm.data._reader.names import parse_header
+from harhmm.data._reader.tables.cells import Cells, _split_fast, _split_general
+from harhmm.data._reader.tables.dialect import sniff
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -312,7 +312,7 @@ def test_names_in_either_unicode_form_are_one(tmp_path):
 
 
 def test_a_subject_named_in_the_first_row_holds_for_every_block(tmp_path, monkeypatch):
-    monkeypatch.setattr("harhmm.data._reader.source._FIRST_BLOCK", 5000)
+    monkeypatch.setattr("harhmm.data._reader.tables.source._FIRST_BLOCK", 5000)
     recording = read_recording(saved(tmp_path, table().assign(subject=["a"] + [""] * 399)))
     assert (recording.subject, len(recording)) == ("a", 400)
 
@@ -590,8 +590,8 @@ def test_a_long_file_in_pieces_is_the_whole_file(tmp_path, monkeypatch):
         for hour in (2, 1)
     )
     path = saved(tmp_path, long.assign(time=before[:6000] + after[6000:]))
-    monkeypatch.setattr("harhmm.data._reader.tables.PIECE_VALUES", 1)
-    monkeypatch.setattr("harhmm.data._reader.source._BLOCK", 200_000)
+    monkeypatch.setattr("harhmm.data._reader.convert.PIECE_VALUES", 1)
+    monkeypatch.setattr("harhmm.data._reader.tables.source._BLOCK", 200_000)
     pieces = [piece for pieces in read_all(path, ReadOptions(), whole=False) for piece in pieces]
     assert len(pieces) > 3
     np.testing.assert_allclose(
@@ -683,7 +683,7 @@ def test_what_cannot_be_read_names_the_file_and_the_cause(message, tmp_path):
 
 
 def test_an_archive_bomb_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr("harhmm.data._reader.source.MAX_TEXT_CHARS", 10**6)
+    monkeypatch.setattr("harhmm.data._reader.tables.source.MAX_TEXT_CHARS", 10**6)
     with pytest.raises(InputError, match="unpacks to more than"):
         read_recording(saved(tmp_path, gzip.compress(with_line(2, "").encode() + b"\n" * 10**7)))
 
@@ -754,7 +754,7 @@ def test_past_a_limit_the_refusal_comes_within_seconds(kind, tmp_path):
 
 
 def test_parquet_of_too_many_values_is_refused_unread(tmp_path, monkeypatch):
-    monkeypatch.setattr("harhmm.data._reader.source.MAX_TEXT_CHARS", 1000)
+    monkeypatch.setattr("harhmm.data._reader.tables.source.MAX_TEXT_CHARS", 1000)
     table().to_parquet(tmp_path / "a.parquet")
     with pytest.raises(InputError, match="unpacks to more than"):
         read_recording(tmp_path / "a.parquet")

@@ -22,8 +22,8 @@ from synthetic import frame, tiny, wearer
 from torch.testing import assert_close
 
 import harhmm
+from harhmm._errors import prefix_messages
 from harhmm._parts.kmeans import kmeans
-from harhmm.data._reader.tables import prefix_messages
 from harhmm.emissions import Examples, Logistic
 from harhmm.training import _arguments, quiet
 
@@ -46,9 +46,9 @@ SILENCING_FILES = {
     "training/_arguments.py": "test_any_other_warning_of_lightning_is_heard",
     "_parts/kmeans.py": "test_too_few_distinct_points_give_fewer_clusters",
     "emissions/_classifiers.py": "test_a_logistic_regression_that_stops_early_is_as_good",
-    "data/_reader/source.py": "test_a_workbook_without_styles_has_the_same_cells",
+    "data/_reader/tables/source.py": "test_a_workbook_without_styles_has_the_same_cells",
     "experiments/_data.py": None,
-    "data/_session_reader.py": None,
+    "data/_reader/pipeline.py": None,
 }
 
 

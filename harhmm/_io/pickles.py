@@ -20,6 +20,8 @@ MOVED = {
     "harhmm.transitions._stationary": "harhmm.transitions._dense",
     "harhmm.transitions._lengths": "harhmm.transitions._durations",
     "harhmm.recognizer._novelty": "harhmm.recognizer._confidence",
+    "harhmm.data._rough": "harhmm.data._recording",
+    "harhmm.data._bouts": "harhmm.data._recording",
 }
 
 

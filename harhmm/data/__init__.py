@@ -1,34 +1,31 @@
 """Recordings: read from a user's files, or from public data sets in `harhmm.data.datasets`."""
 
-from ._bouts import MAX_OFFSET_S as MAX_OFFSET_S
-from ._bouts import Bouts as Bouts
 from ._clock import Clock as Clock
 from ._gravity import Gravity as Gravity
 from ._known_layout import KnownLayout as KnownLayout
-from ._label_export import write_eaf as write_eaf
-from ._label_export import write_label_studio as write_label_studio
+from ._reader.discover import sessions as sessions
+from ._reader.idle import blank_idle_rows as blank_idle_rows
 from ._reader.live import FrameReader as FrameReader
 from ._reader.live import LiveRows as LiveRows
 from ._reader.live import live_rows as live_rows
 from ._reader.live import stream_head as stream_head
-from ._reader.order import MIN_CLOCK_JUMP_S as MIN_CLOCK_JUMP_S
-from ._reader.parser import blank_idle_rows as blank_idle_rows
+from ._reader.pipeline import SessionReader as SessionReader
+from ._reader.subjects import Subjects as Subjects
+from ._reader.subjects import matching_subjects as matching_subjects
+from ._reader.times.order import MIN_CLOCK_JUMP_S as MIN_CLOCK_JUMP_S
 from ._reading import describe as describe
 from ._reading import read_all as read_all
 from ._reading import read_corpus as read_corpus
 from ._reading import read_recording as read_recording
 from ._reading import read_recordings as read_recordings
+from ._recording import MAX_OFFSET_S as MAX_OFFSET_S
 from ._recording import UNLABELLED as UNLABELLED
-from ._recording import Recording
+from ._recording import Bouts as Bouts
+from ._recording import Recording, RoughLabels
 from ._recording import longest_step as longest_step
 from ._recording import with_units as with_units
-from ._rough import RoughLabels
 from ._scores import read_confusion as read_confusion
 from ._scores import read_scores as read_scores
-from ._session_reader import SessionReader as SessionReader
-from ._sessions import sessions as sessions
-from ._subjects import Subjects as Subjects
-from ._subjects import matching_subjects as matching_subjects
 from ._units import SENSOR_UNITS as SENSOR_UNITS
 from ._units import factor as factor
 from ._units import rotating_sensors as rotating_sensors
@@ -43,5 +40,7 @@ from ._windows import natural_order as natural_order
 from ._windows import per_recording as per_recording
 from ._windows import with_copies as with_copies
 from ._writing import write_csv as write_csv
+from ._writing import write_eaf as write_eaf
+from ._writing import write_label_studio as write_label_studio
 
 __all__ = ["Recording", "RoughLabels"]

@@ -1,7 +1,7 @@
 """A recording: one subject's sensor samples, with their times, labels and metadata."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -9,14 +9,43 @@ from harhmm._errors import InputError
 from harhmm._types import Array
 from harhmm.data._clock import Clock
 from harhmm.data._known_layout import KnownLayout
-from harhmm.data._rough import RoughLabels
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from harhmm.data._bouts import Bouts
-
 UNLABELLED = -1
+MAX_OFFSET_S = 10  # how far `label_offset=auto` moves labels
+
+
+class RoughLabels(NamedTuple):
+    """The activities of a recording's bouts in order, and perhaps a moment within each.
+
+    Attributes:
+        labels: [bout], indices into the recording's activities.
+        marks: [bout], in the recording's seconds; or None if only the order is known.
+
+    Examples:
+        >>> RoughLabels(np.array([0, 1]), np.array([2.0, 8.0])).guess(np.arange(10.0)).tolist()
+        [0, 0, 0, 0, 0, 0, 1, 1, 1, 1]
+    """
+
+    labels: Array
+    marks: Array | None = None
+
+    def guess(self, times: Array) -> Array:
+        """Label moments by the nearest mark, or else by equal parts.
+
+        Args:
+            times: [moment], in rising order over the whole recording.
+
+        Returns:
+            [moment], indices into the activities.
+        """
+        if self.marks is None:
+            return np.asarray(self.labels[np.arange(len(times)) * len(self.labels) // len(times)])
+        return np.asarray(
+            self.labels[np.searchsorted((self.marks[1:] + self.marks[:-1]) / 2, times)]
+        )
 
 
 def longest_step(rate_hz: float) -> float:
@@ -144,3 +173,30 @@ class Recording:
         if self.labels is not None:
             table["activity"] = np.array([*self.activities, None], object)[self.labels]
         return table
+
+
+class Bouts(NamedTuple):
+    """Runs of samples with one label and no gap. A sample lasts until the next one."""
+
+    starts: Array
+    ends: Array
+    labels: Array  # indices into `activities`
+    activities: tuple[str, ...]
+    guessed: bool = False  # from marks or an order
+
+    @classmethod
+    def of(cls, recording: Recording) -> "Bouts":
+        """Find the bouts of a recording. Rough labels give a guess, and no labels give none."""
+        times, labels, rough = recording.times, recording.labels, recording.rough_labels
+        labels = labels if rough is None else rough.guess(times)
+        if labels is None or not len(recording):
+            return cls(np.empty(0), np.empty(0), np.empty(0, np.int64), ())
+        before_gap = np.diff(times, append=np.inf) > longest_step(recording.rate_hz)
+        lasts = np.flatnonzero(before_gap | (labels != np.roll(labels, -1)))
+        firsts = np.append(0, lasts[:-1] + 1)
+        ends = np.where(
+            before_gap[lasts], times[lasts] + 1 / recording.rate_hz, np.roll(times, -1)[lasts]
+        )
+        kept = labels[firsts] != UNLABELLED
+        spans = times[firsts][kept], ends[kept]
+        return cls(*spans, labels[firsts][kept], recording.activities, rough is not None)

@@ -11,12 +11,15 @@ import numpy as np
 import pandas as pd
 
 from harhmm._config.read_options import ReadOptions
-from harhmm._errors import InputError
+from harhmm._errors import InputError, prefix_messages
 from harhmm._types import Array
-from harhmm.data._reader import source, tables
-from harhmm.data._reader.cells import Cells
-from harhmm.data._reader.columns import parse_column, words
-from harhmm.data._reader.dialect import is_value
+from harhmm.data._reader.formats import format_of
+from harhmm.data._reader.names import parse_column, words
+from harhmm.data._reader.tables import source
+from harhmm.data._reader.tables.cells import Cells
+from harhmm.data._reader.tables.dialect import is_value
+from harhmm.data._reader.tables.source import File
+from harhmm.data._reader.tables.table import Table, arrow_table, memory_table, text_table
 from harhmm.data._windows import activity_key
 
 _TRUTH = {"label", "labels", "truth", "true", "target", "y", "y true", "true label"}
@@ -34,12 +37,19 @@ class Scores(NamedTuple):
     labels: Array | None  # [row], indices into `activities`, or -1
 
 
+def _open(path: Path) -> Table:
+    """Open a file, or its first sheet. Unlike a logger's, its last line needs no line end."""
+    kind, options = format_of(File.at(path)).name, ReadOptions()
+    if kind == "parquet":
+        return arrow_table(source.parquet_batches(path))
+    if kind == "xlsx":
+        return text_table((text for _, text in source.sheets(path)[:1]), options, "\t")
+    blocks = source.text_blocks(path, None)
+    return text_table((block.removesuffix("\n") + "\n" for block in blocks), options)
+
+
 def _read_cells(data: Any) -> tuple[list[str], Cells]:
-    table = (
-        tables.file_table(Path(data), ReadOptions())
-        if isinstance(data, str | os.PathLike)
-        else tables.memory_table(data)
-    )
+    table = _open(Path(data)) if isinstance(data, str | os.PathLike) else memory_table(data)
     cells = Cells.joined(list(table.blocks))
     if not len(cells):
         raise InputError("has no rows")
@@ -66,7 +76,7 @@ def _encode_labels(labels: Any, activities: list[str]) -> Array:
 
 def _read_label_file(path: Any, count: int) -> list[str]:
     """Read the last cell of each line. An empty line is a row without a label."""
-    with tables.prefix_messages(path):
+    with prefix_messages(path):
         text = source.whole_text(Path(path), None)
     labels = [row[-1].strip() if row else "" for row in csv.reader(text.splitlines())]
     return labels[1:] if len(labels) == count + 1 else labels
@@ -74,7 +84,7 @@ def _read_label_file(path: Any, count: int) -> list[str]:
 
 def read_confusion(data: Any, activities: list[str]) -> Array:
     """Read a [true, predicted] matrix. Named rows and columns may come in any order."""
-    with tables.prefix_messages(_display_name(data, "confusion")):
+    with prefix_messages(_display_name(data, "confusion")):
         names, cells = _read_cells(
             data if isinstance(data, str | os.PathLike | pd.DataFrame) else np.asarray(data)
         )
@@ -164,7 +174,7 @@ def _score_table(data: Any) -> tuple[list[str], Array, Array, list[Any] | None]:
 
 def read_scores(data: Any, labels: Any = None) -> Scores:
     """Read scores from a file, DataFrame or array. `labels` override its label column."""
-    with tables.prefix_messages(_display_name(data, "scores")):
+    with prefix_messages(_display_name(data, "scores")):
         activities, values, lengths, label_column = _score_table(data)
         if isinstance(labels, str | os.PathLike):
             labels = _read_label_file(labels, len(values))

@@ -10,10 +10,8 @@ import numpy as np
 
 from harhmm._errors import InputError
 from harhmm._types import Array
-from harhmm.data._bouts import Bouts
 from harhmm.data._clock import Clock
-from harhmm.data._recording import UNLABELLED
-from harhmm.data._rough import RoughLabels
+from harhmm.data._recording import UNLABELLED, Bouts, RoughLabels
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,22 @@ import numpy as np
 
 from harhmm._errors import counted
 from harhmm._types import Array
-from harhmm.data._reader.parser import blank_idle_rows
+from harhmm.data._units import sensor_of, triads
+
+_ADVICE = "; the option idle_sleep=still makes them stillness"
+
+
+def blank_idle_rows(channels: tuple[str, ...], samples: Array) -> int:
+    """Set rows in which an accelerometer reads exactly zero to NaN, and count them.
+
+    Loggers write zeros while they sleep; an accelerometer that is awake never reads that.
+    """
+    idle = np.zeros(len(samples), bool)
+    for stem, axes in triads(channels).items():
+        if sensor_of(f"{stem}_x") == "acc":
+            idle |= (samples[:, axes] == 0).all(1)
+    samples[idle] = np.nan
+    return int(idle.sum())
 
 
 @dataclass
@@ -24,9 +39,7 @@ class IdleRows:
         """Overwrite the rows with NaN, or with the last row before them, and warn."""
         if self.idle_sleep != "still":
             if count := blank_idle_rows(channels, samples):
-                advice = "; the option idle_sleep=still makes them stillness" * (
-                    not self.idle_sleep
-                )
+                advice = "" if self.idle_sleep else _ADVICE
                 warnings.warn(
                     f"{counted(count)} of exact zeros count as a gap{advice}", stacklevel=1
                 )

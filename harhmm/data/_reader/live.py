@@ -12,16 +12,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from harhmm._config.read_options import ReadOptions
-from harhmm._errors import InputError
+from harhmm._errors import InputError, with_prefixed_messages
 from harhmm._types import Array
 from harhmm.data._clock import Clock
 from harhmm.data._known_layout import KnownLayout
-from harhmm.data._reader import evidence, recall, source, tables, unit_inference
-from harhmm.data._reader.cells import split_block
-from harhmm.data._reader.dialect import Dialect, sniff
-from harhmm.data._reader.encodings import decoding
-from harhmm.data._reader.parser import Parser, Rows, blank_idle_rows
-from harhmm.data._reader.spacing import estimate_rate
+from harhmm.data._reader.columns.layout import Layout, infer
+from harhmm.data._reader.convert import Converter, Rows
+from harhmm.data._reader.draft import Heading, opened_as_known
+from harhmm.data._reader.idle import blank_idle_rows
+from harhmm.data._reader.tables import source
+from harhmm.data._reader.tables.cells import split_block
+from harhmm.data._reader.tables.dialect import Dialect, sniff
+from harhmm.data._reader.tables.encodings import decoding
+from harhmm.data._reader.tables.table import Table, memory_table
+from harhmm.data._reader.times.spacing import estimate_rate
+from harhmm.data._reader.units import evidence, unit_inference
 from harhmm.data._recording import Recording
 
 _NUMBER = re.compile(r"(?:^|[,;|\s])\W?-?\d[\d.]*(?:[eE][-+]?\d+)?\W?(?=[,;|\s]|$)")
@@ -46,27 +51,20 @@ class LiveSamples(NamedTuple):
     recalled: Mapping[str, str]  # by sensor, the units of training files with the same header
 
 
-class _LiveTable(NamedTuple):
-    """A table's parser, each channel's raw zero, and the units that a model recalls for it."""
+class _LiveTable:
+    """A table's converter, with the zeros and units that are stated, or that a model recalls."""
 
-    parser: Parser
-    zeros: Array
-    recalled: Mapping[str, str]
-
-    @classmethod
-    def of(cls, parser: Parser, known: Sequence[KnownLayout]) -> "_LiveTable":
-        zeros = unit_inference.zeros_from_option(parser.channels, parser.options.zero)
-        recalled = _heading(parser).recalled_units(known, parser.options)
+    def __init__(self, layout: Layout, options: ReadOptions, known: Sequence[KnownLayout]) -> None:
+        self.layout, self.converter = layout, Converter(layout, NAME)
+        self.zeros = unit_inference.zeros_from_option(layout.channels, options.zero)
+        self.units = evidence.stated_units(layout.channels, layout.units, options.units)
+        recalled = layout.heading.recalled_units(known, options)
         totals = {  # a sum of linear acceleration and gravity has the unit of the latter
             stem.removesuffix("gravity") + "acc": unit
             for stem, unit in recalled.items()
             if stem.endswith("gravity")
         }
-        return cls(parser, zeros, totals | recalled)
-
-
-def _heading(parser: Parser) -> recall.Heading:
-    return recall.Heading(parser.layout, parser.channels, parser.file_units)
+        self.recalled = totals | recalled
 
 
 class LiveRows(NamedTuple):
@@ -78,23 +76,34 @@ class LiveRows(NamedTuple):
     @property
     def stated_rate(self) -> float | None:
         """The stated sampling rate, if the table has no time column."""
-        return self.table.parser.stated_rate
+        return self.table.layout.stated_rate
 
     def convert(self) -> LiveSamples:
         """Apply the stated zeros and scales, and add the total acceleration if it is missing."""
-        parser, zeros, recalled = self.table
-        units, scales = parser.stated_units
-        rows, clock, has_time = parser.accelerometer(self.rows), parser.clock, bool(parser.time)
+        table, layout = self.table, self.table.layout
+        rows, clock, has_time = self._of_accelerometer(), layout.clock, bool(layout.time)
         if has_time:
             zoned = clock.zoned and len(rows.zones)
             clock = replace(clock, shifts=((-np.inf, float(rows.zones[0])),) if zoned else ())
         samples = rows.samples
-        if zeros.any():
-            blank_idle_rows(parser.channels, samples := samples.copy())
+        if table.zeros.any():
+            blank_idle_rows(layout.channels, samples := samples.copy())
+        samples = evidence.without_zeros(samples, table.zeros) * table.units.scales
         channels, units, samples = evidence.with_total_acceleration(
-            parser.channels, units, evidence.without_zeros(samples, zeros) * scales
+            layout.channels, table.units.names, samples
         )
-        return LiveSamples(samples, rows.times, clock, has_time, channels, units, recalled)
+        return LiveSamples(samples, rows.times, clock, has_time, channels, units, table.recalled)
+
+    def _of_accelerometer(self) -> Rows:
+        """Of a long table, a stream can use only the accelerometer's rows."""
+        rows, sources = self.rows, self.table.layout.sources
+        if not sources.is_multiple:
+            return rows
+        if sources.kind is None or sources.n_devices > 1:
+            raise InputError("its rows come from several devices or sensor codes; stream one")
+        codes = np.unique(rows.sources).tolist()
+        wanted = [code for code in codes if sources.decode(code)[0] == "acc"]
+        return rows.take(np.isin(rows.sources, wanted))
 
 
 class FrameReader:
@@ -111,18 +120,18 @@ class FrameReader:
 
     def read(self, frame: Any, rate_hz: float | None) -> LiveRows:
         """Parse the next DataFrame. `rate_hz` applies if it has no time column."""
-        table = tables.memory_table(frame)
+        table = memory_table(frame)
         cells = next(table.blocks)
 
-        def parse(options: ReadOptions) -> tuple[Parser, recall.Heading]:
+        def parse(options: ReadOptions) -> tuple[Layout, Heading]:
             options = replace(options, rate_hz=options.rate_hz or self._default_hz)
-            parser = Parser(cells, table.names, [], "stream", options, live=True)
-            return parser, _heading(parser)
+            layout = infer(table, cells, "stream", options, live=True)
+            return layout, layout.heading
 
         if self._table is None:
-            parser, _ = recall.opened(parse, ReadOptions(rate_hz=rate_hz), self._known, "stream: ")
-            self._table = _LiveTable.of(parser, self._known)
-        return LiveRows(self._table, self._table.parser.rows(cells))
+            opened = opened_as_known(parse, ReadOptions(rate_hz=rate_hz), self._known, "stream: ")
+            self._table = _LiveTable(*opened, self._known)
+        return LiveRows(self._table, self._table.converter.rows(cells))
 
 
 def stream_head(
@@ -196,21 +205,21 @@ def _parse_chunks(
     blocks = _with_fixed_head(_decode_lines(chunks, encoding))
     head = next(blocks)
 
-    def parse_head(options: ReadOptions) -> tuple[tuple[Dialect, Parser], recall.Heading]:
+    def parse_head(options: ReadOptions) -> tuple[tuple[Dialect, Layout], Heading]:
         dialect = sniff(head.replace("\0", ""), options)
-        cells = split_block(head, dialect, 0)
-        parser = Parser(cells, dialect.names, dialect.preamble, NAME, options)
-        return (dialect, parser), _heading(parser)
+        header = Table(dialect.names, dialect.preamble, iter([]))
+        layout = infer(header, split_block(head, dialect, 0), NAME, options)
+        return (dialect, layout), layout.heading
 
-    (dialect, parser), _ = recall.opened(parse_head, options, known)
-    table = _LiveTable.of(parser, known)
+    (dialect, layout), options = opened_as_known(parse_head, options, known)
+    table = _LiveTable(layout, options, known)
     lines_before = 0
 
     def parse(text: str, lines_before: int) -> Iterator[Rows]:
         """Parse a block. If it has an error, bisect it to yield the rows before the error."""
         try:
             cells = split_block(text, dialect, lines_before)
-            rows = [parser.rows(cells)] if len(cells) else []
+            rows = [table.converter.rows(cells)] if len(cells) else []
         except InputError:
             if not (middle := text.find("\n", 0, -1) + 1):
                 raise
@@ -223,11 +232,11 @@ def _parse_chunks(
     for block in chain([head], blocks):
         yield from (LiveRows(table, rows) for rows in parse(block, lines_before))
         lines_before += block.count("\n")
-    parser.warn_untimed()
+    table.converter.warn_untimed()
 
 
 def live_rows(
     chunks: Iterator[bytes], options: ReadOptions, known: Sequence[KnownLayout] = ()
 ) -> Iterator[LiveRows]:
     """Yield the rows in each chunk of bytes, as soon as the table's layout is known."""
-    return tables.with_prefixed_messages(NAME, _parse_chunks(chunks, options, known))
+    return with_prefixed_messages(NAME, _parse_chunks(chunks, options, known))

@@ -9,9 +9,9 @@ import numpy as np
 
 from harhmm._errors import InputError, counted
 from harhmm._types import Array
-from harhmm.data._reader import evidence, unit_inference
-from harhmm.data._reader.columns import SECOND_ACCELEROMETER, words
 from harhmm.data._reader.draft import Draft
+from harhmm.data._reader.names import SECOND_ACCELEROMETER, words
+from harhmm.data._reader.units import evidence, unit_inference
 from harhmm.data._recording import UNLABELLED, longest_step
 from harhmm.data._units import sensor_of, triads
 
@@ -79,7 +79,8 @@ def _merged_channels(parts: list[Draft], rate_hz: float) -> dict[str, tuple[Arra
                 if kinds[key] is None:
                     continue
                 name = f"{signals[key].place}{kinds[key]}{name[-2:]}"
-            repeated += [name] * (name in columns)
+            if name in columns:
+                repeated.append(name)
             columns.setdefault(name, (values, unit))
         if repeated:
             lost = ", ".join(repeated)

@@ -1,0 +1,1 @@
+"""Infer the `Layout` of a table from its first cells: what each column holds."""

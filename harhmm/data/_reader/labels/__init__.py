@@ -1,0 +1,1 @@
+"""From a file of labels to the labelled intervals of one recording."""

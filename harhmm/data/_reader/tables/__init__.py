@@ -1,0 +1,1 @@
+"""From bytes to a `Table`: a header, the lines above it, and blocks of cells."""

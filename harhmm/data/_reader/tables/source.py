@@ -1,0 +1,178 @@
+"""Open a file as blocks of text, as Arrow's batches, or as the sheets of a workbook."""
+
+import csv
+import gzip
+import io
+import re
+import warnings
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import datetime, time
+from pathlib import Path
+from typing import IO, Any
+
+from harhmm._errors import InputError
+from harhmm.data._reader import limits
+from harhmm.data._reader.tables.encodings import decoding
+
+MAX_LINE_CHARS = 1 << 20
+MAX_TEXT_CHARS = 64 << 30
+MAX_SHEET_BYTES = 2 << 30
+_MAX_SHEET_ROWS = 1 << 20  # as in Excel
+_ORDINARY_EXPANSION = 50
+_FIRST_BLOCK, _BLOCK = 1 << 18, 1 << 24
+MAX_WHOLE_CHARS = 1 << 30  # of JSON and of labels, which are not read in blocks
+# openpyxl's warnings about parts of a workbook that hold no cells.
+_ABOUT_APPEARANCE = "Workbook contains no (stylesheet|default style)|.* extension is not supported"
+
+
+@dataclass(frozen=True)
+class File:
+    """A file, with as much of its content as tells its format.
+
+    Attributes:
+        head: its first 512 bytes, unpacked if it `is_gzipped`.
+        members: the names in it, if it is a zip archive, as workbooks and some dumps are.
+        in_folder: whether it was found in a folder, and so may be about anything but samples.
+    """
+
+    path: Path
+    head: bytes
+    is_gzipped: bool
+    members: frozenset[str] | None
+    in_folder: bool
+
+    @classmethod
+    def at(cls, path: Path, in_folder: bool = False) -> "File":
+        """Look into the file at `path`."""
+        try:
+            with gzip.open(path) if (gzipped := _is_gzip(path)) else path.open("rb") as file:
+                head = file.read(512)
+        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+            raise InputError(f"not a whole gzip file ({error})") from None
+        is_zip = head.startswith(b"PK\x03\x04") and not gzipped
+        return cls(path, head, gzipped, _members(path) if is_zip else None, in_folder)
+
+    def starts_with(self, pattern: str) -> bool:
+        """Whether its text, in any common encoding, starts with this regular expression."""
+        return bool(re.match(pattern, self.head.replace(b"\0", b"").decode("ascii", "ignore")))
+
+    def holds(self, *names: str) -> bool:
+        """Whether it is a zip archive with any of these members."""
+        return not (self.members or frozenset()).isdisjoint(names)
+
+
+def _is_gzip(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(2) == b"\x1f\x8b"
+
+
+def _members(path: Path) -> frozenset[str]:
+    try:
+        with limits.opened_zip(path) as archive:
+            return frozenset(archive.namelist())
+    except zipfile.BadZipFile:
+        raise InputError("not a whole zip, xlsx or gt3x file") from None
+
+
+def whole_text(path: Path, encoding: str | None) -> str:
+    """Read a text at once, for formats that cannot be read in blocks."""
+    if path.stat().st_size > MAX_WHOLE_CHARS:
+        raise InputError(f"is larger than {MAX_WHOLE_CHARS >> 30} GiB; write samples as CSV")
+    with _opened(path, encoding) as (text, _):
+        if _is_gzip(path):
+            limits.check_gzip(path, limits.MAX_WHOLE_EXPANSION, MAX_WHOLE_CHARS)
+        content = text.read()
+    lines = content.count("\n")
+    limits.Filler().count(lines, 0, (len(content) - lines) // 10, 0)
+    return content
+
+
+@contextmanager
+def _opened(path: Path, encoding: str | None) -> Iterator[tuple[IO[str], IO[bytes]]]:
+    """Open the text, and the file that it is decoded, and perhaps unpacked, from."""
+    try:
+        with path.open("rb") as file, gzip.open(file) if _is_gzip(path) else file as raw:
+            name, errors = decoding(raw.read(4096), encoding)
+            raw.seek(0)
+            yield io.TextIOWrapper(raw, name, errors), file
+    except UnicodeError as error:
+        raise InputError(f"cannot be decoded ({error}); give the option encoding") from None
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise InputError(f"not a whole gzip file ({error})") from None
+
+
+def text_blocks(path: Path, encoding: str | None) -> Iterator[str]:
+    """Yield blocks of complete lines. Only the last may lack its line end."""
+    if (packed := path.stat().st_size) > MAX_TEXT_CHARS:
+        raise InputError(f"is larger than {MAX_TEXT_CHARS >> 30} GiB; split it")
+    size, total, position, unmeasured = _FIRST_BLOCK, 0, 0, _is_gzip(path)
+    with _opened(path, encoding) as (text, file):
+        while block := text.read(size):
+            if unmeasured and len(block) > _ORDINARY_EXPANSION * (file.tell() - position):
+                limits.check_gzip(path, limits.MAX_EXPANSION, MAX_TEXT_CHARS)
+                unmeasured = False
+            rest = "" if block.endswith("\n") else text.readline(MAX_LINE_CHARS)
+            if len(rest) == MAX_LINE_CHARS:
+                raise InputError(f"has a line of more than {MAX_LINE_CHARS:,} characters")
+            size, total, position = _BLOCK, total + len(block) + len(rest), file.tell()
+            limits.check_unpacked(total, packed, limits.MAX_EXPANSION, MAX_TEXT_CHARS)
+            yield block + rest
+
+
+def parquet_batches(path: Path) -> Iterator[Any]:
+    """Yield the file's Arrow record batches."""
+    import pyarrow as pa
+    from pyarrow import parquet
+
+    try:
+        file = parquet.ParquetFile(path)
+        rows, columns = file.metadata.num_rows, len(file.schema_arrow)
+        limits.check_columns(columns)
+        size = path.stat().st_size
+        limits.check_unpacked(rows * columns, size, limits.MAX_EXPANSION, MAX_TEXT_CHARS)
+        yield from file.iter_batches(1 << 18)
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(f"not a whole Parquet file ({str(error).splitlines()[0]})") from None
+
+
+def sheets(path: Path) -> list[tuple[str, str]]:
+    """Return the name of each non-empty sheet, and its cells as tab-separated text."""
+    import openpyxl
+
+    with zipfile.ZipFile(path) as archive:
+        size = sum(entry.file_size for entry in archive.infolist())
+    limits.check_unpacked(size, path.stat().st_size, limits.MAX_WHOLE_EXPANSION, MAX_SHEET_BYTES)
+    found = []
+    try:
+        with path.open("rb") as file, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", _ABOUT_APPEARANCE)
+            for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
+                sheet.reset_dimensions()
+                text = io.StringIO()
+                rows = _sheet_rows(sheet)
+                csv.writer(text, delimiter="\t", lineterminator="\n").writerows(rows)
+                found.append((sheet.title, text.getvalue()))
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl passes on whatever its parsers raise
+        raise InputError(f"not a whole xlsx file ({error})") from None
+    return [(title, text) for title, text in found if text.strip()]
+
+
+def _sheet_rows(sheet: Any) -> Iterator[Iterator[str]]:
+    for number, row in enumerate(sheet.iter_rows(values_only=True)):
+        if number >= _MAX_SHEET_ROWS:
+            raise InputError(f"has a sheet of more than {_MAX_SHEET_ROWS:,} rows")
+        if (beyond := row[limits.MAX_COLUMNS :]).count(None) < len(beyond):
+            limits.check_columns(len(row))
+        yield map(_cell_text, row[: limits.MAX_COLUMNS])
+
+
+def _cell_text(value: object) -> str:
+    if isinstance(value, datetime | time):
+        return value.isoformat()
+    return "" if value is None else " ".join(str(value).split())
