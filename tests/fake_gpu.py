@@ -169,7 +169,7 @@ def plugged_in():
     """`trainer=gpu` and `--device fake` find the device."""
     from lightning.pytorch.accelerators import CUDAAccelerator
 
-    from harhmm.inference._backends.torch import steps as torch_steps
+    from harhmm.inference._backends import plain_torch as torch_steps
     from harhmm.training import _processes
 
     torch.__future__.set_swap_module_params_on_conversion(True)

@@ -9,12 +9,11 @@ from torch.testing import assert_close
 
 from harhmm import InputError, Recognizer
 from harhmm.adaptation import RecursiveEstimator
-from harhmm.adaptation._base import examples
+from harhmm.adaptation._base import examples, first_share, split_bouts, split_windows
 from harhmm.adaptation._community import Community
 from harhmm.adaptation._coverage import adapted_activities, excluded_activities
+from harhmm.adaptation._map import UnsupervisedAdaptation
 from harhmm.adaptation._settings import AdaptSettings
-from harhmm.adaptation._splits import first_share, split_bouts, split_windows
-from harhmm.adaptation._unsupervised import UnsupervisedAdaptation
 from harhmm.emissions import Gaussian, GaussianMixture
 from harhmm.inference import forward_filter
 from harhmm.models import emission_of, recognizer_hmm

@@ -17,8 +17,8 @@ from torch.testing import assert_close
 from harhmm._jit.compile import kernel
 from harhmm._jit.threads import run_all
 from harhmm.inference import forward_backward, log_likelihood, viterbi
-from harhmm.inference._backends import selection
-from harhmm.inference._backends.cpu import schedule
+from harhmm.inference._backends.cpu.problem import thread_count
+from harhmm.inference._backends.run import triton_works
 
 needs_triton = pytest.mark.skipif(not find_spec("triton"), reason="Triton is for Linux")
 
@@ -56,7 +56,7 @@ def test_auto_notices_a_triton_that_is_wrong(monkeypatch):
     from harhmm.inference._backends.triton import steps as triton_steps
 
     device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    check = selection.triton_works.__wrapped__
+    check = triton_works.__wrapped__
     assert check(device)
     forward = triton_steps.forward
     monkeypatch.setattr(triton_steps, "forward", lambda *arguments: forward(*arguments) + 1)
@@ -106,7 +106,7 @@ def test_callers_on_several_threads_do_not_disturb_each_other():
 @pytest.mark.parametrize("threads", [1, 5])
 def test_kernels_follow_torchs_threads(threads, monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
-    assert schedule.thread_count(10**6, 8) == threads
+    assert thread_count(10**6, 8) == threads
 
 
 def test_a_failure_on_a_thread_reaches_the_caller():

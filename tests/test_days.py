@@ -12,8 +12,8 @@ from synthetic import wearer
 
 from harhmm import InputError, Recognizer, Recording, read_recording
 from harhmm.data import Clock, WearDetector
-from harhmm.data._reader.times.zones import Localizer, in_time_zone, parse_zone
-from harhmm.recognizer._days import by_day, summary
+from harhmm.data._reader.times.zones import Localizer, parse_zone
+from harhmm.recognizer._timeline import by_day, summary
 
 BERLIN = "Europe/Berlin"
 
@@ -160,7 +160,7 @@ def test_local_times_are_found_on_either_side_of_a_change():
 )
 def test_a_dump_keeps_its_local_time_in_a_zone(zone, offset, tmp_path):
     (path := tmp_path / "a.cwa").write_bytes(dumps.cwa(resting(0.1, 100, 0.1)[:, :3]))
-    recording = in_time_zone(read_recording(path), zone)
+    recording = Localizer(parse_zone(zone)).applied(read_recording(path))
     assert recording.clock.show(recording.times)[0] == f"2024-03-14T23:59:50.000{offset}"
 
 

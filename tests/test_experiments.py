@@ -16,7 +16,7 @@ from synthetic import corpus_of, wearer, write
 
 from harhmm import Recognizer
 from harhmm._config.settings import CONF, presets, settings
-from harhmm.adaptation._splits import split_bouts, split_windows
+from harhmm.adaptation._base import split_bouts, split_windows
 from harhmm.evaluation import Evaluation
 from harhmm.experiments._config import Config
 from harhmm.experiments._protocols import Protocol, folds

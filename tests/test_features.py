@@ -26,10 +26,9 @@ from harhmm.features import (
     windows_of,
 )
 from harhmm.features._augment import augmentations
-from harhmm.features._framer import Framer
+from harhmm.features._framer import Framer, resample
 from harhmm.features._lanes.sorting import sorting_network
 from harhmm.features._projection import Projection, relieff
-from harhmm.features._resample import resample
 from harhmm.features._settings import BANKS
 
 RANDOM = np.random.default_rng(0).normal(size=(5, 6, 128)).cumsum(-1)

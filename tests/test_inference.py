@@ -142,7 +142,7 @@ def plain_results(arrays, monkeypatch):
 @pytest.mark.parametrize("batch", [1, 5, 43])
 def test_cpu_kernels_match_the_plain_recursion(states, kind, batch, monkeypatch):
     """A batch of one runs its forward and backward recursions at once."""
-    monkeypatch.setattr("harhmm.inference._backends.cpu.schedule._MIN_WORK_PER_THREAD", 1)
+    monkeypatch.setattr("harhmm.inference._backends.cpu.problem._MIN_WORK_PER_THREAD", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     monkeypatch.setattr(device_backend, "chunk_count", lambda *_: 1)
     steps = 193 if batch < 9 else 67

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from test_inference import both_dtypes, call, close, everywhere, problem, searched_everywhere
-from test_lanes import batch_parallel_only, either_message  # noqa: F401
+from test_lanes import batch_parallel_only  # noqa: F401
 from torch import nn
 from torch.testing import assert_close
 
@@ -69,7 +69,7 @@ def test_a_constant_on_one_step_changes_no_path_and_no_posterior(place, dtype, *
 
 
 @both_dtypes
-@pytest.mark.usefixtures("batch_parallel_only", "either_message")
+@pytest.mark.usefixtures("batch_parallel_only")
 @pytest.mark.parametrize("graph", ["dense", "left_to_right"])
 @pytest.mark.parametrize(("constant", "step"), [(-1e9, 0), (3e7, 3), (-2e18, 3)])
 def test_nor_does_it_with_a_sequence_in_each_lane(dtype, constant, step, graph):
@@ -91,7 +91,7 @@ def test_a_wild_step_whose_best_state_is_out_of_reach(place):
     assert_recovers_from_an_unreachable_best_state(place, 2)
 
 
-@pytest.mark.usefixtures("batch_parallel_only", "either_message")
+@pytest.mark.usefixtures("batch_parallel_only")
 def test_such_a_step_with_a_sequence_in_each_lane():
     assert_recovers_from_an_unreachable_best_state(("cpu", "cpu"), 24)
 

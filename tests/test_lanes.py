@@ -9,7 +9,7 @@ from test_inference import assert_agrees, both_dtypes, plain_results, problem
 
 from harhmm import InputError
 from harhmm.inference import forward_backward, viterbi
-from harhmm.inference._backends.cpu.batch_parallel import block_structure, driver, lane_schedule
+from harhmm.inference._backends.cpu.batch_parallel import driver, lane_schedule, sparsity
 from harhmm.inference._backends.cpu.problem import CpuProblem
 from harhmm.inference._backends.cpu.state_parallel import driver as state_parallel
 from harhmm.transitions import ActivityGraph
@@ -22,16 +22,10 @@ def batch_parallel_only(monkeypatch):
     monkeypatch.setattr(CpuProblem, "steps_per_thread", lambda *_, **__: math.inf)
     monkeypatch.setattr(driver, "_MIN_WORK_FOR_BLOCKS", 0)
     monkeypatch.setattr(driver, "_SPLITTING_COST", 0)
-    monkeypatch.setattr("harhmm.inference._backends.cpu.schedule._MIN_WORK_PER_THREAD", 1)
+    monkeypatch.setattr("harhmm.inference._backends.cpu.problem._MIN_WORK_PER_THREAD", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
     monkeypatch.delattr(state_parallel, "ForwardBackward")
     monkeypatch.delattr(state_parallel, "best_paths")
-
-
-@pytest.fixture(params=[0, driver.MAX_STATES], ids=["in memory", "in registers"])
-def either_message(request, monkeypatch):
-    """Run few states through the general kernels too."""
-    monkeypatch.setattr(driver, "MAX_STATES", request.param)
 
 
 @pytest.fixture
@@ -75,7 +69,7 @@ def test_whole_sequences(dtype, states, kind, monkeypatch):
 
 @both_dtypes
 @pytest.mark.parametrize("batch", [1, 3])
-@pytest.mark.usefixtures("batch_parallel_only", "either_message")
+@pytest.mark.usefixtures("batch_parallel_only")
 def test_long_sequences_are_split(dtype, batch, overlaps, monkeypatch):
     arrays = problem(1, batch, 2101, 8, dtype=dtype)
     assert_agrees(CPU, arrays, *plain_results(arrays, monkeypatch), dtype)
@@ -84,7 +78,6 @@ def test_long_sequences_are_split(dtype, batch, overlaps, monkeypatch):
 
 @both_dtypes
 @pytest.mark.parametrize(("blank", "gives_up"), [(300, False), (5000, True)])
-@pytest.mark.usefixtures("either_message")
 def test_a_chain_that_remembers_is_not_cut_short(dtype, blank, gives_up, overlaps, monkeypatch):
     """Where the emissions say nothing, a sticky chain carries what it knew through any overlap."""
     emissions, _, initial, lengths = problem(2, 1, 16_000, 3, spread=6.0, dtype=dtype)
@@ -142,15 +135,15 @@ def test_roundings_that_repeat_do_not_add_up_far(steps, tolerance):
 def test_blocks_are_found_where_they_are_and_nowhere_else(dtype):
     matrix = activity_graph([6] * 18).numpy().astype(dtype).astype(float)
     with np.errstate(all="ignore"):
-        assert block_structure.find(matrix, np.finfo(dtype).eps).firsts.tolist() == [
+        assert sparsity.find_blocks(matrix, np.finfo(dtype).eps).firsts.tolist() == [
             *range(0, 108, 6)
         ]
         matrix[3, 50] += 200 * np.finfo(dtype).eps
-        assert block_structure.find(matrix, np.finfo(dtype).eps) is None
+        assert sparsity.find_blocks(matrix, np.finfo(dtype).eps) is None
 
 
 @pytest.mark.parametrize("batch", [1, 5])
-@pytest.mark.usefixtures("batch_parallel_only", "either_message")
+@pytest.mark.usefixtures("batch_parallel_only")
 def test_ties_go_to_the_lowest_state(batch):
     assert not viterbi(torch.zeros(batch, 700, 8), torch.zeros(8, 8), torch.zeros(8)).states.any()
 
@@ -158,7 +151,7 @@ def test_ties_go_to_the_lowest_state(batch):
 @pytest.mark.parametrize("function", [forward_backward, viterbi])
 @pytest.mark.parametrize("graph", ["dense", "left_to_right"])
 @pytest.mark.parametrize("value", [math.nan, math.inf])
-@pytest.mark.usefixtures("batch_parallel_only", "either_message")
+@pytest.mark.usefixtures("batch_parallel_only")
 def test_nan_in_a_chunk_is_an_error(function, graph, value):
     emissions, *rest = problem(0, 1, 900, 3, graph=graph)[:3]
     emissions = emissions.repeat(3, 1, 1)

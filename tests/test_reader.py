@@ -4,10 +4,13 @@ import csv
 import gzip
 import io
 import json
+import re
 import time
 import warnings
 import zipfile
 from datetime import datetime, timedelta
+from pathlib import Path
+from types import ModuleType
 
 import numpy as np
 import openpyxl
@@ -21,10 +24,11 @@ from synthetic import CHANNELS, UNITS, frame, wearer
 from harhmm import InputError, read_recording, read_recordings
 from harhmm._config.read_options import ReadOptions
 from harhmm.data import read_all
+from harhmm.data._reader import formats
 from harhmm.data._reader.columns.sensors import assign_sensors
 from harhmm.data._reader.names import parse_header
-from harhmm.data._reader.tables.cells import Cells, _split_fast, _split_general
 from harhmm.data._reader.tables.dialect import sniff
+from harhmm.data._reader.tables.table import Cells, _split_fast, _split_general
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -787,3 +791,21 @@ def test_options_settle_what_is_ambiguous(tmp_path):
         )
     assert_clean(recording)
     assert recording.channels[6:] == ("pulse",)
+
+
+def test_the_format_of_the_manual_needs_one_row(tmp_path, monkeypatch):
+    page = (Path(__file__).parents[1] / "docs/architecture.md").read_text()
+    toy = ModuleType("toy")
+    exec(re.search(r"file=toy.py\n(.*?)```", page, re.DOTALL)[1], vars(toy))
+    row = eval(re.search(r'(Format\("toy".*\)),', page)[1], vars(formats) | {"toy": toy})
+    monkeypatch.setattr(formats, "FORMATS", [row, *formats.FORMATS])
+    rows = np.column_stack([np.arange(100) / 32, np.tile([0.0, 0.5, 1.0], (100, 1))]).astype("<f4")
+    (path := tmp_path / "a.toy").write_bytes(b"TOY1" + rows.tobytes())
+    with pytest.warns(UserWarning, match="a.toy: the option separator does not apply"):
+        recording = read_recording(path, separator=";")
+    np.testing.assert_array_equal(recording.samples, rows[:, 1:])
+    assert recording.rate_hz == 32
+    assert recording.units == ("g", "g", "g")
+    path.write_bytes(path.read_bytes()[:-1])
+    with pytest.raises(InputError, match=r"a\.toy: its last row is cut off"):
+        read_recording(path)

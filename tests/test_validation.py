@@ -9,7 +9,7 @@ import pytest
 from synthetic import corpus_of, tiny
 
 from harhmm import InputError, Recognizer
-from harhmm.recipes._validation import split
+from harhmm.recipes._train import split
 
 
 @pytest.fixture(scope="module")

@@ -14,14 +14,16 @@ MOVED = {
     "harhmm.encoders._chunks": "harhmm.encoders._by_window",
     "harhmm.emissions._product": "harhmm.emissions._composite",
     "harhmm.emissions._combined": "harhmm.emissions._sum",
-    "harhmm.emissions._bernoulli": "harhmm.emissions._counts",
-    "harhmm.emissions._poisson": "harhmm.emissions._counts",
+    "harhmm.emissions._bernoulli": "harhmm.emissions._discrete",
+    "harhmm.emissions._poisson": "harhmm.emissions._discrete",
     "harhmm.emissions._neural": "harhmm.emissions._classifiers",
     "harhmm.transitions._stationary": "harhmm.transitions._dense",
     "harhmm.transitions._lengths": "harhmm.transitions._durations",
     "harhmm.recognizer._novelty": "harhmm.recognizer._confidence",
     "harhmm.data._rough": "harhmm.data._recording",
     "harhmm.data._bouts": "harhmm.data._recording",
+    "harhmm.data._known_layout": "harhmm.data._recording",
+    "harhmm.emissions._categorical": "harhmm.emissions._discrete",
 }
 
 

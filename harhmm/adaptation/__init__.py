@@ -5,14 +5,13 @@ from harhmm._errors import require_choice
 from ._base import Adaptation as Adaptation
 from ._base import NoAdaptation
 from ._base import Trial as Trial
+from ._base import first_share as first_share
 from ._community import CommunityAdaptation, SelfTraining
-from ._map import MAPAdaptation
+from ._map import MAPAdaptation, UnsupervisedAdaptation
 from ._online import OnlineAdaptation
 from ._online import online_estimator as online_estimator
 from ._recursive import RecursiveEstimator as RecursiveEstimator
 from ._settings import AdaptSettings as AdaptSettings
-from ._splits import first_share as first_share
-from ._unsupervised import UnsupervisedAdaptation
 
 __all__: list[str] = []
 

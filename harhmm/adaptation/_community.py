@@ -11,24 +11,13 @@ from torch import Tensor, nn
 
 from harhmm._errors import InputError
 from harhmm._parts.kmeans import kmeans
-from harhmm.adaptation._base import Adaptation, examples, is_gaussian
-from harhmm.adaptation._coverage import (
-    back_off_to,
-    exclude,
-    excluded_activities,
-)
+from harhmm.adaptation._base import Adaptation, Split, examples, is_gaussian, split_windows
+from harhmm.adaptation._coverage import back_off_to, exclude, excluded_activities
 from harhmm.adaptation._map import update_means
 from harhmm.adaptation._settings import MIN_LABELLED, AdaptSettings
-from harhmm.adaptation._splits import Split, split_windows
 from harhmm.data import Windows
 from harhmm.emissions import Emission, Examples, Trees, fits_in_one_go, log_scores
-from harhmm.models import (
-    HMM,
-    emission_of,
-    members_of,
-    projection_of,
-    set_emission,
-)
+from harhmm.models import HMM, emission_of, members_of, projection_of, set_emission
 from harhmm.training import sample_windows
 
 if TYPE_CHECKING:

@@ -10,16 +10,11 @@ from torch import Tensor, nn
 from harhmm._errors import InputError
 from harhmm._torch.devices import dtype_of
 from harhmm._types import Array
-from harhmm.adaptation._base import Adaptation, Trial, is_gaussian
+from harhmm.adaptation._base import Adaptation, Trial, first_share, is_gaussian, unlabelled
 from harhmm.adaptation._recursive import RecursiveEstimator
 from harhmm.adaptation._settings import AdaptSettings
-from harhmm.adaptation._splits import first_share, unlabelled
 from harhmm.data import Windows
-from harhmm.models import (
-    HMM,
-    members_of,
-    scores_with_emission,
-)
+from harhmm.models import HMM, members_of, scores_with_emission
 from harhmm.training import chunks, project_windows, trellis_of
 
 if TYPE_CHECKING:

@@ -20,12 +20,7 @@ from harhmm.adaptation._coverage import (
 from harhmm.adaptation._recursive_kernel import recurse
 from harhmm.adaptation._settings import MIN_DECODED, RESPONSIBILITIES
 from harhmm.emissions import Gaussian, GaussianMixture
-from harhmm.models import (
-    HMM,
-    emission_of,
-    members_of,
-    set_emission,
-)
+from harhmm.models import HMM, emission_of, members_of, set_emission
 
 _NARROWEST = 0.3  # of an initial deviation: hours of stillness must not shrink a state to a point
 

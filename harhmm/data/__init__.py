@@ -1,8 +1,6 @@
 """Recordings: read from a user's files, or from public data sets in `harhmm.data.datasets`."""
 
 from ._clock import Clock as Clock
-from ._gravity import Gravity as Gravity
-from ._known_layout import KnownLayout as KnownLayout
 from ._reader.discover import sessions as sessions
 from ._reader.idle import blank_idle_rows as blank_idle_rows
 from ._reader.live import FrameReader as FrameReader
@@ -21,12 +19,14 @@ from ._reading import read_recordings as read_recordings
 from ._recording import MAX_OFFSET_S as MAX_OFFSET_S
 from ._recording import UNLABELLED as UNLABELLED
 from ._recording import Bouts as Bouts
+from ._recording import KnownLayout as KnownLayout
 from ._recording import Recording, RoughLabels
 from ._recording import longest_step as longest_step
 from ._recording import with_units as with_units
 from ._scores import read_confusion as read_confusion
 from ._scores import read_scores as read_scores
 from ._units import SENSOR_UNITS as SENSOR_UNITS
+from ._units import Gravity as Gravity
 from ._units import factor as factor
 from ._units import rotating_sensors as rotating_sensors
 from ._units import sensor_of as sensor_of

@@ -13,10 +13,9 @@ import numpy as np
 
 from harhmm._config.read_options import ReadOptions
 from harhmm._errors import InputError, UnreadableFilesError, counted
-from harhmm.data._known_layout import KnownLayout
 from harhmm.data._reader.discover import Session, sessions
 from harhmm.data._reader.pipeline import InMemory, SessionReader
-from harhmm.data._recording import Recording, longest_step
+from harhmm.data._recording import KnownLayout, Recording, longest_step
 from harhmm.data._windows import natural_order
 
 _MAX_REPEATS = 3  # further identical warnings are only counted

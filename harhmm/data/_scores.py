@@ -16,10 +16,9 @@ from harhmm._types import Array
 from harhmm.data._reader.formats import format_of
 from harhmm.data._reader.names import parse_column, words
 from harhmm.data._reader.tables import source
-from harhmm.data._reader.tables.cells import Cells
 from harhmm.data._reader.tables.dialect import is_value
 from harhmm.data._reader.tables.source import File
-from harhmm.data._reader.tables.table import Table, arrow_table, memory_table, text_table
+from harhmm.data._reader.tables.table import Cells, Table, arrow_table, memory_table, text_table
 from harhmm.data._windows import activity_key
 
 _TRUTH = {"label", "labels", "truth", "true", "target", "y", "y true", "true label"}

@@ -1,9 +1,14 @@
-"""Units of the inertial sensors: their spellings and conversion factors."""
+"""Units of the inertial sensors: their spellings and factors, and the gravity that reveals them."""
 
 import math
 import re
 import unicodedata
 from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from harhmm._types import Array
 
 STANDARD_GRAVITY = 9.80665
 _ACCELERATION = {
@@ -40,6 +45,18 @@ _SPELLINGS = {
     "counts": "counts|count|raw|lsb|adc",
 }
 UNITS = {spelling: unit for unit, text in _SPELLINGS.items() for spelling in text.split("|")}
+_UNITS = ("g", "m/s^2", "mg")  # at least nine times apart, so a magnitude fits at most one
+_ONE_G_RANGE = (0.55, 1.45)  # what gravity reads under vigorous motion and poor calibration
+_ABSENT_BELOW_G = 0.35
+_MAX_STILL_G = 3.0  # beyond any error of calibration
+_MAX_MOVING_G = 7.0  # a sprinter's foot averages 3 to 4 g
+_STILL_BELOW = 0.04  # the deviation within a second, as a fraction of the mean's norm
+_MIN_STILL_SECONDS = 2
+_MIN_OFFSET = 0.1  # of the lowest axis, as a fraction of the highest
+_MIN_CONSTANT_FRACTION = 0.4  # of the signal's norm
+_WINDOW_S = 4.0  # body acceleration averages out over this time, and gravity does not
+_MIN_COSINE = 0.9  # for two vectors to count as parallel
+_MAX_WINDOWS = 2000
 
 
 def parse_unit(text: str) -> str | None:
@@ -86,3 +103,136 @@ def rotating_sensors(channels: Sequence[str], units: Sequence[str]) -> list[list
         if len(found) == 1 and found <= set(SENSOR_UNITS.get(sensor_of(f"{stem}_x"), ())):
             places.setdefault(stem.rpartition("_")[0], []).append(axes)
     return list(places.values())
+
+
+def sample_windows(values: Array, rate_hz: float, seconds: float = 1.0) -> Array:
+    """Cut up to 2,000 evenly spread windows [window, sample, axis] from [sample, axis]."""
+    size = max(1, min(len(values), max(2, round(seconds * rate_hz))))
+    count = len(values) // size
+    starts = np.unique(np.linspace(0, count - 1, min(count, _MAX_WINDOWS)).astype(int))
+    windows = values[: count * size].reshape(count, size, *values.shape[1:])
+    return np.asarray(windows[starts], np.float64)
+
+
+def _window_means(values: Array, rate_hz: float) -> tuple[Array, Array]:
+    """Return the mean [window, axis] and the mean norm [window] of each window that has values."""
+    windows = sample_windows(values, rate_hz, _WINDOW_S)
+    windows = windows if np.isfinite(windows).all() else np.nan_to_num(windows)
+    norms = np.sqrt(np.einsum("sia,sia->si", windows, windows))
+    counts = (norms > 0).sum(1)  # neither missing nor idle
+    used = counts > 0
+    sums = np.einsum("sia->sa", windows)[used]
+    return sums / counts[used, None], norms.sum(1)[used] / counts[used]
+
+
+def _still_sizes(seconds: Array) -> Array:
+    """Return the norm of the mean in each still one of the windows [window, sample, axis]."""
+    sizes = np.linalg.norm(seconds.mean(1), axis=1)
+    deviations = np.sqrt(seconds.var(1).sum(1))
+    # A value that is repeated exactly may fill a dropout, or be the end of the sensor's range.
+    still: Array = sizes[(deviations < _STILL_BELOW * sizes) & (deviations > 1e-6 * sizes)]
+    return still
+
+
+class Gravity(NamedTuple):
+    """The constant part of an acceleration: where the wearer is still, or else most nearly so.
+
+    Attributes:
+        size: its norm, in the unit of the values; NaN if there are none.
+        fraction: its norm divided by the mean norm of the signal, from 0 to 1.
+        still: whether the wearer was still. In motion, a limb's swing adds to the constant part.
+        unsigned: whether every axis stays above zero, like raw counts around an offset.
+    """
+
+    size: float
+    fraction: float
+    still: bool = False
+    unsigned: bool = False
+
+    @classmethod
+    def of(cls, values: Array, rate_hz: float) -> "Gravity":
+        """Estimate gravity from `values` [sample, 3]."""
+        means, mean_norms = _window_means(values, rate_hz)
+        if not len(means):
+            return cls(math.nan, math.nan)
+        seconds = sample_windows(values, rate_hz)
+        levels = means.mean(0)
+        unsigned = bool(levels.min() > _MIN_OFFSET * levels.max() and not (seconds < 0).any())
+        norms = np.linalg.norm(means, axis=1)
+        fractions = norms / mean_norms
+        steadiest = fractions >= np.quantile(fractions, 0.75)
+        size, fraction = float(np.median(norms[steadiest])), float(np.median(fractions[steadiest]))
+        if len(sizes := _still_sizes(seconds)) >= _MIN_STILL_SECONDS:
+            return cls(float(np.median(sizes)), 1.0, True, unsigned)
+        return cls(size, fraction, False, unsigned)
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether the constant part is too large to come from the wearer's motion."""
+        return self.fraction >= _MIN_CONSTANT_FRACTION
+
+    @property
+    def unit(self) -> str:
+        """The unit in which the magnitude is clearly 1 g; empty if there is none."""
+        return unit_of_one_g(self.size) if self.is_steady else ""
+
+    def in_g(self, unit: str) -> float:
+        """Convert the magnitude from `unit` to g; NaN if that is no unit of acceleration."""
+        return self.size * (factor("acc_x", unit, "g") or math.nan)
+
+    def is_present(self, unit: str) -> bool:
+        """Whether values in `unit`, or in any unit if that is empty, clearly include gravity."""
+        return self.is_steady and _is_one_g(self.in_g(unit or self.unit))
+
+    def is_absent(self, unit: str) -> bool:
+        """Whether values in `unit` clearly lack gravity."""
+        return self.in_g(unit) < _ABSENT_BELOW_G
+
+    def is_too_small(self, unit: str) -> bool:
+        """Whether no motion explains the lack of gravity. A tumbling sensor's norm stays 1 g."""
+        return self.is_absent(unit) and self.in_g(unit) <= _ONE_G_RANGE[0] * self.fraction
+
+    def is_too_large(self, unit: str) -> bool:
+        """Whether no motion explains values of this size in `unit`."""
+        return self.in_g(unit) > (_MAX_STILL_G if self.still or self.unsigned else _MAX_MOVING_G)
+
+    def rules_out(self, unit: str) -> bool:
+        """Whether the values cannot be in `unit`, or show gravity only in another."""
+        return self.is_too_large(unit) or (self.is_absent(unit) and bool(self.unit))
+
+    def is_doubtful(self, unit: str) -> bool:
+        """Whether values in `unit` are unlikely to come from a worn sensor, though they may."""
+        if self.still or self.unsigned:
+            return not _is_one_g(self.in_g(unit))
+        return self.is_absent(unit) or bool(self.unit and not self.is_present(unit))
+
+    @property
+    def may_be_a_swing(self) -> bool:
+        """Whether the size may be that of a swinging limb, in one of the usual units."""
+        above = any(_ONE_G_RANGE[1] <= self.in_g(unit) <= _MAX_MOVING_G for unit in _UNITS)
+        return above and not (self.still or self.unsigned)
+
+
+def _is_one_g(size: float) -> bool:
+    return _ONE_G_RANGE[0] < size < _ONE_G_RANGE[1]
+
+
+def unit_of_one_g(size: float) -> str:
+    """Return the unit in which `size` is about 1 g; empty if there is none."""
+    return next((unit for unit in _UNITS if _is_one_g(Gravity(size, 1).in_g(unit))), "")
+
+
+def contains(acceleration: Array, gravity: Array, rate_hz: float) -> bool:
+    """Whether `acceleration` clearly includes this `gravity`. Both are [sample, 3], in any unit."""
+    means = _window_means(np.hstack([acceleration, gravity]), rate_hz)[0]
+    mean_acceleration, mean_gravity = means[:, :3], means[:, 3:]
+    norms = np.linalg.norm(mean_acceleration, axis=1), np.linalg.norm(mean_gravity, axis=1)
+    if not (usable := norms[0] * norms[1] > 0).any():
+        return False
+    projection = (mean_acceleration * mean_gravity).sum(1)[usable] / norms[1][usable]
+    ratio = float(np.median(projection / norms[1][usable]))
+    if _is_one_g(abs(ratio)):  # both have one unit; some loggers flip the sign of gravity
+        return True
+    one_g = float(np.nanmedian(np.linalg.norm(gravity, axis=1)))
+    parallel = np.median(projection / norms[0][usable]) > _MIN_COSINE
+    return bool(parallel and unit_of_one_g(ratio * one_g))

@@ -12,7 +12,6 @@ from harhmm.emissions._base import unit_free as unit_free
 from harhmm.emissions._calling import lagged_for as lagged_for
 from harhmm.emissions._calling import log_scores as log_scores
 from harhmm.emissions._calling import needs_sequences as needs_sequences
-from harhmm.emissions._categorical import Categorical
 from harhmm.emissions._classifiers import (
     ExtremeLearningMachine,
     Logistic,
@@ -22,7 +21,7 @@ from harhmm.emissions._classifiers import (
 )
 from harhmm.emissions._composite import Combined, Product
 from harhmm.emissions._composite import needs_no_training as needs_no_training
-from harhmm.emissions._counts import Bernoulli, Poisson
+from harhmm.emissions._discrete import Bernoulli, Categorical, Poisson
 from harhmm.emissions._distribution import Distribution
 from harhmm.emissions._gaussian import Gaussian
 from harhmm.emissions._hydrocarbon import Compound as Compound

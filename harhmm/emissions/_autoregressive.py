@@ -7,9 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from harhmm._errors import InputError, require_range
-from harhmm._parts.estimates import checked_values, estimate
-from harhmm._torch.devices import to_float64
-from harhmm._torch.tracing import is_transformed
+from harhmm._parts.parameters import checked_values, estimate
+from harhmm._torch.devices import is_transformed, to_float64
 from harhmm.emissions._base import (
     Emission,
     Examples,
@@ -19,7 +18,7 @@ from harhmm.emissions._base import (
     unit_free,
 )
 from harhmm.emissions._gaussian import Gaussian
-from harhmm.emissions._incomplete import conditional_covariance, impute
+from harhmm.emissions._moments import conditional_covariance, impute
 
 _RIDGE = 1e-9  # keeps a regression on too few steps solvable
 

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor, nn
 
 from harhmm._errors import InputError, first_line
+from harhmm._torch.devices import is_transformed
 from harhmm._torch.modes import evaluating
 from harhmm._torch.seeds import private_rng
-from harhmm._torch.tracing import is_transformed
 from harhmm.emissions._autoregressive import with_lags
 from harhmm.emissions._base import Emission, lags_of
 from harhmm.emissions._composite import Combined, in_precision_of

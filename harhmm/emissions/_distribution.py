@@ -1,19 +1,20 @@
 """Any family of `torch.distributions` as an emission."""
 
 import copy
+import inspect
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
 import torch
 from torch import Tensor, distributions, nn
+from torch.distributions import constraints
 
 from harhmm._errors import InputError, first_line, require_choice
-from harhmm._parts.estimates import checked_values, estimate
-from harhmm._torch.devices import to_float64
+from harhmm._parts.parameters import checked_values, estimate
+from harhmm._torch.devices import is_transformed, to_float64
 from harhmm._torch.seeds import private_rng
-from harhmm._torch.tracing import is_transformed
-from harhmm.emissions import _families, _newton
+from harhmm.emissions import _newton
 from harhmm.emissions._base import (
     Emission,
     Examples,
@@ -23,8 +24,71 @@ from harhmm.emissions._base import (
     unit_free,
 )
 
+# Each group says one thing in several ways. Unless the user fixes one, the first is learned.
+_ALTERNATIVES = (("logits", "probs"), ("scale_tril", "covariance_matrix", "precision_matrix"))
+# Beyond these bounds on their logs, a state would collapse onto one value, or lgamma lose digits.
+_SHAPES = ("concentration", "concentration0", "concentration1", "total_count")
+_BOUNDS = dict.fromkeys(_SHAPES, (-30.0, math.log(1e7))) | {
+    "scale": (math.log(1e-6), 60.0),
+    "df": (-3.0, math.log(500)),
+}
 Free = dict[str, Tensor]  # unconstrained parameters, each [state or 1, group, ...]
 _WARM, _COLD = 4, 60  # Newton iterations of an M step, and of a fit from afar
+
+
+def family_of(family: Any) -> Any:
+    """Return the class of a family that may be given by its name."""
+    if isinstance(family, str):
+        names = [name for name in distributions.__all__ if _is_family(getattr(distributions, name))]
+        require_choice("family", family, names)
+        family = getattr(distributions, family)
+    if not _is_family(family):
+        raise InputError(
+            "family must be a class of torch.distributions, such as Gamma, or its name"
+        )
+    return family
+
+
+def _is_family(kind: Any) -> bool:
+    is_distribution = isinstance(kind, type) and issubclass(kind, distributions.Distribution)
+    return is_distribution and isinstance(kind.arg_constraints, dict) and bool(kind.arg_constraints)
+
+
+def learned_parameters(family: Any, fixed: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the constraint of each parameter that is to be learned."""
+    taken = [name for name in inspect.signature(family).parameters if name != "validate_args"]
+    for name in fixed:
+        require_choice(f"parameter of {family.__name__}", name, taken)
+    names = [name for name in taken if name in family.arg_constraints and name not in fixed]
+    for group in _ALTERNATIVES:
+        offered = [name for name in group if name in names]
+        unneeded = offered if fixed.keys() & set(group) else offered[1:]
+        names = [name for name in names if name not in unneeded]
+    for name in (name for name in taken if name not in fixed):
+        rule = family.arg_constraints.get(name)
+        is_count = name == "total_count" and (rule is None or rule.is_discrete)
+        if is_count or (issubclass(family, distributions.Pareto) and name == "scale"):
+            raise InputError(f"{family.__name__}'s {name} bounds its values; give {name}=")
+    if not names:
+        raise InputError(f"every parameter of {family.__name__} is fixed, so the states are alike")
+    return {name: family.arg_constraints[name] for name in names}
+
+
+def is_location_scale(family: Any, learned: Mapping[str, Any]) -> bool:
+    """Say whether a change of the data's unit and origin acts on `loc` and `scale` alone."""
+    return {"loc", "scale"} <= learned.keys() and family.support is constraints.real
+
+
+def bounded(name: str, free: Tensor) -> Tensor:
+    """Keep a parameter's logarithm within its bounds. At a bound it still has a gradient."""
+    return free + (free.clamp(*_BOUNDS[name]) - free).detach() if name in _BOUNDS else free
+
+
+def constrained(name: str, constraint: Any, free: Tensor) -> Tensor:
+    """Map unconstrained values to a parameter."""
+    if name == "logits" and constraint.event_dim:
+        return free.log_softmax(-1)
+    return torch.as_tensor(distributions.transform_to(constraint)(bounded(name, free)))
 
 
 class Distribution(Emission, rebuildable=True):
@@ -57,9 +121,9 @@ class Distribution(Emission, rebuildable=True):
         self, n_states: int, n_features: int, family: Any, shared: Sequence[str] = (), **fixed: Any
     ) -> None:
         super().__init__(n_states, n_features)
-        self._family, self._fixed, self._n_outputs = _families.family_of(family), fixed, n_features
-        self._learned = _families.learned_parameters(self._family, fixed)
-        self._standardises = _families.is_location_scale(self._family, self._learned)
+        self._family, self._fixed, self._n_outputs = family_of(family), fixed, n_features
+        self._learned = learned_parameters(self._family, fixed)
+        self._standardises = is_location_scale(self._family, self._learned)
         self._multivariate = any(rule.event_dim for rule in self._learned.values())
         self.register_buffer("origin", torch.zeros(n_features))
         self.register_buffer("unit", torch.ones(n_features))
@@ -135,7 +199,7 @@ class Distribution(Emission, rebuildable=True):
 
     def _parameters_from(self, free: Free) -> dict[str, Tensor]:
         values = {
-            name: _families.constrained(name, rule, to_float64(free[name]))
+            name: constrained(name, rule, to_float64(free[name]))
             for name, rule in self._learned.items()
         }
         if self._standardises:
@@ -232,7 +296,7 @@ class Distribution(Emission, rebuildable=True):
         tolerance = 1e-7 * weights.sum(0).expand(-1, blocks[1]).sum_to_size(blocks).flatten() + 1e-9
         best = _newton.maximise(objective, torch.cat(columns, 1), iterations, tolerance)
         for name, value in unpacked(best).items():
-            self.free[name].data.copy_(_families.bounded(name, value))
+            self.free[name].data.copy_(bounded(name, value))
 
     def _take_units(self, features: Tensor) -> None:
         if self._standardises:

@@ -8,11 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from harhmm._errors import InputError, require_choice, require_range
-from harhmm._torch.devices import to_float64
-from harhmm._torch.tracing import is_transformed
+from harhmm._torch.devices import is_transformed, to_float64
 from harhmm.emissions._base import Examples, Statistics, accumulate, centre_and_spread, rounded
-from harhmm.emissions._incomplete import expected_statistics, has_missing, impute
-from harhmm.emissions._moments import Moments
+from harhmm.emissions._moments import Moments, expected_statistics, has_missing, impute
 
 COVARIANCES = ("diag", "full", "tied")
 _LOG_TAU = math.log(math.tau)

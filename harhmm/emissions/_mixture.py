@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from harhmm._errors import require_range
-from harhmm._parts.estimates import checked_probabilities, checked_values, estimate
 from harhmm._parts.kmeans import kmeans
+from harhmm._parts.parameters import checked_probabilities, checked_values, estimate
 from harhmm._torch.devices import to_float64
 from harhmm.emissions._base import Emission, Examples, Statistics, accumulate, unit_free
 from harhmm.emissions._gaussian import Gaussian, chunk_rows

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, distributions, nn
 
 from harhmm._errors import require_choice, require_range
-from harhmm._parts.estimates import checked_values, estimate
+from harhmm._parts.parameters import checked_values, estimate
 from harhmm._torch.devices import linear_algebra, to_float64
 from harhmm.emissions._base import unit_free
 from harhmm.emissions._distribution import Distribution, Free

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from harhmm._errors import InputError, require_range
-from harhmm._parts.estimates import checked_values, estimate
+from harhmm._parts.parameters import checked_values, estimate
 from harhmm._torch.devices import to_float64
 from harhmm.emissions._base import Emission, Examples, Statistics, centre_and_spread
 from harhmm.emissions._gaussian import Gaussian

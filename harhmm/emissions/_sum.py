@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from harhmm._errors import InputError, require_choice
-from harhmm._parts.estimates import estimate
+from harhmm._parts.parameters import estimate
 from harhmm._parts.part import reorder_rows
 from harhmm.emissions._classifiers import Logistic, Perceptron
 from harhmm.emissions._composite import Columns, OverColumns, Scorer

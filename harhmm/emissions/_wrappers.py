@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn.functional import one_hot
 
 from harhmm._errors import InputError
-from harhmm._torch.tracing import is_transformed
+from harhmm._torch.devices import is_transformed
 from harhmm.emissions._base import Emission, Examples, Statistics, lags_of
 from harhmm.emissions._composite import Combined, Scorer, input_for
 

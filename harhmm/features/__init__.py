@@ -1,7 +1,6 @@
 """From recordings to the features of their windows, and the projection that reduces those."""
 
 from harhmm.data import Windows
-from harhmm.features._cache import identity as identity
 from harhmm.features._corpus import training_corpus as training_corpus
 from harhmm.features._extractor import FeatureExtractor
 from harhmm.features._extractor import extractor_from as extractor_from
@@ -11,16 +10,17 @@ from harhmm.features._extractor import preferring_layouts as preferring_layouts
 from harhmm.features._extractor import remember_layouts as remember_layouts
 from harhmm.features._framer import Framer as Framer
 from harhmm.features._framer import Frames as Frames
-from harhmm.features._layout import describe_layout as describe_layout
 from harhmm.features._matching import find_columns as find_columns
 from harhmm.features._matching import match_recording as match_recording
 from harhmm.features._projection import PROJECTION_METHODS as PROJECTION_METHODS
 from harhmm.features._projection import Projection
 from harhmm.features._settings import FeatureSettings as FeatureSettings
 from harhmm.features._settings import complete_settings as complete_settings
+from harhmm.features._settings import describe_layout as describe_layout
 from harhmm.features._windowing import collect as collect
 from harhmm.features._windowing import feature_blocks as feature_blocks
 from harhmm.features._windowing import framer_for as framer_for
+from harhmm.features._windowing import identity as identity
 from harhmm.features._windowing import window_features as window_features
 from harhmm.features._windowing import windows_of as windows_of
 

@@ -21,9 +21,8 @@ from harhmm.data import (
     standard_unit,
     with_copies,
 )
-from harhmm.features._layout import InputLayout
 from harhmm.features._matching import match_recording, measure_gravity
-from harhmm.features._settings import FeatureSettings, complete_settings
+from harhmm.features._settings import FeatureSettings, InputLayout, complete_settings
 from harhmm.features._windowing import augmented_windows, windows_of
 
 _WINDOW_SAMPLES = (8, 1_000_000)

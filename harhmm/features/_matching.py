@@ -11,7 +11,7 @@ import numpy as np
 from harhmm._errors import InputError
 from harhmm._types import Array
 from harhmm.data import Gravity, Recording, factor, sensor_of, triads
-from harhmm.features._layout import InputLayout
+from harhmm.features._settings import InputLayout
 
 _MAX_UPSAMPLING = 10
 _ZERO_ADVICE = ". No value is negative, so give the count that stands for 0 with the option zero"

@@ -8,9 +8,8 @@ from torch.nn.functional import one_hot
 
 from harhmm._errors import InputError, require_choice
 from harhmm._parts.configurable import Configurable
-from harhmm._torch.devices import column_medians
-from harhmm._torch.tracing import is_transformed
-from harhmm.features import _scaling
+from harhmm._torch.devices import column_medians, is_transformed
+from harhmm.features import _kernels
 
 PROJECTION_METHODS = ("lda", "pca", "relieff", "none")
 _WARP_WIDTHS = (1.0, 0.1, 0.01)  # in standard deviations
@@ -112,7 +111,7 @@ class Projection(Configurable, rebuildable=True):
         parts = (
             part.numpy() for part in (rows, self.anchor, self.width, self.mean, self.deviation)
         )
-        _scaling.standardise(*parts, float(self.limit), out.numpy())
+        _kernels.standardise(*parts, float(self.limit), out.numpy())
         return out.view(features.shape)
 
     def _can_use_kernel(self, features: Tensor) -> bool:

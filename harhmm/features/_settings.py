@@ -1,9 +1,10 @@
-"""The settings of feature extraction, and the choice of windows that suit the labelled bouts."""
+"""The settings of feature extraction, the choice of windows, and the layout of a model's input."""
 
 import warnings
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +28,8 @@ _GUESS_EXCESS = 3  # guesses from rough labels even out the bouts, and overstate
 _MIN_SAMPLES = 16
 _RARE = 0.005  # of the labelled time; such an activity does not set the hop
 _MAX_HZ, _REDUCED_HZ = 66.0, 50.0  # the features look no higher than 20 Hz
+_ALWAYS = ("channels", "units", "rate_hz", "bank", "size", "hop", "with_gravity", "margin")
+_WHERE_SET = ("with_samples", "any_place")
 
 
 class FeatureSettings(Section, key="features"):
@@ -97,3 +100,49 @@ def complete_settings(
         return settings
     finer = "multiscale" if settings.bank == "inertial" else settings.bank
     return replace(settings, bank=finer, centred=True)
+
+
+class InputLayout:
+    """The attributes of a `FeatureExtractor`, which describes them."""
+
+    settings: FeatureSettings
+    channels: tuple[str, ...]
+    units: tuple[str, ...]
+    rate_hz: float
+    bank: str | None
+    size: float
+    hop: int
+    margin: int = 0
+    with_gravity: tuple[str, ...] = ()
+    with_samples = False
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether the channels, the rate and the windows have been set."""
+        return hasattr(self, "channels")
+
+    @property
+    def any_place(self) -> bool:
+        """Whether a sensor at any place may stand in for one that names no place."""
+        return self.settings.any_place
+
+    @property
+    def window_s(self) -> float:
+        """The length of a window, without its margins."""
+        return self.size / self.rate_hz
+
+    @property
+    def margin_s(self) -> float:
+        """The context on either side of a window."""
+        return self.margin / self.rate_hz
+
+    @property
+    def hop_s(self) -> float:
+        """The time from one window to the next."""
+        return self.hop / self.rate_hz
+
+
+def describe_layout(layout: InputLayout) -> dict[str, Any]:
+    """List all that determines the features: the `input` entry of a model file."""
+    names = [*_ALWAYS, *(flag for flag in _WHERE_SET if getattr(layout, flag))]
+    return {name: getattr(layout, name) for name in names}

@@ -1,33 +1,73 @@
-"""From a recording to the features of its windows, in bounded memory."""
+"""From a recording to the features of its windows, in bounded memory, and cached on disk."""
 
+import hashlib
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
+from pathlib import Path
 
 import numpy as np
 
+from harhmm._errors import InputError
+from harhmm._io.files import cache_folder, replacing
+from harhmm._jit.compile import source_digest
 from harhmm._jit.simd import LANES
 from harhmm._jit.threads import run_all
 from harhmm._types import Array
-from harhmm.data import (
-    Bouts,
-    Recording,
-    Windows,
-    longest_step,
-)
-from harhmm.features import _cache
+from harhmm.data import Bouts, Recording, Windows, longest_step
 from harhmm.features._augment import augmentations
 from harhmm.features._framer import Framer, Frames
-from harhmm.features._layout import InputLayout, describe_layout
 from harhmm.features._matching import Match, match_recording
-from harhmm.features._settings import BANKS
+from harhmm.features._settings import BANKS, InputLayout, describe_layout
 
 # Features [window, feature], their start times [window], and the end times of stretches.
 Block = tuple[Array, Array, list[float]]
-
 _CHUNK_VALUES = 100_000  # the samples that a bank sees at once: its temporaries fit in the cache
 _PUSH_VALUES = 2_000_000  # the samples that are resampled and cut into windows at once
+
+
+def file_for(recording: Recording, layout: Mapping[str, object]) -> Path:
+    """The file for a recording's features under a fitted extractor's layout."""
+    # The hash enters the fingerprint of stored checkpoints, through `identity`. They resume only
+    # while this text stays the same to the byte, the word "Extractor" included.
+    fields = ", ".join(f"{name}={value!r}" for name, value in layout.items() if name != "margin")
+    extractor = f"Extractor({fields})"
+    if layout["margin"]:
+        extractor = f"({extractor}, {layout['margin']!r})"
+    source = (recording.channels, recording.units, recording.rate_hz, recording.samples.dtype)
+    key = hashlib.sha256(f"({extractor}, {source!r})".encode())
+    for array in (recording.times, recording.samples):
+        key.update(np.ascontiguousarray(array).data)
+    code = source_digest(Path(__file__).with_name("_windowing.py"))
+    return cache_folder() / "features" / f"{key.hexdigest()[:32]}-{code}.npy"
+
+
+def identity(windows: Windows) -> bytes:
+    """Bytes that identify the features. For cached ones they do not depend on the code."""
+    source = windows.source
+    return source.name.partition("-")[0].encode() if isinstance(source, Path) else source.tobytes()
+
+
+def load(file: Path) -> Windows | None:
+    """Read unlabelled windows, or return None if the file is missing or damaged."""
+    try:
+        windows = Windows.unlabelled(file, *np.load(file.with_suffix(".times.npy")))
+        return windows if len(windows.features) == len(windows) else None
+    except (OSError, ValueError, EOFError):
+        return None
+
+
+def store(file: Path, windows: Windows) -> Windows:
+    """Write the windows, and return ones that read from the file if that succeeded."""
+    times = np.stack([windows.starts, windows.closes])
+    with suppress(InputError):  # a cache that cannot be written only costs time
+        for path, array in ((file.with_suffix(".times.npy"), times), (file, windows.features)):
+            with replacing(path) as temporary:
+                np.save(temporary, array)
+        return replace(windows, source=file)
+    return windows
 
 
 def framer_for(layout: InputLayout, source_hz: float, any_length: bool = False) -> Framer:
@@ -121,12 +161,12 @@ def windows_of(
     match: Match | None = None,
 ) -> Windows:
     """The recording's windows; if `cached`, their features stay on disk, keyed by content."""
-    file = _cache.file_for(recording, describe_layout(layout)) if cached else None
-    windows = None if file is None else _cache.load(file)
+    file = file_for(recording, describe_layout(layout)) if cached else None
+    windows = None if file is None else load(file)
     if windows is None:
         windows = collect(feature_blocks(layout, [recording], any_length, match))
         if file is not None and len(windows):
-            windows = _cache.store(file, windows)
+            windows = store(file, windows)
     if recording.labels is not None:
         # A quarter of a sample less, so that rounding cannot push a centre to the next one.
         centres = (

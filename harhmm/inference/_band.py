@@ -11,7 +11,7 @@ from harhmm._errors import InputError
 from harhmm._torch.devices import lacks_float64
 from harhmm._types import Array
 from harhmm.inference._backends.problem import BandGraph
-from harhmm.inference._backends.selection import select_band_backend
+from harhmm.inference._backends.run import select_band_backend
 from harhmm.inference._functions import BestPath
 from harhmm.inference._trellis import Trellis, by_phase, by_state
 

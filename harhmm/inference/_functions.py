@@ -10,7 +10,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from harhmm._torch.tracing import is_recorded, is_transformed
+from harhmm._torch.devices import is_recorded, is_transformed
 from harhmm.inference import _operators
 from harhmm.inference._backends import run
 from harhmm.inference._backends.problem import Marginals, Outputs, check_shapes

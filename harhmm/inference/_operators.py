@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from harhmm._torch.tracing import is_recorded, is_transformed
+from harhmm._torch.devices import is_recorded, is_transformed
 from harhmm.inference._backends import run
 from harhmm.inference._backends.problem import Outputs
 

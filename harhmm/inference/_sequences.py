@@ -9,8 +9,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from harhmm._errors import InputError
-from harhmm._torch.devices import holds, lacks_float64
-from harhmm._torch.tracing import is_transformed
+from harhmm._torch.devices import holds, is_transformed, lacks_float64
 from harhmm.inference._ragged import Ragged
 
 _EXACT_IN_FLOAT32, _EXACT_IN_FLOAT64 = 2**24, 2**53

@@ -4,6 +4,10 @@ from harhmm.emissions import Compound, Mixture, Molecule
 
 from ._fitting import states_by_cluster as states_by_cluster
 from ._fitting import states_by_position as states_by_position
+from ._gradient_step import has_em_update as has_em_update
+from ._gradient_step import require_em_updates as require_em_updates
+from ._gradient_step import require_trained as require_trained
+from ._gradient_step import training_only as training_only
 from ._hmm import HMM
 from ._members import EMISSION_GROUPS as EMISSION_GROUPS
 from ._members import back_off_of as back_off_of
@@ -22,10 +26,6 @@ from ._members import set_class_weights as set_class_weights
 from ._members import set_emission as set_emission
 from ._members import unbiased_hmm as unbiased_hmm
 from ._simulation import Forecast
-from ._trainability import has_em_update as has_em_update
-from ._trainability import require_em_updates as require_em_updates
-from ._trainability import require_trained as require_trained
-from ._trainability import training_only as training_only
 from ._wohmm import WOHMM
 
 __all__ = ["HMM", "WOHMM", "Compound", "Forecast", "Mixture", "Molecule"]

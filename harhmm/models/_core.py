@@ -8,17 +8,13 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from harhmm._errors import InputError
-from harhmm._parts.estimates import estimate
+from harhmm._parts.parameters import estimate
 from harhmm._torch.devices import dtype_of, to_float64
 from harhmm._torch.modes import differentiable, evaluating, is_frozen
 from harhmm.emissions import Emission, Statistics, lagged_for, log_scores
-from harhmm.inference import (
-    Sequences,
-    Supervision,
-    Trellis,
-)
+from harhmm.inference import Sequences, Supervision, Trellis
 from harhmm.models import _gradient_step
-from harhmm.models._trainability import keeping_frozen
+from harhmm.models._gradient_step import keeping_frozen
 from harhmm.transitions import Transitions
 
 Data = ArrayLike | Tensor | Sequence[Tensor] | Sequences

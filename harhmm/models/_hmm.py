@@ -13,14 +13,11 @@ from harhmm._io.files import PathLike
 from harhmm._torch.devices import dtype_of
 from harhmm._torch.modes import evaluating, is_frozen
 from harhmm.emissions import Emission
-from harhmm.inference import (
-    DECODERS,
-    Sequences,
-)
+from harhmm.inference import DECODERS, Sequences
 from harhmm.models import _estimator, _fitting, _kinds
 from harhmm.models._core import Data, Labels, Lengths
+from harhmm.models._gradient_step import require_em_updates
 from harhmm.models._queries import QueryableHMM
-from harhmm.models._trainability import require_em_updates
 from harhmm.transitions import Dense, Transitions
 
 _ROLES = ("emission", "transitions", "projection", "encoder")

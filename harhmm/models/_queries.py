@@ -12,13 +12,7 @@ from harhmm._parts.part import n_free_parameters
 from harhmm._torch.devices import dtype_of, to_float64
 from harhmm._torch.modes import evaluating
 from harhmm.emissions import Emission, lagged_for
-from harhmm.inference import (
-    Sequences,
-    Trellis,
-    by_state,
-    require_possible,
-    squared,
-)
+from harhmm.inference import Sequences, Trellis, by_state, require_possible, squared
 from harhmm.models import _analysis, _simulation
 from harhmm.models._core import BaseHMM, Data, Labels, Lengths
 

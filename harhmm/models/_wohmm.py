@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from harhmm._errors import InputError, require_choice
-from harhmm._parts.estimates import checked_probabilities
+from harhmm._parts.parameters import checked_probabilities
 from harhmm.emissions import WeightedObservation
 from harhmm.inference import Sequences, Trellis
 from harhmm.models._fitting import ExpectationMaximisation, GradientAscent

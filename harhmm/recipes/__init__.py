@@ -11,6 +11,8 @@ from ._recipe import SPEC_KEYS as SPEC_KEYS
 from ._recipe import Recipe as Recipe
 
 if TYPE_CHECKING:
+    from ._compile import check_unread_arguments as check_unread_arguments
+    from ._compile import check_unread_keys as check_unread_keys
     from ._compile import member_names as member_names
     from ._compile import stages_of as stages_of
     from ._context import StageContext
@@ -18,8 +20,6 @@ if TYPE_CHECKING:
     from ._stages import BaumWelchStage, FreeMMIEStage, GradientStage, Stage
     from ._train import Trained as Trained
     from ._train import train as train
-    from ._unread import check_unread_arguments as check_unread_arguments
-    from ._unread import check_unread_keys as check_unread_keys
 
 __all__ = [
     "BaumWelchStage",
@@ -39,8 +39,8 @@ _HOMES = dict.fromkeys(__all__, "_stages") | {
     "member_names": "_compile",
     "stages_of": "_compile",
     "train": "_train",
-    "check_unread_arguments": "_unread",
-    "check_unread_keys": "_unread",
+    "check_unread_arguments": "_compile",
+    "check_unread_keys": "_compile",
 }
 
 

@@ -25,9 +25,8 @@ from harhmm.models import (
 )
 from harhmm.recipes._compile import stages_of
 from harhmm.recipes._context import StageContext
-from harhmm.recipes._encoding import add_encoder, encoder_model
 from harhmm.recipes._fingerprint import fingerprint
-from harhmm.recipes._initialization import fit_durations, initialize
+from harhmm.recipes._initialization import add_encoder, encoder_model, fit_durations, initialize
 from harhmm.recipes._network_stages import EncoderStage
 from harhmm.recipes._optimization import Schedule
 from harhmm.recipes._recipe import Recipe

@@ -23,11 +23,7 @@ from harhmm.objectives import MAPPrior, MMIELoss
 from harhmm.recipes._context import StageContext
 from harhmm.recipes._optimization import build_objective, optimizer_factory, scheduler_factory
 from harhmm.recipes._recipe import BaumWelchSettings, require_limits
-from harhmm.training import (
-    BaumWelchModule,
-    HMMModule,
-    PieceBatches,
-)
+from harhmm.training import BaumWelchModule, HMMModule, PieceBatches
 
 StageSetup = tuple[pl.LightningModule, pl.LightningDataModule]
 

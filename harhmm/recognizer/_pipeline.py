@@ -15,20 +15,15 @@ from harhmm._types import Array
 from harhmm.data import Recording, WearDetector, Windows, activity_key, with_units
 from harhmm.encoders import ChunkedEncoder
 from harhmm.features import FeatureExtractor, collect, feature_blocks, windows_of
-from harhmm.models import (
-    HMM,
-    classifiers_of,
-    emission_of,
-    projection_of,
-)
+from harhmm.models import HMM, classifiers_of, emission_of, projection_of
 from harhmm.recipes import Recipe
 from harhmm.recognizer._confidence import UNCALIBRATED, NoveltyDetector, confidence
-from harhmm.recognizer._days import by_day
-from harhmm.recognizer._scoring import seconds_beside_truth
 from harhmm.recognizer._timeline import (
     Decoded,
+    by_day,
     crossings,
     named,
+    seconds_beside_truth,
     segment_table,
     spans,
     window_table,

@@ -38,13 +38,12 @@ from harhmm.features import (
 )
 from harhmm.models import HMM, emission_of
 from harhmm.recipes import SPEC_KEYS, Recipe
-from harhmm.recognizer import _days
+from harhmm.recognizer import _timeline
 from harhmm.recognizer._aligning import align
 from harhmm.recognizer._model_file import load_pipeline, save_pipeline
 from harhmm.recognizer._pipeline import Pipeline
-from harhmm.recognizer._scoring import renamed
 from harhmm.recognizer._stream import Stream, resumed_stream
-from harhmm.recognizer._timeline import Decoded, table
+from harhmm.recognizer._timeline import Decoded, renamed, table
 from harhmm.recognizer._training import train_pipeline
 from harhmm.recognizer._view import EmissionView
 
@@ -300,7 +299,7 @@ class Recognizer:
             A row for each `day`, with the minutes `worn` and `unworn`, and those of each activity.
         """
         days = self._pipeline.days(self._decoded(data, unknown, True, options))
-        return _days.summary(days, self.activities)
+        return _timeline.summary(days, self.activities)
 
     def evaluate(
         self, data: Any, *, rename: Mapping[str, str] | None = None, **options: Any

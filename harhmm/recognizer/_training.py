@@ -12,13 +12,7 @@ from harhmm._errors import InputError
 from harhmm._parts.kmeans import kmeans
 from harhmm.data import Windows
 from harhmm.features import FeatureExtractor, describe_layout
-from harhmm.models import (
-    HMM,
-    emission_of,
-    members_hmm,
-    members_of,
-    projection_of,
-)
+from harhmm.models import HMM, emission_of, members_hmm, members_of, projection_of
 from harhmm.recipes import Recipe
 from harhmm.recognizer._confidence import NoveltyDetector, calibrate
 from harhmm.recognizer._model_file import description_of

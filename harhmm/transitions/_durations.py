@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import logsigmoid
 
 from harhmm._errors import InputError
-from harhmm._parts.estimates import checked_values, estimate
+from harhmm._parts.parameters import checked_values, estimate
 from harhmm._parts.part import Part
 from harhmm.transitions._base import Transitions
 from harhmm.transitions._dense import Dense

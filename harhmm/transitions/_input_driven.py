@@ -6,8 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from harhmm._errors import InputError, require_range
-from harhmm._parts.estimates import estimate
-from harhmm._parts.logits import WithLogits
+from harhmm._parts.parameters import WithLogits, estimate
 from harhmm._torch.devices import dtype_of, to_float64
 from harhmm.transitions._base import Transitions
 

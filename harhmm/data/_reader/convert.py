@@ -16,10 +16,8 @@ from harhmm.data._reader.columns.layout import Layout, infer
 from harhmm.data._reader.draft import Draft
 from harhmm.data._reader.merge import merge
 from harhmm.data._reader.names import Vocabulary
-from harhmm.data._reader.tables.cells import Cells
-from harhmm.data._reader.tables.table import Table
-from harhmm.data._reader.times.order import RowSorter
-from harhmm.data._reader.times.spacing import estimate_rate
+from harhmm.data._reader.tables.table import Cells, Table
+from harhmm.data._reader.times.order import RowSorter, estimate_rate
 from harhmm.data._units import triads
 
 PIECE_VALUES = 12_000_000

@@ -10,9 +10,8 @@ import numpy as np
 
 from harhmm._config.read_options import ReadOptions, pairs
 from harhmm._errors import InputError
-from harhmm.data._known_layout import LAYOUT_OPTIONS, LIST_OPTIONS, KnownLayout
 from harhmm.data._reader.names import parse_column
-from harhmm.data._recording import Recording
+from harhmm.data._recording import LAYOUT_OPTIONS, LIST_OPTIONS, KnownLayout, Recording
 
 _Opened = TypeVar("_Opened")
 _LABEL_ROLES = ("activity", "subject")

@@ -9,21 +9,14 @@ from pathlib import Path
 import numpy as np
 
 from harhmm._config.read_options import ReadOptions
-from harhmm._errors import (
-    InputError,
-    NoSensorsError,
-    TooFewRowsError,
-    counted,
-    prefix_messages,
-)
+from harhmm._errors import InputError, NoSensorsError, TooFewRowsError, counted, prefix_messages
 from harhmm._types import Array
 from harhmm.data._reader import subjects
 from harhmm.data._reader.discover import Session
 from harhmm.data._reader.labels.formats import read_labels
-from harhmm.data._reader.labels.intervals import Fit, Intervals, intervals_for
+from harhmm.data._reader.labels.intervals import Fit, Intervals, Owner, intervals_for, rows_of
 from harhmm.data._reader.labels.label_table import Annotations
 from harhmm.data._reader.labels.label_times import positions
-from harhmm.data._reader.labels.owners import Owner, rows_of
 from harhmm.data._reader.names import Vocabulary
 from harhmm.data._recording import MAX_OFFSET_S, UNLABELLED, Bouts, Recording, RoughLabels
 

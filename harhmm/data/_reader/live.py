@@ -15,19 +15,17 @@ from harhmm._config.read_options import ReadOptions
 from harhmm._errors import InputError, with_prefixed_messages
 from harhmm._types import Array
 from harhmm.data._clock import Clock
-from harhmm.data._known_layout import KnownLayout
 from harhmm.data._reader.columns.layout import Layout, infer
 from harhmm.data._reader.convert import Converter, Rows
 from harhmm.data._reader.draft import Heading, opened_as_known
 from harhmm.data._reader.idle import blank_idle_rows
 from harhmm.data._reader.tables import source
-from harhmm.data._reader.tables.cells import split_block
 from harhmm.data._reader.tables.dialect import Dialect, sniff
-from harhmm.data._reader.tables.encodings import decoding
-from harhmm.data._reader.tables.table import Table, memory_table
-from harhmm.data._reader.times.spacing import estimate_rate
+from harhmm.data._reader.tables.source import decoding
+from harhmm.data._reader.tables.table import Table, memory_table, split_block
+from harhmm.data._reader.times.order import estimate_rate
 from harhmm.data._reader.units import evidence, unit_inference
-from harhmm.data._recording import Recording
+from harhmm.data._recording import KnownLayout, Recording
 
 _NUMBER = re.compile(r"(?:^|[,;|\s])\W?-?\d[\d.]*(?:[eE][-+]?\d+)?\W?(?=[,;|\s]|$)")
 NAME = "standard input"

@@ -21,7 +21,6 @@ from harhmm._errors import (
     with_prefixed_messages,
 )
 from harhmm._types import Array
-from harhmm.data._known_layout import KnownLayout
 from harhmm.data._reader import subjects
 from harhmm.data._reader.convert import table_drafts
 from harhmm.data._reader.discover import Session, may_hold_samples, names_a_sensor
@@ -32,10 +31,10 @@ from harhmm.data._reader.labelling import Labeller
 from harhmm.data._reader.merge import merge
 from harhmm.data._reader.tables.source import File
 from harhmm.data._reader.tables.table import Table, memory_table
-from harhmm.data._reader.times.spacing import Retimer
+from harhmm.data._reader.times.order import Retimer
 from harhmm.data._reader.times.zones import Localizer, parse_zone
 from harhmm.data._reader.units import evidence, unit_inference
-from harhmm.data._recording import Recording
+from harhmm.data._recording import KnownLayout, Recording
 
 _MAX_SURVEYED, _ENOUGH_ESTIMATES = 60, 8
 

@@ -2,16 +2,7 @@
 
 from harhmm._jit.compile import helper
 from harhmm._jit.elementary import arcsinh, sqrt
-from harhmm._jit.simd import (
-    LANES,
-    Vec,
-    full,
-    load,
-    maximum,
-    minimum,
-    no_unrolling,
-    store,
-)
+from harhmm._jit.simd import LANES, Vec, full, load, maximum, minimum, no_unrolling, store
 from harhmm._types import Array
 from harhmm.features._banks import SLICES, TINY
 from harhmm.features._lanes.signal import log_amplitude, mean_of

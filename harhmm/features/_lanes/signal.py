@@ -5,17 +5,7 @@ Each is written to `out` [feature, signal, lane], at the `offset` of its signal.
 
 from harhmm._jit.compile import helper
 from harhmm._jit.elementary import arcsinh, log, sqrt
-from harhmm._jit.simd import (
-    LANES,
-    Vec,
-    full,
-    item,
-    load,
-    maximum,
-    no_unrolling,
-    store,
-    where,
-)
+from harhmm._jit.simd import LANES, Vec, full, item, load, maximum, no_unrolling, store, where
 from harhmm._types import Array
 from harhmm.features._banks import QUIET, TINY
 

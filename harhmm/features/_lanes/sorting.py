@@ -5,17 +5,7 @@ import math
 import numpy as np
 
 from harhmm._jit.compile import helper
-from harhmm._jit.simd import (
-    LANES,
-    Vec,
-    full,
-    item,
-    load,
-    maximum,
-    minimum,
-    no_unrolling,
-    store,
-)
+from harhmm._jit.simd import LANES, Vec, full, item, load, maximum, minimum, no_unrolling, store
 from harhmm._types import Array
 
 

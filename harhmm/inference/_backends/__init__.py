@@ -1,1 +1,1 @@
-"""The back ends, which run the recursions. `run` calls the one that `selection` picks."""
+"""The back ends, which run the recursions. `run` selects one, and calls it."""

@@ -1,13 +1,21 @@
-"""Check the values, call a back end, and fill in the results of sequences that no path allows."""
+"""Select a back end, which is imported when first used; check the values, and call it."""
 
+import warnings
 from collections.abc import Callable
+from functools import cache, partial
+from importlib.util import find_spec
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from harhmm._errors import InputError, first_line, require_choice
+from harhmm._torch.devices import lacks_float64
 from harhmm.inference._backends.problem import (
     Backend,
+    BandBackend,
+    BandGraph,
+    HessianBackend,
     Marginals,
     Outputs,
     Problem,
@@ -19,7 +27,123 @@ from harhmm.inference._backends.problem import (
     precise_enough,
     prepare,
 )
-from harhmm.inference._backends.selection import select_backend, select_hessian_backend
+
+BACKENDS = ("auto", "cpu", "triton", "torch")
+_MAX_TRITON_STATES = 128  # beyond this the transition matrix no longer fits in registers
+
+
+def _uses_cpu(name: str, problem: Problem) -> bool:
+    require_choice("backend", name, BACKENDS)
+    device = problem.log_emissions.device
+    return name == "cpu" or (name == "auto" and (device.type == "cpu" or lacks_float64(device)))
+
+
+def _uses_triton(emissions: Tensor) -> bool:
+    fits = emissions.is_cuda and emissions.shape[-1] <= _MAX_TRITON_STATES
+    return fits and triton_works(emissions.device)
+
+
+def select_backend(name: str, problem: Problem) -> Backend:
+    """Return the back end called `name`; for "auto", the best one for the problem's device."""
+    if _uses_cpu(name, problem):
+        return _load("cpu")
+    if name == "auto":
+        name = "triton" if _uses_triton(problem.log_emissions) else "torch"
+    return _load(name)
+
+
+def select_hessian_backend(name: str, problem: Problem) -> HessianBackend:
+    """Return a back end for second derivatives: the CPU's or torch's."""
+    if _uses_cpu(name, problem):
+        from harhmm.inference._backends.cpu import general as cpu_general
+
+        return cpu_general
+    from harhmm.inference._backends import plain_torch
+
+    return plain_torch
+
+
+def select_band_backend(emissions: Tensor) -> BandBackend:
+    """Return a back end for the sums under a transcript: Triton's or the CPU's."""
+    # Triton's atomic additions come in any order.
+    if _uses_triton(emissions) and not torch.are_deterministic_algorithms_enabled():
+        from harhmm.inference._backends.triton import band as triton_band
+
+        return triton_band
+    from harhmm.inference._backends.cpu import band as cpu_band
+
+    return cpu_band
+
+
+@cache
+def _load(name: str) -> Backend:
+    if name == "cpu":
+        from harhmm.inference._backends.cpu import backend
+
+        return backend
+    from harhmm.inference._backends.scan import DeviceBackend
+
+    if name == "torch":
+        from harhmm.inference._backends import plain_torch
+
+        return DeviceBackend(plain_torch)
+    if find_spec("triton") is None:
+        raise InputError(
+            'backend "triton" needs the triton package, which CUDA builds of torch bring'
+        )
+    from harhmm.inference._backends.triton import steps as triton_steps
+
+    return DeviceBackend(triton_steps)
+
+
+def _assert_close(actual: object, expected: object) -> None:
+    torch.testing.assert_close(actual, expected, rtol=1e-4, atol=1e-5, check_dtype=False)
+
+
+def _check_band(problem: Problem) -> None:
+    """A band of one bout with every state must give the first sequence's ordinary results."""
+    from harhmm.inference._backends.triton import band as triton_band
+
+    scores, transition, initial = (part.double() for part in problem[:3])
+    _, steps, states = scores.shape
+    nodes, whole = torch.arange(states, device="cpu"), torch.tensor([0, states], device="cpu")
+    offsets = states * torch.arange(steps + 1, device="cpu")
+    graph = BandGraph(nodes, whole.repeat(states, 1), whole.repeat(steps, 1), offsets)
+    run = partial(triton_band.sums, graph, scores[0], transition[None], initial)
+    (total, posteriors, counts), (best, on_path, _) = run(False), run(True)
+    plain = *_load("torch").marginals(problem, Outputs.COUNTS), *_load("torch").best_paths(problem)
+    _assert_close(
+        [total, posteriors, counts[0], on_path.argmax(1), best],
+        [part[0] for part in plain if part is not None],
+    )
+
+
+@cache
+def triton_works(device: torch.device) -> bool:
+    """Run the Triton kernels once against the torch back end, and warn if they fail."""
+    scores = torch.arange(42.0, device=device).sin()
+    lengths = torch.tensor([5, 3], device=device)
+    problems = [  # one for the scaled kernels, and one for those in log space
+        Problem(scores[:30].view(2, 5, 3), gain * scores[30:39].view(3, 3), scores[39:], lengths)
+        for gain in (1, 30)
+    ]
+    by_step = torch.arange(72.0, device=device).cos().view(2, 4, 3, 3)
+    problems.append(problems[0]._replace(log_transition=by_step))
+    try:
+        for problem in problems:
+            actual, expected = (
+                (*backend.marginals(problem, Outputs.COUNTS), *backend.best_paths(problem))
+                for backend in (_load("triton"), _load("torch"))
+            )
+            _assert_close(actual, expected)
+        _check_band(problems[0])
+    except Exception as error:  # a driver or compiler can fail in any way
+        cause = first_line(error)
+        warnings.warn(
+            f"Triton failed on {device} ({cause}); using the torch back end", stacklevel=2
+        )
+        return False
+    return True
 
 
 def _solve(problem: Problem, name: str, run: Callable[[Backend, Problem], Any], score: int) -> Any:

@@ -2,7 +2,7 @@
 
 A long sequence is split into chunks. Running a chunk from every state gives its transfer matrix. A
 prefix scan over those gives the messages at the boundaries, and then all chunks run in parallel.
-Transitions that differ by sequence or by step are not split, and only Triton's steps take them.
+Transitions that differ by sequence or by step are not split.
 """
 
 import math

@@ -21,7 +21,7 @@ from harhmm.inference import Ragged, Sequences
 from harhmm.models._core import BaseHMM
 from harhmm.models._fitting import state_order
 from harhmm.models._fitting.multistart import Candidates, search
-from harhmm.models._trainability import has_em_update
+from harhmm.models._gradient_step import has_em_update
 
 _N_INIT = 12
 _BUDGET = 2e8  # steps * parameters * initialisations; a larger model gets fewer of those

@@ -11,13 +11,12 @@ import numpy as np
 from harhmm._config.read_options import ReadOptions
 from harhmm._errors import InputError, NoSensorsError, TooFewRowsError
 from harhmm.data._clock import Clock, epoch_unit
-from harhmm.data._reader.columns import headerless, sensors
+from harhmm.data._reader.columns import sensors
 from harhmm.data._reader.columns.long_tables import Sources
 from harhmm.data._reader.columns.preamble import Metadata
 from harhmm.data._reader.draft import Heading
 from harhmm.data._reader.names import Column, parse_header, words
-from harhmm.data._reader.tables.cells import Cells
-from harhmm.data._reader.tables.table import Table
+from harhmm.data._reader.tables.table import Cells, Table
 from harhmm.data._reader.times.parsing import DatetimeParser, TimeColumn, numeric_unit, typical_step
 from harhmm.data._units import sensor_of
 
@@ -85,7 +84,7 @@ def infer(
     lines = [" ".join(row) for row in table.preamble]
     context = "\n".join([file_name, *lines[:3]])
     if names is None and options.columns is None:
-        names = headerless.guess_names(head, table.preamble, sensors.hint_in(context))
+        names = sensors.guess_names(head, table.preamble, sensors.hint_in(context))
     columns = parse_header(names or [""] * len(head.columns), options.columns)
 
     are_epochs = cache(partial(_are_epochs, head, columns, metadata, options))

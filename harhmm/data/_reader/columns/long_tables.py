@@ -11,7 +11,7 @@ from harhmm._config.read_options import pairs
 from harhmm._errors import InputError, require_choice
 from harhmm._types import Array
 from harhmm.data._reader.names import Column, Vocabulary, sensor_in, words
-from harhmm.data._reader.tables.cells import Cells
+from harhmm.data._reader.tables.table import Cells
 from harhmm.data._units import SENSOR_UNITS
 
 _AMBIGUOUS = (["type"], ["kind"], ["modality"])  # these may as well hold activities

@@ -11,7 +11,7 @@ from harhmm._config.read_options import ReadOptions
 from harhmm.data._clock import Clock
 from harhmm.data._reader.columns.sensors import unit_for
 from harhmm.data._reader.names import parse_column, sensor_in, split_unit, words
-from harhmm.data._reader.tables.cells import Cells
+from harhmm.data._reader.tables.table import Cells
 from harhmm.data._reader.times.parsing import DatetimeParser
 from harhmm.data._units import SENSOR_UNITS, parse_unit, sensor_of
 

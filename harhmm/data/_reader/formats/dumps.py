@@ -14,8 +14,7 @@ from harhmm._errors import InputError, counted
 from harhmm._types import Array
 from harhmm.data._clock import Clock
 from harhmm.data._reader.draft import Draft
-from harhmm.data._reader.times.order import RowSorter
-from harhmm.data._reader.times.spacing import estimate_rate
+from harhmm.data._reader.times.order import RowSorter, estimate_rate
 
 PART_BYTES = 8 << 20  # a multiple of Axivity's sectors
 _NIBBLES = bytes.maketrans(b"0123456789abcdefABCDEF", bytes([*range(16), *range(10, 16)]))

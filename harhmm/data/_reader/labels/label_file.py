@@ -17,9 +17,8 @@ from harhmm.data._reader.formats import format_of, json_tables
 from harhmm.data._reader.labels import label_table
 from harhmm.data._reader.labels.label_table import Annotations, Row
 from harhmm.data._reader.tables import source
-from harhmm.data._reader.tables.cells import Cells
 from harhmm.data._reader.tables.dialect import is_ignored, is_value, split
-from harhmm.data._reader.tables.table import arrow_table
+from harhmm.data._reader.tables.table import Cells, arrow_table
 
 MAX_LINES = 10_000_000
 _HEADER_LINES = 100

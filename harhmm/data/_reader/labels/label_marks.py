@@ -14,7 +14,7 @@ from harhmm._types import Array
 from harhmm.data._clock import epoch_unit
 from harhmm.data._reader.labels.label_table import CLOSES, OPENS, Annotations, LabelColumn, edge_of
 from harhmm.data._reader.names import parse_column, words
-from harhmm.data._reader.tables.cells import Cells
+from harhmm.data._reader.tables.table import Cells
 from harhmm.data._reader.times.parsing import DatetimeParser
 from harhmm.data._windows import activity_key
 

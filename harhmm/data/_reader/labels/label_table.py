@@ -13,8 +13,8 @@ import pyarrow as pa
 from harhmm._config.read_options import LONG_UNITS, TICKS, ReadOptions, pairs
 from harhmm._errors import InputError, NoSensorsError, TooFewRowsError, require_choice
 from harhmm.data._reader.names import parse_column, split_unit, time_unit_in, words
-from harhmm.data._reader.tables.cells import Cells
 from harhmm.data._reader.tables.dialect import detect_decimal
+from harhmm.data._reader.tables.table import Cells
 
 # For each role, patterns for its column's name, in order of preference.
 _ROLES = {

@@ -13,7 +13,7 @@ from harhmm._config.read_options import LONG_UNITS, TICKS
 from harhmm._errors import InputError, NeedsOptionError
 from harhmm._types import Array
 from harhmm.data._clock import Clock, epoch_unit
-from harhmm.data._reader.tables.cells import Cells
+from harhmm.data._reader.tables.table import Cells
 
 _DATE = r"\d{1,4}[-/. ]\s?\w{1,9}[-/. ]\s?\d{1,4}|[A-Za-z]{3,9} \d{1,2},? \d{4}|\d{8}"
 _WEEKDAY = r"(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]*,? "

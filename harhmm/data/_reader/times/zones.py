@@ -133,8 +133,3 @@ class Localizer:
             )
         self._last = times[-1]
         return replace(piece, times=times)
-
-
-def in_time_zone(recording: Recording, zone: str | None) -> Recording:
-    """Return a whole recording with a clock that shows the local time of `zone`."""
-    return Localizer(parse_zone(zone)).applied(recording)

@@ -21,12 +21,11 @@ import numpy as np
 
 from harhmm._errors import InputError
 from harhmm._types import Array
-from harhmm.data import _gravity
-from harhmm.data._gravity import Gravity
+from harhmm.data import _units
 from harhmm.data._reader.units import unit_inference
 from harhmm.data._reader.units.unit_inference import UnitEstimate
 from harhmm.data._recording import Recording
-from harhmm.data._units import factor, sensor_of, triads
+from harhmm.data._units import Gravity, factor, sensor_of, triads
 
 PeerUnit = Callable[[str], str]
 """Maps a sensor such as `wrist_acc` to the unit on which files of the same layout agree, or ""."""
@@ -84,7 +83,7 @@ def _retype_accelerations(device: Sequence[Signal], rate_hz: float) -> dict[Sign
         return {
             signal: "linacc"
             for signal in ambiguous
-            if not _gravity.contains(signal.values, gravity[0].values, rate_hz)
+            if not _units.contains(signal.values, gravity[0].values, rate_hz)
         }
     without_gravity = _without_gravity(total[0], total[1], rate_hz) if len(total) == 2 else None
     if without_gravity is not None and not without_gravity.explicit:
@@ -105,8 +104,8 @@ def _without_gravity(first: Signal, second: Signal, rate_hz: float) -> Signal | 
         difference = total.values - linear.values
         if (
             Gravity.of(difference, rate_hz).is_present(total.unit)
-            and _gravity.contains(total.values, difference, rate_hz)
-            and not _gravity.contains(linear.values, difference, rate_hz)
+            and _units.contains(total.values, difference, rate_hz)
+            and not _units.contains(linear.values, difference, rate_hz)
         ):
             return linear
     has_gravity = [Gravity.of(s.values, rate_hz).is_present(s.unit) for s in (first, second)]

@@ -11,9 +11,17 @@ import numpy as np
 from harhmm._config.read_options import pairs
 from harhmm._errors import InputError
 from harhmm._types import Array
-from harhmm.data._gravity import Gravity, sample_windows, unit_of_one_g
 from harhmm.data._recording import Recording
-from harhmm.data._units import SENSOR_UNITS, factor, parse_unit, sensor_of, triads
+from harhmm.data._units import (
+    SENSOR_UNITS,
+    Gravity,
+    factor,
+    parse_unit,
+    sample_windows,
+    sensor_of,
+    triads,
+    unit_of_one_g,
+)
 
 _NUMBER = r"\d+\.?\d*(?:[eE]-?\d+)?"
 _SCALED = re.compile(rf"\s*({_NUMBER})(?:\s*/\s*({_NUMBER}))?\s*\*?\s*([^\d\s.].*)")

@@ -18,7 +18,7 @@ from torch import Tensor
 from harhmm._jit.compile import helper, kernel
 from harhmm._jit.threads import run_all
 from harhmm._types import Array
-from harhmm.inference._backends.cpu import schedule
+from harhmm.inference._backends.cpu.problem import distribute, longest_first, thread_count
 from harhmm.inference._backends.problem import Marginals, Outputs, Problem, per_step
 
 
@@ -161,8 +161,8 @@ def _inputs(problem: Problem) -> tuple[Array, Array, Array, Array]:
 
 
 def _run_on_threads(task: Callable[[Array], None], lengths: Array, states: int) -> None:
-    threads = schedule.thread_count(8 * int(lengths.sum()), states)
-    run_all(task, schedule.distribute(schedule.longest_first(lengths), threads))
+    threads = thread_count(8 * int(lengths.sum()), states)
+    run_all(task, distribute(longest_first(lengths), threads))
 
 
 def _forward_backward(

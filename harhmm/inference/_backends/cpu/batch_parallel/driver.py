@@ -14,16 +14,9 @@ from harhmm._jit.memory import aligned, scratch_arrays
 from harhmm._jit.simd import LANES, lane_count
 from harhmm._jit.threads import run_all
 from harhmm._types import Array
-from harhmm.inference._backends.cpu import graph, schedule
-from harhmm.inference._backends.cpu.batch_parallel import (
-    block_structure,
-    extended_range,
-    few_states,
-    scaled,
-    viterbi,
-)
+from harhmm.inference._backends.cpu import graph
+from harhmm.inference._backends.cpu.batch_parallel import extended_range, scaled, viterbi
 from harhmm.inference._backends.cpu.batch_parallel.lane_schedule import LaneScheduler, run_in_chunks
-from harhmm.inference._backends.cpu.batch_parallel.messages import MAX_STATES
 from harhmm.inference._backends.cpu.batch_parallel.microkernels import (
     CHUNK,
     COLUMNS,
@@ -33,13 +26,14 @@ from harhmm.inference._backends.cpu.batch_parallel.microkernels import (
     XI_ROWS,
 )
 from harhmm.inference._backends.cpu.batch_parallel.sparsity import (
+    Blocks,
     SparsityPattern,
+    find_blocks,
     sparsity_pattern,
     split_logs,
 )
 from harhmm.inference._backends.cpu.batch_parallel.steps import RING
-from harhmm.inference._backends.cpu.problem import CpuProblem
-from harhmm.inference._backends.cpu.schedule import TIME_BLOCK
+from harhmm.inference._backends.cpu.problem import TIME_BLOCK, CpuProblem, distribute
 
 _OVERLAP = {4: TIME_BLOCK, 8: 2 * TIME_BLOCK}  # by item size: more digits take longer to converge
 _MIN_WORK_FOR_BLOCKS = 50_000_000  # steps times edges, from which the search for blocks pays off
@@ -62,12 +56,12 @@ def _scheduler(problem: CpuProblem, dtype: Any) -> LaneScheduler:
     return LaneScheduler(problem.lengths, steps, states, lanes, problem.threads)
 
 
-def _structure(problem: CpuProblem) -> tuple[block_structure.Blocks | None, int]:
+def _structure(problem: CpuProblem) -> tuple[Blocks | None, int]:
     """Return any block structure of the transitions, and the edges that a step then takes."""
     transition, blocks = problem.transition, None
     edges = int(np.count_nonzero(transition > -np.inf))
     if edges >= 12 * len(transition) and edges * problem.total_steps >= _MIN_WORK_FOR_BLOCKS:
-        blocks = block_structure.find(transition, float(np.finfo(problem.emissions.dtype).eps))
+        blocks = find_blocks(transition, float(np.finfo(problem.emissions.dtype).eps))
     if blocks is not None:
         edges = sum(int(np.count_nonzero(part > -np.inf)) for part in blocks[2:])
     return blocks, edges
@@ -106,7 +100,7 @@ def _run_split(
     def run(groups: Array) -> Array:
         if chunk_counts.size:
             chunk_counts[groups[:, CHUNK][groups[:, CHUNK] >= 0]] = 0
-        by_thread = schedule.distribute(groups, scheduler.threads)
+        by_thread = distribute(groups, scheduler.threads)
         run_all(partial(task, scores, chunk_counts, boundaries), by_thread)
         return boundaries if logs else np.log(boundaries, dtype=np.float64)
 
@@ -121,7 +115,7 @@ def _run_split(
 
 def _run_unsplit(problem: CpuProblem, groups: Any, dtype: Any, task: _Task, counts: Array) -> Array:
     scores, boundaries = np.zeros(len(problem.lengths)), np.empty((0, 0, 0, 0), dtype)
-    run_all(partial(task, scores, counts, boundaries), schedule.distribute(groups, problem.threads))
+    run_all(partial(task, scores, counts, boundaries), distribute(groups, problem.threads))
     return scores
 
 
@@ -141,7 +135,7 @@ def run_scaled(problem: CpuProblem, posteriors: Array, counts: Array) -> Array |
     if (cycles := _cycle_budget(problem, baseline, two_sided=posteriors.size > 0)) <= 0:
         return None
     scheduler, (blocks, edges) = _scheduler(problem, dtype), _structure(problem)
-    step_cost = 1.3 * edges + 18 * states + (100 if states > MAX_STATES else 20)
+    step_cost = 1.3 * edges + 18 * states + 100
     max_steps = cycles / step_cost
     groups = scheduler.schedule_whole()
     alpha_bytes = 2 * dtype.itemsize if posteriors.size else 0
@@ -150,26 +144,17 @@ def run_scaled(problem: CpuProblem, posteriors: Array, counts: Array) -> Array |
         return None
 
     initial, weights = problem.initial.astype(dtype), np.exp(problem.transition).astype(dtype)
-    chain: tuple[Any, ...]
-    if states <= MAX_STATES:
-        kernel, chain = (
-            few_states.forward_backward,
-            (tuple(initial), np.array([weights, weights.T])),
-        )
-        nodes, least_steps, block = states, 0, TIME_BLOCK
-    else:
-        pattern = sparsity_pattern(problem.transition, blocks, COLUMNS, 2)
-        chain = initial, *pattern[:2], np.exp(pattern.weights).astype(dtype)
-        kernel, nodes, least_steps, block = scaled.forward_backward, pattern.n_nodes, RING, RING
+    pattern = sparsity_pattern(problem.transition, blocks, COLUMNS, 2)
+    chain = initial, *pattern[:2], np.exp(pattern.weights).astype(dtype)
     width = max(states + -states % n for n in (XI_ROWS, XI_COLUMNS)) if counts.size else 0
 
     def task(scores: Array, counts: Array, boundaries: Array, groups: Array) -> None:
-        steps = _padded_steps(groups, states) if posteriors.size else least_steps
-        shapes = [(nodes,), (steps, states), (steps, states), (block, states)]
+        steps = _padded_steps(groups, states) if posteriors.size else RING
+        shapes = [(pattern.n_nodes,), (steps, states), (steps, states), (RING, states)]
         shapes += [(width, PITCH), (width, PITCH), (width, width)]
         scratch = scratch_arrays(*(((*shape, scheduler.lanes), dtype) for shape in shapes))
         buffers = scores, posteriors, counts, boundaries, *scratch, np.empty(scheduler.lanes)
-        kernel(groups, emissions, *chain, *buffers)
+        scaled.forward_backward(groups, emissions, *chain, *buffers)
 
     budget = _SPLITTING_SHARE * min(max_steps, unsplit) - _SPLITTING_COST / step_cost
     scores = _run_split(problem, dtype, budget, task, counts, logs=False)
@@ -247,18 +232,6 @@ def _decode(
     viterbi.decode(groups, problem.emissions, *chain, scores, paths, boundaries, *scratch)
 
 
-def _decode_few(
-    problem: CpuProblem, paths: Array, dtype: Any, scores: Array, _: Array, boundaries: Array,
-    groups: Array,
-) -> None:  # fmt: skip
-    states, lanes = len(problem.transition), lane_count(8 * dtype.itemsize)
-    chain = tuple(problem.initial.astype(dtype)), problem.transition.astype(dtype, "C")
-    layouts = [((states,), dtype), ((TIME_BLOCK, states), dtype)]
-    layouts += [((_padded_steps(groups, states),), np.int32), ((), _FLOAT64)]
-    scratch = scratch_arrays(*(((*shape, lanes), item_type) for shape, item_type in layouts))
-    few_states.decode(groups, problem.emissions, *chain, scores, paths, boundaries, *scratch)
-
-
 def best_paths(problem: CpuProblem, paths: Array) -> Array | None:
     """Write the Viterbi paths, and return their scores or None."""
     emissions, states = problem.emissions, len(problem.transition)
@@ -269,23 +242,19 @@ def best_paths(problem: CpuProblem, paths: Array) -> Array | None:
     # Where no score can fall far behind, a batch is decoded in the precision that it came in.
     mixing = graph.is_mixing(problem.transition, emissions.dtype)
     dtype = emissions.dtype if mixing else _FLOAT64
-    if states <= MAX_STATES:
-        task, split_dtype = partial(_decode_few, problem, paths.reshape(-1)), dtype
-        step_cost = 1.5 * states**2 + 4 * states + 30
-    else:  # this subtracts the previous step's maximum, so two chunks agree only in float64
-        blocks, edges = _structure(problem)
-        pattern = sparsity_pattern(problem.transition, blocks, COLUMNS, 1)
-        task, split_dtype = partial(_decode, problem, pattern, paths.reshape(-1)), _FLOAT64
-        step_cost = 0.65 * edges + 12 * states + 100
+    blocks, edges = _structure(problem)
+    pattern = sparsity_pattern(problem.transition, blocks, COLUMNS, 1)
+    task = partial(_decode, problem, pattern, paths.reshape(-1))
+    step_cost = 0.65 * edges + 12 * states + 100
     scheduler, max_steps, no_counts = _scheduler(problem, dtype), cycles / step_cost, np.empty(0)
     groups = scheduler.schedule_whole()
     unsplit = _unsplit_steps(problem, scheduler, groups, dtype.itemsize)
     scores = None
-    if mixing:
-        share = _SPLITTING_SHARE * (1 if split_dtype == dtype else _FLOAT64_SPEED)
+    if mixing:  # each step subtracts the last one's maximum, so two chunks agree only in float64
+        share = _SPLITTING_SHARE * (1 if dtype == _FLOAT64 else _FLOAT64_SPEED)
         budget = share * min(max_steps, unsplit) - _SPLITTING_COST / step_cost
-        split = partial(task, split_dtype)
-        scores = _run_split(problem, split_dtype, budget, split, no_counts, logs=True)
+        split = partial(task, _FLOAT64)
+        scores = _run_split(problem, _FLOAT64, budget, split, no_counts, logs=True)
     if scores is None and unsplit <= max_steps:
         scores = _run_unsplit(problem, groups, dtype, partial(task, dtype), no_counts)
     return scores

@@ -41,7 +41,7 @@ from harhmm.inference._backends.cpu.batch_parallel.steps import (
     write_scores,
     write_step,
 )
-from harhmm.inference._backends.cpu.schedule import TIME_BLOCK
+from harhmm.inference._backends.cpu.problem import TIME_BLOCK
 
 MAX_EXACT_EXPONENT = 2.0**16  # beyond it, an exponential would lose digits
 _FLUSH_STEPS = 4 * TIME_BLOCK  # summing the counts in two levels keeps float32 precise

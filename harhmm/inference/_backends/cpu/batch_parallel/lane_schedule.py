@@ -19,7 +19,7 @@ from harhmm.inference._backends.cpu.batch_parallel.microkernels import (
     VALID_FROM,
     VALID_TO,
 )
-from harhmm.inference._backends.cpu.schedule import TIME_BLOCK, longest_first
+from harhmm.inference._backends.cpu.problem import TIME_BLOCK, longest_first
 
 _OVERLAPS_PER_CHUNK = 16  # longer chunks would waste less, but no longer fit in the cache
 _OVERLAP_GROWTH = 4

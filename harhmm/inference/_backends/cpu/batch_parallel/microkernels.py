@@ -18,7 +18,7 @@ from harhmm._jit.simd import (
     multiply_add,
 )
 from harhmm.inference._backends.cpu.codegen import INDEX, Pointer, reduction_loop, typed_codegen
-from harhmm.inference._backends.cpu.schedule import TIME_BLOCK
+from harhmm.inference._backends.cpu.problem import TIME_BLOCK
 
 # The fields of a lane schedule. The first four count elements: where a lane's chunk begins in the
 # batch, its size, and the range within it whose results are valid. The last is the chunk's number.

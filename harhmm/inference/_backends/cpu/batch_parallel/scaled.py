@@ -19,10 +19,7 @@ from harhmm._jit.simd import (
     widen,
 )
 from harhmm._types import Array
-from harhmm.inference._backends.cpu.batch_parallel.microkernels import (
-    PITCH,
-    SIZE,
-)
+from harhmm.inference._backends.cpu.batch_parallel.microkernels import PITCH, SIZE
 from harhmm.inference._backends.cpu.batch_parallel.steps import (
     PREFETCH,
     RING,
@@ -39,7 +36,7 @@ from harhmm.inference._backends.cpu.batch_parallel.steps import (
     write_scores,
     write_step,
 )
-from harhmm.inference._backends.cpu.schedule import TIME_BLOCK
+from harhmm.inference._backends.cpu.problem import TIME_BLOCK
 
 
 @helper

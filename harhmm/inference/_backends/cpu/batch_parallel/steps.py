@@ -36,7 +36,7 @@ from harhmm.inference._backends.cpu.batch_parallel.microkernels import (
     deinterleave,
     interleave,
 )
-from harhmm.inference._backends.cpu.schedule import TIME_BLOCK
+from harhmm.inference._backends.cpu.problem import TIME_BLOCK
 
 RING = 16  # steps in a ring buffer: a whole number of vectors for any number of states
 PREFETCH = 256  # the prefetch distance in elements, beyond the next step

@@ -41,7 +41,7 @@ from harhmm.inference._backends.cpu.batch_parallel.steps import (
     write_boundaries,
     write_scores,
 )
-from harhmm.inference._backends.cpu.schedule import MAX_DRIFT, TIME_BLOCK
+from harhmm.inference._backends.cpu.problem import MAX_DRIFT, TIME_BLOCK
 
 
 @helper

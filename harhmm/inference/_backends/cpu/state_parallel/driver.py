@@ -9,9 +9,14 @@ from harhmm._jit.memory import aligned, padded, scratch_arrays
 from harhmm._jit.simd import LANES
 from harhmm._jit.threads import run_all
 from harhmm._types import Array
-from harhmm.inference._backends.cpu import graph, schedule
-from harhmm.inference._backends.cpu.problem import CpuProblem
-from harhmm.inference._backends.cpu.schedule import TIME_BLOCK
+from harhmm.inference._backends.cpu import graph
+from harhmm.inference._backends.cpu.problem import (
+    TIME_BLOCK,
+    CpuProblem,
+    distribute,
+    longest_first,
+    pass_rounds,
+)
 from harhmm.inference._backends.cpu.state_parallel import by_step, log_space, scaled, viterbi
 from harhmm.inference._backends.cpu.state_parallel.rows import MAX_STATIC_VECTORS, StaticWidth
 from harhmm.inference._backends.problem import MIXING_BOUND, Outputs
@@ -24,7 +29,7 @@ def _static(width: int) -> StaticWidth:
 
 
 def _on_threads(task: Callable[[Array], None], problem: CpuProblem) -> None:
-    run_all(task, schedule.distribute(schedule.longest_first(problem.lengths), problem.threads))
+    run_all(task, distribute(longest_first(problem.lengths), problem.threads))
 
 
 def _matrices(problem: CpuProblem) -> Array:
@@ -53,8 +58,8 @@ class ForwardBackward:
 
     def run(self) -> Array:
         """Run all passes, and return the log-likelihoods."""
-        order = schedule.longest_first(self.lengths)
-        rounds = schedule.pass_rounds(order, self.lengths, self.threads, self.outputs)
+        order = longest_first(self.lengths)
+        rounds = pass_rounds(order, self.lengths, self.threads, self.outputs)
         (batch, _, states), width = self.emissions.shape, len(self.initial)
         carry = np.zeros((batch, 2, width), self.dtype)
         xi_sums = np.zeros((len(self.counts) if self.weights.size else 0, 2, width, width))

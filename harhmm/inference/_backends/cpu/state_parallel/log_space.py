@@ -26,7 +26,7 @@ from harhmm._jit.simd import (
     widen,
 )
 from harhmm._types import Array
-from harhmm.inference._backends.cpu.schedule import SMOOTH, SMOOTH_AFTER_FIRST, STORE, TIME_BLOCK
+from harhmm.inference._backends.cpu.problem import SMOOTH, SMOOTH_AFTER_FIRST, STORE, TIME_BLOCK
 from harhmm.inference._backends.cpu.state_parallel.rows import (
     LOWEST,
     add_outer_products,

@@ -22,7 +22,7 @@ from harhmm._jit.simd import (
     store,
 )
 from harhmm._types import Array
-from harhmm.inference._backends.cpu.schedule import SMOOTH, SMOOTH_AFTER_FIRST, STORE, TIME_BLOCK
+from harhmm.inference._backends.cpu.problem import SMOOTH, SMOOTH_AFTER_FIRST, STORE, TIME_BLOCK
 from harhmm.inference._backends.cpu.state_parallel.rows import (
     StaticWidth,
     add_outer_products,

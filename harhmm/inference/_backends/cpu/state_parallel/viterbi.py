@@ -19,7 +19,7 @@ from harhmm._jit.simd import (
     widen,
 )
 from harhmm._types import Array
-from harhmm.inference._backends.cpu.schedule import MAX_DRIFT
+from harhmm.inference._backends.cpu.problem import MAX_DRIFT
 from harhmm.inference._backends.cpu.state_parallel.rows import best_emission
 
 

@@ -1,1 +1,0 @@
-"""The back end in plain torch, for any device and any number of states."""
