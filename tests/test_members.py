@@ -257,3 +257,8 @@ def test_a_subclass_inherits_no_declaration_about_code_that_it_replaces():
     assert not Smoothed.is_rebuildable
     hmm, x = HMM(2, Smoothed(2, 1)), torch.randn(2, 5, 1)
     assert_close(hmm.trellis(x).scores, hmm.emission(x))
+
+
+def test_a_stage_that_adds_a_member_trains_that_one_by_default():
+    assert public_stages.Linear("linear").parameters == ["linear"]
+    assert GradientStage("linear").parameters == ["emission"]

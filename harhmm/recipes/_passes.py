@@ -191,8 +191,10 @@ class Passes:
         description = self._describe and self._describe(hmm, context.training[0].activities)
         with training_only(hmm.eval(), trained):
             with private_rng(self._seed):
-                module, data = stage.build(context)
-            fit = Fit(module, data, hmm, epochs, bool(context.validation), stage.patience)
+                setup = stage.build(context)
+            if not (isinstance(setup, tuple) and len(setup) == 2):
+                raise InputError(f"{type(stage).__name__}.build must return a module and its data")
+            fit = Fit(*setup, hmm, epochs, bool(context.validation), stage.patience)
             outcome = runner.fit(
                 fit, name, self._seed, fingerprint=identity, saved=saved, description=description
             )

@@ -39,6 +39,7 @@ class Stage:
         epochs: the maximum number of epochs. A stage with 0 is left out.
         parameters: the groups that may change: "means", "covariances", "emission", "projection",
             "transitions", or the name of a member, such as "network". All others are frozen.
+            By default the stage's new member if it defines `new_member`, and else "emission".
         patience: keep the model of the epoch with the least `expected_error` on the validation
             data, and stop so many epochs after it. The model from before the stage competes as
             epoch 0. The second pass then trains for as many epochs as were kept.
@@ -56,7 +57,7 @@ class Stage:
         self,
         name: str,
         epochs: int,
-        parameters: Sequence[str] = ("emission",),
+        parameters: Sequence[str] | None = None,
         patience: int | None = None,
         needs_validation: bool = False,
     ) -> None:
@@ -67,6 +68,8 @@ class Stage:
         if not isinstance(epochs, int) or not isinstance(patience, int | None):
             raise InputError(f"model.stages.{name}: epochs and patience must be whole numbers")
         self.name, self.epochs, self.patience = str(name), epochs, patience
+        if parameters is None:
+            parameters = "emission" if type(self).new_member is Stage.new_member else self.name
         self.parameters = [parameters] if isinstance(parameters, str) else list(parameters)
         self.member_name = self.name
         self.needs_validation, self._key = needs_validation, f"model.stages.{name}"
@@ -191,7 +194,7 @@ class GradientStage(Stage):
         self,
         name: str = "gradient",
         epochs: int = 10,
-        parameters: Sequence[str] = ("emission",),
+        parameters: Sequence[str] | None = None,
         patience: int | None = None,
         needs_validation: bool = False,
         *,

@@ -126,7 +126,10 @@ class _Builder:
                 return kind()  # type: ignore[no-any-return]
             if sizes and accepts(kind, "n_states"):
                 return kind(*sizes)  # type: ignore[no-any-return]
-        raise InputError(f"it needs a {name} like the one that was saved: pass classes=[module]")
+        raise InputError(
+            f"it needs a {name} like the one that was saved: build an instance with the same "
+            "layers, and pass classes=[module]"
+        )
 
     def build(self, value: Any, role: str) -> Any:
         """Reverse `_describe`. `role` says in errors what the value is to the model."""

@@ -58,7 +58,7 @@ def read_workbook(file: File, options: ReadOptions) -> list[Draft]:
 
 def read_json(file: File, options: ReadOptions) -> list[Draft]:
     """Read a JSON file, and merge each subject's lists of different sensors."""
-    frames = json_tables.frames(json_tables.parsed(source.whole_text(file.path, options.encoding)))
+    frames = json_tables.frames(json_tables.parsed(file.text(options.encoding)))
     drafts = list[Draft]()
     for frame, preamble in frames:
         try:

@@ -146,6 +146,10 @@ class File:
         """Whether its text, in any common encoding, starts with this regular expression."""
         return bool(re.match(pattern, self.head.replace(b"\0", b"").decode("ascii", "ignore")))
 
+    def text(self, encoding: str | None) -> str:
+        """Read it whole, unpacked and decoded. Without an `encoding`, its bytes tell which."""
+        return whole_text(self.path, encoding)
+
     def holds(self, *names: str) -> bool:
         """Whether it is a zip archive with any of these members."""
         return not (self.members or frozenset()).isdisjoint(names)
