@@ -156,7 +156,8 @@ class WeightedSum(OverColumns, rebuildable=True):
         indices = [self._index(name) for name in names]
         members, columns = [self[name] for name in names], [self.columns[n] for n in indices]
         part = WeightedSum(members, list(map(self.weight_of, names)), columns, names=names)
-        part.log_weights.data = self.log_weights.data[indices]
+        log_weights = torch.stack([self.log_weights.detach()[n] for n in indices])
+        part.log_weights = nn.Parameter(log_weights, part.log_weights.requires_grad)
         return part
 
     def _admitted(self, member: nn.Module, name: str) -> nn.Module:
