@@ -17,7 +17,7 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-out: runs/${oc.env:HARHMM_RUN,${now:%Y-%m-%d_%H-%M-%S}} # under SLURM, named after the job
+out: runs/${oc.env:HARHMM_RUN,${now:%Y-%m-%d_%H-%M-%S_%f}} # under SLURM, named after the job
 
 hydra:
   output_subdir: null # config.yaml and run.json take its place

@@ -2,7 +2,7 @@
 
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -40,6 +40,19 @@ def write_text(path: PathLike, text: str) -> None:
     """Write UTF-8 text atomically."""
     with replacing(path) as draft:
         draft.write_text(text, encoding="utf-8")
+
+
+def refuse_overwriting(outputs: Iterable[PathLike], inputs: Iterable[PathLike]) -> None:
+    """Raise an `InputError` if an output is one of the inputs, under any name or link."""
+    existing = {_identity(path): path for path in outputs if Path(path).is_file()}
+    for path in inputs if existing else ():
+        if Path(path).is_file() and (output := existing.get(_identity(path))):
+            raise InputError(f"{output}: is an input too; write somewhere else")
+
+
+def _identity(path: PathLike) -> tuple[int, int]:
+    status = Path(path).stat()
+    return status.st_dev, status.st_ino
 
 
 def cache_folder() -> Path:

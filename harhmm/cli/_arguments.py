@@ -2,6 +2,7 @@
 
 import argparse
 from dataclasses import fields
+from typing import Any
 
 from harhmm import __version__
 from harhmm._config.read_options import ReadOptions
@@ -241,3 +242,11 @@ def parser() -> argparse.ArgumentParser:
         "--decoder", choices=["posterior", "viterbi", "revise"], default="posterior"
     )
     return top
+
+
+def read_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Collect the reader's options that were given."""
+    given = {option.name: vars(arguments).get(option.name) for option in fields(ReadOptions)}
+    return {
+        name: value for name, value in given.items() if value is not None and value is not False
+    }

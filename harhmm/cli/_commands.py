@@ -5,7 +5,6 @@ import sys
 from argparse import Namespace
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import fields
 from datetime import timedelta
 from itertools import count, islice
 from pathlib import Path
@@ -19,6 +18,7 @@ from harhmm._config.targets import imported
 from harhmm._errors import InputError, first_few, require_choice
 from harhmm._io.files import replacing, write_text
 from harhmm._io.progress import print_table, progress
+from harhmm.cli._arguments import read_options
 from harhmm.cli._process import arriving, report
 from harhmm.data import (
     KnownLayout,
@@ -41,10 +41,6 @@ if TYPE_CHECKING:
     from harhmm.recognizer import Pipeline
 
 
-def _options(arguments: Namespace) -> dict[str, Any]:
-    return {option.name: getattr(arguments, option.name) for option in fields(ReadOptions)}
-
-
 def _load(arguments: Namespace) -> "Pipeline":
     from harhmm.recognizer import load_pipeline
 
@@ -60,13 +56,6 @@ def _load(arguments: Namespace) -> "Pipeline":
     return pipeline
 
 
-def _refuse_overwriting(out: str, inputs: list[Any]) -> None:
-    if Path(out).is_file() and any(
-        path and Path(path).exists() and Path(path).samefile(out) for path in inputs
-    ):
-        raise InputError(f"{out}: is an input too; write to another file")
-
-
 def _for_each(
     arguments: Namespace,
     act: Callable[[Iterator[Recording]], None],
@@ -78,7 +67,7 @@ def _for_each(
 
     Returns how many failed, not counting those that the user chose to skip.
     """
-    options = ReadOptions(**_options(arguments))
+    options = ReadOptions(**read_options(arguments))
     found, failures, done = sessions(arguments.files, options.label_from), 0, 0
     reader = SessionReader(found, options, known=known, **how)
     with progress("files", len(found), show and len(found) > 1) as advance:
@@ -115,11 +104,6 @@ def _show(facts: dict[str, Any]) -> None:
         print(f"Written: {facts['plot']}")
 
 
-def _check_image(path: str | None) -> None:
-    if path:
-        require_choice("kind of image", Path(path).suffix.lower(), (".png", ".svg", ".pdf"))
-
-
 def _save_figure(figure: "Figure", path: Path, number: int) -> Path:
     """Write the figure of the recording with this number, from 1, and return its file."""
     numbered = path if number == 1 else path.with_stem(f"{path.stem}_{number}")
@@ -129,9 +113,6 @@ def _save_figure(figure: "Figure", path: Path, number: int) -> Path:
 
 
 def inspect(arguments: Namespace) -> None:
-    _check_image(arguments.plot)
-    if arguments.plot:
-        _refuse_overwriting(arguments.plot, arguments.files)
     numbers = count(1)
 
     def show(pieces: Iterator[Recording]) -> None:
@@ -151,15 +132,6 @@ def inspect(arguments: Namespace) -> None:
 def predict(arguments: Namespace) -> None:
     from harhmm.recognizer import seconds_by_activity
 
-    for out in (outs := list(filter(None, (arguments.out, arguments.summary)))):
-        _refuse_overwriting(out, [*arguments.files, arguments.model])
-    if len(outs) > len({Path(out).resolve() for out in outs}):
-        raise InputError(f"{arguments.out}: --out and --summary need a file each")
-    if arguments.summary and Path(arguments.summary).suffix.lower() == ".png":
-        raise InputError(
-            f"{arguments.summary}: --summary names a CSV file; its picture goes beside it"
-        )
-    _check_image(arguments.plot)
     pipeline = _load(arguments)
     results, totals, drawn = [], Counter[str](), bool(arguments.plot)
     unworn = arguments.unworn or bool(arguments.summary)
@@ -216,8 +188,8 @@ def _labelled(
     paths = [str(Path(file).resolve()) for file in files]
     source = {"data._target_": name or "table", "data.path": " ".join(paths)}
     if name is None:
-        return read_corpus(files, ReadOptions(**_options(arguments)), known), source
-    if files[1:] or ReadOptions(**_options(arguments)) != ReadOptions():
+        return read_corpus(files, ReadOptions(**read_options(arguments)), known), source
+    if files[1:] or ReadOptions(**read_options(arguments)) != ReadOptions():
         raise InputError(f"the data set {name} takes one path, and no options for reading")
     return getattr(datasets, name)(*files), source
 
@@ -241,13 +213,22 @@ def evaluate(arguments: Namespace) -> None:
     rename = {old.strip(): new.strip() for old, _, new in pairs}
     evaluation = Recognizer(pipeline).evaluate(recordings, rename=rename)
     print_table(title := f"{arguments.model} on {', '.join(arguments.files)}", evaluation.summary())
-    if out:
-        choices = {"model": arguments.model, "rename": ",".join(arguments.rename), **source}
-        RunFolder(out).begin({"command": sys.argv, "choices": choices})
+    if not out:
+        return
+    # `compare` keeps evaluations apart that differ in any of these.
+    choices = {"model": arguments.model, "rename": ",".join(arguments.rename), **source}
+    choices |= {
+        f"data.{key}": str(value)
+        for key, value in read_options(arguments).items()
+        if value is not False
+    }
+    if arguments.subjects:
+        choices["data.subjects"] = ",".join(natural_order(wanted))
+    with RunFolder(out).claimed({"command": sys.argv, "choices": choices}):
         write_predictions(evaluation, out / "predictions.csv")
         write_text(out / "report.html", page(title, evaluation_sections(evaluation)))
         write_text(out / "metrics.json", json.dumps(evaluation.metrics, indent=1, allow_nan=False))
-        print(f"Results: {out} (open report.html)")
+    print(f"Results: {out} (open report.html)")
 
 
 def compare(arguments: Namespace) -> None:
@@ -261,14 +242,9 @@ def compare(arguments: Namespace) -> None:
 def align(arguments: Namespace) -> None:
     from harhmm import recognizer
 
-    beside = [str(session.labels) for session in sessions(arguments.files) if session.labels]
-    _refuse_overwriting(
-        arguments.out, [*arguments.files, *beside, arguments.model, arguments.labels]
-    )
-    _check_image(arguments.plot)
     pipeline, out = _load(arguments), Path(arguments.out)
     require_choice("ending of --out", out.suffix.lower(), (".csv", ".eaf", ".json"))
-    options, known = ReadOptions(**_options(arguments)), pipeline.extractor.known_layouts
+    options, known = ReadOptions(**read_options(arguments)), pipeline.extractor.known_layouts
     if len(recordings := list(islice(read_corpus(arguments.files, options, known), 2))) != 1:
         raise InputError("align takes one recording at a time")
     starts, ends, decoded = recognizer.align(pipeline, recording := recordings[0])
@@ -291,14 +267,13 @@ def align(arguments: Namespace) -> None:
 def adapt(arguments: Namespace) -> None:
     from harhmm.recognizer import Recognizer
 
-    _refuse_overwriting(arguments.out, arguments.files)
     changes = {} if arguments.prior_weight is None else {"prior_weight": arguments.prior_weight}
     general = Recognizer(_load(arguments))
     personal = general.adapt(
         arguments.files,
         arguments.method,
         community=arguments.community,
-        read_options=_options(arguments),
+        read_options=read_options(arguments),
         **changes,
     )
     personal.save(arguments.out)
@@ -310,7 +285,7 @@ def stream(arguments: Namespace) -> None:
     from harhmm.recognizer import Recognizer
 
     state = arguments.state
-    options = ReadOptions(**_options(arguments))
+    options = ReadOptions(**read_options(arguments))
     resume = state if state and Path(state).exists() else None
     pipeline = _load(arguments)
     live = Recognizer(pipeline).stream(
@@ -344,7 +319,6 @@ def stream(arguments: Namespace) -> None:
 def smooth(arguments: Namespace) -> None:
     from harhmm import recognizer
 
-    _refuse_overwriting(arguments.out, [arguments.scores, arguments.labels, arguments.confusion])
     table = recognizer.smooth(
         arguments.scores,
         labels=arguments.labels,

@@ -62,4 +62,4 @@ def main(arguments: list[str] | None = None) -> None:
     with _command_scope():
         from harhmm.cli import _commands
 
-        getattr(_commands, parsed.command)(parsed)
+        _commands.run(parsed)

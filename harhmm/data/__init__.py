@@ -12,6 +12,7 @@ from ._reader.subjects import Subjects as Subjects
 from ._reader.subjects import matching_subjects as matching_subjects
 from ._reader.times.order import MIN_CLOCK_JUMP_S as MIN_CLOCK_JUMP_S
 from ._reading import describe as describe
+from ._reading import input_files as input_files
 from ._reading import read_all as read_all
 from ._reading import read_corpus as read_corpus
 from ._reading import read_recording as read_recording

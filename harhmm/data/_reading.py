@@ -13,6 +13,7 @@ import numpy as np
 
 from harhmm._config.read_options import ReadOptions
 from harhmm._errors import InputError, UnreadableFilesError, counted
+from harhmm._io.files import PathLike
 from harhmm.data._reader.discover import Session, sessions
 from harhmm.data._reader.pipeline import InMemory, SessionReader
 from harhmm.data._recording import KnownLayout, Recording, longest_step
@@ -104,6 +105,32 @@ def _read_files(
     UnreadableFilesError.report(failures, options.skip_unreadable and count > 0)
     if not count:
         raise InputError(f"{', '.join(map(str, paths))}: holds no file with sensor samples")
+
+
+def input_files(
+    paths: Iterable[PathLike], options: ReadOptions, among: Iterable[PathLike]
+) -> list[Path]:
+    """List the files of samples and of labels that reading `paths` would use.
+
+    A file in a folder may be about something else, such as an earlier result. Those `among` the
+    given files are tried, and left out if the reader passes them over.
+    """
+    doubtful = {Path(path).resolve() for path in among if Path(path).is_file()}
+    files = [Path(path).expanduser() for path in paths]
+    with warnings.catch_warnings(action="ignore"):  # they come again when the files are read
+        for session in sessions(files) if doubtful else ():
+            is_doubtful = session.optional and session.files[0].resolve() in doubtful
+            if not (is_doubtful and _is_passed_over(session, options)):
+                files += [*session.files, *filter(None, [session.labels])]
+    return files + ([Path(options.labels).expanduser()] if options.labels else [])
+
+
+def _is_passed_over(session: Session, options: ReadOptions) -> bool:
+    reader = SessionReader([session], options, whole=False, labelled=False)
+    try:
+        return next(reader.read(session), None) is None
+    except InputError:
+        return False
 
 
 def read_recordings(path: Any, **options: Any) -> Iterator[Recording]:

@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 
-from harhmm._errors import InputError, counted
+from harhmm._errors import InputError, counted, first_few
 from harhmm._types import Array
 from harhmm.data import natural_order
 
 MIN_IOU = 0.5
-_RESAMPLES = 2000
+_RESAMPLES, _CONFIDENCE_BINS = 2000, 15
 # The columns of baseline predictions, and the suffix of each one's metrics.
 RIVALS = {"predicted_before": "before", "predicted_user": "user_dependent"}
 HEADLINES = {
@@ -36,9 +35,11 @@ class Evaluation:
     """The metrics of predictions against the true labels.
 
     Args:
-        windows: a table with the columns `subject`, `truth`, `predicted` and `confidence`.
+        windows: a table with the columns `subject`, `truth`, `predicted` and `confidence`. With a
+            column `hop_s`, each window counts in proportion to that time.
         seconds: if there are raw signals, the `seconds` of labelled time for each `subject`,
-            `truth` and `predicted`, which is empty for time without a prediction.
+            `truth` and `predicted`, which is empty for time without a prediction. A column `cause`
+            may say why there is none.
         known: the activities that the model can answer. The metrics then say which are
             `only_in_labels` and which `only_in_model`.
 
@@ -72,26 +73,36 @@ class Evaluation:
         return np.asarray(pd.Index(self.activities).get_indexer(self.predictions[column]))
 
     @property
+    def _weights(self) -> pd.Series:
+        """Each window's weight: its hop, in units of the shortest, since folds may differ in it."""
+        hops = self.predictions.get("hop_s")
+        if hops is None or hops.nunique() == 1:
+            return pd.Series(1, self.predictions.index)
+        return hops / hops.min()
+
+    @property
     def confusion(self) -> pd.DataFrame:
-        """The confusion matrix in windows: a row for the truth, a column for the prediction."""
-        counts = pd.crosstab(self.predictions["truth"], self.predictions["predicted"])
+        """The confusion matrix in windows: a row for the truth, a column for the prediction.
+
+        If the windows have several hops, it counts in the shortest.
+        """
+        pairs = [self.predictions[key] for key in ("truth", "predicted")]
+        counts = self._weights.groupby(pairs).sum().unstack(fill_value=0)
         return counts.reindex(index=self.activities, columns=self.activities, fill_value=0)
 
     @cached_property
     def metrics(self) -> dict[str, Any]:
         """All the metrics, as `metrics.json` holds them."""
-        from torchmetrics.functional import classification as measures
-
-        table = self.predictions
-        predicted, truth = (torch.tensor(self._codes(key)) for key in ("predicted", "truth"))
-        classes = max(2, len(self.activities))
+        table, weights = self.predictions, self._weights
+        predicted, truth = self._codes("predicted"), self._codes("truth")
+        confusion = self.confusion.to_numpy()
+        right, true, answered = np.diag(confusion), confusion.sum(1), confusion.sum(0)
         by_class = {
-            name: 100
-            * measure(predicted, truth, classes, average=None)[: len(self.activities)].double()
-            for name, measure in (
-                ("precision", measures.multiclass_precision),
-                ("recall", measures.multiclass_recall),
-                ("f1", measures.multiclass_f1_score),
+            name: np.divide(100.0 * right, total, out=np.zeros(len(right)), where=total > 0)
+            for name, total in (
+                ("precision", answered),
+                ("recall", true),
+                ("f1", (true + answered) / 2),
             )
         }
         errors = pd.DataFrame(
@@ -102,20 +113,19 @@ class Evaluation:
                 if column in table
             }
         )
-        subjects = (
-            errors.groupby(table["subject"])
-            .mean()
-            .assign(n_windows=table["subject"].value_counts())
-        )
+        weighted, totals = errors.mul(weights, axis=0), weights.groupby(table["subject"]).sum()
+        subjects = weighted.groupby(table["subject"]).sum().div(totals, axis=0)
+        subjects["n_windows"] = table["subject"].value_counts()
         subjects = subjects.loc[natural_order(subjects.index)]
-        confidence = torch.tensor(table["confidence"].to_numpy())
-        result = errors.mean().to_dict() | {
-            "arer_interval": _bootstrap_interval(subjects["arer"], subjects["n_windows"]),
-            "accuracy": 100 - float(errors["arer"].mean()),
+        pooled = (weighted.sum() / weights.sum()).to_dict()
+        result = pooled | {
+            "arer_interval": _bootstrap_interval(subjects["arer"], totals[subjects.index]),
+            "accuracy": 100 - pooled["arer"],
             **{name: float(values.mean()) for name, values in by_class.items()},
-            **_segment_metrics(table, truth.numpy(), predicted.numpy()),
-            "calibration_error": 100
-            * float(measures.binary_calibration_error(confidence, (predicted == truth).long())),
+            **_segment_metrics(table, truth, predicted),
+            "calibration_error": _calibration_error(
+                table["confidence"], predicted == truth, weights
+            ),
             "n_windows": len(table),
             "per_subject": subjects.to_dict("index"),
             "per_activity": {
@@ -148,6 +158,9 @@ class Evaluation:
         for key in ("time_error", "arer"):
             if interval := metrics.get(f"{key}_interval"):
                 rows[HEADLINES[key]] += " (95% over subjects: {:.1f} to {:.1f})".format(*interval)
+        if (share := metrics.get("unanswered_s", 0) / metrics.get("labelled_s", 1)) >= 5e-5:
+            causes = [f"{cause} ({s:,.1f} s)" for cause, s in metrics["unanswered"].items()]
+            rows["no answer, counted as wrong"] = f"{share:.2%}: {first_few(causes, 3, '; ')}"
         rows["fragmentation"] = f"{metrics['fragmentation']:.2f} pieces a segment"
         for name, tests in metrics.get("paired_tests", {}).items():
             if tests["t_test_p"] is not None:
@@ -190,7 +203,17 @@ def _time_metrics(seconds: pd.DataFrame, per_subject: dict[str, Any]) -> dict[st
             "time_f1": float((200 * (true_s - missed_s) / (true_s + predicted_s)).mean()),
             "labelled_s": float(true_s.sum()),
         }
+        unanswered = rows.assign(cause=rows.get("cause", "no prediction")).query("predicted == ''")
+        by_cause = unanswered.groupby("cause")["seconds"].sum().sort_values(ascending=False)
+        result |= {"unanswered_s": float(by_cause.sum()), "unanswered": by_cause.to_dict()}
     return result
+
+
+def _calibration_error(confidence: pd.Series, is_right: Array, weights: pd.Series) -> float:
+    """Compute the expected calibration error in percent. Unlike torchmetrics', it takes weights."""
+    bins = (confidence.to_numpy() * _CONFIDENCE_BINS).astype(int)
+    excess = np.bincount(bins, weights * (confidence - is_right))
+    return float(100 * np.abs(excess).sum() / weights.sum())
 
 
 def _bootstrap_interval(errors: pd.Series, weights: pd.Series) -> list[float] | None:
@@ -222,7 +245,8 @@ def _segment_metrics(table: pd.DataFrame, truth: Array, predicted: Array) -> dic
     """Compute segment F1 and fragmentation over the scored windows.
 
     A segment is found if one of its activity overlaps it by more than `MIN_IOU` of their union.
-    Fragmentation is the mean number of predicted segments within a true segment.
+    Fragmentation is the mean number of pieces in which a true segment is found, over those that
+    are found at all (Ward, Lukowicz and Gellersen, 2011). A late boundary makes no second piece.
     """
     sequences = table[[key for key in ("subject", "recording", "stretch") if key in table]]
     breaks = sequences.ne(sequences.shift()).any(axis=1).to_numpy()
@@ -236,8 +260,10 @@ def _segment_metrics(table: pd.DataFrame, truth: Array, predicted: Array) -> dic
         + np.bincount(predicted_id)[predicted_id[firsts]]
         - intersection
     )
-    matched = ((truth[firsts] == predicted[firsts]) & (intersection > MIN_IOU * union)).sum()
+    agrees = truth[firsts] == predicted[firsts]
+    matched = (agrees & (intersection > MIN_IOU * union)).sum()
+    pieces = np.unique(true_id[firsts][agrees], return_counts=True)[1]
     return {
         "segment_f1": float(200 * matched / (true_id[-1] + predicted_id[-1] + 2)),
-        "fragmentation": float(len(firsts) / (true_id[-1] + 1)),
+        "fragmentation": float(pieces.mean()) if len(pieces) else 1.0,
     }

@@ -49,6 +49,7 @@ class Invocation:
         choices: the file that was chosen from each config group.
         restart: the command that starts another process of this job, in the folder `cwd`.
         number: the job's number within a sweep.
+        config_file: the primary configuration, if it is a file.
     """
 
     command: list[str] = field(default_factory=list)
@@ -57,6 +58,7 @@ class Invocation:
     restart: list[str] | None = None
     cwd: str = "."
     number: int | None = None
+    config_file: str | None = None
 
 
 def absolute_paths(data: dict[str, Any], cwd: Path) -> dict[str, Any]:

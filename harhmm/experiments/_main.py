@@ -143,7 +143,11 @@ def _job(composed: DictConfig, typed: list[str], restart: list[str]) -> float | 
     restart = [*restart, *overrides, f"out={quoted(out)}", "hydra.mode=RUN"]
     restart.append(f"hydra.job.chdir={bool(about.job.chdir)}")
     job = about.job.num if is_sweep else None
+    folder = next(
+        source.path for source in about.runtime.config_sources if source.provider == "main"
+    )
+    file = str(Path(folder, about.job.config_name or "").with_suffix(".yaml"))
     metrics = conduct(
-        config, Invocation(typed, overrides, choices, restart, about.runtime.cwd, job)
+        config, Invocation(typed, overrides, choices, restart, about.runtime.cwd, job, file)
     )
     return metrics.get("validation_error")

@@ -3,19 +3,21 @@
 import json
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, field, replace
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from omegaconf import OmegaConf
 
+from harhmm._config.read_options import ReadOptions
 from harhmm._config.targets import TARGET
-from harhmm._io.files import write_text
+from harhmm._io.files import refuse_overwriting, write_text
 from harhmm._io.progress import print_table
-from harhmm.data import natural_order, write_csv
+from harhmm.data import input_files, natural_order, write_csv
 from harhmm.evaluation import (
     RIVALS,
     Evaluation,
@@ -29,6 +31,7 @@ from harhmm.evaluation import (
 from harhmm.experiments._config import Config, Invocation, absolute_paths
 from harhmm.experiments._testing import FoldResult
 from harhmm.experiments._tracking import tracking
+from harhmm.recipes import named_files
 from harhmm.training import Runner
 
 
@@ -56,7 +59,6 @@ def writing(
     )
     folder, text = RunFolder(out), OmegaConf.to_yaml(values)
     about = {key: getattr(invocation, key) for key in ("command", "overrides", "choices")}
-    runner.group.broadcast(lambda: folder.begin(about, text))
 
     def write(outcome: Outcome | None) -> dict[str, Any]:
         if outcome is None:
@@ -71,8 +73,22 @@ def writing(
         print(f"Results: {out} (open report.html)")
         return dict(outcome.metrics)
 
-    with tracking(runner, values) as log_scores:
+    with ExitStack() as stack:
+        runner.group.broadcast(lambda: _refuse_overwriting(config, invocation))
+        runner.group.broadcast(lambda: stack.enter_context(folder.claimed(about, text)))
+        log_scores = stack.enter_context(tracking(runner, values))
         yield write
+
+
+def _refuse_overwriting(config: Config, invocation: Invocation) -> None:
+    """Refuse a run that would move its own data, encoder or configuration out of the way."""
+    folder = RunFolder(Path(config.out))
+    outputs, inputs = folder.training_files(), list(named_files(config.model))
+    if invocation.config_file and not folder.holds_training:  # a run's own file resumes it
+        inputs.append(Path(invocation.config_file))
+    if (path := config.data.get("path")) and Path(str(path)).exists():
+        inputs += input_files([str(path)], ReadOptions(labels=config.data.get("labels")), outputs)
+    refuse_overwriting(outputs, inputs)
 
 
 def _title(config: Config, choices: dict[str, str]) -> str:
@@ -104,12 +120,13 @@ def gathered(own: list[FoldResult], runner: Runner, out: Path) -> Outcome | None
 
 
 def _add_validation_error(outcome: Outcome, logs: list[dict[str, Any]]) -> None:
-    """Pool the share of wrong windows that each fold's first pass had on its validation data."""
-    counts = {
-        n: log["validation_windows"] for n, log in enumerate(logs) if log["validation_windows"]
-    }
-    wrong = sum(logs[n]["validation_error"] * count for n, count in counts.items())
-    outcome.metrics["validation_error"] = wrong / sum(counts.values()) if counts else None
+    """Pool, by time, the error that each fold's first pass had on its validation data."""
+    validated = [log for log in logs if log["validation_windows"]]
+    errors = [log["validation_error"] for log in validated]
+    seconds = [log["validation_windows"] * log["hop_s"] for log in validated]
+    outcome.metrics["validation_error"] = (
+        float(np.average(errors, weights=seconds)) if errors else None
+    )
 
 
 def _outcome(results: list[FoldResult], out: Path) -> Outcome:
@@ -145,7 +162,11 @@ def _add_curves(
     outcome: Outcome, errors: dict[tuple[str, float], list[pd.DataFrame]], out: Path
 ) -> None:
     names = {"predicted": "arer"} | {column: f"arer_{name}" for column, name in RIVALS.items()}
-    rows = {point: 100 * pd.concat(parts).mean() for point, parts in errors.items()}
+    rows = {}
+    for point, parts in errors.items():
+        wrong = pd.concat(parts, ignore_index=True)
+        hops = wrong.pop("hop_s")
+        rows[point] = 100 * wrong.mul(hops, axis=0).sum() / hops.sum()
     table = pd.DataFrame(rows).T.rename(columns=names).rename_axis(["key", "value"]).reset_index()
     write_csv(table, out / "curves.csv")
     titles = {

@@ -48,9 +48,8 @@ def evaluate(
             varied = adaptation.with_settings(**{key: value})
             for _, _, table, _ in _subject_results(pipeline, varied, test, runner):
                 scored = table[table["truth"].notna()]
-                result.errors[key, value].append(
-                    scored.filter(regex="^predicted").ne(scored["truth"], axis=0)
-                )
+                wrong = scored.filter(regex="^predicted").ne(scored["truth"], axis=0)
+                result.errors[key, value].append(wrong.assign(hop_s=scored["hop_s"]))
     return result
 
 

@@ -6,6 +6,8 @@ The stages are imported when they are first used, since they need Lightning.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from harhmm.recipes._fingerprint import named_files as named_files
+
 from ._initialization import initialize as initialize
 from ._recipe import SPEC_KEYS as SPEC_KEYS
 from ._recipe import Recipe as Recipe

@@ -1,6 +1,7 @@
 """Describe all that changes a stage's result, so that no other run's checkpoint is resumed."""
 
 import hashlib
+import os
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import is_dataclass
@@ -34,6 +35,24 @@ def _targets(value: Any) -> Iterator[Any]:
             yield from _targets(item)
 
 
+def named_files(value: Any) -> Iterator[Path]:
+    """Yield the files that a recipe's values name, such as a pretrained encoder or weights."""
+    if isinstance(value, str) and os.path.isfile(value):  # noqa: PTH113 (it takes any text)
+        yield Path(value)
+    items = vars(value) if is_dataclass(value) else value
+    if isinstance(items, dict | list):
+        for item in items.values() if isinstance(items, dict) else items:
+            yield from named_files(item)
+
+
+def _digest_of_files(recipe: Recipe) -> str:
+    digest = hashlib.sha256()
+    for path in named_files(recipe):
+        with path.open("rb") as file:
+            digest.update(hashlib.file_digest(file, "sha256").digest())
+    return digest.hexdigest()
+
+
 def _flat(key: str, value: Any) -> dict[str, str]:
     if not is_dataclass(value):
         return {key: repr(sorted(value.items()) if isinstance(value, dict) else value)}
@@ -52,6 +71,7 @@ def fingerprint(
     return _flat("model", recipe) | {
         "data": data.hexdigest(),
         "seed": str(seed),
+        "files": _digest_of_files(recipe),
         "code": _digest_of_code(map(type, model.modules())),
         "training_code": _digest_of_code(_targets([getattr(recipe, key) for key in SPEC_KEYS])),
     }

@@ -231,5 +231,5 @@ class Pipeline:
         table.insert(0, "recording", windows.name)
         table.insert(0, "subject", windows.subject)
         return table.rename(columns={"activity": "predicted"}).assign(
-            stretch=windows.opens.cumsum()
+            stretch=windows.opens.cumsum(), hop_s=self.extractor.hop_s
         )

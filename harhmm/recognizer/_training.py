@@ -86,7 +86,7 @@ def train_pipeline(
     Returns:
         The pipeline, and a log: the `stages` with their figures by epoch, what was `chosen` in
         words, and the first pass's `validation_error` in percent, over `validation_windows` of
-        the `validation_subjects`.
+        the `validation_subjects`, which lie `hop_s` apart.
     """
     from harhmm.recipes import train
 
@@ -126,5 +126,6 @@ def train_pipeline(
     chosen = {"windows": pipeline.facts()["windows"], **aligned, **trained.choices}
     if "validation error" not in chosen and log["validation_error"] is not None:
         chosen["validation error"] = f"{log['validation_error']:.1f}%"
+    log["hop_s"] = extractor.hop_s
     log["validation_subjects"] = trained.validation_subjects
     return pipeline, {"stages": trained.stages, "chosen": chosen} | log

@@ -4,6 +4,7 @@ from ._checkpoints import CHECKPOINT_KEY as CHECKPOINT_KEY
 from ._checkpoints import CHECKPOINT_VERSION as CHECKPOINT_VERSION
 from ._checkpoints import differing_keys as differing_keys
 from ._checkpoints import read_checkpoint as read_checkpoint
+from ._checkpoints import require_whole as require_whole
 from ._container import Tensors as Tensors
 from ._container import checksum as checksum
 from ._container import model_file as model_file

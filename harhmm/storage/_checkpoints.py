@@ -1,6 +1,8 @@
 """Read the checkpoint of a stage: Lightning's own, with one more entry that describes the model."""
 
 import pickle
+import zipfile
+import zlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -19,6 +21,10 @@ _CHANGED_DEFAULTS = {
     ("model.network.cross_entropy", "0.1"): "0.5",
 }
 _SHIFT, _NO_SHIFT_OR_DEFAULT = "model.network.wearer_shift", ("0.0", "0.7")
+_SIGNS_OF_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, pickle.UnpicklingError, OSError, EOFError),
+    *(RuntimeError, LookupError, AttributeError, ValueError, TypeError, OverflowError),
+)
 
 
 def differing_keys(saved: Mapping[str, str], present: Mapping[str, str]) -> set[str]:
@@ -34,21 +40,40 @@ def differing_keys(saved: Mapping[str, str], present: Mapping[str, str]) -> set[
     return differing
 
 
+def _damaged(file: Any) -> InputError:
+    return InputError(f"{file}: not a whole checkpoint; delete it to redo that stage")
+
+
+def require_whole(file: Any) -> None:
+    """Test the checksums that `torch.save` writes for a file's parts; `torch.load` does not."""
+    try:
+        with zipfile.ZipFile(file) as archive:
+            is_whole = archive.testzip() is None
+    except FileNotFoundError:
+        raise InputError(f"{file}: no such checkpoint") from None
+    except _SIGNS_OF_DAMAGE:
+        is_whole = False
+    if not is_whole:
+        raise _damaged(file)
+    if hasattr(file, "seek"):
+        file.seek(0)
+
+
 def read_checkpoint(file: PathLike) -> dict[str, Any]:
     """Return harhmm's entry; `docs/formats.md` lists its keys.
 
     Version 1 is not a Lightning checkpoint. Its entry has no `description`, but an `optimizer`.
     """
+    require_whole(file)
     try:
         checkpoint = torch.load(file, "cpu", weights_only=True)
         entry: dict[str, Any] = checkpoint.get(CHECKPOINT_KEY, checkpoint)
-        if "version" not in entry and "state_dict" in entry:
-            raise InputError(f"{file}: a Lightning checkpoint, but not of a recognizer's training")
-        version = entry["version"]
-    except FileNotFoundError:
-        raise InputError(f"{file}: no such checkpoint") from None
-    except (OSError, RuntimeError, pickle.UnpicklingError, EOFError, LookupError, AttributeError):
-        raise InputError(f"{file}: not a whole checkpoint; delete it to redo that stage") from None
+        is_foreign = "version" not in entry and "state_dict" in entry
+        version = 0 if is_foreign else int(entry["version"])
+    except _SIGNS_OF_DAMAGE:
+        raise _damaged(file) from None
+    if is_foreign:
+        raise InputError(f"{file}: a Lightning checkpoint, but not of a recognizer's training")
     if version > CHECKPOINT_VERSION:
         raise InputError(f"{file}: written by a newer harhmm (format {version}); upgrade to resume")
     if version == 1:

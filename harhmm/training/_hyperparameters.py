@@ -60,6 +60,7 @@ def _refuse(path: Any, role: str, *_: Any, **__: Any) -> NoReturn:
 
 def restore(path: Any, classes: Iterable[Any], given: Mapping[str, Any]) -> dict[str, Any]:
     """Build the stored arguments that are not among those `given`."""
+    storage.require_whole(path)
     checkpoint = torch.load(path, "cpu", weights_only=given.get("weights_only") is not False)
     if hasattr(path, "seek"):
         path.seek(0)
