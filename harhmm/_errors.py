@@ -39,6 +39,10 @@ class TooFewRowsError(NoSensorsError):
     """A file has no two samples, as loggers write for a sensor that was off."""
 
 
+class OddSignalError(InputError):
+    """A file is read, but no worn sensor gives its values. A few such files stop no study."""
+
+
 class UnreadableFilesError(InputError):
     """Some files of a corpus cannot be used. The message has a line for each of `failures`."""
 

@@ -8,7 +8,7 @@ from synthetic import wearer
 from harhmm import InputError, read_recording, read_recordings
 from harhmm._config.read_options import ReadOptions
 from harhmm.data import read_all
-from harhmm.data._reader.idle import IdleRows
+from harhmm.data._broken import IdleRows
 
 SAMPLES = wearer(1, runs=4, rate=100).samples
 ACC = SAMPLES[:, :3]

@@ -6,9 +6,9 @@ from argparse import Namespace
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import timedelta
-from itertools import count, islice
+from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
@@ -16,23 +16,27 @@ from harhmm._config.read_options import ReadOptions
 from harhmm._config.settings import presets
 from harhmm._config.targets import imported
 from harhmm._errors import InputError, first_few, require_choice
-from harhmm._io.files import replacing, write_text
+from harhmm._io.files import refuse_overwriting, replacing, write_text
 from harhmm._io.progress import print_table, progress
+from harhmm._types import Array
+from harhmm.cli._advice import with_command
 from harhmm.cli._arguments import read_options
+from harhmm.cli._outputs import inputs_of
 from harhmm.cli._process import arriving, report
 from harhmm.data import (
     KnownLayout,
     Recording,
     SessionReader,
+    as_in_file,
     datasets,
     describe,
+    label_studio_task,
     matching_subjects,
     natural_order,
     read_corpus,
     sessions,
     write_csv,
     write_eaf,
-    write_label_studio,
 )
 
 if TYPE_CHECKING:
@@ -77,7 +81,10 @@ def _for_each(
                     act(pieces)
                     done += 1
             except InputError as error:
-                report("note" if options.skip_unreadable else "error", error)
+                report(
+                    "note" if options.skip_unreadable else "error",
+                    with_command(error, arguments.typed),
+                )
                 failures += not options.skip_unreadable
             advance()
     if not done and not failures:
@@ -97,6 +104,7 @@ def _show(facts: dict[str, Any]) -> None:
             "time": f"{facts['start']} to {facts['end']} ({length})",
             "channels": ", ".join(channels),
             "gaps": first_few(gaps, 5, "; ") or "none",
+            **{f"no {sensor}": f"for {s:,.1f} s" for sensor, s in facts["missing_s"].items()},
             "activities": ", ".join(facts["activities"]) or "none",
         },
     )
@@ -104,10 +112,13 @@ def _show(facts: dict[str, Any]) -> None:
         print(f"Written: {facts['plot']}")
 
 
+def _numbered(path: Path, number: int) -> Path:
+    return path if number == 1 else path.with_stem(f"{path.stem}_{number}")
+
+
 def _save_figure(figure: "Figure", path: Path, number: int) -> Path:
     """Write the figure of the recording with this number, from 1, and return its file."""
-    numbered = path if number == 1 else path.with_stem(f"{path.stem}_{number}")
-    with replacing(numbered) as draft:
+    with replacing(numbered := _numbered(path, number)) as draft:
         figure.savefig(draft, dpi=150, format=path.suffix[1:].lower())
     return numbered
 
@@ -217,11 +228,7 @@ def evaluate(arguments: Namespace) -> None:
         return
     # `compare` keeps evaluations apart that differ in any of these.
     choices = {"model": arguments.model, "rename": ",".join(arguments.rename), **source}
-    choices |= {
-        f"data.{key}": str(value)
-        for key, value in read_options(arguments).items()
-        if value is not False
-    }
+    choices |= {f"data.{key}": str(value) for key, value in read_options(arguments).items()}
     if arguments.subjects:
         choices["data.subjects"] = ",".join(natural_order(wanted))
     with RunFolder(out).claimed({"command": sys.argv, "choices": choices}):
@@ -239,29 +246,59 @@ def compare(arguments: Namespace) -> None:
     Comparison(arguments.runs).report(arguments.out or (first if is_sweep else Path()))
 
 
+class _Aligned(NamedTuple):
+    recording: Recording
+    segments: pd.DataFrame
+    starts: Array  # seconds
+    ends: Array
+
+
+def _write_aligned(aligned: list[_Aligned], arguments: Namespace) -> list[Path]:
+    """Write one table or one list of tasks for all recordings; for ELAN, a file for each."""
+    out = Path(arguments.out)
+    if out.suffix.lower() == ".eaf":
+        files = [_numbered(out, number) for number in range(1, len(aligned) + 1)]
+        refuse_overwriting(files, inputs_of(arguments, files))
+        for file, (recording, segments, starts, ends) in zip(files, aligned, strict=True):
+            write_eaf(segments, starts - recording.times[0], ends - recording.times[0], file)
+            if len(files) > 1:
+                print(f"{file}: {recording.name}")
+        return files
+    if out.suffix.lower() == ".json":
+        tasks = [
+            label_studio_task(
+                segments.assign(start=as_in_file(one, starts), end=as_in_file(one, ends)),
+                Path(one.name).name,
+            )
+            for one, segments, starts, ends in aligned
+        ]
+        write_text(out, json.dumps(tasks, indent=1, default=str))
+    else:
+        table = pd.concat(one.segments.assign(recording=one.recording.name) for one in aligned)
+        write_csv(table if len(aligned) > 1 else table.drop(columns="recording"), out)
+    return [out]
+
+
 def align(arguments: Namespace) -> None:
     from harhmm import recognizer
 
     pipeline, out = _load(arguments), Path(arguments.out)
     require_choice("ending of --out", out.suffix.lower(), (".csv", ".eaf", ".json"))
     options, known = ReadOptions(**read_options(arguments)), pipeline.extractor.known_layouts
-    if len(recordings := list(islice(read_corpus(arguments.files, options, known), 2))) != 1:
-        raise InputError("align takes one recording at a time")
-    starts, ends, decoded = recognizer.align(pipeline, recording := recordings[0])
-    segments = recognizer.table(recording.clock, pipeline.activities, starts, ends, decoded)
-    if out.suffix.lower() == ".eaf":
-        write_eaf(segments, starts - recording.times[0], ends - recording.times[0], out)
-    elif out.suffix.lower() == ".json":
-        write_label_studio(segments, Path(recording.name).name, out)
-    else:
-        write_csv(segments, out)
-    if arguments.plot:
+    aligned = []
+    for recording in read_corpus(arguments.files, options, known):
+        starts, ends, decoded = recognizer.align(pipeline, recording)
+        segments = recognizer.table(recording.clock, pipeline.activities, starts, ends, decoded)
+        aligned.append(_Aligned(recording, segments, starts, ends))
+    written = _write_aligned(aligned, arguments)
+    for number, one in enumerate(aligned if arguments.plot else (), 1):
         from harhmm.evaluation import plots
 
-        _save_figure(plots.timeline(segments, recording), Path(arguments.plot), 1)
-    doubtful = int((segments["confidence"] < 0.8).sum())
-    print(f"{len(segments)} model-labelled segments, {doubtful} with a confidence below 0.8")
-    print(f"Written: {out}")
+        _save_figure(plots.timeline(one.segments, one.recording), Path(arguments.plot), number)
+    confidence = pd.concat(one.segments["confidence"] for one in aligned)
+    doubtful = int((confidence < 0.8).sum())
+    print(f"{len(confidence)} model-labelled segments, {doubtful} with a confidence below 0.8")
+    print(f"Written: {', '.join(map(str, written))}")
 
 
 def adapt(arguments: Namespace) -> None:

@@ -10,11 +10,12 @@ from pathlib import Path
 
 from harhmm._errors import InputError
 from harhmm.cli import _arguments
+from harhmm.cli._advice import with_command
 from harhmm.cli._process import keep_freed_memory, report
 
 
 @contextmanager
-def _command_scope() -> Iterator[None]:
+def _command_scope(typed: list[str]) -> Iterator[None]:
     """Turn bad input into one line and exit code 1, and each warning into one line."""
     sys.path.append(str(Path.cwd()))  # for a user's own emission or data set
     keep_freed_memory()
@@ -25,7 +26,7 @@ def _command_scope() -> Iterator[None]:
         try:
             yield
         except InputError as error:
-            report("error", error)
+            report("error", with_command(error, typed))
             sys.exit(1)
         except KeyboardInterrupt:
             sys.exit(130)
@@ -37,7 +38,7 @@ def _train(command: list[str], arguments: list[str], program: str) -> None:
     if {"-h", "--help"} & set(arguments):
         print(_arguments.train_help(program))
         return
-    with _command_scope():
+    with _command_scope([*program.split(), *arguments]):
         from harhmm.experiments import main as experiment
 
         experiment(command, arguments)
@@ -59,7 +60,9 @@ def main(arguments: list[str] | None = None) -> None:
         _train([sys.argv[0], "train"], arguments[1:], "harhmm train")
         return
     parsed = _arguments.parser().parse_args(arguments or ["--help"])
-    with _command_scope():
-        from harhmm.cli import _commands
+    parsed.typed = ["harhmm", *arguments]
+    with _command_scope(parsed.typed):
+        from harhmm.cli import _commands, _outputs
 
-        _commands.run(parsed)
+        _outputs.check_outputs(parsed)
+        getattr(_commands, parsed.command)(parsed)

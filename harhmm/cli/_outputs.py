@@ -6,6 +6,7 @@ from pathlib import Path
 from harhmm._config.read_options import ReadOptions
 from harhmm._errors import InputError, require_choice
 from harhmm._io.files import refuse_overwriting
+from harhmm.cli._arguments import read_options
 from harhmm.data import input_files
 
 
@@ -35,15 +36,21 @@ def _outputs(arguments: Namespace) -> list[Path]:
     return list(given.values())
 
 
-def check_outputs(arguments: Namespace, options: ReadOptions) -> None:
-    """Refuse outputs that would replace each other, or a file that the command reads."""
-    outputs, given = _outputs(arguments), vars(arguments)
+def inputs_of(arguments: Namespace, outputs: list[Path]) -> list[Path]:
+    """List the files that the command reads, as far as they may be among these outputs."""
     if not any(path.is_file() for path in outputs):
-        return
+        return []
+    given = vars(arguments)
     inputs = [Path(given[key]) for key in ("scores", "confusion") if given.get(key)]
     if model := given.get("model"):
         from harhmm.storage import model_file
 
         inputs.append(model_file(model))
     recordings = [*given.get("files", ()), *(given.get("community") or ())]
-    refuse_overwriting(outputs, inputs + input_files(recordings, options, outputs))
+    return inputs + input_files(recordings, ReadOptions(**read_options(arguments)), outputs)
+
+
+def check_outputs(arguments: Namespace) -> None:
+    """Refuse outputs that would replace each other, or a file that the command reads."""
+    outputs = _outputs(arguments)
+    refuse_overwriting(outputs, inputs_of(arguments, outputs))

@@ -1,8 +1,12 @@
 """Recordings: read from a user's files, or from public data sets in `harhmm.data.datasets`."""
 
+from ._broken import accelerometers as accelerometers
+from ._broken import blank_idle_rows as blank_idle_rows
+from ._broken import can_answer as can_answer
+from ._broken import dropouts as dropouts
+from ._broken import without_flat_sensors as without_flat_sensors
 from ._clock import Clock as Clock
 from ._reader.discover import sessions as sessions
-from ._reader.idle import blank_idle_rows as blank_idle_rows
 from ._reader.live import FrameReader as FrameReader
 from ._reader.live import LiveRows as LiveRows
 from ._reader.live import live_rows as live_rows
@@ -37,9 +41,12 @@ from ._wear import WearDetector as WearDetector
 from ._windows import Windows as Windows
 from ._windows import activities_in as activities_in
 from ._windows import activity_key as activity_key
+from ._windows import complete_windows as complete_windows
 from ._windows import natural_order as natural_order
 from ._windows import per_recording as per_recording
 from ._windows import with_copies as with_copies
+from ._writing import as_in_file as as_in_file
+from ._writing import label_studio_task as label_studio_task
 from ._writing import write_csv as write_csv
 from ._writing import write_eaf as write_eaf
 from ._writing import write_label_studio as write_label_studio

@@ -1,6 +1,6 @@
 """Convert between seconds and a file's notation of time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -24,6 +24,8 @@ class Clock:
         shifts: (start, offset) in seconds: from `start` on, the file's clock is `offset` ahead.
         zoned: whether the offset from UTC is known, which `shifts` then holds. The origin, and
             numbers, are then in UTC.
+        pattern: how the time column spells a date or a time of day, for `strftime`; empty if it
+            holds numbers or the spelling is not known, and None if there is no such column.
     """
 
     origin: int = 0
@@ -31,6 +33,7 @@ class Clock:
     notation: str = "number"
     shifts: tuple[tuple[float, float], ...] = ()
     zoned: bool = False
+    pattern: str | None = field(default="", compare=False, repr=False)
 
     @property
     def origin_s(self) -> float:

@@ -5,6 +5,7 @@ import os
 import warnings
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -12,8 +13,10 @@ from typing import Any
 import numpy as np
 
 from harhmm._config.read_options import ReadOptions
-from harhmm._errors import InputError, UnreadableFilesError, counted
+from harhmm._errors import InputError, UnreadableFilesError, counted, prefix_messages
 from harhmm._io.files import PathLike
+from harhmm._types import Array
+from harhmm.data._broken import accelerometers, can_answer, dropouts, without_broken_sensors
 from harhmm.data._reader.discover import Session, sessions
 from harhmm.data._reader.pipeline import InMemory, SessionReader
 from harhmm.data._recording import KnownLayout, Recording, longest_step
@@ -41,7 +44,9 @@ def read_all(
     """
     how = options, whole, labelled, known
     if isinstance(data, Recording):
-        yield iter([data])
+        with prefix_messages(data.name):
+            recording = without_broken_sensors(data)
+        yield iter([recording])
     elif isinstance(data, str | os.PathLike) or hasattr(data, "shape"):
         yield from read_all([data], *how)
     elif _are_paths(data):
@@ -117,7 +122,8 @@ def input_files(
     """
     doubtful = {Path(path).resolve() for path in among if Path(path).is_file()}
     files = [Path(path).expanduser() for path in paths]
-    with warnings.catch_warnings(action="ignore"):  # they come again when the files are read
+    # Notes and errors come again when the files are read.
+    with warnings.catch_warnings(action="ignore"), suppress(InputError):
         for session in sessions(files) if doubtful else ():
             is_doubtful = session.optional and session.files[0].resolve() in doubtful
             if not (is_doubtful and _is_passed_over(session, options)):
@@ -181,20 +187,28 @@ def read_recording(source: Any, **options: Any) -> Recording:
     return recordings[0]
 
 
+def _has_values(piece: Recording) -> Array:
+    """Mark the rows with an accelerometer's values, or with any if there is no accelerometer."""
+    if sensors := list(accelerometers(piece.channels).values()):
+        return can_answer(piece.samples, sensors)
+    return np.asarray(np.isfinite(piece.samples).any(1))
+
+
 def describe(pieces: Iterable[Recording]) -> dict[str, Any]:
     """Summarise one recording for `harhmm inspect`, with times in the file's notation."""
-    count = 0
-    bounds = []
-    gaps = list[tuple[float, float]]()
-    last = None
+    count, bounds, missing = 0, list[float](), Counter[str]()
+    gaps, last = list[tuple[float, float]](), None
     for piece in pieces:
-        valid = piece.times[np.isfinite(piece.samples).any(1)]
-        if len(valid) and last is not None and valid[0] - last > longest_step(piece.rate_hz):
-            gaps.append((last, valid[0]))
         count += len(piece)
-        gaps += piece.gaps
-        last = valid[-1] if len(valid) else last
         bounds += [piece.times[0], piece.times[-1]]
+        missing.update(dropouts(piece))
+        # The recording's ends count as samples here, so that a gap may begin or end there.
+        valid = np.append(bounds[0] if last is None else last, piece.times[_has_values(piece)])
+        before = np.flatnonzero(np.diff(valid) > longest_step(piece.rate_hz))
+        gaps += zip(valid[before], valid[before + 1], strict=True)
+        last = valid[-1]
+    if last is not None and bounds[-1] - last > longest_step(piece.rate_hz):
+        gaps.append((last, bounds[-1]))
     start, end = piece.clock.show(np.array([bounds[0], bounds[-1]])).tolist()
     gap_bounds = piece.clock.show(np.array(gaps).ravel()).reshape(-1, 2).tolist()
     return {
@@ -212,5 +226,6 @@ def describe(pieces: Iterable[Recording]) -> dict[str, Any]:
             {"start": a, "end": b, "seconds": round(gap[1] - gap[0], 3)}
             for (a, b), gap in zip(gap_bounds, gaps, strict=True)
         ],
+        "missing_s": {sensor: round(s, 3) for sensor, s in missing.items() if s},
         "activities": list(piece.activities),
     }

@@ -48,6 +48,8 @@ UNITS = {spelling: unit for unit, text in _SPELLINGS.items() for spelling in tex
 _UNITS = ("g", "m/s^2", "mg")  # at least nine times apart, so a magnitude fits at most one
 _ONE_G_RANGE = (0.55, 1.45)  # what gravity reads under vigorous motion and poor calibration
 _ABSENT_BELOW_G = 0.35
+_MIN_SWINGING_G = 0.2  # an arm's swing may cancel much of gravity, but a wrong unit leaves 0.1 g
+_MAX_REST_ERROR_G = 0.18
 _MAX_STILL_G = 3.0  # beyond any error of calibration
 _MAX_MOVING_G = 7.0  # a sprinter's foot averages 3 to 4 g
 _STILL_BELOW = 0.04  # the deviation within a second, as a fraction of the mean's norm
@@ -142,12 +144,14 @@ class Gravity(NamedTuple):
         fraction: its norm divided by the mean norm of the signal, from 0 to 1.
         still: whether the wearer was still. In motion, a limb's swing adds to the constant part.
         unsigned: whether every axis stays above zero, like raw counts around an offset.
+        level: the median norm of the constant part over the whole recording.
     """
 
     size: float
     fraction: float
     still: bool = False
     unsigned: bool = False
+    level: float = math.nan
 
     @classmethod
     def of(cls, values: Array, rate_hz: float) -> "Gravity":
@@ -163,8 +167,8 @@ class Gravity(NamedTuple):
         steadiest = fractions >= np.quantile(fractions, 0.75)
         size, fraction = float(np.median(norms[steadiest])), float(np.median(fractions[steadiest]))
         if len(sizes := _still_sizes(seconds)) >= _MIN_STILL_SECONDS:
-            return cls(float(np.median(sizes)), 1.0, True, unsigned)
-        return cls(size, fraction, False, unsigned)
+            return cls(float(np.median(sizes)), 1.0, True, unsigned, float(np.median(norms)))
+        return cls(size, fraction, False, unsigned, float(np.median(norms)))
 
     @property
     def is_steady(self) -> bool:
@@ -190,7 +194,18 @@ class Gravity(NamedTuple):
 
     def is_too_small(self, unit: str) -> bool:
         """Whether no motion explains the lack of gravity. A tumbling sensor's norm stays 1 g."""
-        return self.is_absent(unit) and self.in_g(unit) <= _ONE_G_RANGE[0] * self.fraction
+        may_swing = not self.still and self.in_g(unit) > _MIN_SWINGING_G
+        return (
+            self.is_absent(unit)
+            and not may_swing
+            and self.in_g(unit) <= _ONE_G_RANGE[0] * self.fraction
+        )
+
+    def is_miscalibrated(self, unit: str) -> bool:
+        """Whether a sensor at rest reads clearly more or less than 1 g."""
+        errors = np.array([1, self.level / (self.size or 1)]) * self.in_g(unit) - 1
+        is_off = errors.min() > _MAX_REST_ERROR_G or errors.max() < -_MAX_REST_ERROR_G
+        return bool(self.fraction > 0.999 and is_off)
 
     def is_too_large(self, unit: str) -> bool:
         """Whether no motion explains values of this size in `unit`."""

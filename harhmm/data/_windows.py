@@ -30,6 +30,9 @@ class Windows:
         bouts: the labels of the samples, as time intervals; None if the rows were features.
         rough_labels, unknown_offset, label_intervals: those of the recording, which training turns
             into `labels`.
+        missing: the sensors that lack some values. In a sequence without one of them, its
+            features are NaN until `complete` drops that sequence, or a model fills them in.
+        cause: why some of the recording's time may have no window.
 
     Examples:
         >>> import harhmm
@@ -53,6 +56,8 @@ class Windows:
     rough_labels: RoughLabels | None = None
     unknown_offset: bool = False
     label_intervals: Bouts | None = None
+    missing: tuple[str, ...] = ()
+    cause: str = "a stretch between gaps is shorter than a window"
 
     @classmethod
     def unlabelled(cls, source: Array | Path, starts: Array, closes: Array) -> "Windows":
@@ -110,6 +115,21 @@ class Windows:
             raise InputError(f"expected features of {len(self)} windows, not of {len(features)}")
         return replace(self, source=features)
 
+    def complete(self) -> "Windows":
+        """Leave out the sequences in which a sensor is missing.
+
+        Returns:
+            Windows whose features hold no NaN.
+        """
+        if not self.missing or (kept := ~np.isnan(self.features).any(1)).all():
+            return self
+        rows = {
+            name: getattr(self, name)[kept] for name in ("starts", "closes", "labels", "visible")
+        }
+        renumbered = (kept.cumsum() - 1).clip(0)
+        copies = tuple(replace(c, origins=renumbered[c.origins]) for c in self.copies if kept.any())
+        return replace(self, source=self.features[kept], copies=copies, **rows)
+
     def only(self, mask: Array) -> "Windows":
         """Hold out some of the windows.
 
@@ -135,6 +155,11 @@ class Windows:
         return replace(
             self, labels=np.array([*table, UNLABELLED])[self.labels], activities=tuple(activities)
         )
+
+
+def complete_windows(corpus: Iterable[Windows]) -> list[Windows]:
+    """Keep the sequences that have all sensors, and the recordings that have such a sequence."""
+    return [windows for windows in map(Windows.complete, corpus) if len(windows)]
 
 
 def with_copies(corpus: Sequence[Windows]) -> list[Windows]:

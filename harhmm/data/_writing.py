@@ -4,15 +4,19 @@ import json
 import re
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import Any
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
+import numpy as np
 import pandas as pd
 
 from harhmm._io.files import PathLike, replacing, write_text
 from harhmm._types import Array
+from harhmm.data._recording import Recording
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"[-+]?\d+(\.\d+)?")
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _SCHEMA = "http://www.mpi.nl/tools/elan/EAFv3.0.xsd"
 _AUTHOR = "harhmm (model-labelled)"
 
@@ -69,7 +73,7 @@ def write_eaf(segments: pd.DataFrame, starts: Array, ends: Array, path: Path) ->
             ANNOTATION_ID=f"a{2 * n}",
             ANNOTATION_REF=f"a{2 * n - 1}",
         )
-        SubElement(timed, "ANNOTATION_VALUE").text = str(row.activity)
+        SubElement(timed, "ANNOTATION_VALUE").text = _NOT_XML.sub("\ufffd", str(row.activity))
         SubElement(about, "ANNOTATION_VALUE").text = f"{row.confidence:.2f}"
     SubElement(root, "LINGUISTIC_TYPE", LINGUISTIC_TYPE_ID="timed", TIME_ALIGNABLE="true")
     SubElement(
@@ -79,13 +83,29 @@ def write_eaf(segments: pd.DataFrame, starts: Array, ends: Array, path: Path) ->
         LINGUISTIC_TYPE_ID="about",
         TIME_ALIGNABLE="false",
     )
-    SubElement(root, "CONSTRAINT", STEREOTYPE="Symbolic_Association")
+    SubElement(root, "CONSTRAINT", STEREOTYPE="Symbolic_Association", DESCRIPTION="1-1 association")
     indent(root)
     write_text(path, '<?xml version="1.0" encoding="UTF-8"?>\n' + tostring(root, "unicode") + "\n")
 
 
-def write_label_studio(segments: pd.DataFrame, recording: str, path: Path) -> None:
-    """Write a task whose prediction holds the segments, in the recording's own notation of time."""
+def as_in_file(recording: Recording, seconds: Array) -> list[Any]:
+    """Spell moments as the recording's time column does, or without one as numbers of rows."""
+    clock = recording.clock
+    if clock.pattern is None:
+        return list(np.searchsorted(recording.times, seconds).clip(0, len(recording) - 1).tolist())
+    shown: list[Any] = clock.show(seconds).tolist()
+    if not clock.pattern:
+        return shown
+    moments = (
+        datetime.fromisoformat(t if clock.notation == "date" else f"1970-01-01T{t}") for t in shown
+    )
+    return [
+        m.strftime(clock.pattern.replace("%3f", f"{m.microsecond // 1000:03}")) for m in moments
+    ]
+
+
+def label_studio_task(segments: pd.DataFrame, recording: str) -> dict[str, Any]:
+    """Make a task whose prediction holds the segments. `as_in_file` gives the times it needs."""
     regions = [
         {
             "from_name": "label", "to_name": "ts", "type": "timeserieslabels",
@@ -102,5 +122,9 @@ def write_label_studio(segments: pd.DataFrame, recording: str, path: Path) -> No
         "score": segments["confidence"].min(),
         "result": regions,
     }
-    task = {"data": {"csv_url": recording}, "predictions": [prediction]}
-    write_text(path, json.dumps([task], indent=1, default=str))
+    return {"data": {"csv_url": recording}, "predictions": [prediction]}
+
+
+def write_label_studio(segments: pd.DataFrame, recording: str, path: Path) -> None:
+    """Write a file with the one task of `label_studio_task`."""
+    write_text(path, json.dumps([label_studio_task(segments, recording)], indent=1, default=str))

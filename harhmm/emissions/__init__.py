@@ -23,6 +23,7 @@ from harhmm.emissions._composite import Combined, Product
 from harhmm.emissions._composite import needs_no_training as needs_no_training
 from harhmm.emissions._discrete import Bernoulli, Categorical, Poisson
 from harhmm.emissions._distribution import Distribution
+from harhmm.emissions._distribution import is_fixed_by_state as is_fixed_by_state
 from harhmm.emissions._gaussian import Gaussian
 from harhmm.emissions._hydrocarbon import Compound as Compound
 from harhmm.emissions._hydrocarbon import Hydrocarbon

@@ -11,6 +11,7 @@ from torch import Tensor, distributions, nn
 from torch.distributions import constraints
 
 from harhmm._errors import InputError, first_line, require_choice
+from harhmm._parts.configurable import arguments_of
 from harhmm._parts.parameters import checked_values, estimate
 from harhmm._torch.devices import is_transformed, to_float64
 from harhmm._torch.seeds import private_rng
@@ -64,6 +65,11 @@ def learned_parameters(family: Any, fixed: Mapping[str, Any]) -> dict[str, Any]:
         offered = [name for name in group if name in names]
         unneeded = offered if fixed.keys() & set(group) else offered[1:]
         names = [name for name in names if name not in unneeded]
+    if family.__name__ == "GeneralizedPareto" and family.__module__.startswith("torch."):
+        raise InputError(
+            "torch's GeneralizedPareto has no density in float64, which a fit needs; for a heavy "
+            "tail there are Pareto, LogNormal and InverseGamma"
+        )
     for name in (name for name in taken if name not in fixed):
         rule = family.arg_constraints.get(name)
         is_count = name == "total_count" and (rule is None or rule.is_discrete)
@@ -103,6 +109,7 @@ class Distribution(Emission, rebuildable=True):
         family: a class of `torch.distributions`, its name, or a subclass of your own.
         shared: the parameters that have one value for all states.
         fixed: values of the parameters that are not learned, such as a binomial's `total_count`.
+            One of the shape [state, feature] has a value for each state.
 
     Examples:
         >>> steps = Distribution(2, 1, distributions.Gamma)
@@ -121,6 +128,7 @@ class Distribution(Emission, rebuildable=True):
         self, n_states: int, n_features: int, family: Any, shared: Sequence[str] = (), **fixed: Any
     ) -> None:
         super().__init__(n_states, n_features)
+        fixed = {name: value for name, value in fixed.items() if value is not None}
         self._family, self._fixed, self._n_outputs = family_of(family), fixed, n_features
         self._learned = learned_parameters(self._family, fixed)
         self._standardises = is_location_scale(self._family, self._learned)
@@ -155,6 +163,27 @@ class Distribution(Emission, rebuildable=True):
         for name in self._shared:
             require_choice("shared parameter", name, list(self.free))
             self.free[name] = nn.Parameter(self.free[name].data[:1].clone())
+
+    @property
+    def fixed_by_state(self) -> dict[str, Tensor]:
+        """The fixed parameters that have a value for each state."""
+        rules = {n: rule for n, rule in self._family.arg_constraints.items() if n in self._fixed}
+        values = {name: torch.as_tensor(self._fixed[name]) for name in rules}
+        return {n: v for n, v in values.items() if v.ndim == 2 + rules[n].event_dim and len(v) > 1}
+
+    @property
+    def has_kink(self) -> bool:
+        """Whether the density has no second derivative in a learned parameter."""
+        return issubclass(self._family, distributions.Laplace) and "loc" in self._learned
+
+    def with_states(self, n_states: int) -> Emission:
+        # Other states learn what these have fixed, or take its widest value if it bounds the data.
+        freed: dict[str, Any] = {}
+        for name, values in self.fixed_by_state.items() if n_states != self.n_states else ():
+            is_minimum = issubclass(self._family, distributions.Pareto) and name == "scale"
+            widest = values.amin(0) if is_minimum else values.amax(0)
+            freed[name] = widest if is_minimum or name == "total_count" else None
+        return self.rebuilt(**{next(iter(arguments_of(self).arguments)): n_states}, **freed)
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, family={self._family.__name__}"
@@ -373,6 +402,8 @@ class Distribution(Emission, rebuildable=True):
         }
         # torch's distributions draw from the global generator, of the device that they are on.
         on_cpu: Distribution = copy.deepcopy(self).cpu()
+        by_state = self.fixed_by_state.items()
+        on_cpu._fixed = self._fixed | {name: value[states.cpu()] for name, value in by_state}
         chosen = on_cpu._distribution({k: v.cpu() for k, v in free.items()}, inputs.cpu())
         with private_rng(int(torch.randint(2**62, (), generator=generator))):
             values = chosen.sample().flatten(1).to(inputs)
@@ -383,3 +414,8 @@ class Distribution(Emission, rebuildable=True):
         if self.conditioning_columns():
             raise InputError(f"{type(self).__name__} needs inputs; call HMM.sample(inputs=)")
         return self.sample_given(states, self.unit.expand(len(states), -1), generator)
+
+
+def is_fixed_by_state(emission: nn.Module) -> bool:
+    """Say whether fixed values tell an emission's states apart, so that their order matters."""
+    return any(isinstance(m, Distribution) and m.fixed_by_state for m in emission.modules())

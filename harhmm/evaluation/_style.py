@@ -1,11 +1,14 @@
 """The style, colours and legend that all plots share."""
 
+import re
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import matplotlib as mpl
 from matplotlib.figure import Figure
+from matplotlib.font_manager import fontManager
 from matplotlib.patches import Patch
 
 from harhmm.evaluation._png import png
@@ -19,12 +22,27 @@ _STYLE: Any = {
     "axes.titlesize": 10,
     "legend.frameon": False,
 }
+_CJK_FONTS = ("Noto Sans CJK JP", "Microsoft YaHei", "Yu Gothic", "PingFang SC", "Hiragino Sans")
+_GLYPH = r"^(Glyph \d+ .* missing from|Matplotlib currently does not support).*"
+_NO_FONT = (
+    "the plots show boxes for some characters; install a font for them, such as Noto Sans CJK"
+)
 _GREYS = {"unknown": "#333333", "unworn": "#dddddd"}
 WIDTH = 9.0
 
 
 class _NotebookFigure(Figure):
     """A figure that displays in a notebook without pyplot."""
+
+    def draw(self, renderer: Any) -> None:
+        # Matplotlib warns of each character that its fonts lack; one note says it all.
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            super().draw(renderer)
+        for message, category in dict.fromkeys(
+            (re.sub(_GLYPH, _NO_FONT, str(w.message)), w.category) for w in caught
+        ):
+            warnings.warn(message, category, stacklevel=1)
 
     def _repr_png_(self) -> bytes:
         return png(self)
@@ -33,7 +51,9 @@ class _NotebookFigure(Figure):
 @contextmanager
 def style() -> Iterator[None]:
     """Apply the plot style, as a context or a decorator, and then restore the user's settings."""
-    with mpl.rc_context(_STYLE):
+    installed = {font.name for font in fontManager.ttflist}
+    families = [*mpl.rcParams["font.family"], *(name for name in _CJK_FONTS if name in installed)]
+    with mpl.rc_context(_STYLE | {"font.family": families}):
         yield
 
 

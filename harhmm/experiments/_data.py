@@ -122,7 +122,7 @@ class Data:
                     share=(self._group.rank, self._group.size),
                     gather=self._group.all_gather,
                 )
-            if not corpus:
+            if not any(map(len, corpus)):
                 raise InputError("no recording has two samples in a row")
             self._latest = settings, extractor, [w for w in corpus if w.subject in self._subjects]
         return self._latest[1:]

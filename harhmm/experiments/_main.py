@@ -27,6 +27,7 @@ from harhmm.experiments._overrides import (
     translating_errors,
 )
 from harhmm.experiments._signals import exit_on_signals
+from harhmm.experiments._sweep import finish_sweep
 from harhmm.experiments._tracking import with_chosen_loggers
 
 # What `conf/config.yaml` asks of Hydra itself, for a run whose primary config lies elsewhere.
@@ -74,6 +75,7 @@ def main(command: list[str], arguments: list[str]) -> None:
             f"{error.filename}: {error.strerror}" if error.filename else error
         ) from None
     finally:
+        finish_sweep()
         sys.argv = original
         os.environ.pop("HARHMM_RUN", None)
     if refusals:

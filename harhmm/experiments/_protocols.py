@@ -65,9 +65,16 @@ def _by_window(name: str, corpus: Sequence[Windows], fraction: float, seed: int)
     )
 
 
+def _is_labelled(windows: Windows) -> bool:
+    """A recording without windows counts too, so that its labelled time is scored."""
+    if len(windows) or windows.bouts is None:
+        return bool(windows.labelled.any())
+    return len(windows.bouts.labels) > 0
+
+
 def folds(corpus: Sequence[Windows], protocol: Protocol, published: Any, seed: int) -> list[Fold]:
     """Plan the folds. `published` are the data set's own test subjects, if it has any."""
-    subjects = natural_order(windows.subject for windows in corpus if windows.labelled.any())
+    subjects = natural_order(windows.subject for windows in corpus if _is_labelled(windows))
     if not subjects and any(windows.rough_labels for windows in corpus):
         if protocol.name != "all":
             warnings.warn("rough labels cannot score a test, so all subjects train", stacklevel=1)

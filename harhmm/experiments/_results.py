@@ -86,7 +86,7 @@ def _refuse_overwriting(config: Config, invocation: Invocation) -> None:
     outputs, inputs = folder.training_files(), list(named_files(config.model))
     if invocation.config_file and not folder.holds_training:  # a run's own file resumes it
         inputs.append(Path(invocation.config_file))
-    if (path := config.data.get("path")) and Path(str(path)).exists():
+    if (path := config.data.get("path")) and config.data.get(TARGET) == "harhmm.read_recordings":
         inputs += input_files([str(path)], ReadOptions(labels=config.data.get("labels")), outputs)
     refuse_overwriting(outputs, inputs)
 
@@ -147,9 +147,14 @@ def _outcome(results: list[FoldResult], out: Path) -> Outcome:
     if not tables:
         model = ("Model", "No data was held out for a test.", pd.Series(last.facts).to_frame(""))
         return Outcome({"n_windows": 0}, last.facts, [model, *about])
-    evaluation = Evaluation(
-        *(pd.concat(part, ignore_index=True) for part in zip(*tables, strict=True))
+    windows, seconds = (pd.concat(part, ignore_index=True) for part in zip(*tables, strict=True))
+    unanswered = (
+        table.assign(answers=column)
+        for result in results
+        for table in result.unanswered
+        for column in seconds["answers"].unique()
     )
+    evaluation = Evaluation(windows, pd.concat([seconds, *unanswered], ignore_index=True))
     write_predictions(evaluation, out / "predictions.csv")
     outcome = Outcome(evaluation.metrics, evaluation.summary(), evaluation_sections(evaluation))
     if errors:

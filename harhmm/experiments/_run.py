@@ -10,7 +10,7 @@ from typing import Any
 
 from harhmm._io.progress import print_table, progress
 from harhmm.adaptation import method_of
-from harhmm.data import Windows
+from harhmm.data import Windows, complete_windows
 from harhmm.experiments import _studies
 from harhmm.experiments._config import Config, Invocation
 from harhmm.experiments._data import Data
@@ -29,7 +29,9 @@ def run_job(config: Config, runner: Runner, invocation: Invocation) -> dict[str,
         return _try_out(config, data, runner)
     with writing(config, runner, invocation) as write:
         if config.study:
-            return write(getattr(_studies, config.study)(config, data.windows()[1], out))
+            return write(
+                getattr(_studies, config.study)(config, complete_windows(data.windows()[1]), out)
+            )
         results = []
         with closing(_own_folds(config, data, runner)) as own_folds:
             for fold, extractor, fold_runner in own_folds:

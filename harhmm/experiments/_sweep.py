@@ -1,12 +1,25 @@
 """End a sweep with the table of its runs."""
 
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
+from harhmm._errors import InputError
 from harhmm.evaluation import Comparison, RunFolder, find_runs
+
+_UNFINISHED: list[Callable[[], None]] = []
+
+
+def finish_sweep() -> None:
+    """Write the table of a sweep in which a job has failed; Hydra then calls no callback."""
+    while _UNFINISHED:
+        with suppress(InputError):  # the job's own error says more
+            _UNFINISHED.pop()()
 
 
 def _written(folder: Path) -> dict[Path, int]:
@@ -19,10 +32,12 @@ class SweepTable(Callback):
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
         self._folder = Path(config.hydra.sweep.dir).absolute()
         self._before = _written(self._folder)
+        _UNFINISHED.append(partial(self.on_multirun_end, config))
 
     def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
         from harhmm.experiments._launch import is_first_task
 
+        _UNFINISHED.clear()
         if not is_first_task():
             return
         written = _written(self._folder)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from harhmm.adaptation import Adaptation, method_of
-from harhmm.data import Windows, natural_order
+from harhmm.data import Windows, complete_windows, natural_order
 from harhmm.experiments._config import Config
 from harhmm.experiments._protocols import Fold
 from harhmm.recognizer import Pipeline, Recognizer, save_pipeline
@@ -26,6 +26,7 @@ class FoldResult(NamedTuple):
     transition: pd.DataFrame | None
     tables: dict[str, list[pd.DataFrame]]  # of windows and of time, by subject
     errors: dict[tuple[str, float], list[pd.DataFrame]]  # by point of a curve
+    unanswered: list[pd.DataFrame]  # the time of the recordings that have no window
 
 
 def evaluate(
@@ -35,14 +36,20 @@ def evaluate(
     hmm, method = pipeline.hmm, method_of(config.adapt)
     has_chain = getattr(hmm.transitions.over_states(), "chain", True)
     transition = Recognizer(pipeline).transition if has_chain else None
-    result = FoldResult(fold.name, log, pipeline.facts(), transition, {}, defaultdict(list))
-    test = list(map(pipeline.encode, fold.test))
-    others = list(map(pipeline.encode, fold.training)) if method.needs_community else None
+    result = FoldResult(fold.name, log, pipeline.facts(), transition, {}, defaultdict(list), [])
+    test = [pipeline.encode(windows) for windows in fold.test if len(windows)]
+    others = (
+        list(map(pipeline.encode, complete_windows(fold.training)))
+        if method.needs_community
+        else None
+    )
     adaptation = method(hmm, pipeline.activities, config.adapt, config.model, config.seed, others)
     for subject, adapted, *tables in _subject_results(pipeline, adaptation, test, runner):
         result.tables[subject] = tables
         if method.keys and runner.folder:
             save_pipeline(adapted, _adapted_file(runner.folder, subject))
+    for windows in runner.group.share([windows for windows in fold.test if not len(windows)]):
+        result.unanswered.append(pipeline.seconds_beside_truth(windows, pipeline.decode(windows)))
     for key, values in config.adapt.curves.items():
         for value in values:
             varied = adaptation.with_settings(**{key: value})

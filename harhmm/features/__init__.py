@@ -1,6 +1,7 @@
 """From recordings to the features of their windows, and the projection that reduces those."""
 
 from harhmm.data import Windows
+from harhmm.features._corpus import leave_out as leave_out
 from harhmm.features._corpus import training_corpus as training_corpus
 from harhmm.features._extractor import FeatureExtractor
 from harhmm.features._extractor import extractor_from as extractor_from
@@ -21,6 +22,7 @@ from harhmm.features._windowing import collect as collect
 from harhmm.features._windowing import feature_blocks as feature_blocks
 from harhmm.features._windowing import framer_for as framer_for
 from harhmm.features._windowing import identity as identity
+from harhmm.features._windowing import no_windows as no_windows
 from harhmm.features._windowing import window_features as window_features
 from harhmm.features._windowing import windows_of as windows_of
 

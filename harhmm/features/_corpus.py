@@ -1,19 +1,49 @@
 """The windows of a whole training set, computed on several threads and processes."""
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import islice
 from pathlib import Path
 
-from harhmm._errors import InputError, UnreadableFilesError
+from harhmm._errors import InputError, OddSignalError, UnreadableFilesError
 from harhmm._jit.threads import run_all
 from harhmm.data import Recording, Windows
-from harhmm.features._extractor import FeatureExtractor, remember_layouts
+from harhmm.features._extractor import (
+    N_COMPARED,
+    FeatureExtractor,
+    remember_layouts,
+    typical_recording,
+)
 from harhmm.features._matching import Match, match_recording, short_list
-from harhmm.features._windowing import augmented_windows
+from harhmm.features._windowing import augmented_windows, no_windows
 
 # Small recordings are batched up to so many sample values, and get a thread each. A larger one is
 # a batch by itself, and uses all threads.
 _BATCH_VALUES = 2_000_000
+
+
+def _fitting(extractor: FeatureExtractor, recordings: Iterator[Recording]) -> Iterator[Recording]:
+    """Pass the recordings on, after fitting the extractor to the first few if it needs that."""
+    head, failure = list[Recording](), None
+    try:
+        head.extend(islice(recordings, 0 if extractor.is_fitted else N_COMPARED))
+    except UnreadableFilesError as error:
+        failure = error
+    if head:
+        extractor.fit([typical_recording(head)])
+    while head:
+        yield head.pop(0)
+    if failure is not None:
+        raise failure
+    yield from recordings
+
+
+def leave_out(odd: Sequence[InputError], n_recordings: int) -> bool:
+    """Warn of recordings with odd signals if they are a minority, and say whether they are."""
+    is_minority = 2 * len(odd) < n_recordings
+    for error in odd if is_minority else ():
+        warnings.warn(f"{error}. Unlike the other files, it is not used", stacklevel=1)
+    return is_minority
 
 
 def training_corpus(
@@ -29,7 +59,7 @@ def training_corpus(
 
     Args:
         recordings: the same in every process.
-        extractor: if it is unfitted, it is fitted in place to the first recording. It remembers
+        extractor: if it is unfitted, it is fitted in place to the first recordings. It remembers
             how all of them were read.
         cached: whether the features stay on disk.
         skip_unreadable: whether recordings that cannot be read, or do not match the extractor,
@@ -38,12 +68,14 @@ def training_corpus(
         gather: an all-gather over those processes, called once for each batch of recordings.
 
     Returns:
-        The windows in the order of the recordings, leaving out those that have none.
+        The windows in the order of the recordings. Some may be empty or lack a sensor; training
+        takes their `complete_windows`.
     """
     rank, size = share
     pending: dict[int, tuple[Recording, Match]] = {}
     done: dict[int, Windows] = {}
-    failures: list[InputError] = []
+    unused: dict[int, Windows] = {}
+    failures, odd, count = list[InputError](), list[InputError](), 0
 
     def compute(number: int) -> None:
         try:
@@ -63,13 +95,13 @@ def training_corpus(
         pending.clear()
 
     try:
-        for number, recording in enumerate(recordings):
-            if not extractor.is_fitted:
-                extractor.fit([recording])
+        for number, recording in enumerate(_fitting(extractor, iter(recordings))):
+            count += 1
             try:
                 match = match_recording(extractor, recording)
             except InputError as error:
-                failures.append(error)
+                (odd if isinstance(error, OddSignalError) else failures).append(error)
+                unused[number] = no_windows(extractor, recording, error)
                 continue
             remember_layouts(extractor, [recording.read_as])
             values = recording.samples.size + sum(r.samples.size for r, _ in pending.values())
@@ -79,16 +111,17 @@ def training_corpus(
                 pending[number] = recording, match
     except UnreadableFilesError as error:
         failures += error.failures
+    if not leave_out(odd, count):
+        failures += odd
     if skip_unreadable or not failures:
         compute_batch()
-    corpus = [done[number] for number in sorted(done)]
-    UnreadableFilesError.report(failures, skip_unreadable and bool(corpus))
-    if not corpus:
+    UnreadableFilesError.report(failures, skip_unreadable and bool(done))
+    if not done:
         raise InputError("there is no recording to train on")
-    if empty := [windows.name for windows in corpus if not len(windows)]:
-        names = short_list(empty)
+    if empty := [windows.name for windows in done.values() if not len(windows)]:
+        names = short_list(sorted(empty))
         warnings.warn(f"without two samples in a row, and left out: {names}", stacklevel=2)
-    return [windows for windows in corpus if len(windows)]
+    return [windows for _, windows in sorted((done | unused).items())]
 
 
 def _is_readable(windows: Windows) -> bool:

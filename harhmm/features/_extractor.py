@@ -26,6 +26,7 @@ from harhmm.features._settings import FeatureSettings, InputLayout, complete_set
 from harhmm.features._windowing import augmented_windows, windows_of
 
 _WINDOW_SAMPLES = (8, 1_000_000)
+N_COMPARED = 3  # recordings, so that a broken sensor in the first does not set the layout
 
 
 class FeatureExtractor(InputLayout):
@@ -87,7 +88,7 @@ class FeatureExtractor(InputLayout):
         self.activities = tuple(names[key] for key in natural_order(names))
         self.known_layouts = ()
         remember_layouts(self, (recording.read_as for recording in recordings))
-        first = recordings[0]
+        first = typical_recording(recordings[:N_COMPARED])
         if first.window_s is not None:
             self.channels, self.units = tuple(first.channels), tuple(first.units)
             self.rate_hz, self.bank, self.with_gravity = first.rate_hz, None, ()
@@ -99,10 +100,7 @@ class FeatureExtractor(InputLayout):
         rate = settings.rate_hz or float(f"{first.rate_hz:.3g}")
         size = round(settings.window_s * rate)
         require_range(f"the samples in features.window_s at {rate:g} Hz", size, *_WINDOW_SAMPLES)
-        measured = measure_gravity(first).items()
-        self.with_gravity = tuple(
-            s for s, (gravity, unit) in measured if not gravity.is_absent(unit)
-        )
+        self.with_gravity = _with_gravity(first)
         self.channels, self.rate_hz, self.bank = tuple(first.channels), rate, settings.bank
         self.units = tuple(map(standard_unit, first.channels, first.units))
         self.hop = max(1, round(size * (1 - settings.overlap)))
@@ -153,6 +151,18 @@ class FeatureExtractor(InputLayout):
             pad_sequence(labels, True, -1),
             torch.from_numpy(lengths),
         )
+
+
+def _with_gravity(recording: Recording) -> tuple[str, ...]:
+    measured = measure_gravity(recording).items()
+    return tuple(stem for stem, (gravity, unit) in measured if not gravity.is_absent(unit))
+
+
+def typical_recording(recordings: Sequence[Recording]) -> Recording:
+    """Choose the first recording, unless most others with its channels differ in their gravity."""
+    alike = [one for one in recordings if one.channels == recordings[0].channels]
+    found = list(map(_with_gravity, alike))
+    return alike[found.index(max(found, key=found.count))]
 
 
 def extractor_with(settings: FeatureSettings) -> FeatureExtractor:
@@ -207,6 +217,7 @@ def labelled_windows(
         if augment
         else windows_of(extractor, recording, any_length=True)
     )
+    windows = windows.complete()
     known = windows.relabelled(extractor.activities)
     if (lost := windows.labelled & ~known.labelled).any():
         name = windows.activities[windows.labels[lost.argmax()]]

@@ -1,6 +1,7 @@
 """Resample samples with jittered times as they arrive, and cut them into windows."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,13 +11,14 @@ from harhmm._jit.compile import kernel
 from harhmm._jit.simd import LANES, full, item, load_first, store_first, widen
 from harhmm._jit.threads import run_all
 from harhmm._types import Array
-from harhmm.data import longest_step
+from harhmm.data import can_answer, longest_step
 
 LOBES = 8
 _STEPS = 512  # entries of the table for each lobe
 _ROWS = 4096  # output samples that a thread computes at once
 _OFFSETS = np.arange(LOBES * _STEPS + 2) / _STEPS
 _LANCZOS = np.sinc(_OFFSETS) * np.sinc(_OFFSETS / LOBES) * (_OFFSETS < LOBES)
+_SLOW_STEPS = 2.5  # three steps of this many usual ones are a lower rate, and no lost samples
 _MIN_FRACTION = 0.75  # of a window: a stretch this long is reflected to fill one
 
 
@@ -79,7 +81,11 @@ class Frames(NamedTuple):
 
 
 class Framer:
-    """Resamples a stream and cuts it into windows, which do not depend on how it is chunked."""
+    """Resamples a stream and cuts it into windows, which do not depend on how it is chunked.
+
+    Rows with NaN are dropped. But once that has made a gap, those in which one of the
+    `accelerometers` is whole form a stretch of their own, whose windows hold NaN.
+    """
 
     def __init__(
         self,
@@ -90,7 +96,9 @@ class Framer:
         hop: int,
         margin: int = 0,
         any_length: bool = False,
+        accelerometers: Sequence[Sequence[int]] = (),
     ) -> None:
+        self._accelerometers = accelerometers
         self._source_hz, self._rate_hz, self._size, self._hop = source_hz, rate_hz, size, hop
         self._margin, self._min_samples = margin, 1 if any_length else _MIN_FRACTION * size
         self._scale = source_hz / rate_hz if source_hz > 1.05 * rate_hz else 1.0
@@ -105,13 +113,10 @@ class Framer:
         return self._radius / self._source_hz
 
     def push(self, times: Array, samples: Array) -> list[Frames]:
-        """Append samples, and return the windows that they complete. Rows with NaN are dropped."""
-        if not (finite := np.isfinite(samples)).all():
-            present = finite.all(1)
-            times, samples = times[present], samples[present]
-        samples = samples.astype(np.float32, copy=False)
+        """Append samples, and return the windows that they complete."""
+        times, samples, changes = self._usable(times, samples.astype(np.float32, copy=False))
         steps = np.diff(times, prepend=self._times[-1] if len(self._times) else np.nan)
-        after_gaps = np.flatnonzero(steps > longest_step(self._source_hz))
+        after_gaps = np.flatnonzero((steps > longest_step(self._source_hz)) | changes)
         frames = []
         for index, part in enumerate(map(slice, [0, *after_gaps], [*after_gaps, len(times)])):
             frames += self.close() if index else []
@@ -123,6 +128,18 @@ class Framer:
                     frames.append(self._advance(self._times[-1 - self._radius], None))
         return frames
 
+    def _usable(self, times: Array, samples: Array) -> tuple[Array, Array, Array | bool]:
+        """Select the rows to keep, and mark those at which a sensor drops out or comes back."""
+        was_whole = bool(np.isfinite(self._samples[-1:]).all())
+        if (finite := np.isfinite(samples)).all() and was_whole:
+            return times, samples, False
+        whole = finite.all(1)
+        latest = self._times[-1] if was_whole and len(self._times) else -np.inf
+        last_whole = np.maximum.accumulate(np.where(whole, times, latest))
+        is_long = times - last_whole > longest_step(self._source_hz)
+        kept = whole | (is_long & can_answer(samples, self._accelerometers))
+        return times[kept], samples[kept], np.diff(whole[kept], prepend=was_whole)
+
     def close(self) -> list[Frames]:
         """End the stretch, and return its remaining windows."""
         frames = []
@@ -133,11 +150,23 @@ class Framer:
         self._n_resampled = self._n_windows = 0
         return frames
 
+    def _resampled(self, grid: Array) -> Array:
+        """Resample. Where the source slows down, a filter for its usual rate would blur it."""
+        new = resample(self._times, self._samples, grid, self._scale)
+        if (
+            self._scale > 1
+            and (is_long := np.diff(self._times) > _SLOW_STEPS / self._source_hz).any()
+        ):
+            steps = np.searchsorted(self._times, grid, "right")[:, None] + np.arange(-2, 1)
+            slow = is_long[steps.clip(0, len(is_long) - 1)].all(1)
+            new[slow] = resample(self._times, self._samples, grid[slow], 1.0)
+        return new
+
     def _advance(self, until: float, closes_at: float | None) -> Frames:
         """Resample up to the time `until`, and cut the windows that are then complete."""
         count = max(self._n_resampled, math.ceil((until - self._origin) * self._rate_hz))
         grid = self._origin + np.arange(self._n_resampled, count + 1) / self._rate_hz
-        new = resample(self._times, self._samples, grid[:-1], self._scale)
+        new = self._resampled(grid[:-1])
         signal = np.concatenate([self._grid, new])
         before, self._n_resampled = self._n_resampled, count
         keep = max(0, int(np.searchsorted(self._times, grid[-1])) - self._radius - 1)

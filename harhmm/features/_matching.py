@@ -8,20 +8,35 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harhmm._errors import InputError
+from harhmm._errors import InputError, OddSignalError
 from harhmm._types import Array
-from harhmm.data import Gravity, Recording, factor, sensor_of, triads
+from harhmm.data import (
+    Gravity,
+    Recording,
+    accelerometers,
+    can_answer,
+    dropouts,
+    factor,
+    sensor_of,
+    triads,
+)
 from harhmm.features._settings import InputLayout
 
 _MAX_UPSAMPLING = 10
 _ZERO_ADVICE = ". No value is negative, so give the count that stands for 0 with the option zero"
+_RECORD_GRAVITY = (
+    '; record the total acceleration, which apps call "accelerometer", "with g" or "g-force", and '
+    'not "linear"'
+)
+_OTHERS_ANSWER = "; there the other sensors answer, less surely, and training takes nothing"
 
 
 class Match(NamedTuple):
-    """How a recording's samples become a model's input. Each has an entry per model channel."""
+    """How a recording becomes a model's input. The first two have an entry per model channel."""
 
     columns: list[int]
-    factors: Array  # convert to the model's units
+    factors: Array  # convert to the model's units; NaN for a broken sensor
+    missing: tuple[str, ...] = ()  # the sensors that lack any value
 
 
 def find_columns(model: InputLayout, channels: tuple[str, ...], name: str) -> list[int]:
@@ -44,9 +59,10 @@ def find_columns(model: InputLayout, channels: tuple[str, ...], name: str) -> li
             return [channels.index(channel) for channel in bare]
         is_linear = any(channel.replace("acc_", "linacc_") in channels for channel in missing)
         cause = ": its acceleration has gravity removed" if is_linear else ""
+        advice = _RECORD_GRAVITY if is_linear else ""
         raise InputError(
             f"{name}: lacks {short_list(missing)}, which the model needs{cause}; it has "
-            f"{short_list(channels)}"
+            f"{short_list(channels)}{advice}"
         )
     return [channels.index(channel) for channel in needed]
 
@@ -55,33 +71,61 @@ def match_recording(model: InputLayout, recording: Recording) -> Match:
     """Find the model's channels in a recording, or raise an error that says why it does not fit."""
     name = recording.name
     columns = find_columns(model, recording.channels, name)
-    empty = np.isnan(recording.samples[:1, columns]).ravel()
-    if empty.any():
-        empty = np.isnan(np.fmax.reduce(recording.samples))[columns]
-    if model.bank and empty.any():
-        raise InputError(f"{name}: has no values of {short_list(compress(model.channels, empty))}")
-    factors = []
-    for channel, column, wanted in zip(model.channels, columns, model.units, strict=True):
-        factors.append(factor(channel, recording.units[column], wanted))
-        if factors[-1] is None:
-            unit = recording.units[column] or "an unknown unit"
-            unmarked = not recording.units[column] and channel[:-2] in model.with_gravity
-            unsigned = bool(sensor_of(channel)) and _is_unsigned(recording, column)
-            hint = ""
-            if unmarked and not unsigned:
-                hint = " (its values show no gravity; was that removed?)"
-            raise InputError(
-                f"{name}: {channel} is in {unit}{hint}, and the model needs "
-                f"{wanted or 'it without a unit'}; say which with the option units"
-                + (_ZERO_ADVICE if unsigned else "")
-            )
-    _check_gravity(model, recording, columns)
+    read = {recording.channels[column] for column in columns}
+    lost = {s: seconds for s, seconds in dropouts(recording).items() if read & {s, f"{s}_x"}}
+    empty = np.zeros(len(columns), bool)
+    if lost and model.bank:
+        empty = np.isnan(recording.samples[:, columns]).all(0)
+        _check_dropouts(model, recording, columns, lost)
+    factors = np.ones(len(columns), np.float32)
+    for number, column in enumerate(columns):
+        is_lost = empty[number] and not recording.units[column]
+        factors[number] = np.nan if is_lost else _factor(model, number, recording, column)
+    broken = _check_gravity(model, recording, columns)
+    factors[[recording.channels[column][:-2] in broken for column in columns]] = np.nan
     rates = f"{name}: its {recording.rate_hz:.4g} Hz is far below the model's {model.rate_hz:g} Hz"
     if recording.rate_hz * _MAX_UPSAMPLING < model.rate_hz:
         raise InputError(f"{rates}; if its times were misread, give the option time_unit")
     if recording.rate_hz < 0.75 * model.rate_hz:
         warnings.warn(f"{rates}, so expect more errors", stacklevel=3)
-    return Match(columns, np.array(factors, np.float32))
+    return Match(columns, factors, (*lost, *broken) if model.bank else ())
+
+
+def _check_dropouts(
+    model: InputLayout, recording: Recording, columns: list[int], lost: dict[str, float]
+) -> None:
+    """Refuse a recording without any usable row, and name the sensors that others stand in for."""
+    samples = recording.samples[:, columns]
+    usable = can_answer(samples, list(accelerometers(model.channels).values()))
+    if not usable.any() and (empty := np.isnan(samples).all(0)).any():
+        raise OddSignalError(
+            f"{recording.name}: has no values of {short_list(compress(model.channels, empty))}"
+        )
+    partial_s = (usable & np.isnan(samples).any(1)).sum() / recording.rate_hz
+    if partial_s > model.window_s and (
+        names := [f"{s} for {t:,.0f} s" for s, t in lost.items() if t]
+    ):
+        warnings.warn(f"{recording.name}: lacks {short_list(names)}{_OTHERS_ANSWER}", stacklevel=4)
+
+
+def _factor(model: InputLayout, number: int, recording: Recording, column: int) -> float:
+    """Convert a recording's column to the unit of the model's channel with this number."""
+    channel, wanted, unit = model.channels[number], model.units[number], recording.units[column]
+    if (found := factor(channel, unit, wanted)) is not None:
+        return found
+    is_unsigned = bool(sensor_of(channel)) and _is_unsigned(recording, column)
+    if not unit and channel[:-2] in model.with_gravity and not is_unsigned:
+        axes = triads(recording.channels)[recording.channels[column][:-2]]
+        if not Gravity.of(recording.samples[:, axes], recording.rate_hz).is_steady:
+            raise InputError(
+                f"{recording.name}: {channel[:-2]} shows no gravity, which the model needs"
+                f"{_RECORD_GRAVITY}"
+            )
+    raise InputError(
+        f"{recording.name}: {channel} is in {unit or 'an unknown unit'}, and the model needs "
+        f"{wanted or 'it without a unit'}; say which with the option units"
+        + (_ZERO_ADVICE if is_unsigned else "")
+    )
 
 
 def _is_unsigned(recording: Recording, column: int) -> bool:
@@ -90,29 +134,47 @@ def _is_unsigned(recording: Recording, column: int) -> bool:
     return bool(np.fmin.reduce(recording.samples[:, axes], None, initial=np.nan) >= 0)
 
 
-def _check_gravity(model: InputLayout, recording: Recording, columns: list[int]) -> None:
-    """Refuse gravity of a size that no motion explains, and warn of an unlikely one."""
-    model_sensors = {
-        recording.channels[column][:-2]: channel[:-2]
+def _check_gravity(model: InputLayout, recording: Recording, columns: list[int]) -> list[str]:
+    """Warn of an unlikely size of gravity, and return the sensors in which no motion explains it.
+
+    Those are broken if another accelerometer shows 1 g. Otherwise the recording is refused.
+    """
+    needs_gravity = {
+        recording.channels[column][:-2]: channel[:-2] in model.with_gravity
         for column, channel in zip(columns, model.channels, strict=True)
     }
-    for stem, (gravity, unit) in measure_gravity(recording).items():
-        if stem not in model_sensors:
-            continue
-        size, needed = gravity.in_g(unit), model_sensors[stem] in model.with_gravity
+    measured = {s: found for s, found in measure_gravity(recording).items() if s in needs_gravity}
+    has_sound_sensor = any(
+        needs_gravity[s] and g.is_present(unit) for s, (g, unit) in measured.items()
+    )
+    broken = []
+    for stem, (gravity, unit) in measured.items():
+        size, needed = gravity.in_g(unit), needs_gravity[stem]
         shows = f"{recording.name}: {stem} shows {size:.2f} g of gravity"
-        if needed and gravity.is_too_small(unit):
-            raise InputError(
-                f"{shows}, which the model needs: either gravity was removed, or the unit is wrong"
-            )
         mismatch = (
             f"{shows}, and the model was trained on {'1 g' if needed else 'none'}; check the unit"
             + (_ZERO_ADVICE if gravity.unsigned and size > 1 and needed else "")
         )
-        if gravity.is_too_large(unit) or (gravity.is_present(unit) and not needed):
-            raise InputError(mismatch)
-        if needed and gravity.is_doubtful(unit):
+        is_too_small = needed and gravity.is_too_small(unit)
+        if has_sound_sensor and (is_too_small or gravity.is_too_large(unit)):
+            warnings.warn(f"{shows}, so it counts as broken{_OTHERS_ANSWER}", stacklevel=4)
+            broken.append(stem)
+        elif is_too_small and gravity.is_steady:
+            raise OddSignalError(
+                f"{shows}, which the model needs: either gravity was removed, or the unit is wrong"
+            )
+        elif is_too_small:
+            raise OddSignalError(
+                f"{shows}, which the model needs: gravity was removed{_RECORD_GRAVITY}"
+            )
+        elif gravity.is_too_large(unit) or (gravity.is_present(unit) and not needed):
+            raise OddSignalError(mismatch)
+        elif needed and gravity.is_doubtful(unit):
             warnings.warn(mismatch, stacklevel=4)
+        elif needed and gravity.is_miscalibrated(unit):
+            advice = "so stillness may pass for motion; calibrate it, or give the option zero"
+            warnings.warn(f"{shows} at rest, {advice}", stacklevel=4)
+    return broken
 
 
 def measure_gravity(recording: Recording) -> dict[str, tuple[Gravity, str]]:

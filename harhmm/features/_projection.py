@@ -61,6 +61,11 @@ class Projection(Configurable, rebuildable=True):
         """The size of the result."""
         return len(self.mean) if self.matrix is None else self.matrix.shape[1]
 
+    @property
+    def typical_features(self) -> Tensor:
+        """The features [feature] that are standardised to 0, which stand in for missing ones."""
+        return (self.anchor + self.width * self.mean.sinh()).where(self.width > 0, self.mean)
+
     def forward(self, features: Tensor) -> Tensor:
         """Project features.
 

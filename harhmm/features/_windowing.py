@@ -16,16 +16,17 @@ from harhmm._jit.compile import source_digest
 from harhmm._jit.simd import LANES
 from harhmm._jit.threads import run_all
 from harhmm._types import Array
-from harhmm.data import Bouts, Recording, Windows, longest_step
+from harhmm.data import Bouts, Recording, Windows, accelerometers, longest_step
 from harhmm.features._augment import augmentations
 from harhmm.features._framer import Framer, Frames
-from harhmm.features._matching import Match, match_recording
+from harhmm.features._matching import Match, match_recording, short_list
 from harhmm.features._settings import BANKS, InputLayout, describe_layout
 
 # Features [window, feature], their start times [window], and the end times of stretches.
 Block = tuple[Array, Array, list[float]]
 _CHUNK_VALUES = 100_000  # the samples that a bank sees at once: its temporaries fit in the cache
 _PUSH_VALUES = 2_000_000  # the samples that are resampled and cut into windows at once
+_DEPENDENCIES: dict[str, Array] = {}
 
 
 def file_for(recording: Recording, layout: Mapping[str, object]) -> Path:
@@ -73,11 +74,36 @@ def store(file: Path, windows: Windows) -> Windows:
 def framer_for(layout: InputLayout, source_hz: float, any_length: bool = False) -> Framer:
     """A framer for samples at this rate. With `any_length`, no stretch is too short."""
     sizes = int(layout.size), layout.hop, layout.margin
-    return Framer(len(layout.channels), source_hz, layout.rate_hz, *sizes, any_length)
+    sensors = list(accelerometers(layout.channels).values())
+    return Framer(len(layout.channels), source_hz, layout.rate_hz, *sizes, any_length, sensors)
 
 
 def window_features(layout: InputLayout, windows: Array) -> Array:
-    """The float32 features of windows [window, channel, sample], in bounded chunks."""
+    """The float32 features of windows [window, channel, sample]; NaN where a channel is missing."""
+    # A stretch that lacks a sensor does so at every sample, so one of a window's tells.
+    if not np.isnan(windows[..., 0]).any():
+        return _features(layout, windows)
+    features = _features(layout, np.nan_to_num(windows))
+    features[np.isnan(windows).any(2) @ _dependencies(layout, windows.shape[2])] = np.nan
+    return features
+
+
+def _dependencies(layout: InputLayout, size: int) -> Array:
+    """Find which features change with each channel, as a mask [channel, feature], by trying."""
+    key = repr(describe_layout(layout))
+    if key not in _DEPENDENCIES:
+        plain, other = np.random.default_rng(0).normal(size=(2, 8, len(layout.channels), size))
+        swaps = np.eye(len(layout.channels), dtype=bool)[..., None]
+        before = _features(layout, plain)
+        changes = (
+            _features(layout, np.where(swap, 3 * other + 1, plain)) != before for swap in swaps
+        )
+        _DEPENDENCIES[key] = np.stack([change.any(0) for change in changes])
+    return _DEPENDENCIES[key]
+
+
+def _features(layout: InputLayout, windows: Array) -> Array:
+    """Apply the bank in bounded chunks."""
     bank = BANKS[layout.bank or "raw"]
     values = math.prod(windows.shape[1:])
     step = max(1, min(LANES * -(-_CHUNK_VALUES // (LANES * values)), _PUSH_VALUES // values))
@@ -109,7 +135,7 @@ def feature_blocks(
     """
     pieces = iter(pieces)
     first = next(pieces)
-    columns, factors = match or match_recording(layout, first)
+    columns, factors, _ = match or match_recording(layout, first)
     if layout.bank is None:
         yield from (_block_of_rows(layout, piece, columns) for piece in chain([first], pieces))
         return
@@ -161,6 +187,7 @@ def windows_of(
     match: Match | None = None,
 ) -> Windows:
     """The recording's windows; if `cached`, their features stay on disk, keyed by content."""
+    match = match or match_recording(layout, recording)
     file = file_for(recording, describe_layout(layout)) if cached else None
     windows = None if file is None else load(file)
     if windows is None:
@@ -174,6 +201,21 @@ def windows_of(
         )
         nearest = np.searchsorted(recording.times, centres).clip(0, len(recording) - 1)
         windows = replace(windows, labels=recording.labels[nearest].astype(np.int64))
+    if match.missing:
+        windows = replace(
+            windows, missing=match.missing, cause=f"no values of {short_list(match.missing)}"
+        )
+    return _described(windows, layout, recording)
+
+
+def no_windows(layout: InputLayout, recording: Recording, error: InputError) -> Windows:
+    """Stand in for a recording that cannot be used, so that its labelled time still counts."""
+    nothing = Windows.unlabelled(np.empty((0, 0), np.float32), np.empty(0), np.empty(0))
+    cause = str(error).removeprefix(f"{recording.name}: ").partition(";")[0]
+    return _described(replace(nothing, cause=cause), layout, recording)
+
+
+def _described(windows: Windows, layout: InputLayout, recording: Recording) -> Windows:
     return replace(
         windows, activities=recording.activities, subject=recording.subject,
         name=recording.name, clock=recording.clock,
@@ -192,7 +234,7 @@ def augmented_windows(
         return windows
     copies = []
     for augmented, warp in augmentations(recording, layout.settings):
-        if len(version := windows_of(layout, augmented, cached=cached, match=match)):
+        if len(version := windows_of(layout, augmented, cached=cached, match=match).complete()):
             times = (version.starts + layout.window_s / 2) / warp - (
                 layout.window_s + layout.hop_s
             ) / 2

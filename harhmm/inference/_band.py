@@ -15,6 +15,8 @@ from harhmm.inference._backends.run import select_band_backend
 from harhmm.inference._functions import BestPath
 from harhmm.inference._trellis import Trellis, by_phase, by_state
 
+MAX_CELLS = 1 << 29  # of float64: the forward messages of one sequence
+
 
 class Band(NamedTuple):
     """A sequence's bouts (runs of one label). Two that can follow each other differ in label."""
@@ -24,6 +26,13 @@ class Band(NamedTuple):
     ranges: Array  # [step, 2]: the first bout that is possible at each step, and the last plus one
 
 
+def _too_long(n_steps: int, n_cells: int, why: str) -> InputError:
+    return InputError(
+        f"aligning {n_steps:,} steps with so many bouts takes {n_cells / 2**27:,.1f} GiB, {why}; "
+        "give a mark in each bout, or split the sequence"
+    )
+
+
 def _graph(band: Band, owner: Array) -> BandGraph:
     """Expand bouts into nodes. A path stays in its bout, enters the next, or skips one."""
     bouts, states = np.nonzero(band.labels[:, None] == owner)
@@ -31,6 +40,10 @@ def _graph(band: Band, owner: Array) -> BandGraph:
     earliest = np.maximum(bouts - 1 - band.optional[bouts - 1], 0)
     sources, possible = starts[np.stack([earliest, bouts + 1], 1)], starts[band.ranges]
     offsets = np.append(0, np.diff(possible)[:, 0].cumsum())
+    if offsets[-1] > MAX_CELLS:
+        raise _too_long(
+            len(band.ranges), int(offsets[-1]), f"above the limit of {MAX_CELLS >> 27} GiB"
+        )
     parts = states, sources, possible, offsets
     return BandGraph(*(torch.from_numpy(np.ascontiguousarray(part)) for part in parts))
 
@@ -55,7 +68,10 @@ class _Sums(torch.autograd.Function):
             step, state = (~(rows < torch.inf)).nonzero()[0].tolist()
             raise InputError(f"log_emissions holds NaN or +inf in step {step}, state {state}")
         peaks = rows.amax(1, keepdim=True).nan_to_num(neginf=0.0)
-        score, *counted = backend.sums(graph, rows - peaks, matrices, start, maximise)
+        try:
+            score, *counted = backend.sums(graph, rows - peaks, matrices, start, maximise)
+        except (MemoryError, torch.OutOfMemoryError):
+            raise _too_long(len(rows), int(graph.offsets[-1]), "more than is free") from None
         results = [
             result.to(torch.promote_types(dtype, torch.float32)).to(scores.device)
             for result in (score + peaks.sum(), *counted)

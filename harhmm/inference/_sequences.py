@@ -200,6 +200,13 @@ class Sequences:
         self.steps = array[:, None] if array.ndim == 1 else array
         return torch.tensor([len(array)]) if sizes is None else sizes
 
+    def cuts_off_data(self, data: Any) -> bool:
+        """Whether `data` is a batch in which no sequence is whole, and the rest is no padding."""
+        if self._shape is None or self._rows is None or self.ragged.lengths.max() == self._shape[1]:
+            return False
+        last = _tensor(data)[:, -1].double().nan_to_num()
+        return bool((last != last[0]).any())
+
     def require_finite(self) -> None:
         """Refuse an infinite value, and name its place."""
         if not self.steps.is_floating_point() or is_transformed(self.steps):
@@ -293,7 +300,13 @@ class Sequences:
 
     def read_labels(self, labels: Any, n_labels: int) -> Tensor:
         """Check labels, which are in the form of the data or end to end, and return them [step]."""
-        flat = self.flatten(labels).to(self.steps.device)
+        try:
+            flat = self.flatten(labels).to(self.steps.device)
+        except InputError:
+            raise InputError(
+                f"labels must be numbers from 0 to {n_labels - 1}, or -1 for unknown; "
+                "np.unique(names, return_inverse=True) turns names into those"
+            ) from None
         samples = self.samples if self._inside is None and len(flat) != len(self.steps) else None
         if samples is not None and len(samples.flatten(labels)) == len(samples.steps):
             return samples.read_labels(labels, n_labels)[self._centres(samples.ragged)]

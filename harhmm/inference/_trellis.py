@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from harhmm._errors import InputError, require_choice, require_range
-from harhmm._torch.devices import to_float64
+from harhmm._torch.devices import holds, to_float64
 from harhmm.inference import _functions, _paths
 from harhmm.inference._functions import BestPath
 from harhmm.inference._ragged import Bucket
@@ -37,6 +37,28 @@ def require_possible(log_likelihoods: Tensor) -> None:
     """Refuse the first sequence whose log-likelihood is -inf."""
     if (impossible := log_likelihoods == -torch.inf).any():
         raise InputError(f"no path of the model allows sequence {int(impossible.nonzero()[0, 0])}")
+
+
+def _check_shapes(
+    scores: Tensor, transition: Tensor, initial: Tensor, owner: Tensor | None
+) -> None:
+    """Every kernel trusts these shapes, whichever query or supervision leads to it."""
+    if scores.ndim != 2 or not scores.shape[1]:
+        raise InputError(
+            f"each step needs a score for each state, not the shape {list(scores.shape)}"
+        )
+    if transition.ndim > 2 and transition.shape[:-2] != scores.shape[:1]:
+        raise InputError("log_transition must be one matrix, or one for each step")
+    states, phases = scores.shape[1], initial.numel()
+    fits = initial.ndim == 1 and transition.shape[-2:] == (phases, phases)
+    if not fits or phases % states or not phases:
+        raise InputError(
+            f"with {states} states, log_transition must be [{states}, {states}] and log_initial "
+            f"[{states}], or a multiple for phases; not {list(transition.shape)} and "
+            f"{list(initial.shape)}"
+        )
+    if owner is not None and (owner.shape != (states,) or owner.is_floating_point()):
+        raise InputError(f"owner must be {states} integers, the label of each state")
 
 
 class Trellis:
@@ -76,6 +98,8 @@ class Trellis:
         if log_transition.ndim != 2:
             log_transition = sequences.flatten(log_transition)
         self._set_up(sequences, sequences.steps, (log_transition, log_initial), owner, n_labels)
+        if owner is not None and not holds(((owner >= 0) & (owner < self.n_labels)).all()):
+            raise InputError(f"owner must lie between 0 and {self.n_labels - 1}")
 
     @classmethod
     def over(
@@ -112,8 +136,7 @@ class Trellis:
     ) -> None:
         self.sequences, self._scores = sequences, scores
         self._transition, self.log_initial = chain
-        if self._transition.ndim > 2 and self._transition.shape[:-2] != scores.shape[:1]:
-            raise InputError("log_transition must be one matrix, or one for each step")
+        _check_shapes(scores, *chain, owner)
         n_states = scores.shape[1]
         self.owner = torch.arange(n_states, device=scores.device) if owner is None else owner
         self.n_labels = n_labels or (n_states if owner is None else int(owner.max()) + 1)
@@ -178,7 +201,11 @@ class Trellis:
         Returns:
             The scaled trellis.
         """
-        return self._rescored(scale * self._scores)
+        if not isinstance(scale, Tensor):
+            return self._rescored(scale * self._scores)
+        ruled_out = self._scores == -torch.inf  # times a gradient of 0, these would give NaN
+        scores = scale * self._scores.masked_fill(ruled_out, 0)
+        return self._rescored(scores.masked_fill(ruled_out, -torch.inf))
 
     def centred(self) -> "Trellis":
         """Subtract each step's best score, so that a difference of two sums keeps its precision.
@@ -342,10 +369,12 @@ class Trellis:
         """Compute the probability of each state at the last step of each sequence.
 
         Returns:
-            [batch, state]; under `Durations`, for each phase of each state.
+            [batch, state]; under `Durations`, for each phase of each state. An empty sequence
+            has no last step, and gets zeros.
         """
         ragged = self.sequences.ragged
-        return self._filter(len(self.log_initial))[ragged.firsts + ragged.lengths - 1]
+        last = self._filter(len(self.log_initial))[ragged.firsts + ragged.lengths - 1]
+        return last.masked_fill(ragged.lengths[:, None] == 0, 0)
 
     @torch.no_grad()
     def forecast(self, n_steps: int = 1) -> Tensor:
@@ -394,11 +423,12 @@ class Trellis:
                 with a step's best score, unless its posterior is below 0.2.
 
         Returns:
-            The labels [batch, time] and their posteriors [batch, time, label].
+            The labels [batch, time] and their posteriors [batch, time, label]. A sequence that no
+            path allows gets -1 and zeros.
         """
         require_choice("decoder", decoder, DECODERS)
         posteriors = self._by_label(self._state_posteriors(False))
-        labels = posteriors.max(1).indices
+        highest, labels = posteriors.max(1)
         if decoder == "viterbi":
             labels = self.owner[self._viterbi().states]
         elif decoder == "revise":
@@ -406,6 +436,7 @@ class Trellis:
             labels = local.where(
                 posteriors.gather(1, local[:, None])[:, 0] >= _REVISE_BELOW, labels
             )
+        labels = labels.where(highest > 0, -1)
         return self.sequences.unflatten(labels, -1), self.sequences.unflatten(posteriors, 0)
 
     def _arrays(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:

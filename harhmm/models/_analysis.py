@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from harhmm._errors import FitWarning, InputError
 from harhmm._parts.part import estimates_of, reorder_states
+from harhmm.emissions import Distribution
 from harhmm.inference import Sequences, require_possible
 from harhmm.models._core import BaseHMM
 
@@ -52,7 +53,10 @@ def standard_errors(
         raise InputError("every parameter is frozen, so none has a standard error")
     totals = model(data, lengths, labels)
     require_possible(totals)
-    gradient = _jacobian(totals.sum(), parameters, create_graph=True)[0]
+    try:
+        gradient = _jacobian(totals.sum(), parameters, create_graph=True)[0]
+    except NotImplementedError as error:
+        raise InputError(f"standard errors need second derivatives, but {error}") from None
     information, gradient = -_jacobian(gradient, parameters), gradient.detach()
     if not information.isfinite().all():
         raise InputError("the log-likelihood has no finite second derivative at these parameters")
@@ -65,7 +69,10 @@ def standard_errors(
     values, vectors = torch.linalg.eigh(information * scale * scale[:, None])
     curved = values > _FLAT**0.75
     root = scale[:, None] * vectors[:, curved] / values[curved].sqrt()  # of the covariance
-    if values.min() < -0.01 or (gradient @ root).square().sum() > 0.5:
+    if any(isinstance(part, Distribution) and part.has_kink for part in model.modules()):
+        message = "a Laplace density has no curvature at its loc, so use a bootstrap for the errors"
+        warnings.warn(message, FitWarning, stacklevel=4)
+    elif values.min() < -0.01 or (gradient @ root).square().sum() > 0.5:
         message = "the model is not at a maximum of this data's likelihood; fit it first"
         warnings.warn(message, FitWarning, stacklevel=4)
     errors = {}

@@ -22,6 +22,13 @@ Lengths = ArrayLike | Tensor | None
 Labels = ArrayLike | Tensor | Sequence[Tensor] | Supervision | None
 
 
+def not_fitted(message: str) -> InputError:
+    """Make an `InputError` that is scikit-learn's `NotFittedError` too, which is slow to import."""
+    from harhmm.models._not_fitted import UnfittedError
+
+    return UnfittedError(message)
+
+
 class BaseHMM(nn.Module):
     """All that fitting, sampling and standard errors ask of a model. `HMM` builds one."""
 
@@ -120,7 +127,7 @@ class BaseHMM(nn.Module):
 
     def _emission(self) -> nn.Module:
         if self.emission is None:
-            raise InputError("this HMM has no emission yet: call fit, or pass an emission module")
+            raise not_fitted("this HMM has no emission yet: call fit, or pass an emission module")
         return self.emission
 
     def _score(self, features: Tensor, data: Sequences) -> Tensor:

@@ -9,7 +9,7 @@ from torch import nn
 from harhmm._errors import InputError
 from harhmm._parts.configurable import Configurable, arguments_of
 from harhmm._parts.part import Part
-from harhmm.emissions import Emission
+from harhmm.emissions import Emission, is_fixed_by_state
 from harhmm.transitions import Dense, Transitions
 
 
@@ -57,7 +57,11 @@ def copy_zeros(source: nn.Module, target: nn.Module) -> None:
 
 def resized(part: Any, n_states: int) -> Any:
     """Build a part for another number of states, unless values were assigned to it."""
-    if isinstance(part, Emission) and part.fit_state() in ("blank", "default"):
+    if (
+        isinstance(part, Emission)
+        and part.fit_state() in ("blank", "default")
+        and not is_fixed_by_state(part)
+    ):
         return part.with_states(n_states)
     if isinstance(part, Emission):
         raise InputError(f"n_states cannot change, since {type(part).__name__} has values of yours")

@@ -15,7 +15,7 @@ from harhmm._torch.modes import evaluating, is_frozen
 from harhmm.emissions import Emission
 from harhmm.inference import DECODERS, Sequences
 from harhmm.models import _estimator, _fitting, _kinds
-from harhmm.models._core import Data, Labels, Lengths
+from harhmm.models._core import Data, Labels, Lengths, not_fitted
 from harhmm.models._gradient_step import require_em_updates
 from harhmm.models._queries import QueryableHMM
 from harhmm.transitions import Dense, Transitions
@@ -210,7 +210,13 @@ class HMM(QueryableHMM):
         require_choice("method", method, ("em", "gradient"))
         require_range("max_iter", max_iter, 0)
         with evaluating(self), torch.no_grad():
-            sequences = self.sequences(data, lengths, labels).with_weights(weights).end_to_end()
+            sequences = self.sequences(data, lengths, labels)
+        if lengths is not None and (sequences.samples or sequences).cuts_off_data(data):
+            _fitting.warn(
+                "the second argument is lengths, and it cuts values off every sequence; if it "
+                "holds classes, such as scikit-learn's y, leave it out"
+            )
+        sequences = sequences.with_weights(weights).end_to_end()
         sequences.steps = sequences.steps.detach()
         _fitting.check_method(self, method, _kinds.priors(self._kind, self._options))
         self._remember_start()
@@ -266,7 +272,7 @@ class HMM(QueryableHMM):
             path: the file.
         """
         if self.emission is None:
-            raise InputError("this HMM has no emission yet: call fit before you save it")
+            raise not_fitted("this HMM has no emission yet: call fit before you save it")
         content = storage.serialize(self, self.get_params()) | {
             "history": [total for total in self.history if isinstance(total, float)],
             "flags": {name: getattr(self, name) for name in self._STORED_FLAGS},

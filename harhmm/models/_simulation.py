@@ -1,5 +1,6 @@
 """Draw observations from an HMM: whole sequences, and the steps that follow given data."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -104,15 +105,39 @@ def forecast(
     n_samples: int,
     seed: int,
 ) -> list[Tensor]:
-    """Simulate all futures at once, step by step, and return the three arrays of a `Forecast`."""
+    """Return the three arrays of a `Forecast`."""
     require_range("n_steps", n_steps, 1)
     require_range("n_samples", n_samples, 2)
     if not 0 < level < 1:
         raise InputError(f"level must lie between 0 and 1, not {level}")
     if (data.ragged.lengths == 0).any():
         raise InputError("a forecast of observations needs at least one step of each sequence")
-    emission, batch = _emission(hmm), len(data.ragged.lengths)
-    future, trellis = _rows_with(hmm, inputs, (batch, n_steps)), hmm.trellis(data)
+    future = _rows_with(hmm, inputs, (len(data.ragged.lengths), n_steps))
+    simulate = partial(_simulate, hmm, level=level, n_samples=n_samples, seed=seed)
+    emission = _emission(hmm)
+    seen = ~data.steps[:, _modelled_columns(emission)].isnan().all(1)
+    if not emission.appended_lags or seen[data.ragged.firsts + data.ragged.lengths - 1].all():
+        return list(simulate(data, future))
+    # An autoregression must also draw the missing steps at each sequence's end.
+    lengths, results = data.ragged.lengths.tolist(), []
+    for steps, known, ahead in zip(
+        data.steps.split(lengths), seen.split(lengths), future, strict=True
+    ):
+        end = 1 + int((known * torch.arange(len(known), device=known.device)).max())
+        rows = torch.cat([steps[end:].to(ahead), ahead])[None]
+        results.append(simulate(Sequences(steps[:end]), rows)[:, :, -n_steps:])
+    return list(torch.cat(results, 1))
+
+
+def _modelled_columns(emission: Emission) -> list[int]:
+    return [c for c in range(emission.n_features) if c not in emission.conditioning_columns()]
+
+
+def _simulate(
+    hmm: BaseHMM, data: Sequences, future: Tensor, level: float, n_samples: int, seed: int
+) -> Tensor:
+    """Simulate all futures at once, step by step. Return their mean and their two quantiles."""
+    emission, batch, trellis = _emission(hmm), len(future), hmm.trellis(data)
     require_possible(trellis.log_likelihood())
     shares = to_float64(trellis.final_phases())
     generator = torch.Generator().manual_seed(seed)
@@ -143,5 +168,4 @@ def forecast(
             opposite = centres[:, None] - torch.pi
             values[..., angles] = opposite + (turns - opposite) % (2 * torch.pi)
         results.append(torch.stack([mean, *values.sort(1).values[:, ranks].unbind(1)]))
-    modelled = [c for c in range(emission.n_features) if c not in emission.conditioning_columns()]
-    return list(torch.stack(results, 2)[..., modelled])
+    return torch.stack(results, 2)[..., _modelled_columns(emission)]

@@ -108,8 +108,10 @@ class WOHMM(HMM):
             raise InputError(f"the scores of step {int(missing.nonzero()[0, 0])} hold NaN")
         steps = data.steps
         if self.emission.calibrate:
-            if (steps >= 0).all() and ((steps.sum(1) - 1).abs() < 0.05).all():
-                steps = (steps + 1e-4).log()
+            # Most rows decide, so that an odd one, such as a row of zeros, changes no other.
+            are_shares = (steps >= 0).all(1) & ((steps.sum(1) - 1).abs() < 0.05)
+            if 2 * are_shares.sum() > steps.any(1).sum():
+                steps = (steps.clamp(min=0) + 1e-4).log()
             steps = steps - steps.amax(1, keepdim=True)
         data.steps = steps.to(self.transition_logits.dtype)
         return data  # type: ignore[no-any-return]

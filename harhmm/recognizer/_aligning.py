@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from harhmm._errors import InputError, counted
+from harhmm._errors import InputError, counted, prefix_messages
 from harhmm._types import Array
 from harhmm.data import Bouts, Recording, RoughLabels
 from harhmm.recognizer._pipeline import Pipeline
@@ -68,10 +68,11 @@ def align(pipeline: Pipeline, recording: Recording) -> tuple[Array, Array, Decod
     scores = (by_state[..., None] + pipeline.hmm.transitions.membership().log()).logsumexp(1).cpu()
     guess = transcript.guess_labels(torch.tensor([len(windows)]))
     posteriors = torch.nn.functional.one_hot(guess, len(activities) + 1).float()
-    for _ in range(_ROUNDS):
-        lengths = mean_lengths([posteriors], transcript)
-        trellis = align_bouts([scores], transcript, lengths, 1.0)
-        (posteriors,) = trellis.posteriors()
+    with prefix_messages(recording.name):
+        for _ in range(_ROUNDS):
+            lengths = mean_lengths([posteriors], transcript)
+            trellis = align_bouts([scores], transcript, lengths, 1.0)
+            (posteriors,) = trellis.posteriors()
     (answers,) = (path.numpy() for path in trellis.viterbi().states)
     if (answers < 0).any():
         raise InputError(f"{recording.name}: the model rules out an activity that its labels name")

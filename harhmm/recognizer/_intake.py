@@ -13,7 +13,9 @@ from harhmm.data import (
     FrameReader,
     LiveRows,
     Recording,
+    accelerometers,
     blank_idle_rows,
+    can_answer,
     stream_head,
 )
 from harhmm.features import FeatureExtractor, find_columns, match_recording
@@ -34,6 +36,7 @@ class Intake:
         self._count, self._previous, self._latest = 0, -np.inf, -np.inf
         self.times, self.samples = np.empty(0), np.empty((0, len(extractor.channels)), np.float32)
         self._frames = FrameReader(extractor.known_layouts, extractor.rate_hz)
+        self._accelerometers = list(accelerometers(extractor.channels).values())
         self.dropped = 0
 
     def _select(self, channels: tuple[str, ...], units: tuple[str, ...], samples: Array) -> Array:
@@ -99,7 +102,7 @@ class Intake:
         self._count += len(samples)
         samples = np.array(samples, np.float32)
         blank_idle_rows(self._extractor.channels, samples)
-        present = np.isfinite(samples).all(1)
+        present = can_answer(samples, self._accelerometers)
         times = np.concatenate([self.times, times[present]])
         samples = np.concatenate([self.samples, samples[present]])
         if self.factors is None and not self._infer_rate_and_units(times, samples, closing):
@@ -150,7 +153,7 @@ class Intake:
         """Return the state that `restore` needs besides `times` and `samples`."""
         return {
             "rate_hz": self.rate_hz,
-            "clock": asdict(self.clock),
+            "clock": {key: value for key, value in asdict(self.clock).items() if key != "pattern"},
             "factors": self.factors,
             "marked": self._stated_units,
             "recalled": self._recalled,

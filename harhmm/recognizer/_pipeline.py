@@ -1,6 +1,7 @@
 """What a `Recognizer` is made of, and the way from recordings to decoded windows."""
 
 import json
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -10,11 +11,25 @@ import pandas as pd
 import torch
 
 from harhmm import storage
-from harhmm._errors import InputError
+from harhmm._errors import InputError, OddSignalError
 from harhmm._types import Array
-from harhmm.data import Recording, WearDetector, Windows, activity_key, with_units
+from harhmm.data import (
+    Recording,
+    WearDetector,
+    Windows,
+    activity_key,
+    with_units,
+    without_flat_sensors,
+)
 from harhmm.encoders import ChunkedEncoder
-from harhmm.features import FeatureExtractor, collect, feature_blocks, windows_of
+from harhmm.features import (
+    FeatureExtractor,
+    collect,
+    feature_blocks,
+    leave_out,
+    no_windows,
+    windows_of,
+)
 from harhmm.models import HMM, classifiers_of, emission_of, projection_of
 from harhmm.recipes import Recipe
 from harhmm.recognizer._confidence import UNCALIBRATED, NoveltyDetector, confidence
@@ -79,9 +94,19 @@ class Pipeline:
         """Whether a window's scores depend on its neighbours."""
         return uses_context(self.hmm, self.n_features)
 
+    def filled(self, features: Array) -> Array:
+        """Put the training data's typical values in place of a missing sensor's features."""
+        if not (missing := np.isnan(features)).any():
+            return features
+        return np.where(
+            missing, projection_of(self.hmm).typical_features.cpu().numpy(), features
+        ).astype(features.dtype)
+
     def encode(self, windows: Windows) -> Windows:
-        """Apply any encoder. All methods that take windows expect that to have been done."""
-        return encode_windows(self.hmm, windows)
+        """Fill in and apply any encoder. All methods that take windows expect that."""
+        if windows.missing and len(windows):
+            windows = replace(windows, source=self.filled(windows.features), missing=())
+        return encode_windows(self.hmm, windows) if len(windows) else windows
 
     def facts(self) -> dict[str, str]:
         """Describe the pipeline in words."""
@@ -102,15 +127,24 @@ class Pipeline:
         }
 
     def corpus(self, recordings: Iterable[Recording], any_length: bool = False) -> list[Windows]:
-        """Compute the windows of those recordings that have any; at least one must."""
-        corpus = [
-            windows_of(self.extractor, recording, any_length=any_length) for recording in recordings
-        ]
+        """Compute the windows of each recording. One must have any; a note names the others."""
+        corpus, odd, short = [], [], []
+        for recording in map(without_flat_sensors, recordings):
+            try:
+                corpus.append(windows_of(self.extractor, recording, any_length=any_length))
+                short += [] if len(corpus[-1]) else [self._too_short(recording.name)]
+            except OddSignalError as error:
+                corpus.append(no_windows(self.extractor, recording, error))
+                odd.append(error)
         if not corpus:
             raise InputError("there is no recording")
+        if not leave_out(odd, len(corpus)):
+            raise odd[0]
         if not any(map(len, corpus)):
-            raise self._too_short(corpus[0].name)
-        return [self.encode(windows) for windows in corpus if len(windows)]
+            raise short[0]
+        for error_of_length in short:
+            warnings.warn(f"{error_of_length}, so it is not used", stacklevel=1)
+        return list(map(self.encode, corpus))
 
     def _too_short(self, name: str) -> InputError:
         return InputError(
@@ -131,6 +165,8 @@ class Pipeline:
 
     def decode(self, windows: Windows) -> Decoded:
         """Decode one recording from its features."""
+        if not len(windows):
+            return Decoded(np.empty(0, np.int64), np.empty(0))
         return self._decode(score_windows(self.hmm, windows.features, windows.lengths), windows)
 
     def _decode(self, scores: torch.Tensor, windows: Windows) -> Decoded:
@@ -141,7 +177,7 @@ class Pipeline:
     def calibrated(self, answers: torch.Tensor, posteriors: torch.Tensor) -> Decoded:
         """Give the answers [window] a confidence, from the posteriors [window, activity]."""
         answers, posteriors = answers.cpu(), posteriors.cpu()
-        answered = posteriors.gather(1, answers[:, None])[:, 0]
+        answered = posteriors.gather(1, answers[:, None].clamp(min=0))[:, 0]
         codes, changes = answers.numpy(), None
         if self.recipe.boundaries == "crossing":
             changes = crossings(codes, posteriors.double().numpy())
@@ -161,7 +197,7 @@ class Pipeline:
                 about.update(name=piece.name, subject=piece.subject, clock=piece.clock)
                 if unworn:
                     wear.add(piece)
-                yield piece
+                yield without_flat_sensors(piece)
 
         def reduced(features: Array) -> Array:
             """Keep a block's scores, or its features if need be, and then any novelty flag."""
@@ -174,6 +210,8 @@ class Pipeline:
             return np.column_stack([kept, torch.cat(flags).cpu().numpy()])
 
         blocks = feature_blocks(self.extractor, watched(), any_length=True)
+        if self.extractor.bank:
+            blocks = ((self.filled(rows), starts, ends) for rows, starts, ends in blocks)
         if self.encoder is not None:
             blocks = _encoded(blocks, ChunkedEncoder(self.encoder))
         windows = collect((reduced(rows), starts, ends) for rows, starts, ends in blocks)

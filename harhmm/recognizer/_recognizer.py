@@ -26,6 +26,7 @@ from harhmm.data import (
     Subjects,
     Windows,
     activities_in,
+    complete_windows,
     read_all,
     read_corpus,
 )
@@ -367,7 +368,7 @@ class Recognizer:
             layouts.append(recording.read_as)
             return _exact(recording)
 
-        corpus = pipeline.corpus(map(noted, self._read(data, options)))
+        corpus = complete_windows(pipeline.corpus(map(noted, self._read(data, options))))
         method = method or ("map" if activities_in(corpus) else "unsupervised")
         require_choice("method", method, [name for name in METHODS if name != "none"])
         kind, settings = METHODS[method], from_preset(AdaptSettings, "adapt", method, changes)
@@ -380,7 +381,7 @@ class Recognizer:
             corpus = [pipeline.relabelled(windows) for windows in corpus]
         others = None
         if kind.needs_community and community is not None:
-            others = pipeline.corpus(self._read(community, options))
+            others = complete_windows(pipeline.corpus(self._read(community, options)))
         adaptation = kind(self.hmm, self.activities, settings, pipeline.recipe, seed, others)
         extractor = preferring_layouts(pipeline.extractor, layouts)
         return Recognizer(replace(pipeline, hmm=adaptation.adapt(corpus), extractor=extractor))

@@ -169,9 +169,9 @@ class Stream(Generic[_Recognizer]):
 
     def _features(self, frames: Frames) -> tuple[Array, Frames]:
         """Return the features that are due, and the frames that they belong to."""
-        features = (
-            window_features(self._extractor, frames.windows) if len(frames.starts) else np.empty(0)
-        )
+        features = np.empty(0)
+        if len(frames.starts):
+            features = self._pipeline.filled(window_features(self._extractor, frames.windows))
         if self._encoder is None:
             return features, frames
         opens, starts = not self._encoder.n_done, np.concatenate([self._unencoded, frames.starts])

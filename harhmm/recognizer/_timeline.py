@@ -164,6 +164,16 @@ def seconds_beside_truth(
     bouts = windows.bouts
     if bouts is None or not len(bouts.labels):
         return pd.DataFrame(columns=["subject", "truth", "predicted", "seconds"])
+    spelling = {activity_key(name): name for name in names}
+    truths = np.array([spelling.get(activity_key(name), name) for name in bouts.activities], object)
+    about = {"subject": windows.subject, "cause": f"{windows.name}: {windows.cause}"}
+    if not len(windows):
+        lost = {
+            "truth": truths[bouts.labels],
+            "predicted": "",
+            "seconds": bouts.ends - bouts.starts,
+        }
+        return pd.DataFrame(lost).assign(**about)
     starts, ends, segments = spans(windows, extractor, decoded)
     centres = windows.starts + extractor.window_s / 2
     between = (centres[1:] + centres[:-1]) / 2
@@ -171,16 +181,13 @@ def seconds_beside_truth(
     edges = np.unique(np.concatenate([bouts.starts, bouts.ends, starts, ends, changes]))
     moments = (edges[1:] + edges[:-1]) / 2
     bout, segment = _holding(bouts.starts, bouts.ends, moments), _holding(starts, ends, moments)
-    spelling = {activity_key(name): name for name in names}
-    truths = np.array([spelling.get(activity_key(name), name) for name in bouts.activities], object)
     table = pd.DataFrame({
-        "subject": windows.subject,
         "truth": truths[bouts.labels[bout]],
         "predicted": np.where(segment >= 0, named(names, segments.activities[segment]), ""),
         "seconds": np.diff(edges),
     })  # fmt: skip
     scored = table[(bout >= 0) & windows.visible[np.searchsorted(between, moments)]]
-    return scored.groupby(["subject", "truth", "predicted"], as_index=False).sum()
+    return scored.groupby(["truth", "predicted"], as_index=False).sum().assign(**about)
 
 
 def renamed(

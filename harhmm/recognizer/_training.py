@@ -1,16 +1,19 @@
 """Train a pipeline: run its recipe, and then fit the confidence and the test for novelty."""
 
 import json
+import warnings
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from harhmm._errors import InputError
+from harhmm._errors import InputError, first_few
 from harhmm._parts.kmeans import kmeans
-from harhmm.data import Windows
+from harhmm.data import Windows, activities_in, activity_key, complete_windows
 from harhmm.features import FeatureExtractor, describe_layout
 from harhmm.models import HMM, emission_of, members_hmm, members_of, projection_of
 from harhmm.recipes import Recipe
@@ -73,6 +76,28 @@ def _aligned(
     )
 
 
+def _usable(corpus: Sequence[Windows]) -> list[Windows]:
+    """Keep the windows that have all sensors, and name any activity that has none of those."""
+    if not (usable := complete_windows(corpus)):
+        raise InputError(f"no window can train the model; in {corpus[0].name}, {corpus[0].cause}")
+    seconds: dict[str, float] = defaultdict(float)
+    for bouts in (w.bouts for w in corpus if w.bouts and not w.unknown_offset):
+        for code in np.unique(bouts.labels):
+            seconds[bouts.activities[code]] += (bouts.ends - bouts.starts)[
+                bouts.labels == code
+            ].sum()
+    learned = set(map(activity_key, activities_in(usable)))
+    if lost := [
+        f"{name} ({s:,.1f} s)" for name, s in seconds.items() if activity_key(name) not in learned
+    ]:
+        warnings.warn(
+            f"no training window is centred on the label {first_few(lost, 9)}, so the model lacks "
+            "it; label more of it, or raise features.overlap",
+            stacklevel=1,
+        )
+    return usable
+
+
 def train_pipeline(
     extractor: FeatureExtractor,
     corpus: Sequence[Windows],
@@ -100,6 +125,7 @@ def train_pipeline(
         if check is not None:
             check(emission)
 
+    corpus = _usable(corpus)
     aligned: dict[str, str] = {}
     if any(windows.rough_labels or windows.unknown_offset for windows in corpus):
         corpus, aligned = runner.group.broadcast(lambda: _aligned(corpus, extractor, seed))

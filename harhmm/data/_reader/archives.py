@@ -13,10 +13,11 @@ from pathlib import Path, PurePosixPath
 from typing import IO
 
 from harhmm._errors import InputError
-from harhmm._io.files import cache_folder
+from harhmm._io.files import PathLike, cache_folder
 from harhmm.data._reader import limits
 
 MAX_UNPACKED_BYTES = 16 << 30
+_ARCHIVES: dict[Path, Path] = {}  # by the folder that each was last unpacked to
 
 
 def find(root: Path, pattern: str) -> list[Path]:
@@ -38,7 +39,14 @@ def unpacked(archive: Path) -> Path:
             except OSError:
                 if not folder.exists():  # otherwise another process unpacked it first
                     raise
+    _ARCHIVES[folder] = archive
     return folder
+
+
+def shown(file: PathLike) -> str:
+    """Name a file for a message: if it was unpacked, by its place in the archive."""
+    folder = next((folder for folder in Path(file).parents if folder in _ARCHIVES), None)
+    return str(file if folder is None else _ARCHIVES[folder] / Path(file).relative_to(folder))
 
 
 def _unpack(archive: Path, folder: Path) -> None:

@@ -15,7 +15,7 @@ from harhmm._types import Array
 from harhmm.data._reader.columns.layout import Layout, infer
 from harhmm.data._reader.draft import Draft
 from harhmm.data._reader.merge import merge
-from harhmm.data._reader.names import Vocabulary
+from harhmm.data._reader.names import Vocabulary, parse_column
 from harhmm.data._reader.tables.table import Cells, Table
 from harhmm.data._reader.times.order import RowSorter, estimate_rate
 from harhmm.data._units import triads
@@ -218,6 +218,7 @@ class Converter:
             subject_from=origin,
             layout=layout.header,
             explicit=tuple(column.channel[:-2] for column in layout.columns if column.explicit),
+            place=parse_column(0, layout.columns[0].label).place,
         )
 
 

@@ -4,10 +4,15 @@ import re
 import warnings
 from collections import defaultdict
 from collections.abc import Iterable
+from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
-from harhmm._errors import InputError
+import numpy as np
+
+from harhmm._config.read_options import ReadOptions
+from harhmm._errors import InputError, first_few
 from harhmm._io.files import PathLike
 from harhmm.data._reader import subjects
 from harhmm.data._reader.archives import unpacked
@@ -21,6 +26,8 @@ from harhmm.data._reader.names import (
     words,
 )
 from harhmm.data._reader.tables.source import File
+from harhmm.data._reader.tables.table import Cells, Table
+from harhmm.data._units import triads
 from harhmm.data._windows import natural_order
 
 _SUFFIXES = "|".join(suffix for row in FORMATS for suffix in row.suffixes)
@@ -87,6 +94,28 @@ def may_hold_samples(file: Path) -> bool:
     return sum(len(re.findall(r"\d[.,]\d", line)) > 2 for line in head.splitlines()) > 20
 
 
+def _holds_samples(file: Path) -> bool:
+    """Whether the file is a device's dump or has a sensor's columns, whatever its name."""
+    with warnings.catch_warnings(action="ignore"), suppress(InputError, OSError):
+        opened, options = File.at(file, in_folder=True), ReadOptions(rate_hz=1)
+        content = format_of(opened).read(opened, options)
+        if not isinstance(content, Table):
+            return any(triads(draft.channels) for draft in islice(content, 1))
+        if (head := next(content.blocks, None)) is not None and len(head) > 1:
+            if content.names is None:  # rows of start, end and a code are no three axes
+                return sum(_oscillates(head, n) for n in range(len(head.columns))) > 1
+            return {"x", "y", "z"} <= {parse_column(0, name).axis for name in content.names}
+    return False
+
+
+def _oscillates(head: Cells, column: int) -> bool:
+    """Whether a column has fractions that go up and down, unlike times and codes."""
+    values = head.numbers(column, "") if head.is_numeric(column) else np.zeros(2)
+    return len(values) > 20 and bool(
+        (values % 1).any() and 0.2 < np.mean(np.diff(values) < 0) < 0.8
+    )
+
+
 def _stem(path: Path) -> str:
     return re.sub(rf"(?i)(\.({_SUFFIXES}))+$", "", path.name)
 
@@ -118,7 +147,7 @@ def _is_second_accelerometer(path: Path) -> bool:
 def _is_label_file(path: Path) -> bool:
     stem = _words_of(path)
     by_name = bool(stem) and (stem[-1] in LABEL_WORDS or stem[0] in LABEL_WORDS)
-    return by_name or is_annotations(_head(path))
+    return (by_name and not _holds_samples(path)) or is_annotations(_head(path))
 
 
 def _has_known_suffix(path: Path) -> bool:
@@ -239,6 +268,12 @@ def _folder_sessions(given_path: Path, folder: Path, label_from: str | None) -> 
         )  # fmt: skip
     for number in (n for numbers in labelled_by.values() if len(numbers) > 1 for n in numbers):
         found[number] = found[number]._replace(shares_labels=True)
+    used = {session.labels for session in found}
+    if found and (idle := [f.name for f in annotations if f not in used and f.stat().st_size]):
+        names = first_few(idle, 5)
+        warnings.warn(
+            f"{given_path}: passed over {names}, since no recording has a like name", stacklevel=1
+        )
     if not found:
         content = "labels, but no recording" if annotations else "no recording"
         raise InputError(f"{given_path}: holds {content}")

@@ -142,10 +142,12 @@ class Draft(Recording):
     Attributes:
         layout: the header. Files of one layout come from one logger, and so share their units.
         explicit: the sensors, such as `wrist_acc`, whose name says whether they include gravity.
+        place: what the header says of the one device's place, which `channels` leave out.
     """
 
     layout: tuple[str, ...] = ()
     explicit: tuple[str, ...] = ()
+    place: str = ""
 
     @property
     def heading(self) -> Heading:

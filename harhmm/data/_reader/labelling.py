@@ -12,6 +12,7 @@ from harhmm._config.read_options import ReadOptions
 from harhmm._errors import InputError, NoSensorsError, TooFewRowsError, counted, prefix_messages
 from harhmm._types import Array
 from harhmm.data._reader import subjects
+from harhmm.data._reader.archives import shown
 from harhmm.data._reader.discover import Session
 from harhmm.data._reader.labels.formats import read_labels
 from harhmm.data._reader.labels.intervals import Fit, Intervals, Owner, intervals_for, rows_of
@@ -149,7 +150,7 @@ class Labeller:
     def _from_file(self, piece: Recording, file: Path, is_last: bool) -> Recording:
         options = self._options
         moved = replace(piece, times=piece.times - options.label_offset_s)  # to the labels' clock
-        with prefix_messages(file):
+        with prefix_messages(shown(file)):
             if options.label_kind == "order":
                 return _with_order(piece, read_labels(file, options), self._owner(piece))
             if self._fit is None:

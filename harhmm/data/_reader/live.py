@@ -14,11 +14,11 @@ import numpy as np
 from harhmm._config.read_options import ReadOptions
 from harhmm._errors import InputError, with_prefixed_messages
 from harhmm._types import Array
+from harhmm.data._broken import blank_idle_rows
 from harhmm.data._clock import Clock
 from harhmm.data._reader.columns.layout import Layout, infer
 from harhmm.data._reader.convert import Converter, Rows
 from harhmm.data._reader.draft import Heading, opened_as_known
-from harhmm.data._reader.idle import blank_idle_rows
 from harhmm.data._reader.tables import source
 from harhmm.data._reader.tables.dialect import Dialect, sniff
 from harhmm.data._reader.tables.source import decoding

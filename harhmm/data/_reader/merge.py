@@ -9,14 +9,20 @@ import numpy as np
 
 from harhmm._errors import InputError, counted
 from harhmm._types import Array
+from harhmm.data._reader.archives import shown
 from harhmm.data._reader.draft import Draft
-from harhmm.data._reader.names import SECOND_ACCELEROMETER, words
+from harhmm.data._reader.names import SECOND_ACCELEROMETER, sensor_in, words
 from harhmm.data._reader.units import evidence, unit_inference
 from harhmm.data._recording import UNLABELLED, longest_step
 from harhmm.data._units import sensor_of, triads
 
 _ESSENTIAL = ("acc", "gyro")
 _ACCELERATIONS = ("acc", "linacc")
+_BODY_PLACES = {
+    *("left", "right", "upper", "lower", "head", "neck", "chest", "trunk", "torso", "back"),
+    *("waist", "hip", "pelvis", "arm", "forearm", "wrist", "hand", "leg", "thigh", "knee"),
+    *("shank", "shin", "ankle", "foot", "pocket", "phone", "watch"),
+}
 
 
 def _interpolate(part: Draft, times: Array, slack: float) -> Array:
@@ -46,8 +52,10 @@ def _resample_to(part: Draft, base: Draft) -> Draft | None:
     values = _interpolate(shifted, base.times, 0.4 / base.rate_hz)
     if np.isnan(values).all():
         if _has_any(part, (*_ESSENTIAL, "linacc", "gravity")) or not _has_any(base, _ESSENTIAL):
-            raise InputError(f"{part.name} and {base.name} do not overlap in time")
-        warnings.warn(f"{part.name} lies outside {base.name}, and was left out", stacklevel=1)
+            raise InputError(f"{shown(part.name)} and {shown(base.name)} do not overlap in time")
+        warnings.warn(
+            f"{shown(part.name)} lies outside {shown(base.name)}, and was left out", stacklevel=1
+        )
         return None
     labels = part.labels
     if labels is not None:
@@ -84,7 +92,11 @@ def _merged_channels(parts: list[Draft], rate_hz: float) -> dict[str, tuple[Arra
             columns.setdefault(name, (values, unit))
         if repeated:
             lost = ", ".join(repeated)
-            warnings.warn(f"{part.name} repeats {lost}; those were left out", stacklevel=1)
+            warnings.warn(
+                f"{shown(part.name)} repeats {lost}; those were left out. For a second device, "
+                "begin its columns' names with its place, as in thigh_acc_x",
+                stacklevel=1,
+            )
     return columns
 
 
@@ -108,9 +120,36 @@ def _without_second_accelerometer(parts: list[Draft]) -> list[Draft]:
     return others
 
 
+def _with_places(parts: list[Draft]) -> list[Draft]:
+    """Tell devices apart that have the same channels, by their headers or their files' names."""
+
+    def are_distinct(places: list[str]) -> bool:
+        names = [
+            (p, c)
+            for p, part in zip(places, parts, strict=True)
+            for c in part.channels
+            if sensor_of(c)
+        ]
+        return len(set(names)) == len(names)
+
+    if are_distinct([""] * len(parts)):
+        return parts
+    named = [sensor_in(words(Path(part.name).name.partition(".")[0]))[1] for part in parts]
+    by_file = ["_".join(word for word in name if word in _BODY_PLACES) for name in named]
+    for places in ([part.place for part in parts], by_file):
+        if all(places) and are_distinct(places):
+            return list(map(_at_place, parts, places))
+    return parts
+
+
+def _at_place(part: Draft, place: str) -> Draft:
+    channels = tuple(f"{place}_{c}" if sensor_of(c) else c for c in part.channels)
+    return replace(part, channels=channels, explicit=tuple(f"{place}_{s}" for s in part.explicit))
+
+
 def merge(parts: list[Draft]) -> Draft:
     """Merge the parts into one recording, at the times of the fastest sensor."""
-    parts = _without_second_accelerometer(parts)
+    parts = _with_places(_without_second_accelerometer(parts))
     distinct = [
         part
         for number, part in enumerate(parts)

@@ -31,10 +31,11 @@ _FILLER = (
 _OTHER_QUANTITY = r"quat\w*|ori|orient\w*|attitude|euler\w*|pressure|baro\w*|location|gps|matrix"
 _STATISTIC = (
     r"min|minimum|max|maximum|range|sum|diff|std|stdev|stddev|sd|var|variance|cov|corr|rms|mad|iqr|"
-    r"energy|entropy|skew\w*|kurt\w*"
+    r"energy|entropy|skew\w*|kurt\w*|deviation|fft|dft|dct|psd|spectr\w*|"
+    r"peaks?|percentile|quantile|quartile|zcr|crossings?|sma|auc|autocorr\w*|correlation|coef\w*"
 )
 _OTHER = (
-    rf"{_OTHER_QUANTITY}|{_STATISTIC}|q|angle|vector|pos|position|displacement|bias|drift|offset|"
+    rf"{_OTHER_QUANTITY}|q|angle|vector|pos|position|displacement|bias|drift|offset|"
     r"jerk|torque|moment|gaze"
 )
 # In the words of a file's name: an accelerometer for impacts, or a turned copy of the main one.
@@ -103,6 +104,11 @@ def words(name: str) -> list[str]:
         r"[^\W\d_]+|\d+",
         re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", plain).lower(),
     )
+
+
+def is_statistic(parts: list[str]) -> bool:
+    """Whether a column's words name a statistic of a window, other than an average."""
+    return bool(re.search(rf"\b({_STATISTIC}|st dev)\b", " ".join(parts)))
 
 
 def sensor_in(parts: list[str]) -> tuple[str, list[str]]:
@@ -197,8 +203,10 @@ def parse_column(index: int, label: str) -> Column:
     axes = [part for part in parts if part in ("x", "y", "z")]
     angular_acc = "angular" in parts and any(re.fullmatch(_SENSORS["acc"], p) for p in parts)
     described = re.sub(r"\b(wide|full|high|low) range\b", "", " ".join(parts)).split()
-    is_other = any(re.fullmatch(_OTHER, part) for part in described) or (
-        not _SPEED.isdisjoint(parts) and not sensor_in(parts)[0] and not parse_unit(unit)
+    is_other = (
+        is_statistic(described)
+        or any(re.fullmatch(_OTHER, p) for p in described)
+        or (not _SPEED.isdisjoint(parts) and not sensor_in(parts)[0] and not parse_unit(unit))
     )
     if len(axes) != 1 or angular_acc or is_other:
         return Column(index, label, place="_".join(words(name)), unit=unit)

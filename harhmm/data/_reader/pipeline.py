@@ -21,12 +21,13 @@ from harhmm._errors import (
     with_prefixed_messages,
 )
 from harhmm._types import Array
+from harhmm.data._broken import IdleRows, without_saturation
 from harhmm.data._reader import subjects
+from harhmm.data._reader.archives import shown
 from harhmm.data._reader.convert import table_drafts
 from harhmm.data._reader.discover import Session, may_hold_samples, names_a_sensor
 from harhmm.data._reader.draft import Draft, Heading, opened_as_known
 from harhmm.data._reader.formats import TABLE_OPTIONS, TEXT_OPTIONS, format_of
-from harhmm.data._reader.idle import IdleRows
 from harhmm.data._reader.labelling import Labeller
 from harhmm.data._reader.merge import merge
 from harhmm.data._reader.tables.source import File
@@ -90,7 +91,8 @@ class SessionReader:
         except InputError as error:
             if not (session.optional and self._is_sidecar(session.files[0], error)):
                 raise
-            _warn_skipped(error)
+            is_close = may_hold_samples(session.files[0])  # only then does the error's advice help
+            _warn_skipped(error if is_close else InputError(str(error).partition("; name them")[0]))
 
     def _open(self, source: Source, whole: bool) -> tuple[Iterator[Draft], ReadOptions]:
         """Begin to parse a source. Return its drafts, and the options that apply to it."""
@@ -162,7 +164,9 @@ def _parse(source: Source, options: ReadOptions, whole: bool) -> Iterator[Draft]
         return
 
     def file_drafts(path: Path, whole: bool) -> Iterator[Draft]:
-        return with_prefixed_messages(path, _parse_file(path, options, whole, source.optional))
+        return with_prefixed_messages(
+            shown(path), _parse_file(path, options, whole, source.optional)
+        )
 
     if len(source.files) == 1:
         yield from file_drafts(source.files[0], whole)
@@ -227,7 +231,7 @@ class _RecordingBuilder:
             assert draft is not None
             name = self._name(draft)
             with prefix_messages(name):
-                piece = self._with_units(draft, partial(peer_unit, draft))
+                piece = without_saturation(self._with_units(draft, partial(peer_unit, draft)))
                 subject, origin = self._subject(draft)
                 piece = self._localizer.applied(piece)
             piece = replace(piece, name=name, subject=subject, subject_from=origin)

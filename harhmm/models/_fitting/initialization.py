@@ -15,6 +15,7 @@ from harhmm.emissions import (
     GaussianMixture,
     fits_in_one_go,
     has_empty_buffers,
+    is_fixed_by_state,
     lagged_for,
 )
 from harhmm.inference import Ragged, Sequences
@@ -115,6 +116,8 @@ def search_start(hmm: BaseHMM, data: Sequences, n_init: int | None) -> None:
         found = search(emission, Sequences.of_steps(steps[rows], ragged), n_init, hmm.seed)
         labels = None if data.labels is None else data.labels[rows]
         found = state_order.reordered(found, labels, ragged, hmm.transitions, hmm.seed)
+        if is_fixed_by_state(emission):
+            found = _in_order_of_states(emission, steps[rows], found, hmm.seed)
         _fit_to_candidate(emission, steps[rows], found, hmm.seed)
     hmm.to(dtype)
     if found is not None:
@@ -132,6 +135,22 @@ def _fit_to_candidate(emission: Emission, features: Tensor, found: Candidates, s
     if isinstance(emission, GaussianMixture):
         emission.logits.copy_((weights.sum(0) + 0.1).log())
         emission.set_fit_state("fitted")
+
+
+def _in_order_of_states(
+    emission: Emission, features: Tensor, found: Candidates, seed: int
+) -> Candidates:
+    """Give each state the cluster that suits its fixed values, by trying it on every cluster."""
+    from scipy.optimize import linear_sum_assignment
+
+    states = torch.arange(emission.n_states)
+    totals = torch.empty(len(states), len(states))  # [state, cluster]
+    for shift in range(len(states)):
+        tried = found.reordered(clusters := states.roll(shift))
+        _fit_to_candidate(emission, features, tried, seed)
+        scores = emission(features).clamp(min=-1e4)
+        totals[states, clusters] = (tried.posteriors[:, 0] * scores).sum(0).to(totals)
+    return found.reordered(torch.from_numpy(linear_sum_assignment(totals, maximize=True)[1]))
 
 
 def _keep_the_best(hmm: BaseHMM, data: Sequences, guided: list[Examples], searched: bool) -> None:

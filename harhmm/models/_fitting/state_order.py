@@ -121,7 +121,7 @@ def reordered(
     order = torch.from_numpy(_best_places(counts, chain, fits, seed).argsort()).to(
         posteriors.device
     )
-    return Candidates.of(found.weights[..., order], found.counts[:, order][:, :, order])
+    return found.reordered(order)
 
 
 def _best_places(

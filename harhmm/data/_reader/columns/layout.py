@@ -3,13 +3,13 @@
 import re
 import warnings
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import numpy as np
 
-from harhmm._config.read_options import ReadOptions
-from harhmm._errors import InputError, NoSensorsError, TooFewRowsError
+from harhmm._config.read_options import TICKS, ReadOptions
+from harhmm._errors import InputError, NeedsOptionError, NoSensorsError, TooFewRowsError
 from harhmm.data._clock import Clock, epoch_unit
 from harhmm.data._reader.columns import sensors
 from harhmm.data._reader.columns.long_tables import Sources
@@ -24,6 +24,7 @@ _COUNTERS = r"index|id|sample|row|n|unnamed_\d+"
 _DATED = r"\d[-/]\d+[-/]"
 _HEAD_ROWS = 2000
 _MIN_EPOCH_S = 0.9
+_USUAL_HZ = (2, 270)  # of a wearable sensor
 # Xsens's SampleTimeFine counts microseconds on a DOT, whose highest rate is 120 Hz, and tenths of
 # a millisecond on its other devices.
 _XSENS_CLOCK, _XSENS_TICKS, _MIN_DOT_STEP = "SampleTimeFine", 10_000, 8000
@@ -58,7 +59,11 @@ class Layout:
     @property
     def clock(self) -> Clock:
         """The file's clock, before any reset or daylight saving change is applied."""
-        return (self.time.clock or Clock()) if self.time else self.metadata.clock()
+        return (
+            (self.time.clock or Clock())
+            if self.time
+            else replace(self.metadata.clock(), pattern=None)
+        )
 
     @property
     def stated_rate(self) -> float | None:
@@ -147,17 +152,24 @@ def _time_column(
                 time.date_index = dates[0].index
             seconds = time.read(head)[0]
             distinct = len(np.unique(seconds[np.isfinite(seconds)]))
-            if distinct > 1 or live or metadata.rate_hz is None:
+            if distinct >= min(3, max(2, len(head))) or live or metadata.rate_hz is None:
                 candidates.append((distinct, time))
         except InputError as error:
-            if metadata.rate_hz is not None and len(times) < 2:
-                raise
             failure = error
+            if not isinstance(error, NeedsOptionError) and len(times) < 2:
+                advice = (
+                    f"to do without it, give the option columns as '{column.label}=-', and rate_hz"
+                )
+                failure = InputError(f"{error}; {advice}")
+            if metadata.rate_hz is not None and len(times) < 2:
+                raise failure from None
     if candidates:
         finest = max(count for count, _ in candidates)
         chosen = next(time for count, time in candidates if count >= 0.9 * finest)
         if unit and chosen.unit is None:
             warnings.warn(f"the option time_unit does not apply to {chosen.label!r}", stacklevel=1)
+        if not (unit or live or columns[chosen.index].unit):
+            _note_guessed_unit(head, chosen, metadata.rate_hz)
         return chosen
     if metadata.rate_hz is not None:
         return None
@@ -166,6 +178,21 @@ def _time_column(
     raise failure or InputError(
         "has no time column and states no sampling rate; give the option rate_hz"
     )
+
+
+def _note_guessed_unit(head: Cells, time: TimeColumn, stated_hz: float | None) -> None:
+    """Say which unit was assumed, unless Unix time, a stated rate or usual seconds settle it."""
+    if time.unit not in TICKS or time.label == _XSENS_CLOCK or len(head) < 2:
+        return
+    rate = 1 / (typical_step(time.read(head)[0]) or np.nan)
+    is_unix = epoch_unit(float(np.nanmedian(head.numbers(time.index, time.label)))) == time.unit
+    is_usual = time.unit == "s" and _USUAL_HZ[0] < rate < _USUAL_HZ[1]
+    if np.isfinite(rate) and not (is_unix or is_usual or 0.5 < rate / (stated_hz or np.inf) < 2):
+        warnings.warn(
+            f"{time.label!r} has no unit; it is read in {time.unit}, which gives {rate:.3g} Hz "
+            "(the option time_unit overrides this)",
+            stacklevel=1,
+        )
 
 
 def _guess_unit(head: Cells, column: Column, rate_hz: float | None, live: bool) -> str | None:

@@ -12,6 +12,7 @@ from harhmm._errors import InputError, NoSensorsError
 from harhmm._types import Array
 from harhmm.data._reader.names import (
     Column,
+    is_statistic,
     parse_column,
     sensor_in,
     sensor_in_name,
@@ -47,6 +48,9 @@ def assign_sensors(
     axes = [c for c in columns if c.role == "axis"]
     stated, named_sensors = _stated_in(context), {c.sensor for c in axes}
     hinted, found = hint_in(context), []
+    are_means = all(_AVERAGE & set(c.place.split("_")) and not c.explicit for c in axes)
+    if are_means and _has_statistics(columns):  # then they are no smoothed signal
+        return []
     for triad in _triads(axes):
         if not triad[0].explicit and _is_contradicted(triad, are_epochs):
             continue
@@ -69,6 +73,13 @@ def assign_sensors(
     return sorted(axes, key=lambda c: (c.place, list(SENSOR_UNITS).index(c.sensor), c.axis))
 
 
+def _has_statistics(columns: list[Column]) -> bool:
+    """Whether the table has statistics of three axes, such as their standard deviations."""
+    names = [words(column.label) for column in columns if not column.role]
+    described = (name for name in names if is_statistic(name))
+    return {"x", "y", "z"} <= {word for name in described for word in name}
+
+
 def _stated_in(context: str) -> str | None:
     """Return the sensor that a file's name or title mentions; None for another quantity."""
     name, *lines = map(words, context.split("\n"))
@@ -88,6 +99,8 @@ def _is_explicit(name: str) -> bool:
     """Whether the name of an acceleration says if it includes gravity."""
     parts = words(name)
     is_linear = sensor_in(parts)[0] == "linacc"
+    if is_linear and "accelerometer" in parts:  # a phone's virtual sensor, unlike a robot's signal
+        return True
     return not (_SAYS_TOTAL | (_SAYS_LINEAR if is_linear else set())).isdisjoint(parts)
 
 

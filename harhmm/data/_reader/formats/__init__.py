@@ -7,7 +7,7 @@ from typing import NamedTuple
 from harhmm._config.read_options import ReadOptions
 from harhmm._errors import InputError
 from harhmm.data._reader.draft import Draft
-from harhmm.data._reader.formats import actigraph, axivity, documents, geneactiv
+from harhmm.data._reader.formats import actigraph, axivity, documents, geneactiv, serial
 from harhmm.data._reader.tables.source import File
 from harhmm.data._reader.tables.table import Table
 
@@ -77,6 +77,14 @@ FORMATS = [
     Format(
         "xml", ("eaf",), lambda file: file.starts_with(r"\s*<(\?xml|ANNOTATION_DOCUMENT)"),
         documents.refuse_xml, ("encoding",),
+    ),
+    Format(
+        "name=value", (), serial.has_named_values, serial.read_named_values,
+        ("encoding", *TABLE_OPTIONS),
+    ),
+    Format(
+        "serial monitor", (), serial.has_arrows, serial.read_after_arrows,
+        TEXT_OPTIONS + TABLE_OPTIONS,
     ),
     Format(
         "text", ("csv", "tsv", "txt", "dat", "log", "gz"), lambda _: True, documents.read_text,

@@ -9,7 +9,7 @@ import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import datetime, time
 from functools import lru_cache
@@ -144,7 +144,16 @@ class File:
 
     def starts_with(self, pattern: str) -> bool:
         """Whether its text, in any common encoding, starts with this regular expression."""
-        return bool(re.match(pattern, self.head.replace(b"\0", b"").decode("ascii", "ignore")))
+        return bool(re.match(pattern, _as_ascii(self.head)))
+
+    def start(self, size: int) -> str:
+        """Read the ASCII characters among its first bytes, in any common encoding."""
+        with (
+            suppress(EOFError, zlib.error, gzip.BadGzipFile),  # it is reported when it is read
+            gzip.open(self.path) if self.is_gzipped else self.path.open("rb") as file,
+        ):
+            return _as_ascii(file.read(size))
+        return ""
 
     def text(self, encoding: str | None) -> str:
         """Read it whole, unpacked and decoded. Without an `encoding`, its bytes tell which."""
@@ -153,6 +162,10 @@ class File:
     def holds(self, *names: str) -> bool:
         """Whether it is a zip archive with any of these members."""
         return not (self.members or frozenset()).isdisjoint(names)
+
+
+def _as_ascii(text: bytes) -> str:
+    return text.replace(b"\0", b"").decode("ascii", "ignore")
 
 
 def _is_gzip(path: Path) -> bool:

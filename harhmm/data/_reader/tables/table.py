@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from harhmm._config.read_options import ReadOptions
-from harhmm._errors import InputError, TooFewRowsError
+from harhmm._errors import InputError, TooFewRowsError, counted
 from harhmm._types import Array
 from harhmm.data._reader import limits
 from harhmm.data._reader.tables.dialect import (
@@ -30,6 +30,7 @@ from harhmm.data._reader.tables.source import MAX_LINE_CHARS
 
 _FLOAT = r"^[-+]?((\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|(?i:inf|infinity))$"
 _MAX_BLOCK_LINES = 1 << 20
+_MAX_MESSAGES = 20  # in a block; more such lines mean that the table was misread
 
 
 @dataclass(frozen=True)
@@ -184,6 +185,7 @@ def _split_general(block: str, dialect: Dialect, lines_before: int) -> Cells:
     if keep[-1] and _is_truncated(lines.filter(keep)[-200:].to_pylist(), dialect):
         warnings.warn(f"line {numbers[-1]}, the last, is cut off and was left out", stacklevel=1)
         keep[-1] = False
+    keep &= ~_messages(lines, keep, numbers, dialect)
     lines, numbers = lines.filter(keep), numbers[keep]
 
     rows = _split_lines(lines, dialect.separator, quoted='"' in block)
@@ -205,6 +207,22 @@ def _split_general(block: str, dialect: Dialect, lines_before: int) -> Cells:
             row, f"has {counts[row]} cells, and the table has {dialect.width} columns"
         )
     return cells
+
+
+def _messages(lines: Any, keep: Array, numbers: Array, dialect: Dialect) -> Array:
+    """Mark the lines that are a logger's words, such as "disconnected", and warn of them."""
+    separator = "" if dialect.separator == SPACE else rf"\x{{{ord(dialect.separator):x}}}"
+    pattern = rf"^\W*\pL[^{separator}]*$" if separator else r"^[^\d]*$"
+    found = keep & np.asarray(pc.match_substring_regex(lines, pattern)) & (dialect.min_cells > 1)
+    if not 0 < found.sum() <= _MAX_MESSAGES:
+        return np.zeros_like(keep)
+    first, others = int(found.argmax()), int(found.sum()) - 1
+    more = f", like {counted(others, 'later line')}" if others else ""
+    text = lines[first].as_py()[:40]
+    warnings.warn(
+        f"line {numbers[first]}, {text!r}, is no row, and was left out{more}", stacklevel=1
+    )
+    return np.asarray(found)
 
 
 def _split_lines(lines: Any, separator: str, quoted: bool) -> Any:

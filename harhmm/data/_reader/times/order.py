@@ -13,6 +13,9 @@ from harhmm.data._recording import Recording, longest_step
 
 _MAX_PAUSE_S = 2.5  # between two bursts; a longer one is a gap
 _BURST_FRACTION = 0.35  # of the mean step: rows that are closer arrived in one burst
+_MAX_BURST_S = 1.0
+_BLOCK_STEPS, _MAX_SAMPLING_STEP_S = 16, 0.25  # slower rows are those of an idle logger
+_RATE_CHANGE = 2.5  # a smaller factor does no harm
 _ANCHOR_INTERVAL_S = 1.0
 _RATE_TOLERANCE = 0.05
 MIN_CLOCK_JUMP_S = 2.0  # a smaller step back means rows out of order, not a clock reset
@@ -41,12 +44,20 @@ def spread_timestamps(times: Array) -> Array:
     in_burst = steps < _BURST_FRACTION * short_steps.mean() if len(short_steps) else shared
     if in_burst.mean() > 0.15 and shared.sum() < 0.9 * in_burst.sum():
         starts = np.flatnonzero(np.append(True, steps > short_steps.mean()))
-        if len(starts) > 3 and np.median(np.diff(times[starts])) <= _MAX_PAUSE_S:
+        if len(starts) > 3 and _are_bursts(times, starts):
             warnings.warn("its stamps come in bursts; the rows were spaced evenly", stacklevel=1)
             return _spread_bursts(times, starts)
     if shared.mean() > 0.15:
         return _spread_groups(times)
     return _break_ties(times) if shared.any() else times
+
+
+def _are_bursts(times: Array, starts: Array) -> bool:
+    """Whether these groups of close rows are packets, and not stretches at a higher rate."""
+    sizes = np.diff(starts, append=len(times))
+    is_long = times[starts + sizes - 1] - times[starts] > _MAX_BURST_S
+    is_fast = 2 * (sizes - 1)[is_long].sum() > (sizes - 1).sum()
+    return bool(not is_fast and np.median(np.diff(times[starts])) <= _MAX_PAUSE_S)
 
 
 def _equal_groups(times: Array) -> tuple[Array, Array]:
@@ -75,9 +86,7 @@ def _spread_groups(times: Array) -> Array:
     """Spread rows evenly up to the next timestamp, for a coarse clock or one stamp per packet."""
     firsts, counts = _equal_groups(times)
     if len(stamps := times[firsts]) < 3:
-        raise InputError(
-            "its times hardly change; ignore them with the option columns, and give rate_hz"
-        )
+        raise InputError("its times hardly change; give the option rate_hz")
     spans = np.diff(stamps)
     regular = spans[1:] <= 2.5 * np.median(spans)
     step = spans[1:][regular].sum() / counts[1:-1][regular].sum()
@@ -104,9 +113,29 @@ def _spread_bursts(times: Array, starts: Array) -> Array:
     return _expand_groups(times[firsts], counts, np.where(ending, np.minimum(step, limit), limit))
 
 
+def _steps_at_main_rate(steps: Array) -> Array:
+    """If the rate changes, warn, and select the steps at the rate that lasts longest."""
+    blocks = steps[: len(steps) // _BLOCK_STEPS * _BLOCK_STEPS].reshape(-1, _BLOCK_STEPS)
+    medians = np.median(blocks, 1)
+    blocks, medians = (part[medians < _MAX_SAMPLING_STEP_S] for part in (blocks, medians))
+    if not len(medians):
+        return steps
+    main = np.quantile(medians, 0.5, weights=medians, method="inverted_cdf")
+    is_other = np.abs(np.log(medians / main)) > np.log(_RATE_CHANGE)
+    share = medians[is_other].sum() / medians.sum()
+    if max(share, is_other.mean()) < 0.1:
+        return steps
+    warnings.warn(
+        f"its rate changes: {1 / main:.3g} Hz for {1 - share:.0%} of the time, and otherwise about "
+        f"{1 / np.median(medians[is_other]):.3g} Hz",
+        stacklevel=1,
+    )
+    return blocks[~is_other].ravel()
+
+
 def estimate_rate(times: Array) -> float:
     """Estimate the mean rate outside gaps. A median would read 12 and 13 ms as 83 or 77 Hz."""
-    steps = np.diff(times)
+    steps = _steps_at_main_rate(np.diff(times))
     ratios = steps / np.median(steps)
     # Dropped and extra samples stand apart from the other steps; jitter does not.
     between = ((ratios > 1.3) & (ratios < 1.7)) | ((ratios > 0.55) & (ratios < 0.7))

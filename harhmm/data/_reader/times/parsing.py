@@ -28,6 +28,7 @@ _DATETIME = (
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _DAY_NS = 86_400 * 10**9
 _MAX_STEP_S = 0.5  # the minimum is a thousandth of it, so only one unit fits a step
+_MAX_FRACTIONAL_STEP_S = 1.5
 _SPREADSHEET_EPOCH = 25_569  # 1970, in a spreadsheet's days
 
 
@@ -50,6 +51,23 @@ def _parse_date(text: str, order: str | None) -> int:
     field = dict(zip(order, numbers, strict=True))
     year = field["y"] + 2000 if field["y"] < 100 else field["y"]
     return (date(year, field["m"], field["d"]) - date(1970, 1, 1)).days
+
+
+def _date_pattern(text: str, order: str | None) -> str:
+    """Find the `strftime` pattern of a date that `_parse_date` takes."""
+    if re.fullmatch(r"\d{8}", text):
+        return "%Y%m%d"
+    if re.search("[A-Za-z]", text):
+        order = "mdy" if text[0].isalpha() else "dmy"
+    fields = iter("ymd" if re.match(r"\d{4}", text) else order or "dmy")
+
+    def code(part: re.Match[str]) -> str:
+        field, size = next(fields), len(part[0])
+        if part[0].isalpha():
+            return "%b" if size == 3 else "%B"
+        return "%Y" if size == 4 else f"%{field}"
+
+    return re.sub(r"\d+|[A-Za-z]+", code, text)
 
 
 def _infer_date_order(dates: list[str]) -> str | None:
@@ -123,6 +141,23 @@ class DatetimeParser:
         self.zoned |= any(zones.dictionary.to_pylist())
         return (seconds - offsets) * 10**9 + fraction + self._days(cells, dates) * _DAY_NS, offsets
 
+    def pattern_of(self, stamp: str) -> str:
+        """Find the `strftime` pattern of a stamp that `read` took, with `%3f` for milliseconds."""
+        if not (parts := re.match(_DATETIME, stamp)) or parts["second"] is None:
+            return ""
+        codes = {
+            "hour": "%I" if parts["half"] else "%H",
+            "minute": "%M",
+            "second": "%S",
+            "half": "%p",
+        }
+        codes["fraction"] = "%3f" if len(parts["fraction"] or "") <= 3 else "%f"
+        codes["zone"] = "%z" if re.search(r"\d", parts["zone"]) else parts["zone"]
+        codes["date"] = _date_pattern(parts["date"] or "", self.date_order)
+        for name in sorted((name for name in codes if parts[name]), key=parts.start, reverse=True):
+            stamp = stamp[: parts.start(name)] + codes[name] + stamp[parts.end(name) :]
+        return re.sub(r"^[A-Z][a-z]+", lambda day: "%a" if len(day[0]) == 3 else "%A", stamp)
+
     def _days(self, cells: Cells, dates: Any) -> Array:
         distinct, days = dates.dictionary.to_pylist(), []
         self.date_order = self.date_order or _infer_date_order(distinct)
@@ -179,6 +214,7 @@ class TimeColumn:
                 10**9,
                 "date" if self.datetimes.dated else "time",
                 zoned=self.datetimes.zoned,
+                pattern=self.datetimes.pattern_of(text.drop_null()[-1].as_py()),
             )
         seconds = np.full(len(cells), np.nan)
         zones = np.zeros(len(cells))
@@ -223,4 +259,10 @@ def numeric_unit(values: Array, rate_hz: float | None) -> str | None:
         return "days"
     if step == 1 or step < _MAX_STEP_S / 5000:
         return None
+    # Rows of a second or of whole minutes are likelier than samples at 1,000 or exactly 16.7 Hz.
+    steps = np.diff(values[np.isfinite(values)])
+    if (step < _MAX_FRACTIONAL_STEP_S and (steps % 1).any()) or (
+        step <= 3600 and not (steps % 60).any()
+    ):
+        return "s"
     return next((unit for unit, ticks in TICKS.items() if step / ticks < _MAX_STEP_S), None)

@@ -27,6 +27,7 @@ from harhmm.data._reader.units.unit_inference import UnitEstimate
 from harhmm.data._recording import Recording
 from harhmm.data._units import Gravity, factor, sensor_of, triads
 
+_MAX_SWING_G = 0.8  # the steady part that a swinging arm gives to a linear acceleration
 PeerUnit = Callable[[str], str]
 """Maps a sensor such as `wrist_acc` to the unit on which files of the same layout agree, or ""."""
 
@@ -90,9 +91,9 @@ def _retype_accelerations(device: Sequence[Signal], rate_hz: float) -> dict[Sign
         return {without_gravity: "linacc"}
     for signal in linear if len(linear) == 1 and not total else ():
         # In robotics, "linear" is the opposite of "angular".
-        if not signal.explicit and Gravity.of(signal.values, rate_hz).is_present(
-            signal.unit or "m/s^2"
-        ):
+        constant, unit = Gravity.of(signal.values, rate_hz), signal.unit or "m/s^2"
+        is_gravity = constant.is_present(unit) and constant.in_g(unit) > _MAX_SWING_G
+        if is_gravity and not signal.explicit:
             warnings.warn(f"{signal.label} holds gravity, so it is read as acc", stacklevel=1)
             return {signal: "acc"}
     return {}

@@ -104,6 +104,11 @@ class Candidates(NamedTuple):
             self.weights[:, top], self.counts[top], self.totals[top], self.scores[:, top]
         )
 
+    def reordered(self, order: Tensor) -> "Candidates":
+        """The same candidates, with their states in this order."""
+        counts = self.counts[:, order][:, :, order]
+        return Candidates(self.weights[..., order], counts, self.totals, self.scores[..., order])
+
     def concat(self, other: "Candidates") -> "Candidates":
         """These candidates followed by the others."""
         pairs = zip(self, other, (1, 0, 0, 1), strict=True)

@@ -1,0 +1,52 @@
+"""Turn a refusal that names one of the reader's options into a command that has it."""
+
+import re
+import shlex
+from collections.abc import Sequence
+
+from harhmm._errors import InputError, UnreadableFilesError
+
+_EXAMPLES = {
+    "rate_hz": "50",
+    "time_unit": "ms",
+    "date_order": "dmy",
+    "decimal": ",",
+    "encoding": "cp1250",
+    "units": "acc=m/s^2",
+    "columns": "time,acc_x,acc_y,acc_z",
+    "label_time_unit": "min",
+}
+_OWN_EXAMPLE = (
+    r"(?:,? (?:such as|as in|as) | \(perhaps )('[^']+'|[\w=/^,-]*[=,][\w=/^,-]*\w|\w+(?=\)))"
+)
+
+
+def _options_in(message: str) -> dict[str, str]:
+    """Find the option that the message asks for last, with its own example or else a usual one."""
+    found = list(re.finditer(rf"(?:give|with) the option (\w+)(?:{_OWN_EXAMPLE})?", message))
+    if not found or (name := found[-1][1]) not in _EXAMPLES:
+        return {}
+    options = {name: (found[-1][2] or _EXAMPLES[name]).strip("'")}
+    return options | ({"rate_hz": _EXAMPLES["rate_hz"]} if message.endswith("and rate_hz") else {})
+
+
+def with_command(error: InputError, typed: Sequence[str]) -> InputError:
+    """Append the typed command with the option that the error asks for, unless it has that."""
+    is_list = isinstance(error, UnreadableFilesError)
+    options = _options_in(str(error).splitlines()[-1] if str(error) else "")
+    if "train" in typed[:2] or "train.py" in typed[:2]:
+        added = [
+            f"data.{name}='{value}'" if re.search("[,=]", value) else f"data.{name}={value}"
+            for name, value in options.items()
+        ]
+    else:
+        added = [
+            part
+            for name, value in options.items()
+            for part in (f"--{name.replace('_', '-')}", value)
+        ]
+    given = {word.partition("=")[0] for word in typed}
+    if not added or added[0].partition("=")[0] in given:
+        return error
+    before = "\n" if is_list else ". "
+    return type(error)(f"{error}{before}For example: {shlex.join([*typed, *added])}")
