@@ -12,6 +12,7 @@ from harhmm.emissions import (
     Autoregressive,
     Bernoulli,
     Categorical,
+    Distribution,
     Gaussian,
     Poisson,
     Product,
@@ -216,3 +217,22 @@ def test_a_file_keeps_the_model(kind, tmp_path):
 def test_bad_input(act, message):
     with pytest.raises(InputError, match=message):
         act()
+
+
+@pytest.mark.parametrize("angles", [[np.pi, 0.0], [0.0, np.pi]])
+def test_a_parameter_may_be_fixed_for_each_state(angles):
+    random, states = np.random.default_rng(0), np.arange(300) // 25 % 2
+    turns = Distribution(2, 1, "VonMises", loc=np.array(angles)[:, None])
+    track = random.vonmises(np.array(angles)[states], 4)
+    model = HMM(2, turns, n_init=1).fit(track)
+    assert (model.predict(track) == states).mean() > 0.97
+    drawn, drawn_states = model.sample(200, seed=0)
+    assert (drawn[:, 0] - torch.tensor(angles)[drawn_states]).cos().mean() > 0.7
+
+
+def test_families_that_cannot_give_a_fit_or_its_errors_say_why():
+    with pytest.raises(InputError, match="GeneralizedPareto"):
+        Distribution(2, 1, "GeneralizedPareto")
+    x = np.random.default_rng(0).laplace(size=101)
+    with pytest.warns(UserWarning, match="no curvature at its loc"):
+        HMM(1, Distribution(1, 1, "Laplace")).fit(x).standard_errors(x)

@@ -277,8 +277,9 @@ def scored(truth, predicted):
 
 def test_event_level_figures():
     metrics = scored("aaaaaaaabbbbcccc", "aabaaaaabbbbbbbc").metrics
-    # Found: the long piece of a, and b. Three true segments, five answers, six pieces.
-    assert (metrics["segment_f1"], metrics["fragmentation"], metrics["arer"]) == (50, 2, 25)
+    # Found: the long piece of a, and b. Three true segments, five answers. Only a is in two pieces.
+    assert (metrics["segment_f1"], metrics["arer"]) == (50, 25)
+    assert metrics["fragmentation"] == pytest.approx(4 / 3)
     assert metrics["calibration_error"] == pytest.approx(15)
 
 

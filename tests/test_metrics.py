@@ -78,10 +78,11 @@ def test_adaptation_is_tested_against_the_same_subjects_before(table, evaluation
 @pytest.mark.parametrize(
     ("subjects", "truth", "predicted", "f1", "pieces"),
     [
-        ("1111", "aaaa", "aabb", 0, 2),  # half of the union is not enough
-        ("11111", "aaaaa", "aaabb", 200 / 3, 2),
+        ("1111", "aaaa", "aabb", 0, 1),  # half of the union is not enough
+        ("11111", "aaaaa", "aaabb", 200 / 3, 1),  # a boundary that is off breaks nothing up
+        ("1111111", "aaaaaaa", "abaabba", 0, 3),
         ("1122", "aaaa", "aabb", 50, 1),  # no segment goes on into another subject
-        ("111111", "aabbbb", "aaaaab", 0, 1.5),
+        ("111111", "aabbbb", "aaaaab", 0, 1),
     ],
 )
 def test_segments(subjects, truth, predicted, f1, pieces):
@@ -136,8 +137,8 @@ def test_a_window_is_unknown_beyond_the_radius_of_every_centre():
     assert detector(torch.tensor([[-4.1], [3.9], [5.0], [13.9]])).tolist() == [1, 0, 1, 0]
 
 
-def test_the_folds_validation_errors_are_pooled_by_their_windows():
-    logs = [(10.0, 30), (None, 0), (50.0, 10)]
-    keys, outcome = ("validation_error", "validation_windows"), Outcome({}, {})
+def test_the_folds_validation_errors_are_pooled_by_their_time():
+    logs = [(10.0, 15, 2.0), (None, 0, 1.0), (50.0, 10, 1.0)]
+    keys, outcome = ("validation_error", "validation_windows", "hop_s"), Outcome({}, {})
     _add_validation_error(outcome, [dict(zip(keys, log, strict=True)) for log in logs])
     assert outcome.metrics["validation_error"] == 20

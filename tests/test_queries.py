@@ -179,3 +179,30 @@ def test_an_hmm_file_of_version_1():
     model = HMM.load(Path(__file__).parent / "formats" / "hmm_v1" / "hmm.safetensors")
     x = np.c_[np.arange(8) % 3, np.arange(8)]
     assert model.score(x) == pytest.approx(-34.09656, abs=1e-4)
+
+
+def test_a_forecast_past_missing_steps_looks_that_much_farther_ahead():
+    from scipy.signal import lfilter
+
+    x = lfilter([1], [1, -0.9], np.random.default_rng(0).normal(size=600))
+    model, x[-1] = HMM(1, "autoregressive").fit(x), 6.0
+    given = model.forecast_observations([np.r_[x, [np.nan] * 20], x], n_steps=2)
+    farther = model.forecast_observations(x, n_steps=22)
+    for batch, alone in zip(given, farther, strict=True):
+        np.testing.assert_allclose(batch, [alone[20:], alone[:2]], atol=0.2)
+
+
+def test_classes_in_place_of_lengths_get_a_warning():
+    windows = np.random.default_rng(0).normal(size=(30, 16, 1))
+    with pytest.warns(UserWarning, match="the second argument is lengths"):
+        HMM(2, n_init=1).fit(windows, np.arange(30) % 3 + 1, max_iter=0)
+
+
+def test_labels_that_are_words_and_an_unfitted_model_are_named():
+    from sklearn.exceptions import NotFittedError
+
+    with pytest.raises(InputError, match="labels must be numbers from 0 to 1"):
+        HMM(2).fit(np.arange(4.0), labels=np.array(["sit", "sit", "walk", "walk"]))
+    for kind in (NotFittedError, InputError):
+        with pytest.raises(kind, match="call fit"):
+            HMM(2).predict(np.arange(4.0))

@@ -254,8 +254,10 @@ def test_the_adapt_command(harhmm, recognizer, model_file, tmp_path, labelled, m
 
 
 def test_a_channel_without_values_is_named(recognizer):
-    with pytest.raises(InputError, match="has no values of gyro_y"):
-        recognizer.predict(frame(wearer(1)).assign(gyro_y=np.nan))
+    with pytest.raises(InputError, match="has no values of acc_y"):
+        recognizer.predict(frame(wearer(1)).assign(acc_y=np.nan))
+    with pytest.warns(UserWarning, match="lacks gyro for 120 s"):
+        assert len(recognizer.predict(frame(wearer(1)).assign(gyro_y=np.nan)))
 
 
 @pytest.mark.parametrize(

@@ -49,6 +49,8 @@ SILENCING_FILES = {
     "data/_reader/tables/source.py": "test_a_workbook_without_styles_has_the_same_cells",
     "experiments/_data.py": None,
     "data/_reader/pipeline.py": None,
+    "data/_reader/discover.py": None,
+    "data/_reading.py": None,
 }
 
 

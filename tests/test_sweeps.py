@@ -129,3 +129,9 @@ def test_evaluate_scores_a_stored_model_and_maps_names(harhmm, recognizer, model
 def test_evaluate_refuses_in_one_line(harhmm, model_file, arguments, message):
     code, _, errors = harhmm("evaluate", model_file, *arguments)
     assert (code, message in errors.splitlines()[-1]) == (1, True)
+
+
+def test_a_sweep_in_which_a_job_fails_has_a_table_of_the_others(harhmm, small):
+    code, _, errors = harhmm(*small, "-m", "model=lda", "protocol.test_subjects=1,99", "out=sweep")
+    assert (code, "99" in errors) == (1, True)
+    assert len(pd.read_csv("sweep/comparison.csv")) == 1

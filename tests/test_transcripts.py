@@ -144,3 +144,15 @@ def test_em_and_mmie_learn_from_the_order_alone():
 def test_a_transcript_that_cannot_fit_is_refused(make, message):
     with pytest.raises(InputError, match=message):
         HMM(3, Gaussian(3, 1))(torch.zeros(4), labels=make())
+
+
+def test_an_order_that_is_too_long_is_refused_before_its_memory_is_taken():
+    trellis = Trellis(torch.zeros(1, 200_000, 2), torch.zeros(2, 2), torch.zeros(2))
+    with pytest.raises(InputError, match="above the limit of 4 GiB; give a mark in each bout"):
+        trellis.constrained(Transcript([np.arange(20_000) % 2])).log_likelihood()
+
+
+def test_standard_errors_under_a_transcript_are_refused():
+    x = np.repeat([0.0, 5.0], 30) + np.random.default_rng(0).normal(size=60)
+    with pytest.raises(InputError, match="need second derivatives"):
+        HMM(2, n_init=1).fit(x).standard_errors(x, labels=Transcript([[0, 1]]))

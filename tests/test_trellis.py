@@ -134,3 +134,45 @@ def test_a_fusion_saves_with_the_users_modules(tmp_path):
     assert (loaded.score(x), loaded.decoder) == (hmm.score(x), "viterbi")
     with pytest.raises(InputError, match="it needs a Linear"):
         HMM.load(tmp_path / "hmm")
+
+
+@pytest.mark.parametrize(
+    ("sizes", "owner"),
+    [
+        ((4, 4, 3), None),
+        ((2, 2, 3), None),
+        ((3, 3, 4), None),
+        ((3, 2, 3), None),
+        ((3, 3, 3), [0, 1]),
+        ((3, 3, 3), [0, 1, -1]),
+    ],
+)
+def test_a_trellis_of_shapes_that_do_not_fit_cannot_be_made_for_any_query(sizes, owner):
+    chain, owner = (torch.zeros(sizes[:2]), torch.zeros(sizes[2])), owner and torch.tensor(owner)
+    with pytest.raises(InputError, match="must"):
+        Trellis(torch.zeros(1, 6, 3), *chain, owner=owner)
+    if owner is None:
+        with pytest.raises(InputError, match="must"):
+            Trellis.over(HMM(3).sequences(torch.zeros(6, 1)), torch.zeros(6, 3), chain)
+
+
+@pytest.mark.parametrize("decoder", ["posterior", "viterbi", "revise"])
+def test_an_impossible_sequence_gets_no_label(decoder):
+    scores = torch.eye(3)[[1, 1, 2]].repeat(2, 1, 1)
+    scores[0, 1] = -torch.inf
+    labels, _ = Trellis(scores, torch.zeros(3, 3), torch.zeros(3)).decode(decoder)
+    assert labels.tolist() == [[-1, -1, -1], [1, 1, 2]]
+
+
+def test_a_scale_has_its_gradient_after_labels_have_ruled_paths_out():
+    scores = torch.randn(1, 4, 3, generator=torch.Generator().manual_seed(0))
+    scale, labels = torch.tensor(0.5, requires_grad=True), torch.tensor([[0, 2, 1, 1]])
+    Trellis(scores, torch.zeros(3, 3), torch.zeros(3)).constrained(labels).scaled(
+        scale
+    ).log_likelihood().backward()
+    assert_close(scale.grad, scores.gather(2, labels[..., None]).sum())
+
+
+def test_an_empty_sequence_has_no_final_state():
+    trellis = Trellis(torch.zeros(3, 2, 2), torch.zeros(2, 2), torch.zeros(2), [0, 2, 0])
+    assert trellis.final_phases().tolist() == [[0, 0], [0.5, 0.5], [0, 0]]

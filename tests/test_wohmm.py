@@ -147,7 +147,27 @@ def test_columns_beside_the_scores_are_no_scores():
     with pytest.warns(UserWarning, match="remarks holds no numbers"):
         pd.testing.assert_frame_equal(smooth(table.assign(remarks="checked")), plain)
     assert (plain["activity"] != truth).any()
-    np.testing.assert_array_equal(smooth(table.assign(activity=truth))["activity"], truth)
+    with pytest.warns(UserWarning, match="every row has a label"):
+        smooth(table.assign(activity=truth))
+
+
+def test_labels_do_not_pass_for_answers():
+    truth = np.repeat(["sit", "walk"] * 5, 30)
+    noise = pd.DataFrame(np.random.default_rng(0).dirichlet([1, 1], 300), columns=["sit", "walk"])
+    with pytest.warns(UserWarning, match="fix no row's answer"):
+        assert (smooth(noise, labels=truth)["activity"] == truth).mean() < 0.75
+    with pytest.warns(UserWarning, match="repeats the label in 100 rows"):
+        answers = smooth(noise, labels=[*truth[:100], *[None] * 200])["activity"]
+    assert answers[:100].tolist() == truth[:100].tolist()
+
+
+def test_an_odd_row_of_scores_changes_no_distant_answer():
+    scores, _ = classified("probabilities", rows=600)
+    model, damaged = WOHMM(6).fit(scores), scores.copy()
+    damaged[-1] = 0
+    np.testing.assert_allclose(
+        model.decode(damaged)[1][:400], model.decode(scores)[1][:400], atol=1e-5
+    )
 
 
 def test_tiny_and_flat_input():

@@ -23,6 +23,8 @@ _OWN_EXAMPLE = (
 
 def _options_in(message: str) -> dict[str, str]:
     """Find the option that the message asks for last, with its own example or else a usual one."""
+    if "or rate_hz if it only counts rows" in message:  # which is the likelier cause
+        return {"rate_hz": _EXAMPLES["rate_hz"]}
     found = list(re.finditer(rf"(?:give|with) the option (\w+)(?:{_OWN_EXAMPLE})?", message))
     if not found or (name := found[-1][1]) not in _EXAMPLES:
         return {}
@@ -32,7 +34,6 @@ def _options_in(message: str) -> dict[str, str]:
 
 def with_command(error: InputError, typed: Sequence[str]) -> InputError:
     """Append the typed command with the option that the error asks for, unless it has that."""
-    is_list = isinstance(error, UnreadableFilesError)
     options = _options_in(str(error).splitlines()[-1] if str(error) else "")
     if "train" in typed[:2] or "train.py" in typed[:2]:
         added = [
@@ -48,5 +49,7 @@ def with_command(error: InputError, typed: Sequence[str]) -> InputError:
     given = {word.partition("=")[0] for word in typed}
     if not added or added[0].partition("=")[0] in given:
         return error
-    before = "\n" if is_list else ". "
-    return type(error)(f"{error}{before}For example: {shlex.join([*typed, *added])}")
+    command = shlex.join([*typed, *added])
+    if isinstance(error, UnreadableFilesError):
+        return type(error)(str(error).replace("):\n", f"; or try {command}):\n", 1))
+    return type(error)(f"{error}. For example: {command}")

@@ -4,6 +4,7 @@ from ._broken import accelerometers as accelerometers
 from ._broken import blank_idle_rows as blank_idle_rows
 from ._broken import can_answer as can_answer
 from ._broken import dropouts as dropouts
+from ._broken import flat_sensors as flat_sensors
 from ._broken import without_flat_sensors as without_flat_sensors
 from ._clock import Clock as Clock
 from ._reader.discover import sessions as sessions

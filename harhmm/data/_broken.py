@@ -1,7 +1,7 @@
 """Find sensors that are asleep, dead or saturated, and make their values missing data."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -50,7 +50,7 @@ def blank_idle_rows(channels: tuple[str, ...], samples: Array) -> int:
     """Set a device's values to NaN where its accelerometer reads zero, and count those rows."""
     idle = np.zeros(len(samples), bool)
     for rows, columns in _idle_devices(channels, samples).values():
-        samples[np.ix_(rows, columns)], idle[rows] = np.nan, True
+        samples[rows[:, None], columns], idle[rows] = np.nan, True
     return int(idle.sum())
 
 
@@ -72,8 +72,8 @@ class IdleRows:
                 if self.idle_sleep == "still"
                 else np.nan
             )
-            samples[np.ix_(rows, columns)] = held
-            lost = int(np.isnan(samples[np.ix_(rows, columns)]).all(1).sum())
+            samples[rows[:, None], columns] = held
+            lost = int(np.isnan(samples[rows[:, None], columns]).all(1).sum())
             is_alone = len(accelerometers(channels)) == 1
             missing = ("a gap" if is_alone else "missing") + ("" if self.idle_sleep else _ADVICE)
             for count, meaning in ((len(rows) - lost, "stillness"), (lost, missing)):
@@ -116,7 +116,7 @@ def _saturated_rows(values: Array, to_g: float, times: Array) -> Array:
 
 def _blanked(recording: Recording, rows: Array, columns: list[int]) -> Recording:
     samples = recording.samples.astype(np.result_type(recording.samples, np.float32))
-    samples[np.ix_(rows, columns)] = np.nan
+    samples[rows[:, None], columns] = np.nan
     return replace(recording, samples=samples)
 
 
@@ -126,7 +126,10 @@ def without_saturation(recording: Recording) -> Recording:
         if to_g := factor("acc_x", recording.units[axes[0]], "g"):
             rows = _saturated_rows(recording.samples[:, axes], to_g, recording.times)
             if rows.any():
-                recording, seconds = _blanked(recording, rows, axes), rows.sum() / recording.rate_hz
+                recording, seconds = (
+                    _blanked(recording, np.flatnonzero(rows), axes),
+                    rows.sum() / recording.rate_hz,
+                )
                 message = (
                     f"sits at the end of its range for {seconds:,.0f} s, which count as missing"
                 )
@@ -142,28 +145,31 @@ def without_broken_sensors(recording: Recording) -> Recording:
     return without_saturation(recording)
 
 
-def without_flat_sensors(recording: Recording) -> Recording:
-    """Make a sensor missing that never changes, although an accelerometer shows motion."""
+def flat_sensors(recording: Recording) -> set[str]:
+    """Name the sensors that never change, although an accelerometer shows motion."""
     samples, rate = recording.samples, recording.rate_hz
     if len(recording) < _MIN_FLAT_S * rate:
-        return recording
+        return set()
     flat = {
-        stem: axes
+        stem
         for stem, axes in triads(recording.channels).items()
         if sensor_of(f"{stem}_x")
-        and (samples[-1, axes] == samples[0, axes]).all()
+        and (samples[-1, axes] == samples[0, axes]).all()  # which settles most at once
         and (samples[:, axes] == samples[0, axes]).all()
     }
-    deviations = (
-        sample_windows(samples[:, axes], rate).std(1)
-        * (factor("acc_x", recording.units[axes[0]], "g") or 0)
-        for axes in accelerometers(recording.channels).values()
-    )
-    if flat and any((deviation > _MOVING_G).any() for deviation in deviations):
-        for stem, axes in flat.items():
-            recording = _blanked(recording, np.arange(len(recording)), axes)
-            message = f"{stem} never changes while the wearer moves, so it counts as missing"
-            warnings.warn(f"{recording.name}: {message}", stacklevel=1)
+    for axes in accelerometers(recording.channels).values() if flat else ():
+        to_g = factor("acc_x", recording.units[axes[0]], "g") or 0
+        if (to_g * sample_windows(samples[:, axes], rate).std(1) > _MOVING_G).any():
+            return flat
+    return set()
+
+
+def without_flat_sensors(recording: Recording, kept: Collection[str] = ()) -> Recording:
+    """Make the `flat_sensors` missing, except those to be `kept`, and warn."""
+    for stem in sorted(flat_sensors(recording) - set(kept)):
+        recording = _blanked(recording, np.arange(len(recording)), triads(recording.channels)[stem])
+        message = f"{stem} never changes while the wearer moves, so it counts as missing"
+        warnings.warn(f"{recording.name}: {message}", stacklevel=1)
     return recording
 
 

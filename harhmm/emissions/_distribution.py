@@ -183,7 +183,10 @@ class Distribution(Emission, rebuildable=True):
             is_minimum = issubclass(self._family, distributions.Pareto) and name == "scale"
             widest = values.amin(0) if is_minimum else values.amax(0)
             freed[name] = widest if is_minimum or name == "total_count" else None
-        return self.rebuilt(**{next(iter(arguments_of(self).arguments)): n_states}, **freed)
+        bound = arguments_of(self)
+        bound.arguments[next(iter(bound.arguments))] = n_states
+        with private_rng(0):
+            return type(self)(*bound.args, **bound.kwargs | freed)
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, family={self._family.__name__}"

@@ -26,6 +26,7 @@ from harhmm.features import (
     complete_settings,
     extractor_with,
     training_corpus,
+    typical_rate,
 )
 from harhmm.training import ProcessGroup
 
@@ -48,7 +49,7 @@ class Data:
         self._rough: list[RoughLabels | None] = []
         self._unreadable: UnreadableFilesError | None = None
         self._latest: tuple[FeatureSettings, FeatureExtractor, list[Windows]] | None = None
-        self._rate_hz, subjects = 1.0, Subjects()
+        self._rates, self._bytes, subjects = list[float](), 0, Subjects()
         with progress("recordings", None, show) as advance, _silent_if(not show):
             try:
                 for recording in subjects.watch(self._reader(**self._options)):
@@ -67,8 +68,7 @@ class Data:
         )
 
     def _note(self, recording: Recording) -> None:
-        if not self._bouts:
-            self._rate_hz, self._bytes = recording.rate_hz, 0
+        self._rates.append(recording.rate_hz)
         self._bouts.append((recording.subject, Bouts.of(recording)))
         self._rough.append(recording.rough_labels)
         self._bytes += recording.samples.nbytes + recording.times.nbytes
@@ -108,7 +108,9 @@ class Data:
     ) -> tuple[FeatureExtractor, list[Windows]]:
         """Compute all windows, of a size that suits the bouts of the `training` subjects or all."""
         labelled = (b for subject, b in self._bouts if training is None or subject in training)
-        settings = complete_settings(self._config.features, labelled, self._rate_hz)
+        settings = complete_settings(
+            self._config.features, labelled, typical_rate(self._rates or [1.0])
+        )
         extractor = extractor_with(settings)
         extractor.with_samples = bool(self._config.model.encoder)
         if self._latest is None or self._latest[0] != settings:

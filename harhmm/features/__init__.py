@@ -9,6 +9,7 @@ from harhmm.features._extractor import extractor_with as extractor_with
 from harhmm.features._extractor import labelled_windows as labelled_windows
 from harhmm.features._extractor import preferring_layouts as preferring_layouts
 from harhmm.features._extractor import remember_layouts as remember_layouts
+from harhmm.features._extractor import typical_rate as typical_rate
 from harhmm.features._framer import Framer as Framer
 from harhmm.features._framer import Frames as Frames
 from harhmm.features._matching import find_columns as find_columns

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from harhmm._errors import InputError, OddSignalError, UnreadableFilesError
 from harhmm._jit.threads import run_all
-from harhmm.data import Recording, Windows
+from harhmm.data import Recording, Windows, flat_sensors, without_flat_sensors
 from harhmm.features._extractor import (
     N_COMPARED,
     FeatureExtractor,
@@ -23,19 +23,22 @@ _BATCH_VALUES = 2_000_000
 
 
 def _fitting(extractor: FeatureExtractor, recordings: Iterator[Recording]) -> Iterator[Recording]:
-    """Pass the recordings on, after fitting the extractor to the first few if it needs that."""
+    """Fit the extractor to the first few recordings if need be, and pass all of them on."""
     head, failure = list[Recording](), None
     try:
-        head.extend(islice(recordings, 0 if extractor.is_fitted else N_COMPARED))
+        head.extend(islice(recordings, N_COMPARED))
     except UnreadableFilesError as error:
         failure = error
-    if head:
+    if head and not extractor.is_fitted:
         extractor.fit([typical_recording(head)])
+    # A sensor that the study never switched on is a constant, and no reason to lose its files.
+    unused = set.intersection(*map(flat_sensors, head)) if head else set()
     while head:
-        yield head.pop(0)
+        yield without_flat_sensors(head.pop(0), unused)
     if failure is not None:
         raise failure
-    yield from recordings
+    for recording in recordings:
+        yield without_flat_sensors(recording, unused)
 
 
 def leave_out(odd: Sequence[InputError], n_recordings: int) -> bool:
@@ -99,9 +102,12 @@ def training_corpus(
             count += 1
             try:
                 match = match_recording(extractor, recording)
-            except InputError as error:
-                (odd if isinstance(error, OddSignalError) else failures).append(error)
+            except OddSignalError as error:
+                odd.append(error)
                 unused[number] = no_windows(extractor, recording, error)
+                continue
+            except InputError as error:
+                failures.append(error)
                 continue
             remember_layouts(extractor, [recording.read_as])
             values = recording.samples.size + sum(r.samples.size for r, _ in pending.values())

@@ -158,9 +158,23 @@ def _with_gravity(recording: Recording) -> tuple[str, ...]:
     return tuple(stem for stem, (gravity, unit) in measured if not gravity.is_absent(unit))
 
 
+def _is_near(rate_hz: float, other_hz: float) -> bool:
+    return 0.1 < rate_hz / other_hz < 10
+
+
+def typical_rate(rates: Sequence[float]) -> float:
+    """Choose the first recording's rate, unless it is far from that of the next two."""
+    if len(rates) < N_COMPARED:
+        return rates[0]
+    median = float(np.median(rates[:N_COMPARED]))
+    return rates[0] if _is_near(rates[0], median) else median
+
+
 def typical_recording(recordings: Sequence[Recording]) -> Recording:
-    """Choose the first recording, unless most others with its channels differ in their gravity."""
+    """Choose the first recording, unless most with its channels differ in rate or gravity."""
     alike = [one for one in recordings if one.channels == recordings[0].channels]
+    rate = typical_rate([one.rate_hz for one in alike])
+    alike = [one for one in alike if _is_near(one.rate_hz, rate)]
     found = list(map(_with_gravity, alike))
     return alike[found.index(max(found, key=found.count))]
 

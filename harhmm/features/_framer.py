@@ -133,7 +133,7 @@ class Framer:
         was_whole = bool(np.isfinite(self._samples[-1:]).all())
         if (finite := np.isfinite(samples)).all() and was_whole:
             return times, samples, False
-        whole = finite.all(1)
+        whole = np.asarray(finite.all(1))
         latest = self._times[-1] if was_whole and len(self._times) else -np.inf
         last_whole = np.maximum.accumulate(np.where(whole, times, latest))
         is_long = times - last_whole > longest_step(self._source_hz)

@@ -73,19 +73,19 @@ def match_recording(model: InputLayout, recording: Recording) -> Match:
     columns = find_columns(model, recording.channels, name)
     read = {recording.channels[column] for column in columns}
     lost = {s: seconds for s, seconds in dropouts(recording).items() if read & {s, f"{s}_x"}}
-    empty = np.zeros(len(columns), bool)
     if lost and model.bank:
-        empty = np.isnan(recording.samples[:, columns]).all(0)
         _check_dropouts(model, recording, columns, lost)
     factors = np.ones(len(columns), np.float32)
     for number, column in enumerate(columns):
-        is_lost = empty[number] and not recording.units[column]
-        factors[number] = np.nan if is_lost else _factor(model, number, recording, column)
+        # A sensor that lacks an axis throughout has shown no unit, and needs none.
+        lost_s = lost.get(recording.channels[column][:-2], 0)
+        is_dead = lost_s * recording.rate_hz > len(recording) - 1 and not recording.units[column]
+        factors[number] = np.nan if is_dead else _factor(model, number, recording, column)
     broken = _check_gravity(model, recording, columns)
     factors[[recording.channels[column][:-2] in broken for column in columns]] = np.nan
     rates = f"{name}: its {recording.rate_hz:.4g} Hz is far below the model's {model.rate_hz:g} Hz"
     if recording.rate_hz * _MAX_UPSAMPLING < model.rate_hz:
-        raise InputError(f"{rates}; if its times were misread, give the option time_unit")
+        raise OddSignalError(f"{rates}; if its times were misread, give the option time_unit")
     if recording.rate_hz < 0.75 * model.rate_hz:
         warnings.warn(f"{rates}, so expect more errors", stacklevel=3)
     return Match(columns, factors, (*lost, *broken) if model.bank else ())
@@ -97,7 +97,7 @@ def _check_dropouts(
     """Refuse a recording without any usable row, and name the sensors that others stand in for."""
     samples = recording.samples[:, columns]
     usable = can_answer(samples, list(accelerometers(model.channels).values()))
-    if not usable.any() and (empty := np.isnan(samples).all(0)).any():
+    if not usable.any() and (empty := np.asarray(np.isnan(samples).all(0))).any():
         raise OddSignalError(
             f"{recording.name}: has no values of {short_list(compress(model.channels, empty))}"
         )
@@ -165,7 +165,8 @@ def _check_gravity(model: InputLayout, recording: Recording, columns: list[int])
             )
         elif is_too_small:
             raise OddSignalError(
-                f"{shows}, which the model needs: gravity was removed{_RECORD_GRAVITY}"
+                f"{shows}, which the model needs: either gravity was removed by a filter, "
+                f"or the app left it out{_RECORD_GRAVITY}"
             )
         elif gravity.is_too_large(unit) or (gravity.is_present(unit) and not needed):
             raise OddSignalError(mismatch)

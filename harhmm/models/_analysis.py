@@ -55,8 +55,8 @@ def standard_errors(
     require_possible(totals)
     try:
         gradient = _jacobian(totals.sum(), parameters, create_graph=True)[0]
-    except NotImplementedError as error:
-        raise InputError(f"standard errors need second derivatives, but {error}") from None
+    except NotImplementedError as cause:
+        raise InputError(f"standard errors need second derivatives, but {cause}") from None
     information, gradient = -_jacobian(gradient, parameters), gradient.detach()
     if not information.isfinite().all():
         raise InputError("the log-likelihood has no finite second derivative at these parameters")

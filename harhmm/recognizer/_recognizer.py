@@ -36,6 +36,7 @@ from harhmm.features import (
     extractor_with,
     preferring_layouts,
     training_corpus,
+    typical_rate,
 )
 from harhmm.models import HMM, emission_of
 from harhmm.recipes import SPEC_KEYS, Recipe
@@ -190,7 +191,7 @@ class Recognizer:
         recordings = list(Subjects().watch(read_corpus(data, ReadOptions())))
         extractor = copy.copy(chosen)
         if recordings and not extractor.is_fitted:
-            bouts, rate = map(Bouts.of, recordings), recordings[0].rate_hz
+            bouts, rate = map(Bouts.of, recordings), typical_rate([r.rate_hz for r in recordings])
             extractor = extractor_with(complete_settings(chosen.settings, bouts, rate))
         extractor.with_samples = bool(recipe.encoder)
         corpus = training_corpus(recordings, extractor, cached=False)

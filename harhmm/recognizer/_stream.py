@@ -5,6 +5,7 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import asdict, replace
+from itertools import compress
 from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
@@ -172,6 +173,11 @@ class Stream(Generic[_Recognizer]):
         features = np.empty(0)
         if len(frames.starts):
             features = self._pipeline.filled(window_features(self._extractor, frames.windows))
+        if frames.opens and np.any(lost := np.isnan(frames.windows[:1, :, 0])):
+            names = ", ".join(compress(self._extractor.channels, lost[0]))
+            warnings.warn(
+                f"stream: lacks {names}; the other sensors answer, less surely", stacklevel=1
+            )
         if self._encoder is None:
             return features, frames
         opens, starts = not self._encoder.n_done, np.concatenate([self._unencoded, frames.starts])

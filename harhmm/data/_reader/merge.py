@@ -18,6 +18,7 @@ from harhmm.data._units import sensor_of, triads
 
 _ESSENTIAL = ("acc", "gyro")
 _ACCELERATIONS = ("acc", "linacc")
+_FAILED_S = 10.0
 _BODY_PLACES = {
     *("left", "right", "upper", "lower", "head", "neck", "chest", "trunk", "torso", "back"),
     *("waist", "hip", "pelvis", "arm", "forearm", "wrist", "hand", "leg", "thigh", "knee"),
@@ -147,6 +148,29 @@ def _at_place(part: Draft, place: str) -> Draft:
     return replace(part, channels=channels, explicit=tuple(f"{place}_{s}" for s in part.explicit))
 
 
+def _with_times_of_others(base: Draft, parts: list[Draft]) -> Draft:
+    """Add empty rows where the base has failed, at the times of another device's accelerometer."""
+    for part in (part for part in parts if part is not base and _has_any(part, ("acc",))):
+        times = part.times + (part.clock.origin_s - base.clock.origin_s)
+        if times[0] > base.times[-1] or times[-1] < base.times[0]:
+            continue  # which is refused later
+        edges = np.concatenate(
+            [[min(times[0], base.times[0])], base.times, [max(times[-1], base.times[-1])]]
+        )
+        after = np.searchsorted(base.times, times)
+        is_new = (np.diff(edges)[after] > _FAILED_S) & ~np.isin(times, base.times)
+        if is_new.any():
+            at, labels = after[is_new], base.labels
+            if labels is not None:
+                own = part.labels if part.activities == base.activities else None
+                labels = np.insert(labels, at, UNLABELLED if own is None else own[is_new])
+            samples = np.insert(base.samples, at, np.nan, axis=0)
+            base = replace(
+                base, samples=samples, times=np.insert(base.times, at, times[is_new]), labels=labels
+            )
+    return base
+
+
 def merge(parts: list[Draft]) -> Draft:
     """Merge the parts into one recording, at the times of the fastest sensor."""
     parts = _with_places(_without_second_accelerometer(parts))
@@ -156,12 +180,17 @@ def merge(parts: list[Draft]) -> Draft:
         if all(set(part.channels).isdisjoint(other.channels) for other in parts[:number])
     ]
     base = max(distinct, key=lambda part: part.rate_hz * (1.05 if _has_any(part, ("acc",)) else 1))
+    extended = _with_times_of_others(base, distinct)
+    parts, base = [extended if part is base else part for part in parts], extended
     aligned = [resampled for part in parts if (resampled := _resample_to(part, base)) is not None]
     columns = _merged_channels(aligned, base.rate_hz)
     names = sorted(columns, key=lambda name: (not sensor_of(name), name))
     samples = np.stack([columns[name][0] for name in names], 1)
     covered = np.isfinite(samples[:, [sensor_of(name) in _ESSENTIAL for name in names]]).all(1)
-    span = slice(covered.argmax(), len(covered) - covered[::-1].argmax())
+    first, end = covered.argmax(), len(covered) - covered[::-1].argmax()
+    # Sensors start and stop a little apart. One that is absent for long has failed.
+    starts_late, stops_early = np.diff(base.times[[0, first, end - 1, -1]])[::2] > _FAILED_S
+    span = slice(0 if starts_late else first, None if stops_early else end)
     if lost := len(covered) - len(covered[span]):
         warnings.warn(
             f"{counted(lost)} at the ends, where only some sensors ran, left out", stacklevel=1

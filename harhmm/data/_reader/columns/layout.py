@@ -25,6 +25,7 @@ _DATED = r"\d[-/]\d+[-/]"
 _HEAD_ROWS = 2000
 _MIN_EPOCH_S = 0.9
 _USUAL_HZ = (2, 270)  # of a wearable sensor
+_MIN_UNIX_HZ = 0.1  # slower rows may as well count milliseconds since a device was started
 # Xsens's SampleTimeFine counts microseconds on a DOT, whose highest rate is 120 Hz, and tenths of
 # a millisecond on its other devices.
 _XSENS_CLOCK, _XSENS_TICKS, _MIN_DOT_STEP = "SampleTimeFine", 10_000, 8000
@@ -156,7 +157,8 @@ def _time_column(
                 candidates.append((distinct, time))
         except InputError as error:
             failure = error
-            if not isinstance(error, NeedsOptionError) and len(times) < 2:
+            is_illegible = str(error).startswith(f"{head.row_word} {head.rows[0]}:")
+            if is_illegible and len(times) < 2 and not isinstance(error, NeedsOptionError):
                 advice = (
                     f"to do without it, give the option columns as '{column.label}=-', and rate_hz"
                 )
@@ -186,6 +188,7 @@ def _note_guessed_unit(head: Cells, time: TimeColumn, stated_hz: float | None) -
         return
     rate = 1 / (typical_step(time.read(head)[0]) or np.nan)
     is_unix = epoch_unit(float(np.nanmedian(head.numbers(time.index, time.label)))) == time.unit
+    is_unix &= rate > _MIN_UNIX_HZ
     is_usual = time.unit == "s" and _USUAL_HZ[0] < rate < _USUAL_HZ[1]
     if np.isfinite(rate) and not (is_unix or is_usual or 0.5 < rate / (stated_hz or np.inf) < 2):
         warnings.warn(

@@ -130,7 +130,7 @@ def _steps_at_main_rate(steps: Array) -> Array:
         f"{1 / np.median(medians[is_other]):.3g} Hz",
         stacklevel=1,
     )
-    return blocks[~is_other].ravel()
+    return np.ravel(blocks[~is_other])
 
 
 def estimate_rate(times: Array) -> float:
