@@ -20,6 +20,7 @@ FAULTS = {
     "zeros": ([0, 0, 0], 2000),
     "empty": ([np.nan] * 3, 2000),
     "saturated": ([1.2, -2, -2], 2000),
+    "error code": ([-999] * 3, 2000),
     "stuck": ([0.1, 0.2, 1], 0),
     "far too large": (np.random.default_rng(0).normal([3, 3, -3], 0.01, (4000, 3)), 0),
 }
@@ -197,3 +198,19 @@ def test_empty_cells_of_one_device_cost_the_other_no_rows(failing, rows):
     read = read_recording(recording.to_frame())
     np.testing.assert_allclose(read.samples, recording.samples, atol=1e-6)
     np.testing.assert_array_equal(read.labels, recording.labels)
+
+
+def test_a_model_for_any_place_reads_the_sensor_that_works():
+    recording = two_sensors(9)
+    recording.samples[1000:3000, :3] = np.nan
+    segments = Recognizer.load("everyday").predict(recording)
+    assert (segments["end"] - segments["start"]).sum() == pytest.approx(80)
+
+
+def test_a_saturated_sensor_takes_its_unit_from_the_other_and_a_frozen_one_is_named(model):
+    table = frame(two_sensors(9))
+    with pytest.warns(UserWarning, match="thigh_acc sits at the end of its range for 80 s"):
+        assert model.evaluate(table.assign(**dict.fromkeys(CHANNELS[3:], 16))).metrics["arer"] < 5
+    table.loc[1000:2000, list(CHANNELS[3:])] = [0.0, 0.1, 1.0]
+    with pytest.warns(UserWarning, match="thigh_acc repeats one reading for 20 s"):
+        read_recording(table)

@@ -283,3 +283,32 @@ def test_characters_that_no_font_has_get_one_note():
     with warnings.catch_warnings(record=True, action="always") as notes:
         png(figure)
     assert [str(note.message)[:20] for note in notes] == ["the plots show boxes"]
+
+
+@pytest.mark.parametrize(("name", "ticks", "bits"), [("micros", 10**6, 32), ("millis", 1000, 16)])
+def test_a_counter_that_starts_again_keeps_the_order_of_the_rows(name, ticks, bits):
+    table = walk(np.arange(1500) / 50)
+    stamps = (2**bits - 15 * ticks + np.arange(1500) * ticks // 50) % 2**bits
+    recording, notes = read(table[AXES].assign(**{name: stamps}))
+    np.testing.assert_allclose(recording.times, table["time"], atol=1e-6)
+    np.testing.assert_allclose(recording.samples, table[AXES], atol=1e-6)
+    assert "starts again" in notes
+
+
+def test_labels_within_a_gap_and_rows_that_are_too_far_apart_get_a_note(tmp_path):
+    (labels := tmp_path / "labels.csv").write_text("start,end,activity\n0,30,sit\n")
+    times = np.r_[np.arange(750), np.arange(2250, 3000)] / 50
+    assert "about 15 s of its labels lie in gaps" in read(walk(times), labels=labels)[1]
+    times = np.r_[np.arange(64.0), 64 + np.arange(1000) / 50]
+    assert "for 64 s its rows lie about 1 s apart" in read(walk(times))[1]
+
+
+def test_the_example_for_a_file_without_a_header_has_its_width(harhmm, tmp_path):
+    table = walk(np.arange(200) / 50)[["time", *AXES]]
+    table.insert(1, "device", 7)
+    table.assign(battery=80).to_csv(file := tmp_path / "log.csv", index=False, header=False)
+    example = shlex.split(
+        harhmm("inspect", file, "--rate-hz", "50")[2].partition("For example: ")[2]
+    )
+    assert example[-1] == "time,-,acc_x,acc_y,acc_z,-"
+    assert harhmm(*example[1:])[0] == 0

@@ -13,11 +13,10 @@ _EXAMPLES = {
     "decimal": ",",
     "encoding": "cp1250",
     "units": "acc=m/s^2",
-    "columns": "time,acc_x,acc_y,acc_z",
     "label_time_unit": "min",
 }
 _OWN_EXAMPLE = (
-    r"(?:,? (?:such as|as in|as) | \(perhaps )('[^']+'|[\w=/^,-]*[=,][\w=/^,-]*\w|\w+(?=\)))"
+    r"(?:,? (?:such as|as in|as) | \(perhaps )('[^']+'|[\w=/^,-]*[=,][\w=/^,-]*[\w-]|\w+(?=\)))"
 )
 
 
@@ -26,9 +25,9 @@ def _options_in(message: str) -> dict[str, str]:
     if "or rate_hz if it only counts rows" in message:  # which is the likelier cause
         return {"rate_hz": _EXAMPLES["rate_hz"]}
     found = list(re.finditer(rf"(?:give|with) the option (\w+)(?:{_OWN_EXAMPLE})?", message))
-    if not found or (name := found[-1][1]) not in _EXAMPLES:
+    if not found or not (example := found[-1][2] or _EXAMPLES.get(found[-1][1])):
         return {}
-    options = {name: (found[-1][2] or _EXAMPLES[name]).strip("'")}
+    options = {found[-1][1]: example.strip("'")}
     return options | ({"rate_hz": _EXAMPLES["rate_hz"]} if message.endswith("and rate_hz") else {})
 
 
@@ -41,15 +40,15 @@ def with_command(error: InputError, typed: Sequence[str]) -> InputError:
             for name, value in options.items()
         ]
     else:
-        added = [
-            part
-            for name, value in options.items()
-            for part in (f"--{name.replace('_', '-')}", value)
-        ]
+        added = []
+        for name, value in options.items():
+            flag = f"--{name.replace('_', '-')}"
+            added += [f"{flag}={value}"] if value.startswith("-") else [flag, value]
     given = {word.partition("=")[0] for word in typed}
     if not added or added[0].partition("=")[0] in given:
         return error
     command = shlex.join([*typed, *added])
     if isinstance(error, UnreadableFilesError):
         return type(error)(str(error).replace("):\n", f"; or try {command}):\n", 1))
-    return type(error)(f"{error}. For example: {command}")
+    caution = " (50 stands for the logger's true rate)" if "rate_hz" in options else ""
+    return type(error)(f"{error}{caution}. For example: {command}")

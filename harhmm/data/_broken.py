@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
@@ -15,6 +16,7 @@ _ADVICE = "; the option idle_sleep=still makes them stillness"
 _RANGES_G = np.array([2, 3, 4, 6, 8, 16])  # of the usual accelerometers
 _RANGE_TOLERANCE = 0.03
 _MIN_SATURATED_S = 1.0  # an impact is clipped for hundredths of a second
+_POSSIBLE_G = (0.05, 20.0)  # of a constant reading; this leaves room for g in place of m/s^2
 _MIN_FLAT_S, _MOVING_G = 10.0, 0.1
 
 
@@ -120,21 +122,56 @@ def _blanked(recording: Recording, rows: Array, columns: list[int]) -> Recording
     return replace(recording, samples=samples)
 
 
+def _stuck_rows(values: Array, to_g: float, times: Array) -> Array:
+    """Mark the rows of a reading that is repeated exactly, and that gravity cannot explain."""
+    stuck = np.append(False, (values[1:] == values[:-1]).all(1))
+    norms = np.linalg.norm(values[stuck], axis=1) * to_g
+    stuck[stuck] = (norms < _POSSIBLE_G[0]) | (norms > _POSSIBLE_G[1])
+    stuck = _in_long_runs(stuck, times, _MIN_SATURATED_S)
+    return np.asarray(stuck | np.append(stuck[1:], False))
+
+
 def without_saturation(recording: Recording) -> Recording:
-    """Make an accelerometer missing wherever it sits at the end of its range, and warn."""
-    for stem, axes in accelerometers(recording.channels).items():
+    """Make an accelerometer missing where it sits at its range's end or at an error code."""
+    faults = {
+        "sits at the end of its range": _saturated_rows,
+        "repeats an impossible value": _stuck_rows,
+    }
+    for (stem, axes), (fault, find) in product(
+        accelerometers(recording.channels).items(), faults.items()
+    ):
         if to_g := factor("acc_x", recording.units[axes[0]], "g"):
-            rows = _saturated_rows(recording.samples[:, axes], to_g, recording.times)
-            if rows.any():
-                recording, seconds = (
-                    _blanked(recording, np.flatnonzero(rows), axes),
-                    rows.sum() / recording.rate_hz,
+            rows = np.flatnonzero(find(recording.samples[:, axes], to_g, recording.times))
+            if len(rows):
+                recording, seconds = _blanked(recording, rows, axes), len(rows) / recording.rate_hz
+                warnings.warn(
+                    f"{stem} {fault} for {seconds:,.0f} s, which count as missing", stacklevel=1
                 )
-                message = (
-                    f"sits at the end of its range for {seconds:,.0f} s, which count as missing"
-                )
-                warnings.warn(f"{stem} is saturated: it {message}", stacklevel=1)
+    _note_frozen_sensors(recording)
     return recording
+
+
+def _note_frozen_sensors(recording: Recording) -> None:
+    """Warn of an accelerometer that repeats its reading while another moves. It may be asleep."""
+    sensors = accelerometers(recording.channels)
+    for stem, axes in sensors.items() if len(sensors) > 1 else ():
+        repeats = np.append(False, ~np.diff(recording.samples[:, axes], axis=0).any(1))
+        frozen = _in_long_runs(repeats, recording.times, _MIN_FLAT_S)
+        if frozen.any() and not frozen[1:].all() and _moves(recording, frozen):
+            seconds = frozen.sum() / recording.rate_hz
+            message = f"repeats one reading for {seconds:,.0f} s while another sensor moves"
+            warnings.warn(f"{stem} {message}; it is taken to be asleep and still", stacklevel=1)
+
+
+def _moves(recording: Recording, rows: Array | slice = slice(None)) -> bool:
+    """Whether an accelerometer shows motion in some second of these rows."""
+    for axes in accelerometers(recording.channels).values():
+        seconds = sample_windows(recording.samples[rows][:, axes], recording.rate_hz)
+        if (
+            seconds.std(1) * (factor("acc_x", recording.units[axes[0]], "g") or 0) > _MOVING_G
+        ).any():
+            return True
+    return False
 
 
 def without_broken_sensors(recording: Recording) -> Recording:
@@ -157,11 +194,7 @@ def flat_sensors(recording: Recording) -> set[str]:
         and (samples[-1, axes] == samples[0, axes]).all()  # which settles most at once
         and (samples[:, axes] == samples[0, axes]).all()
     }
-    for axes in accelerometers(recording.channels).values() if flat else ():
-        to_g = factor("acc_x", recording.units[axes[0]], "g") or 0
-        if (to_g * sample_windows(samples[:, axes], rate).std(1) > _MOVING_G).any():
-            return flat
-    return set()
+    return flat if flat and _moves(recording) else set()
 
 
 def without_flat_sensors(recording: Recording, kept: Collection[str] = ()) -> Recording:

@@ -171,8 +171,10 @@ def typical_rate(rates: Sequence[float]) -> float:
 
 
 def typical_recording(recordings: Sequence[Recording]) -> Recording:
-    """Choose the first recording, unless most with its channels differ in rate or gravity."""
-    alike = [one for one in recordings if one.channels == recordings[0].channels]
+    """Choose the first recording, unless the others differ in channels, rate or gravity."""
+    layouts = [one.channels for one in recordings]
+    usable = [channels for channels in layouts if sum(set(channels) <= set(c) for c in layouts) > 1]
+    alike = [one for one in recordings if one.channels == (usable or layouts)[0]]
     rate = typical_rate([one.rate_hz for one in alike])
     alike = [one for one in alike if _is_near(one.rate_hz, rate)]
     found = list(map(_with_gravity, alike))

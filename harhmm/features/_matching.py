@@ -22,7 +22,7 @@ from harhmm.data import (
 )
 from harhmm.features._settings import InputLayout
 
-_MAX_UPSAMPLING = 10
+_MAX_UPSAMPLING, _MIN_LOSS_S = 10, 5.0
 _ZERO_ADVICE = ". No value is negative, so give the count that stands for 0 with the option zero"
 _RECORD_GRAVITY = (
     '; record the total acceleration, which apps call "accelerometer", "with g" or "g-force", and '
@@ -70,9 +70,10 @@ def find_columns(model: InputLayout, channels: tuple[str, ...], name: str) -> li
 def match_recording(model: InputLayout, recording: Recording) -> Match:
     """Find the model's channels in a recording, or raise an error that says why it does not fit."""
     name = recording.name
-    columns = find_columns(model, recording.channels, name)
+    absent = dropouts(recording)
+    columns = find_columns(model, _of_best_sensors(model, recording.channels, absent), name)
     read = {recording.channels[column] for column in columns}
-    lost = {s: seconds for s, seconds in dropouts(recording).items() if read & {s, f"{s}_x"}}
+    lost = {s: seconds for s, seconds in absent.items() if read & {s, f"{s}_x"}}
     if lost and model.bank:
         _check_dropouts(model, recording, columns, lost)
     factors = np.ones(len(columns), np.float32)
@@ -89,6 +90,17 @@ def match_recording(model: InputLayout, recording: Recording) -> Match:
     if recording.rate_hz < 0.75 * model.rate_hz:
         warnings.warn(f"{rates}, so expect more errors", stacklevel=3)
     return Match(columns, factors, (*lost, *broken) if model.bank else ())
+
+
+def _of_best_sensors(
+    model: InputLayout, channels: tuple[str, ...], absent: dict[str, float]
+) -> tuple[str, ...]:
+    """For a model that takes any place, hide the accelerometers that lack more than another."""
+    seconds = {stem: absent.get(stem, 0.0) for stem in accelerometers(channels)}
+    if not model.any_place or not seconds:
+        return channels
+    worse = {stem for stem, lost in seconds.items() if lost > min(seconds.values()) + _MIN_LOSS_S}
+    return tuple("" if channel[:-2] in worse else channel for channel in channels)
 
 
 def _check_dropouts(

@@ -21,7 +21,16 @@ _SENSORS = {
     "gravity": r"grav|gravity",
     "acc": r"acc|acce?l\w*|acel\w*|acce|beschleunigung\w*|gforce",
 }
-_INITIALS = {"a": "acc", "gf": "acc", "g": "gyro", "w": "gyro", "m": "mag", "b": "mag"}
+_INITIALS = {
+    "a": "acc",
+    "ac": "acc",
+    "gf": "acc",
+    "gy": "gyro",
+    "g": "gyro",
+    "w": "gyro",
+    "m": "mag",
+    "b": "mag",
+}
 _ROTATION_AXES = {"roll": "x", "pitch": "y", "yaw": "z"}
 _LINEAR = r"lin|linear\w*"
 _LINEAR_IF_ADJACENT = ("user", "body", "dynamic", "free")  # unlike in `free_living_acc`
@@ -108,7 +117,7 @@ def words(name: str) -> list[str]:
 
 def is_statistic(parts: list[str]) -> bool:
     """Whether a column's words name a statistic of a window, other than an average."""
-    return bool(re.search(rf"\b({_STATISTIC}|st dev)\b", " ".join(parts)))
+    return bool(re.search(rf"\b({_STATISTIC}|st dev)\b|\b[xyz] [pq] \d+$", " ".join(parts)))
 
 
 def sensor_in(parts: list[str]) -> tuple[str, list[str]]:

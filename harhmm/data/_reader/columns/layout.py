@@ -192,8 +192,8 @@ def _note_guessed_unit(head: Cells, time: TimeColumn, stated_hz: float | None) -
     is_usual = time.unit == "s" and _USUAL_HZ[0] < rate < _USUAL_HZ[1]
     if np.isfinite(rate) and not (is_unix or is_usual or 0.5 < rate / (stated_hz or np.inf) < 2):
         warnings.warn(
-            f"{time.label!r} has no unit; it is read in {time.unit}, which gives {rate:.3g} Hz "
-            "(the option time_unit overrides this)",
+            f"{time.label!r} states no known unit; it is read in {time.unit}, which gives "
+            f"{rate:.3g} Hz (the option time_unit overrides this)",
             stacklevel=1,
         )
 

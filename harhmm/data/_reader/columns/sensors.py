@@ -33,7 +33,6 @@ _SAYS_TOTAL = {"total", "including", "incl", "with"}
 _SAYS_LINEAR = {"user", "body", "dynamic", "free", "without", "excluding", "minus", "no"}
 _AVERAGE = {"mean", "avg", "average", "median"}
 _UNCALIBRATED = {"uncalibrated", "uncal", "uncali"}
-_ADVICE = "name them with the option columns, such as time,acc_x,acc_y,acc_z"
 
 
 def assign_sensors(
@@ -319,10 +318,26 @@ def _has_gravity(values: Array) -> bool:
     return bool(Gravity.of(values, _ASSUMED_RATE_HZ).unit)
 
 
+def _advice(cells: Cells, numeric: list[int]) -> str:
+    """Ask for the columns' names, with an example in which three that show gravity are `acc`."""
+    names = ["-"] * len(cells.columns)
+    for triple in zip(numeric, numeric[1:], numeric[2:], strict=False):
+        values = np.stack([cells.numbers(c, f"column {c + 1}")[:_HEAD_ROWS] for c in triple], 1)
+        if _has_gravity(values) and (np.diff(values, axis=0) < 0).any(0).all():
+            for column, axis in zip(triple, "xyz", strict=True):
+                names[column] = f"acc_{axis}"
+            if 0 not in numeric and re.match(r"[\d:./ T-]+", str(cells.columns[0][0])):
+                names[0] = "time"
+            return f"name them with the option columns, such as {','.join(names)}"
+    return "name them with the option columns, in the form time,acc_x,acc_y,acc_z (- skips one)"
+
+
 def _from_values(cells: Cells, numeric: list[int], hinted: str) -> list[str]:
     """Name three columns after the hint; more start with acceleration, and perhaps rotation."""
     if len(numeric) < 3 or not hinted:
-        raise NoSensorsError(f"has no header, and its columns are not plain; {_ADVICE}")
+        raise NoSensorsError(
+            f"has no header, and its columns are not plain; {_advice(cells, numeric)}"
+        )
     table = np.stack([cells.numbers(c, f"column {c + 1}")[:_HEAD_ROWS] for c in numeric[:6]], 1)
     table = table[np.isfinite(table).all(1)]
     # An acceleration without gravity that stays so small is not in m/s^2.
@@ -336,11 +351,13 @@ def _from_values(cells: Cells, numeric: list[int], hinted: str) -> list[str]:
     if len(table) and len(numeric) == 3:
         return [f"{hinted}_{axis}{unit}" for axis in "xyz"]
     if table[:, 3:4].any() and np.allclose(np.linalg.norm(table[:, :4], axis=1), 1, atol=2e-3):
-        raise NoSensorsError(f"has no header, and seems to hold quaternions; {_ADVICE}")
+        raise NoSensorsError(
+            f"has no header, and seems to hold quaternions; {_advice(cells, numeric)}"
+        )
     if len(table) and hinted in ("acc", "gyro") and not _has_ids(table[:, :3]):
         names, rest = [f"acc_{axis}{unit}" for axis in "xyz"], table[:, 3:]
         if len(numeric) == 6 and not _has_ids(rest) and not _has_gravity(rest):
             return names + [f"gyro_{axis}" for axis in "xyz"]
         if hinted == "acc" and _has_gravity(table[:, :3]):
             return names + ["-"] * (len(numeric) - 3)
-    raise InputError(f"has no header, and its columns are not plain; {_ADVICE}")
+    raise InputError(f"has no header, and its columns are not plain; {_advice(cells, numeric)}")

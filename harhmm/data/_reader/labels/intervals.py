@@ -14,12 +14,13 @@ from harhmm.data._reader.labels import label_marks
 from harhmm.data._reader.labels.label_table import Annotations
 from harhmm.data._reader.labels.label_times import TWO_PARTS, TimeReader, Times, positions
 from harhmm.data._reader.names import Vocabulary
-from harhmm.data._recording import UNLABELLED, Recording
+from harhmm.data._recording import UNLABELLED, Recording, longest_step
 
 _SUFFIX = re.compile(r"(?i)\.([a-z]{2,7}|mp[34]|m4[av]|gt3x)(\.gz)?$")
 _SENSOR_FILE = re.compile(r"(?i).*\.(csv|tsv|txt|json|parquet|xlsx|cwa|gt3x|bin)(\.gz)?")
 _ROUNDING_S = 1e-6
 _COLUMNS_HINT = "the option label_columns says which column is which"
+_GAP_PROBES = 50  # moments at which a gap is tested for a label
 _LEAST_SHARE = 0.02  # of the samples; fewer labelled ones suggest a wrong unit
 
 
@@ -247,12 +248,19 @@ class Fit:
         self._offset = f", and moved by the label_offset of {offset_s:g} s" if offset_s else ""
         self._table, self.intervals, self._exclusive = table, intervals, exclusive
         self.n_samples = self._n_labelled = 0
+        self._in_gaps_s = 0.0
         self._low, self._high, self._first_time = np.inf, -np.inf, np.inf
 
     def add(self, piece: Recording, places: Array, labels: Array) -> None:
         """Count a piece, whose samples lie at these places on the intervals' axis."""
         self.n_samples += len(piece)
         self._n_labelled += int((labels != UNLABELLED).sum())
+        if self.intervals.times.axis != "samples" and len(self.intervals.codes):
+            gaps = np.flatnonzero(np.diff(piece.times) > longest_step(piece.rate_hz))
+            probes = np.linspace(places[gaps], places[gaps + 1], _GAP_PROBES + 2)[1:-1]
+            labelled = self.intervals.labels_at(probes.T.ravel()) != UNLABELLED
+            shares = labelled.reshape(-1, _GAP_PROBES).mean(1)
+            self._in_gaps_s += float(shares @ np.diff(piece.times)[gaps])
         self._low = min(self._low, places.min(initial=np.inf))
         self._high = max(self._high, places.max(initial=-np.inf))
         self._first_time = min(self._first_time, piece.times.min(initial=np.inf))
@@ -267,6 +275,9 @@ class Fit:
         rows = self.intervals.rows[named]
         if not self._n_labelled:
             raise self.refusal(last, "intervals", rows[0])
+        if self._in_gaps_s >= 1:
+            lost = f"about {self._in_gaps_s:,.0f} s of its labels lie in gaps of {last.name}"
+            warnings.warn(f"{lost}, where there is nothing to answer or to score", stacklevel=1)
         outside = (ends <= self._low) | (starts > self._high)
         closed = np.isfinite(ends)
         within = ends.clip(self._low, self._high) - starts.clip(self._low, self._high)

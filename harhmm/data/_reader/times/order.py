@@ -117,9 +117,15 @@ def _steps_at_main_rate(steps: Array) -> Array:
     """If the rate changes, warn, and select the steps at the rate that lasts longest."""
     blocks = steps[: len(steps) // _BLOCK_STEPS * _BLOCK_STEPS].reshape(-1, _BLOCK_STEPS)
     medians = np.median(blocks, 1)
-    blocks, medians = (part[medians < _MAX_SAMPLING_STEP_S] for part in (blocks, medians))
-    if not len(medians):
+    if (is_slow := medians >= _MAX_SAMPLING_STEP_S).all():
         return steps
+    if (is_gap := medians > longest_step(1 / np.median(steps))).any():
+        warnings.warn(
+            f"its rate changes: for {blocks[is_gap].sum():,.0f} s its rows lie about "
+            f"{np.median(medians[is_gap]):.3g} s apart, which counts as a gap",
+            stacklevel=1,
+        )
+    blocks, medians = blocks[~is_slow], medians[~is_slow]
     main = np.quantile(medians, 0.5, weights=medians, method="inverted_cdf")
     is_other = np.abs(np.log(medians / main)) > np.log(_RATE_CHANGE)
     share = medians[is_other].sum() / medians.sum()
@@ -197,11 +203,13 @@ class RowSorter:
     Attributes:
         hour_phase: for local times without a zone, the seconds past the hour at second 0.
         wraps: whether the times have no date, and so start again at midnight.
+        periods: for numbers, the seconds after which a counter of 16, 24 or 32 bits starts again.
         shifts: as in `Clock`.
     """
 
     hour_phase: float | None = None
     wraps: bool = False
+    periods: tuple[float, ...] = ()
     shifts: list[tuple[float, float]] = field(default_factory=list)
     _offset: float = 0.0
     _latest: float = -np.inf
@@ -210,7 +218,9 @@ class RowSorter:
     def of(cls, clock: Clock) -> "RowSorter":
         """Make a sorter for a recording on this clock."""
         local = clock.notation != "number" and not clock.zoned
-        return cls(clock.origin % (3600 * 10**9) / 1e9 if local else None, clock.notation == "time")
+        hour_phase = clock.origin % (3600 * 10**9) / 1e9 if local else None
+        periods = (2**bits / clock.ticks for bits in (16, 24, 32) if clock.notation == "number")
+        return cls(hour_phase, clock.notation == "time", tuple(periods))
 
     def order(self, times: Array, samples: Array) -> tuple[Array, Array]:
         """Return the indices of the rows to keep, sorted, and their times. Warn of the rest."""
@@ -249,6 +259,9 @@ class RowSorter:
             before = times[first] - jump
             if self.wraps and abs(jump + _DAY) < _DAY / 2:
                 shift, affects_display = _DAY, False
+            elif period := next((p for p in self.periods if 0 < jump + p < 10 * step), None):
+                warnings.warn(f"its clock starts again every {period:,.4g} s", stacklevel=1)
+                shift, affects_display = period, True
             elif self._is_daylight_saving(times[first], jump - step, step):
                 shift, affects_display = -np.sign(jump) * _HOUR, True
             elif (
@@ -268,6 +281,9 @@ class RowSorter:
                 )
                 affects_display = True
             else:
+                if jump < 0 and end - first >= _MIN_RUN_ROWS:
+                    message = f"the times go back by {-jump:g} s; those rows were sorted in"
+                    warnings.warn(message, stacklevel=1)
                 continue
             times[first:] += shift
             self._offset += shift

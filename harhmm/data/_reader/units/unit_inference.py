@@ -204,6 +204,8 @@ def _accelerometer_unit(values: Array, rate_hz: float) -> UnitEstimate:
         )
     if gravity.unit:
         return UnitEstimate(gravity.unit, certain=not gravity.may_be_a_swing)
+    if (np.nanmin(values, 0) == np.nanmax(values, 0)).all():
+        return UnitEstimate(ambiguity="its values never change, so it stays unknown")
     if gravity.is_steady and gravity.is_too_large("g") and _is_integral(values):
         return UnitEstimate("counts", certain=not gravity.may_be_a_swing)
     return UnitEstimate(ambiguity="its values show no gravity of a known size, so it stays unknown")
