@@ -55,6 +55,7 @@ test-slurm: .venv/.dev
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks.gpu
 	$(BIN)/python -m benchmarks.inference
+	$(BIN)/python -m benchmarks.small_calls
 	$(BIN)/python -m benchmarks.routing
 	$(BIN)/python -m benchmarks.components
 	$(BIN)/python -m benchmarks.fitting

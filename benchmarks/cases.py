@@ -1,26 +1,34 @@
 """The problems on which inference is timed."""
 
+from typing import Any
+
 import numpy as np
 
 from benchmarks.peers import Case
 
 TUNING_SEED, PUBLISHED_SEED = 1, 2
-_BATCH, _STATES, _SCORES = (1, 512), (2, 128), (200_000, 4_000_000)
-_FEWEST_STEPS = 100
+# The ranges of the batch, the states and the number of scores, and the fewest steps.
+_LARGE = ((1, 512), (2, 128), (200_000, 4_000_000)), 100
+_SMALL = ((1, 32), (2, 32), (400, 20_000)), 10
 
 
-def shapes(seed: int, count: int = 10) -> list[tuple[int, int, int]]:
+def shapes(seed: int, count: int = 10, limits: Any = _LARGE) -> list[tuple[int, int, int]]:
     """Draw (batch, time, states) log-uniformly, as a Latin hypercube, which covers each range."""
-    random = np.random.default_rng(seed)
+    random, (ranges, fewest_steps) = np.random.default_rng(seed), limits
     batches, states, scores = (
         low * (high / low) ** ((random.permutation(count) + random.random(count)) / count)
-        for low, high in (_BATCH, _STATES, _SCORES)
+        for low, high in ranges
     )
     drawn = [
-        (round(batch), max(_FEWEST_STEPS, round(size / batch / n)), round(n))
+        (round(batch), max(fewest_steps, round(size / batch / n)), round(n))
         for batch, n, size in zip(batches, states, scores, strict=True)
     ]
     return sorted(drawn, key=lambda shape: shape[2])
+
+
+def small_shapes(seed: int) -> list[tuple[int, int, int]]:
+    """Draw the shapes of small calls likewise."""
+    return shapes(seed, 10, _SMALL)
 
 
 def case(batch: int, steps: int, states: int, kind: str = "dense") -> Case:

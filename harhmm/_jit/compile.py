@@ -1,15 +1,18 @@
 """The decorators that compile and cache every Numba kernel of the package."""
 
+import gc
 import hashlib
 import inspect
+import logging
 import re
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, ClassVar, TypeVar, cast
 
 import numba
+from numba.core import event
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -28,6 +31,7 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
         compiled = numba.njit(cache=True, **_OPTIONS, **options)(function)
     except RuntimeError:
         return cast(Callable[..., Any], numba.njit(**_OPTIONS, **options)(function))
+    compiled._compile_for_args = partial(_without_collection, compiled._compile_for_args)  # noqa: SLF001
     files = compiled._cache._cache_file  # noqa: SLF001
     files.save = partial(_save_by_key, files)
     return cast(Callable[..., Any], compiled)
@@ -45,10 +49,41 @@ def _save_by_key(files: Any, key: object, code: object) -> None:
         files._save_index(files._load_index() | {key: name})  # noqa: SLF001
 
 
-def cache_is_empty(compiled: Any) -> bool:
-    """Say whether a kernel can be cached on disk, and has not been for any types."""
-    files = getattr(compiled._cache, "_cache_file", None)  # noqa: SLF001
-    return files is not None and not files._load_index()  # noqa: SLF001
+def _without_collection(compile_for: Callable[..., Any], *arguments: Any) -> Any:
+    """Numba's many small objects set off the collector, which then searches all of torch's."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        return compile_for(*arguments)
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+class _Announcer(event.Listener):
+    """Says once that one of its `kernels` is being compiled, and was not found in the cache."""
+
+    kernels: ClassVar[list[Any]] = []
+    has_spoken = False
+
+    def on_start(self, begun: Any) -> None:
+        if not self.has_spoken and begun.data["dispatcher"] in self.kernels:
+            self.has_spoken = True
+            logging.getLogger("harhmm").warning(
+                "harhmm compiles kernels for large data, which takes some seconds; they are cached"
+            )
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
+
+
+def long_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a `kernel` that takes seconds to compile, and tell the user when that begins."""
+    _Announcer.kernels.append(compiled := kernel(function))
+    return compiled
 
 
 def summing_kernel(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -191,6 +191,29 @@ def item(_: Any, array: Any, offset: Any) -> TypedCodegen:
 
 
 @intrinsic
+def put(_: Any, array: Any, offset: Any, value: Any) -> TypedCodegen:
+    """Write one element, without Numba's test for a negative index."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
+        builder.store(args[2], address(context, builder, array, *args[:2]))
+
+    return types.void(array, types.intp, array.dtype), generate
+
+
+@intrinsic
+def first_aligned(_: Any, array: Any) -> TypedCodegen:
+    """The offset of the first element at the start of a cache line."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        start = builder.ptrtoint(address(context, builder, array, args[0], _I64(0)), _I64)
+        return builder.udiv(
+            builder.and_(builder.neg(start), _I64(63)), _I64(array.dtype.bitwidth // 8)
+        )
+
+    return types.intp(array), generate
+
+
+@intrinsic
 def prefetch(_: Any, array: Any, offset: Any) -> TypedCodegen:
     """Prefetch an element into the L2 cache. Any offset is safe."""
 

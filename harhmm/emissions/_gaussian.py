@@ -15,6 +15,7 @@ from harhmm.emissions._moments import Moments, expected_statistics, has_missing,
 COVARIANCES = ("diag", "full", "tied")
 _LOG_TAU = math.log(math.tau)
 _CHUNK_VALUES = 1 << 18  # temporaries of this size stay in a CPU's cache
+_MIN_KERNEL_VALUES = 100_000
 _NO_DATA = 1e-8  # a state with less occupancy keeps its parameters
 
 
@@ -195,8 +196,10 @@ class Gaussian(Moments, rebuildable=True):
     @torch.no_grad()
     def statistics(self, features: Tensor, posteriors: Tensor) -> Statistics:
         # Counts [state, feature], and the sums of the standardised features and their squares.
-        # With few features and many states, matrix products beat the kernel.
-        if self.covariance == "diag" and features.is_cpu and self.n_states < 3 * self.n_features:
+        # With few features and many states, matrix products beat the kernel. On little data it
+        # would never save the time that it takes to compile.
+        pays = self.n_states < 3 * self.n_features and features.numel() >= _MIN_KERNEL_VALUES
+        if self.covariance == "diag" and features.is_cpu and pays:
             from harhmm.emissions._kernels import (
                 diagonal_statistics,  # Numba takes a moment to import
             )

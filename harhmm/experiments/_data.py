@@ -49,7 +49,7 @@ class Data:
         self._rough: list[RoughLabels | None] = []
         self._unreadable: UnreadableFilesError | None = None
         self._latest: tuple[FeatureSettings, FeatureExtractor, list[Windows]] | None = None
-        self._rates, self._bytes, subjects = list[float](), 0, Subjects()
+        self._rates, self._bytes, self._seconds, subjects = list[float](), 0, 0.0, Subjects()
         with progress("recordings", None, show) as advance, _silent_if(not show):
             try:
                 for recording in subjects.watch(self._reader(**self._options)):
@@ -68,6 +68,7 @@ class Data:
         )
 
     def _note(self, recording: Recording) -> None:
+        self._seconds += len(recording) / recording.rate_hz
         self._rates.append(recording.rate_hz)
         self._bouts.append((recording.subject, Bouts.of(recording)))
         self._rough.append(recording.rough_labels)
@@ -120,6 +121,7 @@ class Data:
                     self._recordings(self._show),
                     extractor,
                     cached=self._config.cache,
+                    seconds=self._seconds,
                     skip_unreadable=skip,
                     share=(self._group.rank, self._group.size),
                     gather=self._group.all_gather,

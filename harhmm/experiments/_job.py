@@ -17,7 +17,6 @@ from harhmm.adaptation import method_of
 from harhmm.experiments._config import Config, Invocation, checked
 from harhmm.experiments._overrides import key_of, translating_errors
 from harhmm.experiments._tracking import loggers_of
-from harhmm.inference import compiling_ahead
 from harhmm.models import require_groups
 from harhmm.recipes import Recipe
 
@@ -76,7 +75,6 @@ def _check_early(config: Config, trainer: dict[str, Any], invocation: Invocation
         check_unread_arguments(config.model, trainer)
 
 
-@compiling_ahead()
 def conduct(config: Config, invocation: Invocation) -> dict[str, Any]:
     """Run one job in all of its processes, and return its metrics on each."""
     from harhmm.experiments import _cluster, _launch

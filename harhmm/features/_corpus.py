@@ -1,5 +1,6 @@
 """The windows of a whole training set, computed on several threads and processes."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
@@ -54,6 +55,7 @@ def training_corpus(
     extractor: FeatureExtractor,
     *,
     cached: bool,
+    seconds: float = math.inf,
     skip_unreadable: bool = False,
     share: tuple[int, int] = (0, 1),
     gather: Callable[[dict[int, Windows]], list[dict[int, Windows]]] | None = None,
@@ -65,6 +67,7 @@ def training_corpus(
         extractor: if it is unfitted, it is fitted in place to the first recordings. It remembers
             how all of them were read.
         cached: whether the features stay on disk.
+        seconds: the recorded time in all, which decides whether the compiled bank is used.
         skip_unreadable: whether recordings that cannot be read, or do not match the extractor,
             get a warning each. Otherwise one error names them all.
         share: this process's rank, and the number of processes that divide the work.
@@ -114,7 +117,8 @@ def training_corpus(
             if len(pending) >= size and values > size * _BATCH_VALUES:
                 compute_batch()
             if skip_unreadable or not failures:
-                pending[number] = recording, match
+                compiled = extractor.repays_compiling(seconds * (1 + extractor.settings.copies))
+                pending[number] = recording, match._replace(compiled=compiled)
     except UnreadableFilesError as error:
         failures += error.failures
     if not leave_out(odd, count):

@@ -116,8 +116,10 @@ def _gravity_aligned_features(windows: Array, sensors: dict[str, list[int]]) -> 
     return features
 
 
-def multiscale(windows: Array, channels: Sequence[str], rate_hz: float) -> Array:
+def multiscale(
+    windows: Array, channels: Sequence[str], rate_hz: float, base: _banks.Bank = inertial
+) -> Array:
     """The `inertial` bank, with features of the window's middle, and of vertical motion."""
     sensors = triads(channels)
     others = [*_central_features(windows, sensors), *_gravity_aligned_features(windows, sensors)]
-    return joined([inertial(windows, channels, rate_hz), *others])
+    return joined([base(windows, channels, rate_hz), *others])

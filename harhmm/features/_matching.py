@@ -37,6 +37,7 @@ class Match(NamedTuple):
     columns: list[int]
     factors: Array  # convert to the model's units; NaN for a broken sensor
     missing: tuple[str, ...] = ()  # the sensors that lack any value
+    compiled: bool = True  # whether to use the compiled bank
 
 
 def find_columns(model: InputLayout, channels: tuple[str, ...], name: str) -> list[int]:
@@ -89,7 +90,8 @@ def match_recording(model: InputLayout, recording: Recording) -> Match:
         raise OddSignalError(f"{rates}; if its times were misread, give the option time_unit")
     if recording.rate_hz < 0.75 * model.rate_hz:
         warnings.warn(f"{rates}, so expect more errors", stacklevel=3)
-    return Match(columns, factors, (*lost, *broken) if model.bank else ())
+    compiled = model.repays_compiling(len(recording) / recording.rate_hz)
+    return Match(columns, factors, (*lost, *broken) if model.bank else (), compiled)
 
 
 def _of_best_sensors(

@@ -4,6 +4,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,13 @@ BANKS: dict[str, _banks.Bank] = {
     "per_channel": _banks.per_channel,
     "raw": _banks.raw,
 }
+# The same features in NumPy, which takes 0.2 us longer for each value of a window, but saves the
+# compiler's six seconds.
+PLAIN_BANKS = BANKS | {
+    "inertial": _banks.inertial,
+    "multiscale": partial(_inertial.multiscale, base=_banks.inertial),
+}
+_MIN_COMPILED_VALUES = 25_000_000
 _MAX_WINDOW_S = 2.56
 _HOPS_S = (1.28, 0.64, 0.32, 0.16)  # few, so that folds mostly agree, and share their features
 _HOPS_IN_A_BOUT = 4
@@ -135,6 +143,11 @@ class InputLayout:
     def margin_s(self) -> float:
         """The context on either side of a window."""
         return self.margin / self.rate_hz
+
+    def repays_compiling(self, seconds: float) -> bool:
+        """Whether the compiled bank saves more on this much time than it takes to compile."""
+        values = seconds / self.hop_s * (self.size + 2 * self.margin) * len(self.channels)
+        return values >= _MIN_COMPILED_VALUES
 
     @property
     def hop_s(self) -> float:

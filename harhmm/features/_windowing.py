@@ -20,7 +20,7 @@ from harhmm.data import Bouts, Recording, Windows, accelerometers, longest_step
 from harhmm.features._augment import augmentations
 from harhmm.features._framer import Framer, Frames
 from harhmm.features._matching import Match, match_recording, short_list
-from harhmm.features._settings import BANKS, InputLayout, describe_layout
+from harhmm.features._settings import BANKS, PLAIN_BANKS, InputLayout, describe_layout
 
 # Features [window, feature], their start times [window], and the end times of stretches.
 Block = tuple[Array, Array, list[float]]
@@ -29,7 +29,7 @@ _PUSH_VALUES = 2_000_000  # the samples that are resampled and cut into windows 
 _DEPENDENCIES: dict[str, Array] = {}
 
 
-def file_for(recording: Recording, layout: Mapping[str, object]) -> Path:
+def file_for(recording: Recording, layout: Mapping[str, object], compiled: bool = True) -> Path:
     """The file for a recording's features under a fitted extractor's layout."""
     # The hash enters the fingerprint of stored checkpoints, through `identity`. They resume only
     # while this text stays the same to the byte, the word "Extractor" included.
@@ -42,6 +42,7 @@ def file_for(recording: Recording, layout: Mapping[str, object]) -> Path:
     for array in (recording.times, recording.samples):
         key.update(np.ascontiguousarray(array).data)
     code = source_digest(Path(__file__).with_name("_windowing.py"))
+    code += "" if compiled else "-plain"  # the two banks round differently
     return cache_folder() / "features" / f"{key.hexdigest()[:32]}-{code}.npy"
 
 
@@ -78,12 +79,12 @@ def framer_for(layout: InputLayout, source_hz: float, any_length: bool = False) 
     return Framer(len(layout.channels), source_hz, layout.rate_hz, *sizes, any_length, sensors)
 
 
-def window_features(layout: InputLayout, windows: Array) -> Array:
+def window_features(layout: InputLayout, windows: Array, compiled: bool = True) -> Array:
     """The float32 features of windows [window, channel, sample]; NaN where a channel is missing."""
     # A stretch that lacks a sensor does so at every sample, so one of a window's tells.
     if not np.isnan(windows[..., 0]).any():
-        return _features(layout, windows)
-    features = _features(layout, np.nan_to_num(windows))
+        return _features(layout, windows, compiled)
+    features = _features(layout, np.nan_to_num(windows), compiled)
     features[np.isnan(windows).any(2) @ _dependencies(layout, windows.shape[2])] = np.nan
     return features
 
@@ -102,9 +103,9 @@ def _dependencies(layout: InputLayout, size: int) -> Array:
     return _DEPENDENCIES[key]
 
 
-def _features(layout: InputLayout, windows: Array) -> Array:
+def _features(layout: InputLayout, windows: Array, compiled: bool = False) -> Array:
     """Apply the bank in bounded chunks."""
-    bank = BANKS[layout.bank or "raw"]
+    bank = (BANKS if compiled else PLAIN_BANKS)[layout.bank or "raw"]
     values = math.prod(windows.shape[1:])
     step = max(1, min(LANES * -(-_CHUNK_VALUES // (LANES * values)), _PUSH_VALUES // values))
     is_samples = layout.bank == "raw" and layout.size + 2 * layout.margin == layout.hop
@@ -135,7 +136,7 @@ def feature_blocks(
     """
     pieces = iter(pieces)
     first = next(pieces)
-    columns, factors, _ = match or match_recording(layout, first)
+    columns, factors, _, compiled = match or match_recording(layout, first)
     if layout.bank is None:
         yield from (_block_of_rows(layout, piece, columns) for piece in chain([first], pieces))
         return
@@ -144,14 +145,16 @@ def feature_blocks(
     for piece in chain([first], pieces):
         for at in range(0, len(piece), step):
             samples = piece.samples[at : at + step, columns] * factors
-            block = _block_of_frames(layout, framer.push(piece.times[at : at + step], samples))
+            block = _block_of_frames(
+                layout, framer.push(piece.times[at : at + step], samples), compiled
+            )
             yield block
             count += len(block[1])
-    yield (block := _block_of_frames(layout, framer.close()))
+    yield (block := _block_of_frames(layout, framer.close(), compiled))
     if any_length and not count + len(block[1]):
         framer = framer_for(layout, first.rate_hz, any_length)
         frames = framer.push(first.times, first.samples[:, columns] * factors)
-        yield _block_of_frames(layout, frames + framer.close())
+        yield _block_of_frames(layout, frames + framer.close(), compiled)
 
 
 def _block_of_rows(layout: InputLayout, recording: Recording, columns: list[int]) -> Block:
@@ -161,7 +164,7 @@ def _block_of_rows(layout: InputLayout, recording: Recording, columns: list[int]
     return recording.samples[:, columns].astype(np.float32), recording.times, closes
 
 
-def _block_of_frames(layout: InputLayout, frames: list[Frames]) -> Block:
+def _block_of_frames(layout: InputLayout, frames: list[Frames], compiled: bool) -> Block:
     closes = [frame.closes_at for frame in frames if frame.closes_at is not None]
     frames = [frame for frame in frames if len(frame.starts)]
     if not frames:
@@ -172,7 +175,7 @@ def _block_of_frames(layout: InputLayout, frames: list[Frames]) -> Block:
         else frames[0].windows
     )
     return (
-        window_features(layout, windows),
+        window_features(layout, windows, compiled),
         np.concatenate([frame.starts for frame in frames]),
         closes,
     )
@@ -188,7 +191,7 @@ def windows_of(
 ) -> Windows:
     """The recording's windows; if `cached`, their features stay on disk, keyed by content."""
     match = match or match_recording(layout, recording)
-    file = file_for(recording, describe_layout(layout)) if cached else None
+    file = file_for(recording, describe_layout(layout), match.compiled) if cached else None
     windows = None if file is None else load(file)
     if windows is None:
         windows = collect(feature_blocks(layout, [recording], any_length, match))

@@ -6,7 +6,6 @@ no path allows has `-inf`, zero posteriors and zero gradients. Results have the 
 emissions, float32 at least; the log-likelihood is summed in float64.
 """
 
-from harhmm.inference._backends.cpu.precompile import compiling_ahead as compiling_ahead
 from harhmm.inference._band import Band as Band
 from harhmm.inference._band import BandTrellis as BandTrellis
 from harhmm.inference._fixed_lag import FixedLagSmoother as FixedLagSmoother

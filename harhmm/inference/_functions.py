@@ -16,6 +16,7 @@ from harhmm.inference._backends import run
 from harhmm.inference._backends.problem import Marginals, Outputs, check_shapes
 
 _Arrays = tuple[Tensor, Tensor, Tensor]
+_MAX_NUMPY_SIZE = 50_000  # posteriors, below which torch would use only one thread too
 
 
 class Posterior(NamedTuple):
@@ -173,15 +174,18 @@ def _marginals(
     arrays: _Arrays, lengths: Tensor | None, outputs: Outputs, backend: str, differentiable: bool
 ) -> Marginals:
     lengths = check_shapes(*arrays, lengths)
-    tracked = torch.is_grad_enabled() and any([array.requires_grad for array in arrays])  # noqa: C419
-    for_gradient = Outputs.COUNTS if arrays[1].requires_grad else Outputs.POSTERIORS
-    needed = for_gradient if tracked and for_gradient > outputs else outputs
-    if not (is_transformed(arrays[0]) or (tracked and differentiable)):
-        result = run.marginals(*arrays, lengths, outputs=needed, backend=backend)
+    emissions, transition, initial = arrays
+    needs_gradient = emissions.requires_grad or transition.requires_grad or initial.requires_grad
+    tracked, needed = needs_gradient and torch.is_grad_enabled(), outputs
+    if tracked:
+        needed = Outputs.COUNTS if transition.requires_grad else max(outputs, Outputs.POSTERIORS)
+    if not (is_transformed(emissions) or (tracked and differentiable)):
+        result = run.marginals(*arrays, lengths, needed, backend)
         if not tracked:
             return result
         context = (result, lengths, backend, outputs == Outputs.LIKELIHOOD)
-        return result._replace(log_likelihood=_LogLikelihood.apply(*arrays, context))  # type: ignore[no-untyped-call]
+        total = _LogLikelihood.apply(*arrays, context)  # type: ignore[no-untyped-call]
+        return Marginals(total, result.posteriors, result.counts)
     if is_recorded():
         total, posteriors, counts = _operators.marginals(*arrays, lengths, int(needed), backend)
     else:  # forward-mode derivatives need everything, and do not show in `requires_grad`
@@ -204,8 +208,9 @@ class _LogLikelihood(torch.autograd.Function):
         ctx.save_for_backward(result.posteriors, result.counts)
         # Only a second derivative reads these, so a caller who needs none may overwrite them.
         ctx.arrays = emissions, transition, initial
+        ctx.is_shared = transition.ndim == 2 and transition.is_cpu and initial.is_cpu
         ctx.versions = [0 if array.is_inference() else array._version for array in ctx.arrays]  # noqa: SLF001
-        return result.log_likelihood.clone()
+        return result.log_likelihood
 
     @staticmethod
     def backward(ctx: Any, weight: Tensor) -> tuple[Tensor | None, ...]:
@@ -217,9 +222,11 @@ class _LogLikelihood(torch.autograd.Function):
                 *ctx.arrays, ctx.lengths, int(Outputs.COUNTS), ctx.backend
             )
         batched = is_transformed(weight) or torch._C._functorch.is_legacy_batchedtensor(weight)  # noqa: SLF001
+        is_plain = weight.is_cpu and not (create_graph or batched)
+        if is_plain and 0 < posteriors.numel() < _MAX_NUMPY_SIZE and ctx.is_shared:
+            return *_gradients_in_numpy(ctx, weight, posteriors, counts), None
         # With weights of 1, the posteriors are the gradient, which saves a pass over them.
-        reusable = ctx.owns_posteriors and not (create_graph or batched) and weight.is_cpu
-        unweighted = reusable and bool((weight == 1).all())
+        unweighted = is_plain and ctx.owns_posteriors and bool((weight == 1).all())
         if not ctx.needs_input_grad[0]:
             posteriors = posteriors[:, :1]
         emissions = posteriors if unweighted else posteriors * weight[:, None, None]
@@ -228,3 +235,18 @@ class _LogLikelihood(torch.autograd.Function):
             emissions if ctx.needs_input_grad[2] else None, counts, *ctx.arrays[1:]
         )
         return emissions if ctx.needs_input_grad[0] else None, transition, initial, None
+
+
+def _gradients_in_numpy(
+    ctx: Any, weight: Tensor, posteriors: Tensor, counts: Tensor
+) -> list[Tensor | None]:
+    """Do the same for small arrays, where each of torch's operations costs several of NumPy's."""
+    weights, shares = weight.numpy(force=True), posteriors.numpy()
+    needs, gradients = ctx.needs_input_grad, list[Any]([None] * 3)
+    if needs[0]:
+        gradients[0] = torch.from_numpy(shares * weights[:, None, None])
+    if needs[1]:
+        gradients[1] = torch.from_numpy(weights @ counts.numpy().swapaxes(0, 1))
+    if needs[2]:
+        gradients[2] = torch.from_numpy(weights @ shares[:, 0])
+    return gradients

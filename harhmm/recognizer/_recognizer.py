@@ -194,7 +194,8 @@ class Recognizer:
             bouts, rate = map(Bouts.of, recordings), typical_rate([r.rate_hz for r in recordings])
             extractor = extractor_with(complete_settings(chosen.settings, bouts, rate))
         extractor.with_samples = bool(recipe.encoder)
-        corpus = training_corpus(recordings, extractor, cached=False)
+        seconds = sum(len(recording) / recording.rate_hz for recording in recordings)
+        corpus = training_corpus(recordings, extractor, cached=False, seconds=seconds)
         del recordings
         pipeline, log = train_pipeline(extractor, corpus, recipe, seed, runner)
         pipeline.hmm.cpu()

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harhmm._jit.compile import helper, kernel
+from harhmm._jit.compile import helper, long_kernel
 from harhmm._jit.memory import scratch_arrays
 from harhmm._jit.simd import LANES, gather, item, load, no_unrolling, store
 from harhmm._types import Array
@@ -85,7 +85,7 @@ def _read_channel(windows: Array, first: int, channel: int, offsets: Array, out:
         store(out, sample * LANES, gather(windows, sample, offsets, 0))
 
 
-@kernel
+@long_kernel
 def _describe(
     plan: Plan,
     windows: Array,  # [window, channel, sample], like the next three

@@ -29,6 +29,8 @@ from harhmm.inference._backends.problem import (
 )
 
 BACKENDS = ("auto", "cpu", "triton", "torch")
+# About a millisecond of the compact kernels. Beyond it, the others repay their set-up.
+MAX_COMPACT_CYCLES = 4_000_000
 _MAX_TRITON_STATES = 128  # beyond this the transition matrix no longer fits in registers
 
 
@@ -159,9 +161,37 @@ def _solve(problem: Problem, name: str, run: Callable[[Backend, Problem], Any], 
     return results, find_impossible(problem, results[score])
 
 
-def marginals(*arrays: Tensor | None, outputs: Outputs, backend: str) -> Marginals:
-    """Run forward-backward on `arrays`: log emissions, transition and initial, and lengths."""
-    problem = prepare(*arrays)
+@cache
+def _compact() -> Any:
+    from harhmm.inference._backends.cpu import compact
+
+    return compact
+
+
+def _is_small(emissions: Tensor, transition: Tensor, backend: str) -> bool:
+    """Whether a problem suits the compact kernels."""
+    batch, steps, states = emissions.shape
+    cycles = batch * steps * (states * states // 2 + 6 * states + 80)
+    fits = 0 < cycles <= MAX_COMPACT_CYCLES and transition.ndim == 2
+    return fits and emissions.is_cpu and backend in ("auto", "cpu")
+
+
+def marginals(
+    emissions: Tensor,
+    transition: Tensor,
+    initial: Tensor,
+    lengths: Tensor | None,
+    outputs: Outputs,
+    backend: str,
+) -> Marginals:
+    """Run forward-backward on log scores whose shapes have been checked."""
+    if outputs is not Outputs.FILTERED and _is_small(emissions, transition, backend):
+        result: Marginals | None = _compact().marginals(
+            emissions, transition, initial, lengths, outputs
+        )
+        if result is not None:
+            return result
+    problem = prepare(emissions, transition, initial, lengths)
     (total, posteriors, counts), impossible = _solve(
         precise_enough(problem), backend, lambda chosen, safe: chosen.marginals(safe, outputs), 0
     )
@@ -176,9 +206,17 @@ def marginals(*arrays: Tensor | None, outputs: Outputs, backend: str) -> Margina
     return Marginals(total.to(like.dtype).to(like.device), posteriors.to(like), counts)
 
 
-def best_paths(*arguments: Tensor | str | None) -> tuple[Tensor, Tensor]:
-    """Run Viterbi, and return the paths and their scores. The last argument names the back end."""
-    problem, backend = prepare(*arguments[:-1]), str(arguments[-1])
+def best_paths(
+    emissions: Tensor, transition: Tensor, initial: Tensor, lengths: Tensor | None, backend: str
+) -> tuple[Tensor, Tensor]:
+    """Run Viterbi likewise, and return the paths and their scores."""
+    if _is_small(emissions, transition, backend):
+        found: tuple[Tensor, Tensor] | None = _compact().best_paths(
+            emissions, transition, initial, lengths
+        )
+        if found is not None:
+            return found
+    problem = prepare(emissions, transition, initial, lengths)
     (states, score), impossible = _solve(
         problem, backend, lambda chosen, safe: chosen.best_paths(safe), 1
     )

@@ -10,7 +10,7 @@ largest magnitude of a finite exponent, and reports whether it stayed within the
 
 import math
 
-from harhmm._jit.compile import helper, kernel
+from harhmm._jit.compile import helper, long_kernel
 from harhmm._jit.elementary import log, power_of_two, split_exp, split_float
 from harhmm._jit.simd import (
     Vec,
@@ -232,7 +232,7 @@ def _backward(
     return extreme
 
 
-@kernel
+@long_kernel
 def forward_backward(
     groups: Array,  # [group, field, lane]: a lane schedule of whole sequences, longest first
     emissions: Array,  # [batch, time, state], logs

@@ -5,7 +5,7 @@ A step's scaling factor comes from the step before, so that its division overlap
 
 import math
 
-from harhmm._jit.compile import helper, kernel
+from harhmm._jit.compile import helper, long_kernel
 from harhmm._jit.elementary import exp, log
 from harhmm._jit.simd import (
     Vec,
@@ -133,7 +133,7 @@ def _backward(
         add_xi(group, first, count, xi_from, xi_to, xi_sums, counts)
 
 
-@kernel
+@long_kernel
 def forward_backward(
     groups: Array,  # [group, field, lane]: the lane schedule, longest chunk first
     emissions: Array,  # [batch, time, state], logs

@@ -6,7 +6,7 @@ Backtracking recomputes the best predecessor, but only that of the state on the 
 
 import math
 
-from harhmm._jit.compile import helper, kernel
+from harhmm._jit.compile import helper, long_kernel
 from harhmm._jit.simd import (
     Vec,
     any_lane,
@@ -120,7 +120,7 @@ def _backtrack(
                     out[step] = item(path, step * lanes + lane)
 
 
-@kernel
+@long_kernel
 def decode(
     groups: Array,  # [group, field, lane]: the lane schedule, longest chunk first
     emissions: Array,  # [batch, time, state], logs
