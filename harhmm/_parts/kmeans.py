@@ -46,7 +46,8 @@ def kmeans(
     array = _to_numpy((points - origin).nan_to_num(0.0))
     options = {"max_iter": max_iter, "tol": _TOLERANCE, "random_state": seed % 2**32}
     if centres is None:
-        model = KMeans(min(count, len(array)), n_init=_N_INIT, **options)
+        algorithm = "elkan" if min(count, len(array)) > 1 else "lloyd"  # the same result, sooner
+        model = KMeans(min(count, len(array)), n_init=_N_INIT, algorithm=algorithm, **options)
     else:
         start = _to_numpy(centres - origin)[: len(array)]
         model = KMeans(len(start), n_init=1, init=start, **options)

@@ -61,6 +61,11 @@ def linear_algebra(function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
     return function(*(tensor.cpu() for tensor in tensors)).to(device)
 
 
+def may_hold_nan(tensor: Tensor) -> bool:
+    """Rule out NaN by one sum on the CPU, which is several times quicker than replacing it."""
+    return not tensor.is_cpu or is_transformed(tensor) or bool(tensor.detach().sum().isnan())
+
+
 def column_medians(values: Tensor) -> Tensor:
     """Return the lower median of each column, without NaN. CUDA's own is not deterministic."""
     if not torch.are_deterministic_algorithms_enabled():

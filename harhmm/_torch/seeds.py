@@ -49,7 +49,8 @@ def _dropout(seeds: Tensor, number: int, layer: nn.Dropout, _: Any, values: Tens
     if values.ndim != 2 or len(values) != len(seeds) or layer.p == 1:
         return nn.functional.dropout(values, layer.p)
     kept = _mask_table(values.shape[1], layer.p, number, values.device).index_select(0, seeds)
-    return values * kept.to(values.dtype).mul_(1 / (1 - layer.p))
+    factors = kept.to(values.dtype).mul_(1 / (1 - layer.p))
+    return values * factors if values.requires_grad else factors.mul_(values)
 
 
 @contextmanager

@@ -8,7 +8,7 @@ from torch.nn.functional import one_hot
 
 from harhmm._errors import InputError, require_choice
 from harhmm._parts.configurable import Configurable
-from harhmm._torch.devices import column_medians, is_transformed
+from harhmm._torch.devices import column_medians, is_transformed, may_hold_nan
 from harhmm.features import _kernels
 
 PROJECTION_METHODS = ("lda", "pca", "relieff", "none")
@@ -93,6 +93,8 @@ class Projection(Configurable, rebuildable=True):
     def _reduce(self, scaled: Tensor) -> Tensor:
         if self.matrix is None:
             return scaled
+        if not may_hold_nan(scaled):
+            return scaled @ self.matrix
         projected = scaled.nan_to_num(0.0) @ self.matrix
         return projected.masked_fill(scaled.isnan().all(-1, keepdim=True), torch.nan)
 

@@ -17,12 +17,12 @@ class Bucket(NamedTuple):
     lengths: Tensor
     steps: Tensor | None  # [member, time]: indices of steps, or -1; None if a reshape suffices
 
-    def padded(self, values: Tensor) -> Tensor:
-        """Turn [step, ...] into [member, time, ...]. The padding may hold anything."""
+    def padded(self, values: Tensor, axis: int = 0) -> Tensor:
+        """Turn the `axis` of steps into [member, time]. The padding may hold anything."""
         if self.steps is None:
-            return torch.unflatten(values, 0, (self.lengths.shape[0], -1))
-        rows = values.index_select(0, self.steps.flatten().clamp(min=0))  # faster than `[]`
-        return torch.unflatten(rows, 0, self.steps.shape)
+            return torch.unflatten(values, axis, (self.lengths.shape[0], -1))
+        rows = values.index_select(axis, self.steps.flatten().clamp(min=0))  # faster than `[]`
+        return torch.unflatten(rows, axis, self.steps.shape)
 
 
 class Ragged:

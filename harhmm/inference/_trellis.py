@@ -218,8 +218,16 @@ class Trellis:
 
     def _wrong_states(self, labels: Any) -> Tensor:
         """Return [step, state], True where a step has a label and the state stands for another."""
-        column = self.sequences.read_labels(labels, self.n_labels)[:, None]
+        return self._wrong_by_label().index_select(0, self._label_rows(labels))
+
+    def _wrong_by_label(self) -> Tensor:
+        """Return [1 + label, state]; the first row is for steps without a label."""
+        column = torch.arange(-1, self.n_labels, device=self.owner.device)[:, None]
         return (column != self.owner) & (column >= 0)
+
+    def _label_rows(self, labels: Any) -> Tensor:
+        # On a GPU the labels are checked later, and a wrong one must not index past the end.
+        return (self.sequences.read_labels(labels, self.n_labels) + 1).clamp(0, self.n_labels)
 
     def constrained(self, labels: Any) -> "Trellis":
         """Keep only the paths that agree with the labels: the numerator of MMIE.
@@ -300,6 +308,35 @@ class Trellis:
         """
         totals = [(b, _functions.log_likelihood(*problem)) for b, problem in self._problems()]
         return self.sequences.ragged.join_sequences(totals)
+
+    def log_posterior(self, labels: Any, boost: float = 0.0) -> Tensor:
+        """Compute log p(labels | x), which MMIE maximises. Both of its sums run in one call.
+
+        Args:
+            labels: as for `constrained`.
+            boost: as for `boosted`, which then gives the denominator.
+
+        Returns:
+            [batch], the log-likelihood of the `constrained` trellis less that of the `boosted` one.
+        """
+        if isinstance(labels, Supervision) or type(self) is not Trellis:
+            denominator = self.boosted(labels, boost).log_likelihood()
+            return self.constrained(labels).log_likelihood() - denominator
+        wrong, rows = self._wrong_by_label(), self._label_rows(labels)
+        boosts = boost * wrong.to(self._scores.dtype)
+        shifts = torch.stack([boosts.masked_fill(wrong, -torch.inf), boosts]).index_select(1, rows)
+        both, results = by_phase(self._scores + shifts, self.log_initial), []
+        for bucket in self.sequences.ragged.buckets():
+            transition = self._transition
+            if transition.ndim > 2:
+                transition = bucket.padded(transition)[:, 1:].repeat(2, 1, 1, 1)
+            scores = bucket.padded(both, 1).flatten(0, 1)
+            totals = _functions.log_likelihood(
+                scores, transition, self.log_initial, bucket.lengths.repeat(2)
+            )
+            numerator, denominator = totals.view(2, -1)
+            results.append((bucket, numerator - denominator))
+        return self.sequences.ragged.join_sequences(results)
 
     def _smooth(self, **options: Any) -> tuple[list[tuple[Bucket, _functions.Posterior]], Tensor]:
         results = [(b, _functions.forward_backward(*p, **options)) for b, p in self._problems()]

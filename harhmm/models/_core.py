@@ -1,6 +1,7 @@
 """The core of an HMM: from data to a trellis, and the two steps of Baum-Welch."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -39,6 +40,7 @@ class BaseHMM(nn.Module):
     transitions: Transitions
     projection: nn.Module | None
     encoder: nn.Module | None
+    _recorded: list[tuple[Any, Any, Trellis]] | None = None
 
     def extra_repr(self) -> str:
         return f"n_states={self.n_states}"
@@ -161,7 +163,24 @@ class BaseHMM(nn.Module):
         with differentiable(self):
             sequences = self.sequences(data, lengths)
             features = self.emission_input(sequences.steps)
-            return self._trellis(features if perturb is None else perturb(features), sequences)
+            changed = features if perturb is None else perturb(features)
+            trellis = self._trellis(changed, sequences)
+        if self._recorded is not None and changed is features:
+            self._recorded.append((data, lengths, trellis))
+        return trellis
+
+    @contextmanager
+    def recording_trellises(self) -> Iterator[list[tuple[Any, Any, Trellis]]]:
+        """Collect what `trellis` makes, so that a metric can use the scores that a loss has needed.
+
+        Yields:
+            A list that gets the data, the lengths and the result of each call without noise.
+        """
+        self._recorded = []
+        try:
+            yield self._recorded
+        finally:
+            del self._recorded
 
     def forward(self, data: Data, lengths: Lengths = None, labels: Labels = None) -> Tensor:
         """Compute the log-likelihood of each sequence, with gradients.

@@ -106,9 +106,7 @@ class MMIELoss(Objective, rebuildable=True):
         if labels is None:
             raise InputError("MMIE needs labels")
         trellis = hmm.trellis(x, lengths, perturb=self._add_noise).scaled(self.scale).centred()
-        denominator = trellis.boosted(labels, self.boost).log_likelihood()
-        numerator = trellis.constrained(labels).log_likelihood()
-        loss = (denominator - numerator).sum() / trellis.count(labels)
+        loss = -trellis.log_posterior(labels, self.boost).sum() / trellis.count(labels)
         if not self.cross_entropy:
             return loss
         by_step = _cross_entropy(hmm, trellis, labels, _SMOOTHING)

@@ -112,19 +112,19 @@ class _Base(pl.LightningModule):
         return mean * counted, labelled, counted
 
     def _evaluate(self, phase: str, batch: Any, index: int, loader: int) -> None:
-        total, labelled, _ = self._total_loss(batch)
+        with self.hmm.recording_trellises() as made:
+            total, labelled, _ = self._total_loss(batch)
         add = partial(self._add, count=labelled, batch=index, loader=loader)
         add(f"{phase}_loss", total)
         x, labels, lengths = _unpack(batch)
         if labels is None:
             return
-        data = self.hmm.sequences(x, lengths, labels).end_to_end()
-        if data.supervision is not None:  # the errors are those against the model's own alignment
-            data.labels = self.hmm.trellis(data).scaled(self.scale).decode()[0]
-        truth, data.labels, data.supervision = data.labels, None, None
-        assert truth is not None
+        same = (trellis for data, sizes, trellis in made if data is x and sizes is lengths)
+        trellis = (next(same, None) or self.hmm.trellis(x, lengths)).scaled(self.scale)
+        # Under a transcript, the errors are those against the model's own alignment.
+        truth = trellis.sequences.flatten(trellis.step_labels(labels))
         add = partial(add, count=(truth >= 0).sum())
-        answers, posteriors = self.hmm.trellis(data).scaled(self.scale).decode(self.hmm.decoder)
+        answers, posteriors = map(trellis.sequences.flatten, trellis.decode(self.hmm.decoder))
         known, right = truth >= 0, posteriors.gather(1, truth.clamp(min=0)[:, None])[:, 0]
         add(f"{phase}_error", 100 * (known & (answers != truth)).sum())
         expected = "expected_error" if phase == "validation" else f"{phase}_expected_error"

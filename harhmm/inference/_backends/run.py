@@ -171,7 +171,7 @@ def _compact() -> Any:
 def _is_small(emissions: Tensor, transition: Tensor, backend: str) -> bool:
     """Whether a problem suits the compact kernels."""
     batch, steps, states = emissions.shape
-    cycles = batch * steps * (states * states // 2 + 6 * states + 80)
+    cycles = batch * steps * (states * states + 4 * states + 80)
     fits = 0 < cycles <= MAX_COMPACT_CYCLES and transition.ndim == 2
     return fits and emissions.is_cpu and backend in ("auto", "cpu")
 
