@@ -179,11 +179,11 @@ def first_call() -> None:
     rows = []
     for title, call in (
         ("forward-backward, a batch", "forward_backward(batch, *chain)"),
-        ("forward-backward, one short sequence", "forward_backward(batch[:1, :99], *chain)"),
         (
             "the same with forbidden transitions",
-            "forward_backward(batch[:1, :99], torch.eye(12).log(), chain[1])",
+            "forward_backward(batch, torch.eye(12).log(), chain[1])",
         ),
+        ("forward-backward, one short sequence", "forward_backward(batch[:1, :99], *chain)"),
         ("Viterbi, a batch", "viterbi(batch, *chain)"),
         ("`inertial` features", "BANKS['inertial'](windows, ['acc_x', 'acc_y', 'acc_z'], 50.0)"),
     ):

@@ -67,6 +67,12 @@ def folder(wearers, tmp_path_factory):
 
 
 @pytest.fixture
+def large_kernels(monkeypatch):
+    """Give small problems to the kernels for large ones, and not to the compact kernels."""
+    monkeypatch.setattr("harhmm.inference._backends.run.MAX_COMPACT_CYCLES", 0)
+
+
+@pytest.fixture
 def no_pictures():
     with without_pictures():
         yield

@@ -1,7 +1,5 @@
 """The back ends in the places where they run: other processes, other threads, other machines."""
 
-import os
-import subprocess
 import sys
 import threading
 import time
@@ -14,6 +12,8 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+from harhmm import HMM
+from harhmm._jit import compile as jit
 from harhmm._jit.compile import kernel
 from harhmm._jit.threads import run_all
 from harhmm.inference import forward_backward, log_likelihood, viterbi
@@ -31,24 +31,29 @@ def arrays(batch=16, steps=300, states=12):
     ]
 
 
-@pytest.mark.slow
-def test_a_second_process_fills_an_empty_cache(tmp_path):
-    program = """
-import subprocess, torch
-from harhmm.inference import compiling_ahead, forward_backward
-from harhmm.inference._backends.cpu.state_parallel.scaled import run_passes
-torch.set_num_threads(2)
-started = []
-subprocess.Popen.kill = lambda child: started.append(child.wait())
-for _ in range(2):
-    with compiling_ahead():
-        pass
-for dtype in (torch.float32, torch.float64):
-    forward_backward(*(torch.randn(shape, dtype=dtype) for shape in ((3, 9, 5), (5, 5), (5,))))
-assert started == [0] and len(run_passes.stats.cache_hits) == 2, (started, run_passes.stats)
-"""
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-    subprocess.run([sys.executable, "-c", program], env=environment, check=True)
+def test_a_small_fit_compiles_no_long_kernel_for_any_number_of_states(monkeypatch):
+    def refuse(*_):
+        raise AssertionError("the general path ran")
+
+    monkeypatch.setattr("harhmm.inference._backends.run._solve", refuse)
+    x = torch.randn(5000, 2, generator=torch.Generator().manual_seed(0))
+    x += 3 * (torch.arange(5000) // 40 % 3)[:, None]
+    for states in (3, 5):
+        assert len(HMM(states).fit(x.numpy()).predict(x.numpy())) == 5000
+
+
+def test_a_long_compilation_is_announced_once(monkeypatch, tmp_path, caplog):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(jit._Announcer, "kernels", [])
+    with numba.core.event.install_listener("numba:compile", jit._Announcer()):
+        kernel(lambda value: value + 1)(1)
+        assert not caplog.messages
+        slow = jit.long_kernel(lambda value: value + 2)
+        slow(1)
+        said = len(caplog.messages)
+        slow(1.0)
+    assert "compiles kernels" in caplog.messages[0]
+    assert len(caplog.messages) == said
 
 
 @needs_triton

@@ -19,6 +19,7 @@ from harhmm.features import (
     FeatureSettings,
     _banks,
     _inertial,
+    _settings,
     describe_layout,
     extractor_from,
     extractor_with,
@@ -268,6 +269,19 @@ def test_the_compiled_bank_gives_the_plain_ones_values(count, rate, order):
     np.testing.assert_allclose(
         _inertial.inertial(windows, names, rate), _banks.inertial(windows, names, rate), 1e-6, 1e-6
     )
+
+
+@pytest.mark.parametrize(("limit", "compiles"), [(10**9, False), (1000, True)])
+def test_only_long_recordings_use_the_compiled_bank(
+    recognizer, wearers, monkeypatch, limit, compiles
+):
+    calls = []
+    monkeypatch.setattr(_settings, "_MIN_COMPILED_VALUES", limit)
+    monkeypatch.setitem(
+        _settings.BANKS, "inertial", lambda *given: calls.append(1) or _banks.inertial(*given)
+    )
+    recognizer.predict(wearers[0])
+    assert bool(calls) == compiles
 
 
 def test_the_compiled_bank_follows_each_unit_of_a_body_network():

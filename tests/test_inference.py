@@ -14,6 +14,7 @@ from harhmm._errors import InputError
 from harhmm.inference import forward_backward, forward_filter, log_likelihood, viterbi
 from harhmm.inference._backends import scan as device_backend
 
+pytestmark = pytest.mark.usefixtures("large_kernels")
 INF = math.inf
 CUDA = torch.cuda.is_available()
 PLACES = [("cpu", "cpu"), ("torch", "cpu")] + [("torch", "cuda")] * CUDA

@@ -14,6 +14,7 @@ from harhmm.inference._backends.cpu.problem import CpuProblem
 from harhmm.inference._backends.cpu.state_parallel import driver as state_parallel
 from harhmm.transitions import ActivityGraph
 
+pytestmark = pytest.mark.usefixtures("large_kernels")
 CPU = ("cpu", "cpu")
 
 

@@ -108,3 +108,10 @@ def test_in_a_real_kernel(pytestconfig):
     assert {output.get("name", "stdout") for output in fitted} == {"stdout"}
     assert "3/3" in "".join(output.get("text", "") for output in fitted)
     assert stopped[-1].ename == "KeyboardInterrupt"
+
+
+def test_validation_scores_a_batch_once(batch):
+    module, calls = HMMModule(fresh(), objective=MMIELoss()), []
+    module.hmm.emission.register_forward_hook(lambda *_: calls.append(1))
+    L.Trainer(**QUIET).validate(module, DataLoader([batch], batch_size=None), verbose=False)
+    assert len(calls) == 1

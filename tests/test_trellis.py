@@ -46,6 +46,10 @@ def test_queries_agree_with_enumeration(by_step, row):
     assert_close(trellis.constrained(LABELS).log_likelihood()[row], totals[wrong == 0].logsumexp(0))
     boosted = trellis.boosted(LABELS, 0.5).log_likelihood()[row]
     assert_close(boosted, (totals + 0.5 * wrong).logsumexp(0))
+    both = trellis.log_posterior(LABELS, 0.5)[row]
+    expected = totals[wrong == 0].logsumexp(0) - (totals + 0.5 * wrong).logsumexp(0)
+    assert_close(both, expected)
+    assert_close(*(torch.autograd.grad(v, arrays, retain_graph=True) for v in (both, expected)))
     posteriors = torch.einsum("p,pts->ts", totals.softmax(0), torch.eye(3).double()[paths])
     assert_close(trellis.centred().posteriors()[row, :length], posteriors)
     assert_close(trellis.label_posteriors()[row, :length, 1], posteriors[:, 2])

@@ -60,7 +60,7 @@ def _without_collection(compile_for: Callable[..., Any], *arguments: Any) -> Any
             gc.enable()
 
 
-class _Announcer(event.Listener):
+class _Announcer(event.Listener):  # type: ignore[misc]
     """Says once that one of its `kernels` is being compiled, and was not found in the cache."""
 
     kernels: ClassVar[list[Any]] = []

@@ -23,7 +23,7 @@ BANKS: dict[str, _banks.Bank] = {
 }
 # The same features in NumPy, which takes 0.2 us longer for each value of a window, but saves the
 # compiler's six seconds.
-PLAIN_BANKS = BANKS | {
+PLAIN_BANKS: dict[str, _banks.Bank] = BANKS | {
     "inertial": _banks.inertial,
     "multiscale": partial(_inertial.multiscale, base=_banks.inertial),
 }
@@ -145,7 +145,14 @@ class InputLayout:
         return self.margin / self.rate_hz
 
     def repays_compiling(self, seconds: float) -> bool:
-        """Whether the compiled bank saves more on this much time than it takes to compile."""
+        """Decide between the compiled feature kernels and the plain bank.
+
+        Args:
+            seconds: the length of the recordings whose features are wanted.
+
+        Returns:
+            Whether the kernels save more time on them than they take to compile.
+        """
         values = seconds / self.hop_s * (self.size + 2 * self.margin) * len(self.channels)
         return values >= _MIN_COMPILED_VALUES
 

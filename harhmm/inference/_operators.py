@@ -50,8 +50,10 @@ def _fake_marginals(
 
 
 def _real_marginals(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
-    *arrays, outputs, backend = arguments
-    total, posteriors, counts = run.marginals(*arrays, outputs=Outputs(outputs), backend=backend)
+    emissions, transition, initial, lengths, outputs, backend = arguments
+    total, posteriors, counts = run.marginals(
+        emissions, transition, initial, lengths, Outputs(outputs), backend
+    )
     return (
         total,
         posteriors if outputs > Outputs.LIKELIHOOD else total.new_empty(len(total), 0),

@@ -173,8 +173,8 @@ class BaseHMM(nn.Module):
     def recording_trellises(self) -> Iterator[list[tuple[Any, Any, Trellis]]]:
         """Collect what `trellis` makes, so that a metric can use the scores that a loss has needed.
 
-        Yields:
-            A list that gets the data, the lengths and the result of each call without noise.
+        Returns:
+            A context whose list gets the data, lengths and result of each call without noise.
         """
         self._recorded = []
         try:
