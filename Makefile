@@ -63,9 +63,11 @@ bench: .venv/.bench
 	$(BIN)/python -m benchmarks.scale $(if $(DATA),"$(DATA)")
 	$(if $(DATA),$(BIN)/python -m benchmarks.training "$(DATA)")
 
-# DATA holds hapt, chest, and as CSV files tug_phone, tug_watch, wisdm_watch, daphnet and motionsense.
+# DATA holds hapt, chest, and as CSV files tug_phone, tug_watch, wisdm_watch, daphnet, motionsense and weda_fall.
 arena: .venv/.bench
 	$(BIN)/python -m benchmarks.arena "$(DATA)" $(ARGS)
+	$(if $(ARGS),,$(BIN)/python -m benchmarks.personal "$(DATA)")
+	$(if $(ARGS),,$(BIN)/python -m benchmarks.freezing "$(DATA)")
 
 # The default of HEAD against that of the working tree. ARGS=--quick takes three small sets.
 compare: .venv/.base

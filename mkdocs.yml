@@ -41,6 +41,7 @@ nav:
       - everyday.md
       - your-data.md
       - labels.md
+      - rare-activities.md
       - rough-labels.md
       - devices.md
       - predicting.md

@@ -161,6 +161,9 @@ model:
   tune: false
   # Factors on the odds of activities in each window, as `{freeze:3}`; or balanced, by their rarity.
   class_weights: null
+  # The percentage of one activity's validation windows to find, as `{freeze:80}`. Training then
+  # chooses the least class weight that does so.
+  sensitivity: null
   # Fit to so many windows, and learn all others one at a time by the recursive updates.
   recursive_after: null
   # The centres of the test for unknown activities: kmeans, or the emission's own.
@@ -201,7 +204,8 @@ adapt:
   fraction: null
   # Lists of values for `fraction`, `prior_weight`, `decay` or `min_confidence`, to repeat the test with.
   curves: {}
-  # The number of windows that the subject-independent model counts for in each state.
+  # The number of windows that the subject-independent model counts for in each state. It also
+  # sets how firmly the scores of a network stay as they are.
   prior_weight: 15.0
   # The same for a shift that all states share. With null there is no such shift.
   shift_weight: null
@@ -209,9 +213,9 @@ adapt:
   solver: closed_form
   # The loss of that fine-tuning: likelihood, mmie, or auto for the one that trained the model.
   objective: auto
-  # What it trains: any of means, covariances, emission, projection, transitions, and the names of
-  # the model's other members.
-  parameters: [means]
+  # What MAP adapts: any of means, covariances, emission, projection, transitions, network, encoder
+  # and the names of other members. [auto] is the means, and with labels all other members too.
+  parameters: [auto]
   # Its number of epochs.
   epochs: 40
   # Its learning rate. With null, 0.05 for the means, and otherwise at most that of MMIE.
@@ -243,6 +247,8 @@ callbacks: {}
 logger: csv
 # Whether features are cached on disk. With false they stay in memory.
 cache: true
+# An activity to detect. The results then give its sensitivity, specificity and false alarms.
+target: null
 # A published experiment to run in place of training and testing: w_trans or unknown_activities.
 study: null
 # The run's folder.

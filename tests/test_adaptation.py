@@ -96,19 +96,6 @@ def test_labels_help_an_unusual_wearer(wearers, model, method):
     )
 
 
-def test_labels_of_every_activity_shift_the_weights_to_the_gaussians_once(wearers):
-    general = Recognizer.fit(wearers[:2], features={"copies": 0}, validation=0)
-    own = wearer(**ODD)
-    partly = general.adapt(replace(own, labels=np.where(own.labels == 0, -1, own.labels)), "map")
-    once = general.adapt(own, "map", prior_weight=1e-3)
-    before, *after = (
-        model.hmm.emission.log_weights.detach().exp()
-        for model in (general, partly, once, once.adapt(own, "map"))
-    )
-    factors = torch.stack(after) / before
-    np.testing.assert_allclose(factors, [[1, 1], [8, 0.5], [8, 0.5]], rtol=1e-3)
-
-
 @pytest.mark.parametrize("method", ["map", "unsupervised", "online"])
 def test_absent_activities_keep_their_windows(recognizer, method, tmp_path):
     whole = wearer(8, quirk=0.12)

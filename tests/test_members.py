@@ -93,7 +93,9 @@ def test_an_added_member_is_adapted_and_saved_with_the_others(fused, wearers, me
     like = copy.deepcopy(general.hmm.emission["mine"])
     adapted = Recognizer.load(tmp_path / "model", classes=[like])
     assert adapted.hmm.emission.names == ["emission", "network", "bias", "mine"]
-    assert_close(*(r.hmm.emission["network"].state_dict() for r in (adapted, fused)))
+    network = adapted.hmm.emission["network"]
+    network = network.member if method == "map" else network
+    assert_close(network.state_dict(), fused.hmm.emission["network"].state_dict())
     assert set(adapted.predict(NEW)["activity"]) == {"lie"}
     ratios = [
         adapted.hmm.emission.weight_of(name) / general.hmm.emission.weight_of(name)
@@ -122,7 +124,7 @@ def test_a_member_that_reads_sequences_is_named_by_the_stream(fused):
 
 def test_a_members_name_is_a_group_of_parameters_in_adaptation(fused):
     general = with_linear_member(fused)
-    adapted = general.adapt(NEW, parameters=["mine"], epochs=2).hmm
+    adapted = general.adapt(NEW, parameters=["mine"], solver="gradient", epochs=2).hmm
     before = general.hmm.state_dict()
     changed = {k for k, v in adapted.state_dict().items() if k in before and not v.equal(before[k])}
     assert changed == {"emission.members.3.weight", "emission.members.3.bias"}

@@ -17,7 +17,7 @@ from harhmm._types import Array
 from harhmm.adaptation._settings import AdaptSettings
 from harhmm.data import UNLABELLED, Windows, per_recording
 from harhmm.emissions import Gaussian, GaussianMixture
-from harhmm.models import HMM, classifiers_of, require_groups
+from harhmm.models import HMM, classifiers_of
 from harhmm.training import project_windows, score_windows, trellis_of
 
 Split = tuple[list[Windows], list[Windows]]
@@ -153,7 +153,7 @@ class Adaptation:
     ) -> None:
         if lacks_float64(general.device):
             general = copy.deepcopy(general).cpu()
-        require_groups("adapt.parameters", settings.parameters, classifiers_of(general))
+        settings.require_groups(classifiers_of(general))
         self.general, self.activities, self.settings = general, activities, settings
         self.recipe, self.seed, self.others = recipe, seed, others
 
@@ -172,7 +172,8 @@ class Adaptation:
         no_effect = f"has no effect on {settings.method} with this model"
         for key, value in asdict(settings).items():
             unchanged = defaults[key], preset("adapt", settings.method).get(key, defaults[key])
-            if key not in read and value not in unchanged:
+            # The configurations that runs have stored name the means, whatever their method.
+            if key not in read and value not in (*unchanged, ["means"]):
                 by_gradient = key in cls.keys & {"epochs", "learning_rate"}
                 advice = "; add solver=gradient" if by_gradient else ""
                 raise InputError(f"adapt.{key} {no_effect}{advice}")

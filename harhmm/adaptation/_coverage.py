@@ -48,8 +48,3 @@ def back_off_to(hmm: HMM, before: HMM, seen: Tensor) -> None:
     is_complete = (adapted | excluded_activities(hmm)).all()
     general = None if is_complete else copy.deepcopy(general_emission(before))
     set_emission(hmm, BackOff(emission_of(hmm), general, adapted[hmm.transitions.owner.cpu()]))
-
-
-def is_fully_adapted(hmm: HMM) -> bool:
-    """Say whether adaptation has seen every activity that the model answers."""
-    return (back_off := back_off_of(hmm)) is not None and back_off.general is None

@@ -13,7 +13,8 @@ from torch import nn
 from harhmm._torch.devices import to_float64
 from harhmm._types import Array
 from harhmm.adaptation._base import Adaptation, Split, first_share, is_gaussian, split_bouts
-from harhmm.adaptation._coverage import back_off_to, exclude, excluded_activities, is_fully_adapted
+from harhmm.adaptation._classifiers import correct_members
+from harhmm.adaptation._coverage import back_off_to, exclude, excluded_activities
 from harhmm.adaptation._recursive import gaussians_of
 from harhmm.adaptation._settings import MIN_DECODED, MIN_LABELLED, AdaptSettings
 from harhmm.data import UNLABELLED, Windows, per_recording
@@ -24,7 +25,6 @@ from harhmm.models import (
     classifiers_of,
     emission_hmm,
     emission_of,
-    members_of,
     parameters_in,
     set_emission,
     training_only,
@@ -37,10 +37,7 @@ if TYPE_CHECKING:
     from harhmm.training import Runner
 
 _EM_ITERATIONS = 3
-_OF_EMISSION = set(EMISSION_GROUPS) - {"transitions"}
 _MEANS_RATE = 0.05
-# The most by which adaptation multiplies the weights of the emission and of the networks.
-_EMISSION_FACTOR, _NETWORK_FACTOR = 8.0, 0.5
 _FOLDS = 3
 
 
@@ -63,9 +60,27 @@ def update_means(
     gaussians_of(emission, "the closed form").offsets.copy_(means)
 
 
+def _by_closed_form(settings: AdaptSettings) -> bool:
+    return settings.solver == "closed_form" and settings.objective != "mmie"
+
+
+def _named_groups(settings: AdaptSettings) -> list[str]:
+    return ["head" if group == "encoder" else group for group in settings.parameters]
+
+
+def _own_groups(settings: AdaptSettings) -> list[str]:
+    """List the groups of parameters that change themselves, and not by a `KernelCorrection`."""
+    if settings.parameters == ["auto"]:
+        return ["means"]
+    groups = _named_groups(settings)
+    return [g for g in groups if g in EMISSION_GROUPS] if _by_closed_form(settings) else groups
+
+
 def _has_closed_form(settings: AdaptSettings, emission: nn.Module) -> bool:
-    wanted = settings.solver == "closed_form" and settings.objective != "mmie"
-    return is_gaussian(emission) and wanted and settings.parameters == ["means"]
+    groups = _own_groups(settings)
+    return not groups or (
+        groups == ["means"] and is_gaussian(emission) and _by_closed_form(settings)
+    )
 
 
 def _label_counts(corpus: Sequence[Windows], n_labels: int) -> torch.Tensor:
@@ -74,7 +89,7 @@ def _label_counts(corpus: Sequence[Windows], n_labels: int) -> torch.Tensor:
 
 
 class MAPAdaptation(Adaptation):
-    """Moves Gaussian means in closed form, or fine-tunes any parameters under a prior."""
+    """Moves Gaussian means and classifiers' scores in closed form, or fine-tunes under a prior."""
 
     keys = frozenset(
         [
@@ -93,6 +108,8 @@ class MAPAdaptation(Adaptation):
     @classmethod
     def _keys_read(cls, settings: AdaptSettings, emission: nn.Module) -> frozenset[str]:
         keys = super()._keys_read(settings, emission)
+        if not _own_groups(settings):
+            keys -= {"shift_weight", "objective"}
         return keys - {"epochs", "learning_rate"} if _has_closed_form(settings, emission) else keys
 
     def _split(self, corpus: list[Windows], seed: int) -> Split:
@@ -103,32 +120,31 @@ class MAPAdaptation(Adaptation):
         counts = _label_counts(corpus, len(self.activities))
         general = copy.deepcopy(self.general)
         exclude(general, excluded_activities(general) & (counts == 0))
-        hmm = self._fit(general, corpus, MIN_LABELLED, runner)
-        groups = set(self.settings.parameters)
-        if is_fully_adapted(general) or not is_fully_adapted(hmm) or not groups & _OF_EMISSION:
-            return hmm
-        # Subject-independent members would overrule the wearer's emission at their full weight.
-        if unadapted := [name for name in classifiers_of(hmm) if name not in groups]:
-            fewest = float(counts[~excluded_activities(hmm)].min())
-            share, members = fewest / (fewest + self.settings.prior_weight), members_of(hmm)
-            factors = {"emission": _EMISSION_FACTOR} | dict.fromkeys(unadapted, _NETWORK_FACTOR)
-            for name, factor in factors.items():
-                members.set_weight(name, members.weight_of(name) * factor**share)
-        return hmm
+        return self._fit(general, corpus, MIN_LABELLED, runner)
+
+    def _corrected_members(self) -> list[str]:
+        members = classifiers_of(self.general)
+        if self.settings.parameters == ["auto"]:
+            return [] if self.ignores_labels else members
+        named = set(_named_groups(self.settings)) - set(_own_groups(self.settings))
+        return [name for name in members if name in named]
 
     def _fit(
         self, general: HMM, corpus: list[Windows], enough: int, runner: "Runner | None"
     ) -> HMM:
         """Adapt to the labelled windows. Activities with fewer than `enough` of them back off."""
-        labelled = [windows.only(windows.labelled) for windows in corpus]
-        batches = PieceBatches(labelled, self.recipe.piece_windows, self.recipe.batch_windows)
         model = copy.deepcopy(general)
-        set_emission(model, emission_of(model))  # the back-off returns at the end
-        if _has_closed_form(self.settings, emission_of(model)):
-            self._solve(model, batches)
-        else:
-            self._fine_tune(model, batches, runner)
-        back_off_to(model, general, _label_counts(corpus, len(self.activities)) >= enough)
+        if _own_groups(self.settings):
+            labelled = [windows.only(windows.labelled) for windows in corpus]
+            batches = PieceBatches(labelled, self.recipe.piece_windows, self.recipe.batch_windows)
+            set_emission(model, emission_of(model))  # the back-off returns at the end
+            if _has_closed_form(self.settings, emission_of(model)):
+                self._solve(model, batches)
+            else:
+                self._fine_tune(model, batches, runner)
+            back_off_to(model, general, _label_counts(corpus, len(self.activities)) >= enough)
+        if members := self._corrected_members():
+            correct_members(model, members, corpus, self.settings.prior_weight, self.seed)
         return model
 
     def _solve(self, model: HMM, batches: PieceBatches) -> None:
@@ -145,13 +161,13 @@ class MAPAdaptation(Adaptation):
         from harhmm.training import BatchesDataModule, Fit, HMMModule, Runner
 
         settings, mmie, gaussian = self.settings, self.recipe.mmie, is_gaussian(emission_of(model))
-        on_the_sum = not set(settings.parameters) <= set(EMISSION_GROUPS)
+        groups = _own_groups(settings)
+        on_the_sum = not set(groups) <= set(EMISSION_GROUPS)
         discriminative = settings.objective == "mmie" or (
             settings.objective == "auto" and (mmie.epochs > 0 or on_the_sum or not gaussian)
         )
         scale = 1.0 if on_the_sum else mmie.emission_scale  # the sum has its weights
         objective = MMIELoss(scale, mmie.boost) if discriminative else LikelihoodLoss()
-        groups = settings.parameters
         groups = ["emission"] if groups == ["means"] and not gaussian else groups
         default_rate = _MEANS_RATE if groups == ["means"] else min(_MEANS_RATE, mmie.learning_rate)
         hmm = unbiased_hmm(model) if on_the_sum else emission_hmm(model)

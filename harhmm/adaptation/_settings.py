@@ -1,9 +1,11 @@
 """The `adapt` section of the configuration. `conf/schema.yaml` has its defaults and meanings."""
 
+from collections.abc import Collection
 from typing import Any
 
 from harhmm._config.settings import Section
 from harhmm._errors import require_choice, require_range
+from harhmm.models import require_groups
 
 RESPONSIBILITIES = ("filtered", "independent")
 # An activity counts as adapted from so many windows: with true labels, or with decoded ones.
@@ -57,3 +59,9 @@ class AdaptSettings(Section, key="adapt"):
             require_choice(
                 "key of adapt.curves", name, ("fraction", "prior_weight", "decay", "min_confidence")
             )
+
+    def require_groups(self, members: Collection[str]) -> None:
+        """Check `parameters` against a model with these members. "encoder" stands for its head."""
+        if self.parameters != ["auto"]:
+            known = [*members, "encoder"] if "head" in members else members
+            require_groups("adapt.parameters", self.parameters, known)

@@ -161,6 +161,9 @@ def parser() -> argparse.ArgumentParser:
     )
     evaluate.add_argument("--subjects", metavar="A,B", help="score only these")
 
+    evaluate.add_argument(
+        "--target", metavar="ACTIVITY", help="give its sensitivity, specificity and false alarms"
+    )
     compare = command("compare", "tabulate and test the scores of runs", model=False, files=False)
     compare.add_argument("runs", metavar="RUN", nargs="+", help="the folder of a run or a sweep")
     compare.add_argument(
@@ -213,6 +216,19 @@ def parser() -> argparse.ArgumentParser:
     for subparser in (predict, evaluate, align, adapt):
         subparser.add_argument(
             "--device", default="cpu", help="where the model runs: cpu, cuda, cuda:1"
+        )
+    for subparser in (predict, evaluate, stream):
+        subparser.add_argument(
+            "--probabilities",
+            action="store_true",
+            help="a row for each window, with a column p_NAME for each activity",
+        )
+        subparser.add_argument(
+            "--class-weights",
+            metavar="NAME=FACTOR",
+            action="append",
+            default=[],
+            help="factors on the odds of activities, as freeze=5,walk=0.5",
         )
     for subparser in (predict, stream):
         subparser.add_argument(

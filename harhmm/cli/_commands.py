@@ -60,6 +60,24 @@ def _load(arguments: Namespace) -> "Pipeline":
     return pipeline
 
 
+def _pairs(given: list[str], flag: str, form: str) -> dict[str, str]:
+    """Read the values of a flag that takes a=b,c=d, and may be repeated."""
+    pairs = [pair.partition("=") for text in given for pair in text.split(",")]
+    if wrong := [name for name, equals, _ in pairs if not equals]:
+        raise InputError(f"{flag} takes {form}, not {wrong[0]!r}")
+    return {name.strip(): value.strip() for name, _, value in pairs}
+
+
+def _class_weights(arguments: Namespace) -> dict[str, float] | None:
+    weights = {}
+    for name, text in _pairs(arguments.class_weights, "--class-weights", "NAME=FACTOR").items():
+        try:
+            weights[name] = float(text)
+        except ValueError:
+            raise InputError(f"--class-weights: {name} needs a number, not {text!r}") from None
+    return weights or None
+
+
 def _for_each(
     arguments: Namespace,
     act: Callable[[Iterator[Recording]], None],
@@ -143,7 +161,7 @@ def inspect(arguments: Namespace) -> None:
 def predict(arguments: Namespace) -> None:
     from harhmm.recognizer import seconds_by_activity
 
-    pipeline = _load(arguments)
+    pipeline = _load(arguments).answering(_class_weights(arguments), arguments.probabilities)
     results, totals, drawn = [], Counter[str](), bool(arguments.plot)
     unworn = arguments.unworn or bool(arguments.summary)
 
@@ -160,9 +178,8 @@ def predict(arguments: Namespace) -> None:
     known = pipeline.extractor.known_layouts
     failures = _for_each(arguments, decode, show=True, known=known, whole=drawn, labelled=drawn)
     if results:
-        write_csv(
-            pipeline.timeline(results, arguments.windows, named=bool(failures)), arguments.out
-        )
+        by_window = arguments.windows or arguments.probabilities
+        write_csv(pipeline.timeline(results, by_window, named=bool(failures)), arguments.out)
     if results and arguments.out:
         whole = sum(totals.values())
         print_table(
@@ -209,9 +226,9 @@ def evaluate(arguments: Namespace) -> None:
     from harhmm.evaluation import RunFolder, evaluation_sections, page, write_predictions
     from harhmm.recognizer import Recognizer
 
-    pairs = [pair.partition("=") for given in arguments.rename for pair in given.split(",")]
-    if wrong := [old for old, equals, _ in pairs if not equals]:
-        raise InputError(f"--rename takes OLD=NEW, not {wrong[0]!r}")
+    rename = _pairs(arguments.rename, "--rename", "OLD=NEW")
+    if arguments.probabilities and not arguments.out:
+        raise InputError("--probabilities needs --out, the folder for predictions.csv")
     if (out := arguments.out and Path(arguments.out)) and RunFolder(out).holds_training:
         raise InputError(f"{out}: is the folder of a training; write to another")
     pipeline = _load(arguments)
@@ -221,14 +238,21 @@ def evaluate(arguments: Namespace) -> None:
         everyone = natural_order(recording.subject for recording in recordings)
         wanted = matching_subjects(arguments.subjects.split(","), everyone, "--subjects")
         recordings = [recording for recording in recordings if recording.subject in wanted]
-    rename = {old.strip(): new.strip() for old, _, new in pairs}
-    evaluation = Recognizer(pipeline).evaluate(recordings, rename=rename)
+    evaluation = Recognizer(pipeline).evaluate(
+        recordings,
+        rename=rename,
+        target=arguments.target,
+        probabilities=arguments.probabilities,
+        class_weights=_class_weights(arguments),
+    )
     print_table(title := f"{arguments.model} on {', '.join(arguments.files)}", evaluation.summary())
     if not out:
         return
     # `compare` keeps evaluations apart that differ in any of these.
     choices = {"model": arguments.model, "rename": ",".join(arguments.rename), **source}
     choices |= {f"data.{key}": str(value) for key, value in read_options(arguments).items()}
+    if arguments.class_weights:
+        choices["class_weights"] = ",".join(arguments.class_weights)
     if arguments.subjects:
         choices["data.subjects"] = ",".join(natural_order(wanted))
     with RunFolder(out).claimed({"command": sys.argv, "choices": choices}):
@@ -330,6 +354,8 @@ def stream(arguments: Namespace) -> None:
         rate_hz=options.rate_hz,
         adapt=arguments.adapt,
         unknown=arguments.unknown,
+        probabilities=arguments.probabilities,
+        class_weights=_class_weights(arguments),
         resume=resume,
     )
     report("note", f"each answer comes within {live.delay:.2f} s")

@@ -41,6 +41,7 @@ from ._units import triads as triads
 from ._wear import WearDetector as WearDetector
 from ._windows import Windows as Windows
 from ._windows import activities_in as activities_in
+from ._windows import activity_index as activity_index
 from ._windows import activity_key as activity_key
 from ._windows import complete_windows as complete_windows
 from ._windows import natural_order as natural_order

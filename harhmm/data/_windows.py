@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from harhmm._errors import InputError
+from harhmm._errors import InputError, require_choice
 from harhmm._types import Array
 from harhmm.data._clock import Clock
 from harhmm.data._recording import UNLABELLED, Bouts, RoughLabels
@@ -183,6 +183,14 @@ def activity_key(name: str) -> str:
     """Normalise a name's case, spaces, underscores, Unicode form and final full stop."""
     words = unicodedata.normalize("NFKC", name).replace("_", " ").casefold().split()
     return re.sub(r"(?<=[^\W\d])\.$", "", " ".join(words))
+
+
+def activity_index(name: object, activities: Sequence[str], what: str) -> int:
+    """Find an activity by any spelling of its name. `what` says in an error what was given."""
+    spelling = {activity_key(known): known for known in activities}
+    known = spelling.get(activity_key(str(name)), str(name))
+    require_choice(what, known, activities)
+    return list(activities).index(known)
 
 
 def activities_in(corpus: Sequence[Windows]) -> tuple[str, ...]:

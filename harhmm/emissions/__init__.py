@@ -21,6 +21,7 @@ from harhmm.emissions._classifiers import (
 )
 from harhmm.emissions._composite import Combined, Product
 from harhmm.emissions._composite import needs_no_training as needs_no_training
+from harhmm.emissions._correction import KernelCorrection
 from harhmm.emissions._discrete import Bernoulli, Categorical, Poisson
 from harhmm.emissions._distribution import Distribution
 from harhmm.emissions._distribution import is_fixed_by_state as is_fixed_by_state
@@ -51,6 +52,7 @@ __all__ = [
     "Gaussian",
     "GaussianMixture",
     "Hydrocarbon",
+    "KernelCorrection",
     "Logistic",
     "PerActivity",
     "Perceptron",

@@ -20,6 +20,15 @@ def _missing_steps(features: Tensor) -> Tensor | None:
     return features.isnan().all(-1, keepdim=True)
 
 
+def backed_off(adapted: Tensor, general: Tensor, states: Tensor) -> Tensor:
+    """Take the adapted scores for `states`, shifted so that their best is the general best."""
+    adapted_best, general_best = (
+        scores.masked_fill(~states, -torch.inf).amax(-1, keepdim=True)
+        for scores in (adapted, general)
+    )
+    return (adapted + (general_best - adapted_best).nan_to_num(0.0)).where(states, general)
+
+
 class Projected(Combined, rebuildable=True):
     """An emission behind a projection of its own. A wholly missing step scores 0 for every state.
 
@@ -140,11 +149,7 @@ class BackOff(Combined, rebuildable=True):
         if self.general is None:
             return adapted
         general = score(self.general, input_for(self.general, features))
-        adapted_best, general_best = (
-            scores.masked_fill(~self.states, -torch.inf).amax(-1, keepdim=True)
-            for scores in (adapted, general)
-        )
-        return (adapted + (general_best - adapted_best).nan_to_num(0.0)).where(self.states, general)
+        return backed_off(adapted, general, self.states)
 
 
 class Bias(Emission, rebuildable=True):

@@ -2,9 +2,10 @@
 
 from ._comparison import Comparison
 from ._days import plot_days as plot_days
+from ._detection import probability_column as probability_column
 from ._folder import RunFolder as RunFolder
 from ._folder import find_runs as find_runs
-from ._metrics import RIVALS as RIVALS
+from ._measures import RIVALS as RIVALS
 from ._metrics import Evaluation
 from ._report import Section as Section
 from ._report import evaluation_sections as evaluation_sections

@@ -16,12 +16,12 @@ from harhmm._io.files import PathLike, replacing
 from harhmm._io.progress import print_rows, print_table
 from harhmm.data import write_csv
 from harhmm.evaluation._folder import find_runs
-from harhmm.evaluation._metrics import paired_tests
+from harhmm.evaluation._measures import paired_tests
 
 _LONGEST_LABEL, _WIDEST_TABLE = 64, 160  # characters
 _SCORES = ("validation_error", "test_error")
 # These settings do not make two runs different experiments.
-_INCIDENTAL = ("out", "seed", "cache", "logger", "hparams_search")
+_INCIDENTAL = ("out", "seed", "cache", "logger", "hparams_search", "target")
 
 
 class _Run(NamedTuple):

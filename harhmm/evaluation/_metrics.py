@@ -1,5 +1,6 @@
-"""Frame-level and event-level metrics, in percent."""
+"""The evaluation of predictions against labels: all metrics, in percent, and their summary."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -7,14 +8,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from harhmm._errors import InputError, counted, first_few
+from harhmm._errors import InputError, counted, first_few, require_choice
 from harhmm._types import Array
-from harhmm.data import natural_order
+from harhmm.data import activity_index, natural_order
+from harhmm.evaluation._bouts import disputed_bouts, duration_metrics, pieces_of
+from harhmm.evaluation._detection import (
+    DETECTION_TITLES,
+    detection_curves,
+    detection_metrics,
+    probability_column,
+)
+from harhmm.evaluation._measures import (
+    RIVALS,
+    bootstrap_interval,
+    calibration_error,
+    paired_tests,
+    segment_metrics,
+    time_metrics,
+)
 
-MIN_IOU = 0.5
-_RESAMPLES, _CONFIDENCE_BINS = 2000, 15
-# The columns of baseline predictions, and the suffix of each one's metrics.
-RIVALS = {"predicted_before": "before", "predicted_user": "user_dependent"}
 HEADLINES = {
     "time_error": "error by time",
     "time_error_before": "by time, before adaptation",
@@ -42,11 +54,14 @@ class Evaluation:
             may say why there is none.
         known: the activities that the model can answer. The metrics then say which are
             `only_in_labels` and which `only_in_model`.
+        target: an activity to detect, whose figures are then in `metrics["target"]`. For its
+            curves, `windows` needs its probability in a column `p_NAME`.
 
     Attributes:
         windows: a row for each decoded window; `truth` is missing where it is not scored.
         predictions: the scored rows.
         activities: those that occur in them, as the truth or as a prediction.
+        target: that activity as the tables spell it, or None.
 
     Examples:
         >>> rows = {"subject": "ann", "truth": list("aabb"), "predicted": list("abbb")}
@@ -59,6 +74,7 @@ class Evaluation:
         windows: pd.DataFrame,
         seconds: pd.DataFrame | None = None,
         known: Sequence[str] | None = None,
+        target: str | None = None,
     ) -> None:
         self.windows, self._known = windows, known
         self._seconds = None if seconds is None or seconds.empty else seconds
@@ -68,6 +84,14 @@ class Evaluation:
         self.activities = natural_order(
             [*self.predictions["truth"].unique(), *self.predictions["predicted"].unique()]
         )
+        self.target = None
+        if target is not None:
+            scored = [column[2:] for column in windows if column.startswith("p_")]
+            names = list(known or dict.fromkeys([*scored, *self.activities]))
+            self.target = names[activity_index(target, names, "target")]
+
+    def _pieces(self, answers: str = "predicted") -> pd.DataFrame:
+        return pieces_of(self.windows, self._seconds, answers)
 
     def _codes(self, column: str) -> Array:
         return np.asarray(pd.Index(self.activities).get_indexer(self.predictions[column]))
@@ -119,11 +143,11 @@ class Evaluation:
         subjects = subjects.loc[natural_order(subjects.index)]
         pooled = (weighted.sum() / weights.sum()).to_dict()
         result = pooled | {
-            "arer_interval": _bootstrap_interval(subjects["arer"], totals[subjects.index]),
+            "arer_interval": bootstrap_interval(subjects["arer"], totals[subjects.index]),
             "accuracy": 100 - pooled["arer"],
             **{name: float(values.mean()) for name, values in by_class.items()},
-            **_segment_metrics(table, truth, predicted),
-            "calibration_error": _calibration_error(
+            **segment_metrics(table, truth, predicted),
+            "calibration_error": calibration_error(
                 table["confidence"], predicted == truth, weights
             ),
             "n_windows": len(table),
@@ -140,12 +164,87 @@ class Evaluation:
             if f"arer_{name}" in subjects
         }
         if self._seconds is not None:
-            result = _time_metrics(self._seconds, result["per_subject"]) | result
+            result = time_metrics(self._seconds, result["per_subject"]) | result
+        pieces = self._pieces()
+        for name, durations in duration_metrics(pieces).items():
+            if name in result["per_activity"]:  # a brief activity may hold no window's centre
+                result["per_activity"][name] |= durations
+        labelled_s = pieces.groupby("truth")["seconds"].sum()
+        result["commonest_activity"] = str(labelled_s.idxmax())
+        result["commonest_error"] = float(100 - 100 * labelled_s.max() / labelled_s.sum())
+        if self.target is not None:
+            result["target"] = self._target_metrics(self.target)
         if self._known is not None:
             labelled = set(table["truth"])
             result["only_in_labels"] = natural_order(labelled - set(self._known))
             result["only_in_model"] = natural_order(set(self._known) - labelled)
         return dict(result | ({"paired_tests": tests} if tests else {}))
+
+    def _target_metrics(self, target: str) -> dict[str, Any]:
+        pooled: dict[str, Any] = {"activity": target}
+        subjects: dict[str, dict[str, Any]] = defaultdict(dict)
+        for answers, suffix in (("predicted", ""), ("predicted_before", "_before")):
+            if answers not in self.windows:
+                continue
+            pieces, column = self._pieces(answers), probability_column(target, answers)
+            figures = detection_metrics(pieces, self.predictions, target, column)
+            pooled |= {name + suffix: value for name, value in figures.items()}
+            for subject, own in pieces.groupby("subject"):
+                windows = self.predictions[self.predictions["subject"] == subject]
+                figures = detection_metrics(own, windows, target, column)
+                subjects[str(subject)] |= {name + suffix: value for name, value in figures.items()}
+        return pooled | {"per_subject": {name: subjects[name] for name in natural_order(subjects)}}
+
+    def curves(
+        self, subject: str | None = None, *, before: bool = False
+    ) -> dict[str, pd.DataFrame]:
+        """Compute the target's ROC and precision-recall curves, by varying a threshold on `p_NAME`.
+
+        Args:
+            subject: whose windows to take; by default everyone's.
+            before: whether to take the probabilities before adaptation.
+
+        Returns:
+            The tables "roc", of `sensitivity` and `specificity`, and "precision_recall", of
+            `sensitivity` and `precision`, in percent. It is empty unless the windows have the
+            target and another activity.
+        """
+        if self.target is None:
+            raise InputError("these curves need a target: give evaluate(target=NAME)")
+        windows = self.predictions
+        if subject is not None:
+            require_choice("subject", subject, natural_order(windows["subject"]))
+            windows = windows[windows["subject"] == subject]
+        if before and "predicted_before" not in windows:
+            raise InputError("this evaluation has no answers from before an adaptation")
+        column = probability_column(self.target, "predicted_before" if before else "predicted")
+        return detection_curves(windows, self.target, column) or {}
+
+    def disagreements(self, count: int = 10) -> pd.DataFrame:
+        """List the labelled bouts that the model contradicts longest. Their labels may be wrong.
+
+        Args:
+            count: the maximum number of bouts.
+
+        Returns:
+            Each bout's `subject`, `recording`, `start`, `end`, `truth` and `seconds`; the other
+            activity that is `predicted` most in it; and the `disputed_s` under any other.
+        """
+        return disputed_bouts(self._pieces(), count)
+
+    def _target_summary(self) -> dict[str, str]:
+        figures, rows = self.metrics.get("target", {}), {}
+        for key, title in DETECTION_TITLES.items():
+            if figures.get(key) is None:
+                continue
+            pattern = "{:.1f}" if key == "false_alarms_per_hour" else "{:.1f}%"
+            text = pattern.format(figures[key])
+            if key == "event_sensitivity":
+                text += f" of {figures['n_events']}"
+            if (before := figures.get(f"{key}_before")) is not None:
+                text += f" ({pattern.format(before)} before adaptation)"
+            rows[f"{self.target}: {title}"] = text
+        return rows
 
     def summary(self) -> dict[str, str]:
         """Format the headline metrics.
@@ -158,6 +257,17 @@ class Evaluation:
         for key in ("time_error", "arer"):
             if interval := metrics.get(f"{key}_interval"):
                 rows[HEADLINES[key]] += " (95% over subjects: {:.1f} to {:.1f})".format(*interval)
+        labelled = {name: own for name, own in metrics["per_activity"].items() if own["n_windows"]}
+        hardest = min(labelled, key=lambda name: labelled[name]["recall"])
+        first = next(iter(rows))
+        context = {
+            first: rows[first],
+            "error of one constant answer": (
+                f"{metrics['commonest_error']:.2f}%, with {metrics['commonest_activity']}"
+            ),
+            "activity found least": f"{hardest} ({labelled[hardest]['recall']:.1f}% of it)",
+        }
+        rows = self._target_summary() | context | rows
         if (share := metrics.get("unanswered_s", 0) / metrics.get("labelled_s", 1)) >= 5e-5:
             causes = [f"{cause} ({s:,.1f} s)" for cause, s in metrics["unanswered"].items()]
             rows["no answer, counted as wrong"] = f"{share:.2%}: {first_few(causes, 3, '; ')}"
@@ -174,96 +284,8 @@ class Evaluation:
         return rows | {"scored": f"{metrics['n_windows']:,} windows of {subjects}"}
 
     def __repr__(self) -> str:
-        return "\n".join(f"{title:<28}{text}" for title, text in self.summary().items())
+        width = 2 + max(map(len, rows := self.summary()))
+        return "\n".join(f"{title:<{width}}{text}" for title, text in rows.items())
 
     def _repr_html_(self) -> str:
         return str(pd.Series(self.summary()).to_frame().to_html(header=False))
-
-
-def _time_metrics(seconds: pd.DataFrame, per_subject: dict[str, Any]) -> dict[str, Any]:
-    """Compute the metrics weighted by time, and add each subject's error to `per_subject`."""
-    seconds = seconds.astype({"seconds": float})
-    seconds["wrong"] = seconds["seconds"] * (seconds["truth"] != seconds["predicted"])
-    result: dict[str, Any] = {}
-    for column, rows in seconds.assign(answers=seconds.get("answers", "predicted")).groupby(
-        "answers"
-    ):
-        suffix = f"_{RIVALS[str(column)]}" if column in RIVALS else ""
-        result[f"time_error{suffix}"] = float(100 * rows["wrong"].sum() / rows["seconds"].sum())
-        if suffix:
-            continue
-        subjects = rows.groupby("subject")[["wrong", "seconds"]].sum()
-        errors = 100 * subjects["wrong"] / subjects["seconds"]
-        for subject in errors.index.intersection(list(per_subject)):
-            per_subject[subject]["time_error"] = float(errors[subject])
-        true_s, missed_s = (rows.groupby("truth")[key].sum() for key in ("seconds", "wrong"))
-        predicted_s = rows.groupby("predicted")["seconds"].sum().reindex(true_s.index, fill_value=0)
-        result |= {
-            "time_error_interval": _bootstrap_interval(errors, subjects["seconds"]),
-            "time_f1": float((200 * (true_s - missed_s) / (true_s + predicted_s)).mean()),
-            "labelled_s": float(true_s.sum()),
-        }
-        unanswered = rows.assign(cause=rows.get("cause", "no prediction")).query("predicted == ''")
-        by_cause = unanswered.groupby("cause")["seconds"].sum().sort_values(ascending=False)
-        result |= {"unanswered_s": float(by_cause.sum()), "unanswered": by_cause.to_dict()}
-    return result
-
-
-def _calibration_error(confidence: pd.Series, is_right: Array, weights: pd.Series) -> float:
-    """Compute the expected calibration error in percent. Unlike torchmetrics', it takes weights."""
-    bins = (confidence.to_numpy() * _CONFIDENCE_BINS).astype(int)
-    excess = np.bincount(bins, weights * (confidence - is_right))
-    return float(100 * np.abs(excess).sum() / weights.sum())
-
-
-def _bootstrap_interval(errors: pd.Series, weights: pd.Series) -> list[float] | None:
-    """Bootstrap a 95% interval of the pooled error over subjects, since windows are correlated."""
-    if len(errors) < 2:
-        return None
-    resamples = np.random.default_rng(0).integers(len(errors), size=(_RESAMPLES, len(errors)))
-    pooled = np.average(errors.to_numpy()[resamples], 1, weights.to_numpy()[resamples])
-    return [float(bound) for bound in np.quantile(pooled, [0.025, 0.975])]
-
-
-def paired_tests(errors: pd.Series, baseline: pd.Series) -> dict[str, float | None]:
-    """Test the difference between two methods' errors over subjects, with two-sided p values."""
-    from scipy import stats
-
-    tests = {
-        "t_test_p": stats.ttest_rel,
-        "wilcoxon_p": stats.wilcoxon,
-        "mann_whitney_p": stats.mannwhitneyu,
-    }
-    varied = (errors - baseline).nunique() > 1
-    return {
-        name: float(test(errors, baseline).pvalue) if varied else None
-        for name, test in tests.items()
-    }
-
-
-def _segment_metrics(table: pd.DataFrame, truth: Array, predicted: Array) -> dict[str, float]:
-    """Compute segment F1 and fragmentation over the scored windows.
-
-    A segment is found if one of its activity overlaps it by more than `MIN_IOU` of their union.
-    Fragmentation is the mean number of pieces in which a true segment is found, over those that
-    are found at all (Ward, Lukowicz and Gellersen, 2011). A late boundary makes no second piece.
-    """
-    sequences = table[[key for key in ("subject", "recording", "stretch") if key in table]]
-    breaks = sequences.ne(sequences.shift()).any(axis=1).to_numpy()
-    true_id, predicted_id = (
-        (breaks | (codes != np.roll(codes, 1))).cumsum() - 1 for codes in (truth, predicted)
-    )
-    firsts = np.flatnonzero(np.diff(true_id + predicted_id, prepend=-1))
-    intersection = np.diff(firsts, append=len(truth))
-    union = (
-        np.bincount(true_id)[true_id[firsts]]
-        + np.bincount(predicted_id)[predicted_id[firsts]]
-        - intersection
-    )
-    agrees = truth[firsts] == predicted[firsts]
-    matched = (agrees & (intersection > MIN_IOU * union)).sum()
-    pieces = np.unique(true_id[firsts][agrees], return_counts=True)[1]
-    return {
-        "segment_f1": float(200 * matched / (true_id[-1] + predicted_id[-1] + 2)),
-        "fragmentation": float(pieces.mean()) if len(pieces) else 1.0,
-    }

@@ -87,9 +87,15 @@ def _label_rows(recording: Recording, title: str) -> dict[str, tuple[Array, Arra
 
 
 def _bands_over_signal(
-    recording: Recording, rows: Mapping[str, tuple[Array, Array, Array]], panels: list[list[int]]
+    recording: Recording,
+    rows: Mapping[str, tuple[Array, Array, Array]],
+    panels: list[list[int]],
+    confidence: Array | None = None,
 ) -> Figure:
-    """Plot a band for each row's starts, ends and activities, over panels of channels."""
+    """Plot a band for each row's starts, ends and activities, over panels of channels.
+
+    Any `confidence` is that of the first row's segments, and stands above them as bars.
+    """
     start, span = recording.times[0], np.ptp(recording.times) + 1 / recording.rate_hz
     unit, size = (
         ("hours", 3600) if span > 3 * 3600 else ("minutes", 60) if span > 180 else ("seconds", 1)
@@ -98,7 +104,7 @@ def _bands_over_signal(
         natural_order(name for *_, names in rows.values() for name in names if name)
     )
     figure = new_figure(1.2 + 1.5 * len(panels) + 0.25 * len(rows) + len(colours) / 22)
-    heights = ([len(rows)] if rows else []) + [6] * len(panels)
+    heights = ([len(rows) + (confidence is not None)] if rows else []) + [6] * len(panels)
     stack = figure.subplots(len(heights), sharex=True, height_ratios=heights, squeeze=False)[:, 0]
     if rows:
         bands = stack[0]
@@ -106,6 +112,12 @@ def _bands_over_signal(
             draw_band(bands, (starts - start) / size, (ends - start) / size, names, colours, row)
         bands.set_yticks(range(len(rows)), list(rows))
         bands.set_ylim(len(rows) - 0.5, -0.5)
+        if confidence is not None:
+            starts, ends, _ = next(iter(rows.values()))
+            lefts, widths = (starts - start) / size, (ends - starts) / size
+            bands.bar(lefts, -0.9 * confidence, widths, -0.55, align="edge", color=_SHADES[1])
+            bands.set_yticks(range(-1, len(rows)), ["confidence", *rows])
+            bands.set_ylim(len(rows) - 0.5, -1.5)
         bands.spines[:].set_visible(False)
         bands.tick_params(length=0)
 
@@ -167,7 +179,7 @@ def signal(recording: Any) -> Figure:
 
 @style()
 def timeline(segments: pd.DataFrame, recording: Any) -> Figure:
-    """Plot predicted segments above the signal, and beside the labels or marks if there are any.
+    """Plot predicted segments and their confidence above the signal, beside any labels or marks.
 
     Args:
         segments: from `Recognizer.predict`.
@@ -180,4 +192,5 @@ def timeline(segments: pd.DataFrame, recording: Any) -> Figure:
     starts, ends = (_seconds(segments[key], recording) for key in ("start", "end"))
     rows = {"answer": (starts, ends, segments["activity"].to_numpy())}
     rows |= _label_rows(recording, "truth")
-    return _bands_over_signal(recording, rows, [list(range(len(recording.channels)))])
+    confidence = segments["confidence"].to_numpy(float) if "confidence" in segments else None
+    return _bands_over_signal(recording, rows, [list(range(len(recording.channels)))], confidence)

@@ -4,9 +4,11 @@ import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import cycle
 from typing import Any
 
 import matplotlib as mpl
+from matplotlib.colors import to_rgba_array
 from matplotlib.figure import Figure
 from matplotlib.font_manager import fontManager
 from matplotlib.patches import Patch
@@ -69,11 +71,9 @@ def shortened(names: Sequence[str]) -> list[str]:
 
 def colours_for(activities: Sequence[str]) -> dict[str, Any]:
     """Assign a colour to each activity: ten saturated ones first, then their pale versions."""
-    palette = mpl.colormaps["tab20"]
-    colours = {
-        name: palette((2 * n + n // 10) % 20)
-        for n, name in enumerate(a for a in activities if a not in _GREYS)
-    }
+    strong = to_rgba_array(mpl.color_sequences["petroff10"])  # they suit colour-blind readers
+    palette = cycle(map(tuple, [*strong, *(strong + 1) / 2]))
+    colours = {name: next(palette) for name in activities if name not in _GREYS}
     return colours | {name: grey for name, grey in _GREYS.items() if name in activities}
 
 

@@ -17,6 +17,7 @@ __all__ = [
     "comparison",
     "confusion",
     "curves",
+    "detection",
     "error_by_activity",
     "error_by_subject",
     "signal",
@@ -27,6 +28,7 @@ __all__ = [
 ]
 
 _STAGE_TITLES = {"em": "Baum-Welch", "mmie": "MMIE", "joint": "MMIE of the network"}
+_CURVES = (("roc", "specificity", "sensitivity"), ("precision_recall", "sensitivity", "precision"))
 _ERROR_STYLES = {
     "arer_user_dependent": ("wearer's data alone", "#e0b080"),
     "arer_before": ("before", "#b8bec6"),
@@ -153,7 +155,8 @@ def error_by_activity(evaluation: Evaluation) -> Figure:
 def timelines(evaluation: Evaluation, count: int = 4) -> Figure:
     """Plot the true and predicted activities of `count` subjects, from the best to the worst.
 
-    A subject's decoded windows stand side by side, without the gaps between them.
+    A subject's decoded time stands side by side. A black line marks a new recording, and a dotted
+    one a gap.
 
     Args:
         evaluation: from `Recognizer.evaluate`.
@@ -162,8 +165,9 @@ def timelines(evaluation: Evaluation, count: int = 4) -> Figure:
     Returns:
         A matplotlib figure.
     """
-    errors = pd.DataFrame(evaluation.metrics["per_subject"]).T["arer"].sort_values(kind="stable")
-    chosen = errors.iloc[np.unique(np.linspace(0, len(errors) - 1, count).round().astype(int))]
+    subjects = pd.DataFrame(evaluation.metrics["per_subject"]).T
+    errors = subjects.get("time_error", subjects["arer"]).sort_values(kind="stable")
+    chosen = errors.iloc[np.unique(np.linspace(len(errors) - 1, 0, count).round().astype(int))]
     columns = {"truth": "truth", "predicted_before": "before", "predicted": "answer"}
     columns = {key: title for key, title in columns.items() if key in evaluation.windows}
     colours = colours_for(
@@ -174,19 +178,58 @@ def timelines(evaluation: Evaluation, count: int = 4) -> Figure:
         figure.subplots(len(chosen), squeeze=False)[:, 0], chosen.items(), strict=True
     ):
         table = evaluation.windows[evaluation.windows["subject"] == subject]
+        edges = np.append(0, np.cumsum(table.get("hop_s", np.ones(len(table)))))
         for row, column in enumerate(columns):
             names = table[column].fillna("").to_numpy()
             firsts = np.flatnonzero(np.concatenate([[True], names[1:] != names[:-1]]))
-            draw_band(axes, firsts, np.append(firsts[1:], len(names)), names[firsts], colours, row)
+            ends = np.append(edges[firsts[1:]], edges[-1])
+            draw_band(axes, edges[firsts], ends, names[firsts], colours, row)
+        for key, line in (("stretch", "dotted"), ("recording", "solid")):
+            if key in table:
+                changes = np.flatnonzero(table[key] != table[key].shift())[1:]
+                axes.vlines(edges[changes], -0.5, len(columns), "black", line, linewidth=1)
         axes.set_yticks(range(len(columns)), list(columns.values()))
         axes.set(
             title=f"subject {subject}: {error:.1f}% wrong",
-            xlim=(0, len(table)),
+            xlim=(0, edges[-1]),
             ylim=(len(columns) - 0.5, -0.5),
         )
         axes.spines["left"].set_visible(False)
-    axes.set_xlabel("window (white: not scored)")
+    unit = "seconds" if "hop_s" in evaluation.windows else "window"
+    axes.set_xlabel(f"{unit} (white: not scored; {len(chosen)} of {len(errors)} subjects)")
     add_legend(figure, colours)
+    return figure
+
+
+@style()
+def detection(evaluation: Evaluation) -> Figure:
+    """Plot the target's ROC and precision-recall curves, pooled and for each subject.
+
+    A dot marks the operating point of the answers. Under adaptation, a dashed line is from before.
+
+    Args:
+        evaluation: from `Recognizer.evaluate`, with a `target`.
+
+    Returns:
+        A matplotlib figure.
+    """
+    lines = [(evaluation.curves(), "pooled", "", {"color": "#2b6cb0", "zorder": 3})]
+    pooled = evaluation.metrics["target"]
+    if "sensitivity_before" in pooled:
+        look = {"color": "#c05621", "linestyle": "--", "zorder": 2}
+        lines.append((evaluation.curves(before=True), "before adaptation", "_before", look))
+    own = [evaluation.curves(subject) for subject in evaluation.metrics["per_subject"]]
+    figure = new_figure(4.2, 8)
+    for axes, (name, x, y) in zip(figure.subplots(1, 2), _CURVES, strict=True):
+        for number, tables in enumerate(filter(None, own)):
+            label = None if number else "subjects"
+            axes.plot(tables[name][x], tables[name][y], color="#b8bec6", linewidth=0.7, label=label)
+        for tables, label, suffix, look in (line for line in lines if line[0]):
+            axes.plot(tables[name][x], tables[name][y], label=label, **look)
+            axes.plot([pooled[x + suffix]], [pooled[y + suffix]], marker="o", **look)
+        axes.set(xlabel=f"{x} (%)", ylabel=f"{y} (%)", xlim=(-1, 101), ylim=(-1, 101))
+    figure.axes[0].invert_xaxis()
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3)
     return figure
 
 

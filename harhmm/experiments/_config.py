@@ -24,6 +24,7 @@ class Config(Section, key=""):
     callbacks: dict[str, Any]
     logger: Any
     cache: bool
+    target: Any
     study: str | None
     out: str
     seed: int
@@ -37,6 +38,8 @@ class Config(Section, key=""):
                 f"model.validation_subjects does not go with protocol={name}, which tests every "
                 "subject in some fold; use holdout, pooled or all"
             )
+        if self.target is not None and (self.study or name == "all"):
+            raise InputError("target needs test subjects, so neither a study nor protocol=all")
         require_range("seed", self.seed, 0, 2**31)
 
 

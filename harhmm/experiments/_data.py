@@ -16,6 +16,7 @@ from harhmm.data import (
     RoughLabels,
     Subjects,
     Windows,
+    activity_index,
     matching_subjects,
     natural_order,
 )
@@ -62,6 +63,9 @@ class Data:
         if show:
             print_table("Subjects (recordings)", subjects.facts())
         everyone = natural_order(subject for subject, _ in self._bouts)
+        if config.target is not None:
+            names = natural_order(name for _, bouts in self._bouts for name in bouts.activities)
+            activity_index(config.target, names, "target")
         wanted = config.data.get("subjects")
         self._subjects = (
             everyone if wanted is None else matching_subjects(wanted, everyone, "data.subjects")

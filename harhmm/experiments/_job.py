@@ -17,7 +17,6 @@ from harhmm.adaptation import method_of
 from harhmm.experiments._config import Config, Invocation, checked
 from harhmm.experiments._overrides import key_of, translating_errors
 from harhmm.experiments._tracking import loggers_of
-from harhmm.models import require_groups
 from harhmm.recipes import Recipe
 
 
@@ -57,9 +56,7 @@ def _check_early(config: Config, trainer: dict[str, Any], invocation: Invocation
     """Find what cannot work or has no effect, without waiting for the data."""
     from harhmm.recipes import check_unread_arguments, check_unread_keys, member_names, stages_of
 
-    require_groups(
-        "adapt.parameters", config.adapt.parameters, member_names(stages_of(config.model))
-    )
+    config.adapt.require_groups(member_names(stages_of(config.model)))
     # Another class may refuse made-up sizes; it is checked once it has been initialised.
     emission = target_of(config.model.emission, "model.emission")
     if isinstance(emission, type) and getattr(emission, "is_rebuildable", False):

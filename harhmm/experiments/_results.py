@@ -96,11 +96,13 @@ def _title(config: Config, choices: dict[str, str]) -> str:
         choices.get(group) or str(spec[TARGET]).rpartition(".")[2]
         for group, spec in (("model", config.model.emission), ("data", config.data))
     )
+    if config.data[TARGET] == "harhmm.read_recordings":
+        data = Path(str(config.data["path"])).resolve().name
     title = f"{model} on {data}, {config.study or config.protocol.name}"
     return title if config.adapt.method == "none" else f"{title}, adapt={config.adapt.method}"
 
 
-def gathered(own: list[FoldResult], runner: Runner, out: Path) -> Outcome | None:
+def gathered(own: list[FoldResult], runner: Runner, out: Path, target: Any) -> Outcome | None:
     """Pool all processes' results. The first process alone gets an outcome."""
     results = list(chain(*runner.group.all_gather(own)))
     if runner.group.rank:
@@ -111,7 +113,7 @@ def gathered(own: list[FoldResult], runner: Runner, out: Path) -> Outcome | None
         if result.name not in {mine.name for mine in own}:  # its process has no trackers
             for stage, history in result.log["stages"].items():
                 replace(runner, prefix=f"{result.name}/", stage_logs=()).log_history(stage, history)
-    outcome = _outcome(results, out)
+    outcome = _outcome(results, out, target)
     _add_validation_error(outcome, [result.log for result in results])
     for result in results:
         folder = (out / result.name if len(order) > 1 else out) / "checkpoints"
@@ -129,7 +131,7 @@ def _add_validation_error(outcome: Outcome, logs: list[dict[str, Any]]) -> None:
     )
 
 
-def _outcome(results: list[FoldResult], out: Path) -> Outcome:
+def _outcome(results: list[FoldResult], out: Path, target: Any) -> Outcome:
     logs = {result.name: result.log for result in results}
     write_text(out / "training.json", json.dumps(logs, indent=1))
     choices = pd.DataFrame({name: log["chosen"] for name, log in logs.items()}).fillna("")
@@ -154,7 +156,8 @@ def _outcome(results: list[FoldResult], out: Path) -> Outcome:
         for table in result.unanswered
         for column in seconds["answers"].unique()
     )
-    evaluation = Evaluation(windows, pd.concat([seconds, *unanswered], ignore_index=True))
+    seconds = pd.concat([seconds, *unanswered], ignore_index=True)
+    evaluation = Evaluation(windows, seconds, target=target)
     write_predictions(evaluation, out / "predictions.csv")
     outcome = Outcome(evaluation.metrics, evaluation.summary(), evaluation_sections(evaluation))
     if errors:

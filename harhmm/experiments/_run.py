@@ -37,7 +37,7 @@ def run_job(config: Config, runner: Runner, invocation: Invocation) -> dict[str,
             for fold, extractor, fold_runner in own_folds:
                 pipeline, log = _fit(fold, extractor, config, fold_runner)
                 results.append(evaluate(pipeline, log, fold, config, fold_runner))
-        return write(gathered(results, runner, out))
+        return write(gathered(results, runner, out, config.target))
 
 
 def _fit(

@@ -11,6 +11,7 @@ import pandas as pd
 
 from harhmm.adaptation import Adaptation, method_of
 from harhmm.data import Windows, complete_windows, natural_order
+from harhmm.evaluation import probability_column
 from harhmm.experiments._config import Config
 from harhmm.experiments._protocols import Fold
 from harhmm.recognizer import Pipeline, Recognizer, save_pipeline
@@ -33,6 +34,7 @@ def evaluate(
     pipeline: Pipeline, log: dict[str, Any], fold: Fold, config: Config, runner: Runner
 ) -> FoldResult:
     """Test this process's share of a fold's subjects, and save the models adapted to them."""
+    pipeline = pipeline.answering(class_weights=None, probabilities=config.target is not None)
     hmm, method = pipeline.hmm, method_of(config.adapt)
     has_chain = getattr(hmm.transitions.over_states(), "chain", True)
     transition = Recognizer(pipeline).transition if has_chain else None
@@ -92,6 +94,10 @@ def _subject_results(
             tables[column] = pd.concat((general.beside_truth(*p) for p in pairs), ignore_index=True)
             seconds += [general.seconds_beside_truth(*p).assign(answers=column) for p in pairs]
         windows = tables["predicted"].assign(**{k: t["predicted"] for k, t in tables.items()})
+        if general.probabilities and "predicted_before" in tables:
+            for name in general.activities:
+                before = tables["predicted_before"][probability_column(name)]
+                windows[probability_column(name, "predicted_before")] = before
         yield _SubjectResult(
             subject, replace(general, hmm=trial.adapted), windows, pd.concat(seconds)
         )

@@ -10,11 +10,11 @@ from torch import Tensor, nn
 
 from harhmm import storage
 from harhmm._config.targets import TARGET, EmissionFactory, instantiate
-from harhmm._errors import InputError, require_choice
+from harhmm._errors import InputError
 from harhmm._torch.modes import is_frozen
 from harhmm._torch.seeds import private_rng
 from harhmm.adaptation import RecursiveEstimator
-from harhmm.data import Windows, activity_key
+from harhmm.data import Windows, activity_index
 from harhmm.emissions import Emission, Examples, Logistic, PerActivity, Projected, is_fitted
 from harhmm.encoders import ByWindow, Convolutional
 from harhmm.features import Projection
@@ -39,11 +39,10 @@ _SCALING_WINDOWS = 8000
 
 def _by_activity(given: dict[str, float], activities: Sequence[str], key: str) -> list[float]:
     """List a setting's values in the order of the activities, with 1 for those it leaves out."""
-    keys = [activity_key(name) for name in activities]
-    given = {activity_key(str(name)): value for name, value in given.items()}
-    for name in given:
-        require_choice(f"activity in {key}", name, keys)
-    return [given.get(key, 1) for key in keys]
+    values: list[float] = [1] * len(activities)
+    for name, value in given.items():
+        values[activity_index(name, activities, f"activity in {key}")] = value
+    return values
 
 
 def _label_counts(corpus: Sequence[Windows]) -> np.ndarray:

@@ -153,6 +153,7 @@ class Recipe(Section, key="model"):
     scheduler: dict[str, Any]
     tune: bool
     class_weights: Any
+    sensitivity: Any
     recursive_after: int | None
     unknown_centres: str
     unknown_deviations: float
@@ -193,6 +194,8 @@ class Recipe(Section, key="model"):
             isinstance(weight, int | float) and weight > 0 for weight in weights
         ):
             raise InputError("model.class_weights must be balanced, or positive numbers by name")
+        if self.sensitivity is not None:
+            self._check_sensitivity()
         counts = list(self.states.values()) if isinstance(self.states, dict) else self.states
         if not all(
             isinstance(n, int) and n > 0 for n in (counts if isinstance(counts, list) else [counts])
@@ -201,3 +204,14 @@ class Recipe(Section, key="model"):
                 "model.states must be a positive number, or a list or mapping of them, not "
                 f"{self.states!r}"
             )
+
+    def _check_sensitivity(self) -> None:
+        percents = list(self.sensitivity.values()) if isinstance(self.sensitivity, dict) else []
+        if not (
+            len(percents) == 1 and isinstance(percents[0], int | float) and 1 < percents[0] <= 100
+        ):
+            raise InputError(
+                "model.sensitivity must name one activity and a percentage above 1, as {freeze:80}"
+            )
+        if not self.validation:
+            raise InputError("model.sensitivity needs validation data, and model.validation is 0")

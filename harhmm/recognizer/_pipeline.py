@@ -2,9 +2,9 @@
 
 import json
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -33,6 +33,7 @@ from harhmm.features import (
 from harhmm.models import HMM, classifiers_of, emission_of, projection_of
 from harhmm.recipes import Recipe
 from harhmm.recognizer._confidence import UNCALIBRATED, NoveltyDetector, confidence
+from harhmm.recognizer._operating_point import log_class_weights
 from harhmm.recognizer._timeline import (
     Decoded,
     by_day,
@@ -64,6 +65,8 @@ class Pipeline:
     Attributes:
         calibration: Platt's slope and intercept, which turn a posterior into a confidence.
         former_checksums: maps this model's `checksum` to the one that it had in an older format.
+        log_weights: [activity], the logs of class weights for one prediction; they are not stored.
+        probabilities: whether decoded windows keep their posteriors; not stored either.
     """
 
     extractor: FeatureExtractor
@@ -73,6 +76,20 @@ class Pipeline:
     calibration: torch.Tensor = UNCALIBRATED
     novelty: NoveltyDetector = field(default_factory=NoveltyDetector)
     former_checksums: dict[str, str] = field(default_factory=dict)
+    log_weights: torch.Tensor | None = None
+    probabilities: bool = False
+
+    def answering(self, class_weights: Mapping[str, float] | None, probabilities: bool) -> Self:
+        """Return the same model with these two options of prediction."""
+        logs = None if class_weights is None else log_class_weights(class_weights, self.activities)
+        return replace(self, log_weights=logs, probabilities=probabilities)
+
+    def weighted(self, scores: torch.Tensor) -> torch.Tensor:
+        """Add any class weights of this prediction to log emissions [window, state]."""
+        if self.log_weights is None:
+            return scores
+        owner = self.hmm.transitions.owner.cpu()
+        return scores + self.log_weights[owner].to(scores.dtype).to(scores.device)
 
     @property
     def encoder(self) -> Any:
@@ -166,13 +183,13 @@ class Pipeline:
     def decode(self, windows: Windows) -> Decoded:
         """Decode one recording from its features."""
         if not len(windows):
-            return Decoded(np.empty(0, np.int64), np.empty(0))
+            nothing = np.empty((0, len(self.activities))) if self.probabilities else None
+            return Decoded(np.empty(0, np.int64), np.empty(0), None, nothing)
         return self._decode(score_windows(self.hmm, windows.features, windows.lengths), windows)
 
     def _decode(self, scores: torch.Tensor, windows: Windows) -> Decoded:
-        return self.calibrated(
-            *trellis_of(self.hmm.transitions, scores, windows.lengths).decode(self.hmm.decoder)
-        )
+        trellis = trellis_of(self.hmm.transitions, self.weighted(scores), windows.lengths)
+        return self.calibrated(*trellis.decode(self.hmm.decoder))
 
     def calibrated(self, answers: torch.Tensor, posteriors: torch.Tensor) -> Decoded:
         """Give the answers [window] a confidence, from the posteriors [window, activity]."""
@@ -181,7 +198,8 @@ class Pipeline:
         codes, changes = answers.numpy(), None
         if self.recipe.boundaries == "crossing":
             changes = crossings(codes, posteriors.double().numpy())
-        return Decoded(codes, confidence(answered, self.calibration).numpy(), changes)
+        kept = posteriors.clamp(max=1).numpy() if self.probabilities else None
+        return Decoded(codes, confidence(answered, self.calibration).numpy(), changes, kept)
 
     @torch.no_grad()
     def decode_pieces(

@@ -24,7 +24,6 @@ from harhmm.data import (
     KnownLayout,
     Recording,
     Subjects,
-    Windows,
     activities_in,
     complete_windows,
     read_all,
@@ -45,7 +44,7 @@ from harhmm.recognizer._aligning import align
 from harhmm.recognizer._model_file import load_pipeline, save_pipeline
 from harhmm.recognizer._pipeline import Pipeline
 from harhmm.recognizer._stream import Stream, resumed_stream
-from harhmm.recognizer._timeline import Decoded, renamed, table
+from harhmm.recognizer._timeline import renamed, table
 from harhmm.recognizer._training import train_pipeline
 from harhmm.recognizer._view import EmissionView
 
@@ -236,6 +235,8 @@ class Recognizer:
         windows: bool = False,
         unknown: bool = False,
         unworn: bool = False,
+        probabilities: bool = False,
+        class_weights: Mapping[str, float] | None = None,
         **options: Any,
     ) -> pd.DataFrame:
         """Find the segments of each activity.
@@ -247,27 +248,30 @@ class Recognizer:
             windows: give a row for each window instead.
             unknown: answer "unknown" for windows that are far from all training data.
             unworn: answer "unworn" where the device lay still for an hour or more.
+            probabilities: give a row for each window, with the HMM's posterior of each activity in
+                a column `p_NAME`.
+            class_weights: factors on the odds of activities in each window, as `{"freeze": 5}`.
+                They multiply any that the model was trained with.
             options: for reading, as in `read_recording`.
 
         Returns:
             A table of `start, end, activity, confidence`, in the recording's own time.
         """
-        return self._pipeline.timeline(self._decoded(data, unknown, unworn, options), windows)
+        pipeline = self._pipeline.answering(class_weights, probabilities)
+        decoded = [pipeline.decode_pieces(p, unknown, unworn) for p in self._pieces(data, options)]
+        return pipeline.timeline(decoded, windows or probabilities)
 
     def _read(self, data: Any, options: Mapping[str, Any]) -> Iterator[Recording]:
         known = self._pipeline.extractor.known_layouts
         return read_corpus(data, ReadOptions.of(dict(options)), known)
 
-    def _decoded(
-        self, data: Any, unknown: bool, unworn: bool, options: dict[str, Any]
-    ) -> list[tuple[Windows, Decoded]]:
+    def _pieces(self, data: Any, options: dict[str, Any]) -> Iterator[Iterable[Recording]]:
+        """Read each recording in pieces, so that a long one need not fit into memory."""
         chosen = ReadOptions.of(options)
         if chosen.skip_unreadable:  # a file must be read to its end before it counts
-            recordings: Any = ([recording] for recording in self._read(data, options))
-        else:
-            known = self._pipeline.extractor.known_layouts
-            recordings = read_all(data, chosen, whole=False, labelled=False, known=known)
-        return [self._pipeline.decode_pieces(pieces, unknown, unworn) for pieces in recordings]
+            return ([recording] for recording in self._read(data, options))
+        known = self._pipeline.extractor.known_layouts
+        return read_all(data, chosen, whole=False, labelled=False, known=known)
 
     def align(self, data: Any, **options: Any) -> pd.DataFrame:
         """Find where the bouts that rough labels name begin and end. The result is model-labelled.
@@ -290,22 +294,37 @@ class Recognizer:
         joined = pd.concat(tables, ignore_index=True)
         return joined.drop(columns="recording") if len(tables) == 1 else joined
 
-    def summary(self, data: Any, *, unknown: bool = False, **options: Any) -> pd.DataFrame:
+    def summary(
+        self,
+        data: Any,
+        *,
+        unknown: bool = False,
+        class_weights: Mapping[str, float] | None = None,
+        **options: Any,
+    ) -> pd.DataFrame:
         """Predict, and add up the minutes of each day.
 
         Args:
             data: recordings of days of wear.
-            unknown: as in `predict`.
+            unknown, class_weights: as in `predict`.
             options: for reading, as in `read_recording`.
 
         Returns:
             A row for each `day`, with the minutes `worn` and `unworn`, and those of each activity.
         """
-        days = self._pipeline.days(self._decoded(data, unknown, True, options))
-        return _timeline.summary(days, self.activities)
+        pipeline = self._pipeline.answering(class_weights, probabilities=False)
+        decoded = [pipeline.decode_pieces(p, unknown, True) for p in self._pieces(data, options)]
+        return _timeline.summary(pipeline.days(decoded), self.activities)
 
     def evaluate(
-        self, data: Any, *, rename: Mapping[str, str] | None = None, **options: Any
+        self,
+        data: Any,
+        *,
+        rename: Mapping[str, str] | None = None,
+        target: str | None = None,
+        probabilities: bool = False,
+        class_weights: Mapping[str, float] | None = None,
+        **options: Any,
     ) -> "Evaluation":
         """Decode labelled recordings, and compare the answers with the labels.
 
@@ -315,6 +334,9 @@ class Recognizer:
             data: labelled recordings.
             rename: new names for activities of the labels or of the model, as `{"jog": "run"}`.
                 Several may get one name. A label whose new name is "" is not scored.
+            target: an activity to detect, by its new name. `metrics["target"]` then has its
+                sensitivity, specificity and false alarms, and the windows have their probabilities.
+            probabilities, class_weights: as in `predict`.
             options: for reading, as in `read_recording`.
 
         Returns:
@@ -322,7 +344,7 @@ class Recognizer:
         """
         from harhmm.evaluation import Evaluation
 
-        pipeline = self._pipeline
+        pipeline = self._pipeline.answering(class_weights, probabilities or target is not None)
         corpus = pipeline.corpus(map(_exact, self._read(data, options)), any_length=True)
         decoded = list(map(pipeline.decode, corpus))
         windows, seconds = (
@@ -330,7 +352,7 @@ class Recognizer:
             for tabulate in (pipeline.beside_truth, pipeline.seconds_beside_truth)
         )
         windows, seconds, known = renamed(windows, seconds, self.activities, rename or {})
-        evaluation = Evaluation(windows, seconds, known)
+        evaluation = Evaluation(windows, seconds, known, target)
         if unknown := evaluation.metrics["only_in_labels"]:
             warnings.warn(
                 f"the model does not know {', '.join(unknown)}, which count as errors; it knows "
@@ -395,6 +417,8 @@ class Recognizer:
         rate_hz: float | None = None,
         adapt: bool | Mapping[str, Any] = False,
         unknown: bool = False,
+        probabilities: bool = False,
+        class_weights: Mapping[str, float] | None = None,
         resume: PathLike | None = None,
     ) -> "Stream[Recognizer]":
         """Make a decoder for samples as they come.
@@ -404,18 +428,20 @@ class Recognizer:
                 default 5, or the least that longer windows allow.
             rate_hz: of samples that come without times; by default the model's.
             adapt: whether to adapt online, or keys of `adapt=online` to do it with.
-            unknown: as in `predict`.
-            resume: a file from `Stream.save`; its settings replace the others.
+            unknown, probabilities, class_weights: as in `predict`.
+            resume: a file from `Stream.save`. Its settings replace the others, but for any
+                `probabilities` and `class_weights` that are given.
 
         Returns:
             The stream, to `push` samples into.
         """
+        pipeline = self._pipeline.answering(class_weights, probabilities)
         if resume is not None:
-            return resumed_stream(self._pipeline, resume, Recognizer)
+            return resumed_stream(pipeline, resume, Recognizer)
         online = None
         if adapt is not False:
             online = from_preset(AdaptSettings, "adapt", "online", {} if adapt is True else adapt)
             METHODS["online"].check(online, emission_of(self.hmm))
             if (online.fraction or 1) < 1:
                 raise InputError("a stream has no end, so adapt.fraction cannot apply")
-        return Stream(self._pipeline, delay, rate_hz, online, unknown, Recognizer)
+        return Stream(pipeline, delay, rate_hz, online, unknown, Recognizer)

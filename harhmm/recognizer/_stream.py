@@ -36,7 +36,7 @@ from harhmm.training import score_windows, uses_context
 _Recognizer = TypeVar("_Recognizer")
 _DEFAULT_DELAY_S = 5.0
 _PUSH_SAMPLES = 1 << 16
-_Answers = tuple[Array, Array, Array]  # starts, activities, confidence
+_Answers = tuple[Array, Array, Array, Array]  # starts, activities, confidence, posteriors
 
 
 def _reader_of_sequences(pipeline: Pipeline) -> str:
@@ -198,30 +198,37 @@ class Stream(Generic[_Recognizer]):
                 scores = scores_with_emission(self._hmm, emitted, torch.from_numpy(features))
             else:
                 scores = score_windows(self._hmm, features)
+            scores = self._pipeline.weighted(scores)
             wanted = self._settings["unknown"]
             novel = (
                 self._pipeline.novelty(projected).numpy() if wanted else np.zeros(len(projected))
             )
             self._waiting = np.concatenate([self._waiting, np.stack([frames.starts, novel], 1)])
         states = self._smoother.push(scores, frames.closes_at is not None)
-        best = (states @ self._hmm.transitions.membership()).max(1)
+        posteriors = (states @ self._hmm.transitions.membership()).clamp(max=1)
+        best = posteriors.max(1)
         (starts, novel) = self._waiting[: len(states)].T
         self._waiting = self._waiting[len(states) :]
         return (
             starts,
             np.where(novel, -1, best.indices),
             np.where(novel, 0, confidence(best.values, self._pipeline.calibration)),
+            posteriors.numpy(),
         )
 
     def _table(self, answers: list[_Answers]) -> pd.DataFrame:
-        nothing = (np.empty(0), np.empty(0, int), np.empty(0))
-        starts, activities, confidences = map(np.concatenate, zip(nothing, *answers, strict=True))
+        no_posteriors = np.empty((0, len(self._pipeline.activities)))
+        columns = zip(
+            (np.empty(0), np.empty(0, int), np.empty(0), no_posteriors), *answers, strict=True
+        )
+        starts, activities, confidences, posteriors = map(np.concatenate, columns)
+        shown = posteriors.round(8) if self._pipeline.probabilities else None
         return table(
             self._intake.clock,
             self._pipeline.activities,
             starts,
             starts + self._extractor.window_s,
-            Decoded(activities, confidences),
+            Decoded(activities, confidences, None, shown),
         )
 
     def adapted(self) -> _Recognizer:
@@ -230,10 +237,11 @@ class Stream(Generic[_Recognizer]):
         Returns:
             A `Recognizer`; without adaptation, one like that which made the stream.
         """
+        pipeline = self._pipeline.answering(class_weights=None, probabilities=False)
         if self._estimator is None:
-            return self._recognizer(self._pipeline)
+            return self._recognizer(pipeline)
         hmm = self._estimator.model().float().requires_grad_(True)
-        return self._recognizer(replace(self._pipeline, hmm=hmm))
+        return self._recognizer(replace(pipeline, hmm=hmm))
 
     def save(self, path: PathLike) -> None:
         """Write the state, from which `Recognizer.stream(resume=path)` goes on exactly.
@@ -262,6 +270,10 @@ class Stream(Generic[_Recognizer]):
             "model": self._pipeline.checksum(),
             "intake": self._intake.description(),
         }
+        if self._pipeline.probabilities:
+            description["probabilities"] = True
+        if self._pipeline.log_weights is not None:
+            tensors["log_weights"] = self._pipeline.log_weights
         storage.write(path, "stream", tensors, description)
 
     def _restore(self, tensors: storage.Tensors, saved: dict[str, Any]) -> None:
@@ -294,4 +306,8 @@ def resumed_stream(
     with storage.read(path, "stream") as (tensors, saved, _):
         online = saved["online"] and AdaptSettings(**saved["online"])
         delay, unknown = saved["delay"], saved["unknown"]
+        if pipeline.log_weights is None:
+            pipeline = replace(pipeline, log_weights=tensors.get("log_weights"))
+        if saved.get("probabilities"):
+            pipeline = replace(pipeline, probabilities=True)
         return Stream(pipeline, delay, None, online, unknown, recognizer, (tensors, saved))

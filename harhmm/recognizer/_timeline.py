@@ -23,11 +23,13 @@ class Decoded(NamedTuple):
         confidence: the probability that each is right.
         changes: where the activity changes, how far from the last window's centre toward this
             one's, between 0 and 1. If None, midway.
+        posteriors: [window, activity], if they are known.
     """
 
     activities: Array
     confidence: Array
     changes: Array | None = None
+    posteriors: Array | None = None
 
 
 def crossings(activities: Array, posteriors: Array) -> Array:
@@ -46,12 +48,14 @@ def named(names: Sequence[str], codes: Array) -> Array:
 def table(
     clock: Clock, names: Sequence[str], starts: Array, ends: Array, decoded: Decoded
 ) -> pd.DataFrame:
-    """Make a table of intervals, with times in the clock's notation."""
+    """Make a table of intervals, with times in the clock's notation, and any posteriors."""
+    columns = () if decoded.posteriors is None else zip(names, decoded.posteriors.T, strict=True)
     return pd.DataFrame({
         "start": clock.show(starts),
         "end": clock.show(ends, like=ends - 1e-6),
         "activity": pd.Series(named(names, decoded.activities), dtype=str),
         "confidence": decoded.confidence.astype(np.float64).round(4),
+        **{f"p_{name}": column for name, column in columns},
     })  # fmt: skip
 
 
@@ -157,8 +161,9 @@ def _holding(starts: Array, ends: Array, moments: Array) -> Array:
 def seconds_beside_truth(
     windows: Windows, extractor: FeatureExtractor, names: Sequence[str], decoded: Decoded
 ) -> pd.DataFrame:
-    """Add up the `seconds` of each pair of `truth` and `predicted`, which is "" for no answer.
+    """Cut the labelled time wherever `truth` or `predicted` changes, which is "" for no answer.
 
+    A row has its `seconds`, its `start_s`, and its `start` and `end` in the clock's notation.
     Time that is nearest to a window which is not visible is not scored.
     """
     bouts = windows.bouts
@@ -166,14 +171,22 @@ def seconds_beside_truth(
         return pd.DataFrame(columns=["subject", "truth", "predicted", "seconds"])
     spelling = {activity_key(name): name for name in names}
     truths = np.array([spelling.get(activity_key(name), name) for name in bouts.activities], object)
-    about = {"subject": windows.subject, "cause": f"{windows.name}: {windows.cause}"}
+
+    def pieces(truth: Array, predicted: Array | str, starts: Array, ends: Array) -> pd.DataFrame:
+        return pd.DataFrame({
+            "subject": windows.subject,
+            "recording": windows.name,
+            "start": windows.clock.show(starts),
+            "end": windows.clock.show(ends, like=ends - 1e-6),
+            "truth": truth,
+            "predicted": predicted,
+            "start_s": starts,
+            "seconds": ends - starts,
+            "cause": f"{windows.name}: {windows.cause}",
+        })  # fmt: skip
+
     if not len(windows):
-        lost = {
-            "truth": truths[bouts.labels],
-            "predicted": "",
-            "seconds": bouts.ends - bouts.starts,
-        }
-        return pd.DataFrame(lost).assign(**about)
+        return pieces(truths[bouts.labels], "", bouts.starts, bouts.ends)
     starts, ends, segments = spans(windows, extractor, decoded)
     centres = windows.starts + extractor.window_s / 2
     between = (centres[1:] + centres[:-1]) / 2
@@ -181,13 +194,9 @@ def seconds_beside_truth(
     edges = np.unique(np.concatenate([bouts.starts, bouts.ends, starts, ends, changes]))
     moments = (edges[1:] + edges[:-1]) / 2
     bout, segment = _holding(bouts.starts, bouts.ends, moments), _holding(starts, ends, moments)
-    table = pd.DataFrame({
-        "truth": truths[bouts.labels[bout]],
-        "predicted": np.where(segment >= 0, named(names, segments.activities[segment]), ""),
-        "seconds": np.diff(edges),
-    })  # fmt: skip
-    scored = table[(bout >= 0) & windows.visible[np.searchsorted(between, moments)]]
-    return scored.groupby(["truth", "predicted"], as_index=False).sum().assign(**about)
+    answers = np.where(segment >= 0, named(names, segments.activities[segment]), "")
+    table = pieces(truths[bouts.labels[bout]], answers, edges[:-1], edges[1:])
+    return table[(bout >= 0) & windows.visible[np.searchsorted(between, moments)]]
 
 
 def renamed(
@@ -205,6 +214,10 @@ def renamed(
     windows, seconds = (t.replace({"truth": new, "predicted": answers}) for t in (windows, seconds))
     windows["truth"] = windows["truth"].mask(windows["truth"] == "")
     names = list(dict.fromkeys(answers.get(name, name) for name in known))
+    if f"p_{known[0]}" in windows:
+        columns = {f"p_{name}": f"p_{answers.get(name, name)}" for name in known}
+        summed = windows[list(columns)].T.groupby(columns, sort=False).sum().T
+        windows = windows.drop(columns=list(columns)).join(summed)
     if len(labels) and not set(names) & set(windows["truth"]):
         raise InputError(
             f"the labels ({', '.join(dict.fromkeys(labels))}) and the model ({', '.join(known)}) "

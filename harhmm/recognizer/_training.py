@@ -13,17 +13,27 @@ from torch import Tensor, nn
 
 from harhmm._errors import InputError, first_few
 from harhmm._parts.kmeans import kmeans
-from harhmm.data import Windows, activities_in, activity_key, complete_windows
+from harhmm.data import Windows, activities_in, activity_index, activity_key, complete_windows
 from harhmm.features import FeatureExtractor, describe_layout
-from harhmm.models import HMM, emission_of, members_hmm, members_of, projection_of
+from harhmm.models import (
+    HMM,
+    class_weights_of,
+    emission_of,
+    members_hmm,
+    members_of,
+    projection_of,
+    set_class_weights,
+)
 from harhmm.recipes import Recipe
 from harhmm.recognizer._confidence import NoveltyDetector, calibrate
 from harhmm.recognizer._model_file import description_of
+from harhmm.recognizer._operating_point import weight_for_sensitivity
 from harhmm.recognizer._pipeline import Pipeline
 from harhmm.supervision import with_aligned_labels
 from harhmm.training import PieceBatches, sample_windows
 
 if TYPE_CHECKING:
+    from harhmm.recipes import Trained
     from harhmm.training import Runner
 
 _CLUSTERED_WINDOWS = 4000  # suffice to place the centres for unknown activities
@@ -98,6 +108,20 @@ def _usable(corpus: Sequence[Windows]) -> list[Windows]:
     return usable
 
 
+def _reach_sensitivity(trained: "Trained", name: str, percent: float) -> str:
+    """Weigh an activity in both passes' models, and say what that gives the validation data."""
+    if trained.first_pass is None:
+        raise InputError("model.sensitivity needs validation data, and there is too little for it")
+    first, activity = trained.first_pass, activity_index(name, trained.activities, "activity")
+    weight, *rates = weight_for_sensitivity(first.hmm, first.validation, activity, percent)
+    weights = class_weights_of(first.hmm)
+    weights[activity] *= weight
+    for hmm in (first.hmm, trained.hmm):
+        set_class_weights(hmm, weights)
+    text = "{:.3g}, for a sensitivity of {:.1f}% and a specificity of {:.1f}% in validation"
+    return text.format(weights[activity].item(), *rates)
+
+
 def train_pipeline(
     extractor: FeatureExtractor,
     corpus: Sequence[Windows],
@@ -129,6 +153,8 @@ def train_pipeline(
     aligned: dict[str, str] = {}
     if any(windows.rough_labels or windows.unknown_offset for windows in corpus):
         corpus, aligned = runner.group.broadcast(lambda: _aligned(corpus, extractor, seed))
+    for name in recipe.sensitivity or ():
+        activity_index(name, activities_in(corpus), "activity in model.sensitivity")
     trained = train(
         corpus,
         recipe,
@@ -138,6 +164,8 @@ def train_pipeline(
         describe=describe,
         check=check_emission,
     )
+    for name, percent in (recipe.sensitivity or {}).items():
+        trained.choices[f"class weight of {name}"] = _reach_sensitivity(trained, name, percent)
     novelty = fit_novelty(trained.hmm, trained.corpus, recipe, seed)
     pipeline = Pipeline(extractor, trained.hmm, trained.activities, recipe, novelty=novelty)
     log: dict[str, Any] = {"validation_error": None, "validation_windows": 0}
