@@ -3,7 +3,7 @@ BIN := .venv/bin
 MKDOCS := NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q --dist loadfile --no-loadscope-reorder
 
-.PHONY: train test test-slow pytest types lint test-lowest test-slurm docs notebooks bench arena compare
+.PHONY: train test test-slow pytest types lint test-lowest test-gpu test-slurm docs notebooks bench arena compare
 .PHONY: reproduce everyday
 
 # make train ARGS="model=ahn protocol=kfold"
@@ -47,13 +47,17 @@ test-lowest:
 	.venv-lowest/bin/pip install -q -c .venv-lowest/pins.txt -e ".[test]"
 	OMP_NUM_THREADS=1 .venv-lowest/bin/pytest -q -n 2 --dist loadfile $(ARGS)
 
+# The tests that use CUDA where there is one, and `harhmm check`. It fails without CUDA.
+test-gpu: .venv/.dev
+	$(BIN)/harhmm check --device cuda
+	$(BIN)/pytest -q -k "cuda or triton" $(ARGS)
+
 # As root, with Debian's slurm-wlm and munge: the batch scripts of the docs, on a real SLURM.
 test-slurm: .venv/.dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q tests/real_slurm.py
 
 # With DATA, a folder that holds HAPT, training is measured too.
 bench: .venv/.bench
-	$(BIN)/python -m benchmarks.gpu
 	$(BIN)/python -m benchmarks.inference
 	$(BIN)/python -m benchmarks.small_calls
 	$(BIN)/python -m benchmarks.routing

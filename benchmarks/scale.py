@@ -7,6 +7,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -124,26 +125,18 @@ def copies(path: str, count: int) -> Iterator[Recording]:
 
 
 def large_corpus(folder: Path, hapt: str) -> None:
-    """The whole training run."""
+    """The whole training run, of a model without and of one with an encoder."""
+    models = {"hmm_paper": [], "hmm_conv": ["model.encoder_training.steps=100"]}
     rows = []
-    for count in (1, 10):
-        data = (
-            "data=hapt",
-            "data._target_=benchmarks.scale.copies",
-            f"data.path={hapt}",
-            f"data.count={count}",
-            "model=hmm_paper",
-            "features=inertial",
-            "features.copies=0",
-            "model.mmie.epochs=2",
-        )
-        seconds, peak = command(
-            "train", *data, f"out={folder / 'run'}", cache=str(folder / str(count))
-        )
-        size = sum(file.stat().st_size for file in (folder / str(count) / "features").iterdir())
-        rows.append(
-            [f"{count}x HAPT", f"{size / 1e9:.2f} GB", f"{seconds:.0f} s", f"{peak:.2f} GB"]
-        )
+    for (model, changes), count in product(models.items(), (1, 10)):
+        data = ["data=hapt", "data._target_=benchmarks.scale.copies", f"data.path={hapt}"]
+        data += [f"data.count={count}", "features=inertial", "features.copies=0"]
+        training = [f"model={model}", "model.mmie.epochs=2", *changes]
+        cache = folder / f"{model}-{count}"
+        seconds, peak = command("train", *data, *training, f"out={cache}/run", cache=str(cache))
+        size = sum(file.stat().st_size for file in (cache / "features").iterdir())
+        title = f"`{model}`, {count}x HAPT"
+        rows.append([title, f"{size / 1e9:.2f} GB", f"{seconds:.0f} s", f"{peak:.2f} GB"])
     publish(
         "performance.md",
         "large corpus",

@@ -19,7 +19,7 @@ _PARTS = {
     "harhmm.experiments._data:Data.outline": "reading and features",
     "harhmm.experiments._data:Data.windows": "reading and features",
     "harhmm.recipes._passes:initialize": "scaling, k-means and LDA",
-    "harhmm.recipes._passes:encode_windows": "running the encoder",
+    "harhmm.training._encoding:encode_windows": "running the encoder",
     "harhmm.recipes._passes:tune": "weighting the members",
     "harhmm.training._runner:Runner.fit": "stage `{}`",
 }

@@ -102,11 +102,11 @@ model:
     balance: 0.5
     # The epochs of its training by MMIE, on random pieces.
     epochs: 7
-    # The most steps of all those epochs together.
-    most_steps: 1250
+    # The most steps of all those epochs together. With null 1,250, or one pass over a larger corpus.
+    most_steps: null
     # The peak of their one-cycle learning rate.
     learning_rate: 0.003
-    # The most windows that this training draws from.
+    # The most windows that this training holds at a time. Of more, it takes fresh samples in turn.
     sample_windows: 150000
     # The windows in a piece.
     piece_windows: 8

@@ -19,6 +19,8 @@ _setup_privateuseone_for_python_backend("fake")
 DEVICE = torch.device("fake", 0)
 WAITS = Counter()  # by the line of harhmm that caused them
 LAUNCHES = Counter()  # by the name of the operation
+OPERATIONS = Counter()  # the same, of those that launch a kernel
+_FREE = ("empty", "detach", "alias", "_unsafe_view", "_local_scalar_dense", "lift_fresh")
 _READS_VALUES = ("_local_scalar_dense", "nonzero", "unique", "equal", "bincount", "check_errors")
 _COPIES = ("copy_", "_to_copy")
 
@@ -112,9 +114,13 @@ def _perform(operation, args, kwargs):
     if involved:
         _keep_the_rules(name, args, kwargs)
     downloads = not result_is_remote or (name == "copy_" and type(args[0]) is not Remote)
-    if downloads or any(word in name for word in _READS_VALUES):
+    # On CUDA an upload waits for the queued work too, unless it is asked not to block.
+    uploads = name in _COPIES and result_is_remote and type(args[name == "copy_"]) is not Remote
+    blocks = uploads and not (kwargs.get("non_blocking") or args[2:] == (True,))
+    if downloads or blocks or any(word in name for word in _READS_VALUES):
         _note_a_wait()
     LAUNCHES[name] += 1
+    OPERATIONS[name] += not (uploads or operation.is_view or any(word in name for word in _FREE))
     on_host = kwargs | ({} if destination is None else {"device": torch.device("cpu")})
     plain_args, plain_kwargs = _local((args, on_host))
     result = operation(*plain_args, **plain_kwargs)
@@ -164,6 +170,18 @@ def _as_a_kernel(function):
     return launch
 
 
+def _refuse_backward(_):
+    raise RuntimeError("cudnn RNN backward can only be called in training mode")
+
+
+def _keep_cudnns_rule(module, _, result):
+    is_recurrent = isinstance(module, torch.nn.RNNBase) and torch.backends.cudnn.enabled
+    if is_recurrent and not module.training:
+        outputs = (own for own in tree_leaves(result) if type(own) is Remote and own.requires_grad)
+        for output in outputs:
+            output.register_hook(_refuse_backward)
+
+
 @contextmanager
 def plugged_in():
     """`trainer=gpu` and `--device fake` find the device."""
@@ -180,5 +198,7 @@ def plugged_in():
     for name in ("forward", "last", "backward", "viterbi"):
         setattr(torch_steps, name, _as_a_kernel(getattr(torch_steps, name)))
     assert _processes.devices_of({"accelerator": "gpu"}) == [DEVICE]
-    with _Constructors(), _Operations():
+    torch_steps.MIN_SPLIT_STEPS = 2048  # as for Triton's kernels, for which they stand
+    hook = torch.nn.modules.module.register_module_forward_hook(_keep_cudnns_rule)
+    with hook, _Constructors(), _Operations():
         yield

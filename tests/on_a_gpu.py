@@ -7,23 +7,34 @@ import traceback
 
 import fake_gpu
 import warm  # noqa: F401
-from fake_gpu import LAUNCHES, WAITS
+from fake_gpu import LAUNCHES, OPERATIONS, WAITS
 from synthetic import without_pictures
 
 from harhmm.cli import main
+from harhmm.experiments import _check
 from harhmm.inference import Trellis
 from harhmm.training._callbacks import EpochLog
 
-steps, decoded_on = [], set()
+steps, launched, decoded_on = [], {}, set()
 
 
 def before_a_step(log, *_):
-    log.waits = WAITS.copy()
+    log.waits, log.operations = WAITS.copy(), OPERATIONS.total()
 
 
-def after_a_step(log, trainer, module, *_):
-    if module.automatic_optimization:
-        steps.append(list((WAITS - log.waits).elements()))
+def before_the_optimizer(log, *_):
+    log.launched = OPERATIONS.total() - log.operations
+
+
+def after_a_step(log, trainer, module, outputs, batch, index):
+    # A stage's first step may look at how its emission is called, and EM's last takes the M step.
+    is_first = not (index or trainer.current_epoch)
+    if is_first or (trainer.is_last_batch and not module.automatic_optimization):
+        return
+    if not module.automatic_optimization:
+        before_the_optimizer(log)
+    steps.append(list((WAITS - log.waits).elements()))
+    launched[log] = log.launched
 
 
 def decoding(trellis, *arguments, decode=Trellis.decode):
@@ -32,10 +43,12 @@ def decoding(trellis, *arguments, decode=Trellis.decode):
 
 
 EpochLog.on_train_batch_start, EpochLog.on_train_batch_end = before_a_step, after_a_step
+EpochLog.on_after_backward = before_the_optimizer
 Trellis.decode = decoding
+_check.STATES, _check.MODELS = (3,), {"a GRU": _check.MODELS["a GRU"]}  # for a short check
 with fake_gpu.plugged_in(), without_pictures():
     for command in json.loads(sys.argv[1]):
-        for record in (steps, decoded_on, LAUNCHES):
+        for record in (steps, launched, decoded_on, LAUNCHES):
             record.clear()
         error = None
         if "apple" in command[-1]:
@@ -45,6 +58,6 @@ with fake_gpu.plugged_in(), without_pictures():
                 main(command)
         except (Exception, SystemExit):
             error = traceback.format_exc(-6)
-        # A model's first step may look at how its emission is called.
-        facts = {"waits": max(steps[1:], key=len, default=None), "decoded_on": sorted(decoded_on)}
+        facts = {"waits": max(steps, key=len, default=None), "decoded_on": sorted(decoded_on)}
+        facts["launched"] = list(launched.values())
         print(json.dumps({"error": error, "operations": list(LAUNCHES), **facts}), flush=True)

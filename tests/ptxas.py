@@ -18,12 +18,13 @@ from triton.backends.compiler import GPUTarget
 
 from harhmm.inference._backends.problem import BandGraph
 from harhmm.inference._backends.triton import band, log_space, scaled
-from harhmm.inference._backends.triton.steps import layout
+from harhmm.inference._backends.triton.steps import layout, register_limit
 
 SIZES = ("steps", "states", "runs", "n_matrices", "n_states")
 KINDS = {
     "lengths": "*i64",
     "paths": "*i64",
+    "bounds": "*i64",
     "backpointers": "*i32",
     "mixing": "*i32",
     "probabilities": "*fp32",
@@ -33,7 +34,7 @@ KINDS = {
 def facts(kernel, constants, capability, states, dtype):
     in_band = kernel.__module__ == band.__name__
     constants = constants | (band.layout(states) if in_band else layout(kernel, states))
-    options = {name: constants.pop(name) for name in ("num_warps", "maxnreg")}
+    options = {"num_warps": constants.pop("num_warps")} | register_limit()
     if states == 1:  # a launch turns each integer that is 1 into a constant
         constants |= {name: 1 for name in SIZES if name in kernel.arg_names}
     in_floats = kernel.__module__ == scaled.__name__
@@ -78,7 +79,7 @@ for case in sys.argv[1:]:
     ]
     variation = {"VARIES": 1} if varying else {"VARIES": 0, "n_matrices": 1}
     kernels = [(kernel, constants | variation) for kernel, constants in kernels]
-    if name == "float32" and not varying:
+    if name == "float32" and not varying and int(states) <= 128:
         kernels += [
             (scaled.forward, {"STORE_ALL": True}),
             (scaled.backward, {"COUNTS": True}),

@@ -1,5 +1,6 @@
 """MAP adaptation of a network or an encoder's head, by a `KernelCorrection`."""
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -62,13 +63,11 @@ def test_the_network_alone_learns_the_wearer(general):
 
 
 def test_the_prior_holds_the_network(general):
-    changes = [
-        (scores(general.adapt(OWN, prior_weight=weight), "network") - scores(general, "network"))
-        .abs()
-        .mean()
-        for weight in (15, 1500, 1e8)
-    ]
-    assert changes[0] > 2 * changes[1] > 0.01 > changes[2]
+    adapted = (general.adapt(OWN, parameters=["network"], prior_weight=w) for w in (15, 15e3, 1e10))
+    weak, strong, overwhelming = (
+        (scores(model, "network") - scores(general, "network")).abs().mean() for model in adapted
+    )
+    assert weak > 2 * strong > 0.01 > overwhelming
 
 
 def test_activities_without_labels_keep_their_windows(general):
@@ -81,11 +80,13 @@ def test_activities_without_labels_keep_their_windows(general):
         assert wrong(general.adapt(only(*codes)), others) <= wrong(general, others)
 
 
-def test_labels_of_one_mistaken_activity_help_it(general):
+def test_labels_of_one_mistaken_activity_raise_its_probability(general):
+    general = copy.deepcopy(general)
+    general.hmm.emission.set_weight("emission", 1e-6)  # on clean waves they err by 1,000 nats
     recall = pd.DataFrame(general.evaluate(LATER).metrics["per_activity"]).loc["recall"]
     personal = general.adapt(only(OWN.activities.index(name := recall.idxmin())))
     before, after = (m.predict(LATER, probabilities=True)[f"p_{name}"] for m in (general, personal))
-    assert after.sum() > before.sum() + 1
+    assert after.sum() > 1.5 * before.sum() > 0
 
 
 def test_an_adapted_model_saves_streams_and_adapts_again(general, tmp_path):

@@ -33,6 +33,8 @@ RUNS = {
     "gradient": [*ONE_PASS, "adapt=map", "adapt.solver=gradient", "trainer.max_epochs=3"],
     "trees": ["model=tree", "adapt=community", "model.projection.method=relieff"],
 }
+COUNTED = ["model=hmm_conv", "model.refit=false", "model.windows_per_state=10", *TINY_ENCODER]
+COUNTED += ["trainer=gpu", "+trainer.limit_train_batches=3"]
 ON_APPLE = ("hmm_mmie",)
 BY_GRADIENT = ("hmm_mmie", "hmm_conv", "hmm_paper", "hmm_neural", "ahn", "gradient")
 
@@ -56,6 +58,8 @@ def runs(folder, model_file, tmp_path_factory):
     given = [str(model_file), str(out / "new.csv"), "--device", "fake", "--out"]
     commands["predict"] = ["predict", *given, str(out / "segments.csv"), "--unknown"]
     commands["adapt"] = ["adapt", *given, str(out / "me.safetensors")]
+    commands["counted"] = ["train", *SMALL, f"data.path={folder}", *COUNTED, f"out={out}/counted"]
+    commands["check"] = ["check", "--device", "cuda"]
     commands["lda"].insert(-1, "trainer.deterministic=true")
     # The device becomes a Mac's at the first command whose output is named so.
     for name in ON_APPLE:
@@ -83,6 +87,18 @@ def test_a_run_stays_on_the_device_and_agrees_with_the_cpu(name, runs, folder, h
     assert harhmm("train", *SMALL, f"data.path={folder}", *RUNS[name], f"out={tmp_path}")[0] == 0
     ours, plain = (pd.read_csv(own / "predictions.csv") for own in (out / name, tmp_path))
     pd.testing.assert_frame_equal(ours, plain, atol=0.02)
+
+
+def test_a_step_of_each_stage_waits_once_and_launches_little(runs):
+    facts = runs[1]["counted"]
+    assert len(facts["waits"]) <= 1, facts["waits"]
+    limits = {"encoder": 320, "em": 180, "mmie": 220, "network": 155, "joint": 260}
+    for (stage, limit), launched in zip(limits.items(), facts["launched"], strict=True):
+        assert launched <= limit, stage
+
+
+def test_the_check_passes_there_with_a_recurrent_network(runs):
+    assert runs[1]["check"]["error"] is None, runs[1]["check"]["error"]
 
 
 def test_the_projection_is_fitted_there_and_gradient_map_logs(runs):

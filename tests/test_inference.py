@@ -120,6 +120,12 @@ def assert_agrees(place, arrays, plain, plain_best, dtype):
     assert torch.equal(best.states, plain_best.states)
 
 
+def split_into(chunks, monkeypatch):
+    monkeypatch.setattr(device_backend, "chunk_count", lambda *_: chunks)
+    if TRITON:
+        monkeypatch.setattr("harhmm.inference._backends.triton.steps.MIN_SPLIT_STEPS", 0)
+
+
 def plain_results(arrays, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(device_backend, "chunk_count", lambda *_: 1)
@@ -161,14 +167,14 @@ def test_cpu_kernels_match_the_plain_recursion(states, kind, batch, monkeypatch)
 def test_chunked_scan_matches_the_plain_recursion(place, kind, monkeypatch):
     arrays = problem(1, 3, 23, 3, **kind)
     expected = plain_results(arrays, monkeypatch)
-    monkeypatch.setattr(device_backend, "chunk_count", lambda *_: 5)
+    split_into(5, monkeypatch)
     assert_agrees(place, arrays, *expected, torch.float64)
     close(call(forward_filter, place, *arrays)[1], forward_filter(*arrays)[1], torch.float64)
 
 
 @everywhere
 def test_tied_paths_join_up_across_chunks(place, monkeypatch):
-    monkeypatch.setattr(device_backend, "chunk_count", lambda *_: 4)
+    split_into(4, monkeypatch)
     arrays = torch.zeros(1, 12, 2), torch.tensor([[-INF, 0.0], [0.0, -INF]]), torch.zeros(2)
     path = call(viterbi, place, *arrays).states[0]
     assert path_score(arrays[0][0], *arrays[1:], path) == 0

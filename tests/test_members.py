@@ -96,7 +96,9 @@ def test_an_added_member_is_adapted_and_saved_with_the_others(fused, wearers, me
     network = adapted.hmm.emission["network"]
     network = network.member if method == "map" else network
     assert_close(network.state_dict(), fused.hmm.emission["network"].state_dict())
-    assert set(adapted.predict(NEW)["activity"]) == {"lie"}
+    # MAP adapts the added member too, and so mends its wrong answers.
+    expected = set(NEW.activities) if method == "map" else {"lie"}
+    assert set(adapted.predict(NEW)["activity"]) == expected
     ratios = [
         adapted.hmm.emission.weight_of(name) / general.hmm.emission.weight_of(name)
         for name in ("network", "mine")

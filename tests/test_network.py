@@ -46,9 +46,9 @@ def test_an_adapted_default_keeps_its_network(default, method, tmp_path):
     personal.save(tmp_path / "me.safetensors")
     loaded = Recognizer.load(tmp_path / "me.safetensors")
     assert not torch.equal(loaded.model.emission.means, default.model.emission.means)
-    torch.testing.assert_close(
-        loaded.hmm.emission["network"].state_dict(), default.hmm.emission["network"].state_dict()
-    )
+    network = loaded.hmm.emission["network"]
+    network = network.member if method == "map" else network  # which wraps it in a correction
+    torch.testing.assert_close(network.state_dict(), default.hmm.emission["network"].state_dict())
     before, after = (own.evaluate(STRANGER).metrics["time_error"] for own in (default, loaded))
     assert after <= before + 0.5
 

@@ -115,6 +115,7 @@ MODEL = {
     "scheduler": (MMIE, STEP_LR),
     "tune": (FAINT, True),
     "class_weights": (PLAIN, {"sit": 3}),
+    "sensitivity": (VALIDATED, {"sit": 50}),
     "recursive_after": (PLAIN, 40),
     "unknown_centres": (AHN | {"unknown_deviations": 0.0}, "emission"),
     "unknown_deviations": (PLAIN, 0.0),

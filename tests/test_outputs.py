@@ -60,7 +60,7 @@ def contents(folder):
 
 def test_every_command_that_reads_a_users_file_is_tried():
     commands = set(parser()._subparsers._group_actions[0].choices)
-    assert commands - {line.split()[0] for line in REPLACING} == {"compare"}
+    assert commands - {line.split()[0] for line in REPLACING} == {"check", "compare"}
 
 
 @pytest.mark.parametrize("line", REPLACING)

@@ -5,12 +5,14 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
 from torch.testing import assert_close
 
 from harhmm.inference import Trellis, forward_backward, log_likelihood, viterbi
+from harhmm.inference._backends import run
 from harhmm.inference._backends.cpu import band as cpu_band
 from harhmm.supervision import Transcript
 
@@ -123,6 +125,7 @@ def test_scaling_follows_the_rule_of_the_cpu(gap, scaled):
 def test_the_kernels_compile_without_spills(tmp_path):
     cases = ["80:128:float32", "86:128:float32", "90:128:float32", "90:72:float64", "80:1:float32"]
     cases += ["86:20:float32:varying", "80:9:float64:band", "90:384:float64:band"]
+    cases += ["80:162:float32"]
     environment = {k: v for k, v in os.environ.items() if k != "TRITON_INTERPRET"}
     done = subprocess.run(
         [sys.executable, Path(__file__).with_name("ptxas.py"), *cases],
@@ -132,20 +135,49 @@ def test_the_kernels_compile_without_spills(tmp_path):
     )
     assert done.returncode == 0, done.stderr[-2000:]
     facts = [json.loads(line) for line in done.stdout.splitlines()]
-    assert len(facts) == 48
+    assert len(facts) == 52
     assert [fact["kernel"] for fact in facts if fact["spilled"]] == []
     scaled = [fact for fact in facts if fact["kernel"].startswith("scaled")]
     assert max(fact["float64_operations"] for fact in scaled) < 64
     assert max(fact["exponentials"] for fact in scaled) <= 4
 
 
-def test_the_table_for_a_users_gpu(monkeypatch):
-    from benchmarks import gpu
+def test_a_batch_of_transcripts_takes_two_launches_unless_it_is_too_large(monkeypatch):
+    from harhmm.inference import _band
+    from harhmm.inference._backends.triton import band as triton_band
+
+    torch.manual_seed(0)
+    scores, transition = torch.randn(4, 5, 3, device=DEVICE), torch.randn(3, 3, device=DEVICE)
+    trellis = Trellis(scores, transition, transition[0], [5, 0, 3, 4])
+    trellis = trellis.constrained(Transcript([[0, 1], [], [2], [1, 0]]))
+    monkeypatch.setattr(_band, "select_band_backend", lambda _: cpu_band)
+    expected, grids, run = trellis.expectations(), [], type(triton_band.forward).run
+    monkeypatch.setattr(_band, "select_band_backend", lambda _: triton_band)
+    monkeypatch.setattr(
+        type(triton_band.forward), "run", lambda *a, **k: grids.append(k["grid"]) or run(*a, **k)
+    )
+    assert_close(trellis.expectations(), expected)
+    assert grids == [(3,), (3,)]
+    monkeypatch.setattr(triton_band, "_MAX_BATCH_CELLS", 12)
+    assert_close(trellis.expectations(), expected)
+    assert len(grids) > 4
+
+
+def test_durations_with_many_phases_get_a_kernel(monkeypatch):
+    monkeypatch.setattr(run, "triton_works", lambda _: True)
+    emissions = SimpleNamespace(is_cuda=True, shape=(1, 9, 162), device=torch.device("cuda"))
+    assert run.select_backend("auto", SimpleNamespace(log_emissions=emissions)) is run._load(
+        "triton"
+    )
+    assert_exact(problem(162, 3, 3, mixing=False))
+
+
+def test_a_new_device_is_tried_with_several_warps_and_amd_gets_no_register_limit(monkeypatch):
     from harhmm.inference._backends.triton import steps as triton_steps
 
-    monkeypatch.setattr(gpu, "race", lambda ways, **_: dict.fromkeys(ways, 0.002))
-    cases = {"tiny": gpu.case(2, 4, 3)}
-    assert "| tiny | gradient | 2.00 | 2.00 | 2.00 |" in gpu.timed(cases, DEVICE)
-    monkeypatch.setattr(triton_steps, "backward", lambda forward, *_: torch.zeros(2, 3, 3))
-    with pytest.raises(SystemExit, match="disagree"):
-        gpu.timed(cases, DEVICE)
+    warps, layout = [], triton_steps.layout
+    monkeypatch.setattr(triton_steps, "layout", lambda *a: warps.append(own := layout(*a)) or own)
+    assert run.triton_works.__wrapped__(torch.device(DEVICE))
+    assert max(own["num_warps"] for own in warps) >= 4
+    monkeypatch.setattr(torch.version, "hip", "6.4")
+    assert "maxnreg" not in triton_steps.register_limit() | warps[0]

@@ -280,9 +280,10 @@ def test_a_stage_without_a_validated_epoch_is_not_dropped(train):
     assert read("run/training.json")["holdout"]["chosen"]["MMIE of the emission"] == "2 epochs"
 
 
-def test_a_stored_config_takes_groups(train, harhmm):
+def test_a_stored_config_takes_groups(train, harhmm, folder):
     train("model=hmm_mle")
     again = "train", "--config-path", "run", "--config-name", "config", "out=again"
-    assert "hmm_mle on table" in harhmm(*again, "logger=none", "callbacks=early_stopping")[1]
+    printed = harhmm(*again, "logger=none", "callbacks=early_stopping")[1]
+    assert f"hmm_mle on {folder.name}" in printed
     assert not Path("again/logs").exists()
     assert "takes no other model" in harhmm(*again, "model=lda")[2]

@@ -1,6 +1,6 @@
 """What code may do with a tensor, given its device and whether torch is tracing it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from typing import TypeVar
 
@@ -74,11 +74,38 @@ def column_medians(values: Tensor) -> Tensor:
     return values.sort(0).values.gather(0, middle)[0]
 
 
-def holds(condition: Tensor) -> bool:
-    """Return a scalar condition; within `with_deferred_checks`, assume it on an accelerator."""
-    if condition.is_cpu or (pending := _PENDING.get()) is None:
-        return bool(condition)
-    pending.append(condition)
+def upload(tensor: Tensor, device: torch.device) -> Tensor:
+    """Move a tensor to a device. Unlike a plain `to`, that does not wait for the queued work."""
+    if not tensor.is_cpu or device.type == "cpu" or lacks_float64(device):
+        return tensor.to(device)
+    if device.type == "cuda" and not is_transformed(tensor) and not tensor.requires_grad:
+        tensor = tensor.contiguous().pin_memory()
+    return tensor.to(device, non_blocking=True)
+
+
+def memory_of(device: torch.device) -> int:
+    """Return an accelerator's memory in bytes, or 8 GiB for a kind that does not say."""
+    is_cuda = device.type == "cuda"
+    return int(torch.cuda.get_device_properties(device).total_memory) if is_cuda else 1 << 33
+
+
+def synchronize(device: torch.device) -> None:
+    """Wait for a device's queued work, before a clock is read."""
+    if device.type in ("cuda", "mps"):
+        torch.accelerator.synchronize(device)
+
+
+def _all_true(conditions: Sequence[Tensor]) -> bool:
+    if conditions[0].is_cpu:
+        return all(condition.all() for condition in conditions)
+    return bool(torch.cat([condition.reshape(-1) for condition in conditions]).all())
+
+
+def holds(*conditions: Tensor) -> bool:
+    """Say whether all elements are true; within `with_deferred_checks`, assume so on a GPU."""
+    if conditions[0].is_cpu or (pending := _PENDING.get()) is None:
+        return _all_true(conditions)
+    pending += conditions
     return True
 
 
@@ -94,4 +121,4 @@ def with_deferred_checks(compute: Callable[[], _Result]) -> _Result:
         result = compute()
     finally:
         _PENDING.reset(token)
-    return result if not pending or torch.stack(pending).all() else compute()
+    return result if not pending or _all_true(pending) else compute()

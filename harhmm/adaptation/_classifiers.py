@@ -44,7 +44,8 @@ def _wanted_change(scores: Tensor, truth: Tensor) -> Tensor:
     behind = scores.amax(1, keepdim=True) - scores
     typical = column_medians(behind.nan_to_num(0.0, 0.0).masked_fill(truth == 0, torch.nan))
     gains = typical.nan_to_num(0.0).clamp(min=_GAIN_AMONG)
-    return gains[truth.argmax(1), None] * (truth - scores.softmax(1).nan_to_num(0.0))
+    errors: Tensor = truth - scores.softmax(1).nan_to_num(0.0)
+    return gains[truth.argmax(1), None] * errors
 
 
 @torch.no_grad()
@@ -70,7 +71,8 @@ def correct_members(
         wanted = _wanted_change(scores.masked_fill(~truth.any(0), -torch.inf), truth)
         scaling = projection_of(hmm).scaling(_LIMIT)
         anchors = scaling(torch.from_numpy(features).to(hmm.device)).nan_to_num(0.0)
-        corrected = KernelCorrection(members[name], scaling, (*anchors.shape, hmm.n_states))
+        shape = len(anchors), anchors.shape[1], hmm.n_states
+        corrected = KernelCorrection(members[name], scaling, shape)
         members[name] = corrected
         corrected.anchors.copy_(anchors)
         corrected.states.copy_(seen)

@@ -19,7 +19,8 @@ _EXAMPLES = """examples:
   harhmm align runs/first walk.csv --labels taps.csv --label-kind marks --out walk.eaf
   harhmm adapt runs/first/model.safetensors me.csv --out me.safetensors
   logger | harhmm stream me.safetensors --delay 5
-  harhmm smooth scores.csv --out smoothed.csv"""
+  harhmm smooth scores.csv --out smoothed.csv
+  harhmm check --device cuda"""
 
 
 def train_help(program: str) -> str:
@@ -256,6 +257,18 @@ def parser() -> argparse.ArgumentParser:
     )
     smooth.add_argument(
         "--decoder", choices=["posterior", "viterbi", "revise"], default="posterior"
+    )
+    check = command(
+        "check", "test whether this machine gives the right answers", model=False, files=False
+    )
+    check.add_argument(
+        "--device", default="auto", help="cpu, cuda, cuda:1 or mps; by default cuda if there is one"
+    )
+    check.add_argument(
+        "--devices",
+        type=int,
+        metavar="N",
+        help="the processes on each node; by default those that srun or torchrun has started",
     )
     return top
 

@@ -390,3 +390,11 @@ def smooth(arguments: Namespace) -> None:
     )
     write_csv(table, arguments.out)
     print(f"Written: {arguments.out} ({len(table):,} rows)")
+
+
+def check(arguments: Namespace) -> None:
+    from harhmm import experiments
+
+    command = [sys.executable, "-m", *arguments.typed]
+    if not experiments.check(arguments.device, arguments.devices, command):
+        sys.exit(1)

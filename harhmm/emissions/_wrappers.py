@@ -67,7 +67,9 @@ class Projected(Combined, rebuildable=True):
         if (missing := _missing_steps(features[..., :width])) is None:
             return score(*next(self.member_inputs(features)))
         # Filling before the projection keeps NaN out of its gradient.
-        inputs = self._project(features.masked_fill(missing, 0)).masked_fill(missing, 0)
+        inputs = features.masked_fill(missing, 0)
+        if self.projection is not None:
+            inputs = self._project(inputs).masked_fill(missing, 0)
         return score(self.emission, input_for(self.emission, inputs)).masked_fill(missing, 0)
 
 

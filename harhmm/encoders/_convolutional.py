@@ -8,6 +8,7 @@ from torch.nn.functional import avg_pool1d, pad
 
 from harhmm._errors import InputError, require_range
 from harhmm._parts.configurable import Configurable
+from harhmm._torch.devices import upload
 from harhmm.data import sensor_of, triads
 
 Sensor = tuple[list[int], list[int] | None]  # its columns, and those of its accelerometer
@@ -133,7 +134,7 @@ class Convolutional(Configurable, rebuildable=True):
         present = ~samples.isnan().any(2, keepdim=True)
         if lengths is not None:
             times = torch.arange(samples.shape[1], device=samples.device)
-            present = present & (times < lengths.to(samples.device)[:, None])[..., None]
+            present = present & (times < upload(lengths, samples.device)[:, None])[..., None]
         columns = samples.where(present, 0).mT.contiguous()
         signals = invariant_signals(columns, self._sensors, self.stride, self._radius)
         return torch.cat([columns, *signals] if self._axes else signals, 1).mT, present

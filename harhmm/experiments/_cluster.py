@@ -30,6 +30,8 @@ _JOB_NUMBERS = itertools.count()
 _JOIN_TIMEOUT = timedelta(minutes=15)
 # A rank may wait for another's whole fold, so failures are left to the watchdog.
 _COLLECTIVE_TIMEOUT = timedelta(days=7)
+# NCCL carries only the steps of a stage, and the heartbeat goes on while one of those hangs.
+_NCCL_TIMEOUT = timedelta(minutes=30)
 _HEARTBEAT_INTERVAL_S, _HEARTBEAT_TIMEOUT_S, _GRACE_S = 0.25, 600, 2
 _Children = list[subprocess.Popen[bytes]]
 
@@ -144,10 +146,13 @@ def _join(info: ProcessInfo, job: str) -> ProcessGroup:
         store.wait([f"joined/{rank}" for rank in range(info.size)])
     except RuntimeError:
         raise InputError(f"not all {info.size} processes have started; check the launch") from None
-    rank, size, timeout = info.rank, info.size, _COLLECTIVE_TIMEOUT
+    rank, size = info.rank, info.size
+    timeout = _NCCL_TIMEOUT if backend == "nccl" else _COLLECTIVE_TIMEOUT
     try:
         dist.init_process_group(backend, store=store, rank=rank, world_size=size, timeout=timeout)
-        return ProcessGroup(rank, size, dist.new_group(backend="gloo", timeout=timeout))
+        if backend == "nccl":  # which connects only at its first collective
+            dist.barrier(device_ids=[info.device.index or 0])
+        return ProcessGroup(rank, size, dist.new_group(backend="gloo", timeout=_COLLECTIVE_TIMEOUT))
     except RuntimeError as error:
         cause = first_line(error)
         raise InputError(

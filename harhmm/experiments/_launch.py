@@ -93,6 +93,12 @@ def is_first_task() -> bool:
     return not (_launched_tasks(1).rank or _integer("NODE_RANK"))
 
 
+def launched_shape() -> tuple[int, int]:
+    """Return the number of nodes on which a launcher has started tasks, and the tasks on each."""
+    tasks = _launched_tasks(1)
+    return tasks.nodes, max(1, tasks.size // tasks.nodes)
+
+
 def _rendezvous(tasks: _Tasks) -> tuple[str, int]:
     if tasks.size == 1:
         return LOOPBACK, 0

@@ -39,7 +39,7 @@ def evaluate(
     has_chain = getattr(hmm.transitions.over_states(), "chain", True)
     transition = Recognizer(pipeline).transition if has_chain else None
     result = FoldResult(fold.name, log, pipeline.facts(), transition, {}, defaultdict(list), [])
-    test = [pipeline.encode(windows) for windows in fold.test if len(windows)]
+    test = [windows for windows in fold.test if len(windows)]
     others = (
         list(map(pipeline.encode, complete_windows(fold.training)))
         if method.needs_community
@@ -81,7 +81,7 @@ def _subject_results(
 ) -> Iterator[_SubjectResult]:
     """Test this process's share of the subjects."""
     for subject in runner.group.share(natural_order(windows.subject for windows in test)):
-        corpus = [windows for windows in test if windows.subject == subject]
+        corpus = [general.encode(windows) for windows in test if windows.subject == subject]
         folder = runner.folder and _adapted_file(runner.folder, subject).with_suffix("")
         prefix = f"{runner.prefix}{subject}/"
         alone = replace(runner, group=ProcessGroup(), folder=folder, prefix=prefix, show=False)

@@ -19,6 +19,7 @@ from harhmm.features._projection import Projection
 from harhmm.features._settings import FeatureSettings as FeatureSettings
 from harhmm.features._settings import complete_settings as complete_settings
 from harhmm.features._settings import describe_layout as describe_layout
+from harhmm.features._windowing import ENCODED_SUFFIX as ENCODED_SUFFIX
 from harhmm.features._windowing import collect as collect
 from harhmm.features._windowing import feature_blocks as feature_blocks
 from harhmm.features._windowing import framer_for as framer_for

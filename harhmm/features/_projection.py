@@ -133,8 +133,10 @@ class Projection(Configurable, rebuildable=True):
         features = features.to(self.mean.dtype)
         warped = self.width > 0
         offset = (features - self.anchor) / self.width.where(warped, 1)
+        if not features.is_cpu:
+            return offset.asinh().where(warped, features)
         size = offset.abs().clamp(max=1e18)
-        # asinh, from operations that torch vectorises
+        # asinh, from operations that torch vectorises on a CPU
         return (size + (size * size + 1).sqrt()).log().copysign(offset).where(warped, features)
 
     @torch.no_grad()

@@ -24,6 +24,7 @@ from harhmm.features._settings import BANKS, PLAIN_BANKS, InputLayout, describe_
 
 # Features [window, feature], their start times [window], and the end times of stretches.
 Block = tuple[Array, Array, list[float]]
+ENCODED_SUFFIX = ".encoded.npy"  # of a file whose name says nothing about its content
 _CHUNK_VALUES = 100_000  # the samples that a bank sees at once: its temporaries fit in the cache
 _PUSH_VALUES = 2_000_000  # the samples that are resampled and cut into windows at once
 _DEPENDENCIES: dict[str, Array] = {}
@@ -49,7 +50,9 @@ def file_for(recording: Recording, layout: Mapping[str, object], compiled: bool 
 def identity(windows: Windows) -> bytes:
     """Bytes that identify the features. For cached ones they do not depend on the code."""
     source = windows.source
-    return source.name.partition("-")[0].encode() if isinstance(source, Path) else source.tobytes()
+    if isinstance(source, Path) and not source.name.endswith(ENCODED_SUFFIX):
+        return source.name.partition("-")[0].encode()
+    return windows.features.tobytes()
 
 
 def load(file: Path) -> Windows | None:

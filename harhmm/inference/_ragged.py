@@ -7,6 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from harhmm._torch.devices import upload
+
 _STEPS_PER_LAUNCH = 1 << 18
 
 
@@ -39,7 +41,7 @@ class Ragged:
         self, lengths: Tensor, padded: bool = False, device: torch.device | None = None
     ) -> None:
         self._given, self.padded = lengths, padded
-        self.lengths = lengths if device is None else lengths.to(device)
+        self.lengths = lengths if device is None else upload(lengths, device)
 
     def to(self, device: torch.device) -> "Ragged":
         """Return the same layout for steps on another device."""
@@ -92,7 +94,7 @@ class Ragged:
             members = (keys == key).nonzero()[:, 0]
             times = torch.arange(int(lengths[members].max()))
             steps = (firsts[members, None] + times).where(times < lengths[members, None], -1)
-            yield Bucket(*(part.to(device) for part in (members, lengths[members], steps)))
+            yield Bucket(*(upload(part, device) for part in (members, lengths[members], steps)))
 
     def join_steps(self, parts: list[tuple[Bucket, Tensor]]) -> Tensor:
         """Assemble [step, ...] from each bucket's [member, time, ...]."""

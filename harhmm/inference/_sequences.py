@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from harhmm._errors import InputError
-from harhmm._torch.devices import holds, is_transformed, lacks_float64
+from harhmm._torch.devices import holds, is_transformed, lacks_float64, upload
 from harhmm.inference._ragged import Ragged
 
 _EXACT_IN_FLOAT32, _EXACT_IN_FLOAT64 = 2**24, 2**53
@@ -192,7 +192,7 @@ class Sequences:
                 raise InputError(f"lengths must be {batch} numbers, at most {time}")
             if (sizes < time).any():
                 inside = torch.arange(time) < sizes[:, None]
-                self._rows = inside.flatten().nonzero()[:, 0].to(array.device)
+                self._rows = upload(inside.flatten().nonzero()[:, 0], array.device)
             self.steps = self.flatten(array)
             return sizes
         if array.ndim not in (1, 2):
@@ -213,7 +213,7 @@ class Sequences:
             return
         steps = self.steps.detach()
         # On a CPU the plain sum is much quicker, and settles the usual case.
-        if (steps.is_cpu and steps.sum().isfinite()) or holds(steps.nansum().isfinite()):
+        if (steps.is_cpu and steps.sum().isfinite()) or holds(steps.nansum().abs() < torch.inf):
             return
         if (wrong := self.steps.isinf().any(1)).any():
             step = wrong.nonzero()[0, 0]
@@ -301,7 +301,7 @@ class Sequences:
     def read_labels(self, labels: Any, n_labels: int) -> Tensor:
         """Check labels, which are in the form of the data or end to end, and return them [step]."""
         try:
-            flat = self.flatten(labels).to(self.steps.device)
+            flat = upload(self.flatten(labels), self.steps.device)
         except InputError:
             raise InputError(
                 f"labels must be numbers from 0 to {n_labels - 1}, or -1 for unknown; "
@@ -316,7 +316,7 @@ class Sequences:
         if flat.shape != self.steps.shape[:1]:
             raise InputError(f"expected a label for each of the {len(self.steps)} steps")
         flat = flat.nan_to_num(-1) if flat.is_floating_point() else flat.long()
-        if not holds((flat == flat.long().clamp(-1, n_labels - 1)).all()):
+        if not holds(flat == flat.long().clamp(-1, n_labels - 1)):
             raise InputError(f"labels must lie between -1 and {n_labels - 1}, and be whole")
         return flat.long()
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from harhmm._errors import InputError, require_choice, require_range
-from harhmm._torch.devices import holds, to_float64
+from harhmm._torch.devices import holds, to_float64, upload
 from harhmm.inference import _functions, _paths
 from harhmm.inference._functions import BestPath
 from harhmm.inference._ragged import Bucket
@@ -98,7 +98,7 @@ class Trellis:
         if log_transition.ndim != 2:
             log_transition = sequences.flatten(log_transition)
         self._set_up(sequences, sequences.steps, (log_transition, log_initial), owner, n_labels)
-        if owner is not None and not holds(((owner >= 0) & (owner < self.n_labels)).all()):
+        if owner is not None and not holds(owner >= 0, owner < self.n_labels):
             raise InputError(f"owner must lie between 0 and {self.n_labels - 1}")
 
     @classmethod
@@ -202,7 +202,7 @@ class Trellis:
             The scaled trellis.
         """
         if not isinstance(scale, Tensor):
-            return self._rescored(scale * self._scores)
+            return self if scale == 1 else self._rescored(scale * self._scores)
         ruled_out = self._scores == -torch.inf  # times a gradient of 0, these would give NaN
         scores = scale * self._scores.masked_fill(ruled_out, 0)
         return self._rescored(scores.masked_fill(ruled_out, -torch.inf))
@@ -218,16 +218,8 @@ class Trellis:
 
     def _wrong_states(self, labels: Any) -> Tensor:
         """Return [step, state], True where a step has a label and the state stands for another."""
-        return self._wrong_by_label().index_select(0, self._label_rows(labels))
-
-    def _wrong_by_label(self) -> Tensor:
-        """Return [1 + label, state]; the first row is for steps without a label."""
-        column = torch.arange(-1, self.n_labels, device=self.owner.device)[:, None]
+        column = self.sequences.read_labels(labels, self.n_labels)[:, None]
         return (column != self.owner) & (column >= 0)
-
-    def _label_rows(self, labels: Any) -> Tensor:
-        # On a GPU the labels are checked later, and a wrong one must not index past the end.
-        return (self.sequences.read_labels(labels, self.n_labels) + 1).clamp(0, self.n_labels)
 
     def constrained(self, labels: Any) -> "Trellis":
         """Keep only the paths that agree with the labels: the numerator of MMIE.
@@ -287,11 +279,12 @@ class Trellis:
         Returns:
             A scalar: the number of labelled steps, or of all steps if none has a label.
         """
-        steps = self.lengths.sum()
-        if labels is not None and not isinstance(labels, Supervision):
-            labelled = (self.sequences.read_labels(labels, self.n_labels) >= 0).sum()
-            steps = labelled.where(labelled > 0, steps)
-        return steps.clamp(min=1)
+        ragged = self.sequences.ragged
+        steps = upload(ragged.host_lengths.sum().clamp(min=1), ragged.lengths.device)
+        if labels is None or isinstance(labels, Supervision):
+            return steps
+        labelled = (self.sequences.read_labels(labels, self.n_labels) >= 0).sum()
+        return labelled.where(labelled > 0, steps)
 
     def _problems(self) -> Iterator[tuple[Bucket, tuple[Tensor, Tensor, Tensor, Tensor]]]:
         """Yield each bucket of sequences, with the arguments for the inference functions."""
@@ -322,10 +315,9 @@ class Trellis:
         if isinstance(labels, Supervision) or type(self) is not Trellis:
             denominator = self.boosted(labels, boost).log_likelihood()
             return self.constrained(labels).log_likelihood() - denominator
-        wrong, rows = self._wrong_by_label(), self._label_rows(labels)
-        boosts = boost * wrong.to(self._scores.dtype)
-        shifts = torch.stack([boosts.masked_fill(wrong, -torch.inf), boosts]).index_select(1, rows)
-        both, results = by_phase(self._scores + shifts, self.log_initial), []
+        wrong, scores = self._wrong_states(labels), self._scores
+        both = torch.stack([scores.masked_fill(wrong, -torch.inf), scores.add(wrong, alpha=boost)])
+        both, results = by_phase(both, self.log_initial), []
         for bucket in self.sequences.ragged.buckets():
             transition = self._transition
             if transition.ndim > 2:

@@ -13,7 +13,7 @@ from harhmm.recipes._optimization import Schedule
 from harhmm.recipes._recipe import Recipe
 from harhmm.training import BatchesDataModule, PieceBatches, project_windows
 
-_MOST_PROJECTED = 1 << 27  # values that are projected once, and kept in memory
+_MOST_PROJECTED = 1 << 25  # values that are projected once, and kept in memory
 
 
 @dataclass(eq=False, repr=False)
@@ -32,6 +32,8 @@ class StageContext:
         choices: a dictionary that lasts from the first pass to the second.
         schedule: lets the second pass follow the first's learning rates: their `stretch` in time,
             and the `rates` by epoch.
+        summing_windows: the windows in a batch whose size changes no result, as in EM and
+            validation. It grows with the processes and their devices' memory; 0 is the recipe's.
 
     Examples:
         >>> import harhmm
@@ -58,6 +60,7 @@ class StageContext:
     batch_factor: int
     choices: dict[str, Any]
     schedule: Schedule = field(default_factory=Schedule)
+    summing_windows: int = 0
     _projected: list[Any] = field(default_factory=list)  # both corpora behind the projection
     _projected_with: dict[str, torch.Tensor] = field(default_factory=dict)
 
@@ -70,7 +73,7 @@ class StageContext:
         piece = options.get("piece_windows") or self.recipe.piece_windows
         batch = (options.get("batch_windows") or self.recipe.batch_windows) * self.batch_factor
         seed = self.seed if options["shuffle"] else None
-        sizes = self.recipe.piece_windows, self.recipe.batch_windows
+        sizes = self.recipe.piece_windows, self.summing_windows or self.recipe.batch_windows
         validation = corpora[1] and PieceBatches(corpora[1], *sizes)
         return BatchesDataModule(PieceBatches(corpora[0], piece, batch, seed), validation)
 

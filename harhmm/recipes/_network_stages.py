@@ -1,6 +1,8 @@
 """The stages that train a network from its first step, by MMIE on short random pieces."""
 
 import math
+import warnings
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,6 +26,7 @@ from harhmm.training import (
     PieceBatches,
     RandomCrops,
     RandomPieces,
+    ResampledPieces,
     ShiftedPieces,
     Stretches,
 )
@@ -35,6 +38,7 @@ class _FromScratch(GradientStage):
     boost: float
     cross_entropy: float
     _PEAK_RATE: float
+    _STEPS_KEY: str
 
     def spec_of(self, role: str, context: StageContext) -> tuple[Spec, str]:
         spec, key = super().spec_of(role, context)
@@ -60,12 +64,40 @@ class _FromScratch(GradientStage):
             return {}
         return {f"MMIE of the {self.name}": f"{counted(epochs, 'epoch')}, from the first step"}
 
+    def _batches(
+        self,
+        context: StageContext,
+        corpus: Sequence[Windows],
+        draw: Callable[[int, int], RandomPieces],
+        shape: tuple[int, int, int],
+        most_windows: int,
+    ) -> RandomPieces | ResampledPieces:
+        """Draw from the whole corpus if it fits into `most_windows`, or else from samples of it."""
+        labelled = sum(int(windows.labelled.sum()) for windows in corpus)
+        share = self.epochs * math.prod(shape) / labelled
+        if share < 0.5 and labelled > most_windows and not context.validation:
+            warnings.warn(
+                f"the {self.name} draws only {share:.0%} as many windows as are labelled; raise "
+                f"{self._STEPS_KEY} to use more of them",
+                stacklevel=1,
+            )
+        if labelled <= most_windows:
+            return draw(context.seed, shape[0])
+        return ResampledPieces(
+            draw, shape, math.ceil(math.prod(shape) / most_windows), context.seed
+        )
+
     def _setup(
-        self, context: StageContext, hmm: HMM, training: RandomPieces, validation: Any
+        self,
+        context: StageContext,
+        hmm: HMM,
+        training: RandomPieces | ResampledPieces,
+        validation: Any,
     ) -> StageSetup:
         objective = build_objective(*self.spec_of("objective", context))
         module = self.module_for(context, hmm, objective, training.n_labelled, 1.0)
-        batches = validation and PieceBatches(validation, context.recipe.piece_windows, 1 << 13)
+        size = max(1 << 13, context.summing_windows)
+        batches = validation and PieceBatches(validation, context.recipe.piece_windows, size)
         return module, BatchesDataModule(training, batches or None)
 
 
@@ -79,8 +111,9 @@ class NetworkStage(_FromScratch):
         hidden, dropout: as for `Perceptron`.
         weight: of the network's log scores, beside the emission's.
         balance: 0 draws the activities as often as they occur, and 1 all equally often.
-        most_steps: an upper limit on the steps of all epochs together.
-        sample_windows: the maximum number of windows to draw from.
+        most_steps: an upper limit on the steps of all epochs together. By default 1,250, or one
+            pass over the labelled windows if that takes more.
+        sample_windows: the most windows to hold at a time. Of more, it takes fresh samples in turn.
         piece_windows: the length of a piece.
         boost, cross_entropy: as for `MMIELoss`.
         wearer_shift: each piece is moved by this multiple of a difference between wearers, which
@@ -94,7 +127,9 @@ class NetworkStage(_FromScratch):
     """
 
     _PEAK_RATE = NetworkSettings.learning_rate
-    _BATCH_WINDOWS, _FEWEST_STEPS = 256, 100
+    _BATCH_WINDOWS, _FEWEST_STEPS, _USUAL_STEPS = 256, 100, 1250
+    _VALIDATION_WINDOWS = 30_000
+    _STEPS_KEY = "model.network.most_steps"
     _LIMIT = 6.0  # standard deviations; a wilder feature would decide alone
 
     def __init__(
@@ -106,7 +141,7 @@ class NetworkStage(_FromScratch):
         dropout: float = NetworkSettings.dropout,
         weight: float = NetworkSettings.weight,
         balance: float = NetworkSettings.balance,
-        most_steps: int = NetworkSettings.most_steps,
+        most_steps: int | None = NetworkSettings.most_steps,
         sample_windows: int = NetworkSettings.sample_windows,
         piece_windows: int = NetworkSettings.piece_windows,
         boost: float = NetworkSettings.boost,
@@ -135,16 +170,23 @@ class NetworkStage(_FromScratch):
             features = torch.from_numpy(np.array(rows)).to(context.hmm.device)
             return torch.as_tensor(member.projection(features))
 
-        data = Stretches.of(context.training, self.sample_windows, context.seed, scaled)
-        steps = self.epochs * int((data.labels >= 0).sum()) / self._BATCH_WINDOWS
-        steps = min(max(steps, self._FEWEST_STEPS), self.most_steps)
+        def draw(seed: int, n_batches: int) -> RandomPieces:
+            data = Stretches.of(context.training, self.sample_windows, seed, scaled)
+            return ShiftedPieces(
+                data, self.balance, (n_batches, *shape[1:]), seed, self.wearer_shift
+            )
+
+        labelled = sum(int(windows.labelled.sum()) for windows in context.training)
+        one_pass = labelled / self._BATCH_WINDOWS
+        most = self.most_steps or max(self._USUAL_STEPS, one_pass / context.batch_factor)
+        steps = min(max(self.epochs * one_pass, self._FEWEST_STEPS), most)
         pieces = math.ceil(self._BATCH_WINDOWS / self.piece_windows) * context.batch_factor
         shape = math.ceil(steps / self.epochs), pieces, self.piece_windows
-        training = ShiftedPieces(data, self.balance, shape, context.seed, self.wearer_shift)
-        validation = [
-            windows.with_features(scaled(windows.features).cpu().numpy())
-            for windows in context.validation or ()
-        ]
+        training = self._batches(context, context.training, draw, shape, self.sample_windows)
+        # No choice depends on this stage's validation, so a part of a large one is enough.
+        held_out = context.validation or ()
+        every = math.ceil(sum(map(len, held_out)) / self._VALIDATION_WINDOWS) or 1
+        validation = [w.with_features(scaled(w.features).cpu().numpy()) for w in held_out[::every]]
         hmm = context.activity_hmm(Projected(member.emission.classifier))
         return self._setup(context, hmm, training, validation)
 
@@ -170,7 +212,8 @@ class EncoderStage(_FromScratch):
     """
 
     _PEAK_RATE = EncoderSettings.learning_rate
-    _MOST_VALUES, _FEWEST_WINDOWS = 1 << 28, 4
+    _MOST_VALUES, _FEWEST_WINDOWS = 1 << 25, 4
+    _STEPS_KEY = "model.encoder_training.steps"
 
     def __init__(
         self,
@@ -209,18 +252,22 @@ class EncoderStage(_FromScratch):
             return torch.from_numpy(np.array(rows[:, -n_channels * hop :])).to(device)
 
         originals: list[Windows] = [w for w in context.training if w.origins is None]
-        data = Stretches.of(originals, self._MOST_VALUES // (n_channels * hop), context.seed, read)
+        most = self._MOST_VALUES // (n_channels * hop)
         size = max(self._FEWEST_WINDOWS, round(self.crop_s * layout["rate_hz"] / hop))
         shape = math.ceil(self.steps / self.epochs), self.crops * context.batch_factor, size
-        training = RandomCrops(
-            data,
-            self.balance,
-            shape,
-            context.seed,
-            channels=layout["channels"],
-            units=layout["units"],
-            turn_deg=self.turn_deg,
-            pace=self.pace,
-        )
+
+        def draw(seed: int, n_batches: int) -> RandomPieces:
+            return RandomCrops(
+                Stretches.of(originals, most, seed, read),
+                self.balance,
+                (n_batches, *shape[1:]),
+                seed,
+                channels=layout["channels"],
+                units=layout["units"],
+                turn_deg=self.turn_deg,
+                pace=self.pace,
+            )
+
+        training = self._batches(context, originals, draw, shape, most)
         hmm = context.activity_hmm(members_of(context.hmm)["emission"], context.hmm.encoder)
         return self._setup(context, hmm, training, context.validation)

@@ -9,6 +9,7 @@ import torch
 from torch import nn
 
 from harhmm._errors import InputError, counted
+from harhmm._torch.devices import memory_of
 from harhmm._torch.modes import is_trainable
 from harhmm._torch.seeds import private_rng
 from harhmm.data import Windows, with_copies
@@ -32,13 +33,15 @@ from harhmm.recipes._optimization import Schedule
 from harhmm.recipes._recipe import Recipe
 from harhmm.recipes._stages import BaumWelchStage, Stage
 from harhmm.recipes._weighting import Factors, initial_factors, tune
-from harhmm.training import Fit, Runner, encode_windows
+from harhmm.training import CorpusEncoder, Fit, Runner
 
 _TITLES = {
     "mmie": "MMIE of the emission",
     "free_mmie": "free MMIE of the emission",
     "joint": "fine-tuning on the sum",
 }
+_BYTES_PER_VALUE = 256  # a dozen temporaries in float64, and room to spare
+_MOST_BATCH_WINDOWS = 1 << 17
 _PROJECTION = "emission.members.0.projection."
 
 
@@ -101,12 +104,13 @@ class Passes:
         recipe: Recipe,
         seed: int,
         runner: Runner,
+        encode: CorpusEncoder,
         layout: dict[str, Any],
         describe: Callable[[HMM, tuple[str, ...]], str] | None,
         check: Callable[[nn.Module], None] | None,
     ) -> None:
         self._recipe, self._seed, self._runner = recipe, seed, runner
-        self._describe, self._check = describe, check
+        self._encode, self._describe, self._check = encode, describe, check
         self._epochs: dict[str, int] = {}  # that were kept, for the stages with a patience
         self._rates: dict[str, Sequence[float]] = {}  # each stage's learning rate by epoch
         self._factors, self._layout, self._chosen = Factors(), layout, dict[str, float]()
@@ -121,8 +125,8 @@ class Passes:
         if stages and isinstance(first := stages[0], EncoderStage):
             encoding = self._start(partial(encoder_model, corpus, recipe, self._layout, seed))
             self._run_stages([stages.pop(0)], encoding, corpus, validation, 1.0)
-            corpus = [encode_windows(encoding, windows) for windows in corpus]
-            validation = validation and [encode_windows(encoding, w) for w in validation]
+            corpus = self._encode(encoding, corpus)
+            validation = validation and self._encode(encoding, validation)
         augmented = with_copies(corpus)
         n_encoded = 0 if encoding is None else projection_of(encoding).n_outputs
         hmm = self._start(partial(initialize, augmented, recipe, seed, runner.home, n_encoded))
@@ -146,6 +150,23 @@ class Passes:
         """Build a model in the first process, and give it to all."""
         return self._runner.group.broadcast(build).to(self._runner.home)
 
+    def _summing_windows(self, hmm: HMM, corpus: list[Windows]) -> int:
+        """Size the batches of EM and validation. Where a limit counts batches, they stay."""
+        runner, size = self._runner, self._recipe.batch_windows
+        runs_encoder = hmm.encoder is not None and "head" not in members_of(hmm)
+        if runs_encoder or any(
+            key.startswith(("limit_", "overfit", "fast_dev")) for key in runner.trainer
+        ):
+            return size
+        # A smaller size may have been given for lack of memory.
+        if runner.home.type != "cpu" and size >= Recipe.batch_windows:
+            width = corpus[0].features.shape[1] + hmm.n_states * projection_of(hmm).n_outputs
+            fitting = min(runner.group.all_gather(memory_of(runner.home))) // (
+                _BYTES_PER_VALUE * width
+            )
+            size = max(size, min(fitting, _MOST_BATCH_WINDOWS))
+        return size * runner.group.size
+
     def _run_stages(
         self,
         stages: list[Stage],
@@ -167,6 +188,7 @@ class Passes:
             runner.trainer,
             growth,
             self._chosen,
+            summing_windows=self._summing_windows(hmm, corpus),
         )
         identity = {"growth": str(growth)}
         identity |= fingerprint(corpus, recipe, seed, hmm) if runner.folder else {}

@@ -90,7 +90,7 @@ class NetworkSettings(Section, key="model.network"):
     dropout: float
     balance: float
     epochs: int
-    most_steps: int
+    most_steps: int | None
     learning_rate: float
     sample_windows: int
     piece_windows: int

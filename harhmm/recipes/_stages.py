@@ -159,7 +159,8 @@ class BaumWelchStage(Stage):
         return [parameter for part in parts for parameter in part.parameters()]
 
     def build(self, context: StageContext) -> StageSetup:
-        hmm, data = context.emission_problem(project=True, shuffle=False)
+        size = context.summing_windows // context.batch_factor
+        hmm, data = context.emission_problem(project=True, shuffle=False, batch_windows=size)
         scale = context.recipe.emission_scale
         return BaumWelchModule(hmm, self.use_labels, self.unlabelled_weight, scale=scale), data
 

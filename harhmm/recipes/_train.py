@@ -1,5 +1,6 @@
 """Run a recipe: hold validation data out, and train in two passes."""
 
+import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -13,7 +14,7 @@ from harhmm.data import Windows, activities_in, matching_subjects, natural_order
 from harhmm.models import HMM
 from harhmm.recipes._passes import Pass, Passes
 from harhmm.recipes._recipe import Recipe
-from harhmm.training import Runner, encode_windows
+from harhmm.training import CorpusEncoder, Runner
 
 _BLOCK_WINDOWS = 20
 _DRAWS = 200
@@ -136,6 +137,7 @@ def train(
     seed: int,
     runner: Runner,
     *,
+    encode: CorpusEncoder | None = None,
     layout: Mapping[str, Any] | None = None,
     describe: Callable[[HMM, tuple[str, ...]], str] | None = None,
     check: Callable[[nn.Module], None] | None = None,
@@ -147,6 +149,7 @@ def train(
 
     Args:
         corpus, recipe, seed, runner: what to train on, and how.
+        encode: runs any encoder over a corpus; by default in memory.
         layout: of the features, for a recipe with an encoder.
         describe: gives the description of a model with these activities, for checkpoints.
         check: may refuse the initialised emission, before any stage runs.
@@ -168,12 +171,20 @@ def train(
         )
     if recipe.grow_batches and runner.group.size == 1:
         warnings.warn("model.grow_batches has no effect, since one process trains", stacklevel=1)
-    passes = Passes(recipe, seed, runner, dict(layout or {}), describe, check)
+    pieces = math.ceil(recipe.batch_windows / recipe.piece_windows)
+    if not recipe.grow_batches and runner.group.size > 2 * pieces:
+        warnings.warn(
+            f"a batch of long recordings has about {pieces} pieces, so most of the "
+            f"{runner.group.size} processes wait in each gradient step; see model.grow_batches",
+            stacklevel=1,
+        )
+    encode = encode or CorpusEncoder(None, runner.group)
+    passes = Passes(recipe, seed, runner, encode, dict(layout or {}), describe, check)
     first = held_out and passes.run(held_out.training, held_out.validation)
     last = first if first and not recipe.refit else passes.run(corpus, None)
     if last.hmm.encoder is not None:
         is_whole = not last.validation
-        corpus = last.training if is_whole else [encode_windows(last.hmm, w) for w in corpus]
+        corpus = last.training if is_whole else encode(last.hmm, corpus)
     subjects = held_out.subjects if held_out else []
     choices = {"validation subjects": ", ".join(subjects) or "blocks of time"} if held_out else {}
     choices |= passes.choices | passes.in_words(last.hmm, validated=bool(held_out))

@@ -30,7 +30,7 @@ from harhmm.recognizer._model_file import description_of
 from harhmm.recognizer._operating_point import weight_for_sensitivity
 from harhmm.recognizer._pipeline import Pipeline
 from harhmm.supervision import with_aligned_labels
-from harhmm.training import PieceBatches, sample_windows
+from harhmm.training import PieceBatches, encoding_in, sample_windows
 
 if TYPE_CHECKING:
     from harhmm.recipes import Trained
@@ -122,6 +122,26 @@ def _reach_sensitivity(trained: "Trained", name: str, percent: float) -> str:
     return text.format(weights[activity].item(), *rates)
 
 
+def _finished(
+    trained: "Trained", extractor: FeatureExtractor, recipe: Recipe, seed: int
+) -> tuple[Pipeline, dict[str, Any]]:
+    """Fit any operating point, the test for novelty and the confidence, and log the validation."""
+    for name, percent in (recipe.sensitivity or {}).items():
+        trained.choices[f"class weight of {name}"] = _reach_sensitivity(trained, name, percent)
+    novelty = fit_novelty(trained.hmm, trained.corpus, recipe, seed)
+    pipeline = Pipeline(extractor, trained.hmm, trained.activities, recipe, novelty=novelty)
+    log: dict[str, Any] = {"validation_error": None, "validation_windows": 0}
+    if trained.first_pass is not None:
+        hmm, _, validation = trained.first_pass
+        posteriors, right = _outcomes(hmm, validation, recipe)
+        radius = novelty.radius * _novelty_margin(*trained.first_pass, recipe, seed)
+        calibration, novelty = calibrate(posteriors, right), novelty._replace(radius=radius)
+        pipeline = replace(pipeline, calibration=calibration, novelty=novelty)
+        error = 100 * float((~right).double().mean())
+        log = {"validation_error": error, "validation_windows": len(right)}
+    return pipeline, log
+
+
 def train_pipeline(
     extractor: FeatureExtractor,
     corpus: Sequence[Windows],
@@ -155,28 +175,10 @@ def train_pipeline(
         corpus, aligned = runner.group.broadcast(lambda: _aligned(corpus, extractor, seed))
     for name in recipe.sensitivity or ():
         activity_index(name, activities_in(corpus), "activity in model.sensitivity")
-    trained = train(
-        corpus,
-        recipe,
-        seed,
-        runner,
-        layout=describe_layout(extractor),
-        describe=describe,
-        check=check_emission,
-    )
-    for name, percent in (recipe.sensitivity or {}).items():
-        trained.choices[f"class weight of {name}"] = _reach_sensitivity(trained, name, percent)
-    novelty = fit_novelty(trained.hmm, trained.corpus, recipe, seed)
-    pipeline = Pipeline(extractor, trained.hmm, trained.activities, recipe, novelty=novelty)
-    log: dict[str, Any] = {"validation_error": None, "validation_windows": 0}
-    if trained.first_pass is not None:
-        hmm, _, validation = trained.first_pass
-        posteriors, right = _outcomes(hmm, validation, recipe)
-        radius = novelty.radius * _novelty_margin(*trained.first_pass, recipe, seed)
-        calibration, novelty = calibrate(posteriors, right), novelty._replace(radius=radius)
-        pipeline = replace(pipeline, calibration=calibration, novelty=novelty)
-        error = 100 * float((~right).double().mean())
-        log = {"validation_error": error, "validation_windows": len(right)}
+    about: dict[str, Any] = {"layout": describe_layout(extractor), "describe": describe}
+    with encoding_in(runner.folder, runner.group) as encode:
+        trained = train(corpus, recipe, seed, runner, encode=encode, check=check_emission, **about)
+        pipeline, log = _finished(trained, extractor, recipe, seed)
     chosen = {"windows": pipeline.facts()["windows"], **aligned, **trained.choices}
     if "validation error" not in chosen and log["validation_error"] is not None:
         chosen["validation error"] = f"{log['validation_error']:.1f}%"

@@ -13,10 +13,11 @@ from harhmm._io.files import PathLike
 from harhmm.storage._migrations import hmm_tensors
 
 CHECKPOINT_KEY, CHECKPOINT_VERSION = "harhmm", 3
+_MOST_STEPS = "model.network.most_steps"
 # A command that left these keys at their former defaults must still find its checkpoints. Those
 # are the ones whose fingerprint lacks `_SHIFT`.
 _CHANGED_DEFAULTS = {
-    ("model.network.most_steps", "2500"): "1250",
+    (_MOST_STEPS, "2500"): "None",
     ("model.network.learning_rate", "0.002"): "0.003",
     ("model.network.cross_entropy", "0.1"): "0.5",
 }
@@ -30,6 +31,8 @@ _SIGNS_OF_DAMAGE = (
 def differing_keys(saved: Mapping[str, str], present: Mapping[str, str]) -> set[str]:
     """Compare a checkpoint's fingerprint, which may lack newer keys, with that of a run."""
     differing = {key for key, value in saved.items() if present.get(key) != value}
+    if saved.get(_MOST_STEPS) == "1250" and present.get(_MOST_STEPS) == "None":
+        differing.remove(_MOST_STEPS)  # the default, which used to be spelled out
     if _SHIFT in saved:
         return differing
     if present.get(_SHIFT, "0.0") not in _NO_SHIFT_OR_DEFAULT:

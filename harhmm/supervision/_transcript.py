@@ -24,7 +24,7 @@ class Transcript(Supervision):
 
     A path agrees with it if its runs of one label are exactly these bouts, and each mark lies in
     its bout. The sum over those paths is exact. Its time and memory grow with steps times bouts,
-    and with marks only with the steps. It runs on the CPU, and has first derivatives.
+    and with marks only with the steps. It has first derivatives only.
 
     Args:
         bouts: for each sequence the labels of its bouts in order, or None to allow every path.

@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 from ._batches import Batch as Batch
 from ._batches import PieceBatches
+from ._encoding import CorpusEncoder as CorpusEncoder
+from ._encoding import encode_windows as encode_windows
+from ._encoding import encoding_in as encoding_in
 from ._processes import ProcessGroup as ProcessGroup
 from ._processes import devices_of as devices_of
-from ._random_pieces import RandomCrops, RandomPieces, ShiftedPieces, Stretches
+from ._random_pieces import RandomCrops, RandomPieces, ResampledPieces, ShiftedPieces, Stretches
 from ._windows import chunks as chunks
-from ._windows import encode_windows as encode_windows
 from ._windows import fair_sample as fair_sample
 from ._windows import project_windows as project_windows
 from ._windows import sample_windows as sample_windows
@@ -39,6 +41,7 @@ __all__ = [
     "RandomCrops",
     "RandomPieces",
     "RecordingDataModule",
+    "ResampledPieces",
     "ShiftedPieces",
     "Stretches",
 ]

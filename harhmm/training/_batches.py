@@ -4,7 +4,10 @@ All processes form the same batches and take a share of each, so together they t
 steps that one process would. Unlike under a `DistributedSampler`, nothing is repeated or dropped.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -12,6 +15,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import IterableDataset
 
+from harhmm._torch.devices import upload
 from harhmm._types import Array
 from harhmm.data import UNLABELLED, Windows
 
@@ -46,11 +50,33 @@ class Batch:
     def to(self, device: torch.device) -> "Batch":
         """Move to a device. The lengths stay on the host, as for packed sequences in torch."""
         x, labels, lengths = self
-        return Batch(x.to(device), labels.to(device), lengths, self.seeds.to(device))
+        device = torch.device(device)
+        return Batch(upload(x, device), upload(labels, device), lengths, upload(self.seeds, device))
+
+    def pin_memory(self) -> "Batch":
+        """Copy to page-locked memory, from which a GPU reads without the host."""
+        x, labels, lengths = self
+        return Batch(x.pin_memory(), labels.pin_memory(), lengths, self.seeds.pin_memory())
 
 
 def _alone() -> tuple[int, int, int]:
     return 0, 1, 0
+
+
+def _prefetched(reads: Iterable[Callable[[], Batch]], device: torch.device) -> Iterator[Batch]:
+    """Read and pin each batch in a thread, while the device works on the one before."""
+
+    def prepare(read: Callable[[], Batch]) -> Batch:
+        if device.type != "cuda":
+            return read()
+        with torch.cuda.device(device):  # a new thread would otherwise open the first GPU
+            return read().pin_memory()
+
+    with ThreadPoolExecutor(1) as thread:
+        futures = (thread.submit(prepare, read) for read in reads)
+        for current, _ in pairwise(chain(futures, [None])):
+            assert current is not None
+            yield current.result()
 
 
 class ShardedBatches(IterableDataset[Batch]):
@@ -60,10 +86,12 @@ class ShardedBatches(IterableDataset[Batch]):
         n_labelled: the labelled steps in an epoch, over all processes.
         position: gives the rank, the number of processes and the epoch. It is called at the first
             batch, because a resumed fit makes its iterator before it knows the epoch.
+        device: where the batches go. For an accelerator they are read ahead.
     """
 
     n_labelled: int
     position: Callable[[], tuple[int, int, int]]
+    device = torch.device("cpu")
 
     def __init__(self) -> None:
         self.position = _alone
@@ -117,8 +145,14 @@ class PieceBatches(ShardedBatches):
         (rank, size, epoch), pieces = self.position(), self._pieces
         if self._seed is not None:
             pieces = np.random.default_rng([self._seed, epoch]).permutation(pieces)
-        for batch in np.array_split(pieces, self._count):
-            yield self._read(batch[rank::size], epoch)
+        # The pieces are dealt out through the epoch, so no process is always the one without any.
+        is_own = np.arange(len(pieces)) % size == rank
+        batches = np.array_split(np.arange(len(pieces)), self._count)
+        reads = (partial(self._read, pieces[rows[is_own[rows]]], epoch) for rows in batches)
+        if self.device.type == "cpu":
+            yield from (read() for read in reads)
+        else:
+            yield from _prefetched(reads, self.device)
 
     def _read(self, pieces: Array, epoch: int) -> Batch:
         n_features = self._corpus[0].features.shape[1]

@@ -51,6 +51,8 @@ class BatchesDataModule(pl.LightningDataModule):
         if batches is None:
             return []
         batches.position = self._position
+        if strategy := getattr(self.trainer, "strategy", None):
+            batches.device = strategy.root_device
         # With a generator of its own, the loader leaves the stream of dropout's numbers alone.
         options: Any = {"collate_fn": _unchanged, "generator": torch.Generator()}
         return DataLoader(batches, batch_size=None, **options)

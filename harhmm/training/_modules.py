@@ -12,7 +12,7 @@ from torchmetrics import Metric
 
 from harhmm._config.targets import accepts
 from harhmm._errors import InputError, require_range
-from harhmm._torch.devices import with_deferred_checks
+from harhmm._torch.devices import upload, with_deferred_checks
 from harhmm._torch.modes import wake_parts
 from harhmm._torch.seeds import step_seeds
 from harhmm.emissions import Statistics, accumulate, has_empty_buffers
@@ -101,13 +101,10 @@ class _Base(pl.LightningModule):
         if not isinstance(mean, Tensor) or mean.ndim:
             raise InputError(f"{type(self.objective).__name__} must return a scalar tensor")
         layout = Sequences(x[..., :1] if isinstance(x, Tensor) and x.ndim > 1 else x, lengths)
-        steps = labelled = layout.ragged.lengths.sum().to(mean.device)
+        steps = labelled = upload(layout.ragged.host_lengths.sum(), mean.device)
         labels = None if isinstance(labels, Supervision) else labels  # which covers every step
-        if labels is not None and self.hmm.encoder is not None:  # they may be by step or by sample
-            labelled = (torch.as_tensor(layout.flatten(labels)) >= 0).sum().to(mean.device)
-        elif labels is not None:
-            flat = layout.read_labels(labels, self.hmm.transitions.n_labels)
-            labelled = (flat >= 0).sum().to(mean.device)
+        if labels is not None:  # the objective has checked them; they may be by step or by sample
+            labelled = upload((layout.flatten(labels) >= 0).sum(), mean.device)
         counted = labelled.where(labelled > 0, steps)
         return mean * counted, labelled, counted
 
@@ -353,9 +350,7 @@ class BaumWelchModule(_Base):
 
     def training_step(self, batch: Any, batch_idx: int = 0, *, batch_index: int = 0) -> None:
         batch_idx = batch_idx or batch_index
-        x, labels, lengths = _unpack(batch)
-        data = self.hmm.sequences(x, lengths, labels if self.use_labels else None)
-        statistics = self.hmm.e_step(data, unlabelled_weight=self.unlabelled_weight)
+        data, statistics = with_deferred_checks(partial(self._e_step, batch))
         self._sums = accumulate(self._sums, statistics)
         present = (~data.steps.isnan().all(1)).sum()
         self._add("train_loss", -statistics["log_likelihood"], present, batch_idx)
@@ -365,6 +360,11 @@ class BaumWelchModule(_Base):
             scales = getattr(self.trainer.precision_plugin, "scaler", None) is not None
             optimizer: Any = self.optimizers(use_pl_optimizer=not scales)
             optimizer.step(self._m_step)
+
+    def _e_step(self, batch: Any) -> tuple[Sequences, Statistics]:
+        x, labels, lengths = _unpack(batch)
+        data = self.hmm.sequences(x, lengths, labels if self.use_labels else None)
+        return data, self.hmm.e_step(data, unlabelled_weight=self.unlabelled_weight)
 
     def _m_step(self) -> None:
         self.hmm.m_step({name: self._total(value) for name, value in sorted(self._sums.items())})

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from harhmm._torch.devices import upload
 from harhmm._types import Array
 from harhmm.data import UNLABELLED, Windows, rotating_sensors
 from harhmm.training._batches import Batch, ShardedBatches, pieces_of
@@ -157,8 +158,52 @@ class RandomPieces(ShardedBatches):
         )
         sources = (starts[:, None] + np.arange(size))[share]
         inside, sources = sources < end[share, None], sources.clip(max=len(rows) - 1)
-        x = rows.index_select(0, torch.from_numpy(sources.ravel()).to(rows.device))
+        x = rows.index_select(0, upload(torch.from_numpy(sources.ravel()), rows.device))
         return x.view(*sources.shape, rows.shape[1]), sources, inside
+
+
+class ResampledPieces(ShardedBatches):
+    """Random pieces of a corpus that is too large to hold: from one sample after another.
+
+    Args:
+        draw: makes the `RandomPieces` of a fresh sample, from a seed and a number of batches.
+        shape: as for `RandomPieces`.
+        n_samples: how many samples an epoch takes in turn.
+        seed: with the epoch, determines the samples.
+
+    Examples:
+        >>> labels = np.arange(40) // 20
+        >>> def draw(seed, n_batches):
+        ...     data = Stretches(torch.randn(40, 6), labels, np.array([40]), np.bincount(labels))
+        ...     return RandomPieces(data, 0.5, (n_batches, 4, 8), seed)
+        >>> len(list(ResampledPieces(draw, (10, 4, 8), n_samples=3, seed=0)))
+        10
+    """
+
+    def __init__(
+        self,
+        draw: Callable[[int, int], RandomPieces],
+        shape: tuple[int, int, int],
+        n_samples: int,
+        seed: int,
+    ) -> None:
+        super().__init__()
+        self._draw, self._seed, self.n_labelled = draw, seed, int(np.prod(shape))
+        self._shares = [
+            len(part) for part in np.array_split(range(shape[0]), n_samples) if len(part)
+        ]
+
+    def __len__(self) -> int:
+        return sum(self._shares)
+
+    def __iter__(self) -> Iterator[Batch]:
+        random = np.random.default_rng([self._seed, self.position()[2]])
+        for n_batches in self._shares:
+            with torch.no_grad():
+                pieces = self._draw(int(random.integers(2**31)), n_batches)
+            pieces.position = self.position
+            yield from pieces
+            del pieces  # before the next sample takes as much memory
 
 
 class ShiftedPieces(RandomPieces):
@@ -196,7 +241,7 @@ class ShiftedPieces(RandomPieces):
         x, sources, inside = super()._read(drawn, bounds, random, share)
         if len(self._shifts):
             chosen = random.integers(len(self._shifts), size=len(drawn))[share].copy()
-            x += self._shifts.index_select(0, torch.from_numpy(chosen).to(x.device))[:, None]
+            x += self._shifts.index_select(0, upload(torch.from_numpy(chosen), x.device))[:, None]
         return x, sources, inside
 
 
@@ -257,7 +302,7 @@ class RandomCrops(RandomPieces):
         starts = np.maximum(np.minimum(starts, end - size * warps), first)
         centres = (starts[:, None] + (np.arange(size) + 0.5) * warps[:, None])[share]
         rotations, origins, steps, lasts = (
-            torch.from_numpy(array[share].copy()).to(samples.device)
+            upload(torch.from_numpy(array[share].copy()), samples.device)
             for array in (
                 self._rotations(len(drawn), random), (hop * starts).astype(int)[:, None],
                 warps.astype(np.float32)[:, None], hop * end[:, None] - 1,

@@ -1,7 +1,6 @@
 """Score, project and sample the windows of recordings, in bounded memory."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -11,7 +10,6 @@ from harhmm._torch.modes import evaluating
 from harhmm._types import Array
 from harhmm.data import Windows, per_recording
 from harhmm.emissions import Examples, log_scores, needs_sequences
-from harhmm.encoders import ByWindow, ChunkedEncoder
 from harhmm.inference import Ragged, Trellis
 from harhmm.models import HMM, projection_of
 from harhmm.transitions import Transitions
@@ -23,25 +21,6 @@ def chunks(features: Array, device: torch.device) -> Iterator[Tensor]:
     """Yield features [window, feature], which may be memory-mapped, in parts on a device."""
     for at in range(0, len(features), _CHUNK_WINDOWS):
         yield torch.from_numpy(np.array(features[at : at + _CHUNK_WINDOWS])).to(device)
-
-
-def encode_windows(hmm: HMM, windows: Windows) -> Windows:
-    """Put any encoder's outputs in place of the windows' samples, in their augmentations too."""
-    if not isinstance(encoder := hmm.encoder, ByWindow):
-        return windows
-    chunked, ends = ChunkedEncoder(encoder), windows.lengths.cumsum()
-    with evaluating(encoder):
-        parts = [
-            chunked.push(
-                torch.from_numpy(np.array(windows.features[at : min(at + _CHUNK_WINDOWS, end)])),
-                at + _CHUNK_WINDOWS >= end,
-            ).cpu()
-            for first, end in zip(ends - windows.lengths, ends, strict=True)
-            for at in range(first, end, _CHUNK_WINDOWS)
-        ]
-    features = torch.cat([part for part in parts if len(part)]).float().numpy()
-    copies = tuple(encode_windows(hmm, version) for version in windows.copies)
-    return replace(windows, source=features, copies=copies)
 
 
 @torch.no_grad()

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from harhmm._errors import InputError, require_choice, require_range
+from harhmm._torch.devices import dtype_of
 from harhmm.transitions._base import Transitions
 
 TOPOLOGIES = ("ergodic", "left_to_right")
@@ -77,13 +78,15 @@ class ActivityGraph(Transitions, rebuildable=True):
 
     def log_initial(self) -> Tensor:
         # A recording may begin anywhere in any activity.
-        return -(self.membership().sum(0)[self.owner] * len(self.states)).log()
+        return -(
+            (self.owner[:, None] == self.owner).sum(1, dtype=dtype_of(self)) * len(self.states)
+        ).log()
 
     def log_transition(self) -> Tensor:
         if not self.chain:
             return self.log_initial().expand(len(self.owner), -1)
         allowed = same = self.owner[:, None] == self.owner
-        entry = -self.membership().sum(0)[self.owner].log()
+        entry = -same.sum(1, dtype=dtype_of(self)).log()
         if self.topology == "left_to_right":
             allowed = same.triu().tril(1)
             entry = torch.zeros_like(entry).masked_fill(same.triu(1).any(0), -torch.inf)
@@ -97,7 +100,7 @@ class ActivityGraph(Transitions, rebuildable=True):
         itself = torch.eye(len(self.states), dtype=torch.bool, device=same.device)
         successor = self.successor_logits if self.bigram else self.successor_logits.detach()
         successor = successor.masked_fill(itself, -torch.inf).log_softmax(1)
-        successor = successor[self.owner][:, self.owner]
+        successor = successor[self.owner[:, None], self.owner]
         log_sigmoid = nn.functional.logsigmoid
         return (log_sigmoid(-switch) + inner).where(same, log_sigmoid(switch) + successor + entry)
 

@@ -10,6 +10,8 @@ from harhmm._torch.devices import lacks_float64
 from harhmm.inference._backends.problem import Problem, per_step
 from harhmm.inference._backends.scan import safe_softmax
 
+MIN_SPLIT_STEPS = 0  # each step launches several operations, so chunks always pay
+
 
 def _step_mask(time: int, lengths: Tensor) -> Tensor:
     return (torch.arange(time, device=lengths.device)[:, None] < lengths)[..., None]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from harhmm._errors import InputError
-from harhmm._torch.devices import holds, lacks_float64
+from harhmm._torch.devices import holds, lacks_float64, upload
 
 # The mixing condition, by item size: scaled probabilities are exact if the log of the ratio of the
 # smallest transition probability to the largest is at least this.
@@ -72,13 +72,19 @@ class BandGraph(NamedTuple):
 
 
 class BandBackend(Protocol):
-    """The score, posteriors and counts of all paths in a band, or of the best, in float64.
+    """The scores, posteriors and counts of all paths in each band, or of the best, in float64.
 
-    `scores` [step, state] are at most 0, and `transitions` [step or 1, from, to] lead into a step.
+    The sequences lie end to end, and none is empty. `scores` [step, state] are at most 0.
+    `transitions` [step or 1, from, to] lead into a step, and counts are by step or by sequence.
     """
 
     def sums(
-        self, graph: BandGraph, scores: Tensor, transitions: Tensor, initial: Tensor, maximise: bool
+        self,
+        graphs: list[BandGraph],
+        scores: Tensor,
+        transitions: Tensor,
+        initial: Tensor,
+        maximise: bool,
     ) -> tuple[Tensor, Tensor, Tensor]: ...
 
 
@@ -124,29 +130,31 @@ def prepare(*arrays: Any) -> Problem:
     emissions, transition, initial = (
         part.detach().to(device, torch.promote_types(part.dtype, torch.float32)) for part in given
     )
-    return Problem(emissions, transition, initial, lengths.to(device, torch.int64).contiguous())
+    return Problem(emissions, transition, initial, upload(lengths, device).long().contiguous())
 
 
-def _validity(problem: Problem) -> tuple[Tensor, Tensor]:
-    """Whether the lengths are in range, and whether the chain is free of NaN and +inf."""
-    emissions, transition, initial, lengths = problem
+def _in_range(problem: Problem) -> Tensor:
+    return problem.lengths.clamp(0, problem.log_emissions.shape[1]) == problem.lengths
+
+
+def _valid_chain(problem: Problem) -> tuple[Tensor, Tensor]:
+    """Whether the transitions that are used, and the initial scores, are free of NaN and +inf."""
+    _, transition, initial, lengths = problem
     if transition.ndim == 2:
-        valid = transition.max() < torch.inf
+        valid = transition < torch.inf
     elif not (transition.is_cpu and (valid := transition.sum() < torch.inf)):
         matrices = per_step(transition)
         used = torch.arange(1, 1 + matrices.shape[1], device=lengths.device) < lengths[:, None]
-        valid = ((matrices.amax((2, 3)) < torch.inf) | ~used).all()
-    in_range = (lengths.clamp(0, emissions.shape[1]) == lengths).all()
-    return in_range, valid & (initial.max() < torch.inf)
+        valid = (matrices.amax((2, 3)) < torch.inf) | ~used
+    return valid, initial < torch.inf
 
 
 def check_values(problem: Problem) -> Problem:
     """Refuse lengths out of range, and NaN or +inf in the transitions or the initial scores."""
-    in_range, valid = _validity(problem)
-    if not in_range:
+    if not _in_range(problem).all():
         steps = problem.log_emissions.shape[1]
         raise InputError(f"lengths must lie between 0 and the {steps} steps of log_emissions")
-    if not valid:
+    if not all(valid.all() for valid in _valid_chain(problem)):
         raise InputError("log_transition or log_initial holds NaN or +inf")
     return problem
 
@@ -160,10 +168,10 @@ def make_safe(problem: Problem, backend: str) -> Problem:
 
 def is_valid_and_precise(problem: Problem, scores: Tensor) -> bool:
     """Say, with one synchronisation, whether all values are valid, and no score is too large."""
-    fine = (scores.abs() < _MAX_PRECISE_SCORE).all()
-    if not problem.lengths.is_cpu:
-        fine = fine & torch.logical_and(*_validity(problem))
-    return holds(fine)
+    precise = scores.abs() < _MAX_PRECISE_SCORE
+    if problem.lengths.is_cpu:
+        return holds(precise)
+    return holds(precise.to(problem.lengths.device), _in_range(problem), *_valid_chain(problem))
 
 
 def exceeds_precision(scores: Tensor) -> bool:

@@ -31,7 +31,7 @@ from harhmm.inference._backends.problem import (
 BACKENDS = ("auto", "cpu", "triton", "torch")
 # About a millisecond of the compact kernels. Beyond it, the others repay their set-up.
 MAX_COMPACT_CYCLES = 4_000_000
-_MAX_TRITON_STATES = 128  # beyond this the transition matrix no longer fits in registers
+_MAX_TRITON_STATES = 1024
 
 
 def _uses_cpu(name: str, problem: Problem) -> bool:
@@ -111,26 +111,32 @@ def _check_band(problem: Problem) -> None:
     nodes, whole = torch.arange(states, device="cpu"), torch.tensor([0, states], device="cpu")
     offsets = states * torch.arange(steps + 1, device="cpu")
     graph = BandGraph(nodes, whole.repeat(states, 1), whole.repeat(steps, 1), offsets)
-    run = partial(triton_band.sums, graph, scores[0], transition[None], initial)
+    run = partial(triton_band.sums, [graph], scores[0], transition[None], initial)
     (total, posteriors, counts), (best, on_path, _) = run(False), run(True)
     plain = *_load("torch").marginals(problem, Outputs.COUNTS), *_load("torch").best_paths(problem)
     _assert_close(
-        [total, posteriors, counts[0], on_path.argmax(1), best],
+        [total[0], posteriors, counts[0], on_path.argmax(1), best[0]],
         [part[0] for part in plain if part is not None],
     )
+
+
+def _probes(states: int, device: torch.device) -> list[Problem]:
+    """Make a problem for the scaled kernels, one for those in logs, and one that varies by step."""
+    random = torch.Generator().manual_seed(states)
+    shapes = (2, 5, states), (states, states), (states,), (2, 4, states, states)
+    emissions, transition, initial, by_step = (
+        torch.rand(shape, generator=random, dtype=torch.float32, device="cpu").to(device)
+        for shape in shapes
+    )
+    lengths = torch.tensor([5, 3], device=device)
+    return [Problem(emissions, t, initial, lengths) for t in (transition, 60 * transition, by_step)]
 
 
 @cache
 def triton_works(device: torch.device) -> bool:
     """Run the Triton kernels once against the torch back end, and warn if they fail."""
-    scores = torch.arange(42.0, device=device).sin()
-    lengths = torch.tensor([5, 3], device=device)
-    problems = [  # one for the scaled kernels, and one for those in log space
-        Problem(scores[:30].view(2, 5, 3), gain * scores[30:39].view(3, 3), scores[39:], lengths)
-        for gain in (1, 30)
-    ]
-    by_step = torch.arange(72.0, device=device).cos().view(2, 4, 3, 3)
-    problems.append(problems[0]._replace(log_transition=by_step))
+    # Kernels for 3 states have one warp. Those for 20 have several, which meet in shared memory.
+    problems = [*_probes(3, device), *_probes(20, device)]
     try:
         for problem in problems:
             actual, expected = (
@@ -139,6 +145,7 @@ def triton_works(device: torch.device) -> bool:
             )
             _assert_close(actual, expected)
         _check_band(problems[0])
+        _check_band(problems[3])
     except Exception as error:  # a driver or compiler can fail in any way
         cause = first_line(error)
         warnings.warn(

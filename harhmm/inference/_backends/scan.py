@@ -23,6 +23,8 @@ _MAX_UNSHIFTED = 1e3
 class Steps(Protocol):
     """Recursions over rows, each a sequence or a chunk. `transition` and `start` are float64."""
 
+    MIN_SPLIT_STEPS: int  # a shorter sequence runs whole, since joining chunks would cost more
+
     def forward(
         self, emissions: Tensor, transition: Tensor, start: Tensor, lengths: Tensor
     ) -> Tensor:
@@ -89,9 +91,11 @@ class _Chunks:
         if lacks_float64(emissions.device):
             emissions, transition, initial, lengths = (part.cpu() for part in problem)
         self.batch, self.time, states = emissions.shape
-        self.count = chunk_count(self.batch, self.time, states) if transition.ndim == 2 else 1
+        may_split = transition.ndim == 2 and self.time >= steps.MIN_SPLIT_STEPS
+        self.count = chunk_count(self.batch, self.time, states) if may_split else 1
         size = max(1, math.ceil(self.time / self.count))
-        emissions = pad(emissions, (0, 0, 0, self.count * size - self.time))
+        if padding := self.count * size - self.time:
+            emissions = pad(emissions, (0, 0, 0, padding))
         times = torch.arange(self.count * size, device=emissions.device)
         emissions = emissions.masked_fill((times >= lengths[:, None])[..., None], 0)
         # Subtracting each step's maximum keeps the messages small, and moves a NaN to the offset.
@@ -99,15 +103,15 @@ class _Chunks:
         peaks = emissions.amax(2, keepdim=True)
         if emissions.dtype == torch.float32:
             peaks = peaks.masked_fill(peaks.abs() < _MAX_UNSHIFTED, 0)
-        self.offset = peaks.double().sum((1, 2))
+        self.offset = peaks.sum((1, 2), dtype=torch.float64)
         self.empty = lengths == 0
         self.emissions = (emissions - peaks).nan_to_num_(-math.inf, neginf=-math.inf)
         self.emissions = self.emissions.reshape(-1, size, states).contiguous()
-        self.lengths = (lengths[:, None] - times[::size]).clamp(0, size).flatten()
-        self.continues = lengths[:, None] > times[::size] + size
-        self.transition = transition.double().contiguous()
-        self.start = initial.double().expand(self.batch, 1, states)
+        self.lengths, self.transition = lengths, transition.double().contiguous()
+        self.start = initial.expand(self.batch, 1, states).double()
         if self.count > 1:
+            self.lengths = (lengths[:, None] - times[::size]).clamp(0, size).flatten()
+            self.continues = lengths[:, None] > times[::size] + size
             self.transfer = self._transfer(steps, maximise)
             prefixes = _prefix_products(self.transfer[:, :-1], maximise)
             later = _log_matmul(self.start[:, :, None], prefixes, maximise)[:, :, 0]
@@ -128,8 +132,10 @@ class _Chunks:
 
     def final_scores(self, per_chunk: Tensor) -> Tensor:
         """Pick each sequence's score from `per_chunk` [row]: that of its last chunk."""
-        last = self.continues.sum(1, keepdim=True)
-        score = per_chunk.view(self.batch, self.count).gather(1, last)[:, 0]
+        score = per_chunk
+        if self.count > 1:
+            last = self.continues.sum(1, keepdim=True)
+            score = per_chunk.view(self.batch, self.count).gather(1, last)[:, 0]
         return (score + self.offset).masked_fill(self.empty, 0)
 
     def concatenate(self, rows: Tensor) -> Tensor:
@@ -170,9 +176,10 @@ class DeviceBackend:
         counts = self._steps.backward(
             log_alpha, transition, final, chunks.lengths, out, with_counts
         )
-        if counts is not None:
-            counts = counts if boundary_xi is None else counts + boundary_xi
-            counts = counts.view(chunks.batch, chunks.count, *counts.shape[1:]).sum(1)
+        if counts is not None and boundary_xi is not None:
+            counts = (
+                (counts + boundary_xi).view(chunks.batch, chunks.count, *counts.shape[1:]).sum(1)
+            )
         return Marginals(total, chunks.concatenate(out), counts)
 
     def best_paths(self, problem: Problem) -> tuple[Tensor, Tensor]:

@@ -107,15 +107,23 @@ def _backward(
 
 
 def sums(
-    graph: BandGraph, scores: Tensor, transitions: Tensor, initial: Tensor, maximise: bool
+    graphs: list[BandGraph], scores: Tensor, transitions: Tensor, initial: Tensor, maximise: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Run both recursions."""
-    nodes = tuple(part.numpy() for part in graph)
+    """Run both recursions on each sequence."""
     rows, matrices, start = (part.cpu().numpy() for part in (scores, transitions, initial))
-    scratch = np.empty(nodes[-1][-1]), np.empty(3 * len(start))
-    score = _forward(nodes, rows, matrices, start, maximise, *scratch)
-    posteriors, counts = np.zeros_like(rows), np.zeros_like(matrices)
-    if score > -np.inf:
-        gamma = np.zeros((2, len(graph.states)))
-        _backward(nodes, matrices, maximise, *scratch, gamma, posteriors, counts)
-    return torch.from_numpy(np.array(score)), torch.from_numpy(posteriors), torch.from_numpy(counts)
+    totals, posteriors, end = np.empty(len(graphs)), np.zeros_like(rows), 0
+    counts = np.zeros((max(len(graphs), len(matrices)), *matrices.shape[1:]))
+    for number, graph in enumerate(graphs):
+        steps = slice(end, end := end + len(graph.possible))
+        own, into = (
+            (matrices[steps], counts[steps])
+            if len(matrices) > 1
+            else (matrices, counts[number, None])
+        )
+        nodes = tuple(part.numpy() for part in graph)
+        scratch = np.empty(nodes[-1][-1]), np.empty(3 * len(start))
+        totals[number] = _forward(nodes, rows[steps], own, start, maximise, *scratch)
+        if totals[number] > -np.inf:
+            gamma = np.zeros((2, len(graph.states)))
+            _backward(nodes, own, maximise, *scratch, gamma, posteriors[steps], into)
+    return torch.from_numpy(totals), torch.from_numpy(posteriors), torch.from_numpy(counts)

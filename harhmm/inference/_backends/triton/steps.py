@@ -12,6 +12,7 @@ from harhmm.inference._backends.problem import MIXING_BOUND, per_step
 from harhmm.inference._backends.scan import safe_softmax
 from harhmm.inference._backends.triton import log_space, scaled
 
+MIN_SPLIT_STEPS = 2048  # joining chunks takes about 60 launches, and a whole sequence one
 _MAX_STATES = 1024
 _MAX_SCALED_STATES = 128  # states whose matrix fits into the registers
 _TILE = 2048  # float64 values of the matrix that fit into the registers beside the temporaries
@@ -26,8 +27,12 @@ def layout(kernel: Any, states: int) -> dict[str, int]:
     width = _width(states)
     block = min(width, _TILE // width) if "BLOCK" in kernel.arg_names else width
     sizes = {"WIDTH": width} | ({"BLOCK": block} if "BLOCK" in kernel.arg_names else {})
-    # Left to itself, ptxas may spill a few registers to fit more programs on a multiprocessor.
-    return sizes | {"num_warps": min(8, max(1, width * block // 256)), "maxnreg": 255}
+    return sizes | {"num_warps": min(8, max(1, width * block // 256))}
+
+
+def register_limit() -> dict[str, int]:
+    """Keep ptxas from spilling to fit more programs. Triton refuses this option for an AMD GPU."""
+    return {} if torch.version.hip else {"maxnreg": 255}
 
 
 def _launch(kernel: Any, programs: int, rows: Tensor, /, *arguments: Any, **constants: Any) -> None:
@@ -37,7 +42,8 @@ def _launch(kernel: Any, programs: int, rows: Tensor, /, *arguments: Any, **cons
         raise InputError(f'backend "triton" takes at most {_MAX_STATES} states; use "torch"')
     if programs:
         with torch.cuda.device_of(rows):
-            kernel[(programs,)](rows, *arguments, **layout(kernel, rows.shape[2]), **constants)
+            options = layout(kernel, rows.shape[2]) | register_limit()
+            kernel[(programs,)](rows, *arguments, **options, **constants)
 
 
 def _exp_dtype(dtype: torch.dtype) -> Any:
