@@ -66,6 +66,7 @@ bench: .venv/.bench
 	$(BIN)/python -m benchmarks.processes
 	$(BIN)/python -m benchmarks.scale $(if $(DATA),"$(DATA)")
 	$(if $(DATA),$(BIN)/python -m benchmarks.training "$(DATA)")
+	$(if $(DATA),$(BIN)/python -m benchmarks.export "$(DATA)")
 
 # DATA holds hapt, chest, and as CSV files tug_phone, tug_watch, wisdm_watch, daphnet, motionsense and weda_fall.
 arena: .venv/.bench

@@ -45,6 +45,8 @@ nav:
       - rough-labels.md
       - devices.md
       - predicting.md
+      - export.md
+      - features.md
       - models.md
       - adaptation.md
       - configuration.md

@@ -30,7 +30,7 @@ from harhmm.training import project_windows
 
 FIRST_CALL = """
 import time, torch
-from harhmm.features._settings import BANKS
+from harhmm.features._inertial import inertial
 from harhmm.inference import forward_backward, viterbi
 batch, chain = torch.zeros(16, 2000, 12), [torch.zeros(12, 12), torch.zeros(12)]
 windows = torch.zeros(1, 3, 128).double().numpy()
@@ -185,7 +185,7 @@ def first_call() -> None:
         ),
         ("forward-backward, one short sequence", "forward_backward(batch[:1, :99], *chain)"),
         ("Viterbi, a batch", "viterbi(batch, *chain)"),
-        ("`inertial` features", "BANKS['inertial'](windows, ['acc_x', 'acc_y', 'acc_z'], 50.0)"),
+        ("`inertial` features", "inertial(windows, ['acc_x', 'acc_y', 'acc_z'], 50.0)"),
     ):
         with tempfile.TemporaryDirectory() as cache:
             command = [sys.executable, "-c", FIRST_CALL.format(call)]

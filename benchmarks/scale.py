@@ -128,7 +128,7 @@ def large_corpus(folder: Path, hapt: str) -> None:
     """The whole training run, of a model without and of one with an encoder."""
     models = {"hmm_paper": [], "hmm_conv": ["model.encoder_training.steps=100"]}
     rows = []
-    for (model, changes), count in product(models.items(), (1, 10)):
+    for (model, changes), count in product(models.items(), (1, 10, 20)):
         data = ["data=hapt", "data._target_=benchmarks.scale.copies", f"data.path={hapt}"]
         data += [f"data.count={count}", "features=inertial", "features.copies=0"]
         training = [f"model={model}", "model.mmie.epochs=2", *changes]

@@ -13,7 +13,7 @@ from harhmm._version import __version__ as __version__
 if TYPE_CHECKING:
     from harhmm.data import Recording, datasets, read_recording, read_recordings
     from harhmm.models import HMM, WOHMM
-    from harhmm.recognizer import Recognizer, smooth
+    from harhmm.recognizer import Recognizer, WindowClassifier, smooth
 
 __all__ = [
     "HMM",
@@ -22,6 +22,7 @@ __all__ = [
     "InputError",
     "Recognizer",
     "Recording",
+    "WindowClassifier",
     "datasets",
     "read_recording",
     "read_recordings",
@@ -33,6 +34,7 @@ _HOMES = {
     "WOHMM": "models",
     "Recognizer": "recognizer",
     "Recording": "data",
+    "WindowClassifier": "recognizer",
     "read_recording": "data",
     "read_recordings": "data",
     "smooth": "recognizer",

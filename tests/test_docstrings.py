@@ -28,7 +28,7 @@ def callables():
             ours = [own for own in thing.__mro__ if own is thing or "._" in own.__module__]
             for key in {k for own in ours if own.__module__[:6] == "harhmm" for k in vars(own)}:
                 method = getattr(thing, key, None) if not key.startswith("_") else None
-                is_hook = re.match(r"extra_repr|on_|configure_|\w+_step", key)
+                is_hook = re.match(r"extra_repr|on_|configure_|\w+_step|set_\w+_request", key)
                 if inspect.isroutine(method) and callable(method) and not is_hook:
                     yield f"{name}.{key}", method, inspect.getdoc(method)
 

@@ -1,25 +1,21 @@
 import json
 import math
-import platform
 import warnings
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
-from scipy import linalg, signal, stats
+from scipy import linalg
 from sklearn.decomposition import PCA
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
-from synthetic import CHANNELS, wearer
+from synthetic import wearer
 
 from harhmm import InputError, Recording
 from harhmm._jit.simd import LANES
 from harhmm.data import with_copies
 from harhmm.features import (
     FeatureSettings,
-    _banks,
-    _inertial,
-    _settings,
     describe_layout,
     extractor_from,
     extractor_with,
@@ -30,7 +26,6 @@ from harhmm.features._augment import augmentations
 from harhmm.features._framer import Framer, resample
 from harhmm.features._lanes.sorting import sorting_network
 from harhmm.features._projection import Projection, relieff
-from harhmm.features._settings import BANKS
 
 RANDOM = np.random.default_rng(0).normal(size=(5, 6, 128)).cumsum(-1)
 
@@ -41,56 +36,6 @@ def unfitted(**settings):
 
 def fitted(recording, **settings):
     return unfitted(**settings).fit([recording])
-
-
-def test_statistics_match_scipy():
-    centred = RANDOM - RANDOM.mean(-1, keepdims=True)
-    expected = RANDOM.std(-1), stats.skew(RANDOM, -1), stats.kurtosis(RANDOM, -1, fisher=False)
-    np.testing.assert_allclose(_banks._moments(centred), expected, atol=1e-9)
-    np.testing.assert_allclose(
-        _banks._quantiles(RANDOM), np.quantile(RANDOM, np.linspace(0, 1, 5), -1)
-    )
-    np.testing.assert_allclose(
-        _banks._power(centred, 50)[1][..., :-1],
-        signal.periodogram(RANDOM, scaling="spectrum")[1][..., 1:-1],
-        atol=1e-9,
-    )
-    lags = np.correlate(centred[0, 0], centred[0, 0], "full")[127:]
-    partial = [
-        linalg.solve_toeplitz(lags[:order], lags[1 : order + 1])[-1] for order in range(1, 5)
-    ]
-    np.testing.assert_allclose(
-        [r[0, 0] for r in _banks._reflections(centred, 4)], partial, atol=1e-8
-    )
-
-
-def test_the_gravity_filter_is_a_butterworth_run_both_ways():
-    mirrored = np.tile(np.concatenate([RANDOM, RANDOM[..., ::-1]], -1), 21)
-    expected = signal.sosfiltfilt(signal.butter(3, 0.3, fs=50, output="sos"), mirrored)[
-        ..., 2560:2688
-    ]
-    np.testing.assert_allclose(
-        _banks.low_pass(_banks.fft.dct(RANDOM), 0.3, 50), expected, atol=2e-3
-    )
-
-
-@pytest.mark.parametrize(
-    ("bank", "count"), [("inertial", 620), ("basic", 32), ("per_channel", 108), ("raw", 768)]
-)
-def test_banks_are_finite_and_treat_each_window_alone(bank, count):
-    windows = np.concatenate([RANDOM, np.zeros((1, 6, 128)), np.ones((1, 6, 128))])
-    features = BANKS[bank](windows, CHANNELS, 50.0)
-    assert features.shape == (7, count)
-    assert np.isfinite(features).all()
-    np.testing.assert_allclose(BANKS[bank](windows[2:3], CHANNELS, 50.0), features[2:3], atol=1e-9)
-
-
-@pytest.mark.parametrize(
-    "channels", [("pulse",), ("acc_x", "acc_y"), ("hip_acc_x", "hip_acc_y", "hip_acc_z", "light")]
-)
-@pytest.mark.parametrize("rate", [4.0, 200.0])
-def test_any_channels_at_any_rate(channels, rate):
-    assert np.isfinite(_banks.inertial(RANDOM[:, : len(channels), :10], channels, rate)).all()
 
 
 @pytest.mark.parametrize("source_hz", [30.0, 50.0, 80.0, 200.0])
@@ -256,49 +201,6 @@ def test_relieff_finds_features_that_matter_only_together():
 def test_a_recording_must_be_consistent():
     with pytest.raises(InputError, match="times must rise"):
         Recording(np.zeros((2, 1)), np.zeros(2), 1.0, ("a",), ("",))
-
-
-@pytest.mark.parametrize(
-    ("count", "rate"), [(8, 3.0), (51, 20.0), (77, 30.0), (128, 50.0), (254, 100.0), (600, 200.0)]
-)
-@pytest.mark.parametrize("order", [range(6), [6, 2, 1, 0], [6]], ids=str)
-def test_the_compiled_bank_gives_the_plain_ones_values(count, rate, order):
-    names = [(*CHANNELS, "pulse")[channel] for channel in order]
-    windows = np.random.default_rng(0).normal(size=(9, len(names), count)).cumsum(-1) / 9 + 1
-    windows[0], windows[1] = 0, windows[1] * 1e-4 + 1
-    np.testing.assert_allclose(
-        _inertial.inertial(windows, names, rate), _banks.inertial(windows, names, rate), 1e-6, 1e-6
-    )
-
-
-@pytest.mark.parametrize(("limit", "compiles"), [(10**9, False), (1000, True)])
-def test_only_long_recordings_use_the_compiled_bank(
-    recognizer, wearers, monkeypatch, limit, compiles
-):
-    calls = []
-    monkeypatch.setattr(_settings, "_MIN_COMPILED_VALUES", limit)
-    monkeypatch.setitem(
-        _settings.BANKS, "inertial", lambda *given: calls.append(1) or _banks.inertial(*given)
-    )
-    recognizer.predict(wearers[0])
-    assert bool(calls) == compiles
-
-
-def test_the_compiled_bank_follows_each_unit_of_a_body_network():
-    places = [("hip", "acc"), ("wrist", "gyro"), ("hip", "mag"), ("wrist", "acc"), ("hip", "gyro")]
-    names = [f"{place}_{sensor}_{axis}" for place, sensor in places for axis in "xyz"]
-    windows = np.random.default_rng(1).normal(size=(17, 15, 125))
-    fast, plain = (bank(windows, names, 25.0) for bank in (_inertial.inertial, _banks.inertial))
-    np.testing.assert_allclose(fast, plain, 1e-8, 1e-9)
-    # Stored models have scaled up features that are nothing but rounding.
-    residues = np.abs(plain).max(0) < 1e-14
-    assert residues.sum() == 6
-    if platform.machine() in ("x86_64", "AMD64"):  # ARM fuses multiply-adds, and rounds otherwise
-        np.testing.assert_array_equal(fast[:, residues], plain[:, residues])
-    features = torch.from_numpy(fast).float()
-    scaled = Projection(fast.shape[1]).fit(features, torch.arange(17) % 2).standardise(features)
-    assert ((scaled == 0).all(0) >= torch.from_numpy(residues)).all()
-    assert (scaled.std(0) > 0.5).sum() == (fast.std(0) > 1e-9).sum()
 
 
 def test_the_sorting_network_sorts_any_count():

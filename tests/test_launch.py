@@ -111,5 +111,6 @@ def test_batches_grow_with_the_processes_on_request(
         Runner, "_fit", lambda _, fit, *__: counts.append(len(fit.data.train_dataloader()))
     )
     recipe = replace(pipeline.recipe, batch_windows=100, validation=0, grow_batches=grow)
+    recipe.mmie = replace(recipe.mmie, epochs=1)
     train(pipeline.corpus(wearers[:4]), recipe, 0, Runner(group=ProcessGroup(0, 4)))
-    assert counts == [batches]
+    assert counts == [1, batches]  # those of EM always grow, since that cannot change its result

@@ -28,6 +28,7 @@ REPLACING = [
     f"align {MODEL} data --out {SAMPLES}",
     f"adapt {MODEL} data --out {MODEL}",
     f"adapt {MODEL} scores.csv --community data --out {SAMPLES}",
+    f"export {MODEL} --out {MODEL}",
     f"stream {MODEL} --state {MODEL}",
     "inspect signal.png --plot signal.png",
     "smooth scores.csv --out scores.csv",

@@ -47,6 +47,7 @@ SILENCING_FILES = {
     "_parts/kmeans.py": "test_too_few_distinct_points_give_fewer_clusters",
     "emissions/_classifiers.py": "test_a_logistic_regression_that_stops_early_is_as_good",
     "data/_reader/tables/source.py": "test_a_workbook_without_styles_has_the_same_cells",
+    "recognizer/_export.py": "test_export.py::test_a_file_with_other_answers_is_not_written",
     "experiments/_data.py": None,
     "data/_reader/pipeline.py": None,
     "data/_reader/discover.py": None,

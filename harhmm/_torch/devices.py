@@ -14,6 +14,7 @@ _FAKE = torch._C._TorchDispatchModeKey.FAKE  # noqa: SLF001
 _WITHOUT_FLOAT64 = {"mps"}
 _Result = TypeVar("_Result")
 _PENDING: ContextVar[list[Tensor] | None] = ContextVar("pending_checks", default=None)
+CPU = torch.device("cpu")
 
 
 def is_recorded() -> bool:

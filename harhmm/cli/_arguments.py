@@ -19,6 +19,7 @@ _EXAMPLES = """examples:
   harhmm align runs/first walk.csv --labels taps.csv --label-kind marks --out walk.eaf
   harhmm adapt runs/first/model.safetensors me.csv --out me.safetensors
   logger | harhmm stream me.safetensors --delay 5
+  harhmm export runs/first --out model.onnx
   harhmm smooth scores.csv --out smoothed.csv
   harhmm check --device cuda"""
 
@@ -100,7 +101,7 @@ def parser() -> argparse.ArgumentParser:
                 nargs="+",
                 help="sensor files, or folders or zip archives of them",
             )
-        if model or files:
+        if files or name == "stream":
             group = subparser.add_argument_group("reading, for what a file does not make clear")
             for option in fields(ReadOptions):
                 flags = [f"--{option.name.replace('_', '-')}"]
@@ -235,6 +236,15 @@ def parser() -> argparse.ArgumentParser:
         subparser.add_argument(
             "--unknown", action="store_true", help='answer "unknown" far from all training data'
         )
+
+    export = command(
+        "export", "write a model as one ONNX file, for use without Python", model=True, files=False
+    )
+    export.set_defaults(device="cpu")
+    export.add_argument("--out", metavar="ONNX", required=True)
+    export.add_argument(
+        "--streaming", action="store_true", help="the form that takes one hop at a time"
+    )
 
     smooth = command(
         "smooth", "improve any classifier's output by its order in time", model=False, files=False

@@ -341,6 +341,13 @@ def adapt(arguments: Namespace) -> None:
     print(f"Written: {arguments.out}")
 
 
+def export(arguments: Namespace) -> None:
+    from harhmm.recognizer import Recognizer
+
+    Recognizer(_load(arguments)).export(arguments.out, streaming=arguments.streaming)
+    print(f"Written: {arguments.out} ({Path(arguments.out).stat().st_size / 1e6:.1f} MB)")
+
+
 def stream(arguments: Namespace) -> None:
     from harhmm.data import live_rows
     from harhmm.recognizer import Recognizer

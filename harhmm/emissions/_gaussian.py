@@ -171,7 +171,7 @@ class Gaussian(Moments, rebuildable=True):
                 distances = distances + centres.square().sum(1)
             else:
                 white = torch.addmm(-centres.flatten(), rows, whitener.flatten(0, 1).T)
-                distances = white.square().view(len(rows), *centres.shape).sum(2)
+                distances = white.square().view(rows.shape[0], *centres.shape).sum(2)
             normalisers = constant.expand_as(distances)
             if missing is not None:
                 absent = missing.all(1, keepdim=True)

@@ -90,7 +90,7 @@ def _train(model: str, device: torch.device, group: ProcessGroup) -> tuple[dict[
     *training, new = map(_recording, range(5))
     extractor = FeatureExtractor({"window_s": 2.0, "overlap": 0.5, "copies": 0})
     extractor.with_samples = bool(recipe.encoder)
-    corpus = training_corpus(training, extractor, cached=False, seconds=0)
+    corpus = training_corpus(training, extractor, cached=False, seconds=0, device=device)
     runner = Runner({"max_epochs": 3, "callbacks": [timer]}, group=group, device=device)
     pipeline, log = train_pipeline(extractor, corpus, recipe, 0, runner)
     if not (error := Recognizer(pipeline).evaluate(new).metrics["arer"]) < _MAX_ERROR:

@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 
 import numpy as np
+import torch
 
 from harhmm._config.targets import TARGET, check_options, imported
 from harhmm._errors import InputError, UnreadableFilesError
@@ -38,9 +39,9 @@ _KEPT_BYTES = 256 << 20  # of samples; a larger data set is read again for its f
 class Data:
     """Reads the data set. Its windows come on request, since they follow the training labels."""
 
-    def __init__(self, config: Config, group: ProcessGroup) -> None:
+    def __init__(self, config: Config, group: ProcessGroup, device: torch.device) -> None:
         show = not group.rank
-        self._config, self._group, self._show = config, group, show
+        self._config, self._group, self._device, self._show = config, group, device, show
         self._reader = imported(config.data.get(TARGET))
         given = {k: v for k, v in config.data.items() if k not in (TARGET, *_ABOUT_SUBJECTS)}
         check_options(self._reader, given, "data")
@@ -126,6 +127,7 @@ class Data:
                     extractor,
                     cached=self._config.cache,
                     seconds=self._seconds,
+                    device=self._device,
                     skip_unreadable=skip,
                     share=(self._group.rank, self._group.size),
                     gather=self._group.all_gather,

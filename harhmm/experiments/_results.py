@@ -34,6 +34,8 @@ from harhmm.experiments._tracking import tracking
 from harhmm.recipes import named_files
 from harhmm.training import Runner
 
+_FOREMOST = 15
+
 
 @dataclass
 class Outcome:
@@ -137,6 +139,7 @@ def _outcome(results: list[FoldResult], out: Path, target: Any) -> Outcome:
     choices = pd.DataFrame({name: log["chosen"] for name, log in logs.items()}).fillna("")
     about: list[Section] = [("Chosen in training", "", choices)]
     about += _model_sections(last := results[-1], " In the last fold." if len(logs) > 1 else "")
+    about += _reliance_sections(results)
     tables = []
     errors: dict[tuple[str, float], list[pd.DataFrame]] = defaultdict(list)
     for name in logs:
@@ -190,6 +193,22 @@ def _add_curves(
         for key, part in table.groupby("key")
     }
     outcome.sections.append(("Adaptation curves", "", plots.curves(panels)))
+
+
+def _reliance_sections(results: list[FoldResult]) -> list[Section]:
+    if not (tables := [result.reliance for result in results if result.reliance is not None]):
+        return []
+    means = pd.concat(tables).groupby(["kind", "name"]).mean()
+    ranked = (
+        means.sort_values(["kind", "log_odds"], ascending=False).groupby("kind").head(_FOREMOST)
+    )
+    titles = {"changed": "answers changed, %", "log_odds": "log odds moved"}
+    text = (
+        "Each sensor, and each feature, in turn took its values from another test window. The "
+        "table gives the share of the answers that changed, and how far the log odds between the "
+        "two likeliest activities moved, for the foremost of each kind."
+    )
+    return [("What the model relies on", text, ranked.rename(columns=titles))]
 
 
 def _model_sections(result: FoldResult, note: str) -> list[Section]:

@@ -24,7 +24,7 @@ from harhmm.training import ProcessGroup, Runner
 
 def run_job(config: Config, runner: Runner, invocation: Invocation) -> dict[str, Any]:
     """Run a checked configuration in this process. The first process returns the metrics."""
-    data, out = Data(config, runner.group), Path(config.out)
+    data, out = Data(config, runner.group, runner.home), Path(config.out)
     if runner.trainer.get("fast_dev_run"):
         return _try_out(config, data, runner)
     with writing(config, runner, invocation) as write:

@@ -14,8 +14,10 @@ from harhmm.data import Windows, complete_windows, natural_order
 from harhmm.evaluation import probability_column
 from harhmm.experiments._config import Config
 from harhmm.experiments._protocols import Fold
-from harhmm.recognizer import Pipeline, Recognizer, save_pipeline
+from harhmm.recognizer import Pipeline, Recognizer, reliance, save_pipeline
 from harhmm.training import ProcessGroup, Runner
+
+_RELIANCE_RECORDINGS = 30
 
 
 class FoldResult(NamedTuple):
@@ -28,6 +30,7 @@ class FoldResult(NamedTuple):
     tables: dict[str, list[pd.DataFrame]]  # of windows and of time, by subject
     errors: dict[tuple[str, float], list[pd.DataFrame]]  # by point of a curve
     unanswered: list[pd.DataFrame]  # the time of the recordings that have no window
+    reliance: pd.DataFrame | None
 
 
 def evaluate(
@@ -38,8 +41,12 @@ def evaluate(
     hmm, method = pipeline.hmm, method_of(config.adapt)
     has_chain = getattr(hmm.transitions.over_states(), "chain", True)
     transition = Recognizer(pipeline).transition if has_chain else None
-    result = FoldResult(fold.name, log, pipeline.facts(), transition, {}, defaultdict(list), [])
     test = [windows for windows in fold.test if len(windows)]
+    relied_on = None
+    if test and not runner.group.rank and len(pipeline.activities) > 1:
+        relied_on = reliance(pipeline, [pipeline.encode(w) for w in test[:_RELIANCE_RECORDINGS]])
+    about = fold.name, log, pipeline.facts(), transition
+    result = FoldResult(*about, {}, defaultdict(list), [], relied_on)
     others = (
         list(map(pipeline.encode, complete_windows(fold.training)))
         if method.needs_community

@@ -1,6 +1,10 @@
 """From recordings to the features of their windows, and the projection that reduces those."""
 
 from harhmm.data import Windows
+from harhmm.features._augment import augmentations as augmentations
+from harhmm.features._banks import FeatureBank
+from harhmm.features._computing import dependencies as dependencies
+from harhmm.features._computing import window_features as window_features
 from harhmm.features._corpus import leave_out as leave_out
 from harhmm.features._corpus import training_corpus as training_corpus
 from harhmm.features._extractor import FeatureExtractor
@@ -25,7 +29,6 @@ from harhmm.features._windowing import feature_blocks as feature_blocks
 from harhmm.features._windowing import framer_for as framer_for
 from harhmm.features._windowing import identity as identity
 from harhmm.features._windowing import no_windows as no_windows
-from harhmm.features._windowing import window_features as window_features
 from harhmm.features._windowing import windows_of as windows_of
 
-__all__ = ["FeatureExtractor", "Projection", "Windows"]
+__all__ = ["FeatureBank", "FeatureExtractor", "Projection", "Windows"]

@@ -1,246 +1,344 @@
-"""Feature banks: pure functions of one window at a time.
+"""Feature banks: torch modules that describe one window at a time.
 
 No filter keeps state between windows, so training, prediction and streaming compute the same
-values. Each bank maps windows [window, channel, sample] in float64 to features [window, feature].
+values. Stored models fix the order of each bank's features.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
+from itertools import combinations
+from typing import NamedTuple
 
-import numpy as np
-from scipy import fft
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
 
-from harhmm._types import Array
-from harhmm.data import triads
+from harhmm._errors import InputError
+from harhmm._torch.devices import to_float64
+from harhmm.data import sensor_of, triads
+from harhmm.features import _statistics as stats
+from harhmm.features._statistics import SLICES, TINY, centre, dot, loudness, magnitude, root
 
-Bank = Callable[[Array, Sequence[str], float], Array]
-
-NOISE_HZ, GRAVITY_HZ = 20.0, 0.3
-_BAND_EDGES_HZ = (0.0, 0.6, 1.4, 2.2, 3.0, 4.5, 6.5, 10.0, 15.0)
-SLICES = 8
-QUIET = 1e-3  # g or rad/s: about a sensor's noise, below which differences mean nothing
-TINY = 1e-12
-
-
-def _dot(left: Array, right: Array) -> Array:
-    product: Array = np.einsum("...i,...i->...", left, right)
-    return product
+ALIGNED_SLICES = 12
 
 
-def loudness(amplitude: Array) -> Array:
-    """Compress amplitudes logarithmically above the noise floor, which makes them near Gaussian."""
-    scaled: Array = np.arcsinh(amplitude / (2 * QUIET))
-    return scaled
+class Group(NamedTuple):
+    """Features [window, signal] or [window, signal, statistic], with the names of both axes."""
+
+    signals: Sequence[str]
+    statistics: str | Sequence[str]
+    values: Tensor
 
 
-def low_pass(spectrum: Array, cutoff_hz: float, rate_hz: float) -> Array:
-    """A third-order Butterworth filter, run both ways over the mirrored window, from its DCT."""
-    freqs = np.arange(spectrum.shape[-1]) * rate_hz / (2 * spectrum.shape[-1])
-    filtered: Array = fft.idct(spectrum / (1 + (freqs / cutoff_hz) ** 6), overwrite_x=True)
-    return filtered
+def _signals(sources: Sequence[str], signal: str) -> list[str]:
+    return [f"{source}:{signal}" for source in sources]
 
 
-def _magnitude(axes: Array) -> Array:
-    magnitude: Array = np.sqrt(np.einsum("wai,wai->wi", axes, axes))[:, None]
-    return magnitude
+def _axes(sensor: str, signal: str) -> list[str]:
+    return [f"{sensor}_{axis}:{signal}" for axis in "xyz"]
 
 
-def _correlations(axes: Array) -> Array:
-    centred = axes - axes.mean(-1, keepdims=True)
-    energy = _dot(centred, centred) + TINY
-    following = [1, 2, 0]
-    correlations: Array = _dot(centred, centred[:, following]) / np.sqrt(
-        energy * energy[:, following]
-    )
-    return correlations
+def _axis_pairs(sensor: str, signal: str) -> list[str]:
+    return [f"{sensor}_{a}+{sensor}_{b}:{signal}" for a, b in ("xy", "yz", "zx")]
 
 
-def _quantiles(signals: Array) -> list[Array]:
-    """Minimum, quartiles and maximum. A sort is several times faster than `np.quantile`."""
-    ordered, ranks = np.sort(signals, -1), np.linspace(0, signals.shape[-1] - 1, 5)
-    pairs = ((ordered[..., int(at)], ordered[..., int(np.ceil(at))], at % 1) for at in ranks)
-    return [low + (high - low) * fraction for low, high, fraction in pairs]
+def _numbered(statistic: str, count: int) -> list[str]:
+    return [f"{statistic}_{number + 1}" for number in range(count)]
 
 
-def _moments(centred: Array) -> tuple[Array, Array, Array]:
-    """Standard deviation, skewness and kurtosis."""
-    squares, count = centred * centred, centred.shape[-1]
-    variance = squares.sum(-1) / count
-    safe = variance + TINY
-    return (
-        np.sqrt(variance),
-        _dot(squares, centred) / count / safe**1.5,
-        _dot(squares, squares) / count / safe**2,
-    )
+def _groups(signals: Sequence[str], statistics: dict[str, Tensor]) -> Iterator[Group]:
+    return (Group(signals, name, values) for name, values in statistics.items())
 
 
-def _autocorrelation(centred: Array, lag: int) -> Array:
-    acf: Array = _dot(centred[..., lag:], centred[..., :-lag]) / (_dot(centred, centred) + TINY)
-    return acf
+class FeatureBank(nn.Module):
+    """Maps windows [window, channel, sample] to features [window, feature].
+
+    `FeatureExtractor.module()` makes the bank of a model. It has no parameters, runs on its input's
+    device, and is differentiable in the samples. It computes in float64, since the spread of a
+    still sensor would vanish in float32's rounding, and returns the input's dtype.
+
+    Args:
+        channels: their names, such as "acc_x". Three axes with one stem are a sensor.
+        rate_hz: of the samples.
+        n_samples: in a window, with its margins.
+        n_appended: how many samples from the middle of each channel follow the features, for an
+            encoder.
+
+    Examples:
+        >>> import harhmm
+        >>> extractor = harhmm.features.FeatureExtractor("basic").fit(harhmm.datasets.watch())
+        >>> bank = extractor.module()
+        >>> bank(torch.randn(5, 6, bank.n_samples)).shape, bank.names[0]
+        (torch.Size([5, 32]), 'acc_x:smoothed:mean')
+    """
+
+    def __init__(
+        self, channels: Sequence[str], rate_hz: float, n_samples: int, n_appended: int = 0
+    ) -> None:
+        super().__init__()
+        self.channels, self.rate_hz, self.sensors = tuple(channels), rate_hz, triads(channels)
+        self.n_samples, self.n_appended = n_samples, n_appended
+
+    def _describe(self, windows: Tensor) -> Iterator[Group]:
+        raise NotImplementedError
+
+    def _all_groups(self, windows: Tensor) -> Iterator[Group]:
+        yield from self._describe(windows)
+        if count := self.n_appended:
+            middle = windows[..., (self.n_samples - count) // 2 :][..., :count]
+            yield Group(_signals(self.channels, "middle"), _numbered("sample", count), middle)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """A name for each feature, in the form `channel or sensor:signal:statistic`."""
+        groups = self._all_groups(torch.zeros(1, len(self.channels), self.n_samples).double())
+        return tuple(
+            f"{signal}:{statistic}"
+            for signals, statistics, _ in groups
+            for signal in signals
+            for statistic in ([statistics] if isinstance(statistics, str) else statistics)
+        )
+
+    def forward(self, windows: Tensor) -> Tensor:
+        """Compute the features.
+
+        Args:
+            windows: [window, channel, sample], in the model's units.
+
+        Returns:
+            [window, feature].
+        """
+        if windows.shape[1:] != (len(self.channels), self.n_samples):
+            raise InputError(
+                f"the features need windows of the shape [window, {len(self.channels)} channels, "
+                f"{self.n_samples} samples], not {list(windows.shape)}"
+            )
+        parts = [group.values.flatten(1) for group in self._all_groups(to_float64(windows))]
+        return torch.cat(parts, 1).to(windows.dtype if windows.is_floating_point() else torch.float)
 
 
-def _reflections(centred: Array, order: int) -> list[Array]:
-    """The partial autocorrelations of an autoregression, by Levinson's recursion."""
-    lags = [_autocorrelation(centred, lag) for lag in range(1, order + 1)]
-    weights: list[Array] = []
-    reflections, error = [], np.ones_like(lags[0])
-    for step, correlation in enumerate(lags):
-        explained = sum(weight * lags[step - 1 - i] for i, weight in enumerate(weights))
-        last = (correlation - explained) / (error + TINY)
-        weights = [a - last * b for a, b in zip(weights, weights[::-1], strict=True)] + [last]
-        error = error * (1 - last * last)
-        reflections.append(last)
-    return reflections
+class InertialBank(FeatureBank):
+    """Time and frequency features of motion, jerk and their magnitudes, after San-Segundo et al."""
+
+    def _describe(self, windows: Tensor) -> Iterator[Group]:
+        motions = list(stats.low_pass(windows, stats.NOISE_HZ, self.rate_hz).unbind(1))
+        devices: dict[str, list[int]] = {}
+        for sensor, axes in self.sensors.items():
+            place, _, kind = sensor.rpartition("_")
+            devices[place] = devices.get(place, []) + axes
+            yield from _course(sensor, windows[:, axes], kind == "acc")
+            if kind == "acc":
+                gravity = stats.low_pass(windows[:, axes], stats.GRAVITY_HZ, self.rate_hz)
+                for number, axis in enumerate(axes):
+                    motions[axis] = motions[axis] - gravity[:, number]
+                yield from _posture(sensor, gravity)
+        motion = torch.stack(motions, 1)
+        jerk = stats.changes(motion) * (self.rate_hz / 50)  # the change per 20 ms
+        for axes in devices.values():
+            yield from _coupling([self.channels[axis] for axis in axes], motion[:, axes])
+
+        names = _signals(self.channels, "motion") + _signals(self.channels, "jerk")
+        signals = [motion, jerk]
+        for sensor, axes in self.sensors.items():
+            correlations = stats.axis_correlations(jerk[:, axes])
+            yield Group(_axis_pairs(sensor, "jerk"), "correlation", correlations)
+            names += [f"{sensor}:motion_magnitude", f"{sensor}:jerk_magnitude"]
+            signals += [magnitude(motion[:, axes]), magnitude(jerk[:, axes])]
+        yield from _in_time(names, joined := torch.cat(signals, 1))
+        yield from _in_frequency(names, joined, self.rate_hz)
 
 
-def _power(centred: Array, rate_hz: float) -> tuple[Array, Array]:
-    """The frequencies above zero, and the mean square that each holds."""
-    spectrum = fft.rfft(centred)[..., 1:]
-    count = centred.shape[-1]
-    power = (spectrum.real**2 + spectrum.imag**2) * (2 / count**2)
-    return fft.rfftfreq(count, 1 / rate_hz)[1:], power
-
-
-def _entropy(probabilities: Array) -> Array:
-    """The entropy along the last axis, in nats."""
-    return -_dot(probabilities, np.log(probabilities + TINY))
-
-
-def _normalised(weights: Array) -> Array:
-    normalised: Array = weights / (weights.sum(-1, keepdims=True) + TINY**2)
-    return normalised
-
-
-def band_edges(freqs: Array) -> Array:
-    """The index among these frequencies at which each band begins."""
-    return np.unique(np.searchsorted(freqs, [edge for edge in _BAND_EDGES_HZ if edge <= freqs[-1]]))
-
-
-def _describe(signals: Array, rate_hz: float) -> list[Array]:
-    """Time and frequency features of each signal."""
-    mean = signals.mean(-1)
-    centred = signals - mean[..., None]
-    std, skewness, kurtosis = _moments(centred)
-    low, lower, median, upper, high = _quantiles(centred)
-    half = signals.shape[-1] // 2
-    early, late = (
-        loudness(np.sqrt(_dot(part, part) / half)) for part in np.split(centred, [half], -1)
-    )
-    freqs, power = _power(centred, rate_hz)
-    density = _normalised(power)
-    centroid = _dot(density, freqs)
-    bands = loudness(np.sqrt(np.add.reduceat(power, band_edges(freqs), -1)))
-    return [
-        mean,
-        std,
-        *map(loudness, (std, np.abs(centred).mean(-1), upper - lower, high, -low)),
-        low,
-        high,
-        median,
-        np.arcsinh(skewness),
-        np.log1p(kurtosis),
-        late - early,
-        *_reflections(centred, min(4, half)),
-        centroid,
-        np.sqrt(np.maximum(_dot(density, freqs**2) - centroid**2, 0)),
-        _entropy(density),
-        np.log(freqs[power.argmax(-1)]),
-        density.max(-1),
-        bands,
-    ]
-
-
-def _posture(gravity: Array) -> list[Array]:
-    """Where gravity points, and how it rotates during the window."""
-    mean = gravity.mean(-1)
-    change = gravity[..., -1] - gravity[..., 0]
-    direction = mean / (np.linalg.norm(mean, axis=1, keepdims=True) + TINY)
-    return [
-        mean, np.arcsin(direction.clip(-1, 1)), direction**2, direction * direction[:, [1, 2, 0]],
-        gravity.min(-1), gravity.max(-1), change, loudness(gravity.std(-1)),
-    ]  # fmt: skip
-
-
-def _slices(signals: Array) -> Array:
-    """The mean of each eighth of the window."""
-    return np.stack([part.mean(-1) for part in np.array_split(signals, SLICES, -1)], -1)
-
-
-def _course(axes: Array, is_accelerometer: bool) -> list[Array]:
+def _course(sensor: str, axes: Tensor, is_accelerometer: bool) -> Iterator[Group]:
     """The level and energy of each slice, which tell the labelled centre from the edges."""
-    means = _slices(axes)
-    moving = np.diff(axes, prepend=axes[..., :1]) if is_accelerometer else axes
-    levels = means - means.mean(-1, keepdims=True) if is_accelerometer else np.arcsinh(10 * means)
-    return [levels, loudness(np.sqrt(_slices((moving * moving).sum(1))))]
+    means = stats.slice_means(axes, SLICES)
+    moving = stats.changes(axes) if is_accelerometer else axes
+    levels = centre(means) if is_accelerometer else (10 * means).asinh()
+    energies = loudness(root(stats.slice_means(moving.square().sum(1), SLICES)))
+    yield Group(_axes(sensor, "raw"), _numbered("level_of_slice", SLICES), levels)
+    yield Group([f"{sensor}:raw"], _numbered("log_energy_of_slice", SLICES), energies)
 
 
-def _coupling(motion: Array) -> list[Array]:
+def _posture(sensor: str, gravity: Tensor) -> Iterator[Group]:
+    """Where gravity points, and how it rotates during the window."""
+    mean, names = gravity.mean(-1), _axes(sensor, "gravity")
+    direction = mean / (magnitude(mean) + TINY)
+    limit = 1 - torch.finfo(mean.dtype).eps  # at 1 the arcsine has no finite slope
+    angle = direction.clamp(-limit, limit).asin()
+    yield from _groups(names, {"mean": mean, "angle": angle, "share": direction.square()})
+    yield Group(_axis_pairs(sensor, "gravity"), "product", direction * direction[:, [1, 2, 0]])
+    yield from _groups(names, {"min": gravity.amin(-1), "max": gravity.amax(-1)})
+    yield Group(names, "change", gravity[..., -1] - gravity[..., 0])
+    yield Group(names, "log_std", loudness(stats.deviation(gravity)))
+
+
+def _coupling(channels: Sequence[str], motion: Tensor) -> Iterator[Group]:
     """The in-phase and quadrature correlations of each pair of a device's axes."""
-
-    def unit_norm(signals: Array) -> Array:
-        scaled: Array = signals / np.sqrt(_dot(signals, signals) + TINY)[..., None]
-        return scaled
-
-    centred = unit_norm(motion - motion.mean(-1, keepdims=True))
-    first, second = np.triu_indices(motion.shape[1], 1)
-    quadrature = (centred[..., 1:] + centred[..., :-1]) @ unit_norm(np.diff(centred)).mT
-    return [(centred @ centred.mT)[:, first, second], quadrature[:, first, second]]
-
-
-def joined(features: list[Array]) -> Array:
-    """Flatten arrays [window, ...] and concatenate them to [window, feature]."""
-    return np.hstack([feature.reshape(len(feature), -1) for feature in features])
+    pairs = list(combinations(range(len(channels)), 2))
+    names = [f"{channels[a]}+{channels[b]}:motion" for a, b in pairs]
+    entries = [a * len(channels) + b for a, b in pairs]
+    units = stats.unit_norm(centre(motion))
+    late, early = units[..., 1:], units[..., :-1]
+    quadrature = (late + early) @ stats.unit_norm(late - early).mT
+    yield Group(names, "correlation", (units @ units.mT).flatten(1)[:, entries])
+    yield Group(names, "quadrature", quadrature.flatten(1)[:, entries])
 
 
-def inertial(windows: Array, channels: Sequence[str], rate_hz: float) -> Array:
-    """The NumPy reference for `_inertial.inertial`, and its fallback for awkward window lengths."""
-    spectrum = fft.dct(windows)
-    motion = low_pass(spectrum, NOISE_HZ, rate_hz)
-    sensors, features = triads(channels), []
-    devices: dict[str, list[int]] = {}
-    for stem, axes in sensors.items():
-        place, _, sensor = stem.rpartition("_")
-        devices[place] = devices.get(place, []) + axes
-        features += _course(windows[:, axes], sensor == "acc")
-        if sensor == "acc":
-            gravity = low_pass(spectrum[:, axes], GRAVITY_HZ, rate_hz)
-            motion[:, axes] -= gravity
-            features += _posture(gravity)
-    jerk = np.diff(motion, prepend=motion[..., :1]) * (rate_hz / 50)  # the change per 20 ms
-    vectors = [signal[:, axes] for axes in sensors.values() for signal in (motion, jerk)]
-    signals = np.concatenate([motion, jerk, *map(_magnitude, vectors)], 1)
-    features += [part for axes in devices.values() for part in _coupling(motion[:, axes])]
-    features += [_correlations(jerk[:, axes]) for axes in sensors.values()]
-    return joined([*features, *_describe(signals, rate_hz)])
+def _in_time(names: Sequence[str], signals: Tensor) -> Iterator[Group]:
+    centred, half = centre(signals), signals.shape[-1] // 2
+    std, skewness, kurtosis = stats.moments(centred)
+    low, lower, median, upper, high = stats.quantiles(centred)
+    early, late = (root(dot(p, p) / half) for p in (centred[..., :half], centred[..., half:]))
+    statistics = {
+        "mean": signals.mean(-1),
+        "std": std,
+        "log_std": loudness(std),
+        "log_mean_deviation": loudness(centred.abs().mean(-1)),
+        "log_iqr": loudness(upper - lower),
+        "log_max": loudness(high),
+        "log_min": loudness(-low),
+        "min": low,
+        "max": high,
+        "median": median,
+        "skewness": skewness.asinh(),
+        "kurtosis": kurtosis.log1p(),
+        "growth": loudness(late) - loudness(early),
+    }
+    partial = stats.partial_autocorrelations(centred, min(4, half))
+    statistics |= zip(_numbered("partial_autocorrelation", len(partial)), partial, strict=True)
+    return _groups(names, statistics)
 
 
-def basic(windows: Array, channels: Sequence[str], rate_hz: float) -> Array:
+def _in_frequency(names: Sequence[str], signals: Tensor, rate_hz: float) -> Iterator[Group]:
+    hertz = stats.frequencies(signals.shape[-1], rate_hz)
+    freqs, power = signals.new_tensor(hertz), stats.power_spectrum(centre(signals))
+    density = stats.normalised(power)
+    centroid = dot(density, freqs)
+    statistics = {
+        "spectral_centroid": centroid,
+        "spectral_spread": root(dot(density, freqs.square()) - centroid.square()),
+        "spectral_entropy": stats.entropy(density),
+        "log_peak_frequency": freqs.log()[power.argmax(-1)],
+        "peak_share": density.amax(-1),
+    }
+    yield from _groups(names, statistics)
+    bands = [f"log_band_from_{hertz[edge]:.3g}_hz" for edge in stats.band_edges(hertz)]
+    yield Group(names, bands, loudness(root(stats.band_powers(power, hertz))))
+
+
+class MultiscaleBank(InertialBank):
+    """The `inertial` bank, with features of the window's middle, and of vertical motion."""
+
+    def _describe(self, windows: Tensor) -> Iterator[Group]:
+        yield from super()._describe(windows)
+        yield from self._central(windows)
+        for sensor in self.sensors:
+            if sensor_of(f"{sensor}_x") == "acc":
+                yield from self._aligned_with_gravity(windows, sensor)
+
+    def _central(self, windows: Tensor) -> Iterator[Group]:
+        """A few features of the window's middle half and quarter, which its label is about."""
+        names = _signals(self.channels, "raw") + _signals(list(self.sensors), "raw_magnitude")
+        sizes = [magnitude(windows[:, axes]) for axes in self.sensors.values()]
+        signals = torch.cat([windows, *sizes], 1)
+        spans = [slice(*bounds) for bounds in central_bounds(self.n_samples)]
+        parts, changes = ([s[..., at] for at in spans] for s in (signals, stats.changes(signals)))
+        for name, values in {
+            "mean": [part.mean(-1) for part in parts],
+            "log_std": [loudness(stats.deviation(part)) for part in parts],
+            "log_change": [loudness(part.abs().mean(-1)) for part in changes],
+            "min": [part.amin(-1) for part in parts],
+            "max": [part.amax(-1) for part in parts],
+        }.items():
+            statistics = f"{name}_of_middle_half", f"{name}_of_middle_quarter"
+            yield Group(names, statistics, torch.stack(values, -1))
+
+    def _aligned_with_gravity(self, windows: Tensor, accelerometer: str) -> Iterator[Group]:
+        """Vertical and horizontal motion in each slice, which no rotation of the device changes."""
+        down = windows[:, self.sensors[accelerometer]].mean(-1, keepdim=True)
+        down = down / (magnitude(down) + TINY)
+        names, signals = [], []
+        for sensor in (accelerometer, f"{accelerometer[:-3]}gyro"):
+            if sensor in self.sensors:
+                vectors = windows[:, self.sensors[sensor]]
+                along = (down * vectors).sum(1)
+                across = root(vectors.square().sum(1) - along.square())
+                if sensor != accelerometer:  # so that turns to the left and right look alike
+                    along = along * (20 * along.mean(-1, keepdim=True)).tanh()
+                names += [f"{sensor}:vertical", f"{sensor}:horizontal"]
+                signals += [along, across]
+        joined, count = torch.stack(signals, 1), min(ALIGNED_SLICES, self.n_samples // 2)
+        yield Group(names, _numbered("mean_of_slice", count), stats.slice_means(joined, count))
+        spreads = loudness(stats.slice_deviations(joined, count))
+        yield Group(names, _numbered("log_std_of_slice", count), spreads)
+
+
+def central_bounds(count: int) -> list[tuple[int, int]]:
+    """The first sample and the end of a window's middle half, and of its middle quarter."""
+    return [((count - count // k) // 2, (count + count // k) // 2) for k in (2, 4)]
+
+
+class BasicBank(FeatureBank):
     """Garcia-Ceja and Brena's 16 features for each sensor, after a moving average of 10 samples."""
-    span = min(10, windows.shape[-1] // 2)
-    sums = np.cumsum(np.insert(windows, 0, 0, -1), -1)
-    smooth = (sums[..., span:] - sums[..., :-span]) / span
-    features = [smooth.mean(-1), smooth.std(-1), smooth.max(-1)]
-    for axes in triads(channels).values():
-        size = _magnitude(smooth[:, axes])
-        features += [_correlations(smooth[:, axes]), size.mean(-1), size.std(-1)]
-        features += [np.abs(np.diff(size)).mean(-1), np.trapezoid(size) / rate_hz]
-    return joined(features)
+
+    def _describe(self, windows: Tensor) -> Iterator[Group]:
+        span, sums = min(10, self.n_samples // 2), pad(windows, (1, 0)).cumsum(-1)
+        smooth = (sums[..., span:] - sums[..., :-span]) / span
+        statistics = {"mean": smooth.mean(-1), "std": stats.deviation(smooth)}
+        yield from _groups(
+            _signals(self.channels, "smoothed"), statistics | {"max": smooth.amax(-1)}
+        )
+        for sensor, axes in self.sensors.items():
+            correlations = stats.axis_correlations(smooth[:, axes])
+            yield Group(_axis_pairs(sensor, "smoothed"), "correlation", correlations)
+            size = magnitude(smooth[:, axes])
+            late, early = size[..., 1:], size[..., :-1]
+            statistics = {
+                "mean": size.mean(-1),
+                "std": stats.deviation(size),
+                "mean_change": (late - early).abs().mean(-1),
+                "area": (late + early).sum(-1) / (2 * self.rate_hz),
+            }
+            yield from _groups([f"{sensor}:smoothed_magnitude"], statistics)
 
 
-def per_channel(windows: Array, _: Sequence[str], rate_hz: float) -> Array:
+class PerChannelBank(FeatureBank):
     """Ponce et al.'s 12 time and 6 frequency features of each channel."""
-    mean = windows.mean(-1)
-    centred = windows - mean[..., None]
-    std, skewness, kurtosis = _moments(centred)
-    freqs, power = _power(centred, rate_hz)
-    density = _normalised(power)
-    return joined([
-        mean, std, np.hypot(mean, std), *_quantiles(windows),
-        np.diff(centred > 0).mean(-1), skewness, kurtosis, _autocorrelation(centred, 1),
-        _dot(density, freqs), freqs[(density.cumsum(-1) >= 0.5).argmax(-1)], _entropy(density),
-        power.sum(-1), freqs[power.argmax(-1)], _dot(_normalised(np.sqrt(power)), freqs),
-    ])  # fmt: skip
+
+    def _describe(self, windows: Tensor) -> Iterator[Group]:
+        centred, power = centre(windows), stats.power_spectrum(centre(windows))
+        std, skewness, kurtosis = stats.moments(centred)
+        freqs = windows.new_tensor(stats.frequencies(self.n_samples, self.rate_hz))
+        density, is_above = stats.normalised(power), centred > 0
+        quantiles = "min", "lower_quartile", "median", "upper_quartile", "max"
+        statistics = {
+            "mean": windows.mean(-1),
+            "std": std,
+            "rms": root(windows.square().mean(-1)),
+            **dict(zip(quantiles, stats.quantiles(windows), strict=True)),
+            "crossing_rate": (is_above[..., 1:] ^ is_above[..., :-1]).to(windows.dtype).mean(-1),
+            "skewness": skewness,
+            "kurtosis": kurtosis,
+            "autocorrelation": stats.autocorrelations(centred, 1)[0],
+            "mean_frequency": dot(density, freqs),
+            "median_frequency": freqs[(density.cumsum(-1) >= 0.5).int().argmax(-1)],
+            "spectral_entropy": stats.entropy(density),
+            "energy": power.sum(-1),
+            "peak_frequency": freqs[power.argmax(-1)],
+            "spectral_centroid": dot(stats.normalised(root(power)), freqs),
+        }
+        return _groups(_signals(self.channels, "raw"), statistics)
 
 
-def raw(windows: Array, *_: object) -> Array:
+class RawBank(FeatureBank):
     """The samples themselves, channel after channel, for a network that learns its own features."""
-    return joined([windows])
+
+    def _describe(self, windows: Tensor) -> Iterator[Group]:
+        yield Group(_signals(self.channels, "raw"), _numbered("sample", self.n_samples), windows)
+
+
+BANKS: dict[str, type[FeatureBank]] = {
+    "inertial": InertialBank,
+    "multiscale": MultiscaleBank,
+    "basic": BasicBank,
+    "per_channel": PerChannelBank,
+    "raw": RawBank,
+}

@@ -6,8 +6,11 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
 
+import torch
+
 from harhmm._errors import InputError, OddSignalError, UnreadableFilesError
 from harhmm._jit.threads import run_all
+from harhmm._torch.devices import CPU
 from harhmm.data import Recording, Windows, flat_sensors, without_flat_sensors
 from harhmm.features._extractor import (
     N_COMPARED,
@@ -56,6 +59,7 @@ def training_corpus(
     *,
     cached: bool,
     seconds: float = math.inf,
+    device: torch.device = CPU,
     skip_unreadable: bool = False,
     share: tuple[int, int] = (0, 1),
     gather: Callable[[dict[int, Windows]], list[dict[int, Windows]]] | None = None,
@@ -68,6 +72,7 @@ def training_corpus(
             how all of them were read.
         cached: whether the features stay on disk.
         seconds: the recorded time in all, which decides whether the compiled bank is used.
+        device: where the model trains. A GPU computes the features too.
         skip_unreadable: whether recordings that cannot be read, or do not match the extractor,
             get a warning each. Otherwise one error names them all.
         share: this process's rank, and the number of processes that divide the work.
@@ -117,8 +122,8 @@ def training_corpus(
             if len(pending) >= size and values > size * _BATCH_VALUES:
                 compute_batch()
             if skip_unreadable or not failures:
-                compiled = extractor.repays_compiling(seconds * (1 + extractor.settings.copies))
-                pending[number] = recording, match._replace(compiled=compiled)
+                chosen = extractor.module_device(seconds * (1 + extractor.settings.copies), device)
+                pending[number] = recording, match._replace(device=chosen)
     except UnreadableFilesError as error:
         failures += error.failures
     if not leave_out(odd, count):

@@ -1,10 +1,9 @@
-"""The `inertial` and `multiscale` banks, on compiled kernels.
+"""The `inertial` and `multiscale` banks on compiled CPU kernels: the fast path of their modules.
 
-`_banks.inertial` is the NumPy reference for the first, and the tests compare the two.
+Each maps windows [window, channel, sample] in float64 to features [window, feature].
 """
 
-from collections.abc import Sequence
-from functools import lru_cache
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,14 +12,27 @@ from scipy import fft
 
 from harhmm._types import Array
 from harhmm.data import sensor_of, triads
-from harhmm.features import _banks, _kernels
-from harhmm.features._banks import TINY, joined, loudness
+from harhmm.features import _kernels
+from harhmm.features._banks import ALIGNED_SLICES, central_bounds
 from harhmm.features._lanes import bank, spectrum
+from harhmm.features._statistics import (
+    GRAVITY_HZ,
+    NOISE_HZ,
+    QUIET,
+    TINY,
+    butterworth_damping,
+    filter_matrix,
+    slice_bounds,
+)
 
 _LONGEST_MATRIX = 512  # samples up to which a product filters faster than two transforms
-# Beyond these, the NumPy bank is faster: the lanes leave the cache, or the length is nearly prime.
+# Beyond these, the module is faster: the lanes leave the cache, or the length is nearly prime.
 _LONGEST_IN_LANES, _MOST_RADICES = 4096, 300
-_ALIGNED_SLICES = 12
+
+
+def suits_kernels(count: int) -> bool:
+    """Say whether the kernels are the faster way for windows of so many samples."""
+    return count <= _LONGEST_IN_LANES and bool(spectrum.radices(count).sum() <= _MOST_RADICES)
 
 
 class _SliceStatistics(NamedTuple):
@@ -40,35 +52,34 @@ def _slice_statistics(signals: Array, bounds: Array) -> _SliceStatistics:
     return _SliceStatistics(*out.reshape(5, *signals.shape[:-1], -1))
 
 
-@lru_cache(16)
-def _even_slices(count: int, slices: int) -> Array:
-    return np.array([(part[0], part[-1] + 1) for part in np.array_split(np.arange(count), slices)])
+def _loudness(amplitude: Array) -> Array:
+    return np.asarray(np.arcsinh(amplitude / (2 * QUIET)))
 
 
-@lru_cache(8)
-def _filter_matrix(count: int, cutoff_hz: float, rate_hz: float) -> torch.Tensor:
-    return torch.from_numpy(_banks.low_pass(fft.dct(np.eye(count)), cutoff_hz, rate_hz))
+def _filtered(coefficients: Array, cutoff_hz: float, rate_hz: float) -> Array:
+    """Low-pass filter signals from their DCT. Stored models rely on how exactly this rounds."""
+    damping = butterworth_damping(coefficients.shape[-1], cutoff_hz, rate_hz)
+    return np.asarray(fft.idct(coefficients / damping, overwrite_x=True))
 
 
 def _low_pass(signals: Array, cutoff_hz: float, rate_hz: float) -> Array:
     count = signals.shape[-1]
     if count > _LONGEST_MATRIX:
-        return _banks.low_pass(fft.dct(signals), cutoff_hz, rate_hz)
+        return _filtered(fft.dct(signals), cutoff_hz, rate_hz)
     # NumPy's product would start threads of its own, beside those that share the windows.
-    return (torch.from_numpy(signals) @ _filter_matrix(count, cutoff_hz, rate_hz)).numpy()
+    matrix = torch.from_numpy(filter_matrix(count, cutoff_hz, rate_hz))
+    return (torch.from_numpy(signals) @ matrix).numpy()
 
 
 def inertial(windows: Array, channels: Sequence[str], rate_hz: float) -> Array:
-    """Time and frequency features of motion, jerk and their magnitudes, after San-Segundo et al."""
+    """Compute what `InertialBank` does."""
     count = windows.shape[-1]
-    if count > _LONGEST_IN_LANES or spectrum.radices(count).sum() > _MOST_RADICES:
-        return _banks.inertial(windows, channels, rate_hz)
     plan = bank.plan_for(tuple(channels), count, rate_hz)
     accelerations, others = plan.order[: plan.n_accelerations], plan.order[plan.n_accelerations :]
-    smooth = _low_pass(windows.take(others, 1), _banks.NOISE_HZ, rate_hz)
+    smooth = _low_pass(windows.take(others, 1), NOISE_HZ, rate_hz)
     coefficients = fft.dct(windows.take(accelerations, 1), overwrite_x=True)
-    gravity = _banks.low_pass(coefficients, _banks.GRAVITY_HZ, rate_hz)
-    linear = _banks.low_pass(coefficients, _banks.NOISE_HZ, rate_hz)
+    gravity = _filtered(coefficients, GRAVITY_HZ, rate_hz)
+    linear = _filtered(coefficients, NOISE_HZ, rate_hz)
     linear -= gravity
     return bank.describe(plan, np.ascontiguousarray(windows), linear, gravity, smooth)
 
@@ -79,12 +90,12 @@ def _central_features(windows: Array, sensors: dict[str, list[int]]) -> list[Arr
     signals = np.empty((batch, width + len(sensors), count))
     signals[:, :width] = windows
     _kernels.magnitudes(signals, np.array(list(sensors.values()), np.int64).reshape(-1, 3))
-    bounds = np.array([((count - count // k) // 2, (count + count // k) // 2) for k in (2, 4)])
+    bounds = np.array(central_bounds(count))
     stats = _slice_statistics(signals, bounds)
     return [
         stats.mean,
-        loudness(np.sqrt(stats.variance)),
-        loudness(stats.change),
+        _loudness(np.sqrt(stats.variance)),
+        _loudness(stats.change),
         stats.minimum,
         stats.maximum,
     ]
@@ -110,16 +121,21 @@ def _gravity_aligned_features(windows: Array, sensors: dict[str, list[int]]) -> 
             ]
         count = windows.shape[-1]
         slices = _slice_statistics(
-            np.stack(signals, 1), _even_slices(count, min(_ALIGNED_SLICES, count // 2))
+            np.stack(signals, 1), slice_bounds(count, min(ALIGNED_SLICES, count // 2))
         )
-        features += [slices.mean, loudness(np.sqrt(slices.variance))]
+        features += [slices.mean, _loudness(np.sqrt(slices.variance))]
     return features
 
 
-def multiscale(
-    windows: Array, channels: Sequence[str], rate_hz: float, base: _banks.Bank = inertial
-) -> Array:
-    """The `inertial` bank, with features of the window's middle, and of vertical motion."""
+def multiscale(windows: Array, channels: Sequence[str], rate_hz: float) -> Array:
+    """Compute what `MultiscaleBank` does."""
     sensors = triads(channels)
-    others = [*_central_features(windows, sensors), *_gravity_aligned_features(windows, sensors)]
-    return joined([base(windows, channels, rate_hz), *others])
+    parts = [inertial(windows, channels, rate_hz), *_central_features(windows, sensors)]
+    parts += _gravity_aligned_features(windows, sensors)
+    return np.hstack([part.reshape(len(part), -1) for part in parts])
+
+
+COMPILED_BANKS: dict[str | None, Callable[[Array, Sequence[str], float], Array]] = {
+    "inertial": inertial,
+    "multiscale": multiscale,
+}

@@ -7,8 +7,10 @@ from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from harhmm._errors import InputError, OddSignalError
+from harhmm._torch.devices import CPU
 from harhmm._types import Array
 from harhmm.data import (
     Gravity,
@@ -37,7 +39,7 @@ class Match(NamedTuple):
     columns: list[int]
     factors: Array  # convert to the model's units; NaN for a broken sensor
     missing: tuple[str, ...] = ()  # the sensors that lack any value
-    compiled: bool = True  # whether to use the compiled bank
+    device: torch.device | None = None  # that of the bank's module; None for the compiled kernels
 
 
 def find_columns(model: InputLayout, channels: tuple[str, ...], name: str) -> list[int]:
@@ -68,7 +70,7 @@ def find_columns(model: InputLayout, channels: tuple[str, ...], name: str) -> li
     return [channels.index(channel) for channel in needed]
 
 
-def match_recording(model: InputLayout, recording: Recording) -> Match:
+def match_recording(model: InputLayout, recording: Recording, device: torch.device = CPU) -> Match:
     """Find the model's channels in a recording, or raise an error that says why it does not fit."""
     name = recording.name
     absent = dropouts(recording)
@@ -90,8 +92,8 @@ def match_recording(model: InputLayout, recording: Recording) -> Match:
         raise OddSignalError(f"{rates}; if its times were misread, give the option time_unit")
     if recording.rate_hz < 0.75 * model.rate_hz:
         warnings.warn(f"{rates}, so expect more errors", stacklevel=3)
-    compiled = model.repays_compiling(len(recording) / recording.rate_hz)
-    return Match(columns, factors, (*lost, *broken) if model.bank else (), compiled)
+    chosen = model.module_device(len(recording) / recording.rate_hz, device)
+    return Match(columns, factors, (*lost, *broken) if model.bank else (), chosen)
 
 
 def _of_best_sensors(

@@ -133,7 +133,7 @@ class Projection(Configurable, rebuildable=True):
         features = features.to(self.mean.dtype)
         warped = self.width > 0
         offset = (features - self.anchor) / self.width.where(warped, 1)
-        if not features.is_cpu:
+        if not features.is_cpu or is_transformed(features):
             return offset.asinh().where(warped, features)
         size = offset.abs().clamp(max=1e18)
         # asinh, from operations that torch vectorises on a CPU

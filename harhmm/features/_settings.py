@@ -4,30 +4,20 @@ import warnings
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 
 from harhmm._config.settings import Section
-from harhmm._errors import require_choice, require_range
+from harhmm._errors import InputError, require_choice, require_range
+from harhmm._torch.devices import CPU, lacks_float64
 from harhmm.data import Bouts, activity_key
-from harhmm.features import _banks, _inertial
+from harhmm.features._banks import BANKS, FeatureBank
+from harhmm.features._inertial import COMPILED_BANKS, suits_kernels
 
-BANKS: dict[str, _banks.Bank] = {
-    "inertial": _inertial.inertial,
-    "multiscale": _inertial.multiscale,
-    "basic": _banks.basic,
-    "per_channel": _banks.per_channel,
-    "raw": _banks.raw,
-}
-# The same features in NumPy, which takes 0.2 us longer for each value of a window, but saves the
-# compiler's six seconds.
-PLAIN_BANKS: dict[str, _banks.Bank] = BANKS | {
-    "inertial": _banks.inertial,
-    "multiscale": partial(_inertial.multiscale, base=_banks.inertial),
-}
-_MIN_COMPILED_VALUES = 25_000_000
+# A module takes 0.4 us longer than the kernels for each value of a window. They compile for 6 s.
+_MIN_COMPILED_VALUES = 15_000_000
 _MAX_WINDOW_S = 2.56
 _HOPS_S = (1.28, 0.64, 0.32, 0.16)  # few, so that folds mostly agree, and share their features
 _HOPS_IN_A_BOUT = 4
@@ -123,6 +113,8 @@ class InputLayout:
     margin: int = 0
     with_gravity: tuple[str, ...] = ()
     with_samples = False
+    # Some stored models have scaled up features that are only the kernels' rounding noise.
+    reads_rounding = False
 
     @property
     def is_fitted(self) -> bool:
@@ -144,17 +136,45 @@ class InputLayout:
         """The context on either side of a window."""
         return self.margin / self.rate_hz
 
-    def repays_compiling(self, seconds: float) -> bool:
-        """Decide between the compiled feature kernels and the plain bank.
+    @property
+    def names(self) -> tuple[str, ...]:
+        """A name for each feature, such as "acc_x:jerk:std": its sensor, signal and statistic."""
+        return self.channels if self.is_fitted and self.bank is None else self.module().names
+
+    def module(self) -> FeatureBank:
+        """Make the torch module that computes the features.
+
+        Returns:
+            A module from windows [window, channel, sample] to features [window, feature]. A window
+            has `size + 2 * margin` samples, at `rate_hz` and in `units`.
+        """
+        if not self.is_fitted:
+            raise InputError("the extractor knows no channels yet; call its fit first")
+        if self.bank is None:
+            raise InputError("this model reads rows that are features already, and computes none")
+        width = int(self.size) + 2 * self.margin
+        has_samples = self.bank == "raw" and width == self.hop
+        appended = self.hop if self.with_samples and not has_samples else 0
+        return BANKS[self.bank](self.channels, self.rate_hz, width, appended)
+
+    def module_device(self, seconds: float, device: torch.device = CPU) -> torch.device | None:
+        """Choose between the torch module and the compiled CPU kernels.
 
         Args:
             seconds: the length of the recordings whose features are wanted.
+            device: where the model is.
 
         Returns:
-            Whether the kernels save more time on them than they take to compile.
+            The device on which the module should run. It is None on a CPU if the kernels save more
+            time than they take to compile.
         """
-        values = seconds / self.hop_s * (self.size + 2 * self.margin) * len(self.channels)
-        return values >= _MIN_COMPILED_VALUES
+        if self.reads_rounding:
+            return None
+        if device.type != "cpu" and not lacks_float64(device):
+            return device
+        width = int(self.size) + 2 * self.margin
+        pays = seconds / self.hop_s * width * len(self.channels) >= _MIN_COMPILED_VALUES
+        return None if pays and self.bank in COMPILED_BANKS and suits_kernels(width) else CPU
 
     @property
     def hop_s(self) -> float:

@@ -1,7 +1,6 @@
 """From a recording to the features of its windows, in bounded memory, and cached on disk."""
 
 import hashlib
-import math
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -9,28 +8,29 @@ from itertools import chain
 from pathlib import Path
 
 import numpy as np
+import torch
 
 from harhmm._errors import InputError
 from harhmm._io.files import cache_folder, replacing
 from harhmm._jit.compile import source_digest
-from harhmm._jit.simd import LANES
-from harhmm._jit.threads import run_all
+from harhmm._torch.devices import CPU
 from harhmm._types import Array
 from harhmm.data import Bouts, Recording, Windows, accelerometers, longest_step
 from harhmm.features._augment import augmentations
+from harhmm.features._computing import window_features
 from harhmm.features._framer import Framer, Frames
 from harhmm.features._matching import Match, match_recording, short_list
-from harhmm.features._settings import BANKS, PLAIN_BANKS, InputLayout, describe_layout
+from harhmm.features._settings import InputLayout, describe_layout
 
 # Features [window, feature], their start times [window], and the end times of stretches.
 Block = tuple[Array, Array, list[float]]
 ENCODED_SUFFIX = ".encoded.npy"  # of a file whose name says nothing about its content
-_CHUNK_VALUES = 100_000  # the samples that a bank sees at once: its temporaries fit in the cache
 _PUSH_VALUES = 2_000_000  # the samples that are resampled and cut into windows at once
-_DEPENDENCIES: dict[str, Array] = {}
 
 
-def file_for(recording: Recording, layout: Mapping[str, object], compiled: bool = True) -> Path:
+def file_for(
+    recording: Recording, layout: Mapping[str, object], device: torch.device | None
+) -> Path:
     """The file for a recording's features under a fitted extractor's layout."""
     # The hash enters the fingerprint of stored checkpoints, through `identity`. They resume only
     # while this text stays the same to the byte, the word "Extractor" included.
@@ -43,7 +43,7 @@ def file_for(recording: Recording, layout: Mapping[str, object], compiled: bool 
     for array in (recording.times, recording.samples):
         key.update(np.ascontiguousarray(array).data)
     code = source_digest(Path(__file__).with_name("_windowing.py"))
-    code += "" if compiled else "-plain"  # the two banks round differently
+    code += "" if device is None else f"-{device.type}"  # each way rounds differently
     return cache_folder() / "features" / f"{key.hexdigest()[:32]}-{code}.npy"
 
 
@@ -82,55 +82,12 @@ def framer_for(layout: InputLayout, source_hz: float, any_length: bool = False) 
     return Framer(len(layout.channels), source_hz, layout.rate_hz, *sizes, any_length, sensors)
 
 
-def window_features(layout: InputLayout, windows: Array, compiled: bool = True) -> Array:
-    """The float32 features of windows [window, channel, sample]; NaN where a channel is missing."""
-    # A stretch that lacks a sensor does so at every sample, so one of a window's tells.
-    if not np.isnan(windows[..., 0]).any():
-        return _features(layout, windows, compiled)
-    features = _features(layout, np.nan_to_num(windows), compiled)
-    features[np.isnan(windows).any(2) @ _dependencies(layout, windows.shape[2])] = np.nan
-    return features
-
-
-def _dependencies(layout: InputLayout, size: int) -> Array:
-    """Find which features change with each channel, as a mask [channel, feature], by trying."""
-    key = repr(describe_layout(layout))
-    if key not in _DEPENDENCIES:
-        plain, other = np.random.default_rng(0).normal(size=(2, 8, len(layout.channels), size))
-        swaps = np.eye(len(layout.channels), dtype=bool)[..., None]
-        before = _features(layout, plain)
-        changes = (
-            _features(layout, np.where(swap, 3 * other + 1, plain)) != before for swap in swaps
-        )
-        _DEPENDENCIES[key] = np.stack([change.any(0) for change in changes])
-    return _DEPENDENCIES[key]
-
-
-def _features(layout: InputLayout, windows: Array, compiled: bool = False) -> Array:
-    """Apply the bank in bounded chunks."""
-    bank = (BANKS if compiled else PLAIN_BANKS)[layout.bank or "raw"]
-    values = math.prod(windows.shape[1:])
-    step = max(1, min(LANES * -(-_CHUNK_VALUES // (LANES * values)), _PUSH_VALUES // values))
-    is_samples = layout.bank == "raw" and layout.size + 2 * layout.margin == layout.hop
-    parts: dict[int, Array] = {}
-
-    def compute(at: int) -> None:
-        chunk = np.ascontiguousarray(windows[at : at + step], np.float64)
-        with np.errstate(over="ignore"):
-            parts[at] = bank(chunk, layout.channels, layout.rate_hz).astype(np.float32)
-        if layout.with_samples and not is_samples:
-            middle = chunk[..., (chunk.shape[2] - layout.hop) // 2 :][..., : layout.hop]
-            parts[at] = np.hstack([parts[at], middle.reshape(len(chunk), -1)], dtype=np.float32)
-
-    run_all(compute, range(0, len(windows), step))
-    return np.concatenate([parts[at] for at in sorted(parts)])
-
-
 def feature_blocks(
     layout: InputLayout,
     pieces: Iterable[Recording],
     any_length: bool = False,
     match: Match | None = None,
+    model_device: torch.device = CPU,
 ) -> Iterator[Block]:
     """Compute the features of one recording, which arrives in pieces, in bounded memory.
 
@@ -139,7 +96,7 @@ def feature_blocks(
     """
     pieces = iter(pieces)
     first = next(pieces)
-    columns, factors, _, compiled = match or match_recording(layout, first)
+    columns, factors, _, device = match or match_recording(layout, first, model_device)
     if layout.bank is None:
         yield from (_block_of_rows(layout, piece, columns) for piece in chain([first], pieces))
         return
@@ -149,15 +106,15 @@ def feature_blocks(
         for at in range(0, len(piece), step):
             samples = piece.samples[at : at + step, columns] * factors
             block = _block_of_frames(
-                layout, framer.push(piece.times[at : at + step], samples), compiled
+                layout, framer.push(piece.times[at : at + step], samples), device
             )
             yield block
             count += len(block[1])
-    yield (block := _block_of_frames(layout, framer.close(), compiled))
+    yield (block := _block_of_frames(layout, framer.close(), device))
     if any_length and not count + len(block[1]):
         framer = framer_for(layout, first.rate_hz, any_length)
         frames = framer.push(first.times, first.samples[:, columns] * factors)
-        yield _block_of_frames(layout, frames + framer.close(), compiled)
+        yield _block_of_frames(layout, frames + framer.close(), device)
 
 
 def _block_of_rows(layout: InputLayout, recording: Recording, columns: list[int]) -> Block:
@@ -167,7 +124,9 @@ def _block_of_rows(layout: InputLayout, recording: Recording, columns: list[int]
     return recording.samples[:, columns].astype(np.float32), recording.times, closes
 
 
-def _block_of_frames(layout: InputLayout, frames: list[Frames], compiled: bool) -> Block:
+def _block_of_frames(
+    layout: InputLayout, frames: list[Frames], device: torch.device | None
+) -> Block:
     closes = [frame.closes_at for frame in frames if frame.closes_at is not None]
     frames = [frame for frame in frames if len(frame.starts)]
     if not frames:
@@ -178,7 +137,7 @@ def _block_of_frames(layout: InputLayout, frames: list[Frames], compiled: bool) 
         else frames[0].windows
     )
     return (
-        window_features(layout, windows, compiled),
+        window_features(layout, windows, device),
         np.concatenate([frame.starts for frame in frames]),
         closes,
     )
@@ -194,7 +153,7 @@ def windows_of(
 ) -> Windows:
     """The recording's windows; if `cached`, their features stay on disk, keyed by content."""
     match = match or match_recording(layout, recording)
-    file = file_for(recording, describe_layout(layout), match.compiled) if cached else None
+    file = file_for(recording, describe_layout(layout), match.device) if cached else None
     windows = None if file is None else load(file)
     if windows is None:
         windows = collect(feature_blocks(layout, [recording], any_length, match))

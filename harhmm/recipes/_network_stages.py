@@ -96,8 +96,8 @@ class _FromScratch(GradientStage):
     ) -> StageSetup:
         objective = build_objective(*self.spec_of("objective", context))
         module = self.module_for(context, hmm, objective, training.n_labelled, 1.0)
-        size = max(1 << 13, context.summing_windows)
-        batches = validation and PieceBatches(validation, context.recipe.piece_windows, size)
+        sizes = context.recipe.piece_windows, context.summing_windows
+        batches = validation and PieceBatches(validation, *sizes)
         return module, BatchesDataModule(training, batches or None)
 
 

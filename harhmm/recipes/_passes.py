@@ -1,5 +1,6 @@
 """One pass of training: initialise a model, run the stages on it, and weigh its members."""
 
+import gc
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -40,6 +41,7 @@ _TITLES = {
     "free_mmie": "free MMIE of the emission",
     "joint": "fine-tuning on the sum",
 }
+_LARGE_CORPUS = 50_000  # windows
 _BYTES_PER_VALUE = 256  # a dozen temporaries in float64, and room to spare
 _MOST_BATCH_WINDOWS = 1 << 17
 _PROJECTION = "emission.members.0.projection."
@@ -196,6 +198,8 @@ class Passes:
             default = 0 if stage.needs_validation and not validation else stage.epochs
             if epochs := self._epochs.setdefault(stage.name, default):
                 self._run_stage(stage, context, identity | {"epochs": str(epochs)}, weight_factor)
+                if sum(map(len, corpus)) > _LARGE_CORPUS:
+                    gc.collect()  # Lightning's objects form cycles, which hold the stage's sample
 
     def _run_stage(
         self, stage: Stage, context: StageContext, identity: dict[str, str], weight_factor: float

@@ -27,6 +27,7 @@ from harhmm.features import (
     collect,
     feature_blocks,
     leave_out,
+    match_recording,
     no_windows,
     windows_of,
 )
@@ -148,7 +149,9 @@ class Pipeline:
         corpus, odd, short = [], [], []
         for recording in map(without_flat_sensors, recordings):
             try:
-                corpus.append(windows_of(self.extractor, recording, any_length=any_length))
+                match = match_recording(self.extractor, recording, self.hmm.device)
+                windows = windows_of(self.extractor, recording, any_length=any_length, match=match)
+                corpus.append(windows)
                 short += [] if len(corpus[-1]) else [self._too_short(recording.name)]
             except OddSignalError as error:
                 corpus.append(no_windows(self.extractor, recording, error))
@@ -227,7 +230,7 @@ class Pipeline:
             flags = [self.novelty(projection(x)) for x in chunks(features, device)]
             return np.column_stack([kept, torch.cat(flags).cpu().numpy()])
 
-        blocks = feature_blocks(self.extractor, watched(), any_length=True)
+        blocks = feature_blocks(self.extractor, watched(), any_length=True, model_device=device)
         if self.extractor.bank:
             blocks = ((self.filled(rows), starts, ends) for rows, starts, ends in blocks)
         if self.encoder is not None:

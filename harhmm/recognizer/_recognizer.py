@@ -1,11 +1,11 @@
 """A trained recognizer of activities."""
 
 import copy
-import os
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -14,7 +14,6 @@ from torch import nn
 
 from harhmm._config.read_options import ReadOptions
 from harhmm._config.settings import from_preset
-from harhmm._config.targets import as_spec
 from harhmm._errors import InputError, require_choice
 from harhmm._io.files import PathLike
 from harhmm._io.progress import print_table
@@ -38,18 +37,20 @@ from harhmm.features import (
     typical_rate,
 )
 from harhmm.models import HMM, emission_of
-from harhmm.recipes import SPEC_KEYS, Recipe
 from harhmm.recognizer import _timeline
 from harhmm.recognizer._aligning import align
 from harhmm.recognizer._model_file import load_pipeline, save_pipeline
 from harhmm.recognizer._pipeline import Pipeline
+from harhmm.recognizer._reliance import reliance
 from harhmm.recognizer._stream import Stream, resumed_stream
 from harhmm.recognizer._timeline import renamed, table
-from harhmm.recognizer._training import train_pipeline
+from harhmm.recognizer._training import recipe_for, train_pipeline
 from harhmm.recognizer._view import EmissionView
 
 if TYPE_CHECKING:
     from harhmm.evaluation import Evaluation
+
+_ONNX_PACKAGES = ("onnx", "onnxruntime", "onnxscript")
 
 
 def _exact(recording: Recording) -> Recording:
@@ -169,19 +170,15 @@ class Recognizer:
         Returns:
             The trained recognizer.
         """
-        from harhmm.recipes import check_unread_arguments, check_unread_keys
+        from harhmm.recipes import check_unread_arguments
         from harhmm.training import Runner, as_list, check_trainer_arguments
 
-        given = {key: changes.pop(key) for key in SPEC_KEYS if changes.get(key) is not None}
-        specs = {
-            key: as_spec(value) for key, value in given.items() if key not in ("stages", "encoder")
-        }
-        recipe = from_preset(Recipe, "model", model, changes | specs)
-        recipe.stages = list(given["stages"]) if "stages" in given else recipe.stages
-        if "encoder" in given:
-            is_file = isinstance(encoder := given["encoder"], str | os.PathLike)
-            recipe.encoder = os.fspath(encoder) if is_file else as_spec(encoder)
-        check_unread_keys(recipe, [from_preset(Recipe, "model", model)])
+        if not isinstance(model, str):
+            raise InputError(
+                "Recognizer.fit takes recordings; for windows X and their labels y, use "
+                "harhmm.WindowClassifier(rate_hz=50).fit(X, y)"
+            )
+        recipe = recipe_for(model, changes)
         check_trainer_arguments(trainer := dict(trainer or {}))
         check_unread_arguments(recipe, trainer)
         trackers = as_list(trainer.pop("logger", None))
@@ -194,7 +191,9 @@ class Recognizer:
             extractor = extractor_with(complete_settings(chosen.settings, bouts, rate))
         extractor.with_samples = bool(recipe.encoder)
         seconds = sum(len(recording) / recording.rate_hz for recording in recordings)
-        corpus = training_corpus(recordings, extractor, cached=False, seconds=seconds)
+        corpus = training_corpus(
+            recordings, extractor, cached=False, seconds=seconds, device=runner.home
+        )
         del recordings
         pipeline, log = train_pipeline(extractor, corpus, recipe, seed, runner)
         pipeline.hmm.cpu()
@@ -211,6 +210,24 @@ class Recognizer:
             path: the file to write.
         """
         save_pipeline(self._pipeline, path)
+
+    def export(self, path: PathLike, *, streaming: bool = False) -> None:
+        """Write one ONNX file, from samples to probabilities. It needs the extra `onnx`.
+
+        The input `samples` is [time, channel] in float32, with these `channels`, `units` and
+        `rate_hz`. The output `probabilities` is [window, activity]. The file is first run in ONNX
+        Runtime, and is written only if it gives this model's answers.
+
+        Args:
+            path: the file to write.
+            streaming: write the form that takes one hop of samples and a `state`, and gives the
+                filtered probabilities and the `next_state`.
+        """
+        if missing := [name for name in _ONNX_PACKAGES if find_spec(name) is None]:
+            raise InputError(f'exporting needs {", ".join(missing)}: pip install "harhmm[onnx]"')
+        from harhmm.recognizer._export import export_onnx
+
+        export_onnx(self._pipeline, path, streaming)
 
     @classmethod
     def load(cls, path: PathLike, classes: Iterable[type | nn.Module] = ()) -> "Recognizer":
@@ -360,6 +377,23 @@ class Recognizer:
                 stacklevel=2,
             )
         return evaluation
+
+    def reliance(self, data: Any, **options: Any) -> pd.DataFrame:
+        """Measure how much the model relies on each sensor and on each feature.
+
+        Each in turn takes its values from another window, and the windows are scored without their
+        neighbours. Many features overlap, so a low value does not show that one is useless.
+
+        Args:
+            data: recordings of several activities. They need no labels.
+            options: for reading, as in `read_recording`.
+
+        Returns:
+            A row for each sensor and then each feature, with its `kind` and `name`. `changed` is
+            the percentage of answers that change. `log_odds` is the mean size of the change in the
+            log odds between a window's two likeliest activities.
+        """
+        return reliance(self._pipeline, self._pipeline.corpus(self._read(data, options)))
 
     def adapt(
         self,

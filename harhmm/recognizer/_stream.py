@@ -172,7 +172,9 @@ class Stream(Generic[_Recognizer]):
         """Return the features that are due, and the frames that they belong to."""
         features = np.empty(0)
         if len(frames.starts):
-            features = self._pipeline.filled(window_features(self._extractor, frames.windows))
+            device = self._extractor.module_device(math.inf)  # the kernels have the least latency
+            features = window_features(self._extractor, frames.windows, device)
+            features = self._pipeline.filled(features)
         if frames.opens and np.any(lost := np.isnan(frames.windows[:1, :, 0])):
             names = ", ".join(compress(self._extractor.channels, lost[0]))
             warnings.warn(

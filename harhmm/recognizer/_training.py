@@ -1,6 +1,7 @@
 """Train a pipeline: run its recipe, and then fit the confidence and the test for novelty."""
 
 import json
+import os
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -11,6 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from harhmm._config.settings import from_preset
+from harhmm._config.targets import as_spec
 from harhmm._errors import InputError, first_few
 from harhmm._parts.kmeans import kmeans
 from harhmm.data import Windows, activities_in, activity_index, activity_key, complete_windows
@@ -24,7 +27,7 @@ from harhmm.models import (
     projection_of,
     set_class_weights,
 )
-from harhmm.recipes import Recipe
+from harhmm.recipes import SPEC_KEYS, Recipe
 from harhmm.recognizer._confidence import NoveltyDetector, calibrate
 from harhmm.recognizer._model_file import description_of
 from harhmm.recognizer._operating_point import weight_for_sensitivity
@@ -37,6 +40,23 @@ if TYPE_CHECKING:
     from harhmm.training import Runner
 
 _CLUSTERED_WINDOWS = 4000  # suffice to place the centres for unknown activities
+
+
+def recipe_for(model: str, changes: dict[str, Any]) -> Recipe:
+    """Change a preset. Unlike on the command line, the changes may be classes and modules."""
+    from harhmm.recipes import check_unread_keys
+
+    given = {key: changes.pop(key) for key in SPEC_KEYS if changes.get(key) is not None}
+    specs = {
+        key: as_spec(value) for key, value in given.items() if key not in ("stages", "encoder")
+    }
+    recipe = from_preset(Recipe, "model", model, changes | specs)
+    recipe.stages = list(given["stages"]) if "stages" in given else recipe.stages
+    if "encoder" in given:
+        is_file = isinstance(encoder := given["encoder"], str | os.PathLike)
+        recipe.encoder = os.fspath(encoder) if is_file else as_spec(encoder)
+    check_unread_keys(recipe, [from_preset(Recipe, "model", model)])
+    return recipe
 
 
 @torch.no_grad()

@@ -11,7 +11,6 @@ from harhmm._jit.memory import scratch_arrays
 from harhmm._jit.simd import LANES, gather, item, load, no_unrolling, store
 from harhmm._types import Array
 from harhmm.data import triads
-from harhmm.features._banks import SLICES, TINY, band_edges
 from harhmm.features._lanes import sensors, signal, spectrum
 from harhmm.features._lanes.sensors import (
     N_GRAVITY_FEATURES,
@@ -24,6 +23,7 @@ from harhmm.features._lanes.sensors import (
 from harhmm.features._lanes.signal import centre, describe_power, describe_quantiles
 from harhmm.features._lanes.sorting import sort, sorting_network
 from harhmm.features._lanes.spectrum import power_spectrum
+from harhmm.features._statistics import SLICES, TINY, band_edges
 
 
 class Plan(NamedTuple):

@@ -1,11 +1,11 @@
-"""Features that combine several axes of a sensor. `_banks` computes the same in NumPy."""
+"""Features that combine several axes of a sensor. `_banks` computes the same in torch."""
 
 from harhmm._jit.compile import helper
 from harhmm._jit.elementary import arcsinh, sqrt
 from harhmm._jit.simd import LANES, Vec, full, load, maximum, minimum, no_unrolling, store
 from harhmm._types import Array
-from harhmm.features._banks import SLICES, TINY
 from harhmm.features._lanes.signal import log_amplitude, mean_of
+from harhmm.features._statistics import SLICES, TINY
 
 N_SLICE_FEATURES, N_GRAVITY_FEATURES = 4 * SLICES, 8 * 3
 ANGLES = 3  # the first of three gravity features that hold sines; the caller takes the arcsine

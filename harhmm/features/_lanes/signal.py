@@ -1,4 +1,4 @@
-"""Statistics of one signal [sample, lane] in time and frequency, as `_banks` has them in NumPy.
+"""Statistics of one signal [sample, lane] in time and frequency, as `_banks` has them in torch.
 
 Each is written to `out` [feature, signal, lane], at the `offset` of its signal.
 """
@@ -7,7 +7,7 @@ from harhmm._jit.compile import helper
 from harhmm._jit.elementary import arcsinh, log, sqrt
 from harhmm._jit.simd import LANES, Vec, full, item, load, maximum, no_unrolling, store, where
 from harhmm._types import Array
-from harhmm.features._banks import QUIET, TINY
+from harhmm.features._statistics import QUIET, TINY
 
 (
     MEAN, STD, LOG_STD, LOG_MEAN_ABS, LOG_IQR, LOG_MAX, LOG_MIN, MIN, MAX, MEDIAN,
