@@ -27,6 +27,7 @@ _LINKS = {
     r"\]\(((?:\.\./)*)\.\./(notebooks/\w+)\.ipynb": r"](\1\2.md",
     r"\]\((\w+)\.ipynb": r"](\1.md",
     r"\]\(CONTRIBUTING\.md": "](contributing.md",
+    r"\]\(\.\./README\.md": "](index.md",
     r"\]\(docs/": "](",
     r"(?m)^(```\w+) file=(\S+)$": r'\1 title="\2"',
     r"(?m)^(```\w+) session=\w+$": r"\1",

@@ -49,8 +49,14 @@ class Autoregressive(Emission, rebuildable=True):
     Args:
         n_states, n_features: the number of scores, and of inputs.
         n_lags: how many earlier steps count.
-        covariance: of the noise, as for `Gaussian`.
+        covariance: of the noise: "diag", "full", or "tied" for one that all states share.
         variance_floor: its least variance, as a fraction of the data's.
+
+    Attributes:
+        coefficients: [state, lag, to, from]. This and the next two may be assigned.
+        intercepts: [state, feature].
+        covariances: of the noise; [state, feature] for "diag", [state, feature, feature] for
+            "full", and [feature, feature] for "tied".
 
     Examples:
         >>> walk = Autoregressive(1, 1)

@@ -26,6 +26,9 @@ class Categorical(Emission, WithLogits, rebuildable=True):
         pseudocount: added by EM to the count of every symbol not set to zero probability. By
             default just enough that an unseen symbol does not make a sequence impossible.
 
+    Attributes:
+        probabilities: [state, symbol], with rows that add up to 1. It may be assigned.
+
     Examples:
         >>> die = Categorical(1, 2)
         >>> die.probabilities = [[0.25, 0.75]]
@@ -162,6 +165,9 @@ class Bernoulli(Counts, rebuildable=True):
         pseudocount: added by EM to the counts of 0 and of 1. By default just enough that neither
             becomes impossible.
 
+    Attributes:
+        probabilities: [state, feature], the probability of a 1. It may be assigned.
+
     Examples:
         >>> coin = Bernoulli(1, 1)
         >>> coin.probabilities = [[0.25]]
@@ -220,6 +226,9 @@ class Poisson(Counts, rebuildable=True):
     Args:
         n_states, n_features: the number of scores, and of counts at each step.
         pseudocount: events that EM adds to each sum. By default just enough that no rate is zero.
+
+    Attributes:
+        rates: [state, feature], the mean count in a step. It may be assigned.
 
     Examples:
         >>> poisson = Poisson(1, 1)

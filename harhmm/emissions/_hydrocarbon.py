@@ -31,6 +31,10 @@ class Molecule(nn.Module):
         n_features, n_outputs: the number of inputs, and of results.
         n_hydrogens: k, the degree of each polynomial; at most 3.
 
+    Attributes:
+        carbon: [output, feature], the leading coefficient of each polynomial.
+        hydrogen: [output, feature, k], its roots, which may be complex.
+
     Examples:
         >>> Molecule(4, 1, n_hydrogens=3).hydrogen.shape
         torch.Size([1, 4, 3])
@@ -241,6 +245,9 @@ class Mixture(nn.Module):
         algorithm: "least_squares" for k-means centres and soft gates, or "printed".
         ridge: the shrinkage of each molecule toward the global linear fit, in windows.
 
+    Attributes:
+        centres: [molecule, feature], of all compounds, in the units of the features.
+
     Examples:
         >>> x = torch.linspace(-2, 2, 200)[:, None]
         >>> bool((Mixture(1, ridge=0.01).fit(x, x**2)(x) - x**2).abs().max() < 0.2)
@@ -352,7 +359,12 @@ class Hydrocarbon(Emission, rebuildable=True):
 
     Args:
         n_states, n_features: the number of scores, and of inputs.
-        n_molecules, n_compounds, algorithm, ridge: as for `Mixture`.
+        n_molecules, n_compounds: the size of each compound, and their number.
+        algorithm: "least_squares" for k-means centres and soft gates, or the paper's "printed".
+        ridge: the shrinkage of each molecule toward the global linear fit, in windows.
+
+    Attributes:
+        centres: [molecule, feature], the middle of each molecule's region.
 
     Examples:
         >>> x, states = torch.tensor([[-2.0], [-1], [1], [2]]), torch.tensor([0, 0, 1, 1])

@@ -21,7 +21,17 @@ class GaussianMixture(Emission, rebuildable=True):
     Args:
         n_states, n_features: the number of scores, and of inputs.
         n_components: the Gaussians of each state.
-        covariance, variance_floor, shrinkage, mean_prior, mean_weight: as for `Gaussian`.
+        covariance: "diag", "full", or "tied" for one full matrix that all states share.
+        variance_floor: the least variance in any direction, as a fraction of the data's.
+        shrinkage: how far each update pulls a covariance toward the pooled one, from 0 to 1.
+        mean_prior, mean_weight: EM adds `mean_weight` windows at this mean to each Gaussian.
+
+    Attributes:
+        weights: [state, component], with rows that add up to 1. This and the next two may be
+            assigned.
+        means: [state, component, feature].
+        covariances: [state, component, feature] for "diag", [state, component, feature, feature]
+            for "full", and [feature, feature] for "tied".
 
     Examples:
         >>> GaussianMixture(3, 2, n_components=4).weights.shape

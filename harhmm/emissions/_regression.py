@@ -33,6 +33,11 @@ class Regression(Distribution, rebuildable=True):
         family: "gaussian", "bernoulli" or "poisson".
         shared: those of "coefficients" and "scale" that have one value for all states.
 
+    Attributes:
+        coefficients: [state, feature, input], or [1, feature, input] if they are shared. They may
+            be assigned.
+        intercepts: [state, feature]. They may be assigned.
+
     Examples:
         >>> counts = Regression(1, 1, n_inputs=1, family="poisson")
         >>> counts.intercepts, counts.coefficients = [[0.0]], [[[0.5]]]

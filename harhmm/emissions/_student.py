@@ -30,8 +30,15 @@ class StudentT(Emission, rebuildable=True):
 
     Args:
         n_states, n_features: the number of scores, and of inputs.
-        covariance, variance_floor: of the scale matrices, as for `Gaussian`.
+        covariance: the form of the scale matrices: "diag", "full", or "tied" for a shared one.
+        variance_floor: the least variance in any direction, as a fraction of the data's.
         degrees_of_freedom: fixed at this value; if None, each state learns its own.
+
+    Attributes:
+        means: [state, feature]. This and the next two may be assigned.
+        scales: the scale matrices; [state, feature] for "diag", [state, feature, feature] for
+            "full", and [feature, feature] for "tied".
+        degrees_of_freedom: [state].
 
     Examples:
         >>> cauchy = StudentT(1, 1, degrees_of_freedom=1)

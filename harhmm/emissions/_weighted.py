@@ -28,6 +28,9 @@ class WeightedObservation(Emission, rebuildable=True):
             are the scores. They should be like logits: pass the logarithms of probabilities.
         calibrate: whether the scores pass that softmax.
 
+    Attributes:
+        confusion: [true state, predicted state], the classifier's confusion matrix.
+
     Examples:
         >>> WeightedObservation(2, 2)(torch.tensor([[3.0, 0.0]])).argmax().item()
         0

@@ -78,7 +78,7 @@ class PerActivity(Combined, rebuildable=True):
 
     Args:
         classifier: any module from [..., feature] to log scores [..., activity].
-        states: how many states each activity has, as for `ActivityGraph`.
+        states: how many states each activity has.
 
     Examples:
         >>> PerActivity(nn.Identity(), [2, 1])(torch.tensor([[0.5, 3.0]]))

@@ -144,7 +144,7 @@ class Convolutional(Configurable, rebuildable=True):
         """Standardise the signals, before training.
 
         Args:
-            samples, lengths: as in `forward`; some of the training data.
+            samples, lengths: some of the training data, [batch, time, channel] and [batch].
         """
         signals, present = self._signals(samples, lengths)
         deviation, mean = torch.std_mean(signals[present[..., 0]], 0)

@@ -63,6 +63,9 @@ class FeatureBank(nn.Module):
         n_appended: how many samples from the middle of each channel follow the features, for an
             encoder.
 
+    Attributes:
+        names: a name for each feature.
+
     Examples:
         >>> import harhmm
         >>> extractor = harhmm.features.FeatureExtractor("basic").fit(harhmm.datasets.watch())

@@ -29,6 +29,13 @@ class Projection(Configurable, rebuildable=True):
         limit: in standard deviations. Features are clamped there, so that no outlier dominates.
         first: the column of wider rows at which its inputs begin; negative counts from the end.
 
+    Attributes:
+        anchor, width: [feature]. A feature is warped to asinh((x - anchor) / width), unless its
+            width is 0.
+        mean, deviation: [feature], of the warped features. A constant feature has an infinite
+            deviation.
+        matrix: [feature, output], or None.
+
     Examples:
         >>> labels = torch.arange(300) % 3
         >>> x = torch.randn(300, 20) + labels[:, None]

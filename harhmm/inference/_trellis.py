@@ -306,8 +306,8 @@ class Trellis:
         """Compute log p(labels | x), which MMIE maximises. Both of its sums run in one call.
 
         Args:
-            labels: as for `constrained`.
-            boost: as for `boosted`, which then gives the denominator.
+            labels: [batch, time] with -1 where they are unknown, or a `Transcript`.
+            boost: a margin that is added to the score of each wrong state in the denominator.
 
         Returns:
             [batch], the log-likelihood of the `constrained` trellis less that of the `boosted` one.

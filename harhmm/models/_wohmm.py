@@ -29,6 +29,10 @@ class WOHMM(HMM):
             likelihood; "baum_welch" is EM on each window's best class alone.
         calibrate: see `WeightedObservation`.
 
+    Attributes:
+        transition: [from, to], the probabilities that `fit` has learned.
+        emission: the `WeightedObservation`, whose `confusion` is [true, predicted].
+
     Examples:
         >>> scores = 0.8 * torch.eye(2).repeat_interleave(20, 0) + 0.1
         >>> scores[7] = torch.tensor([0.4, 0.6])
@@ -125,7 +129,9 @@ class WOHMM(HMM):
         """Compute the log-likelihood of each sequence, with gradients.
 
         Args:
-            scores, lengths, labels: as in `fit`.
+            scores: [time, activity] probabilities, logits or votes.
+            lengths: of the sequences that lie end to end in `scores`; by default there is one.
+            labels: [time], with -1 where they are not known.
 
         Returns:
             [batch] log scores.
@@ -139,7 +145,7 @@ class WOHMM(HMM):
 
         Args:
             scores: [time, activity] probabilities, logits or votes, in any form that `HMM` takes.
-            lengths: as for `HMM`.
+            lengths: of the sequences that lie end to end in `scores`; by default there is one.
             labels: [time], with -1 where they are not known.
             max_iter: the iterations; for "gradient" each is 20 steps.
 
@@ -205,8 +211,11 @@ class WOHMM(HMM):
         """Smooth a classifier's output.
 
         Args:
-            scores, lengths, labels: as in `fit`.
-            decoder: as in `HMM.classify`.
+            scores: [time, activity] probabilities, logits or votes.
+            lengths: of the sequences that lie end to end in `scores`; by default there is one.
+            labels: [time], with -1 where they are not known.
+            decoder: "posterior" for the likeliest activity at each step, "viterbi" for the best
+                path, or "revise" to keep the classifier's answer unless it is unlikely.
 
         Returns:
             Each window's activity [time], and the posteriors [time, activity].

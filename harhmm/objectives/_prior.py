@@ -12,11 +12,15 @@ _BESIDE_MEANS = 100.0
 
 
 class MAPPrior(nn.Module):
-    """-log prior of an HMM's trainable parameters, centred on a copy of them.
+    """The negative log prior of an HMM's trainable parameters, centred on a copy of them.
 
     A Gaussian's mean costs half its squared Mahalanobis distance, so `weight` counts steps observed
-    at the old mean, and with `LikelihoodLoss` the optimum is the closed form of MAP adaptation. Any
-    other parameter costs half its squared change; 100 times that in a model that has Gaussians.
+    at the old mean, and with `LikelihoodLoss` the optimum is the closed form of MAP adaptation.
+
+    Any other parameter costs half its squared change. In a model with Gaussians that is multiplied
+    by 100, so that one `weight` suits both kinds: logits and a network's weights act on a far
+    smaller scale than the means, and a change of 0.1 in them then costs as much as moving a mean by
+    one standard deviation.
 
     Args:
         hmm: the model to stay near. It is not changed, and may be the one that trains.

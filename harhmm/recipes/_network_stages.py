@@ -62,7 +62,7 @@ class _FromScratch(GradientStage):
     def summary(self, epochs: int) -> dict[str, str]:
         if self.cross_entropy == 1 or "objective" in self.specs:
             return {}
-        return {f"MMIE of the {self.name}": f"{counted(epochs, 'epoch')}, from the first step"}
+        return {f"training of the {self.name}": f"{counted(epochs, 'epoch')} of MMIE"}
 
     def _batches(
         self,
@@ -107,15 +107,18 @@ class NetworkStage(_FromScratch):
     The network reads the standardised features, since a linear projection loses what it could use.
 
     Args:
-        name, epochs: as for `Stage`. An epoch draws about as many windows as there are.
-        hidden, dropout: as for `Perceptron`.
+        name: of the stage, in logs and in its checkpoint's file.
+        epochs: how many there are. Each draws about as many windows as are labelled.
+        hidden: the number of the perceptron's hidden units.
+        dropout: the probability with which training drops a unit.
         weight: of the network's log scores, beside the emission's.
         balance: 0 draws the activities as often as they occur, and 1 all equally often.
         most_steps: an upper limit on the steps of all epochs together. By default 1,250, or one
             pass over the labelled windows if that takes more.
         sample_windows: the most windows to hold at a time. Of more, it takes fresh samples in turn.
         piece_windows: the length of a piece.
-        boost, cross_entropy: as for `MMIELoss`.
+        boost: the margin that MMIE adds to the score of each wrong state.
+        cross_entropy: the share of the loss that is each window's cross-entropy, and not MMIE.
         wearer_shift: each piece is moved by this multiple of a difference between wearers, which
             is some activity's mean in one stretch of a recording, minus its mean in all.
         options: `objective`, `optimizer`, `scheduler` and `learning_rate`, as for `GradientStage`.
@@ -197,14 +200,18 @@ class EncoderStage(_FromScratch):
     It comes first, and later stages read the encoded windows. The head joins the model's scores.
 
     Args:
-        name, epochs: as for `Stage`.
+        name: of the stage, in logs and in its checkpoint's file.
+        epochs: how many the steps are divided into.
         steps: of all epochs together.
         weight: of the head's log scores, beside the emission's.
         crops, crop_s: the number of crops in a batch, and the seconds of each.
-        balance, boost, cross_entropy: as for `NetworkStage`.
+        balance: 0 draws the activities as often as they occur, and 1 all equally often.
+        boost: the margin that MMIE adds to the score of each wrong state.
+        cross_entropy: the share of the loss that is each window's cross-entropy, and not MMIE.
         turn_deg, pace: the deviations of a crop's rotation about each axis, and of the logarithm of
             its time warp.
-        options: as for `NetworkStage`.
+        options: an `objective`, `optimizer`, `scheduler` or `learning_rate` in place of the
+            defaults, which are boosted MMIE and AdamW over one cycle.
 
     Examples:
         >>> EncoderStage(steps=5000).name

@@ -38,8 +38,8 @@ from harhmm.training import CorpusEncoder, Fit, Runner
 
 _TITLES = {
     "mmie": "MMIE of the emission",
-    "free_mmie": "free MMIE of the emission",
-    "joint": "fine-tuning on the sum",
+    "free_mmie": "MMIE of all its parameters",
+    "joint": "fine-tuning of the network",
 }
 _LARGE_CORPUS = 50_000  # windows
 _BYTES_PER_VALUE = 256  # a dozen temporaries in float64, and room to spare
@@ -143,7 +143,7 @@ class Passes:
             hmm.transitions = fit_durations(hmm.transitions, augmented, recipe.durations)
         if recipe.tune and validation:
             self._factors, errors = runner.group.broadcast(partial(tune, hmm, validation))
-            text = "{validation_error:.1f}%, and {without_chain:.1f}% without the chain"
+            text = "{validation_error:.1f}%, and {without_chain:.1f}% with each window by itself"
             self.choices["validation error"] = text.format(**errors)
         self._factors.apply_to(hmm)
         return Pass(hmm.eval(), corpus, validation or [])
@@ -246,7 +246,9 @@ class Passes:
             else:
                 words |= stage.summary(epochs)
         states = hmm.transitions.owner.bincount().tolist()
-        words["states"] = f"{sum(states)} ({', '.join(map(str, states))} by activity)"
+        words["states"] = (
+            f"{sum(states)} ({', '.join(map(str, states))} for the activities in order)"
+        )
         if self._recipe.tune:
             words["weights"] = ", ".join(
                 f"{'encoder' if name == 'head' else name} {members_of(hmm).weight_of(name):.3g}"

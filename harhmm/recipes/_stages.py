@@ -132,7 +132,9 @@ class BaumWelchStage(Stage):
     """Maximum-likelihood training of those parts that have an EM update, one update an epoch.
 
     Args:
-        name, epochs, patience: as for `Stage`.
+        name: of the stage, in logs and in its checkpoint's file.
+        epochs: the maximum number of epochs.
+        patience: stop so many epochs after the best one on the validation data, and keep that one.
         use_labels: whether only the paths that agree with the labels count.
         unlabelled_weight: of the windows without a label, in the emission's update. Without
             `use_labels` every window is unlabelled, and 0 stands for 1.
@@ -172,7 +174,12 @@ class GradientStage(Stage):
     sum of all members. Otherwise it sees the unscaled emission alone.
 
     Args:
-        name, epochs, parameters, patience, needs_validation: as for `Stage`.
+        name: of the stage, in logs and in its checkpoint's file.
+        epochs: the maximum number of epochs.
+        parameters: the groups that may change: "means", "covariances", "emission", "projection",
+            "transitions", or the name of a member.
+        patience: stop so many epochs after the best one on the validation data, and keep that one.
+        needs_validation: whether to leave the stage out if there is no validation data.
         objective, optimizer, scheduler: each a class, or a mapping with a `_target_` and options.
             By default those under `model`, or else `MMIELoss`, Adam and none. A scheduler's
             mapping may hold Lightning's `interval`, `frequency` and `monitor`.
@@ -286,7 +293,10 @@ class FreeMMIEStage(GradientStage):
     the model decodes with that scale too.
 
     Args:
-        name, epochs, patience: as for `Stage`. It needs validation data.
+        name: of the stage, in logs and in its checkpoint's file.
+        epochs: the maximum number of epochs.
+        patience: stop so many epochs after the best one on the validation data, and keep that one.
+            Without validation data the stage is left out.
         learning_rate: Adam's.
 
     Examples:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import nn
 
-from harhmm._errors import InputError, require_range
+from harhmm._errors import InputError, counted, require_range
 from harhmm.data import Windows, activities_in, matching_subjects, natural_order
 from harhmm.models import HMM
 from harhmm.recipes._passes import Pass, Passes
@@ -174,8 +174,8 @@ def train(
     pieces = math.ceil(recipe.batch_windows / recipe.piece_windows)
     if not recipe.grow_batches and runner.group.size > 2 * pieces:
         warnings.warn(
-            f"a batch of long recordings has about {pieces} pieces, so most of the "
-            f"{runner.group.size} processes wait in each gradient step; see model.grow_batches",
+            f"a batch of long recordings has about {counted(pieces, 'piece')}, so most of "
+            f"the {runner.group.size} processes wait in each gradient step; see model.grow_batches",
             stacklevel=1,
         )
     encode = encode or CorpusEncoder(None, runner.group)

@@ -34,7 +34,7 @@ class WindowClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
             features of gravity.
         units: one for each channel, such as "g", "m/s2" or "rad/s". Named sensors with known
             units are also trained on in rotated copies.
-        model: a preset, as in `Recognizer.fit`, but without an encoder.
+        model: the name of a preset without an encoder, such as "hmm_mmie" or "lda".
         bank: "inertial", "multiscale", "basic", "per_channel" or "raw".
         changes: keys of the model's section, such as `{"states": 3}`.
         random_state: the seed; with None each fit draws one.

@@ -154,7 +154,7 @@ class Recognizer:
 
         Args:
             data: labelled recordings.
-            model: a preset, as in `model=...` on the command line.
+            model: the name of a preset, such as "hmm_mmie", "hmm_conv" or "hmm_paper".
             features: a preset; changes to the preset "auto"; or a `FeatureExtractor`, which is
                 used as it is if it has been fitted.
             seed: the same seed and threads give the same model.
@@ -269,7 +269,7 @@ class Recognizer:
                 a column `p_NAME`.
             class_weights: factors on the odds of activities in each window, as `{"freeze": 5}`.
                 They multiply any that the model was trained with.
-            options: for reading, as in `read_recording`.
+            options: for reading files, such as `units="acc=g"`; `read_recording` lists them.
 
         Returns:
             A table of `start, end, activity, confidence`, in the recording's own time.
@@ -295,7 +295,7 @@ class Recognizer:
 
         Args:
             data: recordings with marks or an order. Exact labels give a mark in each bout.
-            options: for reading, as in `read_recording`, such as `label_kind="marks"`.
+            options: for reading files, such as `label_kind="marks"`; `read_recording` lists them.
 
         Returns:
             A table of `start, end, activity, confidence`, and for several recordings `recording`.
@@ -323,8 +323,9 @@ class Recognizer:
 
         Args:
             data: recordings of days of wear.
-            unknown, class_weights: as in `predict`.
-            options: for reading, as in `read_recording`.
+            unknown: answer "unknown" for windows that are far from all training data.
+            class_weights: factors on the odds of activities in each window, as `{"freeze": 5}`.
+            options: for reading files, such as `units="acc=g"`; `read_recording` lists them.
 
         Returns:
             A row for each `day`, with the minutes `worn` and `unworn`, and those of each activity.
@@ -353,8 +354,9 @@ class Recognizer:
                 Several may get one name. A label whose new name is "" is not scored.
             target: an activity to detect, by its new name. `metrics["target"]` then has its
                 sensitivity, specificity and false alarms, and the windows have their probabilities.
-            probabilities, class_weights: as in `predict`.
-            options: for reading, as in `read_recording`.
+            probabilities: add the posterior of each activity, in a column `p_NAME`.
+            class_weights: factors on the odds of activities in each window, as `{"freeze": 5}`.
+            options: for reading files, such as `units="acc=g"`; `read_recording` lists them.
 
         Returns:
             The answers beside the truth, with their `metrics`.
@@ -386,7 +388,7 @@ class Recognizer:
 
         Args:
             data: recordings of several activities. They need no labels.
-            options: for reading, as in `read_recording`.
+            options: for reading files, such as `units="acc=g"`; `read_recording` lists them.
 
         Returns:
             A row for each sensor and then each feature, with its `kind` and `name`. `changed` is
@@ -413,7 +415,7 @@ class Recognizer:
             method: "map", "unsupervised", "online", "community" or "self_training". By default
                 "map" if there are labels, and else "unsupervised".
             community: other wearers' labelled recordings, for the last two methods.
-            read_options: for reading, as in `read_recording`.
+            read_options: for reading files, such as `{"units": "acc=g"}`.
             changes: keys of the `adapt` section, such as `prior_weight`.
 
         Returns:
@@ -462,7 +464,9 @@ class Recognizer:
                 default 5, or the least that longer windows allow.
             rate_hz: of samples that come without times; by default the model's.
             adapt: whether to adapt online, or keys of `adapt=online` to do it with.
-            unknown, probabilities, class_weights: as in `predict`.
+            unknown: answer "unknown" for windows that are far from all training data.
+            probabilities: add the posterior of each activity, in a column `p_NAME`.
+            class_weights: factors on the odds of activities in each window, as `{"freeze": 5}`.
             resume: a file from `Stream.save`. Its settings replace the others, but for any
                 `probabilities` and `class_weights` that are given.
 

@@ -151,7 +151,10 @@ class _Base(pl.LightningModule):
         """Call the HMM.
 
         Args:
-            x, lengths, labels: as in `HMM.forward`.
+            x: [batch, time, feature], padded.
+            lengths: [batch]; by default every sequence fills the time axis.
+            labels: [batch, time], with -1 where they are unknown. Only the paths that agree with
+                them count.
 
         Returns:
             [batch] log-likelihoods.
@@ -174,7 +177,7 @@ class _Base(pl.LightningModule):
             checkpoint_path: a file that Lightning wrote.
             args, kwargs: as for any `LightningModule`. Keywords replace the stored arguments of
                 the constructor; an objective, prior or optimizer of your own must be given so.
-            classes: your own parts of the HMM, as for `HMM.load`.
+            classes: the classes of your own parts of the HMM, or modules of their architecture.
 
         Returns:
             The module, with the checkpoint's parameters.

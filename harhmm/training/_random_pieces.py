@@ -167,7 +167,7 @@ class ResampledPieces(ShardedBatches):
 
     Args:
         draw: makes the `RandomPieces` of a fresh sample, from a seed and a number of batches.
-        shape: as for `RandomPieces`.
+        shape: the batches in an epoch, the pieces in a batch, and the windows in a piece.
         n_samples: how many samples an epoch takes in turn.
         seed: with the epoch, determines the samples.
 
@@ -213,7 +213,10 @@ class ShiftedPieces(RandomPieces):
     on the directions in which wearers differ.
 
     Args:
-        data, balance, shape, seed: as for `RandomPieces`.
+        data: the stretches to draw from.
+        balance: 0 draws the activities as often as they occur, and 1 all equally often.
+        shape: the batches in an epoch, the pieces in a batch, and the windows in a piece.
+        seed: with the epoch, determines what is drawn.
         strength: multiplies the shifts.
 
     Examples:
@@ -250,7 +253,9 @@ class RandomCrops(RandomPieces):
 
     Args:
         data: rows that hold the samples of a hop, channel after channel.
-        balance, shape, seed: as for `RandomPieces`.
+        balance: 0 draws the activities as often as they occur, and 1 all equally often.
+        shape: the batches in an epoch, the pieces in a batch, and the windows in a piece.
+        seed: with the epoch, determines what is drawn.
         channels, units: of the samples. The sensors of one place on the body turn together.
         turn_deg, pace: the deviations of the rotation about each axis, and of the warp's logarithm.
 

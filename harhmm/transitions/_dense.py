@@ -19,6 +19,10 @@ class Dense(WithLogits, Transitions, rebuildable=True):
         pseudocount: a Dirichlet prior; EM adds it to each allowed transition and start count.
         stickiness: added to the count of each self-transition, on top of that.
 
+    Attributes:
+        transition: [from, to] probabilities. It may be assigned, and fitting keeps a zero at zero.
+        initial: [state] probabilities of the first state. It may be assigned.
+
     Examples:
         >>> chain = Dense(2)
         >>> chain.transition = [[0.9, 0.1], [0.0, 1.0]]
@@ -96,6 +100,9 @@ class Stationary(WithLogits, Transitions, rebuildable=True):
 
     Args:
         n_states: the number of hidden states.
+
+    Attributes:
+        transition: [from, to] probabilities. It may be assigned, and fitting keeps a zero at zero.
 
     Examples:
         >>> chain = Stationary(2)

@@ -27,6 +27,9 @@ class Durations(Transitions, rebuildable=True):
         least: the least length in steps, for all or for each label.
         stages: the negative binomial's shape, likewise. 1 is geometric; more make lengths alike.
 
+    Attributes:
+        mean_lengths: [label], the mean length of a bout in steps. It may be assigned.
+
     Examples:
         >>> durations = Durations(2, least=3, stages=2)
         >>> durations.mean_lengths = [5.0, 20.0]

@@ -28,6 +28,10 @@ class ActivityGraph(Transitions, rebuildable=True):
             probability, and every other activity is as likely to follow.
         chain: if False, windows are independent of each other.
 
+    Attributes:
+        owner: [state], the activity to which each state belongs.
+        n_labels: the number of activities.
+
     Examples:
         >>> graph = ActivityGraph([3, 2, 1])
         >>> graph.owner.tolist(), graph.between_activities().sum(1).round().tolist()

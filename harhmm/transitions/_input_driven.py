@@ -24,6 +24,11 @@ class InputDriven(Transitions, WithLogits, rebuildable=True):
         network: maps [step, input] to [step, from * to], or [step, from, to]; by default linear.
         shared: whether the emission sees the inputs too.
 
+    Attributes:
+        coefficients: [from, to, input], what one unit of an input adds to the log odds of a
+            transition against staying.
+        intercepts: [from, to], those log odds where every input is 0.
+
     Examples:
         >>> import torch
         >>> from harhmm import HMM
