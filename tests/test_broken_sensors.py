@@ -214,3 +214,11 @@ def test_a_saturated_sensor_takes_its_unit_from_the_other_and_a_frozen_one_is_na
     table.loc[1000:2000, list(CHANNELS[3:])] = [0.0, 0.1, 1.0]
     with pytest.warns(UserWarning, match="thigh_acc repeats one reading for 20 s"):
         read_recording(table)
+
+
+def test_devices_whose_clocks_disagree_get_a_note(tmp_path):
+    table = frame(wearer(1, runs=4), labelled=False).filter(regex="time|acc")
+    table.to_csv(tmp_path / "wrist.csv", index=False)
+    table.assign(time=table["time"] + 45).to_csv(tmp_path / "thigh.csv", index=False)
+    with pytest.warns(UserWarning, match="overlap for only 14% of their time"):
+        read_recording([tmp_path / "wrist.csv", tmp_path / "thigh.csv"])

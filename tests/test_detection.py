@@ -81,7 +81,7 @@ def test_durations_boundaries_and_the_constant_answer():
     assert own["end_error_s"] == 1
     assert metrics["per_activity"]["a"]["start_error_s"] == 1  # not that of the recording
     assert evaluation.disagreements()["disputed_s"].tolist() == [3, 2, 1]
-    assert evaluation.summary()["activity found least"].startswith("b (37.5%")
+    assert evaluation.summary()["lowest recall"].startswith("b (37.5%")
 
 
 def test_a_wrong_label_heads_the_bouts_to_check(recognizer):

@@ -36,8 +36,8 @@ class Recurrent(nn.Module):
         return self.gru(x)[0]
 
 
-def predicted(model, recording):
-    return model.predict(recording, probabilities=True).filter(like="p_").to_numpy()
+def predicted(model, recording, **options):
+    return model.predict(recording, probabilities=True, **options).filter(like="p_").to_numpy()
 
 
 def cut(recording, count):
@@ -45,12 +45,12 @@ def cut(recording, count):
     return replace(recording, samples=samples, times=times, labels=None)
 
 
-def assert_smooths_as_predict(model, file, recording=NEW):
+def assert_smooths_as_predict(model, file, recording=NEW, **options):
     session, extractor = onnxruntime.InferenceSession(file), model.features
     for count in (len(recording), extractor.size + extractor.hop, extractor.size, 5):
         part = cut(recording, count)
         (probabilities,) = session.run(None, {"samples": part.samples})
-        np.testing.assert_allclose(probabilities, predicted(model, part), atol=2e-3)
+        np.testing.assert_allclose(probabilities, predicted(model, part, **options), atol=2e-3)
 
 
 def assert_filters_as_the_hmm(model, file, recording=NEW):
@@ -79,13 +79,13 @@ def small(wearers):
 
 @pytest.fixture(scope="module")
 def small_file(small, tmp_path_factory):
-    small.export(file := tmp_path_factory.mktemp("onnx") / "model.onnx")
+    small.export(file := tmp_path_factory.mktemp("onnx") / "model.onnx", class_weights={"sit": 1.5})
     return file
 
 
 def test_the_file_smooths_any_length_as_predict_does(small, small_file):
     assert ((predicted(small, NEW) > 0.05) & (predicted(small, NEW) < 0.95)).any()
-    assert_smooths_as_predict(small, small_file)
+    assert_smooths_as_predict(small, small_file, class_weights={"sit": 1.5})
 
 
 def test_the_file_describes_itself_in_standard_operators(small, small_file):
@@ -141,7 +141,6 @@ def test_a_file_with_other_answers_is_not_written(small, tmp_path, monkeypatch, 
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.slow
 def test_a_forest_is_refused_by_name(wearers, tmp_path):
     with pytest.raises(InputError, match="a model with Trees cannot be exported"):
         tiny(wearers[:2], "forest").export(tmp_path / "model.onnx")

@@ -52,6 +52,8 @@ def test_groups_are_subjects_and_named_sensors_are_rotated(monkeypatch):
     [
         ({}, X.transpose(0, 2, 1), r"pass X\.transpose"),
         ({"channels": ["a"]}, X, "as many entries"),
+        ({"channels": CHANNELS}, X.transpose(0, 2, 1), r"pass X\.transpose"),
+        ({"channels": CHANNELS, "units": ["furlong"] * 6}, X, "unit of acc_x"),
         ({"model": "hmm_conv"}, X, "neighbouring windows"),
         ({"rate_hz": 0}, X, "rate_hz"),
         ({}, X[..., None], "must be"),
@@ -62,8 +64,17 @@ def test_bad_input_is_refused(options, windows, message):
         WindowClassifier(**options).fit(windows, Y)
 
 
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"channels": list("abcdef")}, "no three channels"), ({"units": UNITS}, "has no effect")],
+)
+def test_names_and_units_that_say_nothing_get_a_note(options, message):
+    with pytest.warns(UserWarning, match=message):
+        WindowClassifier(model="lda", bank="basic", **options).fit(X, Y)
+
+
 def test_other_channels_are_refused_in_prediction():
-    with pytest.raises(InputError, match="3 channels, and the classifier needs 6"):
+    with pytest.raises(InputError, match=r"100 samples, 6 channels\] as in fit"):
         WindowClassifier(model="lda", bank="basic").fit(X, Y).predict(X[..., :3])
 
 

@@ -44,8 +44,8 @@ def _wanted_change(scores: Tensor, truth: Tensor) -> Tensor:
     behind = scores.amax(1, keepdim=True) - scores
     typical = column_medians(behind.nan_to_num(0.0, 0.0).masked_fill(truth == 0, torch.nan))
     gains = typical.nan_to_num(0.0).clamp(min=_GAIN_AMONG)
-    errors: Tensor = truth - scores.softmax(1).nan_to_num(0.0)
-    return gains[truth.argmax(1), None] * errors
+    wanted: Tensor = gains[truth.argmax(1), None] * (truth - scores.softmax(1).nan_to_num(0.0))
+    return wanted
 
 
 @torch.no_grad()

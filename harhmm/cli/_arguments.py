@@ -196,6 +196,15 @@ def parser() -> argparse.ArgumentParser:
         "--community", metavar="FILE", nargs="+", help="other wearers' labelled files"
     )
 
+    export = command(
+        "export", "write a model as one ONNX file, for use without Python", model=True, files=False
+    )
+    export.set_defaults(device="cpu")
+    export.add_argument("--out", metavar="ONNX", required=True)
+    export.add_argument(
+        "--streaming", action="store_true", help="the form that takes one hop at a time"
+    )
+
     stream = command(
         "stream",
         "CSV rows on standard input, JSON lines on standard output",
@@ -225,6 +234,7 @@ def parser() -> argparse.ArgumentParser:
             action="store_true",
             help="a row for each window, with a column p_NAME for each activity",
         )
+    for subparser in (predict, evaluate, stream, export):
         subparser.add_argument(
             "--class-weights",
             metavar="NAME=FACTOR",
@@ -236,15 +246,6 @@ def parser() -> argparse.ArgumentParser:
         subparser.add_argument(
             "--unknown", action="store_true", help='answer "unknown" far from all training data'
         )
-
-    export = command(
-        "export", "write a model as one ONNX file, for use without Python", model=True, files=False
-    )
-    export.set_defaults(device="cpu")
-    export.add_argument("--out", metavar="ONNX", required=True)
-    export.add_argument(
-        "--streaming", action="store_true", help="the form that takes one hop at a time"
-    )
 
     smooth = command(
         "smooth", "improve any classifier's output by its order in time", model=False, files=False

@@ -344,7 +344,8 @@ def adapt(arguments: Namespace) -> None:
 def export(arguments: Namespace) -> None:
     from harhmm.recognizer import Recognizer
 
-    Recognizer(_load(arguments)).export(arguments.out, streaming=arguments.streaming)
+    recognizer, weights = Recognizer(_load(arguments)), _class_weights(arguments)
+    recognizer.export(arguments.out, streaming=arguments.streaming, class_weights=weights)
     print(f"Written: {arguments.out} ({Path(arguments.out).stat().st_size / 1e6:.1f} MB)")
 
 

@@ -178,11 +178,11 @@ def read_recording(source: Any, **options: Any) -> Recording:
     if len(recordings) != 1:
         name = source if isinstance(source, str | os.PathLike) else type(source).__name__
         subjects = ", ".join(natural_order(recording.subject for recording in recordings)[:12])
-        advice = (
-            f" (subjects {subjects}); name one file, or give the option subject"
-            if recordings
-            else ""
-        )
+        advice = ""
+        if recordings:
+            choice = "" if settings.subject else " or give the option subject"
+            advice = f" (subjects {subjects}); name one file{choice}, or pass a list of the files"
+            advice += " of one wearer's devices to join them"
         raise InputError(f"{name}: holds {len(recordings)} recordings{advice}")
     return recordings[0]
 

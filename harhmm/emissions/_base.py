@@ -77,6 +77,7 @@ class Emission(Part):
 
     Attributes:
         takes_rows: declares that `forward` scores each step by itself, and takes [step, feature].
+        is_exportable: False declares that `Recognizer.export` need not try.
             Otherwise harhmm finds that out by a trial call. A new `forward` must declare it anew.
         takes_any_precision: whether features may come in float64 although the parameters are
             float32, since the emission standardises them before it rounds.
@@ -97,6 +98,7 @@ class Emission(Part):
     """
 
     takes_rows = False
+    is_exportable = True
     takes_any_precision = False
     needs_labels = False
     appended_lags = 0

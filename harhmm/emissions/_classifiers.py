@@ -120,6 +120,7 @@ class Trees(Emission, rebuildable=True):
     """
 
     takes_rows = needs_labels = True
+    is_exportable = False  # ONNX Runtime refuses the graph of the descent
     roots: Tensor
     branches: Tensor
     columns: Tensor

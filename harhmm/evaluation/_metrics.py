@@ -262,10 +262,11 @@ class Evaluation:
         first = next(iter(rows))
         context = {
             first: rows[first],
-            "error of one constant answer": (
-                f"{metrics['commonest_error']:.2f}%, with {metrics['commonest_activity']}"
+            "baseline error": (
+                f"{metrics['commonest_error']:.2f}%, by always answering "
+                f"{metrics['commonest_activity']}"
             ),
-            "activity found least": f"{hardest} ({labelled[hardest]['recall']:.1f}% of it)",
+            "lowest recall": f"{hardest} ({labelled[hardest]['recall']:.1f}% of it is found)",
         }
         rows = self._target_summary() | context | rows
         if (share := metrics.get("unanswered_s", 0) / metrics.get("labelled_s", 1)) >= 5e-5:

@@ -60,7 +60,8 @@ def _target_sections(evaluation: Evaluation) -> list[Section]:
         before = _formatted(subjects[[f"{key}_before" for key in DETECTION_TITLES]])
         table = (before.set_axis(table.columns, axis=1) + " → " + table).replace(" → ", "")
         text += " Each pair is before and after adaptation."
-    table = table.rename(columns=DETECTION_TITLES).assign(events=subjects["n_events"])
+    events = subjects["n_events"].astype(int)
+    table = table.rename(columns=DETECTION_TITLES).assign(events=events)
     curves = "Each line varies a threshold on the probability. A dot marks the answers as given."
     return [
         (f"Detection of {evaluation.target}", text, table),

@@ -1,23 +1,25 @@
 """The recognizer's features and training, as a scikit-learn classifier of separate windows."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin
-from sklearn.utils import check_random_state
+from sklearn.utils import check_array, check_random_state
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 
-from harhmm._errors import InputError, require_range
+from harhmm._errors import InputError, require_choice, require_range
 from harhmm._types import Array
-from harhmm.data import Recording, Windows, rotating_sensors
+from harhmm.data import SENSOR_UNITS, Recording, Windows, rotating_sensors, sensor_of, triads
 from harhmm.features import FeatureExtractor, augmentations, extractor_from, window_features
 from harhmm.recognizer._training import recipe_for, train_pipeline
 from harhmm.training import Runner, score_windows, trellis_of
 
 _MIN_SAMPLES = 8  # a shorter window has no spectrum worth the name, and is its own features
+_TRANSPOSE = ". If it is [window, channel, time], pass X.transpose(0, 2, 1)"
 
 
 class WindowClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
@@ -71,21 +73,36 @@ class WindowClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         tags.input_tags.three_d_array = True
         return tags
 
+    def _channels_and_units(self, n_samples: int, count: int) -> tuple[tuple[str, ...], ...]:
+        channels = _unknown_channels(count) if self.channels is None else tuple(self.channels)
+        units = ("",) * count if self.units is None else tuple(self.units)
+        if not len(set(channels)) == len(channels) == len(units) == count:
+            raise InputError(
+                f"X has {count} channels, so channels and units must be lists of as many entries, "
+                f"and each channel needs a name of its own{_TRANSPOSE}"
+            )
+        if self.channels is None and count > n_samples >= 3 and count >= _MIN_SAMPLES:
+            raise InputError(
+                f"X has {n_samples} samples of {count} channels{_TRANSPOSE}; if not, name them"
+            )
+        if self.channels is not None and count >= 3 and not triads(channels):
+            warnings.warn(
+                "no three channels are the axes of a sensor, so each is described by itself; name "
+                "axes as in acc_x, acc_y and acc_z, or wrist_gyro_x",
+                stacklevel=4,
+            )
+        for channel, unit in zip(channels, units, strict=True):
+            known = SENSOR_UNITS.get(sensor_of(channel))
+            if known and unit:
+                require_choice(f"unit of {channel}", unit, known)
+        if self.units is not None and not rotating_sensors(channels, units):
+            warnings.warn("units has no effect without channels such as acc_x", stacklevel=4)
+        return channels, units
+
     def _extractor(self, n_samples: int, n_channels: int) -> FeatureExtractor:
         require_range("rate_hz", self.rate_hz, 1e-3, 1e6)
         settings = FeatureExtractor("auto", bank=self.bank, pace=0.0).settings
-        channels = _unknown_channels(n_channels) if self.channels is None else tuple(self.channels)
-        units = ("",) * n_channels if self.units is None else tuple(self.units)
-        if not len(set(channels)) == len(channels) == len(units) == n_channels:
-            raise InputError(
-                f"X is [window, time, channel] with {n_channels} channels, so channels and units "
-                "need as many entries, and each channel a name of its own"
-            )
-        if n_channels > n_samples >= 3 and n_channels >= _MIN_SAMPLES and self.channels is None:
-            raise InputError(
-                f"X has {n_samples} samples of {n_channels} channels. If it is [window, channel, "
-                "time], pass X.transpose(0, 2, 1); if not, name the channels"
-            )
+        channels, units = self._channels_and_units(n_samples, n_channels)
         layout = {"channels": channels, "units": units, "rate_hz": self.rate_hz}
         bank = self.bank if n_samples >= _MIN_SAMPLES else "raw"
         extractor = extractor_from(layout | {"bank": bank, "size": n_samples, "hop": n_samples})
@@ -140,9 +157,14 @@ class WindowClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
             [window, class], in the order of `classes_`.
         """
         check_is_fitted(self)
+        wanted = [self.n_features_in_, len(self.features_.channels)]
+        given = check_array(X, allow_nd=True).shape
+        if list(given[1:]) != wanted and (len(given) > 2 or wanted[1] > 1):
+            raise InputError(
+                f"X must be [window, {wanted[0]} samples, {wanted[1]} channels] as in fit, and is "
+                f"{list(given)}"
+            )
         X = _as_windows(validate_data(self, X, allow_nd=True, dtype=np.float64, reset=False))
-        if X.shape[2] != (wanted := len(self.features_.channels)):
-            raise InputError(f"X has {X.shape[2]} channels, and the classifier needs {wanted}")
         features = _features(self.features_, X, X.shape[1] * len(X))
         scores, alone = score_windows(self.hmm_, features).double(), np.ones(len(X), np.int64)
         posteriors = trellis_of(self.hmm_.transitions, scores, alone).label_posteriors()

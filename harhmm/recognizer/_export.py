@@ -46,9 +46,12 @@ def _with_free_length(layer: nn.RNNBase, inputs: Any, outputs: Any) -> Any:
 class _Scores(nn.Module):
     """From the consecutive windows [window, channel, sample] of a recording to log emissions."""
 
+    log_weights: Tensor
+
     def __init__(self, pipeline: Pipeline) -> None:
         super().__init__()
         self.bank, self.hmm = pipeline.extractor.module(), copy.deepcopy(pipeline.hmm).cpu()
+        self.register_buffer("log_weights", pipeline.weighted(torch.zeros(self.hmm.n_states)))
         self.eval().requires_grad_(False)
         for part in self.hmm.modules():
             # ONNX cannot invert a matrix, so this copy keeps the inverse as a constant.
@@ -62,7 +65,8 @@ class _Scores(nn.Module):
         if self.hmm.encoder is not None:
             rows = self.hmm.encoder(rows[None])[0][0]
         assert self.hmm.emission is not None
-        return log_scores(self.hmm.emission, rows, None, self.hmm.n_states).double()
+        scores = log_scores(self.hmm.emission, rows, None, self.hmm.n_states)
+        return (scores + self.log_weights).double()
 
 
 def _in_float32(operator: Any) -> Any:
@@ -97,7 +101,7 @@ def _refusal(pipeline: Pipeline, cause: str) -> InputError:
 
 
 def _exported(scores: _Scores, windows: Tensor) -> onnx.ModelProto:
-    aten = torch.ops.aten
+    aten: Any = torch.ops.aten
     table = {aten.asin.default: _in_float32(op.Asin), aten.asinh.default: _in_float32(op.Asinh)}
     with _quietly():
         program = torch.onnx.export(
@@ -213,12 +217,13 @@ def export_onnx(pipeline: Pipeline, path: PathLike, streaming: bool) -> None:
     """Build the file, test it in ONNX Runtime, and only then write it."""
     if pipeline.extractor.module().n_samples > _MAX_WINDOW_SAMPLES:
         raise InputError(f"windows of over {_MAX_WINDOW_SAMPLES:,} samples cannot be exported")
-    try:
-        with torch.no_grad():
+    if not all(getattr(part, "is_exportable", True) for part in pipeline.hmm.modules()):
+        raise _refusal(pipeline, "ONNX Runtime cannot run it; train hmm_mmie or hmm_paper instead")
+    with replacing(path) as draft, torch.no_grad():
+        try:
             model = _checked_model(pipeline, streaming)
-    except InputError:
-        raise
-    except Exception as error:  # the exporter and the runtime have many classes of errors
-        raise _refusal(pipeline, shorten(first_line(error.__cause__ or error), 160)) from error
-    with replacing(path) as draft:
+        except InputError:
+            raise
+        except Exception as error:  # the exporter and the runtime have many classes of errors
+            raise _refusal(pipeline, shorten(first_line(error.__cause__ or error), 160)) from error
         draft.write_bytes(model.SerializeToString())

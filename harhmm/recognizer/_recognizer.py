@@ -211,7 +211,13 @@ class Recognizer:
         """
         save_pipeline(self._pipeline, path)
 
-    def export(self, path: PathLike, *, streaming: bool = False) -> None:
+    def export(
+        self,
+        path: PathLike,
+        *,
+        streaming: bool = False,
+        class_weights: Mapping[str, float] | None = None,
+    ) -> None:
         """Write one ONNX file, from samples to probabilities. It needs the extra `onnx`.
 
         The input `samples` is [time, channel] in float32, with these `channels`, `units` and
@@ -222,12 +228,13 @@ class Recognizer:
             path: the file to write.
             streaming: write the form that takes one hop of samples and a `state`, and gives the
                 filtered probabilities and the `next_state`.
+            class_weights: factors on the odds of activities to build in, as `{"freeze": 1.5}`.
         """
         if missing := [name for name in _ONNX_PACKAGES if find_spec(name) is None]:
             raise InputError(f'exporting needs {", ".join(missing)}: pip install "harhmm[onnx]"')
         from harhmm.recognizer._export import export_onnx
 
-        export_onnx(self._pipeline, path, streaming)
+        export_onnx(self._pipeline.answering(class_weights, probabilities=False), path, streaming)
 
     @classmethod
     def load(cls, path: PathLike, classes: Iterable[type | nn.Module] = ()) -> "Recognizer":
@@ -383,8 +390,9 @@ class Recognizer:
     def reliance(self, data: Any, **options: Any) -> pd.DataFrame:
         """Measure how much the model relies on each sensor and on each feature.
 
-        Each in turn takes its values from another window, and the windows are scored without their
-        neighbours. Many features overlap, so a low value does not show that one is useless.
+        This is permutation importance: each in turn takes its values from another window, and the
+        windows are scored without their neighbours. A sensor is tried on up to 1,000 windows, and a
+        feature on up to 64. Features overlap, so a low value does not show that one is useless.
 
         Args:
             data: recordings of several activities. They need no labels.

@@ -195,6 +195,12 @@ def merge(parts: list[Draft]) -> Draft:
         warnings.warn(
             f"{counted(lost)} at the ends, where only some sensors ran, left out", stacklevel=1
         )
+    if len(aligned) > 1 and (starts_late or stops_early) and 0 < covered.mean() < 0.5:
+        warnings.warn(
+            f"the files overlap for only {covered.mean():.0%} of their time; if no sensor failed, "
+            "their clocks disagree",
+            stacklevel=1,
+        )
     labelled = next((part for part in (base, *aligned) if part.labels is not None), base)
     return replace(
         base,
