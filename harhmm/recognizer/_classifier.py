@@ -34,7 +34,7 @@ class WindowClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         channels: their names, such as "acc_x" or "wrist_gyro_z". By default, every three in a row
             count as the axes of a sensor of unknown kind. An accelerometer that is named also gets
             features of gravity.
-        units: one for each channel, such as "g", "m/s2" or "rad/s". Named sensors with known
+        units: one for each channel, such as "g", "m/s^2" or "rad/s". Named sensors with known
             units are also trained on in rotated copies.
         model: the name of a preset without an encoder, such as "hmm_mmie" or "lda".
         bank: "inertial", "multiscale", "basic", "per_channel" or "raw".
