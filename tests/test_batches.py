@@ -82,3 +82,12 @@ def test_a_sample_knows_each_windows_subject_and_place_in_its_bout():
     assert examples.states.tolist() == [0, 0, 1, 1, 1, 1, 1]
     assert examples.groups.tolist() == [0, 0, 0, 0, 0, 1, 1]
     assert progress.tolist() == [0, 0.5, 0, 0.25, 0.5, 0, 0.5]
+
+
+def test_processes_take_the_pieces_in_turn_even_if_a_batch_has_fewer():
+    batches, shares = PieceBatches([numbered([0, 1] * 32)], 4, 8, seed=0), []
+    for rank in range(8):
+        batches.position = lambda rank=rank: (rank, 8, 0)
+        shares.append([rows for rows, labels in pieces(batches) if 0 in labels])  # not the fillers
+    assert list(map(len, shares)) == [2] * 8
+    assert sorted(row for share in shares for rows in share for row in rows) == list(range(64))

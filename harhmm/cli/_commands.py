@@ -4,7 +4,7 @@ import json
 import sys
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import timedelta
 from itertools import count
 from pathlib import Path
@@ -14,19 +14,17 @@ import pandas as pd
 
 from harhmm._config.read_options import ReadOptions
 from harhmm._config.settings import presets
-from harhmm._config.targets import imported
 from harhmm._errors import InputError, first_few, require_choice
 from harhmm._io.files import refuse_overwriting, replacing, write_text
-from harhmm._io.progress import print_table, progress
+from harhmm._io.progress import print_table
 from harhmm._types import Array
-from harhmm.cli._advice import with_command
 from harhmm.cli._arguments import read_options
+from harhmm.cli._inputs import class_weights_in, for_each_recording, load_model, pairs_in
 from harhmm.cli._outputs import inputs_of
 from harhmm.cli._process import arriving, report
 from harhmm.data import (
     KnownLayout,
     Recording,
-    SessionReader,
     as_in_file,
     datasets,
     describe,
@@ -34,80 +32,12 @@ from harhmm.data import (
     matching_subjects,
     natural_order,
     read_corpus,
-    sessions,
     write_csv,
     write_eaf,
 )
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from harhmm.recognizer import Pipeline
-
-
-def _load(arguments: Namespace) -> "Pipeline":
-    from harhmm.recognizer import load_pipeline
-
-    pipeline, device = (
-        load_pipeline(arguments.model, map(imported, arguments.emission)),
-        arguments.device,
-    )
-    try:
-        pipeline.hmm.to(device).transitions.owner.sum().item()
-    except (RuntimeError, AssertionError, ImportError) as error:  # torch raises all three
-        cause = str(error).strip().splitlines()[0].partition(". ")[0]
-        raise InputError(f"--device {device}: {cause}") from None
-    return pipeline
-
-
-def _pairs(given: list[str], flag: str, form: str) -> dict[str, str]:
-    """Read the values of a flag that takes a=b,c=d, and may be repeated."""
-    pairs = [pair.partition("=") for text in given for pair in text.split(",")]
-    if wrong := [name for name, equals, _ in pairs if not equals]:
-        raise InputError(f"{flag} takes {form}, not {wrong[0]!r}")
-    return {name.strip(): value.strip() for name, _, value in pairs}
-
-
-def _class_weights(arguments: Namespace) -> dict[str, float] | None:
-    weights = {}
-    for name, text in _pairs(arguments.class_weights, "--class-weights", "NAME=FACTOR").items():
-        try:
-            weights[name] = float(text)
-        except ValueError:
-            raise InputError(f"--class-weights: {name} needs a number, not {text!r}") from None
-    return weights or None
-
-
-def _for_each(
-    arguments: Namespace,
-    act: Callable[[Iterator[Recording]], None],
-    show: bool,
-    known: Sequence[KnownLayout] = (),
-    **how: bool,
-) -> int:
-    """Act on the pieces of each recording. A bad file is reported, and the others go on.
-
-    Returns how many failed, not counting those that the user chose to skip.
-    """
-    options = ReadOptions(**read_options(arguments))
-    found, failures, done = sessions(arguments.files, options.label_from), 0, 0
-    reader = SessionReader(found, options, known=known, **how)
-    with progress("files", len(found), show and len(found) > 1) as advance:
-        for session in found:
-            try:
-                for pieces in reader.read(session):
-                    act(pieces)
-                    done += 1
-            except InputError as error:
-                report(
-                    "note" if options.skip_unreadable else "error",
-                    with_command(error, arguments.typed),
-                )
-                failures += not options.skip_unreadable
-            advance()
-    if not done and not failures:
-        raise InputError(f"{', '.join(arguments.files)}: holds no file with sensor samples")
-    return failures
 
 
 def _show(facts: dict[str, Any]) -> None:
@@ -154,14 +84,14 @@ def inspect(arguments: Namespace) -> None:
             facts["plot"] = str(image)
         print(json.dumps(facts)) if arguments.json else _show(facts)
 
-    if _for_each(arguments, show, show=False, whole=bool(arguments.plot)):
+    if for_each_recording(arguments, show, show=False, whole=bool(arguments.plot)):
         sys.exit(1)
 
 
 def predict(arguments: Namespace) -> None:
     from harhmm.recognizer import seconds_by_activity
 
-    pipeline = _load(arguments).answering(_class_weights(arguments), arguments.probabilities)
+    pipeline = load_model(arguments).answering(class_weights_in(arguments), arguments.probabilities)
     results, totals, drawn = [], Counter[str](), bool(arguments.plot)
     unworn = arguments.unworn or bool(arguments.summary)
 
@@ -176,7 +106,9 @@ def predict(arguments: Namespace) -> None:
             _save_figure(plots.timeline(segments, kept[0]), Path(arguments.plot), len(results))
 
     known = pipeline.extractor.known_layouts
-    failures = _for_each(arguments, decode, show=True, known=known, whole=drawn, labelled=drawn)
+    failures = for_each_recording(
+        arguments, decode, show=True, known=known, whole=drawn, labelled=drawn
+    )
     if results:
         by_window = arguments.windows or arguments.probabilities
         write_csv(pipeline.timeline(results, by_window, named=bool(failures)), arguments.out)
@@ -226,12 +158,12 @@ def evaluate(arguments: Namespace) -> None:
     from harhmm.evaluation import RunFolder, evaluation_sections, page, write_predictions
     from harhmm.recognizer import Recognizer
 
-    rename = _pairs(arguments.rename, "--rename", "OLD=NEW")
+    rename = pairs_in(arguments.rename, "--rename", "OLD=NEW")
     if arguments.probabilities and not arguments.out:
         raise InputError("--probabilities needs --out, the folder for predictions.csv")
     if (out := arguments.out and Path(arguments.out)) and RunFolder(out).holds_training:
         raise InputError(f"{out}: is the folder of a training; write to another")
-    pipeline = _load(arguments)
+    pipeline = load_model(arguments)
     recordings, source = _labelled(arguments, pipeline.extractor.known_layouts)
     if arguments.subjects:
         recordings = list(recordings)
@@ -243,7 +175,7 @@ def evaluate(arguments: Namespace) -> None:
         rename=rename,
         target=arguments.target,
         probabilities=arguments.probabilities,
-        class_weights=_class_weights(arguments),
+        class_weights=class_weights_in(arguments),
     )
     print_table(title := f"{arguments.model} on {', '.join(arguments.files)}", evaluation.summary())
     if not out:
@@ -306,7 +238,7 @@ def _write_aligned(aligned: list[_Aligned], arguments: Namespace) -> list[Path]:
 def align(arguments: Namespace) -> None:
     from harhmm import recognizer
 
-    pipeline, out = _load(arguments), Path(arguments.out)
+    pipeline, out = load_model(arguments), Path(arguments.out)
     require_choice("ending of --out", out.suffix.lower(), (".csv", ".eaf", ".json"))
     options, known = ReadOptions(**read_options(arguments)), pipeline.extractor.known_layouts
     aligned = []
@@ -329,7 +261,7 @@ def adapt(arguments: Namespace) -> None:
     from harhmm.recognizer import Recognizer
 
     changes = {} if arguments.prior_weight is None else {"prior_weight": arguments.prior_weight}
-    general = Recognizer(_load(arguments))
+    general = Recognizer(load_model(arguments))
     personal = general.adapt(
         arguments.files,
         arguments.method,
@@ -344,7 +276,7 @@ def adapt(arguments: Namespace) -> None:
 def export(arguments: Namespace) -> None:
     from harhmm.recognizer import Recognizer
 
-    recognizer, weights = Recognizer(_load(arguments)), _class_weights(arguments)
+    recognizer, weights = Recognizer(load_model(arguments)), class_weights_in(arguments)
     recognizer.export(arguments.out, streaming=arguments.streaming, class_weights=weights)
     print(f"Written: {arguments.out} ({Path(arguments.out).stat().st_size / 1e6:.1f} MB)")
 
@@ -356,14 +288,14 @@ def stream(arguments: Namespace) -> None:
     state = arguments.state
     options = ReadOptions(**read_options(arguments))
     resume = state if state and Path(state).exists() else None
-    pipeline = _load(arguments)
+    pipeline = load_model(arguments)
     live = Recognizer(pipeline).stream(
         arguments.delay,
         rate_hz=options.rate_hz,
         adapt=arguments.adapt,
         unknown=arguments.unknown,
         probabilities=arguments.probabilities,
-        class_weights=_class_weights(arguments),
+        class_weights=class_weights_in(arguments),
         resume=resume,
     )
     report("note", f"each answer comes within {live.delay:.2f} s")
