@@ -8,6 +8,7 @@ from collections import Counter
 from contextlib import contextmanager
 
 import torch
+from torch._decomp import decompositions
 from torch.overrides import TorchFunctionMode
 from torch.utils import _python_dispatch as dispatching
 from torch.utils._pytree import tree_leaves, tree_map_only
@@ -146,6 +147,8 @@ class _Constructors(TorchFunctionMode):
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         kwargs = kwargs or {}
+        if function is torch.gru and type(args[0]) is Remote:  # torch has no CPU twin of its kernel
+            return decompositions.gru_impl(*args, **kwargs)
         if function is torch.Tensor.new_tensor and type(args[0]) is Remote:
             return torch.tensor(args[1], **{"dtype": args[0].dtype} | kwargs).to(DEVICE)
         if function in (torch.tensor, torch.as_tensor) and "fake" in str(kwargs.get("device")):
@@ -162,6 +165,8 @@ def _as_a_kernel(function):
     """Recursions run at the CPU's speed, and like Triton's want dense tensors on the device."""
 
     def launch(*args):
+        if not any(type(t) is Remote for t in args):  # plain torch on the host, as a reference
+            return function(*args)
         assert all(type(t) is Remote and t.is_contiguous() for t in args if torch.is_tensor(t))
         LAUNCHES["recursion"] += 1
         with dispatching._disable_current_modes(), torch._C.DisableTorchFunction():
@@ -182,6 +187,15 @@ def _keep_cudnns_rule(module, _, result):
             output.register_hook(_refuse_backward)
 
 
+def _load_by_copying(*args, load=torch.nn.Module.load_state_dict, **kwargs):
+    """Only moving to this device needs swapped parameters, and a recurrent layer's cannot be."""
+    torch.__future__.set_swap_module_params_on_conversion(False)
+    try:
+        return load(*args, **kwargs)
+    finally:
+        torch.__future__.set_swap_module_params_on_conversion(True)
+
+
 @contextmanager
 def plugged_in():
     """`trainer=gpu` and `--device fake` find the device."""
@@ -191,6 +205,7 @@ def plugged_in():
     from harhmm.training import _processes
 
     torch.__future__.set_swap_module_params_on_conversion(True)
+    torch.nn.Module.load_state_dict = _load_by_copying
     torch.autograd.set_multithreading_enabled(False)
     answers = {"is_available": True, "parse_devices": [0], "get_parallel_devices": [DEVICE]}
     for name, answer in (answers | dict.fromkeys(("setup_device", "setup", "teardown"))).items():

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from synthetic import frame, wearer, write
+from synthetic import frame, tiny, wearer, write
 
 from harhmm import InputError, Recognizer, Recording, read_recording
 from harhmm.evaluation import Evaluation
@@ -222,3 +222,22 @@ def test_devices_whose_clocks_disagree_get_a_note(tmp_path):
     table.assign(time=table["time"] + 45).to_csv(tmp_path / "thigh.csv", index=False)
     with pytest.warns(UserWarning, match="overlap for only 14% of their time"):
         read_recording([tmp_path / "wrist.csv", tmp_path / "thigh.csv"])
+
+
+@pytest.mark.parametrize("dead", [slice(0, 3), slice(3, 6)], ids=["first", "last"])
+def test_a_model_with_an_encoder_answers_without_a_sensor(dead):
+    features = {"bank": "basic", "window_s": 2, "copies": 0}
+    model, broken = (
+        tiny([two_sensors(n) for n in range(3)], "hmm_conv", features=features),
+        two_sensors(9),
+    )
+    broken.samples[2000:, dead] = np.nan
+    with pytest.warns(UserWarning, match="lacks"):
+        assert model.evaluate(broken).metrics["time_error"] < 5
+    with pytest.warns(UserWarning, match="lacks"):
+        windows = model.predict(broken, probabilities=True)
+    assert windows.notna().all(axis=None)
+    assert wrong_share(windows) < 0.06
+    stream = model.stream()
+    streamed = pd.concat([stream.push(broken.samples, broken.times), stream.flush()])
+    assert wrong_share(streamed) < 0.06

@@ -34,6 +34,8 @@ RUNS = {
     "trees": ["model=tree", "adapt=community", "model.projection.method=relieff"],
 }
 COUNTED = ["model=hmm_conv", "model.refit=false", "model.windows_per_state=10", *TINY_ENCODER]
+# Every stage needs several steps, since its first is not counted, nor the last of EM.
+COUNTED += ["model.piece_windows=10", "model.batch_windows=20", "features.overlap=0.975"]
 COUNTED += ["trainer=gpu", "+trainer.limit_train_batches=3"]
 ON_APPLE = ("hmm_mmie",)
 BY_GRADIENT = ("hmm_mmie", "hmm_conv", "hmm_paper", "hmm_neural", "ahn", "gradient")

@@ -179,7 +179,7 @@ def check(device: str, devices: int | None, command: list[str]) -> bool:
             except Exception as error:  # a driver or a compiler can fail in any way
                 if group.size > 1 and title.startswith("training"):
                     raise InputError(f"{title} FAILED: {first_line(error)}") from None
-                failure, text = first_line(error), ""
+                failure, text = first_line(error) or type(error).__name__, ""
             found = enumerate(group.all_gather(failure))
             if failures := [f"in process {rank}: {own}" for rank, own in found if own is not None]:
                 passed, text = False, failures[0]

@@ -16,7 +16,7 @@ from harhmm._errors import InputError
 from harhmm._torch.devices import to_float64
 from harhmm.data import sensor_of, triads
 from harhmm.features import _statistics as stats
-from harhmm.features._statistics import SLICES, TINY, centre, dot, loudness, magnitude, root
+from harhmm.features._statistics import SLICES, TINY, centre, dot, loudness, magnitude, pick, root
 
 ALIGNED_SLICES = 12
 
@@ -128,24 +128,24 @@ class InertialBank(FeatureBank):
         for sensor, axes in self.sensors.items():
             place, _, kind = sensor.rpartition("_")
             devices[place] = devices.get(place, []) + axes
-            yield from _course(sensor, windows[:, axes], kind == "acc")
+            yield from _course(sensor, pick(windows, axes), kind == "acc")
             if kind == "acc":
-                gravity = stats.low_pass(windows[:, axes], stats.GRAVITY_HZ, self.rate_hz)
+                gravity = stats.low_pass(pick(windows, axes), stats.GRAVITY_HZ, self.rate_hz)
                 for number, axis in enumerate(axes):
                     motions[axis] = motions[axis] - gravity[:, number]
                 yield from _posture(sensor, gravity)
         motion = torch.stack(motions, 1)
         jerk = stats.changes(motion) * (self.rate_hz / 50)  # the change per 20 ms
         for axes in devices.values():
-            yield from _coupling([self.channels[axis] for axis in axes], motion[:, axes])
+            yield from _coupling([self.channels[axis] for axis in axes], pick(motion, axes))
 
         names = _signals(self.channels, "motion") + _signals(self.channels, "jerk")
         signals = [motion, jerk]
         for sensor, axes in self.sensors.items():
-            correlations = stats.axis_correlations(jerk[:, axes])
+            correlations = stats.axis_correlations(pick(jerk, axes))
             yield Group(_axis_pairs(sensor, "jerk"), "correlation", correlations)
             names += [f"{sensor}:motion_magnitude", f"{sensor}:jerk_magnitude"]
-            signals += [magnitude(motion[:, axes]), magnitude(jerk[:, axes])]
+            signals += [magnitude(pick(motion, axes)), magnitude(pick(jerk, axes))]
         yield from _in_time(names, joined := torch.cat(signals, 1))
         yield from _in_frequency(names, joined, self.rate_hz)
 
@@ -167,7 +167,7 @@ def _posture(sensor: str, gravity: Tensor) -> Iterator[Group]:
     limit = 1 - torch.finfo(mean.dtype).eps  # at 1 the arcsine has no finite slope
     angle = direction.clamp(-limit, limit).asin()
     yield from _groups(names, {"mean": mean, "angle": angle, "share": direction.square()})
-    yield Group(_axis_pairs(sensor, "gravity"), "product", direction * direction[:, [1, 2, 0]])
+    yield Group(_axis_pairs(sensor, "gravity"), "product", direction * pick(direction, [1, 2, 0]))
     yield from _groups(names, {"min": gravity.amin(-1), "max": gravity.amax(-1)})
     yield Group(names, "change", gravity[..., -1] - gravity[..., 0])
     yield Group(names, "log_std", loudness(stats.deviation(gravity)))
@@ -181,8 +181,8 @@ def _coupling(channels: Sequence[str], motion: Tensor) -> Iterator[Group]:
     units = stats.unit_norm(centre(motion))
     late, early = units[..., 1:], units[..., :-1]
     quadrature = (late + early) @ stats.unit_norm(late - early).mT
-    yield Group(names, "correlation", (units @ units.mT).flatten(1)[:, entries])
-    yield Group(names, "quadrature", quadrature.flatten(1)[:, entries])
+    yield Group(names, "correlation", pick((units @ units.mT).flatten(1), entries))
+    yield Group(names, "quadrature", pick(quadrature.flatten(1), entries))
 
 
 def _in_time(names: Sequence[str], signals: Tensor) -> Iterator[Group]:
@@ -212,7 +212,7 @@ def _in_time(names: Sequence[str], signals: Tensor) -> Iterator[Group]:
 
 def _in_frequency(names: Sequence[str], signals: Tensor, rate_hz: float) -> Iterator[Group]:
     hertz = stats.frequencies(signals.shape[-1], rate_hz)
-    freqs, power = signals.new_tensor(hertz), stats.power_spectrum(centre(signals))
+    freqs, power = stats.constant(hertz, signals), stats.power_spectrum(centre(signals))
     density = stats.normalised(power)
     centroid = dot(density, freqs)
     statistics = {
@@ -240,7 +240,7 @@ class MultiscaleBank(InertialBank):
     def _central(self, windows: Tensor) -> Iterator[Group]:
         """A few features of the window's middle half and quarter, which its label is about."""
         names = _signals(self.channels, "raw") + _signals(list(self.sensors), "raw_magnitude")
-        sizes = [magnitude(windows[:, axes]) for axes in self.sensors.values()]
+        sizes = [magnitude(pick(windows, axes)) for axes in self.sensors.values()]
         signals = torch.cat([windows, *sizes], 1)
         spans = [slice(*bounds) for bounds in central_bounds(self.n_samples)]
         parts, changes = ([s[..., at] for at in spans] for s in (signals, stats.changes(signals)))
@@ -256,12 +256,12 @@ class MultiscaleBank(InertialBank):
 
     def _aligned_with_gravity(self, windows: Tensor, accelerometer: str) -> Iterator[Group]:
         """Vertical and horizontal motion in each slice, which no rotation of the device changes."""
-        down = windows[:, self.sensors[accelerometer]].mean(-1, keepdim=True)
+        down = pick(windows, self.sensors[accelerometer]).mean(-1, keepdim=True)
         down = down / (magnitude(down) + TINY)
         names, signals = [], []
         for sensor in (accelerometer, f"{accelerometer[:-3]}gyro"):
             if sensor in self.sensors:
-                vectors = windows[:, self.sensors[sensor]]
+                vectors = pick(windows, self.sensors[sensor])
                 along = (down * vectors).sum(1)
                 across = root(vectors.square().sum(1) - along.square())
                 if sensor != accelerometer:  # so that turns to the left and right look alike
@@ -290,9 +290,9 @@ class BasicBank(FeatureBank):
             _signals(self.channels, "smoothed"), statistics | {"max": smooth.amax(-1)}
         )
         for sensor, axes in self.sensors.items():
-            correlations = stats.axis_correlations(smooth[:, axes])
+            correlations = stats.axis_correlations(pick(smooth, axes))
             yield Group(_axis_pairs(sensor, "smoothed"), "correlation", correlations)
-            size = magnitude(smooth[:, axes])
+            size = magnitude(pick(smooth, axes))
             late, early = size[..., 1:], size[..., :-1]
             statistics = {
                 "mean": size.mean(-1),
@@ -309,7 +309,7 @@ class PerChannelBank(FeatureBank):
     def _describe(self, windows: Tensor) -> Iterator[Group]:
         centred, power = centre(windows), stats.power_spectrum(centre(windows))
         std, skewness, kurtosis = stats.moments(centred)
-        freqs = windows.new_tensor(stats.frequencies(self.n_samples, self.rate_hz))
+        freqs = stats.constant(stats.frequencies(self.n_samples, self.rate_hz), windows)
         density, is_above = stats.normalised(power), centred > 0
         quantiles = "min", "lower_quartile", "median", "upper_quartile", "max"
         statistics = {

@@ -10,7 +10,7 @@ import torch
 from scipy import fft
 from torch import Tensor
 
-from harhmm._torch.devices import is_recorded
+from harhmm._torch.devices import is_recorded, upload
 from harhmm._types import Array
 
 NOISE_HZ, GRAVITY_HZ = 20.0, 0.3
@@ -18,6 +18,16 @@ QUIET = 1e-3  # g or rad/s: about a sensor's noise, below which differences mean
 TINY = 1e-12
 SLICES = 8
 _BAND_EDGES_HZ = (0.0, 0.6, 1.4, 2.2, 3.0, 4.5, 6.5, 10.0, 15.0)
+
+
+def constant(values: Array, like: Tensor) -> Tensor:
+    """Bring values to a tensor's dtype and device."""
+    return upload(torch.tensor(values, dtype=like.dtype), like.device)
+
+
+def pick(values: Tensor, indices: list[int]) -> Tensor:
+    """Select along the second axis. Indexing by a list would make the host wait for a GPU."""
+    return values.index_select(1, upload(torch.tensor(indices), values.device))
 
 
 def dot(left: Tensor, right: Tensor) -> Tensor:
@@ -75,9 +85,9 @@ def low_pass(signals: Tensor, cutoff_hz: float, rate_hz: float) -> Tensor:
     count, first = signals.shape[-1], signals[..., :1]
     shifted = signals - first
     if is_recorded():  # every runtime has a matrix product, and few have a Fourier transform
-        return first + shifted @ signals.new_tensor(filter_matrix(count, cutoff_hz, rate_hz))
+        return first + shifted @ constant(filter_matrix(count, cutoff_hz, rate_hz), signals)
     spectrum = torch.fft.rfft(torch.cat([shifted, shifted.flip(-1)], -1))[..., :count]
-    gains = signals.new_tensor(1 / butterworth_damping(count, cutoff_hz, rate_hz))
+    gains = constant(1 / butterworth_damping(count, cutoff_hz, rate_hz), signals)
     filtered: Tensor = torch.fft.irfft(spectrum * gains, 2 * count)[..., :count]
     return first + filtered
 
@@ -92,7 +102,7 @@ def power_spectrum(centred: Tensor) -> Tensor:
     count = centred.shape[-1]
     if is_recorded():
         waves = fft.rfft(np.eye(count))[:, 1:]
-        real, imaginary = (centred @ centred.new_tensor(w) for w in (waves.real, waves.imag))
+        real, imaginary = (centred @ constant(w, centred) for w in (waves.real, waves.imag))
     else:
         real, imaginary = torch.view_as_real(torch.fft.rfft(centred)[..., 1:]).unbind(-1)
     return (real.square() + imaginary.square()) * (2 / count**2)
@@ -111,7 +121,7 @@ def _membership(starts: Array, count: int) -> Array:
 
 def band_powers(power: Tensor, freqs: Array) -> Tensor:
     """Add up a power spectrum within each band."""
-    return power @ power.new_tensor(_membership(band_edges(freqs), len(freqs)))
+    return power @ constant(_membership(band_edges(freqs), len(freqs)), power)
 
 
 def slice_bounds(count: int, n_slices: int) -> Array:
@@ -121,7 +131,7 @@ def slice_bounds(count: int, n_slices: int) -> Array:
 
 def _slices(signals: Tensor, n_slices: int) -> Tensor:
     count = signals.shape[-1]
-    return signals.new_tensor(_membership(slice_bounds(count, n_slices)[:, 0], count))
+    return constant(_membership(slice_bounds(count, n_slices)[:, 0], count), signals)
 
 
 def slice_means(signals: Tensor, n_slices: int) -> Tensor:
@@ -190,4 +200,4 @@ def unit_norm(signals: Tensor) -> Tensor:
 def axis_correlations(axes: Tensor) -> Tensor:
     """The correlations [window, 3] of x with y, y with z and z with x."""
     units = unit_norm(centre(axes))
-    return dot(units, units[:, [1, 2, 0]])
+    return dot(units, pick(units, [1, 2, 0]))

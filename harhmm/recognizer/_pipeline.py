@@ -113,12 +113,18 @@ class Pipeline:
         return uses_context(self.hmm, self.n_features)
 
     def filled(self, features: Array) -> Array:
-        """Put the training data's typical values in place of a missing sensor's features."""
+        """Put the training data's typical values in place of a missing sensor's features.
+
+        An encoder mixes all sensors, so it gets none of the samples of such a window.
+        """
         if not (missing := np.isnan(features)).any():
             return features
-        return np.where(
-            missing, projection_of(self.hmm).typical_features.cpu().numpy(), features
-        ).astype(features.dtype)
+        n_samples = 0 if self.encoder is None else self.encoder.n_channels * self.encoder.hop
+        filled, count = np.array(features), features.shape[1] - n_samples
+        typical = projection_of(self.hmm).typical_features.cpu().numpy()[:count]
+        filled[:, :count] = np.where(missing[:, :count], typical, features[:, :count])
+        filled[missing[:, count:].any(1), count:] = np.nan
+        return filled
 
     def encode(self, windows: Windows) -> Windows:
         """Fill in and apply any encoder. All methods that take windows expect that."""
