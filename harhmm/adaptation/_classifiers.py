@@ -33,7 +33,9 @@ def _posteriors_by_bout(hmm: HMM, corpus: Sequence[Windows]) -> Tensor:
     """Decode each labelled bout by itself, and without class weights: [window, activity]."""
     lengths = [np.unique(w.runs[w.labelled], return_counts=True)[1] for w in corpus]
     scores = _labelled_scores(unbiased_hmm(hmm), corpus)
-    return trellis_of(hmm.transitions, scores, np.concatenate(lengths)).label_posteriors()
+    trellis = trellis_of(hmm.transitions, scores, np.concatenate(lengths))
+    posteriors: Tensor = trellis.label_posteriors()
+    return posteriors
 
 
 def _wanted_change(scores: Tensor, truth: Tensor) -> Tensor:
@@ -44,8 +46,7 @@ def _wanted_change(scores: Tensor, truth: Tensor) -> Tensor:
     behind = scores.amax(1, keepdim=True) - scores
     typical = column_medians(behind.nan_to_num(0.0, 0.0).masked_fill(truth == 0, torch.nan))
     gains = typical.nan_to_num(0.0).clamp(min=_GAIN_AMONG)
-    wanted: Tensor = gains[truth.argmax(1), None] * (truth - scores.softmax(1).nan_to_num(0.0))
-    return wanted
+    return gains[truth.argmax(1), None] * (truth - scores.softmax(1).nan_to_num(0.0))
 
 
 @torch.no_grad()
