@@ -307,7 +307,8 @@ class PerChannelBank(FeatureBank):
     """Ponce et al.'s 12 time and 6 frequency features of each channel."""
 
     def _describe(self, windows: Tensor) -> Iterator[Group]:
-        centred, power = centre(windows), stats.power_spectrum(centre(windows))
+        centred = centre(windows)
+        power = stats.power_spectrum(centred)
         std, skewness, kurtosis = stats.moments(centred)
         freqs = stats.constant(stats.frequencies(self.n_samples, self.rate_hz), windows)
         density, is_above = stats.normalised(power), centred > 0

@@ -168,13 +168,14 @@ class InputLayout:
             The device on which the module should run. It is None on a CPU if the kernels save more
             time than they take to compile.
         """
-        if self.reads_rounding:
+        has_kernels = self.bank in COMPILED_BANKS
+        if has_kernels and self.reads_rounding:
             return None
         if device.type != "cpu" and not lacks_float64(device):
             return device
         width = int(self.size) + 2 * self.margin
         pays = seconds / self.hop_s * width * len(self.channels) >= _MIN_COMPILED_VALUES
-        return None if pays and self.bank in COMPILED_BANKS and suits_kernels(width) else CPU
+        return None if pays and has_kernels and suits_kernels(width) else CPU
 
     @property
     def hop_s(self) -> float:

@@ -14,7 +14,6 @@ import numpy as np
 import onnx
 import onnxruntime
 import torch
-from numpy.lib.stride_tricks import sliding_window_view
 from onnxscript import opset18 as op
 from torch import Tensor, nn
 
@@ -23,9 +22,16 @@ from harhmm._io.files import PathLike, replacing
 from harhmm._types import Array
 from harhmm._version import __version__
 from harhmm.emissions import Gaussian, lags_of, log_scores
-from harhmm.features import FeatureExtractor
+from harhmm.features import FeatureExtractor, framer_for
 from harhmm.models import members_of
-from harhmm.recognizer._onnx_graphs import OPSET, Chain, Framing, filtering_model, smoothing_model
+from harhmm.recognizer._onnx_graphs import (
+    LOG_ZERO,
+    OPSET,
+    Chain,
+    Framing,
+    filtering_model,
+    smoothing_model,
+)
 from harhmm.recognizer._pipeline import Pipeline
 from harhmm.training import trellis_of
 
@@ -128,11 +134,11 @@ def _trial_samples(extractor: FeatureExtractor) -> Array:
     return np.asarray(tilts + np.geomspace(0.003, 1, count)[:, None] * waves, np.float32)
 
 
-def _windows(samples: Array, framing: Framing) -> Tensor:
-    tail = framing.margin + max(0, framing.size - len(samples))
-    signal = np.pad(samples, ((framing.margin, tail), (0, 0)), "reflect")
-    views = sliding_window_view(signal, framing.size + 2 * framing.margin, 0)
-    return torch.tensor(views[:: framing.hop])
+def _windows(samples: Array, extractor: FeatureExtractor) -> Tensor:
+    """Cut the windows as `predict` does."""
+    framer = framer_for(extractor, extractor.rate_hz)
+    frames = framer.push(np.arange(len(samples)) / extractor.rate_hz, samples) + framer.close()
+    return torch.from_numpy(np.concatenate([frame.windows for frame in frames], dtype=np.float32))
 
 
 def _context(pipeline: Pipeline) -> tuple[int, int]:
@@ -162,14 +168,18 @@ def _run(model: onnx.ModelProto, samples: Array, hop: int | None) -> tuple[Array
 
 
 def _compare(
-    model: onnx.ModelProto, scores: _Scores, framing: Framing, samples: Array, streaming: bool
+    model: onnx.ModelProto,
+    scores: _Scores,
+    extractor: FeatureExtractor,
+    samples: Array,
+    streaming: bool,
 ) -> None:
     """Compare the file's scores with ours, and then its recursion with ours on those scores."""
-    probabilities, theirs = _run(model, samples, framing.hop if streaming else None)
+    probabilities, theirs = _run(model, samples, extractor.hop if streaming else None)
     theirs = theirs[:, :: theirs.shape[1] // scores.hmm.n_states]  # one phase of each state
-    ours = scores(_windows(samples, framing)).numpy()[: len(theirs) if streaming else None]
+    ours = scores(_windows(samples, extractor)).numpy()[: len(theirs) if streaming else None]
     allowed = _SCORE_TOLERANCE * (1 + np.abs(np.nan_to_num(ours, neginf=0)).max(1, keepdims=True))
-    if ours.shape != theirs.shape or not (np.abs(ours.clip(-1e30) - theirs) <= allowed).all():
+    if ours.shape != theirs.shape or not (np.abs(ours.clip(LOG_ZERO) - theirs) <= allowed).all():
         raise ValueError("its scores in ONNX Runtime differ from those in torch")
     graph = scores.hmm.transitions
     trellis = trellis_of(graph, torch.tensor(theirs), np.array([len(theirs)]))
@@ -198,15 +208,15 @@ def _checked_model(pipeline: Pipeline, streaming: bool) -> onnx.ModelProto:
     parts = graph.log_transition(), graph.log_initial(), graph.membership()
     chain, metadata = Chain(*(part.double().numpy() for part in parts)), _metadata(pipeline)
     samples = _trial_samples(extractor)
-    scores(windows := _windows(samples, framing))  # which also finds how each member is called
+    scores(windows := _windows(samples, extractor))  # which also finds how each member is called
     if streaming:
         context = _context(pipeline)
         metadata["lag"] = framing.lag(context[1])
         model = filtering_model(_exported(scores, windows), framing, chain, context)
     else:
         model = smoothing_model(_exported(scores, windows), framing, chain)
-        _compare(model, scores, framing, samples[-framing.size :], streaming)
-    _compare(model, scores, framing, samples[framing.hop * 5 :], streaming)
+        _compare(model, scores, extractor, samples[-framing.size :], streaming)
+    _compare(model, scores, extractor, samples[framing.hop * 5 :], streaming)
     model.producer_name, model.producer_version = "harhmm", __version__
     onnx.helper.set_model_props(model, {key: json.dumps(v) for key, v in metadata.items()})
     onnx.checker.check_model(model)

@@ -58,7 +58,7 @@ def _built(content: dict[str, Any], tensors: storage.Tensors, classes: Iterable[
     extractor = extractor_from(content["input"])
     remember_layouts(extractor, map(KnownLayout.from_json, content.get("layouts", ())))
     hmm = storage.deserialize(HMM, content["hmm"], tensors, classes)
-    extractor.reads_rounding = extractor.bank in ("inertial", "multiscale") and _reads_rounding(hmm)
+    extractor.reads_rounding = _reads_rounding(hmm)
     return Pipeline(
         extractor,
         hmm,

@@ -15,7 +15,7 @@ from harhmm._types import Array
 
 OPSET = 18
 _IR_VERSION = 8  # that of this opset, so that older runtimes open the file
-_LOG_ZERO = -1e30  # a forbidden step; infinities would give NaN where a column has no other
+LOG_ZERO = -1e30  # a forbidden step; infinities would give NaN where a column has no other
 
 # ONNX has no errors, but a runtime refuses an index that is out of range, and names the node.
 _CHECK = """
@@ -168,7 +168,7 @@ class Chain(NamedTuple):
 
 
 def _constants(framing: Framing, chain: Chain) -> dict[str, object]:
-    log_transition = chain.log_transition.clip(_LOG_ZERO)
+    log_transition = chain.log_transition.clip(LOG_ZERO)
     n_phases, n_states = len(log_transition), len(chain.membership)
     state_of_phase = np.arange(n_phases) // (n_phases // n_states)
     return {
@@ -179,9 +179,9 @@ def _constants(framing: Framing, chain: Chain) -> dict[str, object]:
         "size": framing.size,
         "hop": framing.hop,
         "offsets": np.arange(-framing.margin, framing.size + framing.margin),
-        "log_zero": _LOG_ZERO,
+        "log_zero": LOG_ZERO,
         "log_ones": np.zeros_like(chain.log_initial),
-        "log_initial": chain.log_initial.clip(_LOG_ZERO),
+        "log_initial": chain.log_initial.clip(LOG_ZERO),
         "log_transition": log_transition,
         "log_transition_t": log_transition.T,
         "state_of_phase": state_of_phase,
