@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import onnx
@@ -13,7 +14,7 @@ import torch
 from synthetic import tiny, wearer
 from torch import nn
 
-from harhmm import InputError, Recognizer
+from harhmm import InputError, Recognizer, read_recording
 from harhmm.recognizer import _export, _onnx_graphs, _recognizer
 
 NEW = wearer(9, quirk=0.2, runs=4, seconds=6)
@@ -97,6 +98,22 @@ def test_the_file_describes_itself_in_standard_operators(small, small_file):
     assert {node.domain for node in model.graph.node} == {""}
     assert [node.op_type for node in model.graph.node].count("Scan") == 2
     assert b"harhmm/" not in small_file.read_bytes()
+
+
+def test_a_program_for_version_1_runs_its_file_and_ours(small_file):
+    def interface(file):
+        session = onnxruntime.InferenceSession(file)
+        ends = [*session.get_inputs(), *session.get_outputs()]
+        keys = session.get_modelmeta().custom_metadata_map
+        return {(end.name, end.type, len(end.shape)) for end in ends}, set(keys)
+
+    formats = Path(__file__).with_name("formats")
+    stored = formats / "onnx_v1" / "named.onnx"
+    (ends, keys), (our_ends, our_keys) = interface(stored), interface(small_file)
+    assert our_ends == ends
+    assert our_keys >= keys
+    model = Recognizer.load(formats / "v4" / "named.safetensors")
+    assert_smooths_as_predict(model, stored, read_recording(formats / "v1" / "recording.csv"))
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf])

@@ -1,5 +1,6 @@
 """The feature banks: their statistics, names and gradients, and their compiled kernels."""
 
+import pickle
 import platform
 from dataclasses import replace
 
@@ -175,8 +176,10 @@ def test_a_stored_model_that_reads_rounding_keeps_the_kernels(
     assert not compiled_calls
     projection_of(model.hmm).deviation[model.features.names.index("acc_x:motion:mean")] = 1e-17
     model.save(tmp_path / "old")
-    Recognizer.load(tmp_path / "old").predict(wearers[0])
-    assert compiled_calls
+    for stored in (Recognizer.load(tmp_path / "old"), pickle.loads(pickle.dumps(model))):
+        compiled_calls.clear()
+        stored.predict(wearers[0])
+        assert compiled_calls
 
 
 def test_the_compiled_bank_follows_each_unit_of_a_body_network():

@@ -55,6 +55,7 @@ def test_groups_are_subjects_and_named_sensors_are_rotated(monkeypatch):
         ({"channels": CHANNELS}, X.transpose(0, 2, 1), r"pass X\.transpose"),
         ({"channels": CHANNELS, "units": ["furlong"] * 6}, X, "unit of acc_x"),
         ({"model": "hmm_conv"}, X, "neighbouring windows"),
+        ({"changes": {"chain": True}}, X, "chain needs windows that follow"),
         ({"rate_hz": 0}, X, "rate_hz"),
         ({}, X[..., None], "must be"),
     ],

@@ -61,6 +61,23 @@ examples:
   {program} --cfg job        every key, with its value"""
 
 
+def _add_reading_options(subparser: argparse.ArgumentParser) -> None:
+    group = subparser.add_argument_group("reading, for what a file does not make clear")
+    for option in fields(ReadOptions):
+        flags = [f"--{option.name.replace('_', '-')}"]
+        if option.name == "rate_hz":
+            flags.append("--rate")
+        if option.default is False:
+            group.add_argument(*flags, action="store_true", help=option.metadata["help"])
+            continue
+        group.add_argument(
+            *flags,
+            type={"rate_hz": float, "skip_rows": int}.get(option.name, str),
+            metavar="X",
+            help=option.metadata["help"],
+        )
+
+
 def parser() -> argparse.ArgumentParser:
     """Make the parser of every command but `train`, whose arguments are Hydra's."""
     top = argparse.ArgumentParser(
@@ -101,21 +118,7 @@ def parser() -> argparse.ArgumentParser:
                 nargs="+",
                 help="sensor files, or folders or zip archives of them",
             )
-        if files or name == "stream":
-            group = subparser.add_argument_group("reading, for what a file does not make clear")
-            for option in fields(ReadOptions):
-                flags = [f"--{option.name.replace('_', '-')}"]
-                if option.name == "rate_hz":
-                    flags.append("--rate")
-                if option.default is False:
-                    group.add_argument(*flags, action="store_true", help=option.metadata["help"])
-                    continue
-                group.add_argument(
-                    *flags,
-                    type={"rate_hz": float, "skip_rows": int}.get(option.name, str),
-                    metavar="X",
-                    help=option.metadata["help"],
-                )
+            _add_reading_options(subparser)
         return subparser
 
     inspect = command("inspect", "show how sensor files are read", model=False, files=True)
@@ -211,6 +214,7 @@ def parser() -> argparse.ArgumentParser:
         model=True,
         files=False,
     )
+    _add_reading_options(stream)
     stream.add_argument(
         "--delay",
         type=float,

@@ -278,7 +278,7 @@ def export(arguments: Namespace) -> None:
 
     recognizer, weights = Recognizer(load_model(arguments)), class_weights_in(arguments)
     recognizer.export(arguments.out, streaming=arguments.streaming, class_weights=weights)
-    print(f"Written: {arguments.out} ({Path(arguments.out).stat().st_size / 1e6:.1f} MB)")
+    print(f"Written: {arguments.out} ({Path(arguments.out).stat().st_size / 1e6:.2f} MB)")
 
 
 def stream(arguments: Namespace) -> None:

@@ -129,6 +129,8 @@ class WindowClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         classes, labels = np.unique(y, return_inverse=True)
         if len(classes) < 2:
             raise InputError("y has one class, and a classifier needs at least two")
+        if (self.changes or {}).get("chain"):
+            raise InputError("chain needs windows that follow each other; use a Recognizer for it")
         recipe = recipe_for(self.model, {**(self.changes or {}), "chain": False})
         if recipe.encoder:
             raise InputError(f"{self.model} reads neighbouring windows; use a Recognizer for it")

@@ -14,13 +14,12 @@ from harhmm._errors import InputError
 from harhmm._io.files import PathLike
 from harhmm.data import KnownLayout
 from harhmm.features import describe_layout, extractor_from, remember_layouts
-from harhmm.models import HMM, projection_of
+from harhmm.models import HMM
 from harhmm.recipes import SPEC_KEYS, Recipe
 from harhmm.recognizer._confidence import NoveltyDetector
-from harhmm.recognizer._pipeline import Pipeline
+from harhmm.recognizer._pipeline import Pipeline, reads_rounding
 
 _ZIP = b"PK\x03\x04"  # how the files of `torch.save` begin
-_ROUNDING = 1e-13
 
 
 def description_of(pipeline: Pipeline) -> dict[str, Any]:
@@ -48,17 +47,11 @@ def save_pipeline(pipeline: Pipeline, path: PathLike) -> None:
     storage.write(path, "model", tensors, description_of(pipeline))
 
 
-def _reads_rounding(hmm: HMM) -> bool:
-    """Say whether the projection scales up a feature that is nothing but rounding noise."""
-    width, deviation = map(projection_of(hmm).get_buffer, ("width", "deviation"))
-    return bool((deviation * width.where(width > 0, 1) < _ROUNDING).any())
-
-
 def _built(content: dict[str, Any], tensors: storage.Tensors, classes: Iterable[Any]) -> Pipeline:
     extractor = extractor_from(content["input"])
     remember_layouts(extractor, map(KnownLayout.from_json, content.get("layouts", ())))
     hmm = storage.deserialize(HMM, content["hmm"], tensors, classes)
-    extractor.reads_rounding = _reads_rounding(hmm)
+    extractor.reads_rounding = reads_rounding(hmm)
     return Pipeline(
         extractor,
         hmm,

@@ -49,6 +49,13 @@ from harhmm.training import chunks, encode_windows, score_windows, trellis_of, u
 
 _CHANNELS_SHOWN = 9
 _MEMBERS = {"network": "a network", "head": "an encoder"}
+_ROUNDING = 1e-13
+
+
+def reads_rounding(hmm: HMM) -> bool:
+    """Say whether the projection scales up a feature that is nothing but rounding noise."""
+    width, deviation = map(projection_of(hmm).get_buffer, ("width", "deviation"))
+    return bool((deviation * width.where(width > 0, 1) < _ROUNDING).any())
 
 
 def _encoded(blocks: Iterable[Any], encoder: ChunkedEncoder) -> Iterator[Any]:
@@ -79,6 +86,10 @@ class Pipeline:
     former_checksums: dict[str, str] = field(default_factory=dict)
     log_weights: torch.Tensor | None = None
     probabilities: bool = False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.extractor.reads_rounding = reads_rounding(self.hmm)  # which a pickle may lack
 
     def answering(self, class_weights: Mapping[str, float] | None, probabilities: bool) -> Self:
         """Return the same model with these two options of prediction."""
