@@ -24,12 +24,13 @@ def cold_run(processes: int, overrides: list[str]) -> tuple[float, float]:
 
 
 if __name__ == "__main__":
+    cold_run(2, sys.argv[1:])  # or the first timed run alone would pay for compiling the kernels
     (two, shared_error), (one, error) = (cold_run(count, sys.argv[1:]) for count in (2, 1))
     require(abs(error - shared_error) < 1e-6, f"{error}% in one process, {shared_error}% in two")
     command = " ".join(["python train.py protocol=kfold", *sys.argv[1:]])
     publish(
         "clusters.md",
         "processes",
-        f"With one thread each and an empty cache, two processes take {two:.0f} s for `{command}`, "
-        f"and one {one:.0f} s: **{one / two:.2f}x**, with the same results.",
+        f"With one thread each and an empty cache of features, two processes take {two:.0f} s "
+        f"for `{command}`, and one {one:.0f} s: **{one / two:.2f}x**, with the same results.",
     )
