@@ -53,18 +53,18 @@ def agrees(way: Callable[[], Any], exact: list[Any], operation: str) -> bool:
     return bool((gaps == 0).mean() > 0.97 if operation == "viterbi" else gaps.max() < 0.05)
 
 
-def require_exact(own: Case, mixes: bool = False) -> dict[str, Any]:
+def require_exact(own: Case, mixes: bool = False, device: str = "cpu") -> dict[str, Any]:
     """Exit unless our results are hmmlearn's in float64; returns those, by operation."""
-    oracle, ours = peers.hmmlearn(own, log_only=not mixes), peers.harhmm(own)
+    oracle, ours = peers.hmmlearn(own, log_only=not mixes), peers.harhmm(own, device)
     exact = {operation: oracle[operation][0]() for operation in ("posteriors", "viterbi")}
     exact["gradient"] = exact["posteriors"]
     for operation, truth in exact.items():
-        for mine, theirs in zip(ours[operation][0]().numpy(), truth, strict=True):
+        for mine, theirs in zip(ours[operation][0]().cpu().numpy(), truth, strict=True):
             gaps = np.abs(mine[: len(theirs)] - theirs)
             # float32 may break a near tie between two paths the other way.
             wrong = (gaps > 0).mean() / 100 if operation == "viterbi" else gaps.max()
             require(wrong < 1e-4, f"harhmm's {operation} is off by {wrong}")
-    ours_counted, theirs_counted = peers.transition_counts(own, mixes)
+    ours_counted, theirs_counted = peers.transition_counts(own, mixes, device)
     close = np.allclose(ours_counted, theirs_counted, 1e-3, 1e-3)
     require(close, "harhmm's gradient for the transitions is not hmmlearn's counts")
     return exact

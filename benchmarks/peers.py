@@ -87,6 +87,28 @@ def dynamax(case: Case) -> Ways:
     }
 
 
+def dynamax_parallel(case: Case) -> Ways:
+    """Its scan that is parallel in time, which pays only on a GPU. It has no Viterbi."""
+    import jax
+    from dynamax.hidden_markov_model.parallel_inference import hmm_smoother
+
+    parts = np.exp(case.initial), np.exp(case.transition), case.emissions
+    arrays = [jax.numpy.asarray(part) for part in parts]
+
+    def way(*fields: str) -> Callable[[], Any]:
+        def one(*arguments: Any) -> Any:
+            result = hmm_smoother(*arguments)
+            return [getattr(result, field) for field in fields]
+
+        compiled = jax.jit(jax.vmap(one, (None, None, 0)))
+        return lambda: jax.block_until_ready(compiled(*arrays))[0]
+
+    return {
+        "posteriors": [way("smoothed_probs")],
+        "gradient": [way("smoothed_probs", "trans_probs", "marginal_loglik")],
+    }
+
+
 def dynamax_varying(emissions: Array, probabilities: Array) -> Callable[[], Any]:
     """Its posteriors from a uniform start, with transitions by sequence or by step."""
     import jax
@@ -135,11 +157,11 @@ def hmmlearn(case: Case, log_only: bool = False) -> Ways:
     }
 
 
-def transition_counts(case: Case, scaled: bool) -> tuple[Array, Array]:
+def transition_counts(case: Case, scaled: bool, device: str) -> tuple[Array, Array]:
     """Our gradient for the transitions, and hmmlearn's expected counts, which it must equal."""
     from hmmlearn import _hmmc as kernels
 
-    emissions, ours, initial, lengths = map(torch.tensor, case)
+    emissions, ours, initial, lengths = (torch.tensor(part, device=device) for part in case)
     total = inference.log_likelihood(emissions, ours.requires_grad_(), initial, lengths).sum()
     start, matrix = np.exp(case.initial, dtype=float), np.exp(case.transition, dtype=float)
     theirs = np.zeros_like(matrix)
@@ -153,7 +175,7 @@ def transition_counts(case: Case, scaled: bool) -> tuple[Array, Array]:
             forward = kernels.forward_log(start, matrix, logs)[1]
             backward = kernels.backward_log(start, matrix, logs)
             theirs += np.exp(kernels.compute_log_xi_sum(forward, matrix, backward, logs))
-    return torch.autograd.grad(total, ours)[0].numpy(), theirs
+    return torch.autograd.grad(total, ours)[0].cpu().numpy(), theirs
 
 
 def pomegranate(case: Case) -> Ways:

@@ -13,7 +13,7 @@ from typing import Any
 
 from benchmarks.publish import machine, publish, table
 
-_MODELS = ("hmm_mmie", "hmm_conv")
+MODELS = ("hmm_mmie", "hmm_conv")
 # No one of these calls another. A fit is listed under the name of its stage.
 _PARTS = {
     "harhmm.experiments._data:Data.outline": "reading and features",
@@ -49,24 +49,29 @@ def timed_run(*overrides: str) -> None:
     print(dumps(seconds))
 
 
-def profile(model: str, data: str) -> dict[str, float]:
+def profile(model: str, data: str, *changes: str) -> dict[str, float]:
     """The seconds of a new process, with an empty cache of features."""
     with tempfile.TemporaryDirectory() as folder:
         code = "import sys, benchmarks.training as own; own.timed_run(*sys.argv[1:])"
         overrides = [f"model={model}", "data=hapt", f"data.path={data}", f"out={folder}"]
         started = time.perf_counter()
         output = subprocess.check_output(
-            [sys.executable, "-c", code, *overrides], env=os.environ | {"HARHMM_CACHE": folder}
+            [sys.executable, "-c", code, *overrides, *changes],
+            env=os.environ | {"HARHMM_CACHE": folder},
         )
         total, parts = time.perf_counter() - started, loads(output.splitlines()[-1])
     return dict(parts, **{"imports, test and report": total - sum(parts.values()), "all": total})
 
 
-if __name__ == "__main__":
-    columns = [profile(model, sys.argv[1]) for model in _MODELS]
+def parts_table(title: str, columns: dict[str, dict[str, float]]) -> str:
+    """A column for each run. The last one must have every part."""
+    runs = list(columns.values())
     rows = [
-        [part, *(f"{column[part]:.1f}" if part in column else "" for column in columns)]
-        for part in columns[-1]
+        [part, *(f"{run[part]:.1f}" if part in run else "" for run in runs)] for part in runs[-1]
     ]
-    header = [f"seconds on {machine()}", *(f"`{model}`" for model in _MODELS)]
-    publish("performance.md", "training", table(header, rows))
+    return table([title, *columns], rows)
+
+
+if __name__ == "__main__":
+    profiles = {f"`{model}`": profile(model, sys.argv[1]) for model in MODELS}
+    publish("performance.md", "training", parts_table(f"seconds on {machine()}", profiles))
