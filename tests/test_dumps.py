@@ -235,3 +235,12 @@ def test_rows_of_zeros_can_be_stillness():
     for piece in np.split(samples, 2):
         rows.replace(channels, piece)
     np.testing.assert_array_equal(samples, expected)
+
+
+def test_the_note_on_one_row_of_zeros_is_singular():
+    samples = ACC[:300].copy()
+    samples[100] = 0
+    with pytest.warns(UserWarning, match="1 row of exact zeros counts as stillness"):
+        read_recording(
+            samples, columns=("acc_x", "acc_y", "acc_z"), rate_hz=100, idle_sleep="still"
+        )

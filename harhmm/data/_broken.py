@@ -80,7 +80,8 @@ class IdleRows:
             missing = ("a gap" if is_alone else "missing") + ("" if self.idle_sleep else _ADVICE)
             for count, meaning in ((len(rows) - lost, "stillness"), (lost, missing)):
                 if count:
-                    message = f"{counted(count)} of exact zeros count as {meaning}"
+                    verb = "counts" if count == 1 else "count"
+                    message = f"{counted(count)} of exact zeros {verb} as {meaning}"
                     warnings.warn(f"in {stem}, {message}", stacklevel=1)
         self._last = samples[-1].copy()
 
