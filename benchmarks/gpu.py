@@ -21,9 +21,10 @@ SHAPES = ((32, 1000, 16), (1024, 1000, 16), (1, 10_000, 8), (32, 500, 128))
 
 
 def dynamax_ways(own: Case) -> Ways:
-    """Its scans that go step by step, and the one that is parallel in time."""
-    parallel = peers.dynamax_parallel(own)
-    return {name: ways + parallel.get(name, []) for name, ways in peers.dynamax(own).items()}
+    """Its usual ways, and its smoother that is parallel in time, which pays only on a GPU."""
+    from dynamax.hidden_markov_model.parallel_inference import hmm_smoother
+
+    return peers.dynamax(own, hmm_smoother)
 
 
 def on_host(way: Callable[[], Any]) -> Callable[[], Any]:

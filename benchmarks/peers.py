@@ -48,7 +48,7 @@ def harhmm(case: Case, device: str = "cpu", backend: str = "auto") -> Ways:
     }
 
 
-def dynamax(case: Case) -> Ways:
+def dynamax(case: Case, *more_smoothers: Callable[..., Any]) -> Ways:
     """Under jit and vmap, with unused results dropped. It has no lengths, so padding counts."""
     import jax
     from dynamax.hidden_markov_model import inference as theirs
@@ -72,7 +72,7 @@ def dynamax(case: Case) -> Ways:
     def total(*arguments: Any) -> Any:
         return batched(theirs.hmm_filter, "marginal_loglik")(*arguments)[0].sum()
 
-    smoothers = (theirs.hmm_smoother, theirs.hmm_two_filter_smoother)
+    smoothers = (theirs.hmm_smoother, theirs.hmm_two_filter_smoother, *more_smoothers)
     return {
         "posteriors": [way(batched(s, "smoothed_probs"), lambda r: r[0]) for s in smoothers],
         # By autodiff, or from the expected counts, which are the gradient too.
@@ -84,28 +84,6 @@ def dynamax(case: Case) -> Ways:
             ),
         ],
         "viterbi": [way(batched(theirs.hmm_posterior_mode), lambda r: r[0])],
-    }
-
-
-def dynamax_parallel(case: Case) -> Ways:
-    """Its scan that is parallel in time, which pays only on a GPU. It has no Viterbi."""
-    import jax
-    from dynamax.hidden_markov_model.parallel_inference import hmm_smoother
-
-    parts = np.exp(case.initial), np.exp(case.transition), case.emissions
-    arrays = [jax.numpy.asarray(part) for part in parts]
-
-    def way(*fields: str) -> Callable[[], Any]:
-        def one(*arguments: Any) -> Any:
-            result = hmm_smoother(*arguments)
-            return [getattr(result, field) for field in fields]
-
-        compiled = jax.jit(jax.vmap(one, (None, None, 0)))
-        return lambda: jax.block_until_ready(compiled(*arrays))[0]
-
-    return {
-        "posteriors": [way("smoothed_probs")],
-        "gradient": [way("smoothed_probs", "trans_probs", "marginal_loglik")],
     }
 
 
